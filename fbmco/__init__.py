@@ -1,0 +1,36 @@
+"""Optimise expensive black-box functions in few evaluations."""
+
+from fbmco._manners import tidy_imports as _tidy_imports
+
+with _tidy_imports():
+    from fbmco.errors import FallbackWarning, FbmcoError, SpaceExhausted
+    from fbmco.loop.loop import BOLoop
+    from fbmco.loop.minimize import maximize, minimize
+    from fbmco.loop.replication import Replicate
+    from fbmco.loop.result import Result
+    from fbmco.loop.stopping import AcquisitionBelow, Stagnation, Target, WallTime
+    from fbmco.space import Categorical, Integer, Linear, Real, Space
+    from fbmco.study import Trial
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AcquisitionBelow",
+    "BOLoop",
+    "Categorical",
+    "FallbackWarning",
+    "FbmcoError",
+    "Integer",
+    "Linear",
+    "Real",
+    "Replicate",
+    "Result",
+    "Space",
+    "SpaceExhausted",
+    "Stagnation",
+    "Target",
+    "Trial",
+    "WallTime",
+    "maximize",
+    "minimize",
+]

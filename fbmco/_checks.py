@@ -1,0 +1,46 @@
+"""Checks of arguments, with messages that name the argument and the fix."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+
+from fbmco.errors import InvalidValue
+
+
+def is_number(value: object) -> bool:
+    """Whether this is a finite real number, and not a flag."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InvalidValue(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+
+
+def check_number(name: str, value: float, low: float = -math.inf, high: float = math.inf) -> None:
+    if not (is_number(value) and low <= value <= high):
+        limits = [f"at least {low:g}"] * (low > -math.inf) + [f"at most {high:g}"] * (high < math.inf)
+        raise InvalidValue(f"{name} must be {', '.join(['a finite number', *limits])}, but is {value!r}.")
+
+
+def check_option(name: str, value: object, options: Iterable[object]) -> None:
+    options = list(options)
+    if value not in options:
+        raise InvalidValue(f"{name} cannot be {value!r}. {hint(value, options)}")
+
+
+def check_kind(name: str, value: object, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        raise InvalidValue(f"{name} must be an object such as {example}, but is {value!r}.")
+
+
+def hint(wrong: object, options: Iterable[object]) -> str:
+    """The option that was probably meant, or else the options."""
+    options = list(options)
+    close = difflib.get_close_matches(str(wrong), [o for o in options if isinstance(o, str)], n=1)
+    if close:
+        return f"Did you mean {close[0]!r}?"
+    return f"Use one of {', '.join(map(repr, options[:12]))}{', ...' * (len(options) > 12)}."

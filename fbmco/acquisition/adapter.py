@@ -1,0 +1,130 @@
+"""BoTorch's acquisitions on our GP, through one adapter. Torch loads on first use."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fbmco._checks import check_count
+from fbmco._manners import tidy_imports
+from fbmco._types import Array, Rng
+from fbmco.acquisition.scores import Acquisition, Score
+from fbmco.errors import InvalidValue
+from fbmco.space import sample
+from fbmco.surrogates import GPPosterior, Posterior, features
+
+_CANDIDATES = 512
+_BATCH = 64  # BoTorch copies the model for each point of a batch, so large ones fill the memory
+
+
+@dataclass(frozen=True)
+class BoTorchAcquisition(Acquisition):
+    """Any BoTorch acquisition function, made by `build(model, candidates)`.
+
+    The model is of the negated objective, as BoTorch maximises. `candidates` is a tensor of its
+    inputs: the evaluated points, then random feasible ones.
+    """
+
+    build: Callable[[Any, Any], Any]
+
+    def scorer(self, posterior: Posterior, rng: Rng) -> Score:
+        if not isinstance(posterior, GPPosterior):
+            raise InvalidValue("BoTorch's acquisitions need a Gaussian process. Use surrogate=GP().")
+        with tidy_imports():
+            import torch
+            from botorch.acquisition import OneShotAcquisitionFunction
+
+        space, seed = posterior.data.space, int(rng.integers(2**31))
+        candidates = torch.tensor(
+            features(space, np.vstack([posterior.data.x, sample(space, _CANDIDATES, rng)]))
+        )
+        best = candidates[int(posterior.predict(posterior.data.x)[0].argmin())]
+        with _own_torch_state(seed):
+            function = self.build(posterior.to_botorch(negate=True), candidates)
+        one_shot = isinstance(function, OneShotAcquisitionFunction)
+
+        def score(x: Array) -> Array:
+            with _own_torch_state(seed), torch.no_grad():
+                batches = torch.tensor(features(space, x))[:, None].split(_BATCH)
+                return torch.cat(
+                    [_one_shot(function, b, best) if one_shot else function(b) for b in batches]
+                ).numpy()
+
+        return score
+
+
+class MaxValueEntropySearch(BoTorchAcquisition):
+    """The information gained about the best value (Wang and Jegelka, 2017), by GIBBON's bound."""
+
+    def __init__(self, samples: int = 16) -> None:
+        check_count("samples", samples)
+
+        def build(model: Any, candidates: Any) -> Any:
+            from botorch.acquisition.max_value_entropy_search import qLowerBoundMaxValueEntropy
+
+            return qLowerBoundMaxValueEntropy(model, candidates, num_mv_samples=samples)
+
+        super().__init__(build)
+
+
+class PredictiveEntropySearch(BoTorchAcquisition):
+    """The information gained about the best point (Hernández-Lobato et al., 2014)."""
+
+    def __init__(self, samples: int = 8) -> None:
+        check_count("samples", samples)
+
+        def build(model: Any, candidates: Any) -> Any:
+            import torch
+            from botorch.acquisition.predictive_entropy_search import qPredictiveEntropySearch
+
+            draws = model.posterior(candidates).rsample(torch.Size([samples]))
+            return qPredictiveEntropySearch(model, candidates[draws.argmax(dim=1).squeeze(-1)])
+
+        super().__init__(build)
+
+
+class KnowledgeGradient(BoTorchAcquisition):
+    """The best predicted value that is expected after one more observation (Frazier et al., 2009)."""
+
+    def __init__(self, fantasies: int = 8) -> None:
+        check_count("fantasies", fantasies)
+
+        def build(model: Any, candidates: Any) -> Any:
+            from botorch.acquisition import qKnowledgeGradient
+
+            return qKnowledgeGradient(model, num_fantasies=fantasies)
+
+        super().__init__(build)
+
+
+def _one_shot(function: Any, x: Any, best: Any) -> Any:
+    """Score an acquisition that wants, beside each point, the answer to give after each fantasy.
+
+    That answer is the point itself or the present best, whichever gains more (Scott et al., 2011).
+    Both are feasible, which an answer found by gradients need not be.
+    """
+    import torch
+
+    slots = function.get_augmented_q_batch_size(1)
+    # Row 0 has x only as the point; row j also has it as the j-th answer.
+    is_x = torch.eye(slots, dtype=torch.bool)
+    is_x[:, 0] = True
+    tried = function(torch.where(is_x[:, None, :, None], x, best).flatten(0, 1)).view(slots, -1)
+    return function(torch.where((tried >= tried[0]).T[..., None], x, best))
+
+
+@contextmanager
+def _own_torch_state(seed: int) -> Iterator[None]:
+    """Seed torch's global generator for a while, and let GPyTorch add jitter without a word."""
+    import torch
+    from linear_operator.utils.warnings import NumericalWarning
+
+    with tidy_imports(), torch.random.fork_rng(devices=[]):
+        warnings.simplefilter("ignore", NumericalWarning)
+        torch.default_generator.manual_seed(seed)
+        yield

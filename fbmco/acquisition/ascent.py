@@ -1,0 +1,97 @@
+"""Gradient ascent of a score along the real axes, within the constraints.
+
+Gradients are differences, all taken in one batch, so any score will do and none needs a derivative.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import optimize
+
+from fbmco._types import Array, Mask
+from fbmco.acquisition.scores import Score
+from fbmco.space import Space
+
+_STEP = 1e-6
+_ITERATIONS = 20
+
+
+def ascend(score: Score, space: Space, starts: Array) -> Array:
+    """A feasible point uphill of each feasible start."""
+    free = space.active(starts) & space.continuous & space.movable
+    if not free.any():
+        return starts
+    if np.any(free & space.linear.involved):
+        ends = np.array([_within_linear(score, space, *row) for row in zip(starts, free, strict=True)])
+    else:
+        ends = _within_box(score, starts, free)
+    # Back off along the way where a predicate, or the solver's tolerance, leaves the end infeasible.
+    found, open_rows = starts.copy(), np.ones(len(starts), dtype=bool)
+    for share in (1.0, 1 - 1e-6, 0.99, 0.9, 0.7, 0.4, 0.1):
+        x = space.snap(starts + share * (ends - starts))
+        arrived = open_rows & space.feasible(x)
+        found[arrived], open_rows = x[arrived], open_rows & ~arrived
+        if not open_rows.any():
+            break
+    return found
+
+
+def _loss(score: Score, x: Array, free: Mask, values: Array) -> tuple[float, Array]:
+    """Minus the total score of `x` with `values` in its free places, and the gradient in those."""
+    x, (rows, columns) = x.copy(), np.nonzero(free)
+    x[free] = values
+    steps = np.where(values > 0.5, -_STEP, _STEP)
+    nudged = x[rows]
+    nudged[np.arange(len(rows)), columns] += steps
+    scores = score(np.concatenate([x, nudged]))
+    return float(-scores[: len(x)].sum()), (scores[rows] - scores[len(x) :]) / steps
+
+
+def _within_box(score: Score, starts: Array, free: Mask) -> Array:
+    """All starts as one problem, which shares the overhead of each call."""
+    ends = starts.copy()
+    ends[free] = optimize.minimize(
+        lambda values: _loss(score, starts, free, values),
+        starts[free],
+        jac=True,
+        method="L-BFGS-B",
+        bounds=optimize.Bounds(0.0, 1.0),
+        options={"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "maxls": 10, "ftol": 1e-5},
+    ).x
+    return ends
+
+
+def _within_linear(score: Score, space: Space, start: Array, free: Mask) -> Array:
+    system, end = space.linear, start.copy()
+    matrix, numbers = system.matrix[:, free], space.numbers(start[None])[0]
+    moving = np.any(matrix != 0, axis=1)
+    if not free.any():
+        return end
+    low, high = np.array([space.scales[column].edges for column in np.flatnonzero(free)]).T
+    log = np.array([space.scales[column].log for column in np.flatnonzero(free)])
+
+    def natural(values: Array) -> Array:
+        stretched = low + values * (high - low)
+        return np.exp(stretched, out=stretched, where=log)
+
+    def constraint(rows: Mask) -> optimize.NonlinearConstraint:
+        rest = system.matrix[rows][:, ~free] @ numbers[~free]
+        return optimize.NonlinearConstraint(
+            lambda values: matrix[rows] @ natural(values) + rest,
+            system.lower[rows],
+            system.upper[rows],
+            jac=lambda values: matrix[rows] * (high - low) * np.where(log, natural(values), 1.0),
+        )
+
+    end[free] = optimize.minimize(
+        lambda values: _loss(score, start[None], free[None], values),
+        start[free],
+        jac=True,
+        method="SLSQP",
+        bounds=optimize.Bounds(np.zeros(len(low)), 1.0),
+        constraints=[
+            constraint(r) for r in (moving & system.equalities, moving & ~system.equalities) if r.any()
+        ],
+        options={"maxiter": _ITERATIONS},
+    ).x
+    return end if np.isfinite(end).all() else start

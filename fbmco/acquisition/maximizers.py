@@ -1,0 +1,128 @@
+"""Ways to find the feasible points with the highest score."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from fbmco._checks import check_count
+from fbmco._types import Array, Rng
+from fbmco.acquisition.ascent import ascend
+from fbmco.acquisition.scores import Score
+from fbmco.space import Space, sample
+from fbmco.space.sampling import perturb
+
+
+class Maximizer(ABC):
+    """A search for high scores."""
+
+    @abstractmethod
+    def search(self, score: Score, space: Space, hints: Array, rng: Rng) -> tuple[Array, Array]:
+        """Feasible points and their scores, in any order. `hints` are the best points so far.
+
+        The runners-up matter too: the caller may have to pass over a point that was already tried.
+        """
+
+
+@dataclass(frozen=True)
+class RandomSearch(Maximizer):
+    """Uniform feasible points."""
+
+    candidates: int = 2000
+
+    def __post_init__(self) -> None:
+        check_count("candidates", self.candidates)
+
+    def search(self, score: Score, space: Space, hints: Array, rng: Rng) -> tuple[Array, Array]:
+        x = sample(space, self.candidates, rng)
+        return x, score(x)
+
+
+@dataclass(frozen=True)
+class Direct(Maximizer):
+    """SciPy's DIRECT (Jones et al., 1993), for spaces of a few dimensions."""
+
+    evaluations: int = 500
+
+    def __post_init__(self) -> None:
+        check_count("evaluations", self.evaluations)
+
+    def search(self, score: Score, space: Space, hints: Array, rng: Rng) -> tuple[Array, Array]:
+        # Random points give infeasible boxes a bad value on the right scale, and DIRECT may find no others.
+        found = [RandomSearch(64).search(score, space, hints, rng)]
+        worst = found[0][1].min()
+
+        def loss(point: Array) -> float:
+            x = space.snap(point[None])
+            if not space.feasible(x)[0]:
+                return float(-worst)
+            found.append((x, score(x)))
+            return float(-found[-1][1][0])
+
+        optimize.direct(loss, [(0.0, 1.0)] * len(space), maxfun=self.evaluations)
+        return _joined(found)
+
+
+@dataclass(frozen=True)
+class MultiStart(Maximizer):
+    """Score candidates, half uniform and half near the hints, and climb from the best `starts` of them.
+
+    Discrete and conditional axes climb by local search. Real ones follow the gradient: by L-BFGS-B,
+    or by SLSQP under linear constraints. Where the gradient is no guide, as on a forest or along a
+    predicate, they too climb by local search.
+    """
+
+    candidates: int = 1000
+    starts: int = 4
+
+    def __post_init__(self) -> None:
+        check_count("candidates", self.candidates, least=2)
+        check_count("starts", self.starts)
+
+    def search(self, score: Score, space: Space, hints: Array, rng: Rng) -> tuple[Array, Array]:
+        half = self.candidates // 2
+        uniform, near = sample(space, half, rng), _neighbours(space, rng.choice(hints, half), rng)
+        near = near[space.feasible(near)]
+        found = [(x, score(x)) for x in (uniform, near) if len(x)]
+        # Starts from both kinds, since those near a hint score higher but share one peak.
+        tops = [np.argsort(-scores)[: math.ceil(self.starts / 2)] for _, scores in found]
+        x, scores = _joined([(x[top], scores[top]) for (x, scores), top in zip(found, tops, strict=True)])
+
+        if np.any(space.movable & ~space.continuous):
+            x, scores = _local_search(score, space, x, scores, rng)
+            found.append((x, scores))
+        if not space.finite:
+            climbed = ascend(score, space, x)
+            stuck = np.array_equal(climbed, x)
+            found.append((climbed, score(climbed)))
+            if stuck or space.predicates:
+                found.append(_local_search(score, space, *found[-1], rng))
+        return _joined(found)
+
+
+def _neighbours(space: Space, x: Array, rng: Rng) -> Array:
+    return perturb(space, x, 10 ** rng.uniform(-2.5, -0.5, (len(x), 1)), rng)
+
+
+def _local_search(score: Score, space: Space, x: Array, scores: Array, rng: Rng) -> tuple[Array, Array]:
+    """Move each point to the best of its random neighbours, for some rounds or until none is better."""
+    x, scores, rows, tries = x.copy(), scores.copy(), np.arange(len(x)), 32 + 2 * len(space)
+    for _ in range(4 + len(space) // 2):
+        moved = _neighbours(space, np.repeat(x, tries, axis=0), rng)
+        feasible, found = space.feasible(moved), np.full(len(moved), -np.inf)
+        if feasible.any():
+            found[feasible] = score(moved[feasible])
+        best = rows * tries + found.reshape(-1, tries).argmax(axis=1)
+        better = found[best] > scores
+        if not better.any():
+            break
+        x[better], scores[better] = moved[best[better]], found[best[better]]
+    return x, scores
+
+
+def _joined(found: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    return np.vstack([x for x, _ in found]), np.concatenate([scores for _, scores in found])

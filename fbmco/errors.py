@@ -1,0 +1,37 @@
+"""The errors and warnings that fbmco raises."""
+
+from __future__ import annotations
+
+from typing import Any
+
+
+class FbmcoError(Exception):
+    """The base of every error that fbmco raises."""
+
+
+class InvalidValue(FbmcoError, ValueError):
+    """An argument, a parameter or a told result cannot be used."""
+
+
+class InfeasibleSpace(InvalidValue):
+    """No point was found that satisfies the constraints."""
+
+
+class SpaceExhausted(FbmcoError):
+    """Every point of a finite space has been tried."""
+
+
+class NoResult(FbmcoError):
+    """No trial has succeeded. `trials` holds the ones that were made."""
+
+    def __init__(self, message: str, trials: tuple[Any, ...] = ()) -> None:
+        super().__init__(message)
+        self.trials = trials
+
+
+class BrokenObjective(NoResult):
+    """The objective's first calls all raised. The last exception is the `__cause__`."""
+
+
+class FallbackWarning(UserWarning):
+    """A surrogate failed, and the next in the chain took over."""

@@ -1,0 +1,1 @@
+"""`BOLoop`, `minimize`, results, stopping rules and running evaluations."""

@@ -1,0 +1,69 @@
+"""Which trial is the answer, and what its value is."""
+
+from __future__ import annotations
+
+import math
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from fbmco._types import Array, Memory
+from fbmco.errors import FbmcoError
+from fbmco.loop.replication import final_rows
+from fbmco.strategies import History, Strategy
+from fbmco.surrogates import Reinterpolated
+from fbmco.surrogates.choice import with_fallback
+from fbmco.surrogates.noise import looks_noisy
+
+AnswerRule = Literal["auto", "observed", "predicted"]
+
+
+class Answer(NamedTuple):
+    row: int
+    value: float  # to be minimised
+    stderr: float | None
+
+
+def choose_answer(history: History, strategy: Strategy, memory: Memory, rule: AnswerRule) -> Answer:
+    if len(rows := final_rows(history)) > 1:
+        values = history.y[rows]
+        return Answer(rows[0], float(values.mean()), float(values.std(ddof=1)) / math.sqrt(len(rows)))
+    if history.informative and (rule == "predicted" or (rule == "auto" and _is_noisy(history))):
+        usable = np.flatnonzero(history.usable)
+        try:
+            centre, spread = predict(history, strategy, memory, history.x[usable])
+        except NoModel:
+            pass
+        else:
+            best = int(centre.argmin())
+            return Answer(int(usable[best]), float(centre[best]), float(spread[best]))
+    row = int(np.nanargmin(history.y))
+    return Answer(
+        row, float(history.y[row]), None if np.isnan(history.stderr[row]) else float(history.stderr[row])
+    )
+
+
+class NoModel(FbmcoError):
+    """Neither the strategy's surrogate nor the forest could predict."""
+
+
+def predict(history: History, strategy: Strategy, memory: Memory, x: Array) -> tuple[Array, Array]:
+    # Reinterpolation is a device for the search; its certainty at the evaluated points is not earned.
+    surrogate = (
+        strategy.surrogate.surrogate if isinstance(strategy.surrogate, Reinterpolated) else strategy.surrogate
+    )
+    values, _, trouble = with_fallback(
+        surrogate, history.data(memory.get("model")), lambda p: p.predict_values(x)
+    )
+    if values is None:
+        raise NoModel(f"No model could predict: {trouble}.")
+    return values
+
+
+def _is_noisy(history: History) -> bool:
+    if history.noisy is not None:
+        return history.noisy
+    try:
+        return looks_noisy(history.data())
+    except Exception:  # whatever broke the GP must not cost the user the result
+        return False

@@ -1,0 +1,75 @@
+"""A whole optimisation in one call."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, TypedDict, Unpack
+
+from fbmco._checks import hint
+from fbmco.errors import InvalidValue
+from fbmco.loop.answer import AnswerRule
+from fbmco.loop.loop import BOLoop
+from fbmco.loop.replication import Replicate
+from fbmco.loop.result import Result
+from fbmco.loop.running import Callback, Objective
+from fbmco.loop.stopping import StopRule
+from fbmco.space import Design
+from fbmco.space.space import SpaceLike
+from fbmco.strategies import Strategy
+from fbmco.study.study import Direction
+
+
+class _LoopOptions(TypedDict, total=False):
+    seed: int | None
+    noisy: bool | None
+    strategy: Strategy | str
+    design: Design | str
+    replicate: Replicate | None
+    answer: AnswerRule
+
+
+class _RunOptions(TypedDict, total=False):
+    stop: StopRule | Iterable[StopRule]
+    progress: bool | None
+    callback: Callback | None
+
+
+class Options(_LoopOptions, _RunOptions):
+    """The keyword arguments of `minimize` and `maximize`."""
+
+
+def minimize(
+    objective: Objective, space: SpaceLike, budget: int | None = None, **options: Unpack[Options]
+) -> Result:
+    """Find the params with the least `objective(params)`, in `budget` evaluations.
+
+    The options are those of `BOLoop` (`seed`, `noisy`, `strategy`, `design`, `replicate`, `answer`) and
+    of `BOLoop.run` (`stop`, `progress`, `callback`). Ctrl-C returns the result so far.
+    """
+    return _optimize("minimize", objective, space, budget, options)
+
+
+def maximize(
+    objective: Objective, space: SpaceLike, budget: int | None = None, **options: Unpack[Options]
+) -> Result:
+    """Find the params with the greatest `objective(params)`. The arguments are those of `minimize`."""
+    return _optimize("maximize", objective, space, budget, options)
+
+
+def _optimize(
+    direction: Direction, objective: Objective, space: SpaceLike, budget: int | None, options: Options
+) -> Result:
+    known = ["budget", *Options.__annotations__]
+    for name in options.keys() - known:
+        raise InvalidValue(f"{direction}() has no option {name!r}. {hint(name, known)}")
+    for_loop: dict[str, Any] = dict(options)
+    for_run = {name: for_loop.pop(name) for name in _RunOptions.__annotations__ if name in options}
+    loop = BOLoop(space, direction=direction, **for_loop)
+    try:
+        return loop.run(objective, budget, **for_run)
+    except KeyboardInterrupt:
+        # The caller has no loop to go back to, so raising would lose every result.
+        if not any(trial.state == "done" for trial in loop.trials):
+            raise
+        return replace(loop.result(), stop_reason="interrupted")

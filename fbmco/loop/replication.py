@@ -1,0 +1,68 @@
+"""Evaluating the same point again, to average out noise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fbmco._checks import check_count
+from fbmco.errors import InvalidValue
+from fbmco.strategies import History
+from fbmco.study.trial import TOLD
+
+REPLICATE = "replicate"
+FINAL = "final replicate"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Replicate:
+    """How often to repeat evaluations. Every repeat counts in the budget.
+
+    `each` is the number of evaluations of every proposed point. With `incumbent`, each new point is
+    followed by a repeat of the point with the best mean, until that has so many evaluations.
+    `final` spends the last evaluations on the answer, which gives it an unbiased value and a
+    standard error.
+    """
+
+    each: int = 1
+    incumbent: int = 0
+    final: int = 0
+
+    def __post_init__(self) -> None:
+        check_count("each", self.each)
+        check_count("incumbent", self.incumbent, least=0)
+        check_count("final", self.final, least=0)
+        if self.final == 1:
+            raise InvalidValue("final=1 cannot give a standard error. Use at least 2.")
+
+    def next_repeat(self, history: History, answer: Callable[[], int]) -> tuple[int, str] | None:
+        """The row of the trial to repeat now, if any, and the repeat's origin."""
+        if not len(history):
+            return None
+        last, origin = len(history) - 1, history.origins[-1]
+        if (
+            history.budget is not None
+            and 0 < history.budget - len(history) <= self.final
+            and history.done.any()
+        ):
+            return last if origin == FINAL else answer(), FINAL
+        groups = [list(rows) for rows in history.seen.values()]
+        latest = next(rows for rows in groups if last in rows)
+        if len(latest) < self.each and origin != TOLD and not history.failed[latest].any():
+            return last, REPLICATE
+        if self.incumbent and history.done.any() and len(latest) == self.each:
+            measured = (rows for rows in groups if history.done[rows].any())
+            leader = min(measured, key=lambda rows: np.nanmean(history.y[rows]))
+            if len(leader) < self.incumbent:
+                return leader[0], REPLICATE
+        return None
+
+
+def final_rows(history: History) -> list[int]:
+    """The finished replicates of the answer with which the study ends."""
+    start = len(history)
+    while start and history.origins[start - 1] == FINAL:
+        start -= 1
+    return [row for row in range(start, len(history)) if history.done[row]]

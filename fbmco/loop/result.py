@@ -1,0 +1,41 @@
+"""The outcome of a study."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from fbmco._types import Params
+from fbmco.space import Space
+from fbmco.study import Trial
+
+
+@dataclass(frozen=True)
+class Result:
+    """The answer, and the trials that led to it.
+
+    Without noise, `params` and `value` are those of the best trial. With noise they are the evaluated
+    point that the model believes best and its predicted value, whose uncertainty is `stderr`.
+    """
+
+    params: Params
+    value: float
+    stderr: float | None
+    stop_reason: str | None
+    best_observed: Trial = field(repr=False)
+    trials: list[Trial] = field(repr=False)
+    space: Space = field(repr=False)
+
+    @property
+    def x(self) -> Any:
+        """`params` as an array, in the order of the space."""
+        return self.space.as_array(self.params)
+
+    @property
+    def fun(self) -> float:
+        return self.value
+
+    @property
+    def nfev(self) -> int:
+        """The number of finished trials, failed ones included."""
+        return sum(trial.state != "pending" for trial in self.trials)

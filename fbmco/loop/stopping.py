@@ -1,0 +1,95 @@
+"""Reasons to end a run before its budget."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from fbmco._checks import check_count, check_number
+from fbmco.strategies.design import DESIGN
+from fbmco.study.study import Study
+from fbmco.study.trial import TOLD
+
+
+class StopRule(ABC):
+    """Checked before each evaluation. `reason` becomes the result's `stop_reason`."""
+
+    reason: ClassVar[str]
+
+    @abstractmethod
+    def reached(self, study: Study, seconds: float) -> bool:
+        """Whether to stop, `seconds` into the run."""
+
+
+@dataclass(frozen=True)
+class WallTime(StopRule):
+    """Start no evaluation after this many seconds of the run."""
+
+    seconds: float
+    reason = "time"
+
+    def __post_init__(self) -> None:
+        check_number("seconds", self.seconds, low=0)
+
+    def reached(self, study: Study, seconds: float) -> bool:
+        return seconds >= self.seconds
+
+
+@dataclass(frozen=True)
+class Target(StopRule):
+    """Stop once a trial is at least as good as `value`."""
+
+    value: float
+    reason = "target"
+
+    def __post_init__(self) -> None:
+        check_number("value", self.value)
+
+    def reached(self, study: Study, seconds: float) -> bool:
+        best = study.best.value if study.best else None
+        return best is not None and study.sign * best <= study.sign * self.value
+
+
+@dataclass(frozen=True)
+class Stagnation(StopRule):
+    """Stop once so many `trials` after the design have improved the best by no more than `tolerance`."""
+
+    trials: int
+    tolerance: float = 0.0
+    reason = "stagnation"
+
+    def __post_init__(self) -> None:
+        check_count("trials", self.trials)
+        check_number("tolerance", self.tolerance, low=0)
+
+    def reached(self, study: Study, seconds: float) -> bool:
+        history = study.history()
+        finished = np.flatnonzero(~history.pending)
+        earlier, recent = finished[: -self.trials], finished[-self.trials :]
+        if not history.done[earlier].any() or any(history.origins[row] in (DESIGN, TOLD) for row in recent):
+            return False
+        return not np.any(history.y[recent] < np.nanmin(history.y[earlier]) - self.tolerance)
+
+
+@dataclass(frozen=True)
+class AcquisitionBelow(StopRule):
+    """Stop once so many `trials` in a row had an expected improvement below `threshold`.
+
+    The threshold is in the objective's units, whichever acquisition chose the points. It is never
+    reached by a strategy that has no model.
+    """
+
+    threshold: float
+    trials: int = 3
+    reason = "acquisition"
+
+    def __post_init__(self) -> None:
+        check_number("threshold", self.threshold, low=0)
+        check_count("trials", self.trials)
+
+    def reached(self, study: Study, seconds: float) -> bool:
+        gains = [trial.expected_gain for trial in study.trials[-self.trials :]]
+        return len(gains) == self.trials and all(g is not None and g < self.threshold for g in gains)

@@ -1,0 +1,20 @@
+"""Dimensions, constraints, the encoding into the unit cube, and initial designs."""
+
+from fbmco.space.constraints import Linear
+from fbmco.space.designs import Design, LatinHypercube, RandomDesign, Sobol
+from fbmco.space.dimensions import Categorical, Integer, Real
+from fbmco.space.sampling import sample
+from fbmco.space.space import Space
+
+__all__ = [
+    "Categorical",
+    "Design",
+    "Integer",
+    "LatinHypercube",
+    "Linear",
+    "RandomDesign",
+    "Real",
+    "Sobol",
+    "Space",
+    "sample",
+]

@@ -1,0 +1,70 @@
+"""Which parameters exist at a point, given the `when=` of each."""
+
+from __future__ import annotations
+
+import graphlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fbmco._checks import hint
+from fbmco._types import Array, Mask
+from fbmco.errors import InvalidValue
+from fbmco.space.dimensions import Categorical, Dimension, Scale
+
+
+class Conditions:
+    """Every (child, parent, values of the parent) rule of a space, parents first."""
+
+    def __init__(self, dimensions: Mapping[str, Dimension], scales: list[Scale]) -> None:
+        names = list(dimensions)
+        self._scales = scales
+        self._rules: list[tuple[int, int, Array]] = []
+        for name in _parents_first(dimensions):
+            for parent, wanted in (dimensions[name].when or {}).items():
+                column = names.index(parent)
+                try:
+                    numbers = _wanted_numbers(dimensions[parent], scales[column], wanted)
+                except InvalidValue as error:
+                    raise InvalidValue(f'"{name}": in its condition on "{parent}", {error}') from None
+                self._rules.append((names.index(name), column, numbers))
+        self.children = np.isin(np.arange(len(names)), [child for child, _, _ in self._rules])
+        self.parents = np.isin(np.arange(len(names)), [parent for _, parent, _ in self._rules])
+
+    def active(self, x: Array) -> Mask:
+        active = np.ones(x.shape, dtype=bool)
+        for child, parent, numbers in self._rules:
+            matches = np.isin(self._scales[parent].from_unit(x[:, parent]), numbers)
+            active[:, child] &= active[:, parent] & matches
+        return active
+
+
+def _parents_first(dimensions: Mapping[str, Dimension]) -> list[str]:
+    for name, dimension in dimensions.items():
+        if not isinstance(dimension.when, Mapping | None):
+            raise InvalidValue(f'"{name}": when must look like {{"parent": value}}, not {dimension.when!r}.')
+        for parent in dimension.when or {}:
+            if parent not in dimensions:
+                raise InvalidValue(
+                    f'"{name}": its condition names the unknown parameter "{parent}". '
+                    + hint(parent, dimensions)
+                )
+    graph = {name: list(dimension.when or {}) for name, dimension in dimensions.items()}
+    try:
+        return list(graphlib.TopologicalSorter(graph).static_order())
+    except graphlib.CycleError as error:
+        cycle = " -> ".join(f'"{name}"' for name in error.args[1])
+        raise InvalidValue(f"The conditions form a cycle: {cycle}. Remove one of them.") from None
+
+
+def _wanted_numbers(parent: Dimension, scale: Scale, wanted: Any) -> Array:
+    if not scale.step:
+        raise InvalidValue("the parent is continuous. Use an Integer, a Categorical or a step.")
+    is_choice = isinstance(parent, Categorical) and any((c == wanted) is True for c in parent.choices)
+    several = isinstance(wanted, list | tuple | set | frozenset | range) and not is_choice
+    numbers = np.array([parent.number(value) for value in (wanted if several else [wanted])], dtype=float)
+    levels = scale.from_unit(scale.to_unit(numbers))
+    if not len(numbers) or np.any(np.abs(levels - numbers) > 1e-6 * scale.step):
+        raise InvalidValue(f"the parent cannot be {wanted!r}. Name values that it takes.")
+    return levels

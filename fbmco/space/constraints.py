@@ -1,0 +1,125 @@
+"""Linear constraints, in the user's units."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+from scipy import optimize
+
+from fbmco._checks import check_number, hint
+from fbmco._types import Array, Mask
+from fbmco.errors import InvalidValue
+from fbmco.space.dimensions import Categorical, Dimension, Scale
+
+_ROUNDING = 1e-13  # relative to a constraint's largest possible terms
+_MILP_INFEASIBLE = 2  # a status of scipy.optimize.milp
+
+
+@dataclass(frozen=True)
+class Linear:
+    """Bounds on a weighted sum of parameters. An inactive parameter counts as 0."""
+
+    weights: Mapping[str, float]
+    _: KW_ONLY
+    lower: float | None = None
+    upper: float | None = None
+    equals: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.weights, Mapping):
+            raise InvalidValue(f'Linear needs weights such as {{"a": 1, "b": 2}}, not {self.weights!r}.')
+        for name, weight in self.weights.items():
+            check_number(f'The weight of "{name}"', weight)
+        if not any(self.weights.values()):
+            raise InvalidValue("Linear needs at least one weight that is not 0.")
+        if (self.equals is None) == (self.lower is None and self.upper is None):
+            raise InvalidValue("Linear needs either equals=, or one or both of lower= and upper=.")
+        for name in ("lower", "upper", "equals"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name))
+        if self.limits[0] > self.limits[1]:
+            raise InvalidValue(f"Linear: lower ({self.lower}) is above upper ({self.upper}). Swap them.")
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        if self.equals is not None:
+            return self.equals, self.equals
+        return -np.inf if self.lower is None else self.lower, np.inf if self.upper is None else self.upper
+
+
+class LinearSystem:
+    """A space's linear constraints as `lower <= matrix @ numbers <= upper`, with rows of like size."""
+
+    def __init__(
+        self, constraints: Sequence[Linear], dimensions: Mapping[str, Dimension], scales: list[Scale]
+    ) -> None:
+        for name in (name for constraint in constraints for name in constraint.weights):
+            if name not in dimensions:
+                raise InvalidValue(f'Linear names the unknown parameter "{name}". {hint(name, dimensions)}')
+            if isinstance(dimensions[name], Categorical):
+                raise InvalidValue(f'"{name}" is categorical, so Linear cannot add it up. Use a predicate.')
+        self._low, self._high, self._step = np.array([(s.low, s.high, s.step) for s in scales]).T
+        self._sizes = np.array([scale.size for scale in scales])
+        weights = [[constraint.weights.get(name, 0.0) for name in dimensions] for constraint in constraints]
+        matrix = np.array(weights, dtype=float).reshape(-1, len(scales))
+        size = np.abs(matrix) @ np.maximum(np.abs(self._low), np.abs(self._high))
+        size[size == 0] = 1.0
+        self.matrix = matrix / size[:, None]
+        self.lower, self.upper = np.array([c.limits for c in constraints]).reshape(-1, 2).T / size
+        self.equalities = self.lower == self.upper
+        self.involved = np.any(matrix != 0, axis=0)
+
+    def holds(self, numbers: Array) -> Mask:
+        sums = numbers @ self.matrix.T
+        return np.all((sums >= self.lower - _ROUNDING) & (sums <= self.upper + _ROUNDING), axis=1)
+
+    def dependent(self, movable: Mask) -> list[int]:
+        """Columns that the equalities determine. The finest are chosen, as they round the least."""
+        rows = self.matrix[self.equalities] * (self._high - self._low)
+        reach = np.abs(rows).sum(axis=0)
+        chosen: list[int] = []
+        for column in np.lexsort((-reach, -self._sizes)):
+            if len(chosen) == len(rows):
+                break
+            if movable[column] and np.linalg.matrix_rank(rows[:, [*chosen, column]]) > len(chosen):
+                chosen.append(int(column))
+        return chosen
+
+    def solve(self, numbers: Array, columns: list[int]) -> Array:
+        """The numbers in `columns` that make the equalities hold, shape (n, len(columns))."""
+        rows = self.matrix[self.equalities]
+        missing = self.upper[self.equalities] - numbers @ rows.T
+        return numbers[:, columns] + missing @ np.linalg.pinv(rows[:, columns]).T
+
+    def nearest(self, numbers: Array, movable: Mask, margin: float = 0.0) -> Array | None:
+        """The closest solution that is on every step, or None if it is proven that there is none.
+
+        Inequalities are met with `margin` to spare. A search that gives up returns `numbers`.
+        """
+        columns = np.flatnonzero(movable & self.involved)
+        if not len(columns):
+            return numbers if self.holds(numbers[None])[0] else None
+        low, span, step = self._low[columns], (self._high - self._low)[columns], self._step[columns]
+        unit = np.where(step > 0, step, span)
+        origin = numbers.copy()
+        origin[columns] = low
+        offset, start = self.matrix @ origin, (numbers[columns] - low) / unit
+        spare = margin * ~self.equalities
+        # The variables are each parameter in units from its lower bound, then its distance moved.
+        eye, rows = np.eye(len(columns)), self.matrix[:, columns] * unit
+        found = optimize.milp(
+            np.r_[np.zeros(len(columns)), unit / np.maximum(span, unit)],
+            integrality=np.r_[step > 0, np.zeros(len(columns))],
+            bounds=optimize.Bounds(0, np.r_[np.rint(span / unit), np.full(len(columns), np.inf)]),
+            constraints=[
+                (np.c_[rows, 0 * rows], self.lower - offset + spare, self.upper - offset - spare),
+                (np.block([[eye, eye], [-eye, eye]]), np.r_[start, -start], np.inf),
+            ],
+            options={"node_limit": 1000, "mip_rel_gap": 0.5},
+        )
+        if found.x is None:
+            return None if found.status == _MILP_INFEASIBLE else numbers
+        origin[columns] += found.x[: len(columns)] * unit
+        return origin

@@ -1,0 +1,54 @@
+"""Initial designs: the points tried before there is anything to learn from."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from scipy.spatial.distance import pdist
+from scipy.stats import qmc
+
+from fbmco._checks import check_count
+from fbmco._types import Array, Rng
+
+
+@dataclass(frozen=True)
+class Design(ABC):
+    """`size=None` lets the strategy choose the size, from the dimension and the budget."""
+
+    size: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.size is not None:
+            check_count("size", self.size, least=0)
+
+    @abstractmethod
+    def points(self, count: int, dim: int, rng: Rng) -> Array:
+        """Points of the unit cube, (count, dim)."""
+
+
+class RandomDesign(Design):
+    """Independent uniform points."""
+
+    def points(self, count: int, dim: int, rng: Rng) -> Array:
+        return rng.random((count, dim))
+
+
+class LatinHypercube(Design):
+    """One point in each slice of each axis: of 50 such designs, the one with the widest least gap."""
+
+    def points(self, count: int, dim: int, rng: Rng) -> Array:
+        engine = qmc.LatinHypercube(dim, rng=rng)
+        designs = (engine.random(count) for _ in range(50))
+        return max(designs, key=lambda x: pdist(x).min(initial=math.inf))
+
+
+class Sobol(Design):
+    """The start of a scrambled Sobol sequence."""
+
+    def points(self, count: int, dim: int, rng: Rng) -> Array:
+        return qmc.Sobol(dim, rng=rng).random_base2((count - 1).bit_length())[:count]
+
+
+DESIGNS = {"sobol": Sobol(), "latin-hypercube": LatinHypercube(), "random": RandomDesign()}

@@ -1,0 +1,201 @@
+"""The kinds of parameter, and how each maps to the unit interval.
+
+Between a user's value and the unit interval stands a *number*: the value itself for a real or an
+integer, and the position of the choice for a categorical. Discrete values own a cell of the unit
+interval each, so that uniform points give every value its fair share.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from decimal import Decimal
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fbmco._checks import hint, is_number
+from fbmco._types import Array
+from fbmco.errors import InvalidValue
+
+_FAR = 10.0  # told values further outside the unit interval than this all look alike to a model
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The map between numbers and the unit interval. A `step` of 0 means continuous."""
+
+    low: float
+    high: float
+    step: float = 0.0
+    log: bool = False
+
+    @cached_property
+    def size(self) -> float:
+        return round((self.high - self.low) / self.step) + 1 if self.step else math.inf
+
+    @cached_property
+    def edges(self) -> tuple[float, float]:
+        low, high = self.low - self.step / 2, self.high + self.step / 2
+        return (math.log(max(low, self.low / 2)), math.log(high)) if self.log else (low, high)
+
+    def to_unit(self, numbers: Array) -> Array:
+        start, end = self.edges
+        if self.log:
+            numbers = np.log(np.maximum(numbers, np.finfo(float).tiny))
+        return np.clip((numbers - start) / (end - start), -_FAR, 1 + _FAR)
+
+    def from_unit(self, units: Array) -> Array:
+        start, end = self.edges
+        numbers = start + units * (end - start)
+        if self.log:
+            numbers = np.exp(np.minimum(numbers, end))
+        if self.step:
+            numbers = self.low + np.rint((numbers - self.low) / self.step) * self.step
+        inside = np.clip(numbers, self.low, self.high)
+        return np.where(units <= 0, self.low, np.where(units >= 1, self.high, inside))
+
+
+@dataclass(frozen=True)
+class _Range:
+    low: float
+    high: float
+    _: KW_ONLY
+    log: bool = False
+    step: float | None = None
+    when: Mapping[str, Any] | None = None
+
+    def scale(self) -> Scale:
+        """Check the arguments. A space calls this, so that errors can name the parameter."""
+        for name, bound in (("low", self.low), ("high", self.high)):
+            if not is_number(bound):
+                raise InvalidValue(f"{name} must be a finite number, but is {bound!r}.")
+        low, high = float(self.low), float(self.high)
+        if low > high:
+            raise InvalidValue(f"low ({self.low}) is above high ({self.high}). Swap them.")
+        if not math.isfinite(high - low):
+            raise InvalidValue("the range is too wide for a float. Narrow it.")
+        if self.log and low <= 0:
+            fix = f"Try low={self._least_positive():g}." if high > 0 else "Drop log=True."
+            raise InvalidValue(f"log=True needs a positive lower bound, but low is {self.low}. {fix}")
+        if self.step is not None and not (is_number(self.step) and self.step > 0):
+            raise InvalidValue(f"step must be a positive number, but is {self.step!r}.")
+        if low == high:
+            return Scale(low, high, abs(low) or 1.0)
+        if self.step is None:
+            return Scale(low, high, log=self.log)
+        steps = math.floor((high - low) / self.step + 1e-9)
+        return Scale(low, min(low + steps * self.step, high), float(self.step), self.log)
+
+    def number(self, value: Any) -> float:
+        if not is_number(value):
+            raise InvalidValue(f"the value must be a finite number, but is {value!r}.")
+        return float(value)
+
+    def _least_positive(self) -> float:
+        return 1e-6 * min(1.0, self.high)
+
+
+@dataclass(frozen=True)
+class Real(_Range):
+    """A float from `low` to `high`, searched on a log scale or in multiples of `step` from `low`.
+
+    `when={"parent": value}`, or a list of values, makes the parameter exist only in that case.
+    """
+
+    def value(self, number: float) -> float:
+        if self.step is None:
+            return number
+        # Decimal arithmetic gives 0.3 where floats give 0.30000000000000004.
+        steps = round((number - self.low) / self.step)
+        return min(float(Decimal(str(self.low)) + steps * Decimal(str(self.step))), float(self.high))
+
+
+@dataclass(frozen=True)
+class Integer(_Range):
+    """An int from `low` to `high`, both included. The options are those of `Real`."""
+
+    low: int
+    high: int
+    _: KW_ONLY
+    step: int = 1
+
+    def scale(self) -> Scale:
+        for name, number in (("low", self.low), ("high", self.high), ("step", self.step)):
+            if not is_number(number) or number != int(number):
+                raise InvalidValue(f"{name} must be a whole number, but is {number!r}. Use Real for floats.")
+        return super().scale()
+
+    def number(self, value: Any) -> float:
+        if super().number(value) != int(value):
+            raise InvalidValue(f"the value must be a whole number, but is {value!r}.")
+        return float(value)
+
+    def value(self, number: float) -> int:
+        return min(max(round(number), int(self.low)), int(self.high))
+
+    def _least_positive(self) -> float:
+        return 1
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """One of `choices`, which may be any objects. `ordered=True` says that neighbours are alike."""
+
+    choices: Sequence[Any]
+    _: KW_ONLY
+    ordered: bool = False
+    when: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        choices: Any = self.choices.tolist() if isinstance(self.choices, np.ndarray) else self.choices
+        if isinstance(choices, Iterable) and not isinstance(choices, str | bytes | set | frozenset):
+            object.__setattr__(self, "choices", tuple(choices))
+
+    def scale(self) -> Scale:
+        if not isinstance(self.choices, tuple):
+            raise InvalidValue(f"choices must be a list, which has an order, but is {self.choices!r}.")
+        if not self.choices:
+            raise InvalidValue("there are no choices. Give at least one.")
+        for position, choice in enumerate(self.choices):
+            if self._positions[_identity(choice)] != position:
+                raise InvalidValue(f"the choice {choice!r} is there twice. Remove one.")
+        return Scale(0, len(self.choices) - 1, 1)
+
+    def number(self, value: Any) -> float:
+        position = self._positions.get(_identity(value))
+        if position is not None:
+            return position
+        for position, choice in enumerate(self.choices):
+            if (choice == value) is True:  # 2.0 for 2; arrays compare to arrays
+                return position
+        raise InvalidValue(f"{value!r} is not a choice. {hint(value, self.choices)}")
+
+    def value(self, number: float) -> Any:
+        return self.choices[round(number)]
+
+    @cached_property
+    def _positions(self) -> dict[object, int]:
+        return {_identity(choice): position for position, choice in enumerate(self.choices)}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Positions of unhashable choices go by address, which a copy does not share.
+        return {name: value for name, value in vars(self).items() if name != "_positions"}
+
+
+Dimension = Real | Integer | Categorical
+
+
+def _identity(choice: Any) -> object:
+    """A key that tells `True`, `1` and `1.0` apart, although Python calls them equal."""
+    if isinstance(choice, np.generic):
+        choice = choice.item()
+    if isinstance(choice, tuple | list):
+        return type(choice), tuple(map(_identity, choice))
+    try:
+        hash(choice)
+    except TypeError:
+        return id(choice)
+    return type(choice), choice

@@ -1,0 +1,149 @@
+"""Random feasible points, however small a part of the cube the constraints leave."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Container
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from fbmco._types import Array, Mask, Rng
+from fbmco.errors import InfeasibleSpace, SpaceExhausted
+from fbmco.space.space import Space
+
+_LARGEST_LISTED_GRID = 200_000
+_BLIND_TRIES = 50_000
+_WALKERS = 256
+_walkers: WeakKeyDictionary[Space, Array] = WeakKeyDictionary()
+
+
+def sample(space: Space, count: int, rng: Rng) -> Array:
+    """Uniform points of the feasible set, (count, d).
+
+    Points of the cube that happen to be feasible are kept. Where those are few, the rest come from
+    a random walk inside the constraints.
+    """
+    found = np.empty((0, len(space)))
+    while len(found) < count:
+        x = space.snap(rng.random((max(count, 32), len(space))))
+        feasible = space.feasible(x)
+        found = np.vstack([found, x[feasible]])
+        if feasible.mean() < 0.1:
+            if space not in _walkers:
+                _walkers[space] = _spread_walkers(space)
+            starts = rng.choice(_walkers[space], len(x))
+            found = np.vstack([found, _walk(space, starts, 12, rng)])
+    return found[:count]
+
+
+def sample_new(space: Space, count: int, seen: Container[bytes], rng: Rng) -> Array:
+    """Between 1 and `count` feasible points whose `keys` are not in `seen`."""
+    for size in (count, 2048):
+        x = sample(space, size, rng)
+        if (new := is_new(x, seen)).any():
+            return x[new][:count]
+    x = _grid(space)
+    if (new := is_new(x, seen)).any():
+        return rng.permutation(x[new])[:count]
+    raise SpaceExhausted("Every point of the space has been tried. Use noisy=True to allow repeats.")
+
+
+def keys(x: Array) -> list[bytes]:
+    """Hashable stand-ins for points, blind to the rounding of a trip through the user's units."""
+    return [row.tobytes() for row in np.rint(x * 2.0**40).astype(np.int64)]
+
+
+def is_new(x: Array, seen: Container[bytes]) -> Mask:
+    return np.array([key not in seen for key in keys(x)], dtype=bool)
+
+
+def perturb(space: Space, x: Array, scale: Array, rng: Rng) -> Array:
+    """Snapped neighbours of `x`, about `scale` away on some axes. They may be infeasible."""
+    # Anything from one axis to all of them: in many dimensions, moving every axis rarely helps.
+    share = np.exp(rng.uniform(-math.log(len(space)), 0.5, (len(x), 1)))
+    draws = rng.random(x.shape) + ~space.movable
+    moves = (draws < share) | (draws == draws.min(axis=1, keepdims=True))
+    # A step below one cell would round back, so discrete axes take a whole one now and then.
+    jumps = rng.random(x.shape) < 1 / len(space)
+    moved = x + np.maximum(scale, jumps / space.sizes) * rng.standard_normal(x.shape)
+    if space.unordered.any():
+        moved = np.where(space.unordered, np.where(jumps, rng.random(x.shape), x), moved)
+    return space.snap(np.where(moves, moved, x))
+
+
+def _grid(space: Space) -> Array:
+    """Every feasible point of a small finite space; no points for any other space."""
+    sizes = np.where(space.movable, space.sizes, 1)
+    if np.log(sizes).sum() > math.log(_LARGEST_LISTED_GRID):
+        return np.empty((0, len(space)))
+    x = np.zeros((1, len(space)))
+    for column in np.flatnonzero(space.movable):
+        scale = space.scales[column]
+        levels = scale.to_unit(scale.low + scale.step * np.arange(scale.size, dtype=float))
+        x = np.repeat(x, len(levels), axis=0)
+        x[:, column] = np.resize(levels, len(x))
+    x = np.unique(space.snap(x), axis=0)
+    return x[space.feasible(x)]
+
+
+def _spread_walkers(space: Space) -> Array:
+    # A seed of their own makes the walkers a property of the space, whichever ask needs them first.
+    rng = np.random.default_rng(0)
+    starts = rng.choice(_first_feasible_points(space, rng), _WALKERS)
+    return _walk(space, starts, 200 + 20 * int(space.linear.involved.sum()), rng)
+
+
+def _first_feasible_points(space: Space, rng: Rng) -> Array:
+    found = np.empty((0, len(space)))
+    for _ in range(_BLIND_TRIES // 5000):
+        x = space.snap(rng.random((5000, len(space))))
+        if space.linear.involved.any():
+            x = np.vstack([x, _pull_inside(space, x[:32], rng)])
+        found = np.vstack([found, x[space.feasible(x)]])
+        if len(found) >= 16:
+            break
+    if len(found) or len(found := _grid(space)):
+        return found
+    if space.finite and np.log(space.sizes[space.movable]).sum() <= math.log(_LARGEST_LISTED_GRID):
+        raise InfeasibleSpace("The space is empty: none of its points satisfies the constraints. Loosen one.")
+    raise InfeasibleSpace(
+        f"None of {_BLIND_TRIES:,} random points satisfied the constraints. A feasible point may exist, but "
+        "it is too hard to hit. Narrow the bounds, or state the constraint as a Linear if it is one."
+    )
+
+
+def _pull_inside(space: Space, x: Array, rng: Rng) -> Array:
+    """The nearest solutions of the linear constraints, and blends of them, which lie further in."""
+    numbers = space.numbers(x)
+    for row, movable in enumerate(space.active(x) & space.movable):
+        # The solver's tolerance is coarser than ours, so it first tries with room to spare.
+        for margin in (1e-5, 0.0):
+            if (nearest := space.linear.nearest(numbers[row], movable, margin)) is not None:
+                numbers[row] = nearest
+                break
+    numbers = np.vstack([numbers, rng.dirichlet(np.full(len(x), 0.2), len(x)) @ numbers])
+    x = np.vstack([x, x])
+    for column in np.flatnonzero(space.linear.involved):
+        x[:, column] = space.scales[column].to_unit(numbers[:, column])
+    return space.snap(x)
+
+
+def _walk(space: Space, x: Array, steps: int, rng: Rng) -> Array:
+    """Metropolis steps with symmetric moves, which leave the uniform distribution as it is."""
+    count, dim = x.shape
+    for _ in range(steps):
+        size = 10 ** rng.uniform(-2, 0, (count, 1))
+        one_axis = np.eye(dim)[rng.integers(dim, size=count)] * rng.standard_normal((count, 1))
+        moves = [
+            x + one_axis * np.maximum(size, 1 / space.sizes),
+            # Differences of walkers follow the shape of a thin set (ter Braak, 2006).
+            x + np.minimum(2 * size, 1) * (rng.permutation(x) - rng.permutation(x)),
+            np.where(space.linear.involved, x, rng.random(x.shape)),
+        ]
+        moved = np.choose(rng.choice(3, (count, 1), p=[0.4, 0.4, 0.2]), moves)
+        inside = np.all((np.abs(moved - 0.5) <= 0.5) | ~space.movable, axis=1)
+        moved = space.snap(moved)
+        inside[inside] = space.feasible(moved[inside])
+        x = np.where(inside[:, None], moved, x)
+    return x

@@ -1,0 +1,231 @@
+"""A search space: the one place where params become points of the unit cube, and back."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fbmco._checks import hint
+from fbmco._types import Array, Mask, Params
+from fbmco.errors import InfeasibleSpace, InvalidValue
+from fbmco.space.conditions import Conditions
+from fbmco.space.constraints import Linear, LinearSystem
+from fbmco.space.dimensions import Categorical, Dimension, Integer, Real, Scale
+
+Constraint = Linear | Callable[[Any], bool]
+_INACTIVE = 0.5  # the coordinate of a parameter that does not exist at a point
+
+
+class Space:
+    """Named parameters, or `(low, high)` pairs, and the constraints on them.
+
+    A *point* has one coordinate in [0, 1] for each parameter. Methods take points in rows, (n, d).
+    """
+
+    def __init__(
+        self,
+        parameters: Mapping[str, Dimension] | Sequence[tuple[float, float]],
+        constraints: Iterable[Constraint] = (),
+    ) -> None:
+        self.takes_array = not isinstance(parameters, Mapping)
+        self.dimensions = dict(parameters) if isinstance(parameters, Mapping) else _from_pairs(parameters)
+        if not self.dimensions:
+            raise InvalidValue('The space has no parameters. Try {"x": fbmco.Real(0, 1)}.')
+        self.names = tuple(self.dimensions)
+        self.scales = [_scale(name, dimension) for name, dimension in self.dimensions.items()]
+        self.sizes = np.array([scale.size for scale in self.scales], dtype=float)
+        self.continuous = np.isinf(self.sizes)
+        self.unordered = np.array(
+            [isinstance(d, Categorical) and not d.ordered for d in self.dimensions.values()]
+        )
+        self.conditions = Conditions(self.dimensions, self.scales)
+        self.constraints = _as_constraints(constraints)
+        self.predicates = [c for c in self.constraints if not isinstance(c, Linear)]
+        self.linear = LinearSystem(
+            [c for c in self.constraints if isinstance(c, Linear)], self.dimensions, self.scales
+        )
+        self.fixed: dict[int, float] = {}
+        self._refuse_if_empty()
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __repr__(self) -> str:
+        constraints = f", constraints={list(self.constraints)!r}" if self.constraints else ""
+        return f"Space({self.dimensions!r}{constraints})"
+
+    @property
+    def movable(self) -> Mask:
+        """The parameters that a search can change."""
+        movable = self.sizes > 1
+        movable[list(self.fixed)] = False
+        return movable
+
+    @property
+    def finite(self) -> bool:
+        return not np.any(self.continuous & self.movable)
+
+    def fix(self, values: Mapping[str, Any]) -> Space:
+        """The part of this space, with the same coordinates, where some parameters have given values."""
+        part = copy.copy(self)
+        part.fixed = self.fixed | self._coordinates(values)
+        for column, unit in part.fixed.items():
+            name, scale = self.names[column], self.scales[column]
+            nearest = scale.to_unit(scale.from_unit(np.array(unit)))
+            if abs(nearest - unit) > 1e-9:
+                raise InvalidValue(f'"{name}" cannot be fixed at {values[name]!r}: {self.dimensions[name]}.')
+        part._refuse_if_empty()
+        return part
+
+    def clean(self, params: Mapping[str, Any] | Sequence[Any]) -> Params:
+        """Check told params, and give them the space's order and types. Bounds are not enforced."""
+        if not isinstance(params, Mapping):
+            values = list(params) if isinstance(params, Sequence | np.ndarray) else []
+            if isinstance(params, str) or len(values) != len(self):
+                raise InvalidValue(f"Expected a value for each of {list(self.names)}, but got {params!r}.")
+            params = dict(zip(self.names, values, strict=True))
+        cleaned: Params = {}
+        for name, active in zip(self.names, self.active(self.encode([params]))[0], strict=True):
+            if not active:
+                continue
+            if name not in params:
+                raise InvalidValue(f'The parameter "{name}" is missing. Give it a value.')
+            dimension, value = self.dimensions[name], params[name]
+            if isinstance(dimension, Categorical):
+                cleaned[name] = dimension.value(dimension.number(value))
+            else:
+                cleaned[name] = int(value) if isinstance(dimension, Integer) else float(value)
+        return cleaned
+
+    def encode(self, params: Iterable[Mapping[str, Any]]) -> Array:
+        """Points for params. Values out of bounds give coordinates outside the cube."""
+        rows = [self._coordinates(row) for row in params]
+        x = np.array([[row.get(column, _INACTIVE) for column in range(len(self))] for row in rows])
+        x = x.reshape(-1, len(self))
+        return np.where(self.active(x), x, _INACTIVE)
+
+    def decode(self, x: Array) -> list[Params]:
+        """Params for points, as plain Python values."""
+        items = list(self.dimensions.items())
+        return [
+            {name: d.value(number) for (name, d), number, on in zip(items, row, active, strict=True) if on}
+            for row, active in zip(self.numbers(x).tolist(), self.active(x).tolist(), strict=True)
+        ]
+
+    def as_array(self, params: Params) -> Any:
+        """The values in the space's order, NaN where inactive; of dtype object if there are choices."""
+        numeric = not any(isinstance(d, Categorical) for d in self.dimensions.values())
+        values = (params.get(name, math.nan) for name in self.names)
+        return np.fromiter(values, dtype=float if numeric else object, count=len(self))
+
+    def argument(self, params: Params) -> Any:
+        """What the objective and the predicates get: a copy, which they are free to change."""
+        return self.as_array(params) if self.takes_array else dict(params)
+
+    def active(self, x: Array) -> Mask:
+        """Whether each parameter exists at each point, (n, d)."""
+        return self.conditions.active(x)
+
+    def numbers(self, x: Array) -> Array:
+        """Values in the user's units, (n, d): positions for choices, and 0 where inactive."""
+        numbers = np.column_stack([scale.from_unit(x[:, i]) for i, scale in enumerate(self.scales)])
+        return np.where(self.active(x), numbers, 0.0)
+
+    def snap(self, x: Array) -> Array:
+        """Move points onto the bounds, steps, fixed values and, where possible, equalities."""
+        x = self._round(x)
+        if self.linear.equalities.any():
+            movable = self.active(x) & self.movable & self.linear.involved
+            numbers = self.numbers(x)
+            for pattern in np.unique(movable, axis=0) if self.conditions.children.any() else movable[:1]:
+                rows, columns = np.all(movable == pattern, axis=1), self.linear.dependent(pattern)
+                for column, solved in zip(columns, self.linear.solve(numbers[rows], columns).T, strict=True):
+                    x[rows, column] = self.scales[column].to_unit(solved)
+            x = self._round(x)
+        return np.where(self.active(x), x, _INACTIVE)
+
+    def feasible(self, x: Array) -> Mask:
+        """Which snapped points satisfy every constraint."""
+        feasible = np.all(self.active(x)[:, list(self.fixed)], axis=1)
+        if self.linear.involved.any():
+            feasible &= self.linear.holds(self.numbers(x))
+        if self.predicates:
+            feasible[feasible] = [self._allows(params) for params in self.decode(x[feasible])]
+        return feasible
+
+    def _round(self, x: Array) -> Array:
+        x = np.clip(x, 0.0, 1.0)
+        for column in np.flatnonzero(~self.continuous):
+            x[:, column] = self.scales[column].to_unit(self.scales[column].from_unit(x[:, column]))
+        x[:, list(self.fixed)] = list(self.fixed.values())
+        return x
+
+    def _coordinates(self, params: Mapping[str, Any]) -> dict[int, float]:
+        coordinates = {}
+        for name, value in params.items():
+            if name not in self.dimensions:
+                raise InvalidValue(f'The space has no parameter "{name}". {hint(name, self.names)}')
+            column = self.names.index(name)
+            try:
+                number = self.dimensions[name].number(value)
+            except InvalidValue as error:
+                raise InvalidValue(f'"{name}": {error}') from None
+            coordinates[column] = float(self.scales[column].to_unit(np.array(number, dtype=float)))
+        return coordinates
+
+    def _allows(self, params: Params) -> bool:
+        try:
+            return all(predicate(self.argument(params)) for predicate in self.predicates)
+        except Exception as error:
+            advice = " Inactive parameters are absent: use params.get()." * isinstance(error, KeyError)
+            raise InvalidValue(f"A constraint raised {error!r} on {params}.{advice}") from error
+
+    def _refuse_if_empty(self) -> None:
+        # With conditional terms the system differs from point to point, and sampling has to decide.
+        if self.linear.involved.any() and not np.any(self.linear.involved & self.conditions.children):
+            centre = self.numbers(self._round(np.full((1, len(self)), 0.5)))[0]
+            if self.linear.nearest(centre, self.movable) is None:
+                limits = "bounds, steps and fixed values" if self.fixed else "bounds and steps"
+                raise InfeasibleSpace(
+                    f"The space is empty: no point within the {limits} satisfies the linear "
+                    "constraints. Loosen a constraint or widen a range."
+                )
+
+
+SpaceLike = Space | Mapping[str, Dimension] | Sequence[tuple[float, float]]
+
+
+def as_space(space: SpaceLike) -> Space:
+    return space if isinstance(space, Space) else Space(space)
+
+
+def _scale(name: object, dimension: object) -> Scale:
+    if not isinstance(name, str):
+        raise InvalidValue(f'Parameter names must be strings, but one is {name!r}. Try "{name}".')
+    if not isinstance(dimension, Dimension):
+        raise InvalidValue(f'"{name}": expected a Real, an Integer or a Categorical, but got {dimension!r}.')
+    try:
+        return dimension.scale()
+    except InvalidValue as error:
+        raise InvalidValue(f'"{name}": {error}') from None
+
+
+def _from_pairs(pairs: Any) -> dict[str, Dimension]:
+    try:
+        return {f"x{i}": Real(low, high) for i, (low, high) in enumerate(pairs)}
+    except (TypeError, ValueError):
+        raise InvalidValue(
+            f"A space is a dict of parameters or a list of (low, high) pairs, but got {pairs!r}."
+        ) from None
+
+
+def _as_constraints(constraints: Any) -> tuple[Constraint, ...]:
+    listed = tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
+    for constraint in listed:
+        if not (isinstance(constraint, Linear) or callable(constraint)):
+            raise InvalidValue(f"A constraint is a Linear or a function of params, not {constraint!r}.")
+    return listed

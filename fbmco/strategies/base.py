@@ -1,0 +1,42 @@
+"""The strategy interface: history in, points out."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+from fbmco._types import Array, Memory, Rng
+from fbmco.space import Space
+from fbmco.strategies.history import History
+from fbmco.surrogates import Surrogate
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """Points to evaluate, (k, d), a label for what chose them, and the strategy's new memory."""
+
+    points: Array
+    origin: str
+    memory: Memory = field(default_factory=dict)
+    log_density: Array | None = None  # of each point, if drawn at random; 0 is uniform on the feasible set
+    expected_gain: float | None = None  # the expected improvement, in the objective's units
+    trouble: str = ""  # why a fallback was needed
+
+
+class Strategy(ABC):
+    """A way to choose points. The object holds settings only, and can serve many studies."""
+
+    surrogate: Surrogate | None = None  # also the model behind a study's predictions
+
+    def design_size(self, space: Space, budget: int | None) -> int:
+        """How many trials an initial design should fill: 2d + 1, but never most of the budget."""
+        wanted = max(2 * int(space.movable.sum()) + 1, 5)
+        return wanted if budget is None else min(wanted, max(budget // 2, 2))
+
+    @abstractmethod
+    def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
+        """From 1 to `count` snapped, feasible points. Given fewer, the loop asks again for the rest.
+
+        `memory` is that of the last proposal. It may be empty, or come from another strategy or space,
+        and the strategy must then rebuild what it needs from the history.
+        """

@@ -1,0 +1,83 @@
+"""Classic Bayesian optimisation: fit a surrogate, then maximise an acquisition."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from fbmco._checks import check_kind
+from fbmco._types import Array, Memory, Rng
+from fbmco.acquisition import (
+    Acquisition,
+    AugmentedExpectedImprovement,
+    BoTorchAcquisition,
+    ExpectedImprovement,
+    Maximizer,
+    MultiStart,
+)
+from fbmco.errors import InvalidValue
+from fbmco.strategies.base import Proposal, Strategy
+from fbmco.strategies.history import History
+from fbmco.strategies.screening import Screen, emptiest_point
+from fbmco.surrogates import Forest, GPPosterior, Posterior, Surrogate
+from fbmco.surrogates.choice import with_fallback
+
+
+@dataclass(frozen=True)
+class BayesianOptimization(Strategy):
+    """One point at a time, each the maximum of the acquisition given the pending ones.
+
+    By default the surrogate is chosen from the space, and the acquisition is expected improvement,
+    augmented unless there is known to be no noise.
+    """
+
+    surrogate: Surrogate | None = None
+    acquisition: Acquisition | None = None
+    maximizer: Maximizer = field(default_factory=MultiStart)
+
+    def __post_init__(self) -> None:
+        if self.surrogate is not None:
+            check_kind("surrogate", self.surrogate, Surrogate, "fbmco.surrogates.GP()")
+        if self.acquisition is not None:
+            check_kind(
+                "acquisition", self.acquisition, Acquisition, "fbmco.acquisition.ExpectedImprovement()"
+            )
+        check_kind("maximizer", self.maximizer, Maximizer, "fbmco.acquisition.MultiStart()")
+        if isinstance(self.acquisition, BoTorchAcquisition) and isinstance(self.surrogate, Forest):
+            raise InvalidValue("BoTorch's acquisitions need a Gaussian process. Use surrogate=GP().")
+
+    def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
+        if not history.informative:
+            return Proposal(emptiest_point(history, rng), "exploration")
+        screen = Screen(history, memory)
+
+        def choose(posterior: Posterior) -> Proposal:
+            informed = posterior.believing(history.x[~history.usable])
+            score = screen.guard(self._acquisition(posterior).scorer(informed, rng))
+            point = screen.best(*self.maximizer.search(score, history.space, leaders(posterior), rng), rng)
+            remembered = {"model": posterior.memory, **screen.memory}
+            return Proposal(point, "", remembered, expected_gain=expected_gain(posterior, point, rng))
+
+        chosen, origin, trouble = with_fallback(self.surrogate, history.data(memory.get("model")), choose)
+        return replace(chosen or Proposal(history.random_points(1, rng), ""), origin=origin, trouble=trouble)
+
+    def _acquisition(self, posterior: Posterior) -> Acquisition:
+        unfit = isinstance(self.acquisition, BoTorchAcquisition) and not isinstance(posterior, GPPosterior)
+        if self.acquisition is not None and not unfit:
+            return self.acquisition
+        return ExpectedImprovement() if posterior.data.noisy is False else AugmentedExpectedImprovement()
+
+
+def leaders(posterior: Posterior) -> Array:
+    """The best few evaluated points, the very best several times over."""
+    data = posterior.data
+    order = np.argsort(data.y if data.noisy is False else posterior.predict(data.x)[0], kind="stable")
+    return data.x[np.r_[order[0], order[0], order[:4]]]
+
+
+def expected_gain(posterior: Posterior, point: Array, rng: Rng) -> float:
+    """The expected improvement at a point, in the objective's units."""
+    best = posterior.predict(leaders(posterior)[:1])[0]
+    gain = np.exp(AugmentedExpectedImprovement(0.0).scorer(posterior, rng)(point))
+    return float((posterior.warp.inverse(best) - posterior.warp.inverse(best - gain))[0])

@@ -1,0 +1,22 @@
+"""The initial design, ahead of any strategy."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fbmco._types import Rng
+from fbmco.space import Design
+from fbmco.space.sampling import is_new
+from fbmco.strategies.base import Proposal
+from fbmco.strategies.history import History
+
+DESIGN = "design"
+
+
+def design_point(design: Design, size: int, history: History, design_rng: Rng, rng: Rng) -> Proposal:
+    """The design's next point. `design_rng` starts the same for every point of a study."""
+    space, index = history.space, history.origins.count(DESIGN)
+    point = space.snap(design.points(size, len(space), design_rng)[[index]])
+    if not (space.feasible(point)[0] and is_new(point, history.seen)[0]):
+        point = history.random_points(1, rng)
+    return Proposal(point, DESIGN, log_density=np.zeros(1))

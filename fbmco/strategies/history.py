@@ -1,0 +1,87 @@
+"""What a strategy knows about a study."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fbmco._types import Array, Mask, Memory, Rng
+from fbmco.errors import SpaceExhausted
+from fbmco.space import Space, sample
+from fbmco.space.sampling import is_new, sample_new
+from fbmco.surrogates import Data
+
+
+@dataclass(frozen=True)
+class History:
+    """Every trial in order, a row each. Values are to be minimised, and NaN unless the trial is done."""
+
+    space: Space
+    x: Array
+    y: Array
+    stderr: Array
+    log_density: Array  # NaN where the point was not drawn at random
+    pending: Mask
+    origins: Sequence[str]
+    seen: Mapping[bytes, Sequence[int]]  # the rows at each distinct point, by its key
+    noisy: bool | None = None
+    budget: int | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @cached_property
+    def done(self) -> Mask:
+        return ~np.isnan(self.y)
+
+    @cached_property
+    def usable(self) -> Mask:
+        """Trials whose values say something about the objective's shape."""
+        usable = self.done.copy()
+        usable[self.done] = ~_penalties(self.y[self.done])
+        return usable
+
+    @property
+    def failed(self) -> Mask:
+        """Trials that failed, or returned a penalty that stands for failure."""
+        return ~self.usable & ~self.pending
+
+    @property
+    def informative(self) -> bool:
+        """Whether there are two different values to learn from."""
+        return bool(self.usable.any() and np.ptp(self.y[self.usable]) > 0)
+
+    def data(self, warm_start: Memory | None = None) -> Data:
+        rows, hint = self.usable, warm_start if isinstance(warm_start, dict) else {}
+        return Data(self.space, self.x[rows], self.y[rows], self.stderr[rows], self.noisy, hint)
+
+    def worth_trying(self, x: Array) -> Mask:
+        """Under noise any point is; otherwise only a new one."""
+        return np.ones(len(x), dtype=bool) if self.noisy else is_new(x, self.seen)
+
+    def random_points(self, count: int, rng: Rng) -> Array:
+        """From 1 to `count` uniform feasible points: new ones, unless none is left and there is noise."""
+        try:
+            return sample_new(self.space, count, self.seen, rng)
+        except SpaceExhausted:
+            if not self.noisy:
+                raise
+            return sample(self.space, count, rng)
+
+
+def _penalties(y: Array) -> Mask:
+    """Values like 1e50 among values near 1, which people return to say that a point is no good."""
+    levels = np.unique(y)
+    if len(levels) < 3:
+        return np.zeros(len(y), dtype=bool)
+    heights = levels[1:] / 2 - levels[0] / 2  # halved, so that nothing overflows
+    gaps = np.diff(np.log10(np.maximum(heights, np.finfo(float).tiny)))
+    # Convergence opens gaps too, but only beneath the first trials; rounding does, among equal values.
+    real = (levels[1:-1] >= y[:5].min()) & (heights[:-1] > 1e-14 * abs(levels[0]))
+    cliffs = (gaps > 6) & real
+    # The very same worst value, again and again, needs less proof.
+    cliffs[-1] |= gaps[-1] > 2 and np.sum(y == levels[-1]) > 1
+    return y > levels[1:-1][cliffs].min(initial=np.inf)

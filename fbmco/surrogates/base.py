@@ -1,0 +1,98 @@
+"""The surrogate interface: `fit(data)` gives a posterior."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from fbmco._types import Array, Indices, Mask, Memory, Rng
+from fbmco.space import Space
+from fbmco.surrogates.warp import Warp
+
+Oracles = Callable[[Array], Array]
+"""Fictitious oracles: points (n, d) in, one row of values for each oracle out, (count, n)."""
+
+
+@dataclass(frozen=True)
+class Data:
+    """Values `y` (n,) to be minimised, at points `x` (n, d) of a space.
+
+    `stderr` (n,) is each value's own error, NaN where unknown. `noisy` is None where it is unknown
+    whether there is noise. `warm_start` is the `memory` of an earlier posterior, and only a hint.
+    """
+
+    space: Space
+    x: Array
+    y: Array
+    stderr: Array = field(default_factory=lambda: np.empty(0))
+    noisy: bool | None = None
+    warm_start: Memory = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not len(self.stderr):
+            object.__setattr__(self, "stderr", np.full(len(self.y), np.nan))
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def take(self, rows: Mask | Indices) -> Data:
+        return replace(self, x=self.x[rows], y=self.y[rows], stderr=self.stderr[rows])
+
+    def warped(self, warp: Warp) -> Data:
+        return replace(self, y=warp.forward(self.y), stderr=self.stderr * warp.slope(self.y))
+
+
+class Posterior(ABC):
+    """A belief about the objective. Everything here is in model units, which `warp` maps back."""
+
+    def __init__(self, data: Data, warp: Warp, noise: float = 0.0, memory: Memory | None = None) -> None:
+        self.data = data
+        self.warp = warp
+        self.noise = noise  # the variance of a new observation about the true value
+        self.memory = memory or {}
+
+    @abstractmethod
+    def predict(self, x: Array) -> tuple[Array, Array]:
+        """The mean and the variance of the true value at each point, both (n,)."""
+
+    @abstractmethod
+    def draw(self, count: int, rng: Rng) -> Oracles:
+        """Joint draws: whole functions, which give the same value whenever asked at the same point."""
+
+    @abstractmethod
+    def given(self, data: Data) -> Posterior:
+        """The same model, hyperparameters and warp included, on other data in model units."""
+
+    def believing(self, x: Array) -> Posterior:
+        """The posterior as if `x` had turned out a little worse than expected, which turns a search away."""
+        if not len(x):
+            return self
+        mean, variance = self.predict(x)
+        y, stderr = np.r_[self.data.y, mean + np.sqrt(variance) / 2], np.r_[self.data.stderr, 0 * mean]
+        return self.given(replace(self.data, x=np.vstack([self.data.x, x]), y=y, stderr=stderr))
+
+    def predict_values(self, x: Array) -> tuple[Array, Array]:
+        """The centre and the spread of the belief in the objective's units, both (n,).
+
+        These are the median and half the central 68% interval: the mean and the standard deviation
+        under a linear warp, and unlike those not dominated by the far tail under a logarithmic one.
+        """
+        mean, variance = self.predict(x)
+        low, centre, high = self.warp.inverse(mean + np.outer([-1, 0, 1], np.sqrt(variance)))
+        return centre, (high - low) / 2
+
+
+class Surrogate(ABC):
+    """The settings of a model. Fitting leaves them as they are."""
+
+    @property
+    def name(self) -> str:
+        """What a trial's `origin` calls this model."""
+        return type(self).__name__.lower()
+
+    @abstractmethod
+    def fit(self, data: Data) -> Posterior:
+        """The posterior given data in the objective's units."""

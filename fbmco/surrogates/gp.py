@@ -1,0 +1,139 @@
+"""The Gaussian process surrogate."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fbmco._checks import check_option
+from fbmco._manners import tidy_imports
+from fbmco._types import Array, Memory, Rng
+from fbmco.errors import InvalidValue
+from fbmco.space import sample
+from fbmco.surrogates.base import Data, Oracles, Posterior, Surrogate
+from fbmco.surrogates.features import features, owners
+from fbmco.surrogates.kernels import SMOOTHNESS, Kernel, Stationary
+from fbmco.surrogates.likelihood import JITTER, Factor, Likelihood, noise_variances
+from fbmco.surrogates.warp import Warp
+
+if TYPE_CHECKING:
+    import gpytorch
+    from botorch.models import SingleTaskGP
+
+_MOST_TO_LEARN_FROM = 300  # more values barely move the hyperparameters, and cost n^3
+_COLD_START_EVERY = 8  # a warm start alone can stay in a poor optimum for good
+
+
+@dataclass(frozen=True)
+class GP(Surrogate):
+    """A Gaussian process with a constant mean and maximum a posteriori hyperparameters.
+
+    `kernel` is "matern52", "matern32", "rbf", or a GPyTorch kernel on the space's `features`.
+    `nugget` says whether to fit a noise level or to interpolate; by default it interpolates only
+    where the data promise no noise. A value's own `stderr` takes the nugget's place.
+    `warp` says whether to learn a logarithmic `Warp` of the values.
+    """
+
+    kernel: str | gpytorch.kernels.Kernel = "matern52"
+    _: KW_ONLY
+    nugget: bool | None = None
+    warp: bool = True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.kernel, str):
+            check_option("kernel", self.kernel, SMOOTHNESS)
+        elif not hasattr(self.kernel, "named_priors"):
+            raise InvalidValue(f"kernel must be a name or a GPyTorch kernel, but is {self.kernel!r}.")
+
+    def fit(self, data: Data) -> GPPosterior:
+        kernel = self._kernel(data)
+        nugget = data.noisy is not False if self.nugget is None else self.nugget
+        likelihood = Likelihood(thinned(data), kernel, nugget, self.warp)
+        warm = _usable(data.warm_start.get("hyperparameters"), likelihood)
+        fits = [] if warm is None else [likelihood.minimize(warm, 15)]
+        if warm is None or len(data) % _COLD_START_EVERY == 0:
+            fits.append(likelihood.minimize(likelihood.start, 50))
+        loss, vector = min(fits, key=lambda fit: fit[0])
+        warp, memory = likelihood.warp(vector), {"hyperparameters": vector.tolist(), "loss": loss}
+        return GPPosterior(data.warped(warp), warp, kernel, vector[:-2], likelihood.nugget(vector), memory)
+
+    def _kernel(self, data: Data) -> Kernel:
+        if isinstance(self.kernel, str):
+            return Stationary(SMOOTHNESS[self.kernel], owners(data.space))
+        with tidy_imports():
+            from fbmco.surrogates.gpytorch_models import UserKernel
+
+        return UserKernel(self.kernel, len(owners(data.space)))
+
+
+class GPPosterior(Posterior):
+    """A GP conditioned on data, factored once."""
+
+    def __init__(
+        self, data: Data, warp: Warp, kernel: Kernel, theta: Array, nugget: float, memory: Memory
+    ) -> None:
+        noise = noise_variances(data.stderr, nugget)
+        # With every error told, a new observation's is taken to be a typical one.
+        typical = nugget + JITTER if np.isnan(data.stderr).any() else float(np.median(noise))
+        super().__init__(data, warp, typical, memory)
+        self.kernel, self.theta, self.nugget = kernel, theta, nugget
+        self._features = features(data.space, data.x)
+        self._factor = Factor(kernel.cross(theta, self._features, self._features), noise, data.y)
+        self._root = self._factor.inverse_root()
+
+    def predict(self, x: Array) -> tuple[Array, Array]:
+        a = features(self.data.space, x)
+        cross = self.kernel.cross(self.theta, a, self._features)
+        explained = cross @ self._root.T
+        variance = self.kernel.diagonal(self.theta, a) - np.einsum("ij,ij->i", explained, explained)
+        return self._factor.mean + cross @ self._factor.weights, np.maximum(variance, 1e-4 * JITTER)
+
+    def draw(self, count: int, rng: Rng) -> Oracles:
+        """Draws from the prior, moved through the data by Matheron's rule (Wilson et al., 2020)."""
+        space, factor = self.data.space, self._factor
+
+        def anchors() -> Array:
+            return np.vstack([self._features, features(space, sample(space, 512, rng))])
+
+        prior = self.kernel.draw_prior(self.theta, anchors, count, rng)
+        observed = prior(self._features) + np.sqrt(factor.noise) * rng.standard_normal(
+            (count, len(self.data))
+        )
+        weights = factor.weights - factor.solve(observed.T).T
+
+        def oracles(x: Array) -> Array:
+            a = features(space, x)
+            return factor.mean + prior(a) + weights @ self.kernel.cross(self.theta, a, self._features).T
+
+        return oracles
+
+    def given(self, data: Data) -> GPPosterior:
+        return GPPosterior(data, self.warp, self.kernel, self.theta, self.nugget, self.memory)
+
+    def to_botorch(self, *, negate: bool = False) -> SingleTaskGP:
+        """This posterior as a BoTorch model of `features`, in model units.
+
+        BoTorch maximises, so its acquisitions want `negate=True`.
+        """
+        with tidy_imports():
+            from fbmco.surrogates.gpytorch_models import botorch_model
+
+        sign, module = -1 if negate else 1, self.kernel.to_gpytorch(self.theta)
+        mean, noise = sign * self._factor.mean, self._factor.noise
+        return botorch_model(self._features, sign * self.data.y, noise, mean, module)
+
+
+def thinned(data: Data) -> Data:
+    """Values evenly spaced in rank, from the best to the worst."""
+    if len(data) <= _MOST_TO_LEARN_FROM:
+        return data
+    ranks = np.linspace(0, len(data) - 1, _MOST_TO_LEARN_FROM).astype(int)
+    return data.take(np.argsort(data.y, kind="stable")[ranks])
+
+
+def _usable(remembered: Any, likelihood: Likelihood) -> Array | None:
+    if not isinstance(remembered, list) or len(remembered) != len(likelihood.start):
+        return None
+    return np.clip(np.array(remembered, dtype=float), likelihood.bounds[:, 0], likelihood.bounds[:, 1])

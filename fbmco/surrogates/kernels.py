@@ -1,0 +1,121 @@
+"""What the GP needs of a kernel, and the built-in kernels in closed form.
+
+At our sizes GPyTorch's overhead for each call costs ten times the arithmetic, so the built-in
+kernels are computed here. `to_gpytorch` gives the model that they must agree with.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from fbmco._manners import tidy_imports
+from fbmco._types import Array, Indices, Rng
+from fbmco.surrogates.base import Oracles
+
+SMOOTHNESS = {"matern32": 1.5, "matern52": 2.5, "rbf": math.inf}
+_FREQUENCIES = 512
+
+
+class Kernel(Protocol):
+    """A covariance of features with unconstrained hyperparameters `theta`."""
+
+    start: Array
+    bounds: Array  # (len(theta), 2)
+
+    def gram(self, theta: Array, a: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """K(a, a), and the function that turns a loss's gradient in K into its gradient in theta."""
+
+    def cross(self, theta: Array, a: Array, b: Array) -> Array: ...
+
+    def diagonal(self, theta: Array, a: Array) -> Array: ...
+
+    def penalty(self, theta: Array) -> tuple[float, Array]:
+        """The negative log prior, up to a constant, and its gradient."""
+
+    def draw_prior(self, theta: Array, anchors: Callable[[], Array], count: int, rng: Rng) -> Oracles:
+        """Functions from the prior. `anchors` gives points that cover the space, if needed."""
+
+    def to_gpytorch(self, theta: Array) -> Any: ...
+
+
+class Stationary:
+    """A scaled Matérn or RBF kernel. `theta` is each parameter's log lengthscale, then the log variance."""
+
+    def __init__(self, smoothness: float, owners: Indices) -> None:
+        self.smoothness, self.owners = smoothness, owners
+        dim = int(owners[-1]) + 1
+        # Distances in the cube grow as sqrt(d), and so must lengthscales (Hvarfner et al., 2024).
+        self.start = np.r_[np.full(dim, math.log(0.25 * math.sqrt(dim))), 0.0]
+        self.widths = np.r_[np.full(dim, 1.0), 2.0]
+        self.bounds = self.start[:, None] + 6 * np.outer(self.widths, [-1, 1])
+
+    def gram(self, theta: Array, a: Array) -> tuple[Array, Callable[[Array], Array]]:
+        scaled = (a - a[0]) * np.exp(-theta[self.owners])
+        variance = math.exp(theta[-1])
+        squares = _squared_distances(scaled, scaled)
+        correlation = self._correlation(squares)
+
+        def gradient(outer: Array) -> Array:
+            # Sum over i, j of weight_ij (a_i - a_j)^2 for each column, without the (n, n, d) array.
+            weights = outer * self._decay(squares, correlation)
+            columns = weights.sum(axis=1) @ scaled**2 - np.sum(scaled * (weights @ scaled), axis=0)
+            return variance * np.append(2 * np.bincount(self.owners, columns), np.vdot(outer, correlation))
+
+        return variance * correlation, gradient
+
+    def cross(self, theta: Array, a: Array, b: Array) -> Array:
+        inverse = np.exp(-theta[self.owners])
+        squares = _squared_distances((a - b[0]) * inverse, (b - b[0]) * inverse)
+        return math.exp(theta[-1]) * self._correlation(squares)
+
+    def diagonal(self, theta: Array, a: Array) -> Array:
+        return np.full(len(a), math.exp(theta[-1]))
+
+    def penalty(self, theta: Array) -> tuple[float, Array]:
+        deviations = (theta - self.start) / self.widths
+        return float(deviations @ deviations) / 2, deviations / self.widths
+
+    def draw_prior(self, theta: Array, anchors: Callable[[], Array], count: int, rng: Rng) -> Oracles:
+        """Random Fourier features. The spectrum of a Matérn kernel is a Student t."""
+        frequencies = rng.standard_normal((len(self.owners), _FREQUENCIES)) / np.exp(theta[self.owners, None])
+        if math.isfinite(self.smoothness):
+            frequencies /= np.sqrt(rng.gamma(self.smoothness, 1 / self.smoothness, _FREQUENCIES))
+        weights = rng.standard_normal((2, count, _FREQUENCIES)) * math.sqrt(
+            math.exp(theta[-1]) / _FREQUENCIES
+        )
+
+        def prior(a: Array) -> Array:
+            angles = (a @ frequencies).T
+            return weights[0] @ np.cos(angles) + weights[1] @ np.sin(angles)
+
+        return prior
+
+    def to_gpytorch(self, theta: Array) -> Any:
+        with tidy_imports():
+            from fbmco.surrogates.gpytorch_models import stationary_module
+
+        return stationary_module(self, theta)
+
+    def _correlation(self, squares: Array) -> Array:
+        if math.isinf(self.smoothness):
+            return np.exp(-squares / 2)
+        r = np.sqrt(2 * self.smoothness * squares)
+        return (1 + r if self.smoothness == 1.5 else 1 + r + r * r / 3) * np.exp(-r)
+
+    def _decay(self, squares: Array, correlation: Array) -> Array:
+        """-2 times the derivative of the correlation in the squared distance."""
+        if math.isinf(self.smoothness):
+            return correlation
+        r = np.sqrt(2 * self.smoothness * squares)
+        return correlation * (3 / (1 + r) if self.smoothness == 1.5 else 5 * (1 + r) / (3 + r * (3 + r)))
+
+
+def _squared_distances(a: Array, b: Array) -> Array:
+    squares = a @ (-2 * b.T)
+    squares += np.einsum("ij,ij->i", a, a)[:, None]
+    squares += np.einsum("ij,ij->i", b, b)
+    return np.maximum(squares, 0, out=squares)

@@ -1,0 +1,116 @@
+"""The GP's marginal likelihood, as a function of its kernel, nugget and warp."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import optimize
+from scipy.linalg import lapack
+
+from fbmco._types import Array
+from fbmco.surrogates.base import Data
+from fbmco.surrogates.features import features
+from fbmco.surrogates.kernels import Kernel
+from fbmco.surrogates.warp import Warp
+
+JITTER = 1e-8  # the least noise variance, in model units
+
+
+class Factor:
+    """The Cholesky factor of K + diag(noise), with the most likely constant mean of `y`."""
+
+    def __init__(self, gram: Array, noise: Array, y: Array) -> None:
+        for extra in (0.0, 1e-10, 1e-8, 1e-6):
+            self.noise = noise + extra * gram.diagonal()
+            self.lower, failed = lapack.dpotrf(gram + np.diag(self.noise), lower=True, overwrite_a=True)
+            if not failed:
+                break
+        else:
+            raise np.linalg.LinAlgError("the kernel matrix is not positive definite")
+        for_values, for_ones = self.solve(np.array([y, np.ones(len(y))]).T).T
+        self.mean = float(for_values.sum() / for_ones.sum())
+        self.weights = for_values - self.mean * for_ones
+
+    def solve(self, right: Array) -> Array:
+        return lapack.dpotrs(self.lower, right, lower=True)[0]
+
+    def inverse_root(self) -> Array:
+        return lapack.dtrtri(self.lower, lower=True)[0]
+
+
+class Likelihood:
+    """The negative log posterior of hyperparameters: the kernel's, the log nugget and the log knee.
+
+    The warp's Jacobian is included, so that different knees compete on the values as they were told.
+    """
+
+    def __init__(self, data: Data, kernel: Kernel, nugget: bool, warp: bool) -> None:
+        self.data, self.kernel, self.has_nugget, self.has_warp = data, kernel, nugget, warp
+        self._features = features(data.space, data.x)
+        self._linear = Warp.fit(data.y)
+        self._unknown = np.isnan(data.stderr)
+        # Known noise is rarely tiny; where it is merely possible, the prior reaches down to none.
+        centre, width = (math.log(0.03), 2.0) if data.noisy else (math.log(1e-4), 4.0)
+        self._centres, self._widths = np.array([centre, 1.0]), np.array([width, 2.0])
+        self.start = np.r_[kernel.start, self._centres]
+        self.bounds = np.vstack([kernel.bounds, [math.log(JITTER), 1.0], [-9.0, 9.0]])
+
+    def nugget(self, vector: Array) -> float:
+        return math.exp(vector[-2]) if self.has_nugget else 0.0
+
+    def warp(self, vector: Array) -> Warp:
+        return self._linear.with_knee(math.exp(vector[-1]), self.data.y) if self.has_warp else self._linear
+
+    def __call__(self, vector: Array) -> tuple[float, Array]:
+        y, noise, log_jacobian = self._in_model_units(vector)
+        gram, kernel_gradient = self.kernel.gram(vector[:-2], self._features)
+        factor = Factor(gram, noise, y)
+        loss = (y - factor.mean) @ factor.weights / 2 + np.log(factor.lower.diagonal()).sum() - log_jacobian
+
+        root = factor.inverse_root()
+        outer = (root.T @ root - np.outer(factor.weights, factor.weights)) / 2  # the gradient in K
+        by_nugget = self.nugget(vector) * (outer.diagonal() @ self._unknown)
+        by_knee = 0.0
+        if self.has_warp:  # the warp costs O(n), so a difference is as cheap as a derivative
+            step = 1e-6
+            next_y, next_noise, next_jacobian = self._in_model_units(
+                np.append(vector[:-1], vector[-1] + step)
+            )
+            change = factor.weights @ (next_y - y) + outer.diagonal() @ (next_noise - noise)
+            by_knee = (change - (next_jacobian - log_jacobian)) / step
+
+        penalty, by_penalty = self.kernel.penalty(vector[:-2])
+        deviations = (vector[-2:] - self._centres) / self._widths
+        gradient = np.concatenate([kernel_gradient(outer) + by_penalty, deviations / self._widths])
+        gradient[-2:] += by_nugget, by_knee
+        return float(loss + penalty + deviations @ deviations / 2), gradient
+
+    def minimize(self, start: Array, iterations: int) -> tuple[float, Array]:
+        # Shifting by the first loss makes the tolerance absolute, whatever the objective's units.
+        first = self(start)
+
+        def shifted(vector: Array) -> tuple[float, Array]:
+            loss, gradient = first if np.array_equal(vector, start) else self(vector)
+            return loss - first[0] + 100, gradient
+
+        found = optimize.minimize(
+            shifted,
+            start,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=self.bounds,
+            options={"maxiter": iterations, "maxls": 8, "ftol": 1e-4, "gtol": 0.05},
+        )
+        return found.fun + first[0] - 100, found.x
+
+    def _in_model_units(self, vector: Array) -> tuple[Array, Array, float]:
+        warp = self.warp(vector)
+        slope = warp.slope(self.data.y)
+        noise = noise_variances(self.data.stderr * slope, self.nugget(vector))
+        return warp.forward(self.data.y), noise, float(np.log(slope * warp.scale).sum())
+
+
+def noise_variances(stderr: Array, nugget: float) -> Array:
+    """Each value's own error where it has one, and otherwise the nugget."""
+    return np.where(np.isnan(stderr), nugget, np.minimum(stderr, 1e6) ** 2) + JITTER

@@ -1,0 +1,30 @@
+"""Reinterpolation, which lets noise-free acquisitions work under noise."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from fbmco.surrogates.base import Data, Posterior, Surrogate
+from fbmco.surrogates.gp import GP
+
+
+@dataclass(frozen=True)
+class Reinterpolated(Surrogate):
+    """Smooth the values with `surrogate`, then interpolate the smoothed ones (Forrester et al., 2006)."""
+
+    surrogate: Surrogate = field(default_factory=GP)
+
+    @property
+    def name(self) -> str:
+        return f"reinterpolated {self.surrogate.name}"
+
+    def fit(self, data: Data) -> Posterior:
+        return reinterpolate(self.surrogate.fit(data))
+
+
+def reinterpolate(posterior: Posterior) -> Posterior:
+    """The second model keeps the first one's hyperparameters, so it costs no second search."""
+    smoothed, _ = posterior.predict(posterior.data.x)
+    return posterior.given(replace(posterior.data, y=smoothed, stderr=np.zeros_like(smoothed), noisy=False))
