@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import logging
 import os
+import random
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,8 +14,8 @@ from typing import Any
 
 @contextmanager
 def tidy_imports() -> Iterator[None]:
-    """Undo the warning filters, variables and root log handlers that importing a library adds."""
-    variables, handlers = set(os.environ), list(logging.root.handlers)
+    """Undo what importing a library does to warning filters, the environment, logging and `random`."""
+    variables, handlers, state = set(os.environ), list(logging.root.handlers), random.getstate()
     try:
         with warnings.catch_warnings():
             yield
@@ -22,6 +23,7 @@ def tidy_imports() -> Iterator[None]:
         for name in set(os.environ) - variables:
             del os.environ[name]
         logging.root.handlers[:] = handlers
+        random.setstate(state)
 
 
 @contextmanager

@@ -91,7 +91,8 @@ def _spread_walkers(space: Space) -> Array:
     # A seed of their own makes the walkers a property of the space, whichever ask needs them first.
     rng = np.random.default_rng(0)
     starts = rng.choice(_first_feasible_points(space, rng), _WALKERS)
-    return _walk(space, starts, 200 + 20 * int(space.linear.involved.sum()), rng)
+    # A chain of m ordered parameters takes about m² steps to forget where it started.
+    return _walk(space, starts, min(200 + 10 * int(space.linear.involved.sum()) ** 2, 2000), rng)
 
 
 def _first_feasible_points(space: Space, rng: Rng) -> Array:

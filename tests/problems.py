@@ -1,0 +1,41 @@
+"""Small problems that several test files use."""
+
+import numpy as np
+
+import fbmco as fb
+from fbmco.space import sample
+from fbmco.surrogates import Data
+
+SQUARE = {"a": fb.Real(0, 1), "b": fb.Real(0, 1)}
+
+MIXED = {
+    "rate": fb.Real(1e-5, 1.0, log=True),
+    "depth": fb.Integer(1, 8),
+    "kernel": fb.Categorical(["rbf", "poly", "linear"]),
+    "degree": fb.Integer(2, 5, when={"kernel": "poly"}),
+    "offset": fb.Real(0, 1, when={"degree": [3, 4]}),
+}
+
+
+def bowl(params):
+    return (params["a"] - 0.3) ** 2 + (params["b"] - 0.6) ** 2
+
+
+def mixed(params):
+    kernel = {"rbf": 0.5, "linear": 1.0}.get(params["kernel"], params.get("offset", 0.7))
+    return (np.log10(params["rate"]) + 2) ** 2 / 4 + (params["depth"] - 3) ** 2 / 10 + kernel
+
+
+def noisy(objective, std, seed=0):
+    rng = np.random.default_rng(seed)
+    return lambda params: objective(params) + std * rng.standard_normal()
+
+
+def data_of(objective=bowl, parameters=SQUARE, count=20, seed=0, **options):
+    space = fb.Space(parameters)
+    x = sample(space, count, np.random.default_rng([seed, 1]))
+    return Data(space, x, np.array([objective(params) for params in space.decode(x)]), **options)
+
+
+def params_of(study):
+    return [trial.params for trial in study.trials]
