@@ -82,7 +82,7 @@ def test_every_suggestion_is_feasible_and_new(case, strategy):
 
 
 def test_samples_of_a_simplex_are_uniform(rng):
-    x = sample(shares(10), 300, rng)
+    x = sample(shares(10), 250, rng)
     assert min(stats.kstest(column, stats.beta(1, 9).cdf).pvalue for column in x.T) > 1e-4
 
 

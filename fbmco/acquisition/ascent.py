@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize
 
+from fbmco._descent import descend
 from fbmco._types import Array, Mask
 from fbmco.acquisition.scores import Score
 from fbmco.space import Space
@@ -50,14 +51,14 @@ def _loss(score: Score, x: Array, free: Mask, values: Array) -> tuple[float, Arr
 def _within_box(score: Score, starts: Array, free: Mask) -> Array:
     """All starts as one problem, which shares the overhead of each call."""
     ends = starts.copy()
-    ends[free] = optimize.minimize(
+    _, ends[free] = descend(
         lambda values: _loss(score, starts, free, values),
         starts[free],
-        jac=True,
-        method="L-BFGS-B",
-        bounds=optimize.Bounds(0.0, 1.0),
-        options={"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "maxls": 10, "ftol": 1e-5},
-    ).x
+        np.tile([0.0, 1.0], (free.sum(), 1)),
+        first_step=0.02,
+        tolerance=1e-3,
+        iterations=_ITERATIONS,
+    )
     return ends
 
 

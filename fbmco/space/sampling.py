@@ -32,7 +32,7 @@ def sample(space: Space, count: int, rng: Rng) -> Array:
         if feasible.mean() < 0.1:
             if space not in _walkers:
                 _walkers[space] = _spread_walkers(space)
-            starts = rng.choice(_walkers[space], len(x))
+            starts = np.resize(rng.permutation(_walkers[space]), x.shape)
             found = np.vstack([found, _walk(space, starts, 12, rng)])
     return found[:count]
 

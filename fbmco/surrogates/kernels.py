@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
+from scipy import special
 
 from fbmco._manners import tidy_imports
 from fbmco._types import Array, Indices, Rng
@@ -82,11 +83,14 @@ class Stationary:
     def draw_prior(self, theta: Array, anchors: Callable[[], Array], count: int, rng: Rng) -> Oracles:
         """Random Fourier features. The spectrum of a Matérn kernel is a Student t."""
         frequencies = rng.standard_normal((len(self.owners), _FREQUENCIES)) / np.exp(theta[self.owners, None])
+        shares = np.full(_FREQUENCIES, 1 / _FREQUENCIES)
         if math.isfinite(self.smoothness):
-            frequencies /= np.sqrt(rng.gamma(self.smoothness, 1 / self.smoothness, _FREQUENCIES))
-        weights = rng.standard_normal((2, count, _FREQUENCIES)) * math.sqrt(
-            math.exp(theta[-1]) / _FREQUENCIES
-        )
+            # What the data leave uncertain is the rare high frequencies, so quantiles crowd into that tail.
+            edges = np.linspace(0, 1, _FREQUENCIES + 1) ** 4
+            shares = np.diff(edges)
+            precisions = special.gammaincinv(self.smoothness, edges[:-1] + shares / 2) / self.smoothness
+            frequencies /= np.sqrt(precisions)
+        weights = rng.standard_normal((2, count, _FREQUENCIES)) * np.sqrt(math.exp(theta[-1]) * shares)
 
         def prior(a: Array) -> Array:
             angles = (a @ frequencies).T

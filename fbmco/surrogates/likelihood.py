@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import optimize
 from scipy.linalg import lapack
 
+from fbmco._descent import descend
 from fbmco._types import Array
 from fbmco.surrogates.base import Data
 from fbmco.surrogates.features import features
@@ -53,7 +53,8 @@ class Likelihood:
         # Known noise is rarely tiny; where it is merely possible, the prior reaches down to none.
         centre, width = (math.log(0.03), 2.0) if data.noisy else (math.log(1e-4), 4.0)
         self._centres, self._widths = np.array([centre, 1.0]), np.array([width, 2.0])
-        self.start = np.r_[kernel.start, self._centres]
+        # A search that starts with too little noise explains it away with short lengthscales.
+        self.start = np.r_[kernel.start, math.log(0.03), self._centres[1]]
         self.bounds = np.vstack([kernel.bounds, [math.log(JITTER), 1.0], [-9.0, 9.0]])
 
     def nugget(self, vector: Array) -> float:
@@ -87,22 +88,7 @@ class Likelihood:
         return float(loss + penalty + deviations @ deviations / 2), gradient
 
     def minimize(self, start: Array, iterations: int) -> tuple[float, Array]:
-        # Shifting by the first loss makes the tolerance absolute, whatever the objective's units.
-        first = self(start)
-
-        def shifted(vector: Array) -> tuple[float, Array]:
-            loss, gradient = first if np.array_equal(vector, start) else self(vector)
-            return loss - first[0] + 100, gradient
-
-        found = optimize.minimize(
-            shifted,
-            start,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=self.bounds,
-            options={"maxiter": iterations, "maxls": 8, "ftol": 1e-4, "gtol": 0.05},
-        )
-        return found.fun + first[0] - 100, found.x
+        return descend(self, start, self.bounds, first_step=0.5, tolerance=0.03, iterations=iterations)
 
     def _in_model_units(self, vector: Array) -> tuple[Array, Array, float]:
         warp = self.warp(vector)
