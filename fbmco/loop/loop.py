@@ -17,6 +17,7 @@ from fbmco._manners import one_thread
 from fbmco._types import Array, Rng
 from fbmco.errors import FallbackWarning, InvalidValue, NoResult, SpaceExhausted
 from fbmco.loop.answer import Answer, AnswerRule, choose_answer, predict
+from fbmco.loop.distribution import SearchDistribution
 from fbmco.loop.replication import Replicate
 from fbmco.loop.result import Result
 from fbmco.loop.running import Callback, Objective, Run
@@ -169,7 +170,8 @@ class BOLoop:
         best, answer = self._best_trial(), self._answer()
         params, value = study.trials[answer.row].params, study.sign * answer.value
         reason = self._stopped[0] if self._stopped[1] == study.finished else None
-        return Result(params, value, answer.stderr, reason, best, self.trials, self.space)
+        q = SearchDistribution.final(self.space, self.trials, answer.row)
+        return Result(params, value, answer.stderr, reason, best, self.trials, self.space, q)
 
     def predict(self, params: Iterable[ParamsLike]) -> tuple[Array, Array]:
         """The predicted value of each of `params` and its uncertainty, in the objective's units."""
@@ -214,7 +216,10 @@ class BOLoop:
             trial = Trial(
                 len(study.trials), self.space.clean({**params, **fixed}) if fixed else params, proposal.origin
             )
-            trial.expected_gain = proposal.expected_gain
+            trial.expected_gain, trial.diagnostics = (
+                proposal.expected_gain,
+                {} if row else proposal.diagnostics,
+            )
             if proposal.log_density is not None and not fixed:
                 trial.log_density = float(proposal.log_density[row])
             study.record(trial)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fbmco._types import Params
+from fbmco.loop.distribution import SearchDistribution
 from fbmco.space import Space
 from fbmco.study import Trial
 
@@ -25,6 +26,7 @@ class Result:
     best_observed: Trial = field(repr=False)
     trials: list[Trial] = field(repr=False)
     space: Space = field(repr=False)
+    q: SearchDistribution | None = field(repr=False)  # None unless the strategy draws from one
 
     @property
     def x(self) -> Any:

@@ -49,6 +49,7 @@ class Space:
             [c for c in self.constraints if isinstance(c, Linear)], self.dimensions, self.scales
         )
         self.fixed: dict[int, float] = {}
+        self._whole: Space | None = None
         self._refuse_if_empty()
 
     def __len__(self) -> int:
@@ -69,9 +70,15 @@ class Space:
     def finite(self) -> bool:
         return not np.any(self.continuous & self.movable)
 
+    @property
+    def whole(self) -> Space:
+        """This space with nothing fixed."""
+        return self._whole or self
+
     def fix(self, values: Mapping[str, Any]) -> Space:
         """The part of this space, with the same coordinates, where some parameters have given values."""
         part = copy.copy(self)
+        part._whole = self.whole
         part.fixed = self.fixed | self._coordinates(values)
         for column, unit in part.fixed.items():
             name, scale = self.names[column], self.scales[column]

@@ -2,6 +2,17 @@
 
 from fbmco.strategies.base import Proposal, Strategy
 from fbmco.strategies.bayesian import BayesianOptimization
+from fbmco.strategies.cross_entropy import CrossEntropy
+from fbmco.strategies.fit_based import FitBasedSampling
 from fbmco.strategies.history import History
+from fbmco.strategies.immediate import ImmediateSampling
 
-__all__ = ["BayesianOptimization", "History", "Proposal", "Strategy"]
+__all__ = [
+    "BayesianOptimization",
+    "CrossEntropy",
+    "FitBasedSampling",
+    "History",
+    "ImmediateSampling",
+    "Proposal",
+    "Strategy",
+]

@@ -21,6 +21,7 @@ class Proposal:
     log_density: Array | None = None  # of each point, if drawn at random; 0 is uniform on the feasible set
     expected_gain: float | None = None  # the expected improvement, in the objective's units
     trouble: str = ""  # why a fallback was needed
+    diagnostics: Memory = field(default_factory=dict)  # kept for good, with the first point's trial
 
 
 class Strategy(ABC):

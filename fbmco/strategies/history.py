@@ -27,6 +27,7 @@ class History:
     pending: Mask
     origins: Sequence[str]
     seen: Mapping[bytes, Sequence[int]]  # the rows at each distinct point, by its key
+    diagnostics: Mapping[int, Memory]  # by row, for the trials that have any
     noisy: bool | None = None
     budget: int | None = None
 

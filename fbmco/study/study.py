@@ -31,6 +31,7 @@ class Study:
         self._pending = np.empty(64, dtype=bool)
         self._origins: list[str] = []
         self._seen: dict[bytes, list[int]] = {}
+        self._diagnostics: dict[int, Memory] = {}
         self._noisy: bool | None = None
 
     def record(self, trial: Trial) -> None:
@@ -40,6 +41,8 @@ class Study:
             self._grow()
             self.trials.append(trial)
             self._origins.append(trial.origin)
+            if trial.diagnostics:
+                self._diagnostics[row] = trial.diagnostics
         else:
             self._forget_point(row)
         value = None if trial.value is None else self.sign * trial.value
@@ -63,7 +66,17 @@ class Study:
         for array in (x, y, stderr, log_density, pending):
             array.flags.writeable = False
         return History(
-            self.space, x, y, stderr, log_density, pending, self._origins, self._seen, noisy, budget
+            self.space,
+            x,
+            y,
+            stderr,
+            log_density,
+            pending,
+            self._origins,
+            self._seen,
+            self._diagnostics,
+            noisy,
+            budget,
         )
 
     def params_at(self, points: Array) -> list[Params]:

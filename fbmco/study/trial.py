@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 
-from fbmco._types import Params
+from fbmco._types import Memory, Params
 from fbmco.errors import InvalidValue
 
 State = Literal["pending", "done", "failed"]
@@ -28,6 +28,7 @@ class Trial:
     reason: str | None = None  # why it failed
     log_density: float | None = None  # of the distribution that it was drawn from, if any
     expected_gain: float | None = None  # the improvement that the model expected of it
+    diagnostics: Memory = field(default_factory=dict)  # what the strategy noted, such as q and β
 
     @property
     def params(self) -> Params:

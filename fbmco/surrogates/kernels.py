@@ -93,7 +93,8 @@ class Stationary:
         weights = rng.standard_normal((2, count, _FREQUENCIES)) * np.sqrt(math.exp(theta[-1]) * shares)
 
         def prior(a: Array) -> Array:
-            angles = (a @ frequencies).T
+            # Sines in single precision are ten times as fast, and their error is below the jitter.
+            angles = (a @ frequencies).T.astype(np.float32)
             return weights[0] @ np.cos(angles) + weights[1] @ np.sin(angles)
 
         return prior

@@ -1,0 +1,78 @@
+"""How the inverse temperature β of a Boltzmann target changes from one generation to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from fbmco._checks import check_count, check_number
+from fbmco._types import Array
+from fbmco.errors import InvalidValue
+
+
+@dataclass(frozen=True)
+class Geometric:
+    """β is multiplied by `factor` in each generation. By default it starts from the values' own spread."""
+
+    factor: float
+    start: float | None = None
+
+    def __post_init__(self) -> None:
+        check_number("factor", self.factor, low=1e-6)
+        if self.start is not None:
+            check_number("start", self.start, low=1e-300)
+
+    def update(self, beta: float, validate: Callable[[Array], Array]) -> float:
+        return beta * self.factor
+
+
+@dataclass(frozen=True)
+class CrossValidated:
+    """Algorithm 2 of Wolpert and Rajnarayan (2007): the β whose q has the least held-out E_q[G].
+
+    It tries `candidates` values from `low` to `high` times the last β, and moves the interval up to
+    `extensions` times until a parabola through their scores is convex.
+    """
+
+    low: float = 0.5
+    high: float = 2.0
+    _: KW_ONLY
+    candidates: int = 5
+    extensions: int = 1
+    start: float | None = None
+
+    def __post_init__(self) -> None:
+        check_number("low", self.low, low=1e-6)
+        check_number("high", self.high)
+        if self.low >= self.high:
+            raise InvalidValue(f"low ({self.low}) must be below high ({self.high}).")
+        check_count("candidates", self.candidates, least=3)
+        check_count("extensions", self.extensions, least=0)
+        if self.start is not None:
+            check_number("start", self.start, low=1e-300)
+
+    def update(self, beta: float, validate: Callable[[Array], Array]) -> float:
+        """`validate` gives the held-out score of each of an array of β."""
+        factors = np.linspace(self.low, self.high, self.candidates)
+        for _ in range(self.extensions + 1):
+            scores = validate(beta * factors)
+            if np.ptp(scores) <= 1e-9 * np.abs(scores).max():
+                break
+            scores = (scores - scores.min()) / np.ptp(scores)
+            curvature, slope, _ = np.polyfit(factors, scores, 2)
+            if curvature > 0:
+                return beta * float(np.clip(-slope / (2 * curvature), self.low, self.high))
+            beta *= self.high if np.polyfit(factors, scores, 1)[0] < 0 else self.low
+        return beta
+
+
+def natural_beta(values: Array, count: int, dim: int) -> float:
+    """The β at which the best `count` values would be typical.
+
+    In a quadratic bowl, Boltzmann samples lie on average d / 2β above the bottom.
+    """
+    heights = np.sort(values[np.isfinite(values)])
+    heights = heights[heights > heights[0]] - heights[0] if len(heights) else heights
+    return max(dim, 1) / (2 * float(heights[:count].mean())) if len(heights) else 1.0

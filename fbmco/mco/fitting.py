@@ -1,0 +1,116 @@
+"""Fitting mixtures to weighted points, which minimises the pq KL distance to the weights' target.
+
+Equations are those of Wolpert and Rajnarayan (2007), §5.1.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from fbmco._types import Array, Rng
+from fbmco.mco.chart import Chart, Coordinates
+from fbmco.mco.mixture import Mixture
+from fbmco.mco.weights import effective_size, log_sum_exp, normalized
+
+_ITERATIONS = 12
+_LEAST_VARIANCE = 1e-22
+
+
+def fit_mixture(
+    chart: Chart,
+    x: Array,
+    weights: Array,
+    rng: Rng,
+    *,
+    components: int = 1,
+    restarts: int = 2,
+    regularization: float = 1.0,
+) -> Mixture:
+    """The mixture of greatest weighted likelihood. Weights (..., n) give a batch of fits, (...).
+
+    One component is fitted in closed form, and several by the best of `restarts` runs of EM.
+    `regularization` is a number of imaginary points that each component gets, spread like all the
+    points together, so that it cannot flatten onto a few (Fraley and Raftery, 2007).
+    """
+    weights = weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300)
+    matters = np.any(weights.reshape(-1, len(x)) > 1e-10, axis=0)
+    at, weights = chart.read(x[matters]), weights[..., None, matters]
+    whole = maximization_step(chart, at, weights)
+    if components == 1:
+        return whole
+    prior = whole.covariances / components ** (2 / max(len(chart.ordered), 1))
+    # Each run starts from copies of the whole fit, centred on points drawn by weight.
+    lots = np.log(weights + 1e-300) + rng.gumbel(size=(restarts, *weights.shape))
+    seeds = np.argsort(-lots[..., 0, :])[..., np.arange(components) % matters.sum()]
+    choices = (whole.choices + at.choices[seeds]) / 2
+    q = Mixture(
+        chart, np.ones(seeds.shape), at.values[seeds], prior + np.zeros((*seeds.shape, 1, 1)), choices
+    )
+    likelihood = np.array(-np.inf)
+    for _ in range(_ITERATIONS):
+        joint = q.log_joint(at)
+        density = log_sum_exp(joint, axis=-2)
+        before, likelihood = likelihood, np.sum(weights[..., 0, :] * density, axis=-1)
+        if np.mean(likelihood - before) < 0.005:
+            break
+        q = maximization_step(
+            chart, at, weights * np.exp(joint - density[..., None, :]), prior, regularization
+        )
+    best = likelihood.argmax(axis=0)
+    return q[(best, *np.indices(best.shape))]
+
+
+def maximization_step(
+    chart: Chart, at: Coordinates, weights: Array, prior: Array | float = 0.0, regularization: float = 0.0
+) -> Mixture:
+    """Each component's moments, given its weights on the points, (..., K, n)."""
+    mass = np.maximum(weights.sum(axis=-1), 1e-300)
+    weights = weights / mass[..., None]
+    size = effective_size(weights)[..., None]
+    # A conditional axis learns only from the points where it is active, and is broad without any.
+    present = weights @ at.free + 1e-12
+    means = (weights @ (at.values * at.free) + 0.5e-12) / present
+    offsets = (at.values.T - means[..., None]) * at.free.T / np.sqrt(present)[..., None]
+    covariances = (offsets * weights[..., None, :]) @ offsets.swapaxes(-1, -2) * chart.correlated
+    if regularization:
+        covariances += (prior - covariances) * (regularization / (size + regularization))[..., None]
+    # A discrete value stands for its whole cell, which keeps its neighbours within reach.
+    cells = (weights @ ((at.below + at.above) ** 2 * at.free) + 1e-12 * (present < 1e-6)) / 12 / present
+    floor = 1e-10 * np.diagonal(covariances, axis1=-2, axis2=-1) + _LEAST_VARIANCE
+    covariances += (cells + floor)[..., None] * np.eye(len(chart.ordered))
+    counts = size * (weights @ at.choices) + chart.even / 2
+    choices = counts / (counts @ chart.same_factor)
+    return Mixture(chart, mass / mass.sum(axis=-1, keepdims=True), means, covariances, choices)
+
+
+def smoothed(
+    q: Mixture, previous: Mixture, mean_rate: float, shape_rate: float, stretch: float = 0.0
+) -> Mixture:
+    """Move only part of the way from `previous` to `q`, each component from those that it descends from.
+
+    `stretch` adds so much of the mean's move to the covariance. On a slope the fit alone narrows in
+    the very direction of progress, and stalls (Hansen, 2006).
+    """
+    means = q.means.reshape(int(np.prod(q.weights.shape)), -1)
+    zeros = np.zeros_like(means)
+    choices = q.choices.reshape(len(means), -1)
+    on_cells = zeros + 1e-6 * q.chart.discrete
+    descent = normalized(previous.log_joint(Coordinates(means, zeros == 0, on_cells, on_cells, choices)).T)
+    old_means, old_covariances, old_choices = (
+        np.tensordot(descent, old, 1).reshape(new.shape)
+        for old, new in (
+            (previous.means, q.means),
+            (previous.covariances, q.covariances),
+            (previous.choices, q.choices),
+        )
+    )
+    move = q.means - old_means
+    covariances = q.covariances + stretch * move[..., None] * move[..., None, :] * q.chart.correlated
+    return replace(
+        q,
+        means=old_means + mean_rate * move,
+        covariances=old_covariances + shape_rate * (covariances - old_covariances),
+        choices=old_choices + shape_rate * (q.choices - old_choices),
+    )

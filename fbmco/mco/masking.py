@@ -1,0 +1,112 @@
+"""A mixture confined to the feasible set (Wolpert and Rajnarayan, 2007, appendix A)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from fbmco._types import Array, Rng
+from fbmco.mco.chart import Chart
+from fbmco.mco.fitting import fit_mixture, maximization_step
+from fbmco.mco.mixture import Mixture
+from fbmco.mco.weights import effective_size, log_sum_exp, normalized
+from fbmco.space import Space, sample
+
+_POOL = 512
+_log_volumes: WeakKeyDictionary[Space, float] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Masked:
+    """A mixture times a mask, renormalised. The mask is 1 where feasible, and `kappa` elsewhere in the cube.
+
+    Densities are relative to the uniform distribution on the feasible set, as a design's are.
+    """
+
+    mixture: Mixture
+    log_mass: float  # the normaliser, which differs from one mixture to the next and so never cancels
+    kappa: float = 0.0
+
+    @classmethod
+    def of(cls, mixture: Mixture, rng: Rng, kappa: float = 0.0) -> Masked:
+        _, log_weights = weighted_sample(mixture, _POOL, rng, kappa)
+        log_mass = float(log_sum_exp(log_weights)) - math.log(_POOL)
+        return cls(mixture, log_mass - log_volume(mixture.chart), kappa)
+
+    def log_density(self, x: Array) -> Array:
+        return (
+            self.mixture.log_density(x) + _log_mask(self.mixture.chart.space, x, self.kappa) - self.log_mass
+        )
+
+    def sample(self, count: int, rng: Rng) -> Array:
+        """Up to `count` points: fewer only if the mixture has hardly any mass that is feasible."""
+        found = []
+        for _ in range(20):
+            x, log_weights = weighted_sample(self.mixture, max(2 * count, 64), rng, self.kappa)
+            # Rejection against the largest weight drawn, which stands in for the largest there is.
+            found.append(x[log_weights > log_weights.max() - rng.exponential(size=len(x))])
+            if sum(map(len, found)) >= count:
+                break
+        return np.vstack(found)[:count]
+
+
+def weighted_sample(mixture: Mixture, count: int, rng: Rng, kappa: float = 0.0) -> tuple[Array, Array]:
+    x, log_weights = mixture.sample(count, rng)
+    return x, log_weights + _log_mask(mixture.chart.space, x, kappa)
+
+
+def corrected(fit: Mixture, rng: Rng, kappa: float = 0.0, iterations: int = 12, count: int = 1024) -> Mixture:
+    """The mixture that has the moments of `fit` *after* masking, which is where Eq. 43 is greatest.
+
+    A plain fit stays clear of a boundary, so masking it never puts its peak on one. This lets the
+    Gaussians move beyond it.
+    """
+    chart, q, seed = fit.chart, fit, rng.integers(2**63)
+    wanted_root = np.linalg.cholesky(fit.covariances)
+    for _ in range(iterations):
+        # The same random numbers each time, so that the iteration settles.
+        x, log_weights = weighted_sample(q, count, np.random.default_rng(seed), kappa)
+        at = chart.read(x)
+        weights = normalized(log_weights) * normalized(q.log_joint(at).T).T
+        if effective_size(weights).min() < 4 * len(chart.ordered):
+            break
+        got = maximization_step(chart, at, weights)
+        # Rounding adds a cell's variance at every pass, which is no reason to narrow.
+        stretch = wanted_root @ np.linalg.inv(np.linalg.cholesky(got.covariances))
+        stretch = np.where(chart.discrete[:, None], np.eye(len(chart.ordered)), stretch)
+        shares, choices = q.weights * fit.weights / got.weights, q.choices * fit.choices / got.choices
+        q = Mixture(
+            chart,
+            shares / shares.sum(),
+            q.means + fit.means - got.means,
+            stretch @ q.covariances @ stretch.swapaxes(-1, -2),
+            choices / (choices @ chart.same_factor),
+        )
+    return q
+
+
+def uniform_like(chart: Chart) -> Mixture:
+    """The Gaussian with the moments of the feasible set."""
+    rng = np.random.default_rng(0)
+    if not chart.space.constraints:
+        return Mixture.around(chart, np.full((1, len(chart.space)), 0.5), math.sqrt(1 / 12), loyalty=0)
+    return fit_mixture(chart, sample(chart.space, _POOL, rng), np.ones(_POOL), rng)
+
+
+def log_volume(chart: Chart) -> float:
+    """The log of the feasible share of the cube, by importance sampling, since it may be tiny."""
+    space = chart.space
+    if not space.constraints:
+        return 0.0
+    if space not in _log_volumes:
+        cover = uniform_like(chart).widened(1.2)
+        x, log_weights = weighted_sample(cover, 8 * _POOL, np.random.default_rng(0))
+        _log_volumes[space] = float(log_sum_exp(log_weights - cover.log_density(x))) - math.log(len(x))
+    return _log_volumes[space]
+
+
+def _log_mask(space: Space, x: Array, kappa: float) -> Array:
+    return np.where(space.feasible(x), 0.0, math.log(kappa) if kappa else -np.inf)

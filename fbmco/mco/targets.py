@@ -1,0 +1,155 @@
+"""What a search distribution is trained toward, on fictitious samples.
+
+Equations are those of Wolpert and Rajnarayan (2007), §6.3 and appendix B.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from fbmco._checks import check_count, check_kind, check_number, check_option
+from fbmco._types import Array, Indices, Rng
+from fbmco.acquisition import Acquisition
+from fbmco.mco.annealing import natural_beta
+from fbmco.mco.mixture import Mixture
+from fbmco.mco.weights import log_sum_exp, normalized
+from fbmco.surrogates import Posterior
+
+_ORACLES = 32
+
+
+@dataclass(frozen=True)
+class Fictitious:
+    """Points that cost nothing, the log density that they were drawn from, and the posterior that values them."""
+
+    x: Array
+    log_density: Array
+    posterior: Posterior
+    asked: int = 1  # how many points will be drawn from q before any is told
+    left: int | None = None  # how many evaluations the budget has left
+
+
+class Training(NamedTuple):
+    log_weights: Array
+    beta: float | None = None
+
+
+class Target(ABC):
+    """Turns fictitious samples into the weights to which q is fitted."""
+
+    @abstractmethod
+    def weigh(self, samples: Fictitious, fit: Callable[[Array], Mixture], rng: Rng) -> Training:
+        """`fit` gives the mixture for any log weights, for targets that depend on q itself."""
+
+
+@dataclass(frozen=True)
+class Boltzmann(Target):
+    """exp(-βG), with G in model units. By default β makes the best few trials typical of the target.
+
+    `oracles` is how G is integrated out. "closed-form" is Eq. 23, exp(-βμ + β²σ²/2), which at a large
+    β chases variance alone. "independent" is Eq. 24, one draw at each point. "joint" averages the
+    normalised targets of whole fictitious oracles, so that no single lucky draw takes all the weight.
+    """
+
+    beta: float | None = None
+    oracles: Literal["joint", "independent", "closed-form"] = "joint"
+
+    def __post_init__(self) -> None:
+        if self.beta is not None:
+            check_number("beta", self.beta, low=0)
+        check_option("oracles", self.oracles, ["joint", "independent", "closed-form"])
+
+    def weigh(self, samples: Fictitious, fit: Callable[[Array], Mixture], rng: Rng) -> Training:
+        posterior, dim = samples.posterior, samples.x.shape[1]
+        beta = natural_beta(posterior.data.y, dim + 1, dim) if self.beta is None else self.beta
+        if self.oracles == "joint":
+            each = -beta * posterior.draw(_ORACLES, rng)(samples.x) - samples.log_density
+            return Training(log_sum_exp(each - log_sum_exp(each)[:, None], axis=0), beta)
+        mean, variance = posterior.predict(samples.x)
+        if self.oracles == "independent":
+            return Training(-beta * rng.normal(mean, np.sqrt(variance)) - samples.log_density, beta)
+        return Training(-beta * mean + beta**2 * variance / 2 - samples.log_density, beta)
+
+
+@dataclass(frozen=True)
+class Elite(Target):
+    """The expected best of `best_of` draws from q and the trials so far (Eq. 49). It needs no annealing.
+
+    `best_of="remaining"` is the number of evaluations left. It is never less than the size of the batch.
+    """
+
+    best_of: int | Literal["remaining"] = 2
+
+    def __post_init__(self) -> None:
+        if self.best_of != "remaining":
+            check_count('best_of, unless it is "remaining",', self.best_of)
+
+    def weigh(self, samples: Fictitious, fit: Callable[[Array], Mixture], rng: Rng) -> Training:
+        """Refit q to its own mass times each point's marginal gain, until it settles.
+
+        The objective's gradient is -K E_q[gain ∇log q], so that fixed point is a stationary point.
+        """
+        best_of = max((samples.left or 1) if self.best_of == "remaining" else self.best_of, samples.asked)
+        values = samples.posterior.draw(_ORACLES, rng)(samples.x)
+        # Where hardly any oracle improves on the trials, the best few of its points set the bar instead.
+        bar = np.maximum(samples.posterior.data.y.min(), np.quantile(values, 0.01, axis=1, keepdims=True))
+        values = np.minimum(values, bar)
+        order = np.argsort(values, axis=1)
+        log_weights = -samples.log_density
+        for step in range(6):
+            if step:
+                log_weights = fit(log_weights).log_density(samples.x) - samples.log_density
+            gains = marginal_gains(values, order, normalized(log_weights), best_of)
+            log_weights = log_weights + np.log(gains + 1e-300)
+        return Training(log_weights)
+
+
+@dataclass(frozen=True)
+class AcquisitionTarget(Target):
+    """exp(β score) for any acquisition. By default β makes the best 2% of the samples typical."""
+
+    acquisition: Acquisition
+    beta: float | None = None
+
+    def __post_init__(self) -> None:
+        check_kind("acquisition", self.acquisition, Acquisition, "fbmco.acquisition.ExpectedImprovement()")
+        if self.beta is not None:
+            check_number("beta", self.beta, low=0)
+
+    def weigh(self, samples: Fictitious, fit: Callable[[Array], Mixture], rng: Rng) -> Training:
+        scores = self.acquisition.scorer(samples.posterior, rng)(samples.x)
+        beta = self.beta
+        if beta is None:
+            beta = natural_beta(-scores, len(scores) // 50 + 1, samples.x.shape[1])
+        return Training(beta * (scores - scores.max()) - samples.log_density, beta)
+
+
+def expected_best(values: Array, weights: Array, best_of: int) -> float:
+    """The expected least of `best_of` draws, given joint draws (oracles, n) at points weighted by q/h.
+
+    Eq. 51 multiplies K ratios, so its variance explodes with K. Order statistics need only one: the
+    i-th lowest point is the best if no draw falls below it, and not all fall above.
+    """
+    order = np.argsort(values, axis=1)
+    beyond = _mass_beyond(weights, order) ** best_of
+    return float(
+        np.mean(np.sum(np.take_along_axis(values, order, 1) * -np.diff(beyond, prepend=1.0), axis=1))
+    )
+
+
+def marginal_gains(values: Array, order: Indices, weights: Array, best_of: int) -> Array:
+    """How far each point is expected to undercut the best of the other `best_of` - 1 draws, (n,)."""
+    steps = np.diff(np.take_along_axis(values, order, 1)) * _mass_beyond(weights, order)[:, :-1] ** (
+        best_of - 1
+    )
+    gains = np.cumsum(steps[:, ::-1], axis=1)[:, ::-1]
+    return np.bincount(order[:, :-1].ravel(), gains.ravel(), len(weights)) / len(values)
+
+
+def _mass_beyond(weights: Array, order: Indices) -> Array:
+    return np.maximum(1 - np.cumsum(weights[order], axis=1) / weights.sum(), 0)

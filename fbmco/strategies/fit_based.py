@@ -1,0 +1,174 @@
+"""Fit-based immediate sampling (Wolpert and Rajnarayan, 2007, §6)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+
+from fbmco._checks import check_count, check_kind, check_option
+from fbmco._types import Array, Memory, Rng
+from fbmco.acquisition import Acquisition
+from fbmco.mco import AcquisitionTarget, Elite, Masked, Mixture, fit_mixture
+from fbmco.mco.annealing import natural_beta
+from fbmco.mco.factual import Factual
+from fbmco.mco.fitting import smoothed
+from fbmco.mco.masking import uniform_like
+from fbmco.mco.targets import Fictitious, Target
+from fbmco.mco.validation import stacking_weights
+from fbmco.mco.weights import clipped, effective_size, normalized
+from fbmco.strategies.bayesian import leaders
+from fbmco.strategies.generations import Generations, masked_from_plain, masked_to_plain
+from fbmco.strategies.history import History
+from fbmco.strategies.sampling import Fit, SamplingStrategy
+from fbmco.strategies.screening import Screen
+from fbmco.surrogates import Posterior, Surrogate
+from fbmco.surrogates.choice import with_fallback
+from fbmco.surrogates.reinterpolation import reinterpolate
+
+_PARTS = ("fit-based", "factual")
+_JUDGED_ON = 40  # recent trials; which estimate is better changes as a run goes on
+_ROUNDS = 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitBasedSampling(SamplingStrategy):
+    """Train q on fictitious samples, valued by a surrogate's posterior.
+
+    Args:
+        surrogate: The model; by default chosen from the space. Under noise it is reinterpolated.
+        target: `Elite`, `Boltzmann`, or any acquisition.
+        samples: The number of fictitious samples in each of two rounds.
+        components: The size of the mixture.
+        combine: How the trials themselves count. "stack" blends q with one fitted to them alone, by
+            how well each did on later trials (§6.7). "pool" adds them to the fictitious samples, with
+            as much weight as those. None trusts the surrogate.
+    """
+
+    surrogate: Surrogate | None = None
+    target: Target | Acquisition = field(default_factory=Elite)
+    samples: int = 400
+    components: int = 2
+    combine: Literal["stack", "pool"] | None = "stack"
+    origin = "fit-based"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.surrogate is not None:
+            check_kind("surrogate", self.surrogate, Surrogate, "fbmco.surrogates.GP()")
+        if not isinstance(self.target, Acquisition):
+            check_kind("target", self.target, Target, "fbmco.mco.Elite() or an acquisition")
+        check_count("samples", self.samples, least=20)
+        check_count("components", self.components)
+        check_option("combine", self.combine, ["stack", "pool", None])
+
+    def _default_population(self, dim: int) -> int:
+        return 1
+
+    def _heeds_pending(self, history: History) -> bool:
+        return bool(history.pending.any()) and self.population is None
+
+    def _fit(self, generations: Generations, previous: Mixture, count: int, memory: Memory, rng: Rng) -> Fit:
+        history, parts = generations.history, generations.latest.get("parts", {})
+        earlier = {name: Mixture.from_plain(generations.chart, plain) for name, plain in parts.items()}
+        trials, screen = generations.factual("mixture", generations.finished), Screen(history, memory)
+        data = history.data(memory.get("model")).take(np.flatnonzero(history.usable) >= generations.first_row)
+
+        def train(posterior: Posterior) -> Fit:
+            fit = self._train(
+                posterior, history, screen, trials, earlier.get("fit-based", previous), count, rng
+            )
+            return replace(fit, memory={"model": posterior.memory, **screen.memory})
+
+        fit, model, trouble = with_fallback(self.surrogate, data, train)
+        factual = _factual_q(trials, earlier.get("factual", previous), rng)
+        if fit is None:
+            return Fit(factual, {}, fallback="factual fallback", trouble=trouble)
+        if self.combine == "stack":
+            qs, shares = [Masked.of(q, rng) for q in (fit.q, factual)], _shares(generations, rng)
+            notes = {
+                "parts": dict(zip(_PARTS, map(masked_to_plain, qs), strict=True)),
+                "stacking": dict(zip(_PARTS, shares.tolist(), strict=True)),
+            }
+            # Masking takes more from some parts than others, and the shares are meant after it.
+            before_masking = normalized(np.log(shares) - [q.log_mass for q in qs])
+            fit = replace(
+                fit, q=Mixture.average([fit.q, factual], before_masking), diagnostics=fit.diagnostics | notes
+            )
+        return replace(fit, fallback=model if trouble else "", trouble=trouble)
+
+    def _train(
+        self,
+        posterior: Posterior,
+        history: History,
+        screen: Screen,
+        trials: Factual,
+        q: Mixture,
+        count: int,
+        rng: Rng,
+    ) -> Fit:
+        """Two rounds of adaptive importance sampling: a wide look, then a close one where that led."""
+        target = AcquisitionTarget(self.target) if isinstance(self.target, Acquisition) else self.target
+        chart, left = q.chart, None if history.budget is None else max(history.budget - len(history), 1)
+        near = Mixture.around(chart, leaders(posterior)[:4], np.array([0.003, 0.03, 0.1, 0.1]))
+        if posterior.data.noisy is not False:
+            posterior = reinterpolate(posterior)
+        posterior = posterior.believing(history.x[~history.usable])
+        proposal = Mixture.average([q.widened(1.5), near, uniform_like(chart).widened(1.5)])
+        for _ in range(_ROUNDS):
+            source = Masked.of(proposal, rng)
+            x = source.sample(self.samples, rng)
+            if (safe := screen.shortfall(x) == 0).sum() > 10:
+                x = x[safe]
+            log_density = source.log_density(x)
+            if (
+                self.combine == "pool"
+            ):  # the posterior passes through the trials, so it gives their own values
+                real = np.isfinite(trials.y)
+                copies = len(x) / real.sum()
+                x, log_density = (
+                    np.vstack([x, trials.x[real]]),
+                    np.r_[log_density, trials.log_density[real] - np.log(copies)],
+                )
+
+            def fit(log_weights: Array, x: Array = x) -> Mixture:
+                weights = normalized(clipped(log_weights, len(chart.space) + 3))
+                return fit_mixture(
+                    chart, x, weights * (weights > 1e-4), rng, components=self.components, restarts=1
+                )
+
+            log_weights, beta = target.weigh(Fictitious(x, log_density, posterior, count, left), fit, rng)
+            q = fit(log_weights)
+            proposal = Mixture.average([q, q.widened(2.0), proposal], [2, 2, 1])
+        diagnostics = {"ess": float(effective_size(normalized(log_weights)))}
+        return Fit(q, diagnostics if beta is None else diagnostics | {"beta": beta})
+
+
+def _factual_q(trials: Factual, previous: Mixture, rng: Rng) -> Mixture:
+    """Immediate sampling on the trials alone, in small steps since it is refitted after every trial."""
+    dim = len(previous.chart.space)
+    size = min(dim + 3, len(trials.y) // 3 + 1)
+    weights = normalized(clipped(trials.boltzmann(natural_beta(trials.y, size, dim)), size))
+    return smoothed(
+        fit_mixture(previous.chart, trials.x, weights, rng), previous, 1.0, 1 / (dim + 3), stretch=dim + 3
+    )
+
+
+def _shares(generations: Generations, rng: Rng) -> Array:
+    """Stacking weights, from trials that were evaluated after the parts that they judge were fitted.
+
+    So neither part, nor the surrogate's hyperparameters, has seen a trial that it is judged on.
+    """
+    history, ratios, losses = generations.history, [], []
+    for row in generations.finished[-_JUDGED_ON:]:
+        start = next((start for start in reversed(generations.starts) if start <= row), None)
+        parts = None if start is None else history.diagnostics[start].get("parts")
+        if parts is None or np.isnan(history.log_density[row]):
+            continue
+        qs = [masked_from_plain(generations.chart, parts[name]) for name in _PARTS]
+        ratios.append(np.exp([q.log_density(history.x[[row]])[0] - history.log_density[row] for q in qs]))
+        # Only the best results matter in the end, so a trial earns by its rank among the earlier ones.
+        rank = np.sum(history.y[generations.first_row : start] <= history.y[row])
+        losses.append(-(0.5**rank) if history.usable[row] else 0.0)
+    return stacking_weights(np.reshape(ratios, (-1, len(_PARTS))).T, np.array(losses), rng)

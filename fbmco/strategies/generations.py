@@ -1,0 +1,89 @@
+"""The search distributions that a study has drawn from, read back from its trials.
+
+The first trial of a generation carries its q in `diagnostics`, so nothing is lost with a strategy's memory.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fbmco._types import Array, Indices, Memory
+from fbmco.mco import Chart, Masked, Mixture
+from fbmco.mco.factual import Factual, Pooling
+from fbmco.mco.weights import log_sum_exp
+from fbmco.strategies.history import History
+
+_POOLED = 40  # generations in the mixture density; it bounds the cost, and older trials carry little weight
+
+
+def masked_to_plain(q: Masked) -> Memory:
+    return {**q.mixture.to_plain(), "log_mass": q.log_mass}
+
+
+def masked_from_plain(chart: Chart, plain: Memory) -> Masked:
+    return Masked(Mixture.from_plain(chart, plain), plain["log_mass"])
+
+
+@dataclass(frozen=True)
+class Generations:
+    """The generations since the last restart."""
+
+    history: History
+    chart: Chart
+
+    @cached_property
+    def first_row(self) -> int:
+        return max(
+            (row for row, notes in self.history.diagnostics.items() if notes.get("restart")), default=0
+        )
+
+    @cached_property
+    def starts(self) -> list[int]:
+        """The first row of each generation that has a q."""
+        return [
+            row for row, notes in self.history.diagnostics.items() if "q" in notes and row >= self.first_row
+        ]
+
+    @property
+    def latest(self) -> Memory:
+        return self.history.diagnostics[self.starts[-1]] if self.starts else {}
+
+    @cached_property
+    def finished(self) -> Indices:
+        """The rows of the trials that have ended since the restart."""
+        return self.first_row + np.flatnonzero(~self.history.pending[self.first_row :])
+
+    def q(self, start: int) -> Masked:
+        return masked_from_plain(self.chart, self.history.diagnostics[start]["q"])
+
+    def factual(self, pooling: Pooling, rows: Indices) -> Factual:
+        """Trials as an importance sample.
+
+        One that was not drawn at random has no density of its own, so the mixture density stands in:
+        that is how crowded its place is with other trials.
+        """
+        history = self.history
+        log_density, generation = history.log_density[rows], np.searchsorted(self.starts, rows, side="right")
+        pooled = np.isnan(log_density)
+        if pooling == "mixture":
+            pooled |= (generation == 0) | (generation > len(self.starts) - _POOLED)
+        if pooled.any():
+            members = generation if pooling != "mixture" else generation[pooled]
+            log_density[pooled] = self._mixture_density(history.x[rows[pooled]], members)
+        y = np.where(history.usable[rows], history.y[rows], np.inf)
+        return Factual(history.x[rows], y, log_density, generation, pooling == "inverse-variance")
+
+    def _mixture_density(self, x: Array, members: Indices) -> Array:
+        """The density of all recent generations together, each by its size (Veach and Guibas, 1995)."""
+        counts = np.bincount(members, minlength=len(self.starts) + 1)
+        terms = [np.full(len(x), math.log(max(counts[0], 0.01)))]  # generation 0 is uniform
+        if recent := [index for index in range(1, len(counts))[-_POOLED:] if counts[index]]:
+            qs = [self.q(self.starts[index - 1]) for index in recent]
+            log_shares = np.log(counts[recent]) - [q.log_mass for q in qs]
+            together = Mixture.average([q.mixture for q in qs], np.exp(log_shares - log_shares.max()))
+            terms.append(together.log_density(x) + log_sum_exp(log_shares))
+        return log_sum_exp(np.array(terms), axis=0) - math.log(len(members))

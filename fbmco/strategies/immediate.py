@@ -1,0 +1,150 @@
+"""Immediate sampling (Wolpert and Rajnarayan, 2007, §4 and §5)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fbmco._checks import check_count, check_number, check_option
+from fbmco._types import Array, Memory, Rng
+from fbmco.mco import CrossValidated, Geometric, Mixture, fit_mixture
+from fbmco.mco.annealing import natural_beta
+from fbmco.mco.factual import Factual, Pooling
+from fbmco.mco.fitting import smoothed
+from fbmco.mco.validation import bootstrap_counts, folds, held_out_value, stacking_weights
+from fbmco.mco.weights import clipped, effective_size, normalized
+from fbmco.strategies.generations import Generations
+from fbmco.strategies.sampling import Fit, SamplingStrategy, as_options
+
+_MOST_TRIALS = 1000  # the best so many; at a useful β the others weigh nothing
+_STACKED_TEMPERATURES = np.array([0.5, 1.0, 2.0])
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImmediateSampling(SamplingStrategy):
+    """Fit q to the Boltzmann distribution exp(-βG), by importance sampling on all past trials.
+
+    Args:
+        beta: A constant, in the inverse of the objective's units, `Geometric` or `CrossValidated`.
+        components: The size of the mixture, or sizes to choose among by cross-validation (Algorithm 3).
+        folds: The number of folds in cross-validation.
+        bags: How many fits to bootstrap resamples to average; 0 fits the trials as they are.
+        stacking: Blend the fits at β/2, β and 2β and of every size, instead of choosing one.
+        pooling: A trial counts by the "mixture" density of all generations, by its "own", or by its
+            own with each generation weighted by "inverse-variance".
+        least_ess: The floor on the effective sample size. None goes by the dimension.
+        smoothing: The share of the last q's shape that the next one keeps.
+        regularization: The shape regularisation of `fit_mixture`.
+
+    The last three keep q from collapsing. With all at 0 and `pooling="own"`, this is the paper's method.
+    """
+
+    beta: float | Geometric | CrossValidated = field(default_factory=CrossValidated)
+    components: int | Sequence[int] = 1
+    folds: int = 10
+    bags: int = 0
+    stacking: bool = False
+    pooling: Pooling = "mixture"
+    least_ess: float | None = None
+    smoothing: float = 0.5
+    regularization: float = 2.0
+    origin = "immediate"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.beta, Geometric | CrossValidated):
+            check_number("beta, unless it is a Geometric or a CrossValidated,", self.beta, low=1e-300)
+        for size in as_options("components", self.components):
+            check_count("components", size)
+        check_count("folds", self.folds, least=2)
+        check_count("bags", self.bags, least=0)
+        check_option("pooling", self.pooling, ["mixture", "inverse-variance", "own"])
+        check_number("least_ess", self.least_ess or 0, low=0)
+        check_number("smoothing", self.smoothing, low=0, high=0.99)
+        check_number("regularization", self.regularization, low=0)
+
+    def _default_population(self, dim: int) -> int:
+        return 6 + dim
+
+    def _fit(self, generations: Generations, previous: Mixture, count: int, memory: Memory, rng: Rng) -> Fit:
+        rows = generations.finished
+        rows = np.sort(rows[np.argsort(generations.history.y[rows], kind="stable")[:_MOST_TRIALS]])
+        trials = generations.factual(self.pooling, rows)
+        training = _Training(self, trials, previous, rng)
+        beta, sizes = self._next_beta(generations, training), as_options("components", self.components)
+        candidates = [(beta, size) for size in sizes]
+        shares = np.ones(1)
+        if self.stacking:
+            candidates = [(float(b), size) for size in sizes for b in beta * _STACKED_TEMPERATURES]
+            ratios = np.vstack(
+                [training.out_of_fold_ratios(beta * _STACKED_TEMPERATURES, size) for size in sizes]
+            )
+            shares = stacking_weights(ratios, trials.losses, rng)
+        elif len(sizes) > 1:
+            candidates = [min(candidates, key=lambda c: training.validate(np.array([beta]), c[1])[0])]
+        q = Mixture.average([training.bagged(*candidate) for candidate in candidates], shares)
+        if self.smoothing:
+            q = smoothed(q, previous, 1.0, 1 - self.smoothing, stretch=1.0)
+        diagnostics: Memory = {"beta": beta, "ess": float(effective_size(training.weights(beta)))}
+        if self.stacking:
+            labels = (f"{factor:g}β, {size} components" for size in sizes for factor in _STACKED_TEMPERATURES)
+            diagnostics["stacking"] = dict(zip(labels, shares.tolist(), strict=True))
+        return Fit(q, diagnostics)
+
+    def _next_beta(self, generations: Generations, training: _Training) -> float:
+        if not isinstance(self.beta, Geometric | CrossValidated):
+            return float(self.beta)
+        y, last = training.trials.y, generations.latest.get("beta")
+        first = self.beta.start or natural_beta(y, len(y) // 3 + 1, len(generations.chart.space))
+        if last is None and isinstance(self.beta, Geometric):
+            return first
+        beta = self.beta.update(last or first, training.validate)
+        if training.least_ess and isinstance(self.beta, CrossValidated):
+            # Beyond this the clipped weights no longer change, and β would drift where it cannot return from.
+            beta = min(beta, 4 * natural_beta(y, round(training.least_ess), len(generations.chart.space)))
+        return min(beta, 1e300)
+
+
+class _Training:
+    """The fits of one generation, which share its trials and folds."""
+
+    def __init__(self, settings: ImmediateSampling, trials: Factual, previous: Mixture, rng: Rng) -> None:
+        self.settings, self.trials, self.chart, self.rng = settings, trials, previous.chart, rng
+        self.held_out = folds(len(trials.y), settings.folds, rng)
+        by_dimension = min(len(self.chart.space) + 3, len(trials.y) / 3)
+        self.least_ess = by_dimension if settings.least_ess is None else settings.least_ess
+
+    def weights(self, beta: float | Array, copies: Array | float = 1.0) -> Array:
+        return normalized(clipped(self.trials.boltzmann(beta, copies), self.least_ess))
+
+    def fit(self, beta: float | Array, size: int, copies: Array | float = 1.0) -> Mixture:
+        weights, regularization = self.weights(beta, copies), self.settings.regularization
+        return fit_mixture(
+            self.chart, self.trials.x, weights, self.rng, components=size, regularization=regularization
+        )
+
+    def bagged(self, beta: float, size: int) -> Mixture:
+        if not (bags := self.settings.bags):
+            return self.fit(beta, size)
+        copies = bootstrap_counts(len(self.trials.y), bags, self.rng)
+        copies[copies @ np.isfinite(self.trials.y) == 0] = 1  # a resample of nothing but failures
+        fits = self.fit(beta, size, copies)
+        return Mixture.average([fits[bag] for bag in range(bags)])
+
+    def log_ratios(self, betas: Array, size: int) -> Array:
+        """log(q/h) at every trial for each β and fold, (betas, folds, n).
+
+        These fits are not smoothed, because the last q has seen the held-out trials.
+        """
+        fits = self.fit(betas[:, None], size, (~self.held_out).astype(float))
+        return fits.log_density(self.trials.x) - self.trials.log_density
+
+    def validate(self, betas: Array, size: int = 1) -> Array:
+        return held_out_value(self.log_ratios(betas, size), self.trials.losses, self.held_out)
+
+    def out_of_fold_ratios(self, betas: Array, size: int) -> Array:
+        return len(self.trials.y) * normalized(
+            np.where(self.held_out, self.log_ratios(betas, size), 0).sum(axis=1)
+        )
