@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 from itertools import product
 
 import numpy as np
@@ -49,29 +50,25 @@ def noisy_run(name: str, method: str, seed: int) -> harness.Row:
     return {"curve": curve}
 
 
-def main() -> None:
-    options = harness.parser(__doc__).parse_args()
+def surrogates(options: argparse.Namespace) -> None:
     seeds = range(options.runs or 20)
-
     runs = harness.run_all("surrogates", exact_run, product(SURROGATES, seeds), options)
-    curves = {method: np.array([runs[method, seed]["curve"] for seed in seeds]) for method in SURROGATES}
+    curves = {method: harness.curves(runs, method) for method in SURROGATES}
     harness.plot_curves(options.out / "surrogates.png", {"Ackley 2": curves}, "regret")
     rows = [[method, harness.summary(curve[:, -1])] for method, curve in curves.items()]
     harness.write_table(options.out / "surrogates.md", ["Method", "Regret"], rows)
 
+
+def noise(options: argparse.Namespace) -> None:
+    seeds = range(options.runs or 20)
     runs = harness.run_all("noise", noisy_run, product(NOISE, UNDER_NOISE, seeds), options)
     panels = {
-        f"{name}, σ = {std:g}": {
-            m: np.array([runs[name, m, seed]["curve"] for seed in seeds]) for m in UNDER_NOISE
-        }
-        for name, std in NOISE.items()
+        f"{name}, σ = {std:g}": {m: harness.curves(runs, name, m) for m in UNDER_NOISE} for name, std in NOISE.items()
     }
     harness.plot_curves(options.out / "noise.png", panels, "true regret of the answer", step=CHECK_EVERY)
-    rows = [
-        [title, *(harness.summary(c[:, -1]) for c in curves.values())] for title, curves in panels.items()
-    ]
+    rows = [[title, *(harness.summary(c[:, -1]) for c in curves.values())] for title, curves in panels.items()]
     harness.write_table(options.out / "noise.md", ["Problem", *UNDER_NOISE], rows)
 
 
 if __name__ == "__main__":
-    main()
+    harness.main(__doc__, [surrogates, noise])

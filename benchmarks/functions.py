@@ -68,9 +68,7 @@ def shekel(wells: int) -> Callable[[Array], Array]:
     centres[6, 2:] = 3
     offsets = np.array([1, 2, 2, 4, 4, 6, 3, 7, 5, 5]) / 10
     depth = {5: 10.153199679058231, 7: 10.402940566818664, 10: 10.536409816692046}[wells]
-    return lambda x: (
-        depth - np.sum(1 / (np.sum((x[..., None, :] - centres) ** 2, -1) + offsets)[..., :wells], -1)
-    )
+    return lambda x: depth - np.sum(1 / (np.sum((x[..., None, :] - centres) ** 2, -1) + offsets)[..., :wells], -1)
 
 
 def hougen(x: Array) -> Array:
@@ -80,9 +78,7 @@ def hougen(x: Array) -> Array:
     isopentane = np.array([10, 10, 120, 120, 10, 10, 65, 65, 54, 120, 120, 10, 120])
     rates = [8.55, 3.79, 4.82, 0.02, 2.75, 14.39, 2.54, 4.35, 13.0, 8.5, 0.05, 11.32, 3.13]
     a, b, c, d, e = x.T[..., None]
-    model = (a * pentane - isopentane / np.maximum(e, 1e-12)) / (
-        1 + b * hydrogen + c * pentane + d * isopentane
-    )
+    model = (a * pentane - isopentane / np.maximum(e, 1e-12)) / (1 + b * hydrogen + c * pentane + d * isopentane)
     return np.mean((model - rates) ** 2, axis=-1) - 0.022992
 
 
@@ -97,3 +93,4 @@ FUNCTIONS = {
     "Hougen": Function(hougen, [(0, 2)] * 5),
     **{f"Rosenbrock {dim}": Function(rosenbrock, [(-4, 4)] * dim) for dim in (2, 4, 8)},
 }
+EIGHT_PROBLEMS = ["Hartmann 6", "Woods", "Shekel 5", "Shekel 7", "Shekel 10", "Hougen", "Rosenbrock 4", "Rosenbrock 8"]

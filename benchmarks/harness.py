@@ -19,14 +19,19 @@ from tqdm import tqdm
 Row = dict[str, Any]
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
+def main(description: str | None, experiments: Sequence[Callable[[argparse.Namespace], None]]) -> None:
+    """Run the experiments that the command line names, or all of them."""
+    names = [experiment.__name__ for experiment in experiments]
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument(
-        "--out", type=Path, default=Path("benchmarks/results"), help="runs found here are not repeated"
-    )
+    parser.add_argument("--only", nargs="+", choices=names, default=names, help="experiments to run")
+    parser.add_argument("--out", type=Path, default=Path("benchmarks/results"), help="runs found here are not repeated")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="runs at a time")
     parser.add_argument("--runs", type=int, help="seeds for each case, instead of the full number")
-    return parser
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    for experiment in experiments:
+        if experiment.__name__ in options.only:
+            experiment(options)
 
 
 def run_all(
@@ -34,7 +39,6 @@ def run_all(
 ) -> dict[tuple[Any, ...], Row]:
     """`run(*case)` for each case. Each is appended to a file as it ends, so a rerun goes on from there."""
     cases, path = list(cases), options.out / f"{name}.jsonl"
-    path.parent.mkdir(parents=True, exist_ok=True)
     lines = path.read_text().splitlines() if path.exists() else []
     # A line that does not end as a list was cut short by a kill.
     done = {tuple(case): row for case, row in (json.loads(line) for line in lines if line.endswith("}]"))}
@@ -48,6 +52,11 @@ def run_all(
     finally:
         pool.shutdown(cancel_futures=True)
     return {case: done[case] for case in cases}
+
+
+def curves(runs: Mapping[tuple[Any, ...], Row], *prefix: Any, field: str = "curve") -> Any:
+    """A field of the runs whose case begins with `prefix`, a row for each."""
+    return np.array([run[field] for case, run in runs.items() if case[: len(prefix)] == prefix])
 
 
 def median_interval(values: Any) -> tuple[Any, Any, Any]:
@@ -83,11 +92,11 @@ def plot_curves(
     columns = min(len(panels), 4 if len(panels) > 6 else 3)
     rows = -(-len(panels) // columns)
     figure = Figure(figsize=(max(3.4 * columns, 5.5), 2.7 * rows + 0.7), layout="constrained")
-    labels = list(dict.fromkeys(label for curves in panels.values() for label in curves))
+    labels = list(dict.fromkeys(label for panel in panels.values() for label in panel))
     lines = {}
-    for index, (title, curves) in enumerate(panels.items()):
+    for index, (title, panel) in enumerate(panels.items()):
         axes = figure.add_subplot(rows, columns, index + 1, title=title, xlabel=xlabel, ylabel=ylabel)
-        for label, runs in curves.items():
+        for label, runs in panel.items():
             median, low, high = median_interval(runs if floor is None else np.maximum(runs, floor))
             x, colour = (
                 step * np.arange(1, len(median) + 1),
@@ -97,7 +106,5 @@ def plot_curves(
             axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
         axes.set_yscale("linear" if floor is None else "log")
         axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(
-        lines.values(), lines, loc="outside lower center", ncols=min(len(lines), columns + 2), frameon=False
-    )
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=min(len(lines), columns + 2), frameon=False)
     figure.savefig(path, dpi=90)

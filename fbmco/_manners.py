@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
 
 @contextmanager
 def tidy_imports() -> Iterator[None]:
@@ -27,9 +29,9 @@ def tidy_imports() -> Iterator[None]:
 
 
 @contextmanager
-def one_thread() -> Iterator[None]:
-    """At our matrix sizes more threads are slower, and make results depend on the machine."""
-    with _thread_pools().limit(limits=1, user_api="blas"):
+def own_numerics() -> Iterator[None]:
+    """One thread, as more are slower at our sizes and make results vary, and no fuss about underflow."""
+    with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="warn", under="ignore"):
         yield
 
 

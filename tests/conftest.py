@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fbmco._manners import one_thread
+from fbmco._manners import own_numerics
 
 
 @pytest.fixture
@@ -11,5 +11,5 @@ def rng():
 
 @pytest.fixture(autouse=True)
 def _single_threaded_algebra():
-    with one_thread():
+    with own_numerics():
         yield

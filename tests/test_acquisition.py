@@ -26,9 +26,7 @@ FROM_BOTORCH = [
     ours.MaxValueEntropySearch(),
     ours.PredictiveEntropySearch(samples=2),
     ours.KnowledgeGradient(fantasies=4),
-    ours.BoTorchAcquisition(
-        lambda model, x: theirs.qLogNoisyExpectedImprovement(model, model.train_inputs[0])
-    ),
+    ours.BoTorchAcquisition(lambda model, x: theirs.qLogNoisyExpectedImprovement(model, model.train_inputs[0])),
 ]
 
 
@@ -113,9 +111,7 @@ class TestContract:
 
 @pytest.mark.parametrize("acquisition", [*CLOSED_FORM, ours.MaxValueEntropySearch()], ids=name)
 def test_acquisitions_find_the_bowl(acquisition):
-    assert (
-        fb.minimize(bowl, SQUARE, 20, seed=0, strategy=BayesianOptimization(GP(), acquisition)).value < 5e-3
-    )
+    assert fb.minimize(bowl, SQUARE, 20, seed=0, strategy=BayesianOptimization(GP(), acquisition)).value < 5e-3
 
 
 @pytest.mark.parametrize("surrogate", [Forest(), Reinterpolated()], ids=name)

@@ -15,9 +15,7 @@ NAMES = [f"p{i}" for i in range(10)]
 
 def shares(count, **options):
     names = NAMES[:count]
-    return fb.Space(
-        {n: fb.Real(0, 1, **options) for n in names}, [fb.Linear(dict.fromkeys(names, 1), equals=1)]
-    )
+    return fb.Space({n: fb.Real(0, 1, **options) for n in names}, [fb.Linear(dict.fromkeys(names, 1), equals=1)])
 
 
 def ascending():
@@ -45,9 +43,7 @@ CASES = {
         lambda v: np.dot([3, 5, 7], v) == 151,
     ),
     "logs": (
-        fb.Space(
-            {n: fb.Real(1e-4, 1, log=True) for n in "abc"}, [fb.Linear(dict.fromkeys("abc", 1), equals=1)]
-        ),
+        fb.Space({n: fb.Real(1e-4, 1, log=True) for n in "abc"}, [fb.Linear(dict.fromkeys("abc", 1), equals=1)]),
         sums_to_one,
     ),
     "conditional": (
@@ -89,14 +85,10 @@ def test_samples_of_a_simplex_are_uniform(rng):
 def test_ascending_samples_are_order_statistics(rng):
     x = sample(ascending(), 2000, rng)
     np.testing.assert_allclose(x.mean(axis=0), np.arange(1, 11) / 11, atol=0.03)
-    np.testing.assert_allclose(
-        x.std(axis=0), stats.beta(np.arange(1, 11), np.arange(10, 0, -1)).std(), rtol=0.2
-    )
+    np.testing.assert_allclose(x.std(axis=0), stats.beta(np.arange(1, 11), np.arange(10, 0, -1)).std(), rtol=0.2)
 
 
-@pytest.mark.parametrize(
-    "constraint", [fb.Linear({"a": 1, "b": 1}, upper=0.5), lambda p: p["a"] + p["b"] <= 0.5]
-)
+@pytest.mark.parametrize("constraint", [fb.Linear({"a": 1, "b": 1}, upper=0.5), lambda p: p["a"] + p["b"] <= 0.5])
 def test_an_optimum_on_a_constraint_is_found(constraint):
     result = fb.minimize(bowl, fb.Space(SQUARE, [constraint]), 25, seed=0)
     assert result.value == pytest.approx(0.08, abs=2e-3)
@@ -148,3 +140,19 @@ def test_fixed_values_hold_together_with_constraints():
         loop.tell(trial, trial.params["p1"])
     with pytest.raises(InfeasibleSpace, match="fixed"):
         loop.ask(fixed={"p0": 0.7, "p1": 0.7})
+
+
+def test_huge_integer_ranges_are_not_called_empty():
+    space = fb.Space({n: fb.Integer(0, 2**31) for n in "ab"}, [fb.Linear({"a": 1, "b": 1}, equals=2**31)])
+    assert sum(fb.BOLoop(space, seed=0).ask().params.values()) == 2**31
+
+
+def test_constraints_hold_among_tiny_values_of_wide_ranges():
+    space = fb.Space({n: fb.Real(1e-12, 1e6, log=True) for n in "ab"}, [fb.Linear({"a": 1, "b": -1}, upper=0)])
+    result = fb.minimize(lambda p: (np.log10(p["a"]) + 8) ** 2 + (np.log10(p["b"]) + 11) ** 2, space, 20, seed=0)
+    assert all(p["a"] <= p["b"] * (1 + 1e-12) for p in params_of(result))
+
+
+def test_log_scaled_shares_are_treated_alike(rng):
+    largest = sample(CASES["logs"][0], 900, rng).argmax(axis=1)
+    assert stats.chisquare(np.bincount(largest)).pvalue > 1e-3

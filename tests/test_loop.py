@@ -9,6 +9,7 @@ from scipy.spatial.distance import pdist
 
 import fbmco as fb
 from fbmco.strategies.presets import PRESETS
+from fbmco.strategies.sampling import SamplingStrategy
 
 
 @pytest.mark.parametrize("strategy", PRESETS)
@@ -45,7 +46,8 @@ class TestStrategyContract:
         if told:
             loop.run(bowl, told)
         distances = pdist(loop.space.encode(loop.ask().params for _ in range(8)))
-        assert distances.min() > 0.003
+        # Independent draws from q are as close as q is narrow.
+        assert distances.min() > (1e-5 if isinstance(loop.strategy, SamplingStrategy) else 0.025)
         assert np.median(distances) > 0.03
 
     def test_fixing_a_child_activates_its_parents(self, strategy):
@@ -237,3 +239,14 @@ def test_ctrl_c_loses_nothing():
 def test_the_bar_shows_when_asked_for(progress, capsys):
     fb.minimize(bowl, SQUARE, 3, progress=progress)
     assert ("3/3" in capsys.readouterr().err) == bool(progress)
+
+
+def test_only_true_from_a_callback_stops():
+    assert fb.minimize(bowl, SQUARE, 3, callback=lambda trial: 17).stop_reason == "budget"
+
+
+def test_final_replicates_end_the_run_beside_trials_that_stay_pending():
+    loop = fb.BOLoop(SQUARE, seed=0, replicate=fb.Replicate(final=4))
+    loop.ask_batch(2)
+    result = loop.run(noisy(bowl, 0.05), 16)
+    assert params_of(result)[-4:] == [result.params] * 4

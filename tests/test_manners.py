@@ -61,7 +61,7 @@ assert state() == before
 def test_torch_parts_work_without_gradients_enabled():
     strategy = BayesianOptimization(GP(MaternKernel()), MaxValueEntropySearch(), MultiStart(32, 1))
     usual = fb.minimize(bowl, SQUARE, 7, seed=0, strategy=strategy)
-    with torch.no_grad():
+    with torch.no_grad(), np.errstate(all="raise"):
         assert params_of(fb.minimize(bowl, SQUARE, 7, seed=0, strategy=strategy)) == params_of(usual)
 
 
@@ -87,6 +87,4 @@ def test_memory_holds_only_the_trials_after_a_thousand(rng):
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     assert held < 1500 * len(loop.trials)
-    assert not any(
-        type(thing) in Posterior.__subclasses__() and len(thing.data) > 500 for thing in gc.get_objects()
-    )
+    assert not any(type(thing) in Posterior.__subclasses__() and len(thing.data) > 500 for thing in gc.get_objects())

@@ -181,3 +181,26 @@ def test_the_design_is_sized_and_told_results_count(design, dim, budget, told, s
     for x in rng.random((told, dim)):
         loop.tell(x, x.sum())
     assert [trial.origin for trial in loop.ask_batch(12)].count("design") == size
+
+
+@pytest.mark.parametrize(
+    "dimension",
+    [
+        fb.Real(np.float32(0.1), np.float32(0.7), step=np.float32(0.1)),
+        fb.Real(1000000.1, 1000000.7, step=0.1),
+    ],
+)
+def test_steps_that_floats_cannot_hold_are_still_used_up(dimension):
+    result = fb.minimize(lambda p: p["a"], {"a": dimension}, 30, seed=0, noisy=False)
+    assert (result.stop_reason, result.nfev) == ("exhausted", 7)
+
+
+def test_values_far_out_of_bounds_stay_distinct_and_activate_nothing():
+    loop = fb.BOLoop({"n": fb.Integer(0, 3), "m": fb.Integer(0, 1, when={"n": 3})}, seed=0)
+    loop.tell({"n": 64}, 64), loop.tell({"n": 128}, 128)
+    assert loop.run(lambda p: p["n"], 20).stop_reason == "exhausted"
+
+
+def test_an_objective_may_change_a_choice_that_is_a_list():
+    result = fb.minimize(lambda p: p["c"].append(0) or len(p["c"]), {"c": fb.Categorical([[1], [1, 1]])}, 5)
+    assert result.params == {"c": [1]}

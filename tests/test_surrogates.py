@@ -148,27 +148,21 @@ def test_a_warp_inverts_and_has_its_slope(knee, rng):
 
 def test_choices_are_equally_far_apart_and_inactive_from_every_value():
     space = fb.Space({"c": fb.Categorical([0, 1, 2, 3]), "r": fb.Real(0, 1, when={"c": 0})})
-    x = features(
-        space, space.encode([{"c": 1}, {"c": 2}, {"c": 3}, *({"c": 0, "r": r} for r in (0, 0.4, 1))])
-    )
+    x = features(space, space.encode([{"c": 1}, {"c": 2}, {"c": 3}, *({"c": 0, "r": r} for r in (0, 0.4, 1))]))
     np.testing.assert_allclose(pdist(x[:3]), 1)
     np.testing.assert_allclose(np.linalg.norm(x[3:] - x[0], axis=1), np.sqrt(2))
 
 
 def test_forest_variances_by_brute_force(rng):
     data, x = data_of(noisy(bowl, 0.1), count=40, noisy=True), rng.random((10, 2)).astype(np.float32)
-    total, jackknife = (
-        Forest(trees=400, bootstrap=True, variance=v).fit(data) for v in ("total", "jackknife")
-    )
+    total, jackknife = (Forest(trees=400, bootstrap=True, variance=v).fit(data) for v in ("total", "jackknife"))
     means, within = [], []
     for tree, copies in zip(total._trees, total._copies, strict=True):
         shares = (tree.apply(x)[:, None] == tree.apply(data.x.astype(np.float32))) * copies
         means.append(shares @ total.data.y / shares.sum(axis=1))
         within.append(shares @ total.data.y**2 / shares.sum(axis=1) - means[-1] ** 2)
     means = np.array(means)
-    np.testing.assert_allclose(
-        total.predict(x)[1], np.mean(within + means**2, 0) - means.mean(0) ** 2, atol=1e-6
-    )
+    np.testing.assert_allclose(total.predict(x)[1], np.mean(within + means**2, 0) - means.mean(0) ** 2, atol=1e-6)
     raw = [sum(np.cov(n, column, bias=True)[0, 1] ** 2 for n in total._copies.T) for column in means.T]
     np.testing.assert_allclose(jackknife.predict(x)[1], raw - 40 * means.var(axis=0) / 400, atol=1e-6)
 

@@ -143,3 +143,17 @@ def test_no_success_is_a_clear_error():
         fb.BOLoop(SQUARE).result()
     with pytest.raises(NoResult, match="12 failed, the last because the value is nan"):
         fb.minimize(lambda p: math.nan, SQUARE, 12)
+
+
+def test_a_broken_objective_is_noticed_after_earlier_results():
+    loop = fb.BOLoop(SQUARE, seed=0)
+    loop.tell({"a": 0, "b": 0}, 1)
+    with pytest.raises(BrokenObjective):
+        loop.run(lambda p: p["typo"], 40)
+
+
+def test_a_near_tie_makes_no_penalties_and_penalties_are_predicted():
+    loop = fb.BOLoop([(0, 1)], noisy=False)
+    for x, y in [(0.1, 0), (0.2, 1e-7), (0.4, 0.5), (0.6, 0.8), (0.9, 1e50)]:
+        loop.tell([x], y)
+    np.testing.assert_allclose(loop.predict([[0.6], [0.95]])[0], [0.8, 1e50], rtol=0.01)

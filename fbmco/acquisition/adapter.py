@@ -40,9 +40,7 @@ class BoTorchAcquisition(Acquisition):
             from botorch.acquisition import OneShotAcquisitionFunction
 
         space, seed = posterior.data.space, int(rng.integers(2**31))
-        candidates = torch.tensor(
-            features(space, np.vstack([posterior.data.x, sample(space, _CANDIDATES, rng)]))
-        )
+        candidates = torch.tensor(features(space, np.vstack([posterior.data.x, sample(space, _CANDIDATES, rng)])))
         best = candidates[int(posterior.predict(posterior.data.x)[0].argmin())]
         with _own_torch_state(seed):
             function = self.build(posterior.to_botorch(negate=True), candidates)
@@ -51,9 +49,7 @@ class BoTorchAcquisition(Acquisition):
         def score(x: Array) -> Array:
             with _own_torch_state(seed), torch.no_grad():
                 batches = torch.tensor(features(space, x))[:, None].split(_BATCH)
-                return torch.cat(
-                    [_one_shot(function, b, best) if one_shot else function(b) for b in batches]
-                ).numpy()
+                return torch.cat([_one_shot(function, b, best) if one_shot else function(b) for b in batches]).numpy()
 
         return score
 

@@ -90,9 +90,7 @@ def _within_linear(score: Score, space: Space, start: Array, free: Mask) -> Arra
         jac=True,
         method="SLSQP",
         bounds=optimize.Bounds(np.zeros(len(low)), 1.0),
-        constraints=[
-            constraint(r) for r in (moving & system.equalities, moving & ~system.equalities) if r.any()
-        ],
+        constraints=[constraint(r) for r in (moving & system.equalities, moving & ~system.equalities) if r.any()],
         options={"maxiter": _ITERATIONS},
     ).x
     return end if np.isfinite(end).all() else start

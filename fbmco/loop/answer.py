@@ -6,12 +6,14 @@ import math
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from fbmco._types import Array, Memory
 from fbmco.errors import FbmcoError
 from fbmco.loop.replication import final_rows
 from fbmco.strategies import History, Strategy
-from fbmco.surrogates import Reinterpolated
+from fbmco.strategies.screening import gaps
+from fbmco.surrogates import Reinterpolated, features
 from fbmco.surrogates.choice import with_fallback
 from fbmco.surrogates.noise import looks_noisy
 
@@ -38,9 +40,7 @@ def choose_answer(history: History, strategy: Strategy, memory: Memory, rule: An
             best = int(centre.argmin())
             return Answer(int(usable[best]), float(centre[best]), float(spread[best]))
     row = int(np.nanargmin(history.y))
-    return Answer(
-        row, float(history.y[row]), None if np.isnan(history.stderr[row]) else float(history.stderr[row])
-    )
+    return Answer(row, float(history.y[row]), None if np.isnan(history.stderr[row]) else float(history.stderr[row]))
 
 
 class NoModel(FbmcoError):
@@ -49,15 +49,21 @@ class NoModel(FbmcoError):
 
 def predict(history: History, strategy: Strategy, memory: Memory, x: Array) -> tuple[Array, Array]:
     # Reinterpolation is a device for the search; its certainty at the evaluated points is not earned.
-    surrogate = (
-        strategy.surrogate.surrogate if isinstance(strategy.surrogate, Reinterpolated) else strategy.surrogate
-    )
-    values, _, trouble = with_fallback(
-        surrogate, history.data(memory.get("model")), lambda p: p.predict_values(x)
-    )
+    surrogate = strategy.surrogate.surrogate if isinstance(strategy.surrogate, Reinterpolated) else strategy.surrogate
+    values, _, trouble = with_fallback(surrogate, history.data(memory.get("model")), lambda p: p.predict_values(x))
     if values is None:
         raise NoModel(f"No model could predict: {trouble}.")
-    return values
+    centre, spread = values
+    if (penalised := history.done & ~history.usable).any():
+        # The model has not seen the penalties, so it does not speak for the places nearest to one.
+        distances = cdist(features(history.space, x), features(history.space, history.x[penalised]))
+        beyond = distances.min(axis=1) < gaps(history, x, history.x[history.usable])
+        penalty = history.y[penalised][distances.argmin(axis=1)]
+        centre, spread = (
+            np.where(beyond, penalty, centre),
+            np.where(beyond, np.abs(penalty - centre) / 2, spread),
+        )
+    return centre, spread
 
 
 def _is_noisy(history: History) -> bool:

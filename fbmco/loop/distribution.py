@@ -68,9 +68,7 @@ class SearchDistribution:
             home = next((peak for peak in peaks if self._joined(tops[peak], tops[index])), int(index))
             peaks[home] = peaks.get(home, 0.0) + float(shares[index])
         ranked = sorted(peaks, key=lambda peak: -peaks[peak])
-        return [
-            Mode(self._space.decode(tops[[peak]])[0], peaks[peak]) for peak in ranked if peaks[peak] > 0.01
-        ]
+        return [Mode(self._space.decode(tops[[peak]])[0], peaks[peak]) for peak in ranked if peaks[peak] > 0.01]
 
     @cached_property
     def spread(self) -> dict[str, float]:

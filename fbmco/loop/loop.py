@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from fbmco._checks import check_count, check_kind, check_number, check_option
-from fbmco._manners import one_thread
+from fbmco._manners import own_numerics
 from fbmco._types import Array, Rng
 from fbmco.errors import FallbackWarning, InvalidValue, NoResult, SpaceExhausted
 from fbmco.loop.answer import Answer, AnswerRule, choose_answer, predict
@@ -74,9 +74,7 @@ class BOLoop:
         if replicate is not None:
             check_kind("replicate", replicate, Replicate, "fbmco.Replicate(final=5)")
             if noisy is False:
-                raise InvalidValue(
-                    "Replicates of an exact objective tell nothing. Drop noisy=False or replicate=."
-                )
+                raise InvalidValue("Replicates of an exact objective tell nothing. Drop noisy=False or replicate=.")
             noisy = True
         self.direction, self.budget = direction, budget
         self.seed = secrets.randbits(32) if seed is None else int(seed)
@@ -109,7 +107,7 @@ class BOLoop:
         asked: list[Trial] = []
         while len(asked) < count:
             try:
-                with one_thread():
+                with own_numerics():
                     proposal = self._propose(replace(self._history(), space=space), count - len(asked))
             except SpaceExhausted:
                 if asked:
@@ -137,9 +135,7 @@ class BOLoop:
             check_number("stderr", stderr, low=0)
         if math.isfinite(number):
             return self._finish(trial, params, state="done", value=number, stderr=stderr)
-        return self._finish(
-            trial, params, state="failed", reason=f"the value is {None if value is None else number}"
-        )
+        return self._finish(trial, params, state="failed", reason=f"the value is {None if value is None else number}")
 
     def fail(self, trial: Trial | int | ParamsLike, reason: str = "no reason given") -> Trial:
         """Record that an evaluation gave no value. The search learns to avoid its region."""
@@ -178,7 +174,7 @@ class BOLoop:
         self._best_trial()
         rows = [params] if isinstance(params, Mapping) else params
         x = self.space.encode(self.space.clean(row) for row in rows)
-        with one_thread():
+        with own_numerics():
             centre, spread = predict(self._history(), self.strategy, self._study.memory, x)
         return self._study.sign * centre, spread
 
@@ -257,14 +253,10 @@ class BOLoop:
     def _best_trial(self) -> Trial:
         if self._study.best is None:
             failed = [trial for trial in self._study.trials if trial.state == "failed"]
-            cause = (
-                f"{len(failed)} failed, the last because {failed[-1].reason}"
-                if failed
-                else "none has finished"
-            )
+            cause = f"{len(failed)} failed, the last because {failed[-1].reason}" if failed else "none has finished"
             raise NoResult(f"No trial has succeeded: {cause}.", tuple(self.trials))
         return self._study.best
 
     def _answer(self) -> Answer:
-        with one_thread():
+        with own_numerics():
             return choose_answer(self._history(), self.strategy, self._study.memory, self._answer_rule)

@@ -39,9 +39,7 @@ class Options(_LoopOptions, _RunOptions):
     """The keyword arguments of `minimize` and `maximize`."""
 
 
-def minimize(
-    objective: Objective, space: SpaceLike, budget: int | None = None, **options: Unpack[Options]
-) -> Result:
+def minimize(objective: Objective, space: SpaceLike, budget: int | None = None, **options: Unpack[Options]) -> Result:
     """Find the params with the least `objective(params)`, in `budget` evaluations.
 
     The options are those of `BOLoop` (`seed`, `noisy`, `strategy`, `design`, `replicate`, `answer`) and
@@ -50,9 +48,7 @@ def minimize(
     return _optimize("minimize", objective, space, budget, options)
 
 
-def maximize(
-    objective: Objective, space: SpaceLike, budget: int | None = None, **options: Unpack[Options]
-) -> Result:
+def maximize(objective: Objective, space: SpaceLike, budget: int | None = None, **options: Unpack[Options]) -> Result:
     """Find the params with the greatest `objective(params)`. The arguments are those of `minimize`."""
     return _optimize("maximize", objective, space, budget, options)
 

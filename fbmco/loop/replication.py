@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -42,11 +43,9 @@ class Replicate:
         if not len(history):
             return None
         last, origin = len(history) - 1, history.origins[-1]
-        if (
-            history.budget is not None
-            and 0 < history.budget - len(history) <= self.final
-            and history.done.any()
-        ):
+        left = math.inf if history.budget is None else history.budget - len(history)
+        # Pending trials may never be told, and then use none of the budget.
+        if -history.pending.sum() < left <= self.final and history.done.any():
             return last if origin == FINAL else answer(), FINAL
         groups = [list(rows) for rows in history.seen.values()]
         latest = next(rows for rows in groups if last in rows)

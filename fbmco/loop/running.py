@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from tqdm import tqdm
 
 from fbmco._checks import check_count, check_kind
@@ -46,13 +47,14 @@ class Run:
             raise InvalidValue(f"callback must be a function of a trial, but is {callback!r}.")
         if budget is not None:
             check_count("budget", budget)
-        elif not (self.rules or callback or loop.space.finite):
+        elif not (self.rules or callback or (loop.space.finite and not loop._history().noisy)):
             raise InvalidValue("Nothing would end this run. Give it a budget, such as budget=50, or stop=.")
         self.final = loop._replicate.final if loop._replicate else 0
         if budget is not None and budget <= self.final:
             raise InvalidValue(f"{self.final} final replicates leave nothing of budget={budget}. Raise it.")
         self.loop, self.study, self.objective, self.callback = loop, loop._study, objective, callback
         self.budget, self.started, self.exceptions = budget, time.monotonic(), 0
+        self.succeeded = False
 
     def complete(self, progress: bool | None) -> str:
         """Run to the end, and return the reason for it."""
@@ -90,7 +92,8 @@ class Run:
             if study.best:
                 bar.set_postfix_str(f"best {study.best.value:.6g}", refresh=False)
             bar.update()
-            if self.callback and self.callback(trial):
+            # Only a real True stops, so that `lambda trial: log.write(...)` does not.
+            if self.callback and isinstance(said := self.callback(trial), bool | np.bool_) and said:
                 return "callback"
 
     def _evaluate(self, trial: Trial) -> Trial:
@@ -101,13 +104,13 @@ class Run:
             self.loop.fail(trial, f"{type(error).__name__}: {error}")
             self.exceptions += 1
             patience = _PATIENCE_WITH_TYPOS if isinstance(error, _TYPOS) else _PATIENCE
-            if self.study.best is None and (
-                self.exceptions >= patience or self.study.finished == self.budget
-            ):
+            hopeless = self.study.best is None and self.study.finished == self.budget
+            if hopeless or (self.exceptions >= patience and not self.succeeded):
                 raise BrokenObjective(
                     f"The objective raised {self.exceptions} times and never succeeded. The last error was "
                     f"{trial.reason}. If it fails only in places, return NaN there.",
                     tuple(self.loop.trials),
                 ) from error
             return trial
-        return self.loop.tell(trial, value)
+        self.succeeded |= self.loop.tell(trial, value).state == "done"
+        return trial

@@ -30,7 +30,7 @@ class Chart:
     def __init__(self, space: Space) -> None:
         self.space = space
         children, linear = space.conditions.children, space.linear
-        in_equality = np.any(linear.matrix[linear.equalities] != 0, axis=0)
+        in_equality = linear.in_equality
         # With conditional terms, which axis an equality determines differs from point to point.
         self._shifting = in_equality & np.any(in_equality & children)
         ordered = space.movable & ~space.unordered

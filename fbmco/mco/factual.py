@@ -35,12 +35,8 @@ class Factual:
         A point with 0 copies has no influence at all, not even on how the generations are weighted.
         """
         with np.errstate(divide="ignore", over="ignore"):
-            heights = self.y - np.min(self.y + np.where(copies, 0, np.inf), axis=-1, keepdims=True).clip(
-                max=1e308
-            )
-            log_ratios = (
-                -np.asarray(beta)[..., None] * np.maximum(heights, 0) - self.log_density + np.log(copies)
-            )
+            heights = self.y - np.min(self.y + np.where(copies, 0, np.inf), axis=-1, keepdims=True).clip(max=1e308)
+            log_ratios = -np.asarray(beta)[..., None] * np.maximum(heights, 0) - self.log_density + np.log(copies)
         if self.by_inverse_variance:
             # Eq. 15, with each generation's relative variance. Its absolute variance would favour
             # the generations that miss the target, whose ratios are all near 0.

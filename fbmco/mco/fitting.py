@@ -45,9 +45,7 @@ def fit_mixture(
     lots = np.log(weights + 1e-300) + rng.gumbel(size=(restarts, *weights.shape))
     seeds = np.argsort(-lots[..., 0, :])[..., np.arange(components) % matters.sum()]
     choices = (whole.choices + at.choices[seeds]) / 2
-    q = Mixture(
-        chart, np.ones(seeds.shape), at.values[seeds], prior + np.zeros((*seeds.shape, 1, 1)), choices
-    )
+    q = Mixture(chart, np.ones(seeds.shape), at.values[seeds], prior + np.zeros((*seeds.shape, 1, 1)), choices)
     likelihood = np.array(-np.inf)
     for _ in range(_ITERATIONS):
         joint = q.log_joint(at)
@@ -55,9 +53,7 @@ def fit_mixture(
         before, likelihood = likelihood, np.sum(weights[..., 0, :] * density, axis=-1)
         if np.mean(likelihood - before) < 0.005:
             break
-        q = maximization_step(
-            chart, at, weights * np.exp(joint - density[..., None, :]), prior, regularization
-        )
+        q = maximization_step(chart, at, weights * np.exp(joint - density[..., None, :]), prior, regularization)
     best = likelihood.argmax(axis=0)
     return q[(best, *np.indices(best.shape))]
 
@@ -85,9 +81,7 @@ def maximization_step(
     return Mixture(chart, mass / mass.sum(axis=-1, keepdims=True), means, covariances, choices)
 
 
-def smoothed(
-    q: Mixture, previous: Mixture, mean_rate: float, shape_rate: float, stretch: float = 0.0
-) -> Mixture:
+def smoothed(q: Mixture, previous: Mixture, mean_rate: float, shape_rate: float, stretch: float = 0.0) -> Mixture:
     """Move only part of the way from `previous` to `q`, each component from those that it descends from.
 
     `stretch` adds so much of the mean's move to the covariance. On a slope the fit alone narrows in

@@ -37,9 +37,7 @@ class Masked:
         return cls(mixture, log_mass - log_volume(mixture.chart), kappa)
 
     def log_density(self, x: Array) -> Array:
-        return (
-            self.mixture.log_density(x) + _log_mask(self.mixture.chart.space, x, self.kappa) - self.log_mass
-        )
+        return self.mixture.log_density(x) + _log_mask(self.mixture.chart.space, x, self.kappa) - self.log_mass
 
     def sample(self, count: int, rng: Rng) -> Array:
         """Up to `count` points: fewer only if the mixture has hardly any mass that is feasible."""

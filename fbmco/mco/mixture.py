@@ -41,9 +41,7 @@ class Mixture:
         """A round peak at each point, which keeps the point's choices with probability `loyalty` at least."""
         at = chart.read(x)
         choices = loyalty * at.choices + chart.even * (1 - loyalty * at.choices @ chart.same_factor)
-        variances = np.where(
-            at.free, np.square(width).reshape(-1, 1) + (at.below + at.above) ** 2 / 12, 1 / 12
-        )
+        variances = np.where(at.free, np.square(width).reshape(-1, 1) + (at.below + at.above) ** 2 / 12, 1 / 12)
         covariances = variances[:, :, None] * np.eye(len(chart.ordered))
         return cls(chart, np.full(len(x), 1 / len(x)), np.clip(at.values, 0, 1), covariances, choices)
 
@@ -82,9 +80,7 @@ class Mixture:
         if (cells := self.chart.discrete).any():
             centre, spread = residuals[..., cells, :], spreads[..., cells, :]
             below, above = at.below.T[cells], at.above.T[cells]
-            terms[..., cells, :] = _log_mass(centre - below / spread, centre + above / spread) - np.log(
-                below + above
-            )
+            terms[..., cells, :] = _log_mass(centre - below / spread, centre + above / spread) - np.log(below + above)
         total = terms.sum(axis=-2) if at.free.all() else (terms * at.free.T).sum(axis=-2)
         if len(self.chart.even):
             total += np.log(np.maximum(self.choices, 1e-300) / self.chart.even) @ at.choices.T
@@ -107,9 +103,7 @@ class Mixture:
             # Mirrored so that the interval is in the lower tail, where the normal's CDF is precise.
             side = np.where(centre < 0.5, -1.0, 1.0)
             low, high = (special.ndtr(((0.5 - centre) * side + edge) / spread) for edge in (-0.5, 0.5))
-            value = np.clip(
-                centre + side * spread * special.ndtri(low + (high - low) * rng.random(count)), 0, 1
-            )
+            value = np.clip(centre + side * spread * special.ndtri(low + (high - low) * rng.random(count)), 0, 1)
             if chart.discrete[axis]:
                 value = space.scales[column].to_unit(space.scales[column].from_unit(value))
             x[:, column], residuals[:, axis] = value, (value - centre) / spread

@@ -137,16 +137,12 @@ def expected_best(values: Array, weights: Array, best_of: int) -> float:
     """
     order = np.argsort(values, axis=1)
     beyond = _mass_beyond(weights, order) ** best_of
-    return float(
-        np.mean(np.sum(np.take_along_axis(values, order, 1) * -np.diff(beyond, prepend=1.0), axis=1))
-    )
+    return float(np.mean(np.sum(np.take_along_axis(values, order, 1) * -np.diff(beyond, prepend=1.0), axis=1)))
 
 
 def marginal_gains(values: Array, order: Indices, weights: Array, best_of: int) -> Array:
     """How far each point is expected to undercut the best of the other `best_of` - 1 draws, (n,)."""
-    steps = np.diff(np.take_along_axis(values, order, 1)) * _mass_beyond(weights, order)[:, :-1] ** (
-        best_of - 1
-    )
+    steps = np.diff(np.take_along_axis(values, order, 1)) * _mass_beyond(weights, order)[:, :-1] ** (best_of - 1)
     gains = np.cumsum(steps[:, ::-1], axis=1)[:, ::-1]
     return np.bincount(order[:, :-1].ravel(), gains.ravel(), len(weights)) / len(values)
 

@@ -42,9 +42,7 @@ def stacking_weights(ratios: Array, values: Array, rng: Rng, regularization: flo
     imaginary, its_values = rng.exponential(size=(256, candidates)), rng.choice(values, (256, candidates))
     estimates = (draws @ (ratios * values).T + imaginary * its_values) / (draws @ ratios.T + imaginary)
     best = estimates <= estimates.min(axis=1, keepdims=True) + 1e-12 * np.ptp(values)
-    return (1 - regularization) * np.mean(
-        best / best.sum(axis=1, keepdims=True), axis=0
-    ) + regularization / candidates
+    return (1 - regularization) * np.mean(best / best.sum(axis=1, keepdims=True), axis=0) + regularization / candidates
 
 
 def bootstrap_counts(count: int, bags: int, rng: Rng) -> Array:

@@ -36,7 +36,7 @@ class Conditions:
         active = np.ones(x.shape, dtype=bool)
         for child, parent, numbers in self._rules:
             matches = np.isin(self._scales[parent].from_unit(x[:, parent]), numbers)
-            active[:, child] &= active[:, parent] & matches
+            active[:, child] &= active[:, parent] & matches & (np.abs(x[:, parent] - 0.5) <= 0.5)
         return active
 
 
@@ -47,8 +47,7 @@ def _parents_first(dimensions: Mapping[str, Dimension]) -> list[str]:
         for parent in dimension.when or {}:
             if parent not in dimensions:
                 raise InvalidValue(
-                    f'"{name}": its condition names the unknown parameter "{parent}". '
-                    + hint(parent, dimensions)
+                    f'"{name}": its condition names the unknown parameter "{parent}". ' + hint(parent, dimensions)
                 )
     graph = {name: list(dimension.when or {}) for name, dimension in dimensions.items()}
     try:

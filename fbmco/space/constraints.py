@@ -13,7 +13,8 @@ from fbmco._types import Array, Mask
 from fbmco.errors import InvalidValue
 from fbmco.space.dimensions import Categorical, Dimension, Scale
 
-_ROUNDING = 1e-13  # relative to a constraint's largest possible terms
+_ROUNDING = 1e-13  # relative to the size of a constraint's terms
+_MOST_STEPS = 1e6  # a finer grid is continuous to the solver, whose tolerances could not tell its steps apart
 _MILP_INFEASIBLE = 2  # a status of scipy.optimize.milp
 
 
@@ -52,9 +53,7 @@ class Linear:
 class LinearSystem:
     """A space's linear constraints as `lower <= matrix @ numbers <= upper`, with rows of like size."""
 
-    def __init__(
-        self, constraints: Sequence[Linear], dimensions: Mapping[str, Dimension], scales: list[Scale]
-    ) -> None:
+    def __init__(self, constraints: Sequence[Linear], dimensions: Mapping[str, Dimension], scales: list[Scale]) -> None:
         for name in (name for constraint in constraints for name in constraint.weights):
             if name not in dimensions:
                 raise InvalidValue(f'Linear names the unknown parameter "{name}". {hint(name, dimensions)}')
@@ -70,17 +69,20 @@ class LinearSystem:
         self.lower, self.upper = np.array([c.limits for c in constraints]).reshape(-1, 2).T / size
         self.equalities = self.lower == self.upper
         self.involved = np.any(matrix != 0, axis=0)
+        self.in_equality = np.any(matrix[self.equalities] != 0, axis=0)
 
     def holds(self, numbers: Array) -> Mask:
         sums = numbers @ self.matrix.T
-        return np.all((sums >= self.lower - _ROUNDING) & (sums <= self.upper + _ROUNDING), axis=1)
+        # A value that an equality determines is rounded like its range, however small it is itself.
+        slack = _ROUNDING * (np.abs(numbers) @ np.abs(self.matrix).T + self.equalities)
+        return np.all((sums >= self.lower - slack) & (sums <= self.upper + slack), axis=1)
 
-    def dependent(self, movable: Mask) -> list[int]:
+    def dependent(self, movable: Mask, first: int = -1) -> list[int]:
         """Columns that the equalities determine. The finest are chosen, as they round the least."""
         rows = self.matrix[self.equalities] * (self._high - self._low)
         reach = np.abs(rows).sum(axis=0)
         chosen: list[int] = []
-        for column in np.lexsort((-reach, -self._sizes)):
+        for column in np.lexsort((-reach, np.arange(len(reach)) != first, -self._sizes)):
             if len(chosen) == len(rows):
                 break
             if movable[column] and np.linalg.matrix_rank(rows[:, [*chosen, column]]) > len(chosen):
@@ -93,6 +95,13 @@ class LinearSystem:
         missing = self.upper[self.equalities] - numbers @ rows.T
         return numbers[:, columns] + missing @ np.linalg.pinv(rows[:, columns]).T
 
+    def within_reach(self, optional: Mask) -> bool:
+        """Whether each row alone can hold, where `optional` terms may also be 0."""
+        low = np.where(optional, np.minimum(self._low, 0), self._low)
+        high = np.where(optional, np.maximum(self._high, 0), self._high)
+        least, most = np.sort([self.matrix * low, self.matrix * high], axis=0).sum(axis=2)
+        return bool(np.all((least <= self.upper + _ROUNDING) & (most >= self.lower - _ROUNDING)))
+
     def nearest(self, numbers: Array, movable: Mask, margin: float = 0.0) -> Array | None:
         """The closest solution that is on every step, or None if it is proven that there is none.
 
@@ -102,7 +111,8 @@ class LinearSystem:
         if not len(columns):
             return numbers if self.holds(numbers[None])[0] else None
         low, span, step = self._low[columns], (self._high - self._low)[columns], self._step[columns]
-        unit = np.where(step > 0, step, span)
+        stepped = self._sizes[columns] <= _MOST_STEPS
+        unit = np.where(stepped, step, span)
         origin = numbers.copy()
         origin[columns] = low
         offset, start = self.matrix @ origin, (numbers[columns] - low) / unit
@@ -111,7 +121,7 @@ class LinearSystem:
         eye, rows = np.eye(len(columns)), self.matrix[:, columns] * unit
         found = optimize.milp(
             np.r_[np.zeros(len(columns)), unit / np.maximum(span, unit)],
-            integrality=np.r_[step > 0, np.zeros(len(columns))],
+            integrality=np.r_[stepped, np.zeros(len(columns))],
             bounds=optimize.Bounds(0, np.r_[np.rint(span / unit), np.full(len(columns), np.inf)]),
             constraints=[
                 (np.c_[rows, 0 * rows], self.lower - offset + spare, self.upper - offset - spare),

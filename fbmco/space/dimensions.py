@@ -20,7 +20,7 @@ from fbmco._checks import hint, is_number
 from fbmco._types import Array
 from fbmco.errors import InvalidValue
 
-_FAR = 10.0  # told values further outside the unit interval than this all look alike to a model
+_FAR = 10.0  # beyond this, coordinates of values out of bounds grow only logarithmically
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,15 @@ class Scale:
         start, end = self.edges
         if self.log:
             numbers = np.log(np.maximum(numbers, np.finfo(float).tiny))
-        return np.clip((numbers - start) / (end - start), -_FAR, 1 + _FAR)
+        return (numbers - start) / (end - start)
+
+    def coordinate(self, number: float) -> float:
+        """`to_unit` for a told number, which may be a rounding error off its step, or far out of bounds."""
+        if self.step:
+            level = self.low + round((number - self.low) / self.step) * self.step
+            number = level if abs(level - number) < 1e-6 * self.step else number
+        unit = float(self.to_unit(np.array(number, dtype=float)))
+        return unit if abs(unit) < _FAR else math.copysign(_FAR + math.log(min(abs(unit), 1e300) / _FAR), unit)
 
     def from_unit(self, units: Array) -> Array:
         start, end = self.edges
@@ -67,6 +75,11 @@ class _Range:
     step: float | None = None
     when: Mapping[str, Any] | None = None
 
+    def __post_init__(self) -> None:
+        for name in ("low", "high", "step"):
+            if isinstance(number := getattr(self, name), np.floating):
+                object.__setattr__(self, name, float(str(number)))  # 0.1 in float32 means 0.1
+
     def scale(self) -> Scale:
         """Check the arguments. A space calls this, so that errors can name the parameter."""
         for name, bound in (("low", self.low), ("high", self.high)):
@@ -86,8 +99,8 @@ class _Range:
             return Scale(low, high, abs(low) or 1.0)
         if self.step is None:
             return Scale(low, high, log=self.log)
-        steps = math.floor((high - low) / self.step + 1e-9)
-        return Scale(low, min(low + steps * self.step, high), float(self.step), self.log)
+        steps = math.floor((_decimal(self.high) - _decimal(self.low)) / _decimal(self.step) + Decimal("1e-9"))
+        return Scale(low, low + steps * float(self.step), float(self.step), self.log)
 
     def number(self, value: Any) -> float:
         if not is_number(value):
@@ -110,7 +123,7 @@ class Real(_Range):
             return number
         # Decimal arithmetic gives 0.3 where floats give 0.30000000000000004.
         steps = round((number - self.low) / self.step)
-        return min(float(Decimal(str(self.low)) + steps * Decimal(str(self.step))), float(self.high))
+        return min(float(_decimal(self.low) + steps * _decimal(self.step)), float(self.high))
 
 
 @dataclass(frozen=True)
@@ -188,12 +201,18 @@ class Categorical:
 Dimension = Real | Integer | Categorical
 
 
+def _decimal(number: float) -> Decimal:
+    return Decimal(number if isinstance(number, int) else repr(float(number)))
+
+
 def _identity(choice: Any) -> object:
     """A key that tells `True`, `1` and `1.0` apart, although Python calls them equal."""
     if isinstance(choice, np.generic):
         choice = choice.item()
     if isinstance(choice, tuple | list):
         return type(choice), tuple(map(_identity, choice))
+    if isinstance(choice, dict):
+        return dict, frozenset((_identity(key), _identity(value)) for key, value in choice.items())
     try:
         hash(choice)
     except TypeError:

@@ -26,7 +26,7 @@ def sample(space: Space, count: int, rng: Rng) -> Array:
     """
     found = np.empty((0, len(space)))
     while len(found) < count:
-        x = space.snap(rng.random((max(count, 32), len(space))))
+        x = _snap_evenly(space, rng.random((max(count, 32), len(space))), rng)
         feasible = space.feasible(x)
         found = np.vstack([found, x[feasible]])
         if feasible.mean() < 0.1:
@@ -72,6 +72,15 @@ def perturb(space: Space, x: Array, scale: Array, rng: Rng) -> Array:
     return space.snap(np.where(moves, moved, x))
 
 
+def _snap_evenly(space: Space, x: Array, rng: Rng) -> Array:
+    """On log scales the parameter that an equality is solved for ends up the largest, so each takes a turn."""
+    columns = [column for column in np.flatnonzero(space.linear.in_equality) if space.scales[column].log]
+    if not columns:
+        return space.snap(x)
+    parts = zip(np.array_split(x, len(columns)), rng.permutation(columns), strict=True)
+    return rng.permutation(np.vstack([space.snap(part, column) for part, column in parts if len(part)]))
+
+
 def _grid(space: Space) -> Array:
     """Every feasible point of a small finite space; no points for any other space."""
     sizes = np.where(space.movable, space.sizes, 1)
@@ -110,7 +119,7 @@ def _first_feasible_points(space: Space, rng: Rng) -> Array:
         raise InfeasibleSpace("The space is empty: none of its points satisfies the constraints. Loosen one.")
     raise InfeasibleSpace(
         f"None of {_BLIND_TRIES:,} random points satisfied the constraints. A feasible point may exist, but "
-        "it is too hard to hit. Narrow the bounds, or state the constraint as a Linear if it is one."
+        "it is too hard to hit. Narrow the bounds" + ", or state the constraint as a Linear." * bool(space.predicates)
     )
 
 

@@ -39,15 +39,11 @@ class Space:
         self.scales = [_scale(name, dimension) for name, dimension in self.dimensions.items()]
         self.sizes = np.array([scale.size for scale in self.scales], dtype=float)
         self.continuous = np.isinf(self.sizes)
-        self.unordered = np.array(
-            [isinstance(d, Categorical) and not d.ordered for d in self.dimensions.values()]
-        )
+        self.unordered = np.array([isinstance(d, Categorical) and not d.ordered for d in self.dimensions.values()])
         self.conditions = Conditions(self.dimensions, self.scales)
         self.constraints = _as_constraints(constraints)
         self.predicates = [c for c in self.constraints if not isinstance(c, Linear)]
-        self.linear = LinearSystem(
-            [c for c in self.constraints if isinstance(c, Linear)], self.dimensions, self.scales
-        )
+        self.linear = LinearSystem([c for c in self.constraints if isinstance(c, Linear)], self.dimensions, self.scales)
         self.fixed: dict[int, float] = {}
         self._whole: Space | None = None
         self._refuse_if_empty()
@@ -131,7 +127,7 @@ class Space:
 
     def argument(self, params: Params) -> Any:
         """What the objective and the predicates get: a copy, which they are free to change."""
-        return self.as_array(params) if self.takes_array else dict(params)
+        return self.as_array(params) if self.takes_array else copied(params)
 
     def active(self, x: Array) -> Mask:
         """Whether each parameter exists at each point, (n, d)."""
@@ -142,14 +138,17 @@ class Space:
         numbers = np.column_stack([scale.from_unit(x[:, i]) for i, scale in enumerate(self.scales)])
         return np.where(self.active(x), numbers, 0.0)
 
-    def snap(self, x: Array) -> Array:
-        """Move points onto the bounds, steps, fixed values and, where possible, equalities."""
+    def snap(self, x: Array, solve_for: int = -1) -> Array:
+        """Move points onto the bounds, steps, fixed values and, where possible, equalities.
+
+        `solve_for` is the column that should give way to an equality, where there is a choice.
+        """
         x = self._round(x)
         if self.linear.equalities.any():
             movable = self.active(x) & self.movable & self.linear.involved
             numbers = self.numbers(x)
             for pattern in np.unique(movable, axis=0) if self.conditions.children.any() else movable[:1]:
-                rows, columns = np.all(movable == pattern, axis=1), self.linear.dependent(pattern)
+                rows, columns = np.all(movable == pattern, axis=1), self.linear.dependent(pattern, solve_for)
                 for column, solved in zip(columns, self.linear.solve(numbers[rows], columns).T, strict=True):
                     x[rows, column] = self.scales[column].to_unit(solved)
             x = self._round(x)
@@ -181,7 +180,7 @@ class Space:
                 number = self.dimensions[name].number(value)
             except InvalidValue as error:
                 raise InvalidValue(f'"{name}": {error}') from None
-            coordinates[column] = float(self.scales[column].to_unit(np.array(number, dtype=float)))
+            coordinates[column] = self.scales[column].coordinate(number)
         return coordinates
 
     def _allows(self, params: Params) -> bool:
@@ -192,18 +191,31 @@ class Space:
             raise InvalidValue(f"A constraint raised {error!r} on {params}.{advice}") from error
 
     def _refuse_if_empty(self) -> None:
+        possible = self.linear.within_reach(self.conditions.children)
         # With conditional terms the system differs from point to point, and sampling has to decide.
-        if self.linear.involved.any() and not np.any(self.linear.involved & self.conditions.children):
+        if possible and self.linear.involved.any() and not np.any(self.linear.involved & self.conditions.children):
             centre = self.numbers(self._round(np.full((1, len(self)), 0.5)))[0]
-            if self.linear.nearest(centre, self.movable) is None:
-                limits = "bounds, steps and fixed values" if self.fixed else "bounds and steps"
-                raise InfeasibleSpace(
-                    f"The space is empty: no point within the {limits} satisfies the linear "
-                    "constraints. Loosen a constraint or widen a range."
-                )
+            possible = self.linear.nearest(centre, self.movable) is not None
+        if not possible:
+            limits = "bounds, steps and fixed values" if self.fixed else "bounds and steps"
+            raise InfeasibleSpace(
+                f"The space is empty: no point within the {limits} satisfies the linear "
+                "constraints. Loosen a constraint or widen a range."
+            )
 
 
 SpaceLike = Space | Mapping[str, Dimension] | Sequence[tuple[float, float]]
+
+
+def copied(params: Params) -> Params:
+    """Params that can be changed freely, choices that are lists or dicts included."""
+    return {name: _copied(value) for name, value in params.items()}
+
+
+def _copied(value: Any) -> Any:
+    if type(value) is dict:
+        return copied(value)
+    return type(value)(map(_copied, value)) if type(value) in (list, set) else value
 
 
 def as_space(space: SpaceLike) -> Space:

@@ -40,16 +40,15 @@ class BayesianOptimization(Strategy):
         if self.surrogate is not None:
             check_kind("surrogate", self.surrogate, Surrogate, "fbmco.surrogates.GP()")
         if self.acquisition is not None:
-            check_kind(
-                "acquisition", self.acquisition, Acquisition, "fbmco.acquisition.ExpectedImprovement()"
-            )
+            check_kind("acquisition", self.acquisition, Acquisition, "fbmco.acquisition.ExpectedImprovement()")
         check_kind("maximizer", self.maximizer, Maximizer, "fbmco.acquisition.MultiStart()")
         if isinstance(self.acquisition, BoTorchAcquisition) and isinstance(self.surrogate, Forest):
             raise InvalidValue("BoTorch's acquisitions need a Gaussian process. Use surrogate=GP().")
 
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
         if not history.informative:
-            return Proposal(emptiest_point(history, rng), "exploration")
+            flat = history.done.sum() > 10  # by then a constant objective promises nothing more
+            return Proposal(emptiest_point(history, rng), "exploration", expected_gain=0.0 if flat else None)
         screen = Screen(history, memory)
 
         def choose(posterior: Posterior) -> Proposal:

@@ -73,9 +73,7 @@ class CrossEntropy(SamplingStrategy):
         if len(fractions) * len(sizes) > 1 and len(trials.y) > 1:
             held_out = folds(len(trials.y), self.folds, rng)
             weights = _elite(trials.y, fractions[:, None, None], ~held_out)
-            ratios = (
-                np.array([fit(weights, size).log_density(trials.x) for size in sizes]) - trials.log_density
-            )
+            ratios = np.array([fit(weights, size).log_density(trials.x) for size in sizes]) - trials.log_density
             scores = held_out_value(ratios, trials.losses, held_out)
             best = np.unravel_index(scores.argmin(), scores.shape)
             size, fraction = sizes[best[0]], fractions[best[1]]

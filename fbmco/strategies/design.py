@@ -17,6 +17,6 @@ def design_point(design: Design, size: int, history: History, design_rng: Rng, r
     """The design's next point. `design_rng` starts the same for every point of a study."""
     space, index = history.space, history.origins.count(DESIGN)
     point = space.snap(design.points(size, len(space), design_rng)[[index]])
-    if not (space.feasible(point)[0] and is_new(point, history.seen)[0]):
+    if space.linear.equalities.any() or not (space.feasible(point)[0] and is_new(point, history.seen)[0]):
         point = history.random_points(1, rng)
     return Proposal(point, DESIGN, log_density=np.zeros(1))

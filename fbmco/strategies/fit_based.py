@@ -76,9 +76,7 @@ class FitBasedSampling(SamplingStrategy):
         data = history.data(memory.get("model")).take(np.flatnonzero(history.usable) >= generations.first_row)
 
         def train(posterior: Posterior) -> Fit:
-            fit = self._train(
-                posterior, history, screen, trials, earlier.get("fit-based", previous), count, rng
-            )
+            fit = self._train(posterior, history, screen, trials, earlier.get("fit-based", previous), count, rng)
             return replace(fit, memory={"model": posterior.memory, **screen.memory})
 
         fit, model, trouble = with_fallback(self.surrogate, data, train)
@@ -93,9 +91,7 @@ class FitBasedSampling(SamplingStrategy):
             }
             # Masking takes more from some parts than others, and the shares are meant after it.
             before_masking = normalized(np.log(shares) - [q.log_mass for q in qs])
-            fit = replace(
-                fit, q=Mixture.average([fit.q, factual], before_masking), diagnostics=fit.diagnostics | notes
-            )
+            fit = replace(fit, q=Mixture.average([fit.q, factual], before_masking), diagnostics=fit.diagnostics | notes)
         return replace(fit, fallback=model if trouble else "", trouble=trouble)
 
     def _train(
@@ -122,9 +118,7 @@ class FitBasedSampling(SamplingStrategy):
             if (safe := screen.shortfall(x) == 0).sum() > 10:
                 x = x[safe]
             log_density = source.log_density(x)
-            if (
-                self.combine == "pool"
-            ):  # the posterior passes through the trials, so it gives their own values
+            if self.combine == "pool":  # the posterior passes through the trials, so it gives their own values
                 real = np.isfinite(trials.y)
                 copies = len(x) / real.sum()
                 x, log_density = (
@@ -134,9 +128,7 @@ class FitBasedSampling(SamplingStrategy):
 
             def fit(log_weights: Array, x: Array = x) -> Mixture:
                 weights = normalized(clipped(log_weights, len(chart.space) + 3))
-                return fit_mixture(
-                    chart, x, weights * (weights > 1e-4), rng, components=self.components, restarts=1
-                )
+                return fit_mixture(chart, x, weights * (weights > 1e-4), rng, components=self.components, restarts=1)
 
             log_weights, beta = target.weigh(Fictitious(x, log_density, posterior, count, left), fit, rng)
             q = fit(log_weights)
@@ -150,9 +142,7 @@ def _factual_q(trials: Factual, previous: Mixture, rng: Rng) -> Mixture:
     dim = len(previous.chart.space)
     size = min(dim + 3, len(trials.y) // 3 + 1)
     weights = normalized(clipped(trials.boltzmann(natural_beta(trials.y, size, dim)), size))
-    return smoothed(
-        fit_mixture(previous.chart, trials.x, weights, rng), previous, 1.0, 1 / (dim + 3), stretch=dim + 3
-    )
+    return smoothed(fit_mixture(previous.chart, trials.x, weights, rng), previous, 1.0, 1 / (dim + 3), stretch=dim + 3)
 
 
 def _shares(generations: Generations, rng: Rng) -> Array:

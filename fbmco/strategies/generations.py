@@ -37,16 +37,12 @@ class Generations:
 
     @cached_property
     def first_row(self) -> int:
-        return max(
-            (row for row, notes in self.history.diagnostics.items() if notes.get("restart")), default=0
-        )
+        return max((row for row, notes in self.history.diagnostics.items() if notes.get("restart")), default=0)
 
     @cached_property
     def starts(self) -> list[int]:
         """The first row of each generation that has a q."""
-        return [
-            row for row, notes in self.history.diagnostics.items() if "q" in notes and row >= self.first_row
-        ]
+        return [row for row, notes in self.history.diagnostics.items() if "q" in notes and row >= self.first_row]
 
     @property
     def latest(self) -> Memory:

@@ -80,9 +80,10 @@ def _penalties(y: Array) -> Mask:
         return np.zeros(len(y), dtype=bool)
     heights = levels[1:] / 2 - levels[0] / 2  # halved, so that nothing overflows
     gaps = np.diff(np.log10(np.maximum(heights, np.finfo(float).tiny)))
-    # Convergence opens gaps too, but only beneath the first trials; rounding does, among equal values.
-    real = (levels[1:-1] >= y[:5].min()) & (heights[:-1] > 1e-14 * abs(levels[0]))
-    cliffs = (gaps > 6) & real
+    # Rounding opens gaps among equal values, and convergence beneath the first trials; a near tie does too.
+    real = heights[:-1] > 1e-14 * abs(levels[0])
+    early, several = levels[1:-1] >= y[:5].min(), np.arange(len(gaps)) > 0
+    cliffs = real & (gaps > np.where(early, np.where(several, 6, 12), 25))
     # The very same worst value, again and again, needs less proof.
     cliffs[-1] |= gaps[-1] > 2 and np.sum(y == levels[-1]) > 1
     return y > levels[1:-1][cliffs].min(initial=np.inf)

@@ -78,9 +78,7 @@ class ImmediateSampling(SamplingStrategy):
         shares = np.ones(1)
         if self.stacking:
             candidates = [(float(b), size) for size in sizes for b in beta * _STACKED_TEMPERATURES]
-            ratios = np.vstack(
-                [training.out_of_fold_ratios(beta * _STACKED_TEMPERATURES, size) for size in sizes]
-            )
+            ratios = np.vstack([training.out_of_fold_ratios(beta * _STACKED_TEMPERATURES, size) for size in sizes])
             shares = stacking_weights(ratios, trials.losses, rng)
         elif len(sizes) > 1:
             candidates = [min(candidates, key=lambda c: training.validate(np.array([beta]), c[1])[0])]
@@ -121,9 +119,7 @@ class _Training:
 
     def fit(self, beta: float | Array, size: int, copies: Array | float = 1.0) -> Mixture:
         weights, regularization = self.weights(beta, copies), self.settings.regularization
-        return fit_mixture(
-            self.chart, self.trials.x, weights, self.rng, components=size, regularization=regularization
-        )
+        return fit_mixture(self.chart, self.trials.x, weights, self.rng, components=size, regularization=regularization)
 
     def bagged(self, beta: float, size: int) -> Mixture:
         if not (bags := self.settings.bags):
@@ -145,6 +141,4 @@ class _Training:
         return held_out_value(self.log_ratios(betas, size), self.trials.losses, self.held_out)
 
     def out_of_fold_ratios(self, betas: Array, size: int) -> Array:
-        return len(self.trials.y) * normalized(
-            np.where(self.held_out, self.log_ratios(betas, size), 0).sum(axis=1)
-        )
+        return len(self.trials.y) * normalized(np.where(self.held_out, self.log_ratios(betas, size), 0).sum(axis=1))

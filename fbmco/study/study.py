@@ -47,9 +47,7 @@ class Study:
             self._forget_point(row)
         value = None if trial.value is None else self.sign * trial.value
         self._x[row], self._pending[row] = point[0], trial.state == "pending"
-        self._columns[:, row] = [
-            math.nan if v is None else v for v in (value, trial.stderr, trial.log_density)
-        ]
+        self._columns[:, row] = [math.nan if v is None else v for v in (value, trial.stderr, trial.log_density)]
         twins = self._seen.setdefault(keys(point)[0], [])
         twins.append(row)
         self.finished += trial.state != "pending"

@@ -10,6 +10,7 @@ import numpy as np
 
 from fbmco._types import Memory, Params
 from fbmco.errors import InvalidValue
+from fbmco.space.space import copied
 
 State = Literal["pending", "done", "failed"]
 TOLD = "told"  # the origin of a result that was never asked for
@@ -33,7 +34,7 @@ class Trial:
     @property
     def params(self) -> Params:
         """A copy, so that an objective cannot change the record."""
-        return dict(self._params)
+        return copied(self._params)
 
     def __repr__(self) -> str:
         outcome = {"pending": "pending", "done": f"value={self.value}", "failed": f"failed={self.reason!r}"}

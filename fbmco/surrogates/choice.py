@@ -24,9 +24,7 @@ def choose_surrogate(data: Data) -> Surrogate:
     return Forest() if len(data) > _MOST_VALUES or extra_features > _MOST_EXTRA_FEATURES else GP()
 
 
-def with_fallback(
-    surrogate: Surrogate | None, data: Data, use: Callable[[Posterior], T]
-) -> tuple[T | None, str, str]:
+def with_fallback(surrogate: Surrogate | None, data: Data, use: Callable[[Posterior], T]) -> tuple[T | None, str, str]:
     """Fit the surrogate and `use` its posterior; if either fails, do the same with a forest.
 
     Returns the outcome (None if the forest failed too), a label for the model that gave it, and what

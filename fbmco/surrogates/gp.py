@@ -71,9 +71,7 @@ class GP(Surrogate):
 class GPPosterior(Posterior):
     """A GP conditioned on data, factored once."""
 
-    def __init__(
-        self, data: Data, warp: Warp, kernel: Kernel, theta: Array, nugget: float, memory: Memory
-    ) -> None:
+    def __init__(self, data: Data, warp: Warp, kernel: Kernel, theta: Array, nugget: float, memory: Memory) -> None:
         noise = noise_variances(data.stderr, nugget)
         # With every error told, a new observation's is taken to be a typical one.
         typical = nugget + JITTER if np.isnan(data.stderr).any() else float(np.median(noise))
@@ -98,9 +96,7 @@ class GPPosterior(Posterior):
             return np.vstack([self._features, features(space, sample(space, 512, rng))])
 
         prior = self.kernel.draw_prior(self.theta, anchors, count, rng)
-        observed = prior(self._features) + np.sqrt(factor.noise) * rng.standard_normal(
-            (count, len(self.data))
-        )
+        observed = prior(self._features) + np.sqrt(factor.noise) * rng.standard_normal((count, len(self.data)))
         weights = factor.weights - factor.solve(observed.T).T
 
         def oracles(x: Array) -> Array:

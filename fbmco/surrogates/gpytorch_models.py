@@ -77,9 +77,7 @@ class UserKernel:
                 )
         self._module = copy.deepcopy(module).double()
         self._parameters = [p for p in self._module.parameters() if p.requires_grad]
-        self.start = (
-            parameters_to_vector(self._parameters).detach().numpy() if self._parameters else np.empty(0)
-        )
+        self.start = parameters_to_vector(self._parameters).detach().numpy() if self._parameters else np.empty(0)
         # Under softplus these raw values are 3e-4 and 100, beyond any use on the unit cube.
         self.bounds = np.c_[np.minimum(self.start, -8.0), np.maximum(self.start, 100.0)]
 

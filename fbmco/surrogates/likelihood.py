@@ -75,9 +75,7 @@ class Likelihood:
         by_knee = 0.0
         if self.has_warp:  # the warp costs O(n), so a difference is as cheap as a derivative
             step = 1e-6
-            next_y, next_noise, next_jacobian = self._in_model_units(
-                np.append(vector[:-1], vector[-1] + step)
-            )
+            next_y, next_noise, next_jacobian = self._in_model_units(np.append(vector[:-1], vector[-1] + step))
             change = factor.weights @ (next_y - y) + outer.diagonal() @ (next_noise - noise)
             by_knee = (change - (next_jacobian - log_jacobian)) / step
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from fbmco._checks import check_kind
 from fbmco.surrogates.base import Data, Posterior, Surrogate
 from fbmco.surrogates.gp import GP
 
@@ -15,6 +16,9 @@ class Reinterpolated(Surrogate):
     """Smooth the values with `surrogate`, then interpolate the smoothed ones (Forrester et al., 2006)."""
 
     surrogate: Surrogate = field(default_factory=GP)
+
+    def __post_init__(self) -> None:
+        check_kind("surrogate", self.surrogate, Surrogate, "fbmco.surrogates.GP()")
 
     @property
     def name(self) -> str:
