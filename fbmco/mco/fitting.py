@@ -42,7 +42,7 @@ def fit_mixture(
         return whole
     prior = whole.covariances / components ** (2 / max(len(chart.ordered), 1))
     # Each run starts from copies of the whole fit, centred on points drawn by weight.
-    lots = np.log(weights + 1e-300) + rng.gumbel(size=(restarts, *weights.shape))
+    lots = np.log(weights + 1e-300) + rng.gumbel(size=(restarts, *weights.shape[:-1], len(x)))[..., matters]
     seeds = np.argsort(-lots[..., 0, :])[..., np.arange(components) % matters.sum()]
     choices = (whole.choices + at.choices[seeds]) / 2
     q = Mixture(chart, np.ones(seeds.shape), at.values[seeds], prior + np.zeros((*seeds.shape, 1, 1)), choices)
@@ -51,11 +51,20 @@ def fit_mixture(
         joint = q.log_joint(at)
         density = log_sum_exp(joint, axis=-2)
         before, likelihood = likelihood, np.sum(weights[..., 0, :] * density, axis=-1)
-        if np.mean(likelihood - before) < 0.005:
+        # Each fit of a batch stops by itself, so that one fold's data cannot reach another's fit.
+        going = likelihood - before > 0.005
+        if not going.any():
             break
-        q = maximization_step(chart, at, weights * np.exp(joint - density[..., None, :]), prior, regularization)
+        stepped = maximization_step(chart, at, weights * np.exp(joint - density[..., None, :]), prior, regularization)
+        q = stepped.where(going, q)
     best = likelihood.argmax(axis=0)
     return q[(best, *np.indices(best.shape))]
+
+
+def refitted(q: Mixture, at: Coordinates, weights: Array) -> Mixture:
+    """One step of EM from `q`, regularised toward its own shapes."""
+    responsibilities = normalized(q.log_joint(at).T).T
+    return maximization_step(q.chart, at, weights * responsibilities, q.covariances, 1.0)
 
 
 def maximization_step(
@@ -101,7 +110,11 @@ def smoothed(q: Mixture, previous: Mixture, mean_rate: float, shape_rate: float,
         )
     )
     move = q.means - old_means
-    covariances = q.covariances + stretch * move[..., None] * move[..., None, :] * q.chart.correlated
+    # Components that split from one parent have not moved for that, so they share their mean move.
+    descent = descent.reshape(*q.weights.shape, -1)
+    families = descent * q.weights[..., None]
+    drift = descent @ (families / (families.sum(axis=-2, keepdims=True) + 1e-300)).swapaxes(-1, -2) @ move
+    covariances = q.covariances + stretch * drift[..., None] * drift[..., None, :] * q.chart.correlated
     return replace(
         q,
         means=old_means + mean_rate * move,

@@ -72,15 +72,18 @@ def corrected(fit: Mixture, rng: Rng, kappa: float = 0.0, iterations: int = 12, 
         if effective_size(weights).min() < 4 * len(chart.ordered):
             break
         got = maximization_step(chart, at, weights)
-        # Rounding adds a cell's variance at every pass, which is no reason to narrow.
         stretch = wanted_root @ np.linalg.inv(np.linalg.cholesky(got.covariances))
+        # Rounding adds a cell's variance at every pass, which is no reason to narrow.
         stretch = np.where(chart.discrete[:, None], np.eye(len(chart.ordered)), stretch)
+        # A target that is flat up to a boundary asks for an infinite width; the cube's own is as good.
+        variances, axes = np.linalg.eigh(stretch @ q.covariances @ stretch.swapaxes(-1, -2))
+        variances = np.clip(variances, 1e-12 * variances.max(axis=-1, keepdims=True, initial=0).clip(max=1), 1.0)
         shares, choices = q.weights * fit.weights / got.weights, q.choices * fit.choices / got.choices
         q = Mixture(
             chart,
             shares / shares.sum(),
             q.means + fit.means - got.means,
-            stretch @ q.covariances @ stretch.swapaxes(-1, -2),
+            (axes * variances[..., None, :]) @ axes.swapaxes(-1, -2) * chart.correlated,
             choices / (choices @ chart.same_factor),
         )
     return q

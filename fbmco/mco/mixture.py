@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from fbmco._types import Array, Memory, Rng
+from fbmco._types import Array, Mask, Memory, Rng
 from fbmco.mco.chart import Chart, Coordinates
 from fbmco.mco.weights import log_sum_exp
 
@@ -63,6 +63,11 @@ class Mixture:
     def __getitem__(self, index: Any) -> Mixture:
         """Mixtures of a batch."""
         return Mixture(self.chart, *(getattr(self, name)[index] for name in _FIELDS))
+
+    def where(self, chosen: Mask, other: Mixture) -> Mixture:
+        """A batch with this one's mixtures where `chosen`, and the other's elsewhere."""
+        pairs = ((getattr(self, name), getattr(other, name)) for name in _FIELDS)
+        return Mixture(self.chart, *(np.where(chosen.T, own.T, theirs.T).T for own, theirs in pairs))
 
     def widened(self, factor: float) -> Mixture:
         choices = self.choices + (1 - 1 / factor) / 2 * (self.chart.even - self.choices)
@@ -116,7 +121,7 @@ class Mixture:
 
     @cached_property
     def _roots(self) -> Array:
-        return np.linalg.cholesky(self.covariances)
+        return np.linalg.cholesky(self.covariances).astype(float, copy=False)
 
 
 def _log_mass(low: Array, high: Array) -> Array:

@@ -16,11 +16,13 @@ from fbmco._checks import check_count, check_kind, check_number, check_option
 from fbmco._types import Array, Indices, Rng
 from fbmco.acquisition import Acquisition
 from fbmco.mco.annealing import natural_beta
+from fbmco.mco.fitting import refitted
 from fbmco.mco.mixture import Mixture
 from fbmco.mco.weights import log_sum_exp, normalized
 from fbmco.surrogates import Posterior
 
 _ORACLES = 32
+_ELITE_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Fictitious:
     x: Array
     log_density: Array
     posterior: Posterior
+    fit: Callable[[Array], Mixture]  # the q that some log weights give, for targets that depend on q itself
     asked: int = 1  # how many points will be drawn from q before any is told
     left: int | None = None  # how many evaluations the budget has left
 
@@ -43,8 +46,8 @@ class Target(ABC):
     """Turns fictitious samples into the weights to which q is fitted."""
 
     @abstractmethod
-    def weigh(self, samples: Fictitious, fit: Callable[[Array], Mixture], rng: Rng) -> Training:
-        """`fit` gives the mixture for any log weights, for targets that depend on q itself."""
+    def weigh(self, samples: Fictitious, rng: Rng) -> Training:
+        """The log weight of each sample, and the β that was used, if any."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ class Boltzmann(Target):
             check_number("beta", self.beta, low=0)
         check_option("oracles", self.oracles, ["joint", "independent", "closed-form"])
 
-    def weigh(self, samples: Fictitious, fit: Callable[[Array], Mixture], rng: Rng) -> Training:
+    def weigh(self, samples: Fictitious, rng: Rng) -> Training:
         posterior, dim = samples.posterior, samples.x.shape[1]
         beta = natural_beta(posterior.data.y, dim + 1, dim) if self.beta is None else self.beta
         if self.oracles == "joint":
@@ -89,7 +92,7 @@ class Elite(Target):
         if self.best_of != "remaining":
             check_count('best_of, unless it is "remaining",', self.best_of)
 
-    def weigh(self, samples: Fictitious, fit: Callable[[Array], Mixture], rng: Rng) -> Training:
+    def weigh(self, samples: Fictitious, rng: Rng) -> Training:
         """Refit q to its own mass times each point's marginal gain, until it settles.
 
         The objective's gradient is -K E_q[gain ∇log q], so that fixed point is a stationary point.
@@ -100,12 +103,16 @@ class Elite(Target):
         bar = np.maximum(samples.posterior.data.y.min(), np.quantile(values, 0.01, axis=1, keepdims=True))
         values = np.minimum(values, bar)
         order = np.argsort(values, axis=1)
-        log_weights = -samples.log_density
-        for step in range(6):
-            if step:
-                log_weights = fit(log_weights).log_density(samples.x) - samples.log_density
-            gains = marginal_gains(values, order, normalized(log_weights), best_of)
-            log_weights = log_weights + np.log(gains + 1e-300)
+
+        def reweighted(log_ratios: Array) -> Array:
+            return log_ratios + np.log(marginal_gains(values, order, normalized(log_ratios), best_of) + 1e-300)
+
+        log_weights = reweighted(-samples.log_density)
+        q = samples.fit(log_weights)
+        at = q.chart.read(samples.x)
+        for _ in range(_ELITE_STEPS):
+            log_weights = reweighted(log_sum_exp(q.log_joint(at), axis=0) - samples.log_density)
+            q = refitted(q, at, normalized(log_weights))
         return Training(log_weights)
 
 
@@ -121,7 +128,7 @@ class AcquisitionTarget(Target):
         if self.beta is not None:
             check_number("beta", self.beta, low=0)
 
-    def weigh(self, samples: Fictitious, fit: Callable[[Array], Mixture], rng: Rng) -> Training:
+    def weigh(self, samples: Fictitious, rng: Rng) -> Training:
         scores = self.acquisition.scorer(samples.posterior, rng)(samples.x)
         beta = self.beta
         if beta is None:

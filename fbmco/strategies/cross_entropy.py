@@ -31,10 +31,10 @@ class CrossEntropy(SamplingStrategy):
         stretch: How much of the mean's move is added to the covariance; 0 in the classic method.
     """
 
-    elite: float | Sequence[float] = (0.1, 0.2, 0.3)
+    elite: float | Sequence[float] = (0.15, 0.25, 0.4)
     components: int | Sequence[int] = (1, 2)
     folds: int = 4
-    smoothing: float = 0.5
+    smoothing: float = 0.3
     mean_smoothing: float = 0.0
     slowdown: float | None = None
     stretch: float = 1.0

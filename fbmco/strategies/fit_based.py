@@ -19,7 +19,7 @@ from fbmco.mco.targets import Fictitious, Target
 from fbmco.mco.validation import stacking_weights
 from fbmco.mco.weights import clipped, effective_size, normalized
 from fbmco.strategies.bayesian import leaders
-from fbmco.strategies.generations import Generations, masked_from_plain, masked_to_plain
+from fbmco.strategies.generations import Generations, masked_to_plain, own_log_densities
 from fbmco.strategies.history import History
 from fbmco.strategies.sampling import Fit, SamplingStrategy
 from fbmco.strategies.screening import Screen
@@ -130,7 +130,7 @@ class FitBasedSampling(SamplingStrategy):
                 weights = normalized(clipped(log_weights, len(chart.space) + 3))
                 return fit_mixture(chart, x, weights * (weights > 1e-4), rng, components=self.components, restarts=1)
 
-            log_weights, beta = target.weigh(Fictitious(x, log_density, posterior, count, left), fit, rng)
+            log_weights, beta = target.weigh(Fictitious(x, log_density, posterior, fit, count, left), rng)
             q = fit(log_weights)
             proposal = Mixture.average([q, q.widened(2.0), proposal], [2, 2, 1])
         diagnostics = {"ess": float(effective_size(normalized(log_weights)))}
@@ -150,15 +150,19 @@ def _shares(generations: Generations, rng: Rng) -> Array:
 
     So neither part, nor the surrogate's hyperparameters, has seen a trial that it is judged on.
     """
-    history, ratios, losses = generations.history, [], []
-    for row in generations.finished[-_JUDGED_ON:]:
-        start = next((start for start in reversed(generations.starts) if start <= row), None)
-        parts = None if start is None else history.diagnostics[start].get("parts")
-        if parts is None or np.isnan(history.log_density[row]):
-            continue
-        qs = [masked_from_plain(generations.chart, parts[name]) for name in _PARTS]
-        ratios.append(np.exp([q.log_density(history.x[[row]])[0] - history.log_density[row] for q in qs]))
-        # Only the best results matter in the end, so a trial earns by its rank among the earlier ones.
-        rank = np.sum(history.y[generations.first_row : start] <= history.y[row])
-        losses.append(-(0.5**rank) if history.usable[row] else 0.0)
-    return stacking_weights(np.reshape(ratios, (-1, len(_PARTS))).T, np.array(losses), rng)
+    history, starts = generations.history, np.array(generations.starts, dtype=int)
+    rows = generations.finished[-_JUDGED_ON:]
+    rows = rows[~np.isnan(history.log_density[rows]) & (rows >= starts.min(initial=len(history)))]
+    starts = starts[np.searchsorted(starts, rows, side="right") - 1]
+    stacked = np.array(["parts" in history.diagnostics[start] for start in starts], dtype=bool)
+    rows, starts = rows[stacked], starts[stacked]
+    if not len(rows):
+        return np.full(len(_PARTS), 1 / len(_PARTS))
+    parts = [[history.diagnostics[start]["parts"][name] for start in starts] for name in _PARTS]
+    log_densities = np.array([own_log_densities(generations.chart, qs, history.x[rows]) for qs in parts])
+    # Only the best results matter in the end, so a trial earns by its rank among the earlier ones.
+    ranks = [
+        np.sum(history.y[generations.first_row : s] <= history.y[row]) for row, s in zip(rows, starts, strict=True)
+    ]
+    losses = -(0.5 ** np.array(ranks, dtype=float)) * history.usable[rows]
+    return stacking_weights(np.exp(log_densities - history.log_density[rows]), losses, rng)

@@ -28,6 +28,15 @@ def masked_from_plain(chart: Chart, plain: Memory) -> Masked:
     return Masked(Mixture.from_plain(chart, plain), plain["log_mass"])
 
 
+def own_log_densities(chart: Chart, plains: list[Memory], x: Array) -> Array:
+    """The log density of each stored q at its own feasible point, all in one pass."""
+    joined = {name: [row for q in plains for row in q[name]] for name in plains[0] if name != "log_mass"}
+    owner = np.repeat(np.arange(len(plains)), [len(q["weights"]) for q in plains])
+    joint = Mixture.from_plain(chart, joined).log_joint(chart.read(x))
+    own = np.where(owner[:, None] == np.arange(len(x)), joint, -np.inf)
+    return log_sum_exp(own, axis=0) - [q["log_mass"] for q in plains]
+
+
 @dataclass(frozen=True)
 class Generations:
     """The generations since the last restart."""

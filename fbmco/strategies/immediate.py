@@ -35,7 +35,8 @@ class ImmediateSampling(SamplingStrategy):
         pooling: A trial counts by the "mixture" density of all generations, by its "own", or by its
             own with each generation weighted by "inverse-variance".
         least_ess: The floor on the effective sample size. None goes by the dimension.
-        smoothing: The share of the last q's shape that the next one keeps.
+        smoothing: The share of the last q's shape that the next one keeps. None is a half for the
+            default population, and less for a larger one.
         regularization: The shape regularisation of `fit_mixture`.
 
     The last three keep q from collapsing. With all at 0 and `pooling="own"`, this is the paper's method.
@@ -48,7 +49,7 @@ class ImmediateSampling(SamplingStrategy):
     stacking: bool = False
     pooling: Pooling = "mixture"
     least_ess: float | None = None
-    smoothing: float = 0.5
+    smoothing: float | None = None
     regularization: float = 2.0
     origin = "immediate"
 
@@ -62,7 +63,7 @@ class ImmediateSampling(SamplingStrategy):
         check_count("bags", self.bags, least=0)
         check_option("pooling", self.pooling, ["mixture", "inverse-variance", "own"])
         check_number("least_ess", self.least_ess or 0, low=0)
-        check_number("smoothing", self.smoothing, low=0, high=0.99)
+        check_number("smoothing", self.smoothing or 0, low=0, high=0.99)
         check_number("regularization", self.regularization, low=0)
 
     def _default_population(self, dim: int) -> int:
@@ -83,8 +84,10 @@ class ImmediateSampling(SamplingStrategy):
         elif len(sizes) > 1:
             candidates = [min(candidates, key=lambda c: training.validate(np.array([beta]), c[1])[0])]
         q = Mixture.average([training.bagged(*candidate) for candidate in candidates], shares)
-        if self.smoothing:
-            q = smoothed(q, previous, 1.0, 1 - self.smoothing, stretch=1.0)
+        space = generations.chart.space
+        by_population = 0.5 ** (self._population(space) / self._default_population(int(space.movable.sum())))
+        if smoothing := by_population if self.smoothing is None else self.smoothing:
+            q = smoothed(q, previous, 1.0, 1 - smoothing, stretch=1.0)
         diagnostics: Memory = {"beta": beta, "ess": float(effective_size(training.weights(beta)))}
         if self.stacking:
             labels = (f"{factor:g}β, {size} components" for size in sizes for factor in _STACKED_TEMPERATURES)

@@ -77,11 +77,12 @@ class SamplingStrategy(Strategy):
             guesses = space.encode(space.clean(guess) for guess in self.guesses)
             return self._draw_new(history, Fit(Mixture.around(chart, guesses, _GUESS_WIDTH), {}), count, rng)
         if starts:
-            due = np.sum(generations.finished >= starts[-1]) >= self._population(space)
+            due = int(np.sum(generations.finished >= starts[-1])) >= self._population(space)
         else:
             due = not generations.first_row or len(generations.finished) >= self.design_size(space, None)
         if len(values) and np.ptp(values) > 0 and (due or self._heeds_pending(history)):
-            previous = generations.q(starts[-1]).mixture if starts else uniform_like(chart)
+            last = generations.latest
+            previous = Mixture.from_plain(chart, last.get("uncorrected", last["q"])) if starts else uniform_like(chart)
             return self._draw_new(history, self._fit(generations, previous, count, memory, rng), count, rng)
         if starts and not due:
             return replace(self._draw(history, generations.q(starts[-1]), count, rng), memory=memory)
@@ -94,23 +95,25 @@ class SamplingStrategy(Strategy):
         return False
 
     def _converged(self, values: Array, history: History) -> bool:
-        """Whether the best has stood still for long, on the scale of the first values. Noise never settles."""
+        """Whether most recent values equal the best, on the scale of the first ones. Noise never settles."""
         space = history.space.whole
-        patience = max(8 * self._population(space), 20 + 10 * int(space.movable.sum()))
-        if history.noisy or len(values) <= 2 * patience:
+        window = max(3 * self._population(space), 10 + 5 * int(space.movable.sum()))
+        if history.noisy or len(values) <= 2 * window:
             return False
-        scale = np.median(values[:patience]) - values.min()
-        return bool(values[:-patience].min() - values.min() <= 1e-12 * scale)
+        heights = values - values.min()
+        return bool(np.median(heights[-window:]) <= 1e-12 * np.median(heights[:window]))
 
     def _draw_new(self, history: History, fit: Fit, count: int, rng: Rng) -> Proposal:
         q = Masked.of(corrected(fit.q, rng, self.kappa) if self.correction else fit.q, rng)
-        proposal = self._draw(history, q, count, rng)
+        proposal, diagnostics = self._draw(history, q, count, rng), {"q": masked_to_plain(q), **fit.diagnostics}
+        if self.correction:  # the next fit is smoothed with this one, not with its wider correction
+            diagnostics["uncorrected"] = fit.q.to_plain()
         return replace(
             proposal,
             origin=f"{proposal.origin}, {fit.fallback}" if fit.fallback else proposal.origin,
             memory=fit.memory,
             trouble=fit.trouble,
-            diagnostics={"q": masked_to_plain(q), **fit.diagnostics},
+            diagnostics=diagnostics,
         )
 
     def _draw(self, history: History, q: Masked, count: int, rng: Rng) -> Proposal:
