@@ -101,7 +101,7 @@ class SamplingStrategy(Strategy):
         if history.noisy or len(values) <= 2 * window:
             return False
         heights = values - values.min()
-        return bool(np.median(heights[-window:]) <= 1e-12 * np.median(heights[:window]))
+        return bool(np.median(heights[-window:]) <= 1e-10 * np.median(heights[:window]))
 
     def _draw_new(self, history: History, fit: Fit, count: int, rng: Rng) -> Proposal:
         q = Masked.of(corrected(fit.q, rng, self.kappa) if self.correction else fit.q, rng)
