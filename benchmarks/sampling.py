@@ -48,7 +48,9 @@ def evolve(
     truth = function.regret(space.numbers(x))
     y = truth + rng.uniform(-noise, noise, size)
     while len(y) < size * generations:
-        history = History(space, x, y, np.nan * y, log_density, np.isnan(y), [], {}, diagnostics, noisy=True)
+        history = History(
+            space, x, y, np.nan * y, log_density, np.isnan(y), np.isnan(y), [], {}, diagnostics, noisy=True
+        )
         proposal = strategy.propose(history, size, {}, rng)
         diagnostics[len(y)] = proposal.diagnostics
         # A q with next to no mass in the box gives fewer points than were asked for.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import importlib
 import logging
 import os
 import random
@@ -12,6 +13,8 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+
+from fbmco.errors import MissingExtra
 
 
 @contextmanager
@@ -26,6 +29,18 @@ def tidy_imports() -> Iterator[None]:
             del os.environ[name]
         logging.root.handlers[:] = handlers
         random.setstate(state)
+
+
+def optional_import(name: str, extra: str) -> Any:
+    """A module that only one of fbmco's extras installs."""
+    try:
+        with tidy_imports():
+            return importlib.import_module(name)
+    except ImportError as error:
+        package = name.partition(".")[0]
+        raise MissingExtra(
+            f'This needs {package}. Run `pip install {package}`, or `pip install ".[{extra}]"` in a clone of fbmco.'
+        ) from error
 
 
 @contextmanager

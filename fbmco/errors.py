@@ -33,5 +33,13 @@ class BrokenObjective(NoResult):
     """The objective's first calls all raised. The last exception is the `__cause__`."""
 
 
+class StorageError(FbmcoError):
+    """A study's file cannot be read or written. It is left as it was."""
+
+
+class MissingExtra(FbmcoError, ImportError):
+    """An optional dependency is not installed."""
+
+
 class FallbackWarning(UserWarning):
     """A surrogate failed, and the next in the chain took over."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -22,15 +23,11 @@ _CANDIDATES = 512
 _BATCH = 64  # BoTorch copies the model for each point of a batch, so large ones fill the memory
 
 
-@dataclass(frozen=True)
-class BoTorchAcquisition(Acquisition):
-    """Any BoTorch acquisition function, made by `build(model, candidates)`.
+class Adapter(Acquisition):
+    """Scores points with a BoTorch acquisition function."""
 
-    The model is of the negated objective, as BoTorch maximises. `candidates` is a tensor of its
-    inputs: the evaluated points, then random feasible ones.
-    """
-
-    build: Callable[[Any, Any], Any]
+    @abstractmethod
+    def _function(self, model: Any, candidates: Any) -> Any: ...
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
         if not isinstance(posterior, GPPosterior):
@@ -43,7 +40,7 @@ class BoTorchAcquisition(Acquisition):
         candidates = torch.tensor(features(space, np.vstack([posterior.data.x, sample(space, _CANDIDATES, rng)])))
         best = candidates[int(posterior.predict(posterior.data.x)[0].argmin())]
         with _own_torch_state(seed):
-            function = self.build(posterior.to_botorch(negate=True), candidates)
+            function = self._function(posterior.to_botorch(negate=True), candidates)
         one_shot = isinstance(function, OneShotAcquisitionFunction)
 
         def score(x: Array) -> Array:
@@ -54,48 +51,65 @@ class BoTorchAcquisition(Acquisition):
         return score
 
 
-class MaxValueEntropySearch(BoTorchAcquisition):
+@dataclass(frozen=True)
+class BoTorchAcquisition(Adapter):
+    """Any BoTorch acquisition function, made by `build(model, candidates)`.
+
+    The model is of the negated objective, as BoTorch maximises. `candidates` is a tensor of its
+    inputs: the evaluated points, then random feasible ones.
+    """
+
+    build: Callable[[Any, Any], Any]
+
+    def _function(self, model: Any, candidates: Any) -> Any:
+        return self.build(model, candidates)
+
+
+@dataclass(frozen=True)
+class MaxValueEntropySearch(Adapter):
     """The information gained about the best value (Wang and Jegelka, 2017), by GIBBON's bound."""
 
-    def __init__(self, samples: int = 16) -> None:
-        check_count("samples", samples)
+    samples: int = 16
 
-        def build(model: Any, candidates: Any) -> Any:
-            from botorch.acquisition.max_value_entropy_search import qLowerBoundMaxValueEntropy
+    def __post_init__(self) -> None:
+        check_count("samples", self.samples)
 
-            return qLowerBoundMaxValueEntropy(model, candidates, num_mv_samples=samples)
+    def _function(self, model: Any, candidates: Any) -> Any:
+        from botorch.acquisition.max_value_entropy_search import qLowerBoundMaxValueEntropy
 
-        super().__init__(build)
+        return qLowerBoundMaxValueEntropy(model, candidates, num_mv_samples=self.samples)
 
 
-class PredictiveEntropySearch(BoTorchAcquisition):
+@dataclass(frozen=True)
+class PredictiveEntropySearch(Adapter):
     """The information gained about the best point (Hernández-Lobato et al., 2014)."""
 
-    def __init__(self, samples: int = 8) -> None:
-        check_count("samples", samples)
+    samples: int = 8
 
-        def build(model: Any, candidates: Any) -> Any:
-            import torch
-            from botorch.acquisition.predictive_entropy_search import qPredictiveEntropySearch
+    def __post_init__(self) -> None:
+        check_count("samples", self.samples)
 
-            draws = model.posterior(candidates).rsample(torch.Size([samples]))
-            return qPredictiveEntropySearch(model, candidates[draws.argmax(dim=1).squeeze(-1)])
+    def _function(self, model: Any, candidates: Any) -> Any:
+        import torch
+        from botorch.acquisition.predictive_entropy_search import qPredictiveEntropySearch
 
-        super().__init__(build)
+        draws = model.posterior(candidates).rsample(torch.Size([self.samples]))
+        return qPredictiveEntropySearch(model, candidates[draws.argmax(dim=1).squeeze(-1)])
 
 
-class KnowledgeGradient(BoTorchAcquisition):
+@dataclass(frozen=True)
+class KnowledgeGradient(Adapter):
     """The best predicted value that is expected after one more observation (Frazier et al., 2009)."""
 
-    def __init__(self, fantasies: int = 8) -> None:
-        check_count("fantasies", fantasies)
+    fantasies: int = 8
 
-        def build(model: Any, candidates: Any) -> Any:
-            from botorch.acquisition import qKnowledgeGradient
+    def __post_init__(self) -> None:
+        check_count("fantasies", self.fantasies)
 
-            return qKnowledgeGradient(model, num_fantasies=fantasies)
+    def _function(self, model: Any, candidates: Any) -> Any:
+        from botorch.acquisition import qKnowledgeGradient
 
-        super().__init__(build)
+        return qKnowledgeGradient(model, num_fantasies=self.fantasies)
 
 
 def _one_shot(function: Any, x: Any, best: Any) -> Any:

@@ -18,6 +18,7 @@ SPACE: dict[str, Any] = {
 
 
 def demo(budget: int, seed: int) -> None:
+    """Tune a scikit-learn model on a data set that it ships."""
     from sklearn.datasets import load_diabetes
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.model_selection import cross_val_score, train_test_split

@@ -2,98 +2,120 @@
 
 from __future__ import annotations
 
-import math
-import numbers
-import secrets
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+import os
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
 from typing import Any
 
-import numpy as np
-
-from fbmco._checks import check_count, check_kind, check_number, check_option
+from fbmco._checks import check_count, check_option
 from fbmco._manners import own_numerics
-from fbmco._types import Array, Rng
-from fbmco.errors import FallbackWarning, InvalidValue, NoResult, SpaceExhausted
-from fbmco.loop.answer import Answer, AnswerRule, choose_answer, predict
+from fbmco._types import Array
+from fbmco.errors import NoResult, SpaceExhausted
+from fbmco.loop.answer import AnswerRule, choose_answer, predict
+from fbmco.loop.asking import Asker
 from fbmco.loop.distribution import SearchDistribution
+from fbmco.loop.evaluation import Objective
+from fbmco.loop.pools import make_pool
 from fbmco.loop.replication import Replicate
 from fbmco.loop.result import Result
-from fbmco.loop.running import Callback, Objective, Run
+from fbmco.loop.running import Callback, Run
+from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule
 from fbmco.space import Design, Space
-from fbmco.space.designs import DESIGNS
 from fbmco.space.space import SpaceLike, as_space
-from fbmco.strategies import History, Proposal, Strategy
-from fbmco.strategies.design import DESIGN, design_point
-from fbmco.strategies.presets import as_strategy
+from fbmco.strategies import History, Strategy
+from fbmco.study import edits
+from fbmco.study.edits import ParamsLike
+from fbmco.study.stored import StoredStudy
 from fbmco.study.study import Direction, Study
-from fbmco.study.trial import TOLD, Trial, as_value
+from fbmco.study.tables import exporting, importing
+from fbmco.study.tables.importing import ImportReport
+from fbmco.study.trial import Outcome, Trial
 
-ParamsLike = Mapping[str, Any] | Sequence[Any]
+FilePath = str | os.PathLike[str]
 
 
 class BOLoop:
     """An optimisation that you drive by `ask` and `tell`, or hand an objective with `run`.
 
+    A setting that is left out takes the value in `storage`, or else its default.
+
     Args:
         space: A dict of `Real`, `Integer` and `Categorical`, a `Space`, or `(low, high)` pairs.
-        direction: "minimize" or "maximize".
+        direction: "minimize" (the default) or "maximize".
         seed: The same seed and values give the same trials. By default a random one, kept in `seed`.
-        noisy: Whether the same params can give different values. None finds out from the trials.
-        strategy: A preset's name, or an object from `fbmco.strategies`.
-        design: "sobol", "latin-hypercube", "random", or a design from `fbmco.space` with its size.
+        noisy: Whether the same params can give different values. By default the trials decide.
+        strategy: A preset's name, by default "auto", or an object from `fbmco.strategies`.
+        design: "sobol" (the default), "latin-hypercube", "random", or a design from `fbmco.space`.
         budget: The number of trials that you plan, if known. `run` sets it.
         replicate: When to evaluate a point again. It implies noise.
         answer: Whether the result is the best "observed" or "predicted" trial; "auto" goes by the noise.
+        storage: The file of the study, which is created or resumed. By default trials live in memory.
     """
 
     def __init__(
         self,
         space: SpaceLike,
         *,
-        direction: Direction = "minimize",
+        direction: Direction | None = None,
         seed: int | None = None,
         noisy: bool | None = None,
-        strategy: Strategy | str = "auto",
-        design: Design | str = "sobol",
+        strategy: Strategy | str | None = None,
+        design: Design | str | None = None,
         budget: int | None = None,
         replicate: Replicate | None = None,
-        answer: AnswerRule = "auto",
+        answer: AnswerRule | None = None,
+        storage: FilePath | None = None,
     ) -> None:
-        check_option("direction", direction, ["minimize", "maximize"])
-        check_option("noisy", noisy, [None, True, False])
-        check_option("answer", answer, ["auto", "observed", "predicted"])
-        if seed is not None:
-            check_count("seed", seed, least=0)
+        if direction is not None:
+            check_option("direction", direction, ["minimize", "maximize"])
         if budget is not None:
             check_count("budget", budget)
-        if not isinstance(design, Design):
-            check_option("design", design, DESIGNS)
-        if replicate is not None:
-            check_kind("replicate", replicate, Replicate, "fbmco.Replicate(final=5)")
-            if noisy is False:
-                raise InvalidValue("Replicates of an exact objective tell nothing. Drop noisy=False or replicate=.")
-            noisy = True
-        self.direction, self.budget = direction, budget
-        self.seed = secrets.randbits(32) if seed is None else int(seed)
-        self.noisy = None if noisy is None else bool(noisy)
-        self.strategy = as_strategy(strategy)
-        self._design = design if isinstance(design, Design) else DESIGNS[design]
-        self._replicate, self._answer_rule = replicate, answer
-        self._study = Study(as_space(space), direction)
-        self._abandoned: list[Trial] = []
+        given = _given(seed=seed, noisy=noisy, strategy=strategy, design=design, replicate=replicate, answer=answer)
+        settings = Settings(**given)
+        if storage is None:
+            self._attach(Study(as_space(space), direction or "minimize"), settings, budget)
+        else:
+            self._resume(StoredStudy(storage, as_space(space), direction, settings.to_plain()), given, budget)
+
+    @classmethod
+    def open(cls, path: FilePath, *, strategy: Strategy | str | None = None) -> BOLoop:
+        """Resume a stored study with the space and the settings in its file, or with another `strategy`."""
+        loop = cls.__new__(cls)
+        loop._resume(StoredStudy(path), _given(strategy=strategy), None)
+        return loop
+
+    def _resume(self, study: StoredStudy, given: dict[str, Any], budget: int | None) -> None:
+        settings = Settings.from_plain(study.settings, given)
+        plain = settings.to_plain()
+        study.save_settings(study.settings | {name: plain[name] for name in given.keys() - {"seed"}})
+        self._attach(study, settings, budget)
+
+    def _attach(self, study: Study, settings: Settings, budget: int | None) -> None:
+        self._study, self._settings, self._asker = study, settings, Asker(study, settings)
+        self.budget = budget
         self._stopped: tuple[str | None, int] = (None, 0)  # why the last run ended, and after how many trials
-        self._warned = False
 
     @property
     def space(self) -> Space:
         return self._study.space
 
     @property
+    def direction(self) -> Direction:
+        return self._study.direction
+
+    @property
+    def seed(self) -> int:
+        return int(self._settings.seed)
+
+    @property
+    def strategy(self) -> Strategy:
+        return self._settings.chosen_strategy
+
+    @property
     def trials(self) -> list[Trial]:
-        """Every trial in order of `number`, pending and failed ones included."""
+        """Every trial in order of `number`, whatever its state."""
+        self._study.refresh()
         return list(self._study.trials)
 
     def ask(self, *, fixed: Mapping[str, Any] | None = None) -> Trial:
@@ -103,17 +125,13 @@ class BOLoop:
     def ask_batch(self, count: int, *, fixed: Mapping[str, Any] | None = None) -> list[Trial]:
         """Trials to evaluate side by side: `count` of them, unless a finite space has fewer left."""
         check_count("count", count)
-        space = self.space.fix(fixed) if fixed else self.space
         asked: list[Trial] = []
-        while len(asked) < count:
-            try:
-                with own_numerics():
-                    proposal = self._propose(replace(self._history(), space=space), count - len(asked))
-            except SpaceExhausted:
-                if asked:
-                    break
+        try:
+            while len(asked) < count:
+                asked += self._asker.ask(count - len(asked), self.budget, fixed or {})
+        except SpaceExhausted:
+            if not asked:
                 raise
-            asked += self._add(proposal, fixed or {})
         return asked
 
     def tell(
@@ -123,23 +141,38 @@ class BOLoop:
         *,
         stderr: float | None = None,
         params: ParamsLike | None = None,
+        note: str | None = None,
     ) -> Trial:
         """Record the value of a trial, of a trial's number, or of params that were never asked for.
 
         NaN, an infinity or None records a failure. `stderr` is the value's standard error, and
         `params` are the settings that were really used, where they differ from those asked for.
         """
-        number = as_value(value)
-        if stderr is not None:
-            stderr = as_value(stderr)
-            check_number("stderr", stderr, low=0)
-        if math.isfinite(number):
-            return self._finish(trial, params, state="done", value=number, stderr=stderr)
-        return self._finish(trial, params, state="failed", reason=f"the value is {None if value is None else number}")
+        return edits.tell(self._study, trial, Outcome.of(value, stderr), params, note)
 
     def fail(self, trial: Trial | int | ParamsLike, reason: str = "no reason given") -> Trial:
         """Record that an evaluation gave no value. The search learns to avoid its region."""
-        return self._finish(trial, None, state="failed", reason=str(reason))
+        return edits.tell(self._study, trial, Outcome("failed", reason=str(reason)), None, None)
+
+    def correct(
+        self,
+        trial: Trial | int,
+        value: Any,
+        *,
+        stderr: float | None = None,
+        params: ParamsLike | None = None,
+        note: str | None = None,
+    ) -> Trial:
+        """Replace what was told about a trial. The old values stay in its `corrections`."""
+        return edits.correct(self._study, trial, Outcome.of(value, stderr), params, note)
+
+    def exclude(self, trial: Trial | int, reason: str = "no reason given") -> Trial:
+        """Take a trial out of the search, the result and the budget. `correct` brings it back."""
+        return edits.correct(self._study, trial, Outcome("excluded", reason=str(reason)), None, None)
+
+    def update_space(self, space: SpaceLike, *, fill: Mapping[str, Any] | None = None) -> None:
+        """Go on in another space, with the trials so far. `fill` is what new parameters were in those."""
+        edits.update_space(self._study, as_space(space), fill or {})
 
     def run(
         self,
@@ -149,114 +182,91 @@ class BOLoop:
         stop: StopRule | Iterable[StopRule] = (),
         progress: bool | None = None,
         callback: Callback | None = None,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        trial_timeout: float | None = None,
     ) -> Result:
         """Evaluate until the study has `budget` finished trials, or a rule in `stop` is reached.
 
-        `callback(trial)` follows each evaluation, and stops the run by returning True.
-        `progress` shows a bar; by default only on a terminal or in a notebook.
+        Args:
+            progress: Whether to show a bar; by default only on a terminal or in a notebook.
+            callback: Gets each finished trial, and stops the run by returning True.
+            workers: How many evaluations run at once, in local processes unless there is an `executor`.
+            executor: Any `concurrent.futures.Executor` to run them on.
+            trial_timeout: Seconds after which an evaluation counts as failed. A local one is killed.
         """
-        run = Run(self, objective, self.budget if budget is None else budget, stop, callback)
-        reason = run.complete(progress)
-        self._stopped = (reason, self._study.finished)
+        run = Run(self._study, self._settings, self._asker, self.budget if budget is None else budget, stop, callback)
+        pool, self.budget = make_pool(objective, workers, executor, trial_timeout), run.budget
+        self._stopped = (run.complete(pool, progress), self._study.finished)
         return self.result()
 
     def result(self) -> Result:
         """The answer so far."""
         study = self._study
-        best, answer = self._best_trial(), self._answer()
-        params, value = study.trials[answer.row].params, study.sign * answer.value
-        reason = self._stopped[0] if self._stopped[1] == study.finished else None
-        q = SearchDistribution.final(self.space, self.trials, answer.row)
-        return Result(params, value, answer.stderr, reason, best, self.trials, self.space, q)
+        with study.steady(), own_numerics():
+            best = self._best_trial()
+            answer = choose_answer(self._history(), self.strategy, study.memory, self._settings.answer)
+            return Result(
+                params=study.trials[answer.row].params,
+                value=study.sign * answer.value,
+                stderr=answer.stderr,
+                stop_reason=self._stopped[0] if self._stopped[1] == study.finished else None,
+                number=answer.row,
+                best_observed=best,
+                trials=list(study.trials),
+                space=self.space,
+                direction=self.direction,
+                q=SearchDistribution.final(self.space, study.trials[study.space_since :], answer.row),
+            )
 
     def predict(self, params: Iterable[ParamsLike]) -> tuple[Array, Array]:
         """The predicted value of each of `params` and its uncertainty, in the objective's units."""
-        self._best_trial()
-        rows = [params] if isinstance(params, Mapping) else params
-        x = self.space.encode(self.space.clean(row) for row in rows)
-        with own_numerics():
+        with self._study.steady(), own_numerics():
+            self._best_trial()
+            x = self.space.encode(map(self.space.clean, [params] if isinstance(params, Mapping) else params))
             centre, spread = predict(self._history(), self.strategy, self._study.memory, x)
         return self._study.sign * centre, spread
 
+    def import_table(
+        self,
+        table: Any,
+        *,
+        value: str | None = None,
+        sheet: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+    ) -> ImportReport:
+        """Add the results in a CSV file, an xlsx file or a DataFrame: all of them, or on any fault none.
+
+        Results that the study already has are skipped. `value` names the column of results. The other
+        arguments are needed only where an error asks for them.
+        """
+        return importing.import_table(self._study, table, importing.Options(value, sheet, decimal, encoding))
+
+    def export_table(self, path: FilePath, *, pending: bool = False, overwrite: bool = False) -> int:
+        """Write the trials, or only the `pending` ones, to a CSV or xlsx file, and return their number.
+
+        A file with results that the study lacks is replaced only with `overwrite`.
+        """
+        trials = [trial for trial in self.trials if trial.state == "pending" or not pending]
+        exporting.export_table(self._study, trials, path, overwrite)
+        return len(trials)
+
+    def to_dataframe(self) -> Any:
+        """The trials as a pandas DataFrame, which `import_table` reads back."""
+        return exporting.to_dataframe(self.space, self.trials, self._study.name)
+
     def _history(self) -> History:
-        return self._study.history(self.noisy, self.budget)
-
-    def _rng(self, *stream: int) -> Rng:
-        return np.random.default_rng([self.seed, *stream])
-
-    def _propose(self, history: History, count: int) -> Proposal:
-        memory, rng = self._study.memory, self._rng(1, len(history))
-        size = self._design.size
-        if size is None:
-            size = self.strategy.design_size(self.space, self.budget)
-        tried = len(history)
-        if self._replicate is not None:
-            repeat = self._replicate.next_repeat(history, lambda: self._answer().row)
-            if repeat and not history.space.fixed:
-                return Proposal(history.x[[repeat[0]]], repeat[1], memory)
-            # Repeats would use up the design, and must not stretch it over a finite space for ever.
-            tried, count = max(len(history.seen), history.origins.count(DESIGN)), 1
-        if tried < size:
-            return replace(design_point(self._design, size, history, self._rng(0), rng), memory=memory)
-        return self.strategy.propose(history, count, memory, rng)
-
-    def _add(self, proposal: Proposal, fixed: Mapping[str, Any]) -> list[Trial]:
-        if not len(proposal.points):
-            raise InvalidValue(f"{self.strategy!r} proposed no points. It must propose at least one.")
-        if proposal.trouble and not self._warned:
-            self._warned = True
-            message = f"A fallback took over, because {proposal.trouble}. See each trial's origin."
-            warnings.warn(message, FallbackWarning, stacklevel=4)
-        study, trials = self._study, []
-        for row, params in enumerate(study.params_at(proposal.points)):
-            trial = Trial(
-                len(study.trials), self.space.clean({**params, **fixed}) if fixed else params, proposal.origin
-            )
-            trial.expected_gain, trial.diagnostics = (
-                proposal.expected_gain,
-                {} if row else proposal.diagnostics,
-            )
-            if proposal.log_density is not None and not fixed:
-                trial.log_density = float(proposal.log_density[row])
-            study.record(trial)
-            trials.append(trial)
-        study.memory = proposal.memory
-        return trials
-
-    def _finish(self, which: Trial | int | ParamsLike, params: ParamsLike | None, **outcome: Any) -> Trial:
-        if isinstance(which, Trial | numbers.Integral):
-            trial = self._pending(which)
-        else:
-            trial = self._asked_or_new(self.space.clean(which))  # type: ignore[arg-type]
-        if params is not None and (used := self.space.clean(params)) != trial.params:
-            outcome |= {"_params": used, "log_density": None}
-        vars(trial).update(outcome)
-        self._study.record(trial)
-        return trial
-
-    def _asked_or_new(self, params: dict[str, Any]) -> Trial:
-        """Telling the params of a pending trial tells that trial, which would otherwise wait for ever."""
-        waiting = (trial for trial in self._study.trials_at(params) if trial.state == "pending")
-        return next(waiting, Trial(len(self._study.trials), params, TOLD))
-
-    def _pending(self, which: Trial | numbers.Integral) -> Trial:
-        trials, number = self._study.trials, which.number if isinstance(which, Trial) else int(which)
-        if not 0 <= number < len(trials):
-            raise InvalidValue(f"There is no trial {number}: this study has {len(trials)}, numbered from 0.")
-        trial = trials[number]
-        if trial.state != "pending":
-            raise InvalidValue(f"{trial} was already told. To add a replicate, tell its params instead.")
-        if isinstance(which, Trial) and which is not trial and repr(which) != repr(trial):
-            raise InvalidValue(f"{which} belongs to another study. Tell its params instead.")
-        return trial
+        return self._study.history(self._settings.noise, self.budget)
 
     def _best_trial(self) -> Trial:
+        self._study.refresh()
         if self._study.best is None:
             failed = [trial for trial in self._study.trials if trial.state == "failed"]
             cause = f"{len(failed)} failed, the last because {failed[-1].reason}" if failed else "none has finished"
-            raise NoResult(f"No trial has succeeded: {cause}.", tuple(self.trials))
+            raise NoResult(f"No trial has succeeded: {cause}.", tuple(self._study.trials))
         return self._study.best
 
-    def _answer(self) -> Answer:
-        with own_numerics():
-            return choose_answer(self._history(), self.strategy, self._study.memory, self._answer_rule)
+
+def _given(**settings: Any) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if value is not None}

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any, TypedDict, Unpack
 
 from fbmco._checks import hint
 from fbmco.errors import InvalidValue
 from fbmco.loop.answer import AnswerRule
-from fbmco.loop.loop import BOLoop
+from fbmco.loop.evaluation import Objective
+from fbmco.loop.loop import BOLoop, FilePath
 from fbmco.loop.replication import Replicate
 from fbmco.loop.result import Result
-from fbmco.loop.running import Callback, Objective
+from fbmco.loop.running import Callback
 from fbmco.loop.stopping import StopRule
 from fbmco.space import Design
 from fbmco.space.space import SpaceLike
@@ -27,12 +29,16 @@ class _LoopOptions(TypedDict, total=False):
     design: Design | str
     replicate: Replicate | None
     answer: AnswerRule
+    storage: FilePath | None
 
 
 class _RunOptions(TypedDict, total=False):
     stop: StopRule | Iterable[StopRule]
     progress: bool | None
     callback: Callback | None
+    workers: int | None
+    executor: Executor | None
+    trial_timeout: float | None
 
 
 class Options(_LoopOptions, _RunOptions):
@@ -42,8 +48,9 @@ class Options(_LoopOptions, _RunOptions):
 def minimize(objective: Objective, space: SpaceLike, budget: int | None = None, **options: Unpack[Options]) -> Result:
     """Find the params with the least `objective(params)`, in `budget` evaluations.
 
-    The options are those of `BOLoop` (`seed`, `noisy`, `strategy`, `design`, `replicate`, `answer`) and
-    of `BOLoop.run` (`stop`, `progress`, `callback`). Ctrl-C returns the result so far.
+    The options are those of `BOLoop` (`seed`, `noisy`, `strategy`, `design`, `replicate`, `answer`,
+    `storage`) and of `BOLoop.run` (`stop`, `progress`, `callback`, `workers`, `executor`, `trial_timeout`).
+    Without `storage`, Ctrl-C returns the result so far.
     """
     return _optimize("minimize", objective, space, budget, options)
 
@@ -65,7 +72,7 @@ def _optimize(
     try:
         return loop.run(objective, budget, **for_run)
     except KeyboardInterrupt:
-        # The caller has no loop to go back to, so raising would lose every result.
-        if not any(trial.state == "done" for trial in loop.trials):
+        # Without a file the caller has nothing to go back to, so raising would lose every result.
+        if options.get("storage") or not any(trial.state == "done" for trial in loop.trials):
             raise
         return replace(loop.result(), stop_reason="interrupted")

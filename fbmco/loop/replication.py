@@ -40,10 +40,10 @@ class Replicate:
 
     def next_repeat(self, history: History, answer: Callable[[], int]) -> tuple[int, str] | None:
         """The row of the trial to repeat now, if any, and the repeat's origin."""
-        if not len(history):
+        if not len(history) or history.ignored[-1]:
             return None
         last, origin = len(history) - 1, history.origins[-1]
-        left = math.inf if history.budget is None else history.budget - len(history)
+        left = math.inf if history.left is None else history.left
         # Pending trials may never be told, and then use none of the budget.
         if -history.pending.sum() < left <= self.final and history.done.any():
             return last if origin == FINAL else answer(), FINAL

@@ -9,6 +9,8 @@ from fbmco._types import Params
 from fbmco.loop.distribution import SearchDistribution
 from fbmco.space import Space
 from fbmco.study import Trial
+from fbmco.study.study import Direction
+from fbmco.study.tables.exporting import to_dataframe
 
 
 @dataclass(frozen=True)
@@ -23,9 +25,11 @@ class Result:
     value: float
     stderr: float | None
     stop_reason: str | None
+    number: int = field(repr=False)  # of the trial that `params` come from
     best_observed: Trial = field(repr=False)
     trials: list[Trial] = field(repr=False)
     space: Space = field(repr=False)
+    direction: Direction = field(repr=False)
     q: SearchDistribution | None = field(repr=False)  # None unless the strategy draws from one
 
     @property
@@ -40,4 +44,8 @@ class Result:
     @property
     def nfev(self) -> int:
         """The number of finished trials, failed ones included."""
-        return sum(trial.state != "pending" for trial in self.trials)
+        return sum(trial.state in ("done", "failed") for trial in self.trials)
+
+    def to_dataframe(self) -> Any:
+        """The trials as a pandas DataFrame."""
+        return to_dataframe(self.space, self.trials)

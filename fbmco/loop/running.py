@@ -1,30 +1,33 @@
-"""Evaluating an objective until there is a reason to stop."""
+"""Keeping a pool supplied with trials until there is a reason to stop."""
 
 from __future__ import annotations
 
+import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
 from fbmco._checks import check_count, check_kind
-from fbmco.errors import BrokenObjective, InvalidValue, SpaceExhausted
+from fbmco.errors import BrokenObjective, FbmcoError, InvalidValue, SpaceExhausted
+from fbmco.loop.asking import Asker
+from fbmco.loop.evaluation import Evaluation
+from fbmco.loop.pools import Pool
+from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule, WallTime
-from fbmco.study import Trial
-from fbmco.study.trial import as_value
+from fbmco.study import Trial, edits, runners
+from fbmco.study.study import Study
+from fbmco.study.trial import TOLD, ended
 
-if TYPE_CHECKING:
-    from fbmco.loop.loop import BOLoop
-
-Objective = Callable[[Any], Any]
 Callback = Callable[[Trial], Any]
 
 # So many exceptions before any success mean a bug, not a bad region; fewer, if they look like a typo.
 _PATIENCE, _PATIENCE_WITH_TYPOS = 8, 3
-_TYPOS = (NameError, AttributeError, ImportError, KeyError, TypeError, InvalidValue)
+_POLL = 0.1  # seconds between looks at timeouts and at other processes
 
 
 class Run:
@@ -32,8 +35,9 @@ class Run:
 
     def __init__(
         self,
-        loop: BOLoop,
-        objective: Objective,
+        study: Study,
+        settings: Settings,
+        asker: Asker,
         budget: int | None,
         stop: StopRule | Iterable[StopRule] | None,
         callback: Callback | None,
@@ -41,76 +45,123 @@ class Run:
         self.rules = list(stop) if isinstance(stop, Iterable) else [stop] if stop else []
         for rule in self.rules:
             check_kind("Each rule in stop", rule, StopRule, "fbmco.Target(0.01)")
-        if not callable(objective):
-            raise InvalidValue(f"The objective must be a function of params, but is {objective!r}.")
         if not (callback is None or callable(callback)):
             raise InvalidValue(f"callback must be a function of a trial, but is {callback!r}.")
         if budget is not None:
             check_count("budget", budget)
-        elif not (self.rules or callback or (loop.space.finite and not loop._history().noisy)):
+        elif not (self.rules or callback or (study.space.finite and not study.history(settings.noise).noisy)):
             raise InvalidValue("Nothing would end this run. Give it a budget, such as budget=50, or stop=.")
-        self.final = loop._replicate.final if loop._replicate else 0
+        self.final = settings.replicate.final if settings.replicate else 0
         if budget is not None and budget <= self.final:
             raise InvalidValue(f"{self.final} final replicates leave nothing of budget={budget}. Raise it.")
-        self.loop, self.study, self.objective, self.callback = loop, loop._study, objective, callback
-        self.budget, self.started, self.exceptions = budget, time.monotonic(), 0
-        self.succeeded = False
+        self.study, self.asker, self.budget, self.callback = study, asker, budget, callback
+        self.started, self.exceptions, self.succeeded = time.monotonic(), 0, False
 
-    def complete(self, progress: bool | None) -> str:
+    def complete(self, pool: Pool, progress: bool | None) -> str:
         """Run to the end, and return the reason for it."""
-        loop = self.loop
-        loop.budget = self.budget
+        study, self.runner = self.study, runners.start_runner()
         if progress is None:
             progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-        with tqdm(total=self.budget, initial=self.study.finished, disable=not progress, unit="trial") as bar:
-            reason = self._evaluate_until(self.rules, bar)
-            if self.final and reason not in ("budget", "callback", WallTime.reason) and self.study.best:
-                planned = len(self.study.trials) + self.final
-                loop.budget = min(planned, self.budget or planned)
-                try:
-                    self._evaluate_until([], bar)
-                finally:
-                    loop.budget = self.budget
-        return reason
-
-    def _evaluate_until(self, rules: list[StopRule], bar: tqdm[Any]) -> str:
-        loop, study = self.loop, self.study
-        while True:
-            for rule in rules:
-                if rule.reached(study, time.monotonic() - self.started):
-                    return rule.reason
-            if loop.budget is not None and study.finished >= loop.budget:
-                return "budget"
-            # A trial stays listed while it runs, so that after Ctrl-C the next run takes it up again.
-            loop._abandoned[:] = [trial for trial in loop._abandoned if trial.state == "pending"]
-            try:
-                if not loop._abandoned:
-                    loop._abandoned.append(loop.ask())
-            except SpaceExhausted:
-                return "exhausted"
-            trial = self._evaluate(loop._abandoned[0])
-            if study.best:
-                bar.set_postfix_str(f"best {study.best.value:.6g}", refresh=False)
-            bar.update()
-            # Only a real True stops, so that `lambda trial: log.write(...)` does not.
-            if self.callback and isinstance(said := self.callback(trial), bool | np.bool_) and said:
-                return "callback"
-
-    def _evaluate(self, trial: Trial) -> Trial:
         try:
-            returned = self.objective(self.loop.space.argument(trial.params))
-            value = None if returned is None else as_value(returned)
-        except Exception as error:
-            self.loop.fail(trial, f"{type(error).__name__}: {error}")
-            self.exceptions += 1
-            patience = _PATIENCE_WITH_TYPOS if isinstance(error, _TYPOS) else _PATIENCE
-            hopeless = self.study.best is None and self.study.finished == self.budget
-            if hopeless or (self.exceptions >= patience and not self.succeeded):
-                raise BrokenObjective(
-                    f"The objective raised {self.exceptions} times and never succeeded. The last error was "
-                    f"{trial.reason}. If it fails only in places, return NaN there.",
-                    tuple(self.loop.trials),
-                ) from error
-            return trial
-        self.succeeded |= self.loop.tell(trial, value).state == "done"
-        return trial
+            study.refresh()
+            with tqdm(total=self.budget, initial=study.finished, disable=not progress, unit="trial") as bar:
+                reason = self._evaluate_until(self.rules, pool, bar)
+                if self.final and reason not in ("budget", "callback", WallTime.reason) and study.best:
+                    planned = study.finished + len(study.pending) + self.final
+                    self.budget = min(planned, self.budget or planned)
+                    self._evaluate_until([], pool, bar)
+            return reason
+        finally:
+            self._wind_up(pool)
+
+    def _evaluate_until(self, rules: list[StopRule], pool: Pool, bar: tqdm[Any]) -> str:
+        """Once there is a reason to stop, start nothing more, but wait for what is running."""
+        study, reason = self.study, None
+        while True:
+            study.refresh()
+            reason = reason or self._reason_to_stop(rules)
+            started = False
+            if not reason and pool.busy < max(pool.size(), not pool.busy):
+                try:
+                    if trial := self._next_trial():
+                        pool.submit(trial.number, study.space.argument(trial.params))
+                        started = True
+                except SpaceExhausted:
+                    reason = None if pool.busy or self._in_progress() else "exhausted"
+            if reason and not pool.busy:
+                return reason
+            for number, evaluation in pool.collect(0 if started else _POLL):
+                trial = self._record(number, evaluation)
+                self._notice_breakage(trial, evaluation)
+                if study.best:
+                    bar.set_postfix_str(f"best {study.best.value:.6g}", refresh=False)
+                bar.update(study.finished - bar.n)
+                # Only a real True stops, so that `lambda trial: log.write(...)` does not.
+                if self.callback and isinstance(said := self.callback(trial), bool | np.bool_) and said:
+                    reason = reason or "callback"
+
+    def _reason_to_stop(self, rules: list[StopRule]) -> str | None:
+        for rule in rules:
+            if rule.reached(self.study, time.monotonic() - self.started):
+                return rule.reason
+        return "budget" if self.budget is not None and self.study.finished >= self.budget else None
+
+    def _in_progress(self) -> int:
+        return sum(runners.is_alive(t._runner) for t in self.study.pending.values() if t._runner is not None)
+
+    def _has_room(self) -> bool:
+        """Whether the budget has a place left, after the trials that any process is evaluating."""
+        return self.budget is None or self.study.finished + self._in_progress() < self.budget
+
+    def _abandoned(self) -> Trial | None:
+        waiting = self.study.pending.values()
+        return next((t for t in waiting if t._runner is not None and not runners.is_alive(t._runner)), None)
+
+    def _next_trial(self) -> Trial | None:
+        if not self._has_room():
+            return None
+        if self._abandoned():
+            with self.study.locked():
+                if (trial := self._abandoned()) and self._has_room():
+                    self.study.commit([replace(trial, _runner=self.runner, _reruns=trial._reruns + 1)])
+                    return trial
+        return next(iter(self.asker.ask(1, self.budget, {}, self.runner, self._has_room)), None)
+
+    def _record(self, number: int, evaluation: Evaluation) -> Trial:
+        study, outcome = self.study, evaluation.outcome
+        with study.locked():
+            trial = study.trials[number]
+            if not edits.accepts(trial, outcome):  # somebody told or excluded it meanwhile
+                if outcome.state == "failed" or trial.state == "excluded" or trial.value == outcome.value:
+                    return trial
+                trial = Trial(len(study.trials), trial.params, TOLD)
+            study.commit([ended(trial, outcome)])
+        return study.trials[trial.number]
+
+    def _notice_breakage(self, trial: Trial, evaluation: Evaluation) -> None:
+        self.succeeded |= trial.state == "done"
+        if evaluation.error is None or self.succeeded:
+            return
+        self.exceptions += 1
+        hopeless = self.study.best is None and self.study.finished == self.budget
+        if hopeless or self.exceptions >= (_PATIENCE_WITH_TYPOS if evaluation.looks_like_typo else _PATIENCE):
+            raise BrokenObjective(
+                f"The objective failed {self.exceptions} times and never succeeded. The last error was "
+                f"{trial.reason}. If it fails only in places, return NaN there.",
+                tuple(self.study.trials),
+            ) from evaluation.error
+
+    def _wind_up(self, pool: Pool) -> None:
+        """Save what has finished, end the workers, and leave the other trials for the next run."""
+        try:
+            with contextlib.suppress(FbmcoError):  # the error that ended the run says more
+                for number, evaluation in pool.collect(0):
+                    if evaluation.outcome.state == "done":  # a failure now may be Ctrl-C's doing
+                        self._record(number, evaluation)
+        finally:
+            pool.close()
+            runners.end_runner(self.runner)
+        if any(trial._runner == self.runner for trial in self.study.pending.values()):
+            with contextlib.suppress(FbmcoError), self.study.locked():
+                own = [trial for trial in self.study.pending.values() if trial._runner == self.runner]
+                self.study.commit([replace(trial, _runner="") for trial in own])

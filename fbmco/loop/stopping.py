@@ -67,7 +67,7 @@ class Stagnation(StopRule):
 
     def reached(self, study: Study, seconds: float) -> bool:
         history = study.history()
-        finished = np.flatnonzero(~history.pending)
+        finished = np.flatnonzero(~(history.pending | history.ignored))
         earlier, recent = finished[: -self.trials], finished[-self.trials :]
         if not history.done[earlier].any() or any(history.origins[row] in (DESIGN, TOLD) for row in recent):
             return False

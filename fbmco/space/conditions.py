@@ -14,6 +14,10 @@ from fbmco.errors import InvalidValue
 from fbmco.space.dimensions import Categorical, Dimension, Scale
 
 
+class AnyOf(list[Any]):
+    """Several values of a parent, even where a plain list of them would be one of its choices."""
+
+
 class Conditions:
     """Every (child, parent, values of the parent) rule of a space, parents first."""
 
@@ -21,6 +25,7 @@ class Conditions:
         names = list(dimensions)
         self._scales = scales
         self._rules: list[tuple[int, int, Array]] = []
+        self.wanted: dict[str, dict[str, list[Any]]] = {name: {} for name in names}
         for name in _parents_first(dimensions):
             for parent, wanted in (dimensions[name].when or {}).items():
                 column = names.index(parent)
@@ -29,8 +34,8 @@ class Conditions:
                 except InvalidValue as error:
                     raise InvalidValue(f'"{name}": in its condition on "{parent}", {error}') from None
                 self._rules.append((names.index(name), column, numbers))
+                self.wanted[name][parent] = [dimensions[parent].value(n) for n in np.unique(numbers).tolist()]
         self.children = np.isin(np.arange(len(names)), [child for child, _, _ in self._rules])
-        self.parents = np.isin(np.arange(len(names)), [parent for _, parent, _ in self._rules])
 
     def active(self, x: Array) -> Mask:
         active = np.ones(x.shape, dtype=bool)
@@ -61,7 +66,9 @@ def _wanted_numbers(parent: Dimension, scale: Scale, wanted: Any) -> Array:
     if not scale.step:
         raise InvalidValue("the parent is continuous. Use an Integer, a Categorical or a step.")
     is_choice = isinstance(parent, Categorical) and any((c == wanted) is True for c in parent.choices)
-    several = isinstance(wanted, list | tuple | set | frozenset | range) and not is_choice
+    several = isinstance(wanted, AnyOf) or (
+        isinstance(wanted, list | tuple | set | frozenset | range) and not is_choice
+    )
     numbers = np.array([parent.number(value) for value in (wanted if several else [wanted])], dtype=float)
     levels = scale.from_unit(scale.to_unit(numbers))
     if not len(numbers) or np.any(np.abs(levels - numbers) > 1e-6 * scale.step):

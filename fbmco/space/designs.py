@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 from scipy.spatial.distance import pdist
-from scipy.stats import qmc
 
 from fbmco._checks import check_count
+from fbmco._manners import tidy_imports
 from fbmco._types import Array, Rng
 
 
@@ -39,7 +40,7 @@ class LatinHypercube(Design):
     """One point in each slice of each axis: of 50 such designs, the one with the widest least gap."""
 
     def points(self, count: int, dim: int, rng: Rng) -> Array:
-        engine = qmc.LatinHypercube(dim, rng=rng)
+        engine = _qmc().LatinHypercube(dim, rng=rng)
         designs = (engine.random(count) for _ in range(50))
         return max(designs, key=lambda x: pdist(x).min(initial=math.inf))
 
@@ -48,7 +49,15 @@ class Sobol(Design):
     """The start of a scrambled Sobol sequence."""
 
     def points(self, count: int, dim: int, rng: Rng) -> Array:
-        return qmc.Sobol(dim, rng=rng).random_base2((count - 1).bit_length())[:count]
+        return _qmc().Sobol(dim, rng=rng).random_base2((count - 1).bit_length())[:count]
+
+
+def _qmc() -> Any:
+    """Loaded late: scipy.stats would double the start-up time of every command and worker."""
+    with tidy_imports():
+        from scipy.stats import qmc
+
+    return qmc
 
 
 DESIGNS = {"sobol": Sobol(), "latin-hypercube": LatinHypercube(), "random": RandomDesign()}

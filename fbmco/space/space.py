@@ -127,7 +127,7 @@ class Space:
 
     def argument(self, params: Params) -> Any:
         """What the objective and the predicates get: a copy, which they are free to change."""
-        return self.as_array(params) if self.takes_array else copied(params)
+        return self.as_array(params) if self.takes_array else copied({n: params[n] for n in self.names if n in params})
 
     def active(self, x: Array) -> Mask:
         """Whether each parameter exists at each point, (n, d)."""
@@ -186,6 +186,8 @@ class Space:
     def _allows(self, params: Params) -> bool:
         try:
             return all(predicate(self.argument(params)) for predicate in self.predicates)
+        except InvalidValue:
+            raise
         except Exception as error:
             advice = " Inactive parameters are absent: use params.get()." * isinstance(error, KeyError)
             raise InvalidValue(f"A constraint raised {error!r} on {params}.{advice}") from error

@@ -11,11 +11,11 @@ from fbmco._types import Array, Memory, Rng
 from fbmco.acquisition import (
     Acquisition,
     AugmentedExpectedImprovement,
-    BoTorchAcquisition,
     ExpectedImprovement,
     Maximizer,
     MultiStart,
 )
+from fbmco.acquisition.adapter import Adapter
 from fbmco.errors import InvalidValue
 from fbmco.strategies.base import Proposal, Strategy
 from fbmco.strategies.history import History
@@ -42,7 +42,7 @@ class BayesianOptimization(Strategy):
         if self.acquisition is not None:
             check_kind("acquisition", self.acquisition, Acquisition, "fbmco.acquisition.ExpectedImprovement()")
         check_kind("maximizer", self.maximizer, Maximizer, "fbmco.acquisition.MultiStart()")
-        if isinstance(self.acquisition, BoTorchAcquisition) and isinstance(self.surrogate, Forest):
+        if isinstance(self.acquisition, Adapter) and isinstance(self.surrogate, Forest):
             raise InvalidValue("BoTorch's acquisitions need a Gaussian process. Use surrogate=GP().")
 
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
@@ -52,7 +52,7 @@ class BayesianOptimization(Strategy):
         screen = Screen(history, memory)
 
         def choose(posterior: Posterior) -> Proposal:
-            informed = posterior.believing(history.x[~history.usable])
+            informed = posterior.believing(history.x[history.pending | history.failed])
             score = screen.guard(self._acquisition(posterior).scorer(informed, rng))
             point = screen.best(*self.maximizer.search(score, history.space, leaders(posterior), rng), rng)
             remembered = {"model": posterior.memory, **screen.memory}
@@ -62,7 +62,7 @@ class BayesianOptimization(Strategy):
         return replace(chosen or Proposal(history.random_points(1, rng), ""), origin=origin, trouble=trouble)
 
     def _acquisition(self, posterior: Posterior) -> Acquisition:
-        unfit = isinstance(self.acquisition, BoTorchAcquisition) and not isinstance(posterior, GPPosterior)
+        unfit = isinstance(self.acquisition, Adapter) and not isinstance(posterior, GPPosterior)
         if self.acquisition is not None and not unfit:
             return self.acquisition
         return ExpectedImprovement() if posterior.data.noisy is False else AugmentedExpectedImprovement()

@@ -106,11 +106,11 @@ class FitBasedSampling(SamplingStrategy):
     ) -> Fit:
         """Two rounds of adaptive importance sampling: a wide look, then a close one where that led."""
         target = AcquisitionTarget(self.target) if isinstance(self.target, Acquisition) else self.target
-        chart, left = q.chart, None if history.budget is None else max(history.budget - len(history), 1)
+        chart, left = q.chart, history.left
         near = Mixture.around(chart, leaders(posterior)[:4], np.array([0.003, 0.03, 0.1, 0.1]))
         if posterior.data.noisy is not False:
             posterior = reinterpolate(posterior)
-        posterior = posterior.believing(history.x[~history.usable])
+        posterior = posterior.believing(history.x[history.pending | history.failed])
         proposal = Mixture.average([q.widened(1.5), near, uniform_like(chart).widened(1.5)])
         for _ in range(_ROUNDS):
             source = Masked.of(proposal, rng)

@@ -60,7 +60,7 @@ class Generations:
     @cached_property
     def finished(self) -> Indices:
         """The rows of the trials that have ended since the restart."""
-        return self.first_row + np.flatnonzero(~self.history.pending[self.first_row :])
+        return self.first_row + np.flatnonzero(~(self.history.pending | self.history.ignored)[self.first_row :])
 
     def q(self, start: int) -> Masked:
         return masked_from_plain(self.chart, self.history.diagnostics[start]["q"])

@@ -25,6 +25,7 @@ class History:
     stderr: Array
     log_density: Array  # NaN where the point was not drawn at random
     pending: Mask
+    ignored: Mask  # excluded, or with a choice that the space has lost
     origins: Sequence[str]
     seen: Mapping[bytes, Sequence[int]]  # the rows at each distinct point, by its key
     diagnostics: Mapping[int, Memory]  # by row, for the trials that have any
@@ -48,7 +49,12 @@ class History:
     @property
     def failed(self) -> Mask:
         """Trials that failed, or returned a penalty that stands for failure."""
-        return ~self.usable & ~self.pending
+        return ~(self.usable | self.pending | self.ignored)
+
+    @property
+    def left(self) -> int | None:
+        """How many more trials the budget allows, if there is one."""
+        return None if self.budget is None else self.budget - len(self) + int(self.ignored.sum())
 
     @property
     def informative(self) -> bool:

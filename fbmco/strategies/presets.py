@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from fbmco._checks import check_option
 from fbmco.strategies.base import Strategy
 from fbmco.strategies.bayesian import BayesianOptimization
 from fbmco.strategies.cross_entropy import CrossEntropy
@@ -18,10 +17,3 @@ PRESETS: dict[str, Strategy] = {
     "immediate": ImmediateSampling(),
     "cross-entropy": CrossEntropy(),
 }
-
-
-def as_strategy(strategy: Strategy | str) -> Strategy:
-    if isinstance(strategy, Strategy):
-        return strategy
-    check_option("strategy", strategy, PRESETS)
-    return PRESETS[strategy]

@@ -82,7 +82,9 @@ class SamplingStrategy(Strategy):
             due = not generations.first_row or len(generations.finished) >= self.design_size(space, None)
         if len(values) and np.ptp(values) > 0 and (due or self._heeds_pending(history)):
             last = generations.latest
-            previous = Mixture.from_plain(chart, last.get("uncorrected", last["q"])) if starts else uniform_like(chart)
+            previous = (
+                Mixture.from_plain(chart, last.get("uncorrected") or last["q"]) if starts else uniform_like(chart)
+            )
             return self._draw_new(history, self._fit(generations, previous, count, memory, rng), count, rng)
         if starts and not due:
             return replace(self._draw(history, generations.q(starts[-1]), count, rng), memory=memory)

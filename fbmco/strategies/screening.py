@@ -11,7 +11,7 @@ from fbmco.strategies.history import History
 from fbmco.surrogates import GP, Data, Forest, features
 from fbmco.surrogates.choice import choose_surrogate, with_fallback
 
-_ELBOW_ROOM = 0.03  # a point this near a pending one, in the cube, would tell us the same thing
+ELBOW_ROOM = 0.03  # a point this near a pending one, in the cube, would tell us the same thing
 
 
 class Screen:
@@ -21,7 +21,7 @@ class Screen:
         self._history, self._success = history, None
         self.memory: Memory = {}
         if history.failed.any() and history.usable.any():
-            rows, hint = ~history.pending, memory.get("failures", {})
+            rows, hint = history.usable | history.failed, memory.get("failures", {})
             data = Data(
                 history.space,
                 history.x[rows],
@@ -44,7 +44,7 @@ class Screen:
         """The score, falling steeply where failure is likely."""
         return score if self._success is None else lambda x: score(x) - 200 * self.shortfall(x)
 
-    def best(self, x: Array, scores: Array, rng: Rng, room: float = _ELBOW_ROOM) -> Array:
+    def best(self, x: Array, scores: Array, rng: Rng, room: float = ELBOW_ROOM) -> Array:
         """The highest-scoring candidate, (1, d), that is new, clear of pending points and likely to work."""
         history = self._history
         if np.isnan(scores).all():

@@ -3,22 +3,39 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+import time
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 
+from fbmco._checks import check_number
 from fbmco._types import Memory, Params
 from fbmco.errors import InvalidValue
 from fbmco.space.space import copied
 
-State = Literal["pending", "done", "failed"]
+State = Literal["pending", "done", "failed", "excluded"]
 TOLD = "told"  # the origin of a result that was never asked for
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What a trial said before it was changed at the time `at`."""
+
+    at: float
+    state: State
+    params: Params
+    value: float | None
+    stderr: float | None
+    reason: str | None
 
 
 @dataclass(repr=False)
 class Trial:
-    """The record of one evaluation. The loop updates it; use `tell` rather than changing it."""
+    """The record of one evaluation. The loop keeps it up to date; use `tell` rather than changing it.
+
+    Times are seconds since the Unix epoch.
+    """
 
     number: int
     _params: Params
@@ -26,10 +43,16 @@ class Trial:
     state: State = "pending"
     value: float | None = None
     stderr: float | None = None
-    reason: str | None = None  # why it failed
+    reason: str | None = None  # why it failed, or was excluded
+    note: str | None = None
+    created_at: float = field(default_factory=time.time, compare=False)
+    finished_at: float | None = field(default=None, compare=False)
+    corrections: tuple[Correction, ...] = ()
     log_density: float | None = None  # of the distribution that it was drawn from, if any
     expected_gain: float | None = None  # the improvement that the model expected of it
     diagnostics: Memory = field(default_factory=dict)  # what the strategy noted, such as q and β
+    _runner: str | None = field(default=None, compare=False)  # the run evaluating it; None if asked by hand
+    _reruns: int = field(default=0, compare=False)  # each may yet bring a late result
 
     @property
     def params(self) -> Params:
@@ -37,8 +60,44 @@ class Trial:
         return copied(self._params)
 
     def __repr__(self) -> str:
-        outcome = {"pending": "pending", "done": f"value={self.value}", "failed": f"failed={self.reason!r}"}
-        return f"Trial({self.number}, {self._params}, {outcome[self.state]}, origin={self.origin!r})"
+        outcome = f"value={self.value}" if self.state == "done" else self.state
+        reason = f", reason={self.reason!r}" if self.reason else ""
+        return f"Trial({self.number}, {self._params}, {outcome}{reason}, origin={self.origin!r})"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How an evaluation ended: with a value, or with a reason."""
+
+    state: State
+    value: float | None = None
+    stderr: float | None = None
+    reason: str | None = None
+
+    @classmethod
+    def of(cls, value: Any, stderr: Any = None) -> Outcome:
+        number = as_value(value)
+        if stderr is not None:
+            stderr = as_value(stderr)
+            check_number("stderr", stderr, low=0)
+        if math.isfinite(number):
+            return cls("done", number, stderr)
+        return cls("failed", reason=f"the value is {None if value is None else number}")
+
+
+def ended(trial: Trial, outcome: Outcome, params: Params | None = None, note: str | None = None) -> Trial:
+    """A copy of the trial with this outcome. An earlier outcome stays on record."""
+    now = time.time()
+    changed = replace(trial, **vars(outcome), finished_at=trial.finished_at or now, _runner=None)
+    if trial.state != "pending":
+        before = Correction(now, trial.state, trial.params, trial.value, trial.stderr, trial.reason)
+        changed.corrections += (before,)
+    if params is not None and params != trial.params:
+        changed._params, changed.log_density = params, None
+    if note is not None:
+        changed.note = _storable(note)
+    changed.reason = changed.reason and _storable(changed.reason)
+    return changed
 
 
 def as_value(value: Any) -> float:
@@ -54,3 +113,8 @@ def as_value(value: Any) -> float:
     except (TypeError, ValueError, RuntimeError):
         pass
     raise InvalidValue(f"A result must be one number, but is {repr(value)[:200]}.")
+
+
+def _storable(text: object) -> str:
+    """Messages about files can hold lone surrogates, which UTF-8 cannot."""
+    return str(text).encode(errors="backslashreplace").decode()

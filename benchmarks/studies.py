@@ -1,0 +1,121 @@
+"""Stored and parallel studies: kills, how busy workers are, and cost against size."""
+
+from __future__ import annotations
+
+import argparse
+import itertools
+import multiprocessing
+import os
+import random
+import sqlite3
+import tempfile
+import time
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import numpy as np
+
+import fbmco as fb
+from benchmarks import harness
+from fbmco.study.trial import TOLD, Outcome, ended
+
+SPACE = [(0.0, 1.0)] * 5
+
+
+def write_for_ever(path: Path, receipts: Path) -> None:
+    # A design that never ends fits no model, so most of a writer's time, and most kills, fall in writes.
+    loop = fb.BOLoop(SPACE, seed=0, design=fb.space.RandomDesign(20_000), storage=path)
+    receipt = os.open(receipts, os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+    for count in itertools.count():
+        value = random.random()
+        trial = loop.tell(loop.ask() if count % 2 else [value] * len(SPACE), value)
+        os.write(receipt, f"{trial.number} {value}\n".encode())
+
+
+def kills(options: argparse.Namespace) -> None:
+    context, count = multiprocessing.get_context("fork"), options.runs or 200
+    fb.BOLoop(SPACE).ask()  # so that the forks find everything imported
+    with tempfile.TemporaryDirectory(dir=options.out) as folder:
+        path, receipts, in_writes = Path(folder, "study.db"), Path(folder, "receipts"), 0
+
+        def start() -> multiprocessing.process.BaseProcess:
+            process = context.Process(target=write_for_ever, args=(path, receipts), daemon=True)
+            process.start()
+            return process
+
+        writers = [start() for _ in range(4)]
+        for _ in range(count):
+            time.sleep(random.uniform(0.05, 0.15))
+            assert all(writer.is_alive() for writer in writers), "a writer failed by itself"
+            victim = writers.pop(random.randrange(4))
+            victim.kill()
+            victim.join()
+            in_writes += Path(f"{path}-journal").exists()
+            fb.BOLoop.open(path)
+            writers.append(start())
+        for writer in writers:
+            writer.kill()
+            writer.join()
+        trials, acknowledged = fb.BOLoop.open(path).trials, [line.split() for line in receipts.read_text().splitlines()]
+        lost = sum(
+            int(number) >= len(trials) or trials[int(number)].value != float(value) for number, value in acknowledged
+        )
+        with closing(sqlite3.connect(path)) as connection:
+            (integrity,) = connection.execute("PRAGMA integrity_check").fetchone()
+    header = ["Kills", "With a write under way", "Acknowledged results", "Lost", "Integrity check"]
+    harness.write_table(options.out / "kills.md", header, [[count, in_writes, len(acknowledged), lost, integrity]])
+
+
+def utilisation(options: argparse.Namespace) -> None:
+    from dask.distributed import Client, LocalCluster
+
+    workers, rows = 8, []
+    for engine in ("local", "Dask"):
+        with ExitStack() as stack:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=options.out)))
+
+            def objective(x: np.ndarray, log: Path = folder / "times") -> float:
+                start = time.time()
+                time.sleep(random.uniform(0.5, 3.5))
+                with log.open("a") as file:
+                    print(start, time.time(), file=file)
+                return float(np.sum((x - 0.3) ** 2))
+
+            where: dict[str, object] = {"workers": workers}
+            if engine == "Dask":
+                cluster = LocalCluster(
+                    n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+                )
+                where = {"executor": stack.enter_context(Client(stack.enter_context(cluster))).get_executor()}
+            began = time.time()
+            fb.minimize(objective, SPACE, options.runs or 320, seed=0, storage=folder / "study.db", **where)
+            ended_at, (starts, ends) = time.time(), np.loadtxt(folder / "times").T
+        first, last = np.sort(starts)[workers - 1], starts.max()
+        steady = np.sum(np.clip(ends, first, last) - np.clip(starts, first, last)) / (last - first)
+        rows.append([engine, f"{np.sum(ends - starts) / (ended_at - began) / workers:.1%}", f"{steady / workers:.1%}"])
+    harness.write_table(
+        options.out / "utilisation.md", ["Engine", "Whole call", "Between start-up and wind-down"], rows
+    )
+
+
+def size(options: argparse.Namespace) -> None:
+    rng, measured = np.random.default_rng(0), {}
+    for count in (1000, 10_000, 100_000):
+        with tempfile.TemporaryDirectory(dir=options.out) as folder:
+            loop = fb.BOLoop(SPACE, storage=Path(folder, "study.db"))
+            rows = enumerate(loop.space.decode(rng.random((count, len(SPACE)))))
+            with loop._study.locked():
+                loop._study.commit([ended(fb.Trial(n, params, TOLD), Outcome.of(rng.random())) for n, params in rows])
+            start = time.perf_counter()
+            loop = fb.BOLoop.open(Path(folder, "study.db"))
+            times = [time.perf_counter()]
+            for x in rng.random((200, len(SPACE))):
+                loop.tell(x, x.sum())
+                times.append(time.perf_counter())
+        measured[count] = np.array([np.median(np.diff(times)), (times[0] - start) / count])
+    rows = [[f"{count:,}", *(f"{ratio:.2f}" for ratio in costs / measured[1000])] for count, costs in measured.items()]
+    harness.write_table(options.out / "size.md", ["Stored trials", "A tell", "Opening, for each trial"], rows)
+
+
+if __name__ == "__main__":
+    harness.main(__doc__, [kills, utilisation, size])

@@ -1,0 +1,109 @@
+"""Turning a strategy's proposals into trials, beside other processes that are doing the same."""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fbmco._manners import own_numerics
+from fbmco.errors import FallbackWarning, InvalidValue
+from fbmco.loop.answer import choose_answer
+from fbmco.loop.settings import Settings
+from fbmco.space.sampling import is_new
+from fbmco.strategies import History, Proposal
+from fbmco.strategies.design import DESIGN, design_point
+from fbmco.strategies.screening import ELBOW_ROOM, gaps
+from fbmco.study import Trial
+from fbmco.study.study import Study
+
+
+class Asker:
+    """Proposes without a lock, then takes the lock only to check and to write."""
+
+    def __init__(self, study: Study, settings: Settings) -> None:
+        self._study, self._settings, self._warned = study, settings, False
+
+    def ask(
+        self,
+        count: int,
+        budget: int | None,
+        fixed: Mapping[str, Any],
+        runner: str | None = None,
+        wanted: Callable[[], bool] = lambda: True,
+    ) -> list[Trial]:
+        """From 1 to `count` new trials, or none if they are no longer `wanted` once they are ready."""
+        study = self._study
+        for attempt in itertools.count():
+            with study.steady():
+                study.refresh()
+                space, known = study.space, len(study.trials)
+                history = replace(
+                    study.history(self._settings.noise, budget), space=space.fix(fixed) if fixed else space
+                )
+                with own_numerics():
+                    proposal = self._propose(history, count)
+                self._check(proposal)
+                with study.locked():
+                    if not wanted():
+                        return []
+                    if study.space is space and not self._overtaken(proposal, known, attempt):
+                        first = len(study.trials)
+                        study.commit(self._trials(proposal, fixed, runner), proposal.memory)
+                        return study.trials[first:]
+        raise AssertionError("unreachable")
+
+    def _propose(self, history: History, count: int) -> Proposal:
+        settings, memory = self._settings, self._study.memory
+        strategy, design = settings.chosen_strategy, settings.chosen_design
+        rng = np.random.default_rng([settings.seed, 1, len(history)])
+        size = strategy.design_size(history.space.whole, history.budget) if design.size is None else design.size
+        tried = len(history)
+        if settings.replicate is not None:
+            repeat = settings.replicate.next_repeat(
+                history, lambda: choose_answer(history, strategy, memory, settings.answer).row
+            )
+            if repeat and not history.space.fixed:
+                return Proposal(history.x[[repeat[0]]], repeat[1], memory)
+            # Repeats would use up the design, and must not stretch it over a finite space for ever.
+            tried, count = max(len(history.seen), history.origins.count(DESIGN)), 1
+        if tried < size:
+            design_rng = np.random.default_rng([settings.seed, 0])
+            return replace(design_point(design, size, history, design_rng, rng), memory=memory)
+        return strategy.propose(history, count, memory, rng)
+
+    def _check(self, proposal: Proposal) -> None:
+        if not len(proposal.points):
+            raise InvalidValue(f"{self._settings.strategy!r} proposed no points. It must propose at least one.")
+        if proposal.trouble and not self._warned:
+            self._warned = True
+            message = f"A fallback took over, because {proposal.trouble}. See each trial's origin."
+            warnings.warn(message, FallbackWarning, stacklevel=5)
+
+    def _overtaken(self, proposal: Proposal, known: int, attempt: int) -> bool:
+        """Whether another process has meanwhile asked for much the same. After a few tries, only the very same."""
+        history = self._study.history()
+        if len(history) == known:
+            return False
+        if proposal.origin == DESIGN or not is_new(proposal.points, history.seen).all():
+            return True
+        return attempt < 3 and bool(gaps(history, proposal.points, history.x[known:]).min() < ELBOW_ROOM)
+
+    def _trials(self, proposal: Proposal, fixed: Mapping[str, Any], runner: str | None) -> list[Trial]:
+        study, densities = self._study, None if fixed else proposal.log_density
+        return [
+            Trial(
+                len(study.trials) + row,
+                study.space.clean({**params, **fixed}) if fixed else params,
+                proposal.origin,
+                log_density=None if densities is None else float(densities[row]),
+                expected_gain=proposal.expected_gain,
+                diagnostics={} if row else proposal.diagnostics,
+                _runner=runner,
+            )
+            for row, params in enumerate(study.params_at(proposal.points))
+        ]

@@ -1,0 +1,107 @@
+"""How a loop chooses its trials, and how a study's file remembers that."""
+
+from __future__ import annotations
+
+import secrets
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Any
+
+from fbmco import acquisition, mco, space, strategies, surrogates
+from fbmco._checks import check_count, check_kind, check_option
+from fbmco._types import Memory, Rng
+from fbmco.errors import InvalidValue
+from fbmco.loop.answer import AnswerRule
+from fbmco.loop.replication import Replicate
+from fbmco.space import Design
+from fbmco.space.designs import DESIGNS
+from fbmco.strategies import History, Proposal, Strategy
+from fbmco.strategies.presets import PRESETS
+from fbmco.study.plain import Unavailable, describe, from_plain, to_plain
+
+# The only classes that a file can name. Their arguments are public, so stored ones stay valid.
+_PARTS = {"Replicate": Replicate} | {
+    name: getattr(package, name)
+    for package in (acquisition, mco, space, strategies, surrogates)
+    for name in package.__all__
+    if is_dataclass(getattr(package, name))
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    seed: int = field(default_factory=lambda: secrets.randbits(32))
+    noisy: bool | None = None
+    strategy: Strategy | str = "auto"
+    design: Design | str = "sobol"
+    replicate: Replicate | None = None
+    answer: AnswerRule = "auto"
+
+    def __post_init__(self) -> None:
+        check_count("seed", self.seed, least=0)
+        check_option("noisy", self.noisy, [None, True, False])
+        check_option("answer", self.answer, ["auto", "observed", "predicted"])
+        if not isinstance(self.strategy, Strategy):
+            check_option("strategy", self.strategy, PRESETS)
+        if not isinstance(self.design, Design):
+            check_option("design", self.design, DESIGNS)
+        if self.replicate is not None:
+            check_kind("replicate", self.replicate, Replicate, "fbmco.Replicate(final=5)")
+            if self.noisy is False:
+                raise InvalidValue("Replicates of an exact objective tell nothing. Drop noisy=False or replicate=.")
+
+    @property
+    def noise(self) -> bool | None:
+        return True if self.replicate else None if self.noisy is None else bool(self.noisy)
+
+    @property
+    def chosen_strategy(self) -> Strategy:
+        return PRESETS[self.strategy] if isinstance(self.strategy, str) else self.strategy
+
+    @property
+    def chosen_design(self) -> Design:
+        return DESIGNS[self.design] if isinstance(self.design, str) else self.design
+
+    def to_plain(self) -> Memory:
+        return {name: _part_to_plain(value) for name, value in vars(self).items()}
+
+    @classmethod
+    def from_plain(cls, plain: Memory, given: dict[str, Any]) -> Settings:
+        """The stored settings, with the given ones in their place."""
+        stored = {name: _part_from_plain(value) for name, value in plain.items() if name not in given}
+        if isinstance(stored.get("strategy"), Unavailable):
+            stored["strategy"] = _AbsentStrategy(stored["strategy"].description)
+        if isinstance(stored.get("design"), Unavailable):
+            del stored["design"]
+        return cls(**stored, **given)
+
+
+@dataclass(frozen=True, repr=False)
+class _AbsentStrategy(Strategy):
+    """Lets a study be read and told without the user's own code."""
+
+    description: str
+
+    def __repr__(self) -> str:
+        return self.description
+
+    def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
+        raise InvalidValue(
+            f"The study's strategy, {self.description}, has Python code that its file cannot hold. "
+            "To ask for trials, pass it again: BOLoop.open(path, strategy=...)."
+        )
+
+
+def _part_to_plain(part: Any) -> Any:
+    if _PARTS.get(type(part).__name__) is not type(part):
+        return to_plain(list(part) if isinstance(part, range) else part)
+    arguments = {field.name: _part_to_plain(getattr(part, field.name)) for field in fields(part)}
+    if any(isinstance(argument, dict) and "object" in argument for argument in arguments.values()):
+        return {"object": describe(part)}
+    return {"part": type(part).__name__, "arguments": arguments}
+
+
+def _part_from_plain(plain: Any) -> Any:
+    if not (isinstance(plain, dict) and "part" in plain):
+        return from_plain(plain)
+    arguments = {name: _part_from_plain(value) for name, value in plain["arguments"].items()}
+    return _PARTS[plain["part"]](**arguments) if plain["part"] in _PARTS else Unavailable(plain["part"])

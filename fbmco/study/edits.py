@@ -1,0 +1,84 @@
+"""Changes to a study's record: telling, correcting, and updating the space."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from fbmco._checks import hint
+from fbmco.errors import InvalidValue
+from fbmco.space import Space
+from fbmco.study.study import Study
+from fbmco.study.trial import TOLD, Outcome, Trial, ended
+
+ParamsLike = Mapping[str, Any] | Sequence[Any]
+
+
+def tell(
+    study: Study, which: Trial | int | ParamsLike, outcome: Outcome, params: ParamsLike | None, note: str | None
+) -> Trial:
+    with study.locked():
+        used, changes = None if params is None else study.space.clean(params), []
+        if isinstance(which, Trial | numbers.Integral | int):
+            trial = find(study, which)
+            if not accepts(trial, outcome):
+                if not trial._reruns:
+                    raise InvalidValue(
+                        f"{trial} was already told. To change its value, correct it; for a replicate, tell its params."
+                    )
+                # The evaluation that was given up has finished after all, and makes a replicate.
+                changes.append(replace(trial, _reruns=trial._reruns - 1))
+                trial = Trial(len(study.trials), trial.params, TOLD)
+        else:
+            # Params of a pending trial tell that trial, which would otherwise wait for ever.
+            told = study.space.clean(which)
+            waiting = (trial for trial in study.trials_at(told) if trial.state == "pending")
+            trial = next(waiting, Trial(len(study.trials), told, TOLD))
+        study.commit([*changes, ended(trial, outcome, used, note)])
+    return study.trials[trial.number]
+
+
+def accepts(trial: Trial, outcome: Outcome) -> bool:
+    """A trial is told once, except that a value is welcome after the trial was given up as failed."""
+    return trial.state == "pending" or (trial.state, outcome.state) == ("failed", "done")
+
+
+def correct(study: Study, which: Trial | int, outcome: Outcome, params: ParamsLike | None, note: str | None) -> Trial:
+    with study.locked():
+        trial = find(study, which)
+        study.commit([ended(trial, outcome, None if params is None else study.space.clean(params), note)])
+    return trial
+
+
+def update_space(study: Study, space: Space, fill: Mapping[str, Any]) -> None:
+    """`fill` gives the values that parameters had in the trials from before they existed."""
+    for name in fill.keys() - space.dimensions.keys():
+        raise InvalidValue(f'fill names the unknown parameter "{name}". {hint(name, space.names)}')
+    space.encode([fill])
+    with study.locked():
+        changes = []
+        for trial in study.trials:
+            known = {name: value for name, value in (dict(fill) | trial.params).items() if name in space.dimensions}
+            try:
+                active = space.active(space.encode([known]))[0]
+            except InvalidValue:  # it has a choice that is gone, so it stays on record but is ignored
+                continue
+            for name in (name for name, on in zip(space.names, active, strict=True) if on and name not in known):
+                raise InvalidValue(
+                    f'Trial {trial.number} has no value for "{name}". Say which it had: fill={{"{name}": ...}}.'
+                )
+            if (params := space.clean(known) | trial.params).keys() != trial.params.keys():
+                changes.append(replace(trial, _params=params))
+        study.commit(changes, memory={}, space=space)
+
+
+def find(study: Study, which: Any) -> Trial:
+    number = which.number if isinstance(which, Trial) else which
+    if not (isinstance(number, numbers.Integral) and 0 <= int(number) < len(study.trials)):
+        raise InvalidValue(f"There is no trial {number!r}: this study has {len(study.trials)}, numbered from 0.")
+    trial = study.trials[int(number)]
+    if isinstance(which, Trial) and which.created_at != trial.created_at and which.params != trial.params:
+        raise InvalidValue(f"{which} belongs to another study. Tell its params instead.")
+    return trial

@@ -1,0 +1,1 @@
+"""Trials in and out of CSV files, workbooks and DataFrames."""

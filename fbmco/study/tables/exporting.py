@@ -1,0 +1,103 @@
+"""Writing trials to a table."""
+
+from __future__ import annotations
+
+import csv
+import os
+import re
+import secrets
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from fbmco._manners import optional_import
+from fbmco.errors import FbmcoError, InvalidValue
+from fbmco.space import Categorical, Space
+from fbmco.study.plain import describe
+from fbmco.study.study import Study
+from fbmco.study.tables import importing, layout
+from fbmco.study.trial import Trial
+
+
+def to_dataframe(space: Space, trials: Sequence[Trial], study_name: str | None = None) -> Any:
+    pandas = optional_import("pandas", "tables")
+    header, rows = _table(space, trials, study_name)
+    frame = pandas.DataFrame(rows, columns=header, dtype=object)
+    # Choices keep their own types, as pandas would turn None into NaN and 1 into 1.0.
+    for column in header:
+        if not isinstance(space.dimensions.get(column), Categorical):
+            numeric = column in space.dimensions or column in map(layout.headings(space).get, ("value", "stderr"))
+            frame[column] = pandas.to_numeric(frame[column]) if numeric else frame[column].infer_objects()
+    return frame if study_name else frame.iloc[:, :-1]
+
+
+def export_table(study: Study, trials: Sequence[Trial], path: str | os.PathLike[str], overwrite: bool) -> None:
+    path = Path(path).expanduser()
+    if path.suffix.lower() not in (".csv", ".tsv", ".xlsx"):
+        raise InvalidValue(f"Cannot export to {path}: the name must end in .csv, .tsv or .xlsx.")
+    if path.is_file() and not overwrite and importing.holds_new_results(study, path):
+        raise InvalidValue(f"{path} may hold results that the study lacks. Import it first, or choose to overwrite it.")
+    header, rows = _table(study.space, trials, study.name, as_labels=True)
+    # Written beside the target and then moved, so that a failure leaves the old file whole.
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
+    try:
+        if path.suffix.lower() == ".xlsx":
+            _write_workbook(draft, [header, *rows])
+        else:
+            with draft.open("w", newline="", encoding="utf-8-sig") as file:  # Excel needs the mark to see UTF-8
+                writer = csv.writer(file, delimiter="\t" if path.suffix.lower() == ".tsv" else ",")
+                writer.writerows([layout.disarmed(cell) for cell in row] for row in [header, *rows])
+        draft.replace(path)
+    except OSError as error:
+        raise FbmcoError(f"Cannot write {path}: {error.strerror}. If a spreadsheet has it open, close it.") from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _table(
+    space: Space, trials: Sequence[Trial], study_name: str | None, as_labels: bool = False
+) -> tuple[list[str], list[list[Any]]]:
+    headings = layout.headings(space)
+    spelled = {n: layout.labels(d) for n, d in space.dimensions.items() if isinstance(d, Categorical) and as_labels}
+
+    def cell(name: str, params: dict[str, Any]) -> Any:
+        if name not in params or name not in spelled:
+            return params.get(name)
+        try:
+            return spelled[name][int(space.dimensions[name].number(params[name]))]
+        except InvalidValue:  # a choice that the space has lost
+            return params[name] if isinstance(params[name], str) else describe(params[name])
+
+    rows = [
+        [
+            *(getattr(trial, field) for field in layout.BEFORE),
+            *(cell(name, trial._params) for name in space.names),
+            *(getattr(trial, field) for field in layout.AFTER[:-1]),
+            study_name,
+        ]
+        for trial in trials
+    ]
+    return [*(headings[f] for f in layout.BEFORE), *space.names, *(headings[f] for f in layout.AFTER)], rows
+
+
+def _write_workbook(path: Path, rows: list[list[Any]]) -> None:
+    openpyxl = optional_import("openpyxl", "tables")
+    with path.open("wb") as file:
+        book = openpyxl.Workbook(write_only=True)
+        sheet = book.create_sheet("trials")
+        sheet.freeze_panes = "A2"
+        for column, heading in enumerate(rows[0], 1):
+            sheet.column_dimensions[openpyxl.utils.get_column_letter(column)].width = max(len(heading) + 2, 12)
+
+        def cell(value: Any) -> Any:
+            if not isinstance(value, str):
+                return value
+            # The format's own escapes, for the characters that XML cannot hold.
+            text = re.sub(r"[\x00-\x08\x0b-\x1f]|_(?=x[0-9A-Fa-f]{4}_)", lambda m: f"_x{ord(m[0]):04X}_", value)
+            made = openpyxl.cell.WriteOnlyCell(sheet, text)
+            made.data_type = "s"  # openpyxl would take text that begins with = for a formula
+            return made
+
+        for row in rows:
+            sheet.append([cell(value) for value in row])
+        book.save(file)

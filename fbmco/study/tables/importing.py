@@ -1,0 +1,190 @@
+"""Adding a table's results to a study, each of them once."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fbmco._checks import check_option
+from fbmco._types import Params
+from fbmco.errors import InvalidValue
+from fbmco.space import Categorical, Space
+from fbmco.study.edits import accepts
+from fbmco.study.plain import describe
+from fbmco.study.study import Study
+from fbmco.study.tables import layout
+from fbmco.study.tables.cells import is_blank
+from fbmco.study.tables.rows import Row, RowReader
+from fbmco.study.tables.sources import read_table
+from fbmco.study.trial import TOLD, Correction, Trial, ended
+
+_FAULTS_SHOWN = 10
+
+
+class Options(NamedTuple):
+    value: str | None = None
+    sheet: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+
+@dataclass
+class ImportReport:
+    """What became of a table's rows. Lists hold row numbers as a spreadsheet shows them, or index labels."""
+
+    added: int = 0  # results for params that were never asked for
+    completed: int = 0  # results for trials that were waiting for one
+    known: int = 0  # results that the study already had
+    blank: list[Any] = field(default_factory=list)  # skipped for having no result
+    out_of_range: list[Any] = field(default_factory=list)  # imported all the same
+
+    def __str__(self) -> str:
+        lines = [f"Completed {self.completed} pending trials and added {self.added}; {self.known} were already there."]
+        for rows, what in (
+            (self.blank, "Skipped for having no result"),
+            (self.out_of_range, "Kept though out of range"),
+        ):
+            if rows:
+                lines.append(
+                    f"{what}: row {', '.join(map(str, rows[:20]))}{f' and {len(rows) - 20} more' * (len(rows) > 20)}."
+                )
+        return "\n".join(lines)
+
+
+def import_table(study: Study, source: Any, options: Options) -> ImportReport:
+    check_option("decimal", options.decimal, [None, ".", ","])
+    study.refresh()
+    plan = _Plan(study, source, options)
+    with study.locked():
+        study.commit(plan.changes())
+    return plan.report
+
+
+def holds_new_results(study: Study, path: Path) -> bool:
+    """Whether replacing a file might lose results. One that is no table of this study's holds none."""
+    try:
+        plan = _Plan(study, path, Options())
+    except InvalidValue:
+        return False
+    try:
+        return bool(plan.changes())
+    except InvalidValue:
+        return True
+
+
+class _Plan:
+    """Reads the table at once, without a lock, and matches its rows with the trials on request."""
+
+    def __init__(self, study: Study, source: Any, options: Options) -> None:
+        space = study.space
+        known = {
+            layout.folded(name) for name in (*space.names, *layout.headings(space).values(), options.value or "value")
+        }
+        choices = [text for d in space.dimensions.values() if isinstance(d, Categorical) for text in layout.labels(d)]
+        table = read_table(
+            source,
+            lambda row: len(known & {layout.folded(cell) for cell in row}),
+            [*space.names, *choices, options.value or ""],
+            options.sheet,
+            options.encoding,
+        )
+        self.study, self.name, self.report = study, table.name, ImportReport()
+        self.rows: list[tuple[Any, Row]] = []
+        self.faults: list[str] = []
+        reader = RowReader(space, table, options.value, options.decimal)
+        for label, cells in table.rows:
+            try:
+                if row := reader.read(cells):
+                    self.rows.append((label, row))
+                elif not all(map(is_blank, cells)):
+                    self.report.blank.append(label)
+            except InvalidValue as error:
+                self.faults.append(f"Row {label}: {error}")
+
+    def changes(self) -> list[Trial]:
+        study, report, count = self.study, self.report, len(self.study.trials)
+        changed: dict[int, Trial] = {}
+        # A trial answers for one row only, so that true replicates in a table are all kept.
+        unclaimed: dict[object, list[Trial]] = defaultdict(list)
+        for known in study.trials:
+            for version in _versions(known):
+                unclaimed[_signature(study.space, version.params, version.state, version.value)].append(known)
+        for label, row in self.rows:
+            try:
+                trial, params = self._match(row, unclaimed, changed)
+            except InvalidValue as error:
+                self.faults.append(f"Row {label}: {error}")
+                continue
+            if trial is None:
+                trial, report.added = Trial(count + report.added, params, TOLD), report.added + 1
+            elif _has(trial, row):
+                report.known += 1
+                continue
+            elif accepts(trial, row.outcome):
+                report.completed += 1
+            else:
+                self.faults.append(
+                    f"Row {label}: trial {trial.number} is already {trial.state}, with the value {trial.value}. "
+                    "Correct the trial, or empty the row's number to add a replicate."
+                )
+                continue
+            changed[trial.number] = ended(trial, row.outcome, params, row.note)
+            if np.any(np.abs(study.space.encode([params]) - 0.5) > 0.5 + 1e-9):
+                report.out_of_range.append(label)
+        if self.faults:
+            more = [f"... and {len(self.faults) - _FAULTS_SHOWN} more."] * (len(self.faults) > _FAULTS_SHOWN)
+            raise InvalidValue("\n".join([f"{self.name}: nothing was imported.", *self.faults[:_FAULTS_SHOWN], *more]))
+        return sorted(changed.values(), key=lambda trial: trial.number)
+
+    def _match(
+        self, row: Row, unclaimed: dict[object, list[Trial]], changed: dict[int, Trial]
+    ) -> tuple[Trial | None, Params]:
+        """The trial that a row is about, if any, and the params that it was evaluated with."""
+        study, space = self.study, self.study.space
+        if row.number is not None and 0 <= row.number < len(study.trials) and row.study in (None, study.name):
+            trial = changed.get(row.number, study.trials[row.number])
+            asked = {name: value for name, value in trial.params.items() if name in space.dimensions}
+            edited = {name: v for name, v in row.params.items() if name not in asked or not _shows(asked[name], v)}
+            used = space.clean(asked | edited)
+            # Without the study's name in the row, the number may be somebody else's.
+            if row.study or used == asked:
+                return trial, used
+        params = space.clean(row.params)
+        if twins := unclaimed[_signature(space, params, row.outcome.state, row.outcome.value)]:
+            return twins.pop(), params
+        waiting = unclaimed[_signature(space, params, "pending", None)]
+        while waiting:
+            if (trial := waiting.pop(0)).number not in changed:
+                return trial, trial.params
+        return None, params
+
+
+def _versions(trial: Trial) -> list[Trial | Correction]:
+    """Earlier versions count too, so that a row which was corrected since does not come back."""
+    return [*trial.corrections, trial]
+
+
+def _has(trial: Trial, row: Row) -> bool:
+    return any(s.state == row.outcome.state and _shows(s.value, row.outcome.value) for s in _versions(trial))
+
+
+def _shows(exact: Any, shown: Any) -> bool:
+    """Whether a spreadsheet, which saves what it displays, could have made one into the other."""
+    if type(exact) is float and type(shown) is float:
+        scientific = not 1e-4 <= abs(exact) < 1e11  # where it displays as few as three digits
+        return any(float(f"{exact:.{digits}g}") == shown for digits in range(3 if scientific else 6, 18))
+    return describe(exact) == describe(shown)
+
+
+def _signature(space: Space, params: Params, state: str, value: float | None) -> object:
+    """What stays the same when a spreadsheet drops the last digits."""
+    cells = [value, *(params.get(name) for name in space.names)]
+    return (
+        state,
+        *(f"{cell:.7g}" if type(cell) is float else describe(cell) for cell in cells[1:]),
+        value and f"{value:.9g}",
+    )

@@ -1,0 +1,47 @@
+"""The columns of a table of trials, and how choices are spelled in it."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from typing import Any
+
+from fbmco.space import Categorical, Space
+from fbmco.study.plain import describe
+
+BEFORE, AFTER = ("number", "state"), ("value", "stderr", "note", "reason", "origin", "study")
+_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|['\t\r\n]")
+_NUMBER = re.compile(r"-?\d+(\.\d+)?(e[+-]\d+)?")
+
+
+def folded(text: object) -> str:
+    """Text without what people and spreadsheets vary: case, spaces, and the form of accents."""
+    visible = re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFKC", str(text)))
+    return " ".join(visible.split()).casefold()
+
+
+def headings(space: Space) -> dict[str, str]:
+    """The heading of each column that is not a parameter's. It gives way to a parameter of the same name."""
+    taken, found = {folded(name) for name in space.names}, {}
+    for field in BEFORE + AFTER:
+        found[field] = field
+        while found[field] in taken:
+            found[field] = f"trial {found[field]}"
+    return found
+
+
+def labels(dimension: Categorical) -> list[str]:
+    """Each choice as text. Strings get quotes where "1" could be taken for 1, or a cell would not keep them."""
+    plain = [choice if isinstance(choice, str) else describe(choice) for choice in dimension.choices]
+    if len(set(plain)) == len(plain) and all(text and text == text.strip() and text.isprintable() for text in plain):
+        return plain
+    return [describe(choice) for choice in dimension.choices]
+
+
+def disarmed(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets an apostrophe first, as does one that has one."""
+    return "'" + cell if isinstance(cell, str) and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell) else cell
+
+
+def restored(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and disarmed(cell[1:]) == cell else cell

@@ -1,0 +1,50 @@
+"""Reading a text file in whatever encoding it was saved."""
+
+from __future__ import annotations
+
+import codecs
+from collections.abc import Iterable
+from pathlib import Path
+
+from fbmco.errors import InvalidValue
+
+# UTF-32's marks first, since its little-endian one begins with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "cp950", "mac_roman", "cp850")
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            content = b"" if path.stat().st_size > limit else file.read(limit + 1)
+            if len(content) > limit or path.stat().st_size > limit:
+                raise InvalidValue(
+                    f"{path} is larger than the limit of {limit // 10**6} MB. Split it, or check the path."
+                )
+            return content
+    except OSError as error:
+        raise InvalidValue(f"Cannot read {path}: {error.strerror}.") from error
+
+
+def decode(content: bytes, path: Path, encoding: str | None = None, expected: Iterable[str] = ()) -> str:
+    """A file does not say which code page it is in, so the one that shows the most `expected` words is taken."""
+    encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    if encoding is None and content[:200].count(0) > len(content[:200]) / 4:
+        encoding = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+    try:
+        return content.decode(encoding or "utf-8").lstrip("\ufeff")
+    except (UnicodeError, LookupError) as error:
+        if encoding:
+            raise InvalidValue(f"{path} cannot be read as {encoding}: {error}. Save it as UTF-8.") from None
+    content, words = content.removeprefix(codecs.BOM_UTF8), [word.casefold() for word in expected if not word.isascii()]
+
+    def matches(page: str) -> int:
+        text = content[:1_000_000].decode(page, "replace").casefold()
+        return sum(word in text for word in words)
+
+    return content.decode(max(_CODE_PAGES, key=matches), "replace")
