@@ -6,6 +6,9 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
 
 from fbmco.errors import InvalidValue
 
@@ -13,6 +16,21 @@ from fbmco.errors import InvalidValue
 def is_number(value: object) -> bool:
     """Whether this is a finite real number, and not a flag."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def as_value(value: Any) -> float:
+    """The number in a scalar, or in an array or tensor of one element. None becomes NaN."""
+    if value is None or np.ma.is_masked(value):
+        return math.nan
+    try:
+        number = value.item() if hasattr(value, "item") else value
+        if not isinstance(number, str | bytes):
+            return float(number)
+    except OverflowError:
+        return math.inf
+    except (TypeError, ValueError, RuntimeError):
+        pass
+    raise InvalidValue(f"A result must be one number, but is {repr(value)[:200]}.")
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:

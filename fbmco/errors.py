@@ -33,6 +33,14 @@ class BrokenObjective(NoResult):
     """The objective's first calls all raised. The last exception is the `__cause__`."""
 
 
+class EvaluationFailed(InvalidValue):
+    """A mean could not be estimated. `x` and `y` hold the samples and their values, NaN where there is none."""
+
+    def __init__(self, message: str, x: Any = None, y: Any = None) -> None:
+        super().__init__(message)
+        self.x, self.y = x, y
+
+
 class StorageError(FbmcoError):
     """A study's file cannot be read or written. It is left as it was."""
 

@@ -33,6 +33,7 @@ def results(loop):
         ),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
+        b"week \xff\n" + CLEAN.encode(),
         CLEAN.replace(",", "\t"),
         CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200"),
         "sep=;\n" + CLEAN.replace(",", ";").replace("1200", "1\xa0200"),

@@ -43,6 +43,11 @@ def decode(content: bytes, path: Path, encoding: str | None = None, expected: It
             raise InvalidValue(f"{path} cannot be read as {encoding}: {error}. Save it as UTF-8.") from None
     content, words = content.removeprefix(codecs.BOM_UTF8), [word.casefold() for word in expected if not word.isascii()]
 
+    # Text in a code page is hardly ever valid UTF-8 by chance, so this is UTF-8 with a stray byte or two.
+    patched = content.decode("utf-8", "replace")
+    if 2 * patched.count("\ufffd") <= len(patched) - len(patched.encode("ascii", "ignore")):
+        return patched
+
     def matches(page: str) -> int:
         text = content[:1_000_000].decode(page, "replace").casefold()
         return sum(word in text for word in words)

@@ -7,11 +7,8 @@ import time
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
-import numpy as np
-
-from fbmco._checks import check_number
+from fbmco._checks import as_value, check_number
 from fbmco._types import Memory, Params
-from fbmco.errors import InvalidValue
 from fbmco.space.space import copied
 
 State = Literal["pending", "done", "failed", "excluded"]
@@ -98,21 +95,6 @@ def ended(trial: Trial, outcome: Outcome, params: Params | None = None, note: st
         changed.note = _storable(note)
     changed.reason = changed.reason and _storable(changed.reason)
     return changed
-
-
-def as_value(value: Any) -> float:
-    """The number in a scalar, or in an array or tensor of one element. None becomes NaN."""
-    if value is None or np.ma.is_masked(value):
-        return math.nan
-    try:
-        number = value.item() if hasattr(value, "item") else value
-        if not isinstance(number, str | bytes):
-            return float(number)
-    except OverflowError:
-        return math.inf
-    except (TypeError, ValueError, RuntimeError):
-        pass
-    raise InvalidValue(f"A result must be one number, but is {repr(value)[:200]}.")
 
 
 def _storable(text: object) -> str:

@@ -78,19 +78,19 @@ class GPPosterior(Posterior):
         super().__init__(data, warp, typical, memory)
         self.kernel, self.theta, self.nugget = kernel, theta, nugget
         self._features = features(data.space, data.x)
-        self._factor = Factor(kernel.cross(theta, self._features, self._features), noise, data.y)
-        self._root = self._factor.inverse_root()
+        self.factor = Factor(kernel.cross(theta, self._features, self._features), noise, data.y)
+        self._root = self.factor.inverse_root()
 
     def predict(self, x: Array) -> tuple[Array, Array]:
         a = features(self.data.space, x)
         cross = self.kernel.cross(self.theta, a, self._features)
         explained = cross @ self._root.T
         variance = self.kernel.diagonal(self.theta, a) - np.einsum("ij,ij->i", explained, explained)
-        return self._factor.mean + cross @ self._factor.weights, np.maximum(variance, 1e-4 * JITTER)
+        return self.factor.mean + cross @ self.factor.weights, np.maximum(variance, 1e-4 * JITTER)
 
     def draw(self, count: int, rng: Rng) -> Oracles:
         """Draws from the prior, moved through the data by Matheron's rule (Wilson et al., 2020)."""
-        space, factor = self.data.space, self._factor
+        space, factor = self.data.space, self.factor
 
         def anchors() -> Array:
             return np.vstack([self._features, features(space, sample(space, 512, rng))])
@@ -117,7 +117,7 @@ class GPPosterior(Posterior):
             from fbmco.surrogates.gpytorch_models import botorch_model
 
         sign, module = -1 if negate else 1, self.kernel.to_gpytorch(self.theta)
-        mean, noise = sign * self._factor.mean, self._factor.noise
+        mean, noise = sign * self.factor.mean, self.factor.noise
         return botorch_model(self._features, sign * self.data.y, noise, mean, module)
 
 

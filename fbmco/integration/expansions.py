@@ -1,0 +1,159 @@
+"""Fitters that are sums of orthogonal terms. Every term has mean 0, so a fit's mean is its intercept."""
+
+from __future__ import annotations
+
+import functools
+import heapq
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from fbmco._checks import check_count
+from fbmco._types import Array, Indices, Mask
+from fbmco.errors import InvalidValue
+from fbmco.integration.fitters import Fit, Fitter
+from fbmco.integration.inputs import Inputs
+from fbmco.integration.marginal import MOST_DEGREE, Marginal
+from fbmco.integration.regression import forward_selection, ridge
+
+_MOST_TERMS = 800
+_CHUNK = 8192
+
+
+class Expansion(Fitter):
+    """Products of up to `interactions` one-dimensional functions, the simplest first."""
+
+    interactions: int
+    sparse: bool
+
+    @abstractmethod
+    def _degrees(self, marginal: Marginal) -> tuple[int, ...]:
+        """The degree of each of an axis's functions."""
+
+    @abstractmethod
+    def _functions(self, marginal: Marginal, x: Array, count: int) -> Array: ...
+
+    def _most_degree(self) -> int:
+        return self.interactions
+
+    def fit(self, inputs: Inputs, x: Array, y: Array, trainings: list[Indices]) -> Iterator[Fit]:
+        degrees = tuple(self._degrees(marginal) for marginal in inputs.marginals)
+        factors, complexity = _terms(degrees, self.interactions, self._most_degree())
+
+        def terms(at: Array, used: Mask | slice = slice(None)) -> Array:
+            axes = zip(inputs.marginals, at.T, degrees, strict=True)
+            functions = np.vstack([np.ones(len(at)), *(self._functions(m, v, len(own)) for m, v, own in axes)])
+            return functools.reduce(np.multiply, (functions[column] for column in factors[used].T))
+
+        # The folds share the terms of a small sample; those of a large one would not fit in memory.
+        shared = terms(x) if len(x) <= _CHUNK else None
+        for rows in trainings:
+            seen = terms(x[rows]) if shared is None else shared[:, rows]
+            mean, weights = forward_selection(seen, y[rows], complexity**-0.3) if self.sparse else ridge(seen, y[rows])
+
+            def predict(wanted: Indices, mean: float = mean, weights: Array = weights) -> Array:
+                if shared is not None:
+                    return mean + (weights @ shared)[wanted]
+                chunks = np.array_split(wanted, len(wanted) // _CHUNK + 1)
+                return mean + np.concatenate([weights[weights != 0] @ terms(x[c], weights != 0) for c in chunks])
+
+            yield Fit(predict, np.array([mean]))
+
+
+@dataclass(frozen=True)
+class Polynomial(Expansion):
+    """Up to a total `degree`. `interactions=1` is additive; `sparse` keeps only the terms that help."""
+
+    degree: int = 3
+    _: KW_ONLY
+    interactions: int = 1
+    sparse: bool = False
+
+    def __post_init__(self) -> None:
+        check_count("degree", self.degree)
+        check_count("interactions", self.interactions)
+        if self.degree > MOST_DEGREE:
+            raise InvalidValue(f"degree can be at most {MOST_DEGREE}, but is {self.degree}.")
+
+    def _degrees(self, marginal: Marginal) -> tuple[int, ...]:
+        return tuple(range(1, min(self.degree, marginal.most_degree) + 1))
+
+    def _functions(self, marginal: Marginal, x: Array, count: int) -> Array:
+        return marginal.polynomials(x, count)
+
+    def _most_degree(self) -> int:
+        return self.degree
+
+
+@dataclass(frozen=True)
+class Fourier(Expansion):
+    """Cosines of each input's quantile, up to `frequencies` half-waves in all. Options are as in `Polynomial`."""
+
+    frequencies: int = 12
+    _: KW_ONLY
+    interactions: int = 1
+    sparse: bool = False
+
+    def __post_init__(self) -> None:
+        check_count("frequencies", self.frequencies)
+        check_count("interactions", self.interactions)
+
+    def _degrees(self, marginal: Marginal) -> tuple[int, ...]:
+        return tuple(range(1, int(min(self.frequencies, marginal.levels - 1)) + 1))
+
+    def _functions(self, marginal: Marginal, x: Array, count: int) -> Array:
+        return marginal.cosines(x, count)
+
+    def _most_degree(self) -> int:
+        return self.frequencies
+
+
+@dataclass(frozen=True)
+class Walsh(Expansion):
+    """For bits and unordered categories: every effect of up to `interactions` inputs together."""
+
+    interactions: int = 2
+    _: KW_ONLY
+    sparse: bool = False
+
+    def __post_init__(self) -> None:
+        check_count("interactions", self.interactions)
+
+    def _degrees(self, marginal: Marginal) -> tuple[int, ...]:
+        if marginal.levels > _MOST_TERMS:
+            raise InvalidValue(f"Walsh needs discrete inputs of at most {_MOST_TERMS} values. Use Polynomial.")
+        return (1,) * int(marginal.levels - 1)
+
+    def _functions(self, marginal: Marginal, x: Array, count: int) -> Array:
+        return marginal.contrasts(x)
+
+
+@functools.lru_cache(16)
+def _terms(degrees: tuple[tuple[int, ...], ...], interactions: int, most_degree: int) -> tuple[Indices, Array]:
+    """Each term's factors, as rows of the table of functions whose row 0 is 1, and its complexity.
+
+    Complexity is the hyperbolic norm of Blatman and Sudret (2011), by which high degrees in one input
+    come before products of many. If there are too many terms, the simplest are kept.
+    """
+    functions = [(axis, degree) for axis, own in enumerate(degrees) for degree in own]
+    queue: list[tuple[float, int, tuple[int, ...]]] = [(d**0.7, d, (row,)) for row, (_, d) in enumerate(functions)]
+    found: list[tuple[float, list[int]]] = []
+    heapq.heapify(queue)
+    while queue and len(found) < _MOST_TERMS:
+        norm, total, rows = heapq.heappop(queue)
+        found.append((norm, [row + 1 for row in rows] + [0] * (interactions - len(rows))))
+        for row in range(rows[-1] + 1, len(functions) if len(rows) < interactions else 0):
+            axis, degree = functions[row]
+            if axis > functions[rows[-1]][0] and total + degree <= most_degree:
+                heapq.heappush(queue, (norm + degree**0.7, total + degree, (*rows, row)))
+    factors = np.array([rows for _, rows in found], dtype=np.intp).reshape(-1, interactions)
+    return factors, np.array([norm for norm, _ in found]) ** (1 / 0.7)
+
+
+def default_fitters(inputs: Inputs) -> list[Fitter]:
+    """Two that find structure in many terms, and a simple one that needs few samples."""
+    if all(marginal.levels <= 64 for marginal in inputs.marginals):
+        return [Polynomial(2), Walsh(2), Walsh(3, sparse=True)]
+    return [Polynomial(2), Polynomial(8, interactions=3, sparse=True), Fourier(16, interactions=2, sparse=True)]

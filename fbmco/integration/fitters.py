@@ -1,0 +1,71 @@
+"""The fitter interface, and fitters whose means come from fictitious samples."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fbmco._checks import check_count
+from fbmco._types import Array, Indices
+from fbmco.errors import InvalidValue
+from fbmco.integration.inputs import Inputs
+from fbmco.space import Space
+from fbmco.surrogates import GP, Data, Forest, Surrogate
+
+REPLICATES = 16  # independent batches of fictitious samples, whose spread gives their error
+_MOST_FOR_A_GP = 1000
+
+
+class Fit(NamedTuple):
+    predict: Callable[[Indices], Array]  # at rows of the sample
+    means: Array  # the exact mean alone, or one estimate for each of the `REPLICATES`
+
+
+class Fitter(ABC):
+    """Learns functions whose means are known, or cheap to estimate."""
+
+    @abstractmethod
+    def fit(self, inputs: Inputs, x: Array, y: Array, trainings: list[Indices]) -> Iterator[Fit]:
+        """A fit for each set of training rows, which has seen no other value. `x` is in the inputs' coordinates."""
+
+
+@dataclass(frozen=True)
+class Regressor(Fitter):
+    """One of fbmco's surrogates, or any scikit-learn regressor, averaged over `samples` fictitious points."""
+
+    model: Any
+    samples: int = 16_384
+
+    def __post_init__(self) -> None:
+        check_count("samples", self.samples, least=REPLICATES)
+        if isinstance(self.model, type) or not (isinstance(self.model, Surrogate) or hasattr(self.model, "predict")):
+            raise InvalidValue(f"A fitter is an object such as Polynomial(), GP() or SVR(), but got {self.model!r}.")
+
+    def fit(self, inputs: Inputs, x: Array, y: Array, trainings: list[Indices]) -> Iterator[Fit]:
+        rng = np.random.default_rng(trainings[0][:32])  # the folds are random, so this follows the seed
+        batches = [inputs.sample_coordinates(self.samples // REPLICATES, "sobol", rng) for _ in range(REPLICATES)]
+        if isinstance(self.model, Surrogate):
+            x, batches = inputs.unit(x), [inputs.unit(batch) for batch in batches]
+        for rows in trainings:
+            function = self._learn(x[rows], y[rows])
+
+            def predict(wanted: Indices, function: Callable[[Array], Array] = function) -> Array:
+                return np.concatenate([function(x[chunk]) for chunk in np.array_split(wanted, len(wanted) // 4096 + 1)])
+
+            yield Fit(predict, np.array([function(batch).mean() for batch in batches]))
+
+    def _learn(self, x: Array, y: Array) -> Callable[[Array], Array]:
+        if not isinstance(self.model, Surrogate):
+            model = copy.deepcopy(self.model)
+            model.fit(x, y)
+            return lambda at: np.ravel(model.predict(at))
+        # A warp would fit the median, where the mean is wanted.
+        surrogate = replace(self.model, warp=False) if isinstance(self.model, GP | Forest) else self.model
+        most = _MOST_FOR_A_GP if isinstance(surrogate, GP) else len(y)
+        posterior = surrogate.fit(Data(Space([(0, 1)] * x.shape[1]), x[:most], y[:most]))
+        return lambda at: posterior.warp.inverse(posterior.predict(at)[0])

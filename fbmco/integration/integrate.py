@@ -1,0 +1,97 @@
+"""Draw samples, evaluate them, and estimate the mean."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from fbmco._checks import as_value, check_count, check_kind, check_option
+from fbmco._manners import own_numerics
+from fbmco._types import Array
+from fbmco.errors import EvaluationFailed, InvalidValue
+from fbmco.integration.bayesian import MOST_SAMPLES, bayesian_integral
+from fbmco.integration.estimate import Estimate
+from fbmco.integration.inputs import SAMPLINGS, Inputs, Sampling
+from fbmco.integration.stacked import LEAST_SAMPLES, as_fitters, stackmc
+
+
+def integrate(
+    f: Callable[[Any], Any],
+    distribution: Any,
+    n: int,
+    *,
+    method: Literal["stacked", "plain", "bayesian"] = "stacked",
+    sampling: Sampling = "independent",
+    proposal: Any = None,
+    fitters: Any = None,
+    executor: Executor | None = None,
+    seed: int | None = None,
+) -> Estimate:
+    """Estimate the mean of `f` under `distribution`, from `n` evaluations.
+
+    `f` takes one point: an array, or a number if the distribution is a single one of one variable.
+    With a `proposal` the points are drawn from it, which makes "plain" importance sampling.
+    `executor` evaluates them side by side. The other arguments are those of `stackmc`.
+    """
+    check_count("n", n, least=LEAST_SAMPLES)
+    check_option("method", method, ["stacked", "plain", "bayesian"])
+    check_option("sampling", sampling, SAMPLINGS)
+    if seed is not None:
+        check_count("seed", seed, least=0)
+    if method == "bayesian" and n > MOST_SAMPLES:
+        raise InvalidValue(f'The Bayesian method takes at most {MOST_SAMPLES} samples. Use method="stacked".')
+    if fitters is not None and method != "stacked":
+        raise InvalidValue(f'method="{method}" uses no fitters. Drop one of the two.')
+    inputs = Inputs(distribution)
+    source = inputs if proposal is None else Inputs(proposal)
+    if proposal is not None:
+        inputs.check_covered_by(source)
+    chosen = as_fitters(fitters, inputs) if method == "stacked" else []
+    x = source.sample(n, sampling, np.random.default_rng(seed))
+    y = evaluate_all(f, x, points_of(inputs, x), executor)
+    try:
+        estimate = stackmc(x, y, distribution, fitters=chosen, proposal=proposal, sampling=sampling)
+        if method != "bayesian":
+            return estimate
+        inside = np.isfinite(inputs.log_density(x))
+        with own_numerics():
+            value, stderr = bayesian_integral(inputs, inputs.coordinates(x[inside]), y[inside])
+        return replace(estimate, value=value, stderr=stderr, degrees_of_freedom=math.inf)
+    except Exception as error:
+        raise EvaluationFailed(f"The samples were evaluated, but the estimate failed: {error}", x, y) from error
+
+
+def points_of(inputs: Inputs, x: Array) -> list[Any]:
+    """Copies for a function to take, of integers if every input is."""
+    whole = all(marginal.discrete for marginal in inputs.marginals) and np.array_equal(x, np.rint(x))
+    points = x.astype(int if whole else float)
+    return points[:, 0].tolist() if inputs.scalar else list(points)
+
+
+def evaluate_all(f: Callable[[Any], Any], x: Array, points: Sequence[Any], executor: Executor | None) -> Array:
+    """A mean needs every value, so one failure stops it. What was evaluated is kept in the error."""
+    if not callable(f):
+        raise InvalidValue(f"f must be a function, but is {f!r}.")
+    if executor is not None:
+        check_kind("executor", executor, Executor, "ThreadPoolExecutor()")
+    futures = [executor.submit(f, point) for point in points] if executor else []
+    y = np.full(len(points), np.nan)
+    try:
+        for row, point in enumerate(points):
+            y[row] = as_value(futures[row].result() if futures else f(point))
+            if not math.isfinite(y[row]):
+                raise InvalidValue(f"its value is {y[row]}, which is not finite")
+    except Exception as error:
+        for later, future in reversed(list(enumerate(futures))):
+            if later > row and not future.cancel() and future.exception() is None and np.isreal(future.result()):
+                y[later] = future.result()
+        raise EvaluationFailed(f"f failed at {points[row]}: {error}.", x, y) from error
+    finally:
+        for future in futures:
+            future.cancel()
+    return y

@@ -1,0 +1,119 @@
+"""One uncertain input, and functions of it whose means are known to be 0."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from fbmco._types import Array, Mask
+from fbmco.errors import InvalidValue
+
+MOST_DEGREE = 12
+_MOST_LEVELS = 1_000_000
+_MOST_KURTOSIS = 1e5  # a term beyond this has its mass where no sample of a usual size goes
+
+
+class Marginal:
+    """A frozen SciPy distribution of one variable."""
+
+    def __init__(self, distribution: Any) -> None:
+        self.distribution = distribution
+        self.discrete = hasattr(distribution, "pmf")
+        self.uniform = getattr(getattr(distribution, "dist", None), "name", "") == "uniform"
+        if np.isnan(distribution.support()).any():
+            raise InvalidValue("A distribution has invalid parameters, such as a scale that is not positive.")
+
+    def log_density(self, x: Array) -> Array:
+        return self.distribution.logpmf(x) if self.discrete else self.distribution.logpdf(x)
+
+    def contains(self, x: Array) -> Mask:
+        low, high = self.distribution.support()
+        slack = 1e-12 * np.abs(x)  # a bound is loc + scale, which is rounded
+        return self.distribution.pmf(x) > 0 if self.discrete else (x >= low - slack) & (x <= high + slack)
+
+    def quantile_of(self, x: Array) -> Array:
+        return self.distribution.cdf(x) - (self.distribution.pmf(x) / 2 if self.discrete else 0)
+
+    def unit(self, x: Array) -> Array:
+        """For a surrogate: the quantile if uniform or discrete, and otherwise normal about 0.5 with spread 0.25."""
+        quantile = self.quantile_of(x)
+        return quantile if self.uniform or self.discrete else 0.5 + special.ndtri(quantile.clip(1e-15, 1 - 1e-15)) / 4
+
+    @cached_property
+    def quadrature(self) -> tuple[Array, Array]:
+        """Nodes and weights that give expectations to nearly full precision."""
+        distribution = self.distribution
+        if not self.discrete:
+            # Tanh-sinh in the quantile, on each side of the median, where a density may have a kink.
+            steps = np.arange(-3.5, 3.5, 1 / 32)
+            stretched = math.pi * np.sinh(steps)
+            tails, weights = special.expit(stretched) / 2, np.cosh(steps) / (1 + np.cosh(stretched))
+            nodes, weights = np.r_[distribution.ppf(tails), distribution.isf(tails)], np.r_[weights, weights]
+        elif (listed := getattr(getattr(distribution, "dist", distribution), "xk", None)) is not None:
+            nodes = listed + (distribution.support()[0] - listed.min())
+            weights = distribution.pmf(nodes)
+        else:
+            low, high = distribution.ppf([1e-15, 1 - 1e-15])
+            if not high - low < _MOST_LEVELS:
+                raise InvalidValue(f"A discrete input has over {_MOST_LEVELS:,} likely values. Use a continuous one.")
+            weights = distribution.pmf(nodes := np.arange(low, high + 1))
+        kept = np.isfinite(nodes) & (weights > 0)
+        return nodes[kept].astype(float), weights[kept] / weights[kept].sum()
+
+    @property
+    def levels(self) -> float:
+        return len(self.quadrature[0]) if self.discrete else math.inf
+
+    @property
+    def most_degree(self) -> int:
+        return len(self._recurrence[1])
+
+    def polynomials(self, x: Array, degree: int) -> Array:
+        """Orthonormal polynomials of degree 1 to `degree`, (degree, n)."""
+        in_quantiles, steps = self._recurrence
+        x = self.quantile_of(x) if in_quantiles else x
+        rows, last_norm = [np.zeros(len(x)), np.ones(len(x))], 0.0
+        for centre, norm in steps[:degree]:
+            rows.append(((x - centre) * rows[-1] - last_norm * rows[-2]) / norm)
+            last_norm = norm
+        return np.reshape(rows[2:], (-1, len(x)))
+
+    def cosines(self, x: Array, count: int) -> Array:
+        """Half-waves over the quantile, which suit functions that are not periodic, (count, n)."""
+        frequencies = math.pi * np.arange(1, count + 1)[:, None]
+        waves = math.sqrt(2) * np.cos(frequencies * self.quantile_of(x))
+        if not self.discrete:
+            return waves
+        nodes, weights = self.quadrature
+        return waves - (math.sqrt(2) * np.cos(frequencies * self.quantile_of(nodes)) @ weights)[:, None]
+
+    def contrasts(self, x: Array) -> Array:
+        """Each level against those above it, orthonormal, (levels - 1, n). For a fair bit this is ±1."""
+        nodes, weights = self.quadrature
+        own, above = weights[:-1, None], np.cumsum(weights[::-1])[::-1][1:, None]
+        contrast = (x > nodes[:-1, None]) / above - (x == nodes[:-1, None]) / own
+        return contrast / np.sqrt(1 / own + 1 / above)
+
+    @cached_property
+    def _recurrence(self) -> tuple[bool, list[tuple[float, float]]]:
+        """Stieltjes's three-term recurrence; in the quantile if the tails are too heavy even for a line."""
+        nodes, weights = self.quadrature
+        for in_quantiles in (False, True):
+            x, steps = self.quantile_of(nodes) if in_quantiles else nodes, list[tuple[float, float]]()
+            before, last, norm = np.zeros(len(x)), np.ones(len(x)), 0.0
+            with np.errstate(all="ignore"):
+                while len(steps) < min(MOST_DEGREE, self.levels - 1):
+                    centre = float(weights @ (x * last**2))
+                    following = (x - centre) * last - norm * before
+                    norm = math.sqrt(weights @ following**2)
+                    before, last = last, following / norm
+                    if not weights @ last**4 < _MOST_KURTOSIS:
+                        break
+                    steps.append((centre, norm))
+            if steps:
+                break
+        return in_quantiles, steps

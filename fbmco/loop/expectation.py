@@ -1,0 +1,145 @@
+"""Minimising an expectation over uncertain inputs (Wolpert and Rajnarayan, 2007, §2 and §6)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from fbmco._checks import check_count, check_option
+from fbmco._manners import own_numerics
+from fbmco._types import Array, Params, Rng
+from fbmco.errors import EvaluationFailed, InvalidValue, NoResult, SpaceExhausted
+from fbmco.integration.corrections import Correction, fit_correction
+from fbmco.integration.inputs import SAMPLINGS, Inputs, Sampling
+from fbmco.integration.integrate import evaluate_all, points_of
+from fbmco.loop.loop import BOLoop
+from fbmco.mco.validation import bootstrap_counts
+from fbmco.space import Space
+from fbmco.space.space import SpaceLike, as_space
+
+_REFIT_AT = (0.4, 0.65, 0.85)  # shares of the budget
+_PATIENCE = 5
+
+
+@dataclass(frozen=True)
+class ExpectationResult:
+    params: Params
+    value: float  # the estimated expectation there
+    stderr: float  # of the plain average over the common samples, which bounds that of `value`
+    nfev: int
+    weight: float  # of the fit: 0 for naive and bagged, 1 for fit-based, and learned for stacked
+
+
+def minimize_expectation(
+    f: Callable[[Any, Any], Any],
+    space: SpaceLike,
+    distribution: Any,
+    budget: int,
+    *,
+    method: Literal["stacked", "fit-based", "bagged", "naive"] = "stacked",
+    samples: int | None = None,
+    sampling: Sampling = "latin-hypercube",
+    executor: Executor | None = None,
+    seed: int | None = None,
+) -> ExpectationResult:
+    """Find the params with the least mean of `f(params, w)` over `w` from `distribution`, in `budget` calls.
+
+    Every candidate is evaluated at the same `samples` values of `w`, by default about √budget / 2.
+    "naive" minimises the average over those, and "bagged" averages the minimisers over resamples.
+    "fit-based" corrects the average by a GP of params and `w` together, and "stacked" by as much of
+    that correction as held-out samples bear out.
+    """
+    check_option("method", method, ["stacked", "fit-based", "bagged", "naive"])
+    check_option("sampling", sampling, SAMPLINGS)
+    check_count("budget", budget, least=16)
+    samples = max(round(math.sqrt(budget) / 2), 4) if samples is None else samples
+    check_count("samples", samples, least=4)
+    if (candidates := budget // samples) < 4:
+        raise InvalidValue(f"budget={budget} pays for only {candidates} candidates. Raise it, or lower samples.")
+    space, inputs = as_space(space), Inputs(distribution)
+    loop = BOLoop(space, seed=seed, noisy=False, budget=candidates)
+    rng = np.random.default_rng([loop.seed, 2])
+    table = _Table(f, space, inputs, inputs.sample(samples, sampling, rng), executor)
+    correction, refits = Correction(), {round(share * candidates) for share in _REFIT_AT}
+
+    def refit() -> Correction:
+        if method in ("naive", "bagged") or len(table.rows) < 2:
+            return Correction()
+        with own_numerics():
+            return fit_correction(space, table.x, inputs, table.w, np.array(table.rows), method == "stacked", rng)
+
+    for index in range(candidates - (method == "bagged")):
+        if index in refits and (correction := refit()).weight:
+            for number, value in zip(table.numbers, table.means + correction(table.x), strict=True):
+                loop.correct(number, value)
+        try:
+            trial = loop.ask()
+        except SpaceExhausted:
+            break
+        mean = table.add(trial.number, trial.params)
+        loop.tell(trial, mean + correction(space.encode([trial.params]))[0])
+    if not table.rows:
+        raise NoResult("f failed for every candidate.") from table.error
+    correction = refit()
+    best = int(np.argmin(table.means + correction(table.x)))
+    if method == "bagged" and (params := _bagged(table, rng)) and math.isfinite(table.add(candidates, params)):
+        best = len(table.rows) - 1
+    value = table.means[best] + correction(table.x[[best]])[0]
+    stderr = table.rows[best].std(ddof=1) / math.sqrt(samples)
+    return ExpectationResult(table.params[best], float(value), float(stderr), table.calls, correction.weight)
+
+
+class _Table:
+    """The values of each candidate that succeeded, at the common samples."""
+
+    def __init__(self, f: Any, space: Space, inputs: Inputs, w: Array, executor: Executor | None) -> None:
+        self.f, self.space, self.inputs, self.w, self.executor = f, space, inputs, w, executor
+        self.rows: list[Array] = []
+        self.params: list[Params] = []
+        self.numbers: list[int] = []
+        self.calls = 0
+        self.error: Exception | None = None
+
+    @property
+    def x(self) -> Array:
+        return self.space.encode(self.params)
+
+    @property
+    def means(self) -> Array:
+        return np.mean(self.rows, axis=1)
+
+    def add(self, number: int, params: Params) -> float:
+        """Evaluate a candidate. It fails, and its mean is NaN, if any of its samples does."""
+        self.calls += len(self.w)
+        try:
+            call = partial(_call, self.f, self.space.argument(params))
+            self.rows.append(evaluate_all(call, self.w, points_of(self.inputs, self.w), self.executor))
+        except EvaluationFailed as error:
+            self.error = error
+            if not self.rows and number >= _PATIENCE:
+                raise
+            return math.nan
+        self.params.append(params)
+        self.numbers.append(number)
+        return float(self.rows[-1].mean())
+
+
+def _call(f: Any, params: Any, w: Any) -> Any:
+    return f(params.copy(), w)
+
+
+def _bagged(table: _Table, rng: Rng) -> Params | None:
+    """The average of the resamples' minimisers, among those in the basin of the most frequent."""
+    space, x = table.space, table.x
+    winners = (np.array(table.rows) @ bootstrap_counts(len(table.w), 200, rng).T).argmin(axis=0)
+    favourite = x[np.bincount(winners).argmax()]
+    apart = np.abs(x[winners] - favourite)
+    near = (apart.max(axis=1) < 0.3) & ~apart[:, space.unordered].any(axis=1)
+    point = space.snap(x[winners[near]].mean(axis=0, keepdims=True))
+    return space.decode(point)[0] if space.feasible(point)[0] else None
