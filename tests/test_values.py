@@ -111,9 +111,9 @@ def test_scalars_in_other_wrappers_are_numbers(value):
 @pytest.mark.parametrize(
     ("broken", "origin"),
     [
-        ([(GP, "fit")], "forest fallback"),
+        ([(GPPosterior, "__init__")], "forest fallback"),
         ([(GPPosterior, "predict")], "forest fallback"),
-        ([(GP, "fit"), (Forest, "fit")], "random fallback"),
+        ([(GPPosterior, "__init__"), (Forest, "fit")], "random fallback"),
     ],
 )
 @pytest.mark.parametrize("strategy", ["auto", BayesianOptimization(GP(), fb.acquisition.KnowledgeGradient())])

@@ -17,7 +17,7 @@ from fbmco._types import Array, Rng
 from fbmco.acquisition.scores import Acquisition, Score
 from fbmco.errors import InvalidValue
 from fbmco.space import sample
-from fbmco.surrogates import GPPosterior, Posterior, features
+from fbmco.surrogates import GPPosterior, Posterior
 
 _CANDIDATES = 512
 _BATCH = 64  # BoTorch copies the model for each point of a batch, so large ones fill the memory
@@ -37,7 +37,7 @@ class Adapter(Acquisition):
             from botorch.acquisition import OneShotAcquisitionFunction
 
         space, seed = posterior.data.space, int(rng.integers(2**31))
-        candidates = torch.tensor(features(space, np.vstack([posterior.data.x, sample(space, _CANDIDATES, rng)])))
+        candidates = torch.tensor(posterior.inputs(np.vstack([posterior.data.x, sample(space, _CANDIDATES, rng)])))
         best = candidates[int(posterior.predict(posterior.data.x)[0].argmin())]
         with _own_torch_state(seed):
             function = self._function(posterior.to_botorch(negate=True), candidates)
@@ -45,7 +45,7 @@ class Adapter(Acquisition):
 
         def score(x: Array) -> Array:
             with _own_torch_state(seed), torch.no_grad():
-                batches = torch.tensor(features(space, x))[:, None].split(_BATCH)
+                batches = torch.tensor(posterior.inputs(x))[:, None].split(_BATCH)
                 return torch.cat([_one_shot(function, b, best) if one_shot else function(b) for b in batches]).numpy()
 
         return score

@@ -14,7 +14,7 @@ from fbmco.acquisition.scores import Score
 from fbmco.space import Space
 
 _STEP = 1e-6
-_ITERATIONS = 20
+_ITERATIONS = 12
 
 
 def ascend(score: Score, space: Space, starts: Array) -> Array:
@@ -91,6 +91,6 @@ def _within_linear(score: Score, space: Space, start: Array, free: Mask) -> Arra
         method="SLSQP",
         bounds=optimize.Bounds(np.zeros(len(low)), 1.0),
         constraints=[constraint(r) for r in (moving & system.equalities, moving & ~system.equalities) if r.any()],
-        options={"maxiter": _ITERATIONS},
+        options={"maxiter": 2 * _ITERATIONS},
     ).x
     return end if np.isfinite(end).all() else start

@@ -67,9 +67,4 @@ def predict(history: History, strategy: Strategy, memory: Memory, x: Array) -> t
 
 
 def _is_noisy(history: History) -> bool:
-    if history.noisy is not None:
-        return history.noisy
-    try:
-        return looks_noisy(history.data())
-    except Exception:  # whatever broke the GP must not cost the user the result
-        return False
+    return looks_noisy(history.data()) if history.noisy is None else history.noisy

@@ -1,5 +1,6 @@
 """Ways to choose the next points, one file a method."""
 
+from fbmco.strategies.auto import Auto
 from fbmco.strategies.base import Proposal, Strategy
 from fbmco.strategies.bayesian import BayesianOptimization
 from fbmco.strategies.cross_entropy import CrossEntropy
@@ -8,6 +9,7 @@ from fbmco.strategies.history import History
 from fbmco.strategies.immediate import ImmediateSampling
 
 __all__ = [
+    "Auto",
     "BayesianOptimization",
     "CrossEntropy",
     "FitBasedSampling",

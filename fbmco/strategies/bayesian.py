@@ -16,6 +16,7 @@ from fbmco.acquisition import (
     MultiStart,
 )
 from fbmco.acquisition.adapter import Adapter
+from fbmco.acquisition.scores import log_expected_improvement
 from fbmco.errors import InvalidValue
 from fbmco.strategies.base import Proposal, Strategy
 from fbmco.strategies.history import History
@@ -52,11 +53,12 @@ class BayesianOptimization(Strategy):
         screen = Screen(history, memory)
 
         def choose(posterior: Posterior) -> Proposal:
-            informed = posterior.believing(history.x[history.pending | history.failed])
+            hints = leaders(posterior)
+            informed = posterior.believing(history.unsettled_near(hints[0], most=256))
             score = screen.guard(self._acquisition(posterior).scorer(informed, rng))
-            point = screen.best(*self.maximizer.search(score, history.space, leaders(posterior), rng), rng)
+            point = screen.best(*self.maximizer.search(score, history.space, hints, rng), rng)
             remembered = {"model": posterior.memory, **screen.memory}
-            return Proposal(point, "", remembered, expected_gain=expected_gain(posterior, point, rng))
+            return Proposal(point, "", remembered, expected_gain=expected_gain(posterior, point))
 
         chosen, origin, trouble = with_fallback(self.surrogate, history.data(memory.get("model")), choose)
         return replace(chosen or Proposal(history.random_points(1, rng), ""), origin=origin, trouble=trouble)
@@ -75,8 +77,8 @@ def leaders(posterior: Posterior) -> Array:
     return data.x[np.r_[order[0], order[0], order[:4]]]
 
 
-def expected_gain(posterior: Posterior, point: Array, rng: Rng) -> float:
+def expected_gain(posterior: Posterior, point: Array) -> float:
     """The expected improvement at a point, in the objective's units."""
-    best = posterior.predict(leaders(posterior)[:1])[0]
-    gain = np.exp(AugmentedExpectedImprovement(0.0).scorer(posterior, rng)(point))
+    mean, variance = posterior.predict(np.vstack([point, leaders(posterior)[:1]]))
+    best, gain = mean[1:], np.exp(log_expected_improvement(mean[1:] - mean[:1], np.sqrt(variance[:1])))
     return float((posterior.warp.inverse(best) - posterior.warp.inverse(best - gain))[0])

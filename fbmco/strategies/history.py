@@ -65,6 +65,11 @@ class History:
         rows, hint = self.usable, warm_start if isinstance(warm_start, dict) else {}
         return Data(self.space, self.x[rows], self.y[rows], self.stderr[rows], self.noisy, hint)
 
+    def unsettled_near(self, point: Array, most: int = 64) -> Array:
+        """Pending and failed points, which a model should believe to be poor. Only the nearest, to bound the cost."""
+        x = self.x[self.pending | self.failed]
+        return x if len(x) <= most else x[np.argsort(np.sum((x - point) ** 2, axis=1), kind="stable")[:most]]
+
     def worth_trying(self, x: Array) -> Mask:
         """Under noise any point is; otherwise only a new one."""
         return np.ones(len(x), dtype=bool) if self.noisy else is_new(x, self.seen)

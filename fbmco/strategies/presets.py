@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from fbmco.strategies.auto import Auto
 from fbmco.strategies.base import Strategy
 from fbmco.strategies.bayesian import BayesianOptimization
 from fbmco.strategies.cross_entropy import CrossEntropy
@@ -10,7 +11,7 @@ from fbmco.strategies.immediate import ImmediateSampling
 from fbmco.surrogates import GP, Forest
 
 PRESETS: dict[str, Strategy] = {
-    "auto": BayesianOptimization(),
+    "auto": Auto(),
     "gp": BayesianOptimization(GP()),
     "forest": BayesianOptimization(Forest()),
     "fit-based": FitBasedSampling(),

@@ -12,6 +12,7 @@ from fbmco.surrogates import GP, Data, Forest, features
 from fbmco.surrogates.choice import choose_surrogate, with_fallback
 
 ELBOW_ROOM = 0.03  # a point this near a pending one, in the cube, would tell us the same thing
+_REMEMBERED = 300  # the latest trials, which lie where the search now is
 
 
 class Screen:
@@ -21,7 +22,7 @@ class Screen:
         self._history, self._success = history, None
         self.memory: Memory = {}
         if history.failed.any() and history.usable.any():
-            rows, hint = history.usable | history.failed, memory.get("failures", {})
+            rows, hint = np.flatnonzero(history.usable | history.failed)[-_REMEMBERED:], memory.get("failures", {})
             data = Data(
                 history.space,
                 history.x[rows],
@@ -34,7 +35,7 @@ class Screen:
         if self._success is not None:
             self.memory = {"failures": self._success.memory}
             # Relative to the points that did succeed, so that random crashes rule nothing out.
-            self._bar = 0.8 * float(np.median(self._chance(history.x[history.usable])))
+            self._bar = 0.8 * float(np.median(self._chance(history.x[history.usable][-_REMEMBERED:])))
 
     def shortfall(self, x: Array) -> Array:
         """How far the chance of success is below the bar; 0 where it is not."""

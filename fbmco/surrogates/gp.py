@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from botorch.models import SingleTaskGP
 
 _MOST_TO_LEARN_FROM = 300  # more values barely move the hyperparameters, and cost n^3
-_COLD_START_EVERY = 8  # a warm start alone can stay in a poor optimum for good
 
 
 @dataclass(frozen=True)
@@ -48,16 +47,9 @@ class GP(Surrogate):
             raise InvalidValue(f"kernel must be a name or a GPyTorch kernel, but is {self.kernel!r}.")
 
     def fit(self, data: Data) -> GPPosterior:
-        kernel = self._kernel(data)
-        nugget = data.noisy is not False if self.nugget is None else self.nugget
-        likelihood = Likelihood(thinned(data), kernel, nugget, self.warp)
-        warm = _usable(data.warm_start.get("hyperparameters"), likelihood)
-        fits = [] if warm is None else [likelihood.minimize(warm, 15)]
-        if warm is None or len(data) % _COLD_START_EVERY == 0:
-            fits.append(likelihood.minimize(likelihood.start, 50))
-        loss, vector = min(fits, key=lambda fit: fit[0])
-        warp, memory = likelihood.warp(vector), {"hyperparameters": vector.tolist(), "loss": loss}
-        return GPPosterior(data.warped(warp), warp, kernel, vector[:-2], likelihood.nugget(vector), memory)
+        return fit_gp(
+            data, self._kernel(data), data.noisy is not False if self.nugget is None else self.nugget, self.warp
+        )
 
     def _kernel(self, data: Data) -> Kernel:
         if isinstance(self.kernel, str):
@@ -66,6 +58,20 @@ class GP(Surrogate):
             from fbmco.surrogates.gpytorch_models import UserKernel
 
         return UserKernel(self.kernel, len(owners(data.space)))
+
+
+def fit_gp(data: Data, kernel: Kernel, nugget: bool, warp: bool) -> GPPosterior:
+    likelihood = Likelihood(thinned(data), kernel, nugget, warp)
+    warm = _usable(data.warm_start.get("hyperparameters"), likelihood)
+    age = 1 if warm is None else data.warm_start.get("age", 0) + 1
+    # A few steps are enough, as the next fit goes on from there. A warm start alone can stay in a poor
+    # optimum for good, so the search also starts afresh whenever its age has doubled.
+    fits = [] if warm is None else [likelihood.minimize(warm, 6)]
+    if warm is None or (age >= 8 and age.bit_count() == 1):
+        fits.append(likelihood.minimize(likelihood.start, 50))
+    loss, vector = min(fits, key=lambda fit: fit[0])
+    fitted, memory = likelihood.warp(vector), {"hyperparameters": vector.tolist(), "loss": loss, "age": age}
+    return GPPosterior(data.warped(fitted), fitted, kernel, vector[:-2], likelihood.nugget(vector), memory)
 
 
 class GPPosterior(Posterior):
@@ -77,13 +83,17 @@ class GPPosterior(Posterior):
         typical = nugget + JITTER if np.isnan(data.stderr).any() else float(np.median(noise))
         super().__init__(data, warp, typical, memory)
         self.kernel, self.theta, self.nugget = kernel, theta, nugget
-        self._features = features(data.space, data.x)
-        self.factor = Factor(kernel.cross(theta, self._features, self._features), noise, data.y)
+        self._inputs = self.inputs(data.x)
+        self.factor = Factor(kernel.cross(theta, self._inputs, self._inputs), noise, data.y)
         self._root = self.factor.inverse_root()
 
+    def inputs(self, x: Array) -> Array:
+        """Points as the kernel, and the BoTorch model, take them."""
+        return self.kernel.embed(features(self.data.space, x))
+
     def predict(self, x: Array) -> tuple[Array, Array]:
-        a = features(self.data.space, x)
-        cross = self.kernel.cross(self.theta, a, self._features)
+        a = self.inputs(x)
+        cross = self.kernel.cross(self.theta, a, self._inputs)
         explained = cross @ self._root.T
         variance = self.kernel.diagonal(self.theta, a) - np.einsum("ij,ij->i", explained, explained)
         return self.factor.mean + cross @ self.factor.weights, np.maximum(variance, 1e-4 * JITTER)
@@ -93,15 +103,15 @@ class GPPosterior(Posterior):
         space, factor = self.data.space, self.factor
 
         def anchors() -> Array:
-            return np.vstack([self._features, features(space, sample(space, 512, rng))])
+            return np.vstack([self._inputs, self.inputs(sample(space, 512, rng))])
 
         prior = self.kernel.draw_prior(self.theta, anchors, count, rng)
-        observed = prior(self._features) + np.sqrt(factor.noise) * rng.standard_normal((count, len(self.data)))
+        observed = prior(self._inputs) + np.sqrt(factor.noise) * rng.standard_normal((count, len(self.data)))
         weights = factor.weights - factor.solve(observed.T).T
 
         def oracles(x: Array) -> Array:
-            a = features(space, x)
-            return factor.mean + prior(a) + weights @ self.kernel.cross(self.theta, a, self._features).T
+            a = self.inputs(x)
+            return factor.mean + prior(a) + weights @ self.kernel.cross(self.theta, a, self._inputs).T
 
         return oracles
 
@@ -109,7 +119,7 @@ class GPPosterior(Posterior):
         return GPPosterior(data, self.warp, self.kernel, self.theta, self.nugget, self.memory)
 
     def to_botorch(self, *, negate: bool = False) -> SingleTaskGP:
-        """This posterior as a BoTorch model of `features`, in model units.
+        """This posterior as a BoTorch model of `inputs(x)`, in model units.
 
         BoTorch maximises, so its acquisitions want `negate=True`.
         """
@@ -118,7 +128,7 @@ class GPPosterior(Posterior):
 
         sign, module = -1 if negate else 1, self.kernel.to_gpytorch(self.theta)
         mean, noise = sign * self.factor.mean, self.factor.noise
-        return botorch_model(self._features, sign * self.data.y, noise, mean, module)
+        return botorch_model(self._inputs, sign * self.data.y, noise, mean, module)
 
 
 def thinned(data: Data) -> Data:

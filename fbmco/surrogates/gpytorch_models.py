@@ -13,7 +13,7 @@ import torch
 from botorch.models import SingleTaskGP
 from botorch.settings import validate_input_scaling
 from gpytorch.constraints import Positive
-from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import MaternKernel, PolynomialKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.priors import NormalPrior
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
@@ -22,6 +22,7 @@ from fbmco._types import Array, Rng
 from fbmco.errors import InvalidValue
 from fbmco.surrogates.base import Oracles
 from fbmco.surrogates.kernels import Stationary
+from fbmco.surrogates.trend import WithTrends
 
 
 def tensor(values: Any) -> torch.Tensor:
@@ -30,7 +31,7 @@ def tensor(values: Any) -> torch.Tensor:
 
 def stationary_module(kernel: Stationary, theta: Array) -> ScaleKernel:
     """A built-in kernel with its priors, which are normal in the logarithms."""
-    shape = {"ard_num_dims": len(kernel.owners)}
+    shape = {"ard_num_dims": len(kernel.owners), "active_dims": range(len(kernel.owners))}
     base = RBFKernel(**shape) if math.isinf(kernel.smoothness) else MaternKernel(kernel.smoothness, **shape)
     module = ScaleKernel(base).double()
     base.lengthscale, module.outputscale = tensor(np.exp(theta[kernel.owners])), tensor(np.exp(theta[-1]))
@@ -40,11 +41,22 @@ def stationary_module(kernel: Stationary, theta: Array) -> ScaleKernel:
         NormalPrior(tensor(kernel.start[:-1]), tensor(kernel.widths[:-1])),
         lambda m: m.lengthscale[..., first_columns].log(),
     )
-    module.register_prior(
-        "log_outputscale_prior",
-        NormalPrior(tensor(kernel.start[-1]), tensor(kernel.widths[-1])),
-        lambda m: m.outputscale.log(),
-    )
+    return _with_variance_prior(module, kernel.start[-1], kernel.widths[-1])
+
+
+def trend_module(kernel: WithTrends, theta: Array) -> Any:
+    total = stationary_module(kernel.base, theta[: kernel.split])
+    for index, (trend, columns) in enumerate(zip(kernel.trends, kernel.columns, strict=True), kernel.split):
+        polynomial = PolynomialKernel(trend.power, active_dims=range(columns.start, columns.stop))
+        module = ScaleKernel(polynomial).double()
+        polynomial.offset, module.outputscale = tensor(1e-300), tensor(np.exp(theta[index]))
+        total = total + _with_variance_prior(module, kernel.start[index], kernel.width)
+    return total
+
+
+def _with_variance_prior(module: ScaleKernel, centre: float, width: float) -> ScaleKernel:
+    prior = NormalPrior(tensor(centre), tensor(width))
+    module.register_prior("log_outputscale_prior", prior, lambda m: m.outputscale.log())
     return module
 
 
@@ -81,10 +93,16 @@ class UserKernel:
         # Under softplus these raw values are 3e-4 and 100, beyond any use on the unit cube.
         self.bounds = np.c_[np.minimum(self.start, -8.0), np.maximum(self.start, 100.0)]
 
-    def gram(self, theta: Array, a: Array) -> tuple[Array, Callable[[Array], Array]]:
-        with torch.enable_grad():
-            gram = self._at(theta)(tensor(a)).to_dense()
-        return gram.detach().numpy(), lambda outer: self._gradient(gram, tensor(outer))
+    def embed(self, a: Array) -> Array:
+        return a
+
+    def gram(self, a: Array) -> Callable[[Array], tuple[Array, Callable[[Array], Array]]]:
+        def at(theta: Array) -> tuple[Array, Callable[[Array], Array]]:
+            with torch.enable_grad():
+                gram = self._at(theta)(tensor(a)).to_dense()
+            return gram.detach().numpy(), lambda outer: self._gradient(gram, tensor(outer))
+
+        return at
 
     def cross(self, theta: Array, a: Array, b: Array) -> Array:
         with torch.no_grad():

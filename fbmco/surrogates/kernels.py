@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -27,8 +28,11 @@ class Kernel(Protocol):
     start: Array
     bounds: Array  # (len(theta), 2)
 
-    def gram(self, theta: Array, a: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """K(a, a), and the function that turns a loss's gradient in K into its gradient in theta."""
+    def embed(self, a: Array) -> Array:
+        """Features as the inputs that the other methods take."""
+
+    def gram(self, a: Array) -> Callable[[Array], tuple[Array, Callable[[Array], Array]]]:
+        """A function of theta that gives K(a, a), and turns a loss's gradient in K into its gradient in theta."""
 
     def cross(self, theta: Array, a: Array, b: Array) -> Array: ...
 
@@ -46,16 +50,22 @@ class Kernel(Protocol):
 class Stationary:
     """A scaled Matérn or RBF kernel. `theta` is each parameter's log lengthscale, then the log variance."""
 
-    def __init__(self, smoothness: float, owners: Indices) -> None:
+    def __init__(self, smoothness: float, owners: Indices, variance_width: float = 2.0) -> None:
         self.smoothness, self.owners = smoothness, owners
         dim = int(owners[-1]) + 1
         # Distances in the cube grow as sqrt(d), and so must lengthscales (Hvarfner et al., 2024).
         self.start = np.r_[np.full(dim, math.log(0.25 * math.sqrt(dim))), 0.0]
-        self.widths = np.r_[np.full(dim, 1.0), 2.0]
+        self.widths = np.r_[np.full(dim, 1.0), variance_width]
         self.bounds = self.start[:, None] + 6 * np.outer(self.widths, [-1, 1])
 
-    def gram(self, theta: Array, a: Array) -> tuple[Array, Callable[[Array], Array]]:
-        scaled = (a - a[0]) * np.exp(-theta[self.owners])
+    def embed(self, a: Array) -> Array:
+        return a
+
+    def gram(self, a: Array) -> Callable[[Array], tuple[Array, Callable[[Array], Array]]]:
+        return partial(self._gram, a - a[0])
+
+    def _gram(self, a: Array, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
+        scaled = a * np.exp(-theta[self.owners])
         variance = math.exp(theta[-1])
         squares = _squared_distances(scaled, scaled)
         correlation = self._correlation(squares)

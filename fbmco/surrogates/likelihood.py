@@ -14,14 +14,14 @@ from fbmco.surrogates.features import features
 from fbmco.surrogates.kernels import Kernel
 from fbmco.surrogates.warp import Warp
 
-JITTER = 1e-8  # the least noise variance, in model units
+JITTER = 1e-10  # the least noise variance, in model units
 
 
 class Factor:
     """The Cholesky factor of K + diag(noise), with the most likely constant mean of `y`."""
 
     def __init__(self, gram: Array, noise: Array, y: Array) -> None:
-        for extra in (0.0, 1e-10, 1e-8, 1e-6):
+        for extra in (0.0, 1e-13, 1e-10, 1e-7):
             self.noise = noise + extra * gram.diagonal()
             self.lower, failed = lapack.dpotrf(gram + np.diag(self.noise), lower=True, overwrite_a=True)
             if not failed:
@@ -47,11 +47,12 @@ class Likelihood:
 
     def __init__(self, data: Data, kernel: Kernel, nugget: bool, warp: bool) -> None:
         self.data, self.kernel, self.has_nugget, self.has_warp = data, kernel, nugget, warp
-        self._features = features(data.space, data.x)
+        self._gram = kernel.gram(kernel.embed(features(data.space, data.x)))
         self._linear = Warp.fit(data.y)
         self._unknown = np.isnan(data.stderr)
+        self._last: tuple[Array, Array, float] | None = None
         # Known noise is rarely tiny; where it is merely possible, the prior reaches down to none.
-        centre, width = (math.log(0.03), 2.0) if data.noisy else (math.log(1e-4), 4.0)
+        centre, width = (math.log(0.03), 2.0) if data.noisy else (math.log(1e-6), 5.0)
         self._centres, self._widths = np.array([centre, 1.0]), np.array([width, 2.0])
         # A search that starts with too little noise explains it away with short lengthscales.
         self.start = np.r_[kernel.start, math.log(0.03), self._centres[1]]
@@ -65,7 +66,7 @@ class Likelihood:
 
     def __call__(self, vector: Array) -> tuple[float, Array]:
         y, noise, log_jacobian = self._in_model_units(vector)
-        gram, kernel_gradient = self.kernel.gram(vector[:-2], self._features)
+        gram, kernel_gradient = self._gram(vector[:-2])
         factor = Factor(gram, noise, y)
         loss = (y - factor.mean) @ factor.weights / 2 + np.log(factor.lower.diagonal()).sum() - log_jacobian
 
@@ -89,10 +90,14 @@ class Likelihood:
         return descend(self, start, self.bounds, first_step=0.5, tolerance=0.03, iterations=iterations)
 
     def _in_model_units(self, vector: Array) -> tuple[Array, Array, float]:
-        warp = self.warp(vector)
-        slope = warp.slope(self.data.y)
-        noise = noise_variances(self.data.stderr * slope, self.nugget(vector))
-        return warp.forward(self.data.y), noise, float(np.log(slope * warp.scale).sum())
+        """The values, their noise variances, and the log Jacobian of the warp."""
+        if self.has_warp or self._last is None:
+            warp = self.warp(vector)
+            slope = warp.slope(self.data.y)
+            own = noise_variances(self.data.stderr * slope, 0.0)
+            self._last = warp.forward(self.data.y), own, float(np.log(slope * warp.scale).sum())
+        y, own, log_jacobian = self._last
+        return y, own + self.nugget(vector) * self._unknown, log_jacobian
 
 
 def noise_variances(stderr: Array, nugget: float) -> Array:

@@ -17,7 +17,11 @@ def looks_noisy(data: Data) -> bool:
     A rugged exact function can look noisy too. Only a replicate tells the two apart.
     """
     data = replace(thinned(data), noisy=None)
-    smoothing = GP(nugget=True).fit(data)
-    if smoothing.noise < _MATERIAL:
+    try:
+        smoothing = GP(nugget=True).fit(data)
+        return (
+            smoothing.noise > _MATERIAL
+            and GP(nugget=False).fit(data).memory["loss"] > smoothing.memory["loss"] + _DECISIVE
+        )
+    except Exception:  # whatever broke the GP must not cost the user a trial or the result
         return False
-    return bool(GP(nugget=False).fit(data).memory["loss"] - smoothing.memory["loss"] > _DECISIVE)

@@ -1,0 +1,135 @@
+"""The default's local step: fit-based sampling around the best trial."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fbmco._types import Array, Indices, Memory, Rng
+from fbmco.acquisition import ExpectedImprovement
+from fbmco.acquisition.ascent import ascend
+from fbmco.acquisition.scores import Score
+from fbmco.space import Space
+from fbmco.strategies.base import Proposal
+from fbmco.strategies.bayesian import expected_gain
+from fbmco.strategies.history import History
+from fbmco.strategies.screening import Screen
+from fbmco.surrogates import Data, Posterior
+from fbmco.surrogates.choice import with_fallback
+from fbmco.surrogates.rivals import MOST_VALUES, Rivals, plain_axes
+
+LOCAL = "local"
+_FICTITIOUS = 1000
+_ELITE = 0.15  # a fictitious sample's weight falls by e over this share of the ranks
+_RATE = 0.25  # how far q's shape moves in a step; a faster one chases the model's errors
+_REACH = 0.7  # below 1, so that steps which fail crowd the centre and the reach shrinks
+_CONVERGED = 1e-6  # of the cube; differences in value below this are rounding
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    """The search distribution q: a Gaussian on the best point, whose `shape` has determinant 1."""
+
+    space: Space
+    centre: Array
+    shape: Array
+    reach: float
+
+    @functools.cached_property
+    def _root(self) -> Array:
+        return _power(self.shape, 0.5)
+
+    def points(self, offsets: Array) -> Array:
+        """Snapped points for whitened offsets along the plain axes, in units of the reach."""
+        x = np.tile(self.centre, (len(offsets), 1))
+        x[:, plain_axes(self.space)] += self.reach * offsets @ self._root
+        return self.space.snap(x)
+
+    def reshaped(self, posterior: Posterior, rng: Rng) -> Neighbourhood:
+        """Part of the way to the spread of q's best fictitious samples, each valued by a posterior draw."""
+        dim = len(self.shape)
+        normals = rng.standard_normal((_FICTITIOUS // 2, dim))
+        normals = np.vstack([normals, -normals])
+        mean, variance = posterior.predict(self.points(normals / math.sqrt(dim)))
+        ranks = np.argsort(np.argsort(rng.normal(mean, np.sqrt(variance))))
+        weights = np.exp(-ranks / (_ELITE * _FICTITIOUS))
+        # About the centre, not about their own mean, so that q stretches along a slope.
+        spread = (normals.T * weights) @ normals
+        return replace(self, shape=_power(self._root @ _power(spread, _RATE) @ self._root, 1))
+
+    def search(self, score: Score, rng: Rng) -> tuple[Array, Array]:
+        """Feasible points within reach, and their scores."""
+        dim = len(self.shape)
+
+        def in_ball(unit: Array) -> Array:
+            offsets = 2 * unit - 1
+            return self.points(offsets / np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True), 1))
+
+        offsets = rng.standard_normal((300, dim))
+        unit = (1 + offsets * rng.random((300, 1)) ** 2 / np.linalg.norm(offsets, axis=1, keepdims=True)) / 2
+        x = in_ball(unit)
+        scores = np.where(self.space.feasible(x), score(x), -np.inf)
+        start = unit[[scores.argmax()]]
+        end = ascend(lambda u: score(in_ball(u)), _cube(dim), start)
+        # The climb knows nothing of the constraints, so points on its way stand by.
+        climbed = in_ball(start + np.array([[1], [0.7], [0.3]]) * (end - start))
+        x, scores = (
+            np.vstack([x, climbed]),
+            np.r_[scores, np.where(self.space.feasible(climbed), score(climbed), -np.inf)],
+        )
+        return x[scores > -np.inf], scores[scores > -np.inf]
+
+
+def local_step(history: History, screen: Screen, memory: Memory, rng: Rng) -> Proposal | None:
+    """None if there is nothing to gain here: the basin has converged, is flat, or is used up."""
+    space, data = history.space, history.data(memory.get("model"))
+    plain, centre = plain_axes(space), data.x[data.y.argmin()]
+    dim = int(plain.sum())
+    shape = np.array(memory["shape"]) if np.shape(memory.get("shape", ())) == (dim, dim) else np.eye(dim)
+    whitening = _power(shape, -0.5)
+    distances = np.linalg.norm((data.x - centre)[:, plain] @ whitening, axis=1)
+    near = _neighbours(data, centre, distances)
+    # The reach needs no memory: long steps that succeed thin the neighbourhood, and failures crowd it.
+    reach = _REACH * np.sort(distances[near])[min(dim + 1, len(near) - 1)]
+    if reach < _CONVERGED or np.ptp(data.y[near]) == 0:
+        return None
+    q = Neighbourhood(space, centre, shape, reach)
+    as_wide_as_the_cube = math.sqrt(12 * np.mean(distances[near] ** 2) / dim)
+
+    def choose(posterior: Posterior) -> Proposal | None:
+        reshaped = q.reshaped(posterior, rng)
+        informed = posterior.believing(history.unsettled_near(centre))
+        x, scores = reshaped.search(screen.guard(ExpectedImprovement().scorer(informed, rng)), rng)
+        if not (new := history.worth_trying(x)).any():
+            return None
+        point = screen.best(x[new], scores[new], rng, room=reach / 5)
+        remembered = {"shape": reshaped.shape.tolist(), "model": posterior.memory}
+        return Proposal(point, LOCAL, remembered, expected_gain=expected_gain(posterior, point))
+
+    proposal, model, trouble = with_fallback(
+        Rivals(centre[plain], whitening / as_wide_as_the_cube), data.take(near), choose
+    )
+    return proposal and replace(proposal, origin=f"{LOCAL}, {model}" if trouble else LOCAL, trouble=trouble)
+
+
+def _neighbours(data: Data, centre: Array, distances: Array) -> Indices:
+    """Enough of the nearest trials to fit a quadratic with some to spare. Another choice is half the cube away."""
+    dim = len(data.space)
+    count = min(max(9 * dim, 3 * (dim + 1) * (dim + 2) // 4), MOST_VALUES)
+    differing = np.sum((data.x != centre)[:, ~plain_axes(data.space)], axis=1)
+    return np.argsort(distances**2 + differing / 4, kind="stable")[:count]
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    """A power of a covariance matrix, scaled to determinant 1."""
+    values, vectors = np.linalg.eigh(matrix)
+    values = np.maximum(values, 1e-10 * values[-1])
+    return (vectors * (values / np.exp(np.log(values).mean())) ** exponent) @ vectors.T
+
+
+@functools.cache
+def _cube(dim: int) -> Space:
+    return Space([(0, 1)] * dim)

@@ -1,0 +1,90 @@
+"""Two GPs that compete for the data: one for rough functions, and one for smooth ones."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fbmco._types import Array, Mask
+from fbmco.space import Space
+from fbmco.surrogates.base import Data, Surrogate
+from fbmco.surrogates.features import owners
+from fbmco.surrogates.gp import GPPosterior, fit_gp
+from fbmco.surrogates.kernels import Stationary
+from fbmco.surrogates.trend import ADDITIVE, BOWL, LINEAR, QUADRATIC, SQUARES, WithTrends
+
+MOST_VALUES = 240
+_CHALLENGE_EVERY = 4  # fits; in between only the winner is refitted, which nearly halves the time
+
+
+def plain_axes(space: Space) -> Mask:
+    """Axes that are ordered and always there, along which a function has slopes and curvature."""
+    return (space.sizes > 1) & ~space.unordered & ~space.conditions.children
+
+
+@dataclass(frozen=True, eq=False)
+class Rivals(Surrogate):
+    """The likelier of a warped Matérn GP and an unwarped RBF one, each with trends.
+
+    The first survives kinks, ripples and values over many decades. The second is nearly a polynomial
+    where the data allow it, and then sees far beyond them. With a `centre` and a `whitening` of the
+    plain axes, the model is a local one in that frame, and its trend a full quadratic.
+    """
+
+    centre: Array | None = None
+    whitening: Array | None = None
+
+    @property
+    def name(self) -> str:
+        return "gp"
+
+    def fit(self, data: Data) -> GPPosterior:
+        memory, data = data.warm_start, _subset(data)
+        age, winner = memory.get("age", 0), memory.get("winner")
+        rivals = [winner] if age % _CHALLENGE_EVERY and winner in ("rough", "smooth") else ["rough", "smooth"]
+        fits = {
+            name: fit_gp(
+                replace(data, warm_start=memory.get(name, {})),
+                self._kernel(data.space, rough=name == "rough"),
+                nugget=data.noisy is not False,
+                warp=name == "rough",
+            )
+            for name in rivals
+        }
+        winner = min(fits, key=lambda name: fits[name].memory["loss"])
+        fits[winner].memory = (
+            memory | {name: fit.memory for name, fit in fits.items()} | {"winner": winner, "age": age + 1}
+        )
+        return fits[winner]
+
+    def _kernel(self, space: Space, rough: bool) -> WithTrends:
+        plain, centre, whitening = plain_axes(space)[owners(space)], self.centre, self.whitening
+
+        def frame(a: Array) -> tuple[Array, Array]:
+            if centre is None or whitening is None:
+                return a, a[:, plain] - 0.5
+            inputs = a.copy()
+            inputs[:, plain] = axes = (a[:, plain] - centre) @ whitening
+            return inputs, axes
+
+        # A polynomial is the limit of an RBF kernel whose lengthscales and variance grow together.
+        base = Stationary(2.5, owners(space)) if rough else Stationary(math.inf, owners(space), variance_width=4.0)
+        trends = [LINEAR, QUADRATIC] if centre is not None else [LINEAR, ADDITIVE] if rough else [LINEAR, SQUARES, BOWL]
+        return WithTrends(base, trends if plain.any() else [], frame)
+
+
+def _subset(data: Data) -> Data:
+    """At a fixed cost: the values nearest the best, the newest, and some from all the rest."""
+    if len(data) <= MOST_VALUES:
+        return data
+    third, kept = MOST_VALUES // 3, np.zeros(len(data), dtype=bool)
+    kept[-third:] = True
+    distances = np.sum((data.x - data.x[data.y.argmin()]) ** 2, axis=1)
+    kept[np.argpartition(distances, third)[:third]] = True
+    rest = np.flatnonzero(~kept)
+    rest = rest[np.argsort(data.y[rest], kind="stable")]
+    # Denser among the good values, which mark the other basins.
+    kept[rest[(np.linspace(0, 1, MOST_VALUES - kept.sum()) ** 2 * (len(rest) - 1)).astype(int)]] = True
+    return data.take(kept)
