@@ -15,7 +15,8 @@ from fbmco.errors import InvalidValue
 
 def is_number(value: object) -> bool:
     """Whether this is a finite real number, and not a flag."""
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    plain = type(value) in (int, float)  # far quicker than asking the abstract class
+    return (plain or (isinstance(value, numbers.Real) and not isinstance(value, bool))) and math.isfinite(value)  # type: ignore[arg-type]
 
 
 def as_value(value: Any) -> float:

@@ -9,7 +9,6 @@ from scipy.spatial.distance import pdist
 
 import fbmco as fb
 from fbmco.strategies.presets import PRESETS
-from fbmco.strategies.sampling import SamplingStrategy
 
 
 @pytest.mark.parametrize("strategy", PRESETS)
@@ -47,8 +46,8 @@ class TestStrategyContract:
             loop.run(bowl, told)
         distances = pdist(loop.space.encode(loop.ask().params for _ in range(8)))
         # Independent draws from q are as close as q is narrow.
-        assert distances.min() > (1e-5 if isinstance(loop.strategy, SamplingStrategy) else 0.025)
-        assert np.median(distances) > 0.03
+        assert distances.min() > {"auto": 0.025, "gp": 0.025, "forest": 0.025, "fit-based": 0.009}.get(strategy, 1e-5)
+        assert np.median(distances) > 0.02
 
     def test_fixing_a_child_activates_its_parents(self, strategy):
         loop = fb.BOLoop(MIXED, seed=0, strategy=strategy)

@@ -27,7 +27,8 @@ def test_reopening_before_every_trial_gives_the_trials_of_a_run_in_memory(strate
     for _ in range(34):
         trial = fb.BOLoop.open(path).ask()
         fb.BOLoop.open(path).tell(trial, -mixed(trial.params))
-    straight = fb.maximize(lambda p: -mixed(p), MIXED, 34, seed=1, strategy=strategy)
+    straight = fb.BOLoop(MIXED, direction="maximize", seed=1, strategy=strategy)
+    straight.run(lambda p: -mixed(p), callback=lambda trial: trial.number == 33)
     assert fb.BOLoop.open(path).trials == straight.trials
     assert [file.name for file in path.parent.iterdir()] == [path.name]
 

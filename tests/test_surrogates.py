@@ -11,9 +11,10 @@ from scipy.spatial.distance import pdist
 
 import fbmco as fb
 from fbmco.space import sample
-from fbmco.surrogates import GP, Forest, Reinterpolated, Warp, features
+from fbmco.surrogates import GP, Forest, GPPosterior, Reinterpolated, Warp, features
 from fbmco.surrogates.choice import choose_surrogate
 from fbmco.surrogates.likelihood import Likelihood
+from fbmco.surrogates.rivals import Rivals
 
 
 def users_kernel():
@@ -22,11 +23,13 @@ def users_kernel():
 
 
 KERNELS = ["matern32", "matern52", "rbf", users_kernel()]
+RIVALS = [Rivals(), Rivals(np.full(2, 0.4), np.array([[1.0, 0.3], [0.3, 2.0]]))]
 SURROGATES = [
     *(GP(kernel) for kernel in KERNELS),
     *(Forest(bootstrap=b, random_splits=r) for b in (False, True) for r in (False, True)),
     Forest(bootstrap=True, variance="jackknife"),
     Reinterpolated(),
+    *RIVALS,
 ]
 
 
@@ -74,7 +77,7 @@ def test_the_posterior_is_that_of_the_botorch_model(kernel, errors, rng):
     stderr = rng.uniform(0, 0.1, 30) if errors == "own" else np.full(30, np.nan)
     posterior = GP(kernel).fit(data_of(mixed, MIXED, 30, noisy=errors != "none", stderr=stderr))
     x = sample(posterior.data.space, 25, rng)
-    theirs = posterior.to_botorch().posterior(torch.tensor(features(posterior.data.space, x)))
+    theirs = posterior.to_botorch().posterior(torch.tensor(posterior.inputs(x)))
     mean, variance = posterior.predict(x)
     np.testing.assert_allclose(mean, theirs.mean.detach().ravel(), atol=1e-6)
     np.testing.assert_allclose(variance, theirs.variance.detach().ravel(), atol=1e-6)
@@ -103,6 +106,30 @@ def test_the_gradient_is_that_of_the_likelihood(kernel, rng):
     vector = likelihood.start + 0.5 * rng.standard_normal(len(likelihood.start))
     differences = optimize.approx_fprime(vector, lambda v: likelihood(v)[0], 1e-6)
     np.testing.assert_allclose(likelihood(vector)[1], differences, atol=1e-3)
+
+
+@pytest.mark.parametrize("rivals", RIVALS)
+@pytest.mark.parametrize("rough", [True, False])
+def test_kernels_with_trends_are_gpytorchs(rivals, rough, rng):
+    data = data_of(mixed, MIXED, 25, noisy=True)
+    kernel, ours, theirs = rivals._kernel(data.space, rough), [], []
+    likelihood, x = Likelihood(data, kernel, nugget=True, warp=False), sample(data.space, 9, rng)
+    for _ in range(2):
+        vector = np.r_[kernel.start + 0.5 * rng.standard_normal(len(kernel.start)), likelihood.start[-2:]]
+        warp = likelihood.warp(vector)
+        posterior = GPPosterior(data.warped(warp), warp, kernel, vector[:-2], likelihood.nugget(vector), {})
+        model = posterior.to_botorch()
+        joint = model.posterior(torch.tensor(posterior.inputs(x)))
+        np.testing.assert_allclose(
+            posterior.predict(x), [t.detach().ravel() for t in (joint.mean, joint.variance)], atol=1e-6
+        )
+        mll = gpytorch.ExactMarginalLogLikelihood(model.train().likelihood, model)
+        theirs.append(-25 * mll(model(*model.train_inputs), model.train_targets).item())
+        ours.append(likelihood(vector)[0])
+    np.testing.assert_allclose(np.diff(ours), np.diff(theirs), atol=1e-5)
+    np.testing.assert_allclose(
+        likelihood(vector)[1], optimize.approx_fprime(vector, lambda v: likelihood(v)[0], 1e-6), atol=1e-3
+    )
 
 
 def test_draws_have_the_covariance_of_the_botorch_model(rng):

@@ -30,6 +30,9 @@ def choose_answer(history: History, strategy: Strategy, memory: Memory, rule: An
     if len(rows := final_rows(history)) > 1:
         values = history.y[rows]
         return Answer(rows[0], float(values.mean()), float(values.std(ddof=1)) / math.sqrt(len(rows)))
+    violation = np.full(len(history), np.inf)
+    violation[history.done] = strategy.violation(history.space, history.x[history.done])
+    eligible = violation == violation.min()
     if history.informative and (rule == "predicted" or (rule == "auto" and _is_noisy(history))):
         usable = np.flatnonzero(history.usable)
         try:
@@ -37,9 +40,9 @@ def choose_answer(history: History, strategy: Strategy, memory: Memory, rule: An
         except NoModel:
             pass
         else:
-            best = int(centre.argmin())
+            best = int(np.lexsort((centre, violation[usable]))[0])
             return Answer(int(usable[best]), float(centre[best]), float(spread[best]))
-    row = int(np.nanargmin(history.y))
+    row = int(np.where(eligible, history.y, np.inf).argmin())
     return Answer(row, float(history.y[row]), None if np.isnan(history.stderr[row]) else float(history.stderr[row]))
 
 

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fbmco._checks import check_count
 from fbmco._types import Array, Memory, Params
 from fbmco.mco import Chart, Masked
+from fbmco.mco.agents import Agents, entropy
+from fbmco.mco.terms import move_values
 from fbmco.mco.weights import normalized
 from fbmco.space import Categorical, Space, sample
+from fbmco.strategies import Collectives, Strategy
 from fbmco.strategies.generations import masked_from_plain
 from fbmco.study import Trial
 
@@ -20,6 +24,27 @@ from fbmco.study import Trial
 class Mode(NamedTuple):
     params: Params
     share: float  # of q's mass
+
+
+class Agent(NamedTuple):
+    """A parameter's final distribution in a collective."""
+
+    moves: list[Any]
+    probabilities: Array
+
+    @property
+    def sensitivity(self) -> float:
+        """From 0, if any move would do, to 1, if only one will."""
+        return 1 - entropy(self.probabilities) / math.log(len(self.moves)) if len(self.moves) > 1 else 0.0
+
+
+def final_agents(strategy: Strategy, space: Space, memory: Memory) -> dict[str, Agent] | None:
+    if not isinstance(strategy, Collectives):
+        return None
+    agents = Agents(space, strategy.grid)
+    q = np.array(memory["q"]) if np.shape(memory.get("q", ())) == agents.uniform.shape else agents.uniform
+    rows = zip(space.names, move_values(agents), q, strict=True)
+    return {name: Agent(moves, row[: len(moves)]) for name, moves, row in rows}
 
 
 @dataclass(frozen=True)

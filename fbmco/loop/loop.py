@@ -13,7 +13,7 @@ from fbmco._types import Array
 from fbmco.errors import NoResult, SpaceExhausted
 from fbmco.loop.answer import AnswerRule, choose_answer, predict
 from fbmco.loop.asking import Asker
-from fbmco.loop.distribution import SearchDistribution
+from fbmco.loop.distribution import SearchDistribution, final_agents
 from fbmco.loop.evaluation import Objective
 from fbmco.loop.pools import make_pool
 from fbmco.loop.replication import Replicate
@@ -217,6 +217,7 @@ class BOLoop:
                 space=self.space,
                 direction=self.direction,
                 q=SearchDistribution.final(self.space, study.trials[study.space_since :], answer.row),
+                agents=final_agents(self.strategy, self.space, study.memory),
             )
 
     def predict(self, params: Iterable[ParamsLike]) -> tuple[Array, Array]:

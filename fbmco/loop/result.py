@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fbmco._types import Params
-from fbmco.loop.distribution import SearchDistribution
+from fbmco.loop.distribution import Agent, SearchDistribution
 from fbmco.space import Space
 from fbmco.study import Trial
 from fbmco.study.study import Direction
@@ -31,6 +31,7 @@ class Result:
     space: Space = field(repr=False)
     direction: Direction = field(repr=False)
     q: SearchDistribution | None = field(repr=False)  # None unless the strategy draws from one
+    agents: dict[str, Agent] | None = field(repr=False)  # None unless the strategy is a collective
 
     @property
     def x(self) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import secrets
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
@@ -95,8 +96,8 @@ def _part_to_plain(part: Any) -> Any:
     if _PARTS.get(type(part).__name__) is not type(part):
         return to_plain(list(part) if isinstance(part, range) else part)
     arguments = {field.name: _part_to_plain(getattr(part, field.name)) for field in fields(part)}
-    if any(isinstance(argument, dict) and "object" in argument for argument in arguments.values()):
-        return {"object": describe(part)}
+    if '{"object": ' in json.dumps(arguments):  # at any depth; inside a string the quotes would be escaped
+        return {"object": describe(type(part))}
     return {"part": type(part).__name__, "arguments": arguments}
 
 

@@ -42,28 +42,56 @@ class Scale:
         return (math.log(max(low, self.low / 2)), math.log(high)) if self.log else (low, high)
 
     def to_unit(self, numbers: Array) -> Array:
-        start, end = self.edges
-        if self.log:
-            numbers = np.log(np.maximum(numbers, np.finfo(float).tiny))
-        return (numbers - start) / (end - start)
-
-    def coordinate(self, number: float) -> float:
-        """`to_unit` for a told number, which may be a rounding error off its step, or far out of bounds."""
-        if self.step:
-            level = self.low + round((number - self.low) / self.step) * self.step
-            number = level if abs(level - number) < 1e-6 * self.step else number
-        unit = float(self.to_unit(np.array(number, dtype=float)))
-        return unit if abs(unit) < _FAR else math.copysign(_FAR + math.log(min(abs(unit), 1e300) / _FAR), unit)
+        return self._alone.to_unit(np.asarray(numbers)[..., None])[..., 0]
 
     def from_unit(self, units: Array) -> Array:
-        start, end = self.edges
-        numbers = start + units * (end - start)
-        if self.log:
-            numbers = np.exp(np.minimum(numbers, end))
-        if self.step:
-            numbers = self.low + np.rint((numbers - self.low) / self.step) * self.step
-        inside = np.clip(numbers, self.low, self.high)
+        return self._alone.from_unit(np.asarray(units)[..., None])[..., 0]
+
+    @cached_property
+    def _alone(self) -> Scales:
+        return Scales([self])
+
+
+class Scales:
+    """Several scales at once, for arrays whose last axis runs over them."""
+
+    def __init__(self, scales: Sequence[Scale]) -> None:
+        self.low, self.high, step = np.array([(s.low, s.high, s.step) for s in scales], dtype=float).T
+        self._start, self._end = np.array([scale.edges for scale in scales]).T
+        self._log, self._stepped = np.array([bool(scale.log) for scale in scales]), step > 0
+        self._step, self._any_log, self._any_step = np.where(step > 0, step, 1.0), self._log.any(), step.any()
+
+    def to_unit(self, numbers: Array) -> Array:
+        if self._any_log:
+            numbers = np.where(self._log, np.log(np.maximum(numbers, np.finfo(float).tiny)), numbers)
+        return (numbers - self._start) / (self._end - self._start)
+
+    def from_unit(self, units: Array) -> Array:
+        numbers = self._start + units * (self._end - self._start)
+        if self._any_log:
+            numbers = np.where(self._log, np.exp(np.minimum(numbers, self._end) * self._log), numbers)
+        if self._any_step:
+            numbers = np.where(self._stepped, self._level(numbers), numbers)
+        inside = np.minimum(np.maximum(numbers, self.low), self.high)
         return np.where(units <= 0, self.low, np.where(units >= 1, self.high, inside))
+
+    def rounded(self, units: Array) -> Array:
+        """Within the bounds, and on the steps."""
+        units = np.minimum(np.maximum(units, 0.0), 1.0)
+        return np.where(self._stepped, self.to_unit(self.from_unit(units)), units) if self._any_step else units
+
+    def coordinates(self, numbers: Array) -> Array:
+        """`to_unit` for told numbers, which may be a rounding error off their step, or far out of bounds."""
+        with np.errstate(over="ignore"):
+            level = self._level(numbers)
+            units = self.to_unit(
+                np.where(self._stepped & (np.abs(level - numbers) < 1e-6 * self._step), level, numbers)
+            )
+        sizes = np.abs(units)
+        return np.where(sizes > _FAR, np.sign(units) * (_FAR + np.log(np.clip(sizes, _FAR, 1e300) / _FAR)), units)
+
+    def _level(self, numbers: Array) -> Array:
+        return self.low + np.rint((numbers - self.low) / self._step) * self._step
 
 
 @dataclass(frozen=True)

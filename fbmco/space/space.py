@@ -14,7 +14,7 @@ from fbmco._types import Array, Mask, Params
 from fbmco.errors import InfeasibleSpace, InvalidValue
 from fbmco.space.conditions import Conditions
 from fbmco.space.constraints import Linear, LinearSystem
-from fbmco.space.dimensions import Categorical, Dimension, Integer, Real, Scale
+from fbmco.space.dimensions import Categorical, Dimension, Integer, Real, Scale, Scales
 
 Constraint = Linear | Callable[[Any], bool]
 _INACTIVE = 0.5  # the coordinate of a parameter that does not exist at a point
@@ -37,6 +37,7 @@ class Space:
             raise InvalidValue('The space has no parameters. Try {"x": fbmco.Real(0, 1)}.')
         self.names = tuple(self.dimensions)
         self.scales = [_scale(name, dimension) for name, dimension in self.dimensions.items()]
+        self._scales, self._columns = Scales(self.scales), {name: i for i, name in enumerate(self.names)}
         self.sizes = np.array([scale.size for scale in self.scales], dtype=float)
         self.continuous = np.isinf(self.sizes)
         self.unordered = np.array([isinstance(d, Categorical) and not d.ordered for d in self.dimensions.values()])
@@ -75,7 +76,11 @@ class Space:
         """The part of this space, with the same coordinates, where some parameters have given values."""
         part = copy.copy(self)
         part._whole = self.whole
-        part.fixed = self.fixed | self._coordinates(values)
+        part.fixed = self.fixed | {
+            self._columns[n]: u
+            for n, u in zip(self.names, self._coordinates([values])[0].tolist(), strict=True)
+            if n in values
+        }
         for column, unit in part.fixed.items():
             name, scale = self.names[column], self.scales[column]
             nearest = scale.to_unit(scale.from_unit(np.array(unit)))
@@ -106,9 +111,8 @@ class Space:
 
     def encode(self, params: Iterable[Mapping[str, Any]]) -> Array:
         """Points for params. Values out of bounds give coordinates outside the cube."""
-        rows = [self._coordinates(row) for row in params]
-        x = np.array([[row.get(column, _INACTIVE) for column in range(len(self))] for row in rows])
-        x = x.reshape(-1, len(self))
+        given = self._coordinates(params)
+        x = np.where(np.isnan(given), _INACTIVE, given)
         return np.where(self.active(x), x, _INACTIVE)
 
     def decode(self, x: Array) -> list[Params]:
@@ -135,8 +139,7 @@ class Space:
 
     def numbers(self, x: Array) -> Array:
         """Values in the user's units, (n, d): positions for choices, and 0 where inactive."""
-        numbers = np.column_stack([scale.from_unit(x[:, i]) for i, scale in enumerate(self.scales)])
-        return np.where(self.active(x), numbers, 0.0)
+        return np.where(self.active(x), self._scales.from_unit(x), 0.0)
 
     def snap(self, x: Array, solve_for: int = -1) -> Array:
         """Move points onto the bounds, steps, fixed values and, where possible, equalities.
@@ -152,7 +155,7 @@ class Space:
                 for column, solved in zip(columns, self.linear.solve(numbers[rows], columns).T, strict=True):
                     x[rows, column] = self.scales[column].to_unit(solved)
             x = self._round(x)
-        return np.where(self.active(x), x, _INACTIVE)
+        return np.where(self.active(x), x, _INACTIVE) if self.conditions.children.any() else x
 
     def feasible(self, x: Array) -> Mask:
         """Which snapped points satisfy every constraint."""
@@ -164,24 +167,24 @@ class Space:
         return feasible
 
     def _round(self, x: Array) -> Array:
-        x = np.clip(x, 0.0, 1.0)
-        for column in np.flatnonzero(~self.continuous):
-            x[:, column] = self.scales[column].to_unit(self.scales[column].from_unit(x[:, column]))
-        x[:, list(self.fixed)] = list(self.fixed.values())
+        x = self._scales.rounded(x)
+        if self.fixed:
+            x[:, list(self.fixed)] = list(self.fixed.values())
         return x
 
-    def _coordinates(self, params: Mapping[str, Any]) -> dict[int, float]:
-        coordinates = {}
-        for name, value in params.items():
-            if name not in self.dimensions:
-                raise InvalidValue(f'The space has no parameter "{name}". {hint(name, self.names)}')
-            column = self.names.index(name)
-            try:
-                number = self.dimensions[name].number(value)
-            except InvalidValue as error:
-                raise InvalidValue(f'"{name}": {error}') from None
-            coordinates[column] = self.scales[column].coordinate(number)
-        return coordinates
+    def _coordinates(self, params: Iterable[Mapping[str, Any]]) -> Array:
+        """NaN for a parameter that is not given."""
+        rows = []
+        for given in params:
+            rows.append(row := [math.nan] * len(self))
+            for name, value in given.items():
+                if name not in self.dimensions:
+                    raise InvalidValue(f'The space has no parameter "{name}". {hint(name, self.names)}')
+                try:
+                    row[self._columns[name]] = self.dimensions[name].number(value)
+                except InvalidValue as error:
+                    raise InvalidValue(f'"{name}": {error}') from None
+        return self._scales.coordinates(np.array(rows, dtype=float).reshape(-1, len(self)))
 
     def _allows(self, params: Params) -> bool:
         try:
@@ -211,7 +214,7 @@ SpaceLike = Space | Mapping[str, Dimension] | Sequence[tuple[float, float]]
 
 def copied(params: Params) -> Params:
     """Params that can be changed freely, choices that are lists or dicts included."""
-    return {name: _copied(value) for name, value in params.items()}
+    return {name: _copied(value) if isinstance(value, list | dict | set) else value for name, value in params.items()}
 
 
 def _copied(value: Any) -> Any:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from fbmco._types import Array, Memory, Rng
 from fbmco.space import Space
 from fbmco.strategies.history import History
@@ -33,6 +35,10 @@ class Strategy(ABC):
         """How many trials an initial design should fill: 2d + 1, but never most of the budget."""
         wanted = max(2 * int(space.movable.sum()) + 1, 5)
         return wanted if budget is None else min(wanted, max(budget // 2, 2))
+
+    def violation(self, space: Space, x: Array) -> Array:
+        """How far points break constraints that only the strategy knows. The answer breaks them least."""
+        return np.zeros(len(x))
 
     @abstractmethod
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:

@@ -18,11 +18,12 @@ from fbmco.mco.masking import uniform_like
 from fbmco.mco.targets import Fictitious, Target
 from fbmco.mco.validation import stacking_weights
 from fbmco.mco.weights import clipped, effective_size, normalized
+from fbmco.strategies.base import Proposal
 from fbmco.strategies.bayesian import leaders
 from fbmco.strategies.generations import Generations, masked_to_plain, own_log_densities
 from fbmco.strategies.history import History
 from fbmco.strategies.sampling import Fit, SamplingStrategy
-from fbmco.strategies.screening import Screen
+from fbmco.strategies.screening import ELBOW_ROOM, Screen, gaps
 from fbmco.surrogates import Posterior, Surrogate
 from fbmco.surrogates.choice import with_fallback
 from fbmco.surrogates.reinterpolation import reinterpolate
@@ -30,6 +31,7 @@ from fbmco.surrogates.reinterpolation import reinterpolate
 _PARTS = ("fit-based", "factual")
 _JUDGED_ON = 40  # recent trials; which estimate is better changes as a run goes on
 _ROUNDS = 2
+_ROOM = ELBOW_ROOM / 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +70,20 @@ class FitBasedSampling(SamplingStrategy):
 
     def _heeds_pending(self, history: History) -> bool:
         return bool(history.pending.any()) and self.population is None
+
+    def _draw(self, history: History, q: Masked, count: int, rng: Rng) -> Proposal:
+        """A good fit makes q so narrow that a batch from it would be one experiment, so points keep some room."""
+        taken, eye = history.x[history.pending], np.eye(len(q.mixture.chart.ordered))
+        for blur in (0, 2, 4, 8):
+            blurred = replace(q.mixture, covariances=q.mixture.covariances + (blur * _ROOM) ** 2 * eye)
+            drawn, kept = super()._draw(history, replace(q, mixture=blurred), count + 3 * bool(blur), rng), list[int]()
+            for row, point in enumerate(drawn.points):
+                if len(kept) < count and gaps(history, point[None], np.vstack([taken, drawn.points[kept]]))[0] > _ROOM:
+                    kept.append(row)
+            if kept:
+                break
+        densities = None if blur or drawn.log_density is None else drawn.log_density[kept]
+        return replace(drawn, points=drawn.points[kept or [0]], log_density=densities)
 
     def _fit(self, generations: Generations, previous: Mixture, count: int, memory: Memory, rng: Rng) -> Fit:
         history, parts = generations.history, generations.latest.get("parts", {})

@@ -16,7 +16,7 @@ from fbmco.space import Space
 from fbmco.strategies.base import Proposal
 from fbmco.strategies.bayesian import expected_gain
 from fbmco.strategies.history import History
-from fbmco.strategies.screening import Screen
+from fbmco.strategies.screening import ELBOW_ROOM, Screen, gaps
 from fbmco.surrogates import Data, Posterior
 from fbmco.surrogates.choice import with_fallback
 from fbmco.surrogates.rivals import MOST_VALUES, Rivals, plain_axes
@@ -25,7 +25,7 @@ LOCAL = "local"
 _FICTITIOUS = 1000
 _ELITE = 0.15  # a fictitious sample's weight falls by e over this share of the ranks
 _RATE = 0.25  # how far q's shape moves in a step; a faster one chases the model's errors
-_REACH = 0.7  # below 1, so that steps which fail crowd the centre and the reach shrinks
+_REACH = 0.8  # below 1, so that steps which fail crowd the centre and the reach shrinks
 _CONVERGED = 1e-6  # of the cube; differences in value below this are rounding
 
 
@@ -84,7 +84,7 @@ class Neighbourhood:
 
 
 def local_step(history: History, screen: Screen, memory: Memory, rng: Rng) -> Proposal | None:
-    """None if there is nothing to gain here: the basin has converged, is flat, or is used up."""
+    """None if there is nothing to gain here: the basin has converged, is flat, is used up, or has a pending trial."""
     space, data = history.space, history.data(memory.get("model"))
     plain, centre = plain_axes(space), data.x[data.y.argmin()]
     dim = int(plain.sum())
@@ -105,7 +105,10 @@ def local_step(history: History, screen: Screen, memory: Memory, rng: Rng) -> Pr
         x, scores = reshaped.search(screen.guard(ExpectedImprovement().scorer(informed, rng)), rng)
         if not (new := history.worth_trying(x)).any():
             return None
-        point = screen.best(x[new], scores[new], rng, room=reach / 5)
+        point = screen.best(x[new], scores[new], rng)
+        # Only recent trials count, so that one which is never told does not block its basin for good.
+        if gaps(history, point, history.x[-32:][history.pending[-32:]])[0] < ELBOW_ROOM:
+            return None
         remembered = {"shape": reshaped.shape.tolist(), "model": posterior.memory}
         return Proposal(point, LOCAL, remembered, expected_gain=expected_gain(posterior, point))
 

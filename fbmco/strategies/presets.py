@@ -5,6 +5,7 @@ from __future__ import annotations
 from fbmco.strategies.auto import Auto
 from fbmco.strategies.base import Strategy
 from fbmco.strategies.bayesian import BayesianOptimization
+from fbmco.strategies.collectives import Collectives
 from fbmco.strategies.cross_entropy import CrossEntropy
 from fbmco.strategies.fit_based import FitBasedSampling
 from fbmco.strategies.immediate import ImmediateSampling
@@ -17,4 +18,5 @@ PRESETS: dict[str, Strategy] = {
     "fit-based": FitBasedSampling(),
     "immediate": ImmediateSampling(),
     "cross-entropy": CrossEntropy(),
+    "collectives": Collectives(),
 }

@@ -45,12 +45,12 @@ class Screen:
         """The score, falling steeply where failure is likely."""
         return score if self._success is None else lambda x: score(x) - 200 * self.shortfall(x)
 
-    def best(self, x: Array, scores: Array, rng: Rng, room: float = ELBOW_ROOM) -> Array:
+    def best(self, x: Array, scores: Array, rng: Rng) -> Array:
         """The highest-scoring candidate, (1, d), that is new, clear of pending points and likely to work."""
         history = self._history
         if np.isnan(scores).all():
             raise FloatingPointError("every score is NaN")
-        crowded = gaps(history, x, history.x[history.pending]) < room
+        crowded = gaps(history, x, history.x[history.pending]) < ELBOW_ROOM
         order = np.lexsort((-np.nan_to_num(scores, nan=-np.inf), self.shortfall(x) > 0.02, crowded))
         for chunk in (order[:8], order[8:]):
             if (wanted := history.worth_trying(x[chunk])).any():

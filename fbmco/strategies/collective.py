@@ -1,0 +1,206 @@
+"""The state of a collective between asks, and its iterations. None of it reads the whole history."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fbmco._types import Array, Memory, Rng
+from fbmco.errors import InvalidValue
+from fbmco.mco.agents import Agents
+from fbmco.mco.terms import Terms, average
+from fbmco.space import sample
+from fbmco.strategies.history import History
+
+if TYPE_CHECKING:
+    from fbmco.strategies.collectives import Collectives
+
+_EXACT_ITERATIONS = 300
+_SHORTEST_RUN = 60  # evaluations; a faster cooling would freeze on chance
+_REPLAYED = 20  # iterations' worth of the latest trials, from which a lost memory is rebuilt
+
+
+class Collective:
+    """A *sample* is the row of a trial, and under wonderful life the rows of its clamped copies after it."""
+
+    def __init__(
+        self,
+        settings: Collectives,
+        agents: Agents,
+        terms: Terms,
+        constraints: Terms,
+        history: History,
+        memory: Memory,
+        rng: Rng,
+    ) -> None:
+        self.settings, self.agents, self.terms, self.constraints = settings, agents, terms, constraints
+        self.history, self.rng, self.exact = history, rng, bool(settings.terms) and settings.exact
+        self.sample_size = 1 + len(agents.counts) * (settings.utility == "wonderful-life")
+        self._signature = [agents.counts.tolist(), self.sample_size, len(settings.constraints)]
+        self._drawn = False
+        if memory.get("signature") == self._signature:
+            self.state = {**memory, "samples": [list(rows) for rows in memory["samples"]]}
+            self.q = np.array(memory["q"])
+            if memory.get("spent"):
+                self.restart()
+        else:
+            self.state = {}
+            self.restart()
+            if self.sample_size == 1 and not self.exact:
+                rows = range(max(len(history) - _REPLAYED * self.population, 0), len(history))
+                self.state["samples"] = [[row] for row in rows]
+                self.state["length"] += len(rows)
+
+    @property
+    def population(self) -> int:
+        return self.settings.population or max(round(math.sqrt(self.state["length"] / self.sample_size) / 2), 5)
+
+    def restart(self) -> None:
+        """Begin a run from nearly uniform: exactly so, a symmetric problem would never break its symmetry."""
+        left, first = self.history.left, 40 * int(self.agents.counts.clip(max=20).sum()) * self.sample_size
+        length = max(left, _SHORTEST_RUN) if left and left > 0 else 2 * self.state.get("length", first // 2)
+        q = self.agents.uniform * (1 + 0.01 * self.rng.random(self.agents.uniform.shape))
+        self.q = q / q.sum(axis=1, keepdims=True)
+        self.state = {"signature": self._signature, "length": length, "iteration": 0, "samples": [], "mode_due": False}
+        self.state["q"] = self.q.tolist()
+
+    def next_point(self) -> tuple[Array, str]:
+        """The point, (1, d), and its origin. After each iteration comes the most probable joint move."""
+        space, samples = self.history.space, self.state["samples"]
+        self._drawn = True
+        if samples and len(samples[-1]) < self.sample_size:
+            base, agent = self.history.x[[samples[-1][0]]], len(samples[-1]) - 1
+            clamped = base.copy()
+            clamped[0, agent] = self.agents.positions[agent, self.q[agent, : self.agents.counts[agent]].argmin()]
+            clamped = space.snap(clamped)
+            if space.feasible(clamped)[0]:
+                return clamped, "collectives, clamped"
+            samples[-1].append(samples[-1][0])
+            return self.next_point()
+        if not self.exact:
+            self._learn()
+        if self.state["mode_due"]:
+            self.state["mode_due"], mode = False, space.snap(self.agents.points(self.q.argmax(axis=1))[None])
+            if space.feasible(mode)[0]:
+                self._drawn = False
+                return mode, "collectives, most probable"
+        for count in (1, 64):
+            x = self.agents.sample(self.q, count, self.rng)
+            if (feasible := space.feasible(x := space.snap(x) if space.fixed else x)).any():
+                return x[feasible][:1], "collectives"
+        x = sample(space, 256, self.rng)  # q hardly meets the constraints, so the likeliest point that does
+        moves = np.abs(self.agents.positions - x[:, :, None]).argmin(axis=2)
+        return x[[np.log(self.q[np.arange(len(self.q)), moves]).sum(axis=1).argmax()]], "collectives"
+
+    def expect(self, row: int) -> None:
+        """Note which trial gives the value of the last point."""
+        samples = self.state["samples"]
+        if self._drawn and not self.exact:
+            if not samples or len(samples[-1]) == self.sample_size:
+                samples.append([])
+            samples[-1].append(row)
+
+    def anneal_exactly(self) -> None:
+        """A whole run, with no sampling."""
+        self.restart()
+        terms, limits, agents = self.terms, self.constraints, range(len(self.q))
+        costs, broken = [table.sum(axis=-1) for table in terms.tables], [np.maximum(t, 0) for t in limits.tables]
+        self.state["spread"] = float(np.mean([table.std() for table in costs])) or 1.0
+        for _ in range(_EXACT_ITERATIONS):
+            prices = self._raised_prices([average(t, self.q, m) for t, m in zip(broken, limits.members, strict=True)])
+            fines = [table @ price for table, price in zip(broken, prices, strict=True)]
+
+            def expected(q: Array, agent: int, fines: list[Array] = fines) -> Array:
+                return terms.conditional(costs, q, agent) + limits.conditional(fines, q, agent)
+
+            mean = sum(float(average(table, self.q, m)) for table, m in zip(costs, terms.members, strict=True))
+            self._step(np.array([expected(self.q, agent) for agent in agents]), mean, _EXACT_ITERATIONS, expected)
+
+    def _learn(self) -> None:
+        """An iteration for each population of samples that have finished."""
+        history, state = self.history, self.state
+        if len(state["samples"]) < self.population:
+            return
+        rows = np.array(state["samples"]).clip(max=len(history) - 1)
+        waiting = history.pending[rows].any(axis=1)
+        ready = rows[~waiting & ~history.ignored[rows].any(axis=1)]
+        if len(ready) < self.population:
+            return
+        iterations = max(state["length"] // (self.population * self.sample_size + 1), 1)
+        if self.settings.cooling is None and state["iteration"] >= 1.1 * iterations:
+            self.restart()
+            return
+        state["samples"] = rows[waiting].tolist()
+        for block in np.array_split(ready, len(ready) // self.population):
+            if not np.isnan(y := history.y[block]).all():
+                self._learn_from(history.x[block[:, 0]], np.nan_to_num(y, nan=np.nanmax(y) + np.nanstd(y)), iterations)
+
+    def _learn_from(self, x: Array, y: Array, iterations: int) -> None:
+        settings, state = self.settings, self.state
+        utilities = self._utilities(x, y)
+        state.setdefault("spread", float(utilities.std(axis=0).mean()) or float(np.abs(utilities).mean()) or 1.0)
+        broken = [np.maximum(each, 0) for each in self.constraints.at(x)]
+        prices = self._raised_prices([each.mean(axis=0) for each in broken])
+        utilities = utilities + self.constraints.private([b @ p for b, p in zip(broken, prices, strict=True)], len(x))
+        # Centred, so that old samples differ from new ones by their moves, not by the progress since.
+        # A move with no sample yet then counts as average.
+        tally = np.array(self.agents.tally(self.q, x, utilities - utilities.mean(axis=0), settings.width))
+        tally += settings.aging * np.array(state.get("tally", 0.0))
+        state["tally"] = tally.tolist()
+        self._step(tally[0] / (tally[1] + 1e-3), float(y[:, 0].mean()), iterations)
+
+    def _utilities(self, x: Array, y: Array) -> Array:
+        utility, space = self.settings.utility, self.agents.space
+        if callable(utility):
+            given = np.array([utility(space.argument(params)) for params in space.decode(x)], dtype=float)
+            if given.shape != x.shape or not np.isfinite(given).all():
+                raise InvalidValue(f"utility must return a finite number for each of the {len(space)} parameters.")
+            return given
+        if self.settings.terms:
+            return self.terms.private([each.sum(axis=1) for each in self.terms.at(x)], len(x))
+        # A penalty of 1e50 would be all that the averages see, so far outliers are pulled in.
+        low, middle = y.min(), np.median(y)
+        y = np.minimum(y, middle + 10 * (middle - low)) if middle > low else y
+        return y[:, :1] - y[:, 1:] if utility == "wonderful-life" else np.repeat(y, len(space), axis=1)
+
+    def _raised_prices(self, violations: list[Array]) -> list[Array]:
+        """Ascent in the multipliers, with each constraint measured by its first violation."""
+        if not violations:
+            return []
+        state = self.state
+        units = state.setdefault("units", [0.0] * len(violations))
+        state["units"] = units = [unit or float(each.max()) for unit, each in zip(units, violations, strict=True)]
+        rate, prices = self.settings.multiplier_step * state["spread"], state.get("prices", [0.0] * len(units))
+        raised = [p + rate * v / (u or 1) ** 2 for p, v, u in zip(prices, violations, units, strict=True)]
+        state["prices"] = [price.tolist() for price in raised]
+        return raised
+
+    def _step(
+        self, expected: Array, mean: float, iterations: int, exactly: Callable[[Array, int], Array] | None = None
+    ) -> None:
+        settings, state, agents = self.settings, self.state, self.agents
+        serial, iteration = settings.update == "serial-brouwer", state["iteration"]
+        step = settings.step or (1.0 if serial else min(max(10 / iterations, 0.05), 0.5))
+
+        def at(temperature: float, q: Array = self.q, expected: Array = expected) -> Array:
+            return agents.updated(q, expected, temperature, settings.update, step, settings.floor)
+
+        if settings.cooling:
+            temperature = settings.cooling.temperature(iteration, state["spread"], mean)
+        else:
+            goal, scale = max(1 - (iteration + 1) / iterations, 0.0), float(np.abs(expected).max()) or 1.0
+            low, high = -12.0, 4.0
+            for _ in range(12):
+                middle = (low + high) / 2
+                low, high = (low, middle) if agents.doubt(at(scale * math.exp(middle))) > goal else (middle, high)
+            temperature = scale * math.exp(high)
+        if not serial:
+            self.q = at(temperature)
+        else:  # with samples, only one agent can move before they are out of date
+            for agent in self.rng.permutation(len(self.q)) if exactly else [iteration % len(self.q)]:
+                own = exactly(self.q, agent) if exactly else expected[agent]
+                self.q[agent] = at(temperature, self.q[[agent]], own[None])[0]
+        state.update(q=self.q.tolist(), iteration=iteration + 1, temperature=temperature, mode_due=True)
