@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 import fbmco
 from fbmco.cli import commands
 from fbmco.cli.demo import demo
+from fbmco.cli.report import report
 from fbmco.strategies.presets import PRESETS
 
 
@@ -106,6 +107,7 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("table", help="a .csv, .tsv or .xlsx file")
     sub.add_argument("--pending", action="store_true", help="only the trials that wait for a result")
     sub.add_argument("--overwrite", action="store_true", help="even a file with results that were not imported")
+    add(report).add_argument("page", help="an .html file")
     add(commands.correct)
     add(commands.exclude)
     sub = add(commands.update)

@@ -30,7 +30,7 @@ from fbmco.study.stored import StoredStudy
 from fbmco.study.study import Direction, Study
 from fbmco.study.tables import exporting, importing
 from fbmco.study.tables.importing import ImportReport
-from fbmco.study.trial import Outcome, Trial
+from fbmco.study.trial import TOLD, Outcome, Trial
 
 FilePath = str | os.PathLike[str]
 
@@ -256,6 +256,12 @@ class BOLoop:
     def to_dataframe(self) -> Any:
         """The trials as a pandas DataFrame, which `import_table` reads back."""
         return exporting.to_dataframe(self.space, self.trials, self._study.name)
+
+    def _expect(self, params: ParamsLike) -> Trial:
+        """Note a trial that somebody else chose and is evaluating, so that asks keep away from it."""
+        with self._study.locked():
+            self._study.commit([Trial(len(self._study.trials), self.space.clean(params), TOLD)])
+            return self._study.trials[-1]
 
     def _history(self) -> History:
         return self._study.history(self._settings.noise, self.budget)

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from fbmco._types import Params
 from fbmco.loop.distribution import Agent, SearchDistribution
+from fbmco.loop.html import cell, table
 from fbmco.space import Space
 from fbmco.study import Trial
 from fbmco.study.study import Direction
 from fbmco.study.tables.exporting import to_dataframe
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Result:
     """The answer, and the trials that led to it.
 
@@ -25,13 +26,13 @@ class Result:
     value: float
     stderr: float | None
     stop_reason: str | None
-    number: int = field(repr=False)  # of the trial that `params` come from
-    best_observed: Trial = field(repr=False)
-    trials: list[Trial] = field(repr=False)
-    space: Space = field(repr=False)
-    direction: Direction = field(repr=False)
-    q: SearchDistribution | None = field(repr=False)  # None unless the strategy draws from one
-    agents: dict[str, Agent] | None = field(repr=False)  # None unless the strategy is a collective
+    number: int  # of the trial that `params` come from
+    best_observed: Trial
+    trials: list[Trial]
+    space: Space
+    direction: Direction
+    q: SearchDistribution | None  # None unless the strategy draws from one
+    agents: dict[str, Agent] | None  # None unless the strategy is a collective
 
     @property
     def x(self) -> Any:
@@ -46,6 +47,17 @@ class Result:
     def nfev(self) -> int:
         """The number of finished trials, failed ones included."""
         return sum(trial.state in ("done", "failed") for trial in self.trials)
+
+    def __repr__(self) -> str:
+        error = "" if self.stderr is None else f", stderr={self.stderr:.2g}"
+        ending = f"nfev={self.nfev}, stop_reason={self.stop_reason!r}"
+        return f"Result(value={self.value:.6g}{error}, params={self.params}, {ending})"
+
+    def _repr_html_(self) -> str:
+        error = "" if self.stderr is None else f" ± {self.stderr:.2g}"
+        stopped = f" Stopped by: {cell(self.stop_reason)}." if self.stop_reason else ""
+        summary = f"<p>Value <b>{self.value:.6g}</b>{error}, from trial {self.number} of {self.nfev}.{stopped}</p>"
+        return summary + table(["parameter", "value"], self.params.items())
 
     def to_dataframe(self) -> Any:
         """The trials as a pandas DataFrame."""

@@ -13,9 +13,10 @@ from fbmco.surrogates.base import Data, Surrogate
 from fbmco.surrogates.features import owners
 from fbmco.surrogates.gp import GPPosterior, fit_gp
 from fbmco.surrogates.kernels import Stationary
-from fbmco.surrogates.trend import ADDITIVE, BOWL, LINEAR, QUADRATIC, SQUARES, WithTrends
+from fbmco.surrogates.trend import ADDITIVE, BOWL, LINEAR, QUADRATIC, SQUARES, Trend, WithTrends
 
 MOST_VALUES = 240
+_RIVALS = ("rough", "smooth")
 _CHALLENGE_EVERY = 4  # fits; in between only the winner is refitted, which nearly halves the time
 
 
@@ -43,7 +44,7 @@ class Rivals(Surrogate):
     def fit(self, data: Data) -> GPPosterior:
         memory, data = data.warm_start, _subset(data)
         age, winner = memory.get("age", 0), memory.get("winner")
-        rivals = [winner] if age % _CHALLENGE_EVERY and winner in ("rough", "smooth") else ["rough", "smooth"]
+        rivals = [winner] if age % _CHALLENGE_EVERY and winner in _RIVALS else _RIVALS
         fits = {
             name: fit_gp(
                 replace(data, warm_start=memory.get(name, {})),
@@ -72,8 +73,12 @@ class Rivals(Surrogate):
 
         # A polynomial is the limit of an RBF kernel whose lengthscales and variance grow together.
         base = Stationary(2.5, owners(space)) if rough else Stationary(math.inf, owners(space), variance_width=4.0)
-        trends = [LINEAR, QUADRATIC] if centre is not None else [LINEAR, ADDITIVE] if rough else [LINEAR, SQUARES, BOWL]
-        return WithTrends(base, trends if plain.any() else [], frame)
+        return WithTrends(base, self._trends(rough) if plain.any() else [], frame)
+
+    def _trends(self, rough: bool) -> list[Trend]:
+        if self.centre is not None:
+            return [LINEAR, QUADRATIC]
+        return [LINEAR, ADDITIVE] if rough else [LINEAR, SQUARES, BOWL]
 
 
 def _subset(data: Data) -> Data:

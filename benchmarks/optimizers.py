@@ -1,0 +1,125 @@
+"""fbmco, its ablations, and other libraries on their defaults.
+
+Each takes a problem, an objective and a seed, and returns the params that it recommends, or None for
+the best observed. The objective raises `Spent` past the budget.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+import fbmco as fb
+from benchmarks.suites import Problem
+from fbmco._types import Params
+from fbmco.strategies import auto, local
+from fbmco.surrogates import rivals
+
+Objective = Callable[[Params], float]
+
+
+class Spent(BaseException):
+    """Not an `Exception`, which an optimiser might take for a failed evaluation."""
+
+
+def fbmco(problem: Problem, objective: Objective, seed: int, strategy: str = "auto") -> Params:
+    known: dict[str, Any] = {"noisy": problem.noise > 0, "budget": problem.budget} if problem.declared else {}
+    loop = fb.BOLoop(problem.space, seed=seed, strategy=strategy, **known)
+    for _ in range(problem.budget // problem.batch):
+        for trial in loop.ask_batch(problem.batch):
+            loop.tell(trial, objective(trial.params))
+    return loop.result().params
+
+
+def ablated(owner: Any, name: str, stand_in: Any, problem: Problem, objective: Objective, seed: int) -> Params:
+    with mock.patch.object(owner, name, stand_in):
+        return fbmco(problem, objective, seed)
+
+
+def optuna_study(sampler: str, problem: Problem, objective: Objective, seed: int) -> None:
+    import optuna
+
+    def suggest(trial: Any) -> Params:
+        params: Params = {}
+        for name, d in problem.space.dimensions.items():
+            if all(params.get(parent) in values for parent, values in problem.space.conditions.wanted[name].items()):
+                if isinstance(d, fb.Categorical):
+                    params[name] = trial.suggest_categorical(name, d.choices)
+                else:
+                    params[name] = (trial.suggest_float if isinstance(d, fb.Real) else trial.suggest_int)(
+                        name, d.low, d.high, log=d.log
+                    )
+        return params
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    options = {"deterministic_objective": problem.declared and not problem.noise} if sampler == "GPSampler" else {}
+    if sampler == "fbmco":
+        from fbmco.optuna import Sampler
+
+        study = optuna.create_study(sampler=Sampler(seed=seed))
+    else:
+        study = optuna.create_study(sampler=getattr(optuna.samplers, sampler)(seed=seed, **options))
+    for _ in range(problem.budget // problem.batch):
+        for trial, params in [(trial, suggest(trial)) for trial in (study.ask() for _ in range(problem.batch))]:
+            study.tell(trial, objective(params))
+
+
+def pybads(problem: Problem, objective: Objective, seed: int) -> Params:
+    """Restarted while the budget lasts, as are the other local methods."""
+    from pybads import BADS
+
+    space, rng = problem.space, np.random.default_rng(seed)
+    options = {"display": "off", "max_fun_evals": problem.budget, "uncertainty_handling": problem.noise > 0}
+    while True:
+        start, edges = rng.uniform(0.1, 0.9, len(space)), np.outer([0, 1, 0.05, 0.95], np.ones(len(space)))
+        run = BADS(
+            _on_cube(problem, objective), start, *edges, options=options | {"random_seed": int(rng.integers(2**31))}
+        )
+        found = run.optimize()["x"]
+        if problem.noise:
+            return space.decode(np.atleast_2d(found))[0]
+
+
+def cobyqa(problem: Problem, objective: Objective, seed: int) -> None:
+    from scipy import optimize
+
+    dim, rng, f = len(problem.space), np.random.default_rng(seed), _on_cube(problem, objective)
+    while True:
+        optimize.minimize(
+            f, rng.uniform(0.1, 0.9, dim), method="COBYQA", bounds=[(0, 1)] * dim, options={"initial_tr_radius": 0.2}
+        )
+
+
+def lq_cmaes(problem: Problem, objective: Objective, seed: int) -> None:
+    import cma
+
+    start = partial(np.random.default_rng(seed).uniform, 0.1, 0.9, len(problem.space))
+    options = {"bounds": [0, 1], "seed": seed + 1, "verbose": -9, "verb_log": 0}
+    cma.fmin_lq_surr2(_on_cube(problem, objective), start, 0.2, options, restarts=9)
+
+
+def _on_cube(problem: Problem, objective: Objective) -> Callable[[Any], float]:
+    return lambda u: objective(problem.space.decode(np.atleast_2d(u))[0])
+
+
+_EXACT = ("BBOB", "classic")
+# Each peer's function, the module that it needs, and the suites that it can take, or None for all.
+PEERS: dict[str, tuple[Any, str, tuple[str, ...] | None]] = {
+    "Optuna GP": (partial(optuna_study, "GPSampler"), "optuna", None),
+    "Optuna TPE": (partial(optuna_study, "TPESampler"), "optuna", None),
+    "PyBADS": (pybads, "pybads", (*_EXACT, "noisy")),
+    "COBYQA": (cobyqa, "scipy", _EXACT),
+    "lq-CMA-ES": (lq_cmaes, "cma", _EXACT),
+}
+ABLATIONS = {
+    "no local steps": partial(ablated, auto, "_local_turn", lambda *_: False),
+    "q without fictitious samples": partial(ablated, local.Neighbourhood, "reshaped", lambda self, *_: self),
+    "no smooth rival": partial(ablated, rivals, "_RIVALS", ("rough",)),
+    "no trends": partial(ablated, rivals.Rivals, "_trends", lambda *_: []),
+}
+OPTIMIZERS = {"fbmco": fbmco, "fbmco.optuna.Sampler": partial(optuna_study, "fbmco"), **ABLATIONS}
+OPTIMIZERS |= {name: peer[0] for name, peer in PEERS.items()}

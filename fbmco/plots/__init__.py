@@ -1,0 +1,17 @@
+"""Pictures of a study. Each function takes a `Result` or a `BOLoop`, and returns a matplotlib figure."""
+
+from fbmco.plots.effects import importance, parameter_importance, partial_dependence
+from fbmco.plots.model import held_out, posterior
+from fbmco.plots.progress import convergence
+from fbmco.plots.search import ellipses, schedule
+
+__all__ = [
+    "convergence",
+    "ellipses",
+    "held_out",
+    "importance",
+    "parameter_importance",
+    "partial_dependence",
+    "posterior",
+    "schedule",
+]

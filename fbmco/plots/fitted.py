@@ -1,0 +1,43 @@
+"""A model of a result's trials, for plots."""
+
+from __future__ import annotations
+
+import numpy as np
+
+import fbmco as fb
+from fbmco._manners import own_numerics
+from fbmco._types import Array
+from fbmco.errors import FbmcoError, NoResult
+from fbmco.study.study import Study
+from fbmco.surrogates import Data, Posterior
+from fbmco.surrogates.choice import with_fallback
+from fbmco.surrogates.rivals import Rivals
+
+
+class Fitted:
+    """The default's global model, whichever strategy made the trials."""
+
+    def __init__(self, result: fb.Result) -> None:
+        study = Study(result.space, result.direction)
+        study.commit(result.trials)
+        self.space, self.sign, self.history = result.space, study.sign, study.history()
+        if not self.history.informative:
+            raise NoResult("A model needs at least two different values. Run more trials.")
+        self.answer = self.history.x[result.number]
+        self.posterior = fit(self.history.data())
+
+    def predict(self, x: Array, posterior: Posterior | None = None) -> Array:
+        """The 2.5%, 50% and 97.5% points of the belief, in the user's units and direction, (3, n)."""
+        posterior = posterior or self.posterior
+        with own_numerics():
+            mean, variance = np.hstack([posterior.predict(chunk) for chunk in np.array_split(x, len(x) // 4096 + 1)])
+        quantiles = mean + np.outer([-1.96, 0, 1.96], np.sqrt(variance)) * self.sign
+        return self.sign * posterior.warp.inverse(quantiles)
+
+
+def fit(data: Data) -> Posterior:
+    with own_numerics():
+        posterior, _, trouble = with_fallback(Rivals(), data, lambda fitted: fitted)
+    if posterior is None:
+        raise FbmcoError(f"No model could be fitted: {trouble}.")
+    return posterior

@@ -1,0 +1,94 @@
+import sys
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from problems import MIXED, SQUARE, bowl, mixed
+
+import fbmco as fb
+from fbmco import plots
+from fbmco.cli.main import main
+
+
+@pytest.fixture(scope="module")
+def result():
+    return fb.maximize(lambda p: None if p["depth"] == 8 else -mixed(p), MIXED, 30, seed=0, strategy="fit-based")
+
+
+def drawn(figure):
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    return figure.axes
+
+
+def test_convergence_shows_the_best_so_far_and_the_failures(result):
+    best, _, failed = drawn(plots.convergence(result))[0].lines
+    assert best.get_ydata()[-1] == result.best_observed.value
+    assert list(failed.get_xdata() - 1) == [trial.number for trial in result.trials if trial.state == "failed"]
+
+
+def test_several_runs_give_a_median_and_a_band():
+    runs = [fb.minimize(bowl, SQUARE, budget, seed=budget) for budget in (8, 12, 14)]
+    (axes,) = drawn(plots.convergence({"all": runs, "_one": runs[0]}, optimum=0))
+    assert axes.lines[0].get_ydata()[-1] == np.median([run.value for run in runs])
+    assert (axes.get_yscale(), len(axes.collections)) == ("log", 2)
+
+
+def test_parameters_appear_in_their_own_units(result):
+    assert drawn(plots.posterior(result, "rate"))[1].get_xscale() == "log"
+    assert [t.get_text() for t in drawn(plots.posterior(result, "kernel"))[1].get_xticklabels()] == [
+        "rbf",
+        "poly",
+        "linear",
+    ]
+    axes = drawn(plots.posterior(result, ["kernel", "rate"]))[0]
+    assert (axes.get_xlabel(), axes.get_yscale()) == ("kernel", "log")
+    assert drawn(plots.ellipses(result))[0].get_xlim() == pytest.approx((1e-5, 1))
+    assert {axes.get_xlabel() for axes in drawn(plots.partial_dependence(result)) if axes.get_visible()} == set(MIXED)
+    assert drawn(plots.schedule(result))[-1].get_ylabel() == "stacking weight"
+
+
+def test_importance_and_dependence_are_those_of_a_linear_function():
+    result = fb.maximize(lambda x: 2 * x[0] + x[1], [(0, 1)] * 3, 20, seed=0, design=fb.space.Sobol(20))
+    assert plots.parameter_importance(result) == pytest.approx({"x0": 0.8, "x1": 0.2, "x2": 0}, abs=0.03)
+    assert len(drawn(plots.importance(result))[0].patches) == 3
+    x, y = drawn(plots.partial_dependence(result, "x0"))[0].lines[0].get_data()
+    np.testing.assert_allclose(y, 2 * x + 0.5, atol=0.1)
+    np.testing.assert_allclose(*drawn(plots.held_out(result))[0].lines[0].get_data(), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("plot", "words"),
+    [
+        (plots.ellipses, "no search distribution"),
+        (lambda r: plots.posterior(r, "c"), "cannot be 'c'"),
+        (plots.held_out, "five"),
+    ],
+)
+def test_a_plot_that_cannot_be_made_says_why(plot, words):
+    with pytest.raises(fb.FbmcoError, match=words):
+        plot(fb.minimize(bowl, SQUARE, 3))
+
+
+@pytest.mark.parametrize("trials", [0, 1, 12])
+def test_the_report_is_self_contained_and_keeps_text_as_text(trials, tmp_path):
+    text = '<script>alert("$\\x$")</script>'
+    loop = fb.BOLoop({text: fb.Categorical([text, "日本"]), **SQUARE}, seed=0, storage=tmp_path / "<b>.db")
+    loop.fail(loop.ask(), text)
+    for _ in range(trials):
+        loop.tell(trial := loop.ask(), bowl(trial.params), note=text)
+    assert main(["report", str(tmp_path / "<b>.db"), str(tmp_path / "out.html")]) == 0
+    tags, texts, parser = [], [], HTMLParser()
+    parser.handle_starttag, parser.handle_data = (
+        lambda tag, attributes: tags.append((tag, dict(attributes))),
+        texts.append,
+    )
+    parser.feed((tmp_path / "out.html").read_text(encoding="utf-8"))
+    assert {text, "<b>.db"} <= set(texts)
+    assert not {"script", "link", "a"} & {tag for tag, _ in tags}
+    assert [a["src"][:10] for _, a in tags if "src" in a] == ["data:image"] * {0: 0, 1: 1, 12: 4}[trials]
+
+
+def test_a_missing_extra_gives_its_install_command(result, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    with pytest.raises(ImportError, match=r"pip install .*\[tables\]"):
+        result.to_dataframe()
