@@ -90,7 +90,7 @@ class ImmediateSampling(SamplingStrategy):
             q = smoothed(q, previous, 1.0, 1 - smoothing, stretch=1.0)
         diagnostics: Memory = {"beta": beta, "ess": float(effective_size(training.weights(beta)))}
         if self.stacking:
-            labels = (f"{factor:g}β, {size} components" for size in sizes for factor in _STACKED_TEMPERATURES)
+            labels = (f"{factor:g}β, size {size}" for size in sizes for factor in _STACKED_TEMPERATURES)
             diagnostics["stacking"] = dict(zip(labels, shares.tolist(), strict=True))
         return Fit(q, diagnostics)
 

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
+import numpy as np
+from scipy.spatial.distance import pdist
+
 from fbmco.surrogates.base import Data
+from fbmco.surrogates.features import features
 from fbmco.surrogates.gp import GP, thinned
 
 _DECISIVE = 4.0  # in nats: odds of about 50 to 1
-_MATERIAL = 1e-4  # a variance in model units; a smaller nugget only absorbs a kink or rounding
+_MATERIAL = 1e-4  # of the values' spread; a smaller nugget only absorbs a kink or rounding
 
 
 def looks_noisy(data: Data) -> bool:
@@ -19,9 +24,13 @@ def looks_noisy(data: Data) -> bool:
     data = replace(thinned(data), noisy=None)
     try:
         smoothing = GP(nugget=True).fit(data)
-        return (
-            smoothing.noise > _MATERIAL
-            and GP(nugget=False).fit(data).memory["loss"] > smoothing.memory["loss"] + _DECISIVE
-        )
+        noise = math.sqrt(smoothing.noise) / float(smoothing.warp.slope(data.y).max())
+        # Noise would show between the closest points too, whereas a poor model's error does not.
+        closest = np.argsort(pdist(features(data.space, data.x)))[:5]
+        if noise < _MATERIAL * np.median(np.abs(data.y[:20] - data.y.min())):
+            return False
+        if np.median(pdist(data.y[:, None], "cityblock")[closest]) < noise / 5:
+            return False
+        return bool(GP(nugget=False).fit(data).memory["loss"] > smoothing.memory["loss"] + _DECISIVE)
     except Exception:  # whatever broke the GP must not cost the user a trial or the result
         return False
