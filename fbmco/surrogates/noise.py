@@ -12,6 +12,7 @@ from fbmco.surrogates.base import Data
 from fbmco.surrogates.features import features
 from fbmco.surrogates.gp import GP, thinned
 
+_LEAST_VALUES = 16
 _DECISIVE = 4.0  # in nats: odds of about 50 to 1
 _MATERIAL = 1e-4  # of the values' spread; a smaller nugget only absorbs a kink or rounding
 
@@ -21,15 +22,16 @@ def looks_noisy(data: Data) -> bool:
 
     A rugged exact function can look noisy too. Only a replicate tells the two apart.
     """
-    data = replace(thinned(data), noisy=None)
+    if len(data) < _LEAST_VALUES:
+        return False
+    # The first values give the scale, as the later ones may have converged.
+    scale, data = np.median(data.y[:5] - data.y.min()), replace(thinned(data), noisy=None)
     try:
         smoothing = GP(nugget=True).fit(data)
         noise = math.sqrt(smoothing.noise) / float(smoothing.warp.slope(data.y).max())
         # Noise would show between the closest points too, whereas a poor model's error does not.
         closest = np.argsort(pdist(features(data.space, data.x)))[:5]
-        if noise < _MATERIAL * np.median(np.abs(data.y[:20] - data.y.min())):
-            return False
-        if np.median(pdist(data.y[:, None], "cityblock")[closest]) < noise / 5:
+        if noise < _MATERIAL * scale or np.median(pdist(data.y[:, None], "cityblock")[closest]) < noise / 5:
             return False
         return bool(GP(nugget=False).fit(data).memory["loss"] > smoothing.memory["loss"] + _DECISIVE)
     except Exception:  # whatever broke the GP must not cost the user a trial or the result
