@@ -18,7 +18,6 @@ from fbmco.surrogates.noise import looks_noisy
 from fbmco.surrogates.rivals import Rivals, plain_axes
 
 _GLOBAL = BayesianOptimization(Rivals(), ExpectedImprovement(), MultiStart(candidates=600))
-_WORTHWHILE = 0.03  # far below 1, as a global model overrates what it has not seen
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples interleave the two kinds of step evenly, at any share
 _NOISE_CHECKS = (16, 24, 32, 48, 64, 96, 128)  # trial numbers; each costs two fits
 
@@ -39,27 +38,22 @@ class Auto(Strategy):
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
         if _noise_is_in_doubt(history):
             return Proposal(history.x[[np.nanargmin(history.y)]], "noise check", memory)
-        if _local_turn(history, memory):
+        if _local_turn(history):
             screen = Screen(history, memory)
             if proposal := local_step(history, screen, memory.get(LOCAL, {}), rng):
-                learned = {LOCAL: proposal.memory, "local gain": proposal.expected_gain or 0.0}
-                return replace(proposal, memory=memory | screen.memory | learned)
+                return replace(proposal, memory=memory | screen.memory | {LOCAL: proposal.memory})
         proposal = _GLOBAL.propose(history, count, memory, rng)
         origin = "global" if proposal.origin == "gp" else proposal.origin
-        learned = proposal.memory | {"global gain": proposal.expected_gain or 0.0}
-        return replace(proposal, origin=origin, memory=memory | learned)
+        return replace(proposal, origin=origin, memory=memory | proposal.memory)
 
 
-def _local_turn(history: History, memory: Memory) -> bool:
+def _local_turn(history: History) -> bool:
     """Local steps start once the global model has had its say, and take a growing share.
 
     Under noise there are none: a neighbourhood has too few values to average it out.
     """
     space = history.space
     if history.noisy or space.fixed or not history.informative or not plain_axes(space).any():
-        return False
-    # Polishing a ripple is not worth it while the global model expects far more, but is checked now and then.
-    if memory.get("local gain", np.inf) < _WORTHWHILE * memory.get("global gain", 0.0) and len(history) % 4:
         return False
     finished = np.flatnonzero(history.done)
     if history.origins[-1] == LOCAL and finished[history.y[finished].argmin()] == len(history) - 1:

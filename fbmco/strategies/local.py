@@ -24,8 +24,8 @@ from fbmco.surrogates.rivals import MOST_VALUES, Rivals, plain_axes
 LOCAL = "local"
 _FICTITIOUS = 1000
 _ELITE = 0.15  # a fictitious sample's weight falls by e over this share of the ranks
-_RATE = 0.25  # how far q's shape moves in a step; a faster one chases the model's errors
-_REACH = 0.8  # below 1, so that steps which fail crowd the centre and the reach shrinks
+_RATE = 0.3  # how far q's shape moves in a step; a faster one chases the model's errors
+_REACH = 0.9  # below 1, so that steps which fail crowd the centre and the reach shrinks
 _CONVERGED = 1e-6  # of the cube; differences in value below this are rounding
 
 
@@ -121,7 +121,7 @@ def local_step(history: History, screen: Screen, memory: Memory, rng: Rng) -> Pr
 def _neighbours(data: Data, centre: Array, distances: Array) -> Indices:
     """Enough of the nearest trials to fit a quadratic with some to spare. Another choice is half the cube away."""
     dim = len(data.space)
-    count = min(max(9 * dim, 3 * (dim + 1) * (dim + 2) // 4), MOST_VALUES)
+    count = min(max(8 * dim, 3 * (dim + 1) * (dim + 2) // 4), MOST_VALUES)
     differing = np.sum((data.x != centre)[:, ~plain_axes(data.space)], axis=1)
     return np.argsort(distances**2 + differing / 4, kind="stable")[:count]
 

@@ -49,8 +49,7 @@ class Rivals(Surrogate):
             name: fit_gp(
                 replace(data, warm_start=memory.get(name, {})),
                 self._kernel(data.space, rough=name == "rough"),
-                # Ripples finer than the trials can resolve are as good as noise to a global model.
-                nugget=data.noisy is not False or (name == "rough" and self.centre is None),
+                nugget=data.noisy is not False,
                 warp=name == "rough",
             )
             for name in rivals
