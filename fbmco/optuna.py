@@ -59,7 +59,8 @@ class Sampler(optuna.samplers.BaseSampler):
             return {}
         with self._lock:
             trials = [each for each in study.get_trials(deepcopy=False) if each.number != trial.number]
-            key = (study.study_name, search_space, _conditions(search_space, trials))
+            identity = (study.study_name, study.direction, study.get_trials(deepcopy=False)[0].datetime_start)
+            key = (identity, search_space, _conditions(search_space, trials))
             if self._mirror is None or self._mirror.key != key:
                 self._mirror = _Mirror(key, study.direction.name.lower(), self._seed, self._noisy)
             self._mirror.catch_up(trials)

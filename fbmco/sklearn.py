@@ -152,8 +152,8 @@ def _dimension(name: str, given: Any) -> tuple[Dimension, Callable[[Any], Any]]:
         family = getattr(getattr(given, "dist", None), "name", "")
         if family == "randint":
             return fb.Integer(int(low), int(high)), int
-        # Searching the quantile keeps the distribution's scale; an open end is cut at a thousandth.
-        quantile = fb.Real(1e-3 * (np.isinf(low) or hasattr(given, "pmf")), 1 - 1e-3 * np.isinf(high))
+        # Searching the quantile keeps the distribution's scale. Its ends, such as C = 0, are often not allowed.
+        quantile = fb.Real(1e-3 if np.isinf(low) else 1e-6, 1 - (1e-3 if np.isinf(high) else 1e-6))
         return quantile, lambda u: (int if hasattr(given, "pmf") else float)(given.ppf(u))
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise InvalidValue(

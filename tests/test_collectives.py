@@ -186,3 +186,11 @@ def test_a_lost_memory_is_rebuilt_from_the_trials():
 def test_bad_settings_are_explained(options, words):
     with pytest.raises(fb.FbmcoError, match=words):
         fb.minimize(total, SPACE, 20, strategy=Collectives(**options))
+
+
+def test_neither_a_target_nor_a_reopened_study_gives_an_infeasible_answer(tmp_path):
+    strategy = Collectives(constraints=[Term(["a"], lambda a: 2 - a)])
+    options = {"seed": 0, "strategy": strategy, "stop": fb.Target(1), "storage": tmp_path / "s.db"}
+    assert fb.minimize(lambda p: p["a"], {"a": fb.Integer(0, 4)}, 9, **options).params == {"a": 2}
+    with pytest.raises(ValueError, match="feasible"):
+        fb.BOLoop.open(tmp_path / "s.db").result()

@@ -245,3 +245,12 @@ print(len({trial.value for trial in result.trials if trial.state == "done"}))
 """)
     assert process.communicate(timeout=240)[0] == "12\n"
     assert Path("killed").exists()
+
+
+def test_an_executor_that_hangs_whole_does_not_burn_the_budget():
+    release, loop = threading.Event(), fb.BOLoop(SQUARE)
+    with ThreadPoolExecutor(1) as executor:
+        with pytest.raises(fb.FbmcoError, match="hangs"):
+            loop.run(lambda params: release.wait(60), 9, executor=executor, trial_timeout=0.1)
+        release.set()
+    assert len(loop.trials) == 1

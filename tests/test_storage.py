@@ -191,3 +191,31 @@ def test_no_model_is_fitted_under_the_lock_and_a_rival_ask_is_not_duplicated(pat
     monkeypatch.setattr(GP, "fit", lambda self, data: (rivals and rivals.pop().ask(), fit(self, data))[1])
     assert loop.ask().number == 9
     assert loop.trials[8].params != loop.trials[9].params
+
+
+def test_a_backup_restored_under_an_open_loop_is_not_written_on(path):
+    loop = fb.BOLoop(SQUARE, storage=path)
+    loop.tell([0, 0], 1)
+    backup = path.read_bytes()
+    loop.tell([0, 1], 2)
+    path.write_bytes(backup)
+    with pytest.raises(StorageError, match="replaced"):
+        loop.tell([1, 1], 3)
+    assert path.read_bytes() == backup
+
+
+def test_an_objective_never_gets_a_description_for_an_object(path):
+    fb.BOLoop({"f": fb.Categorical([(min,), (max,)])}, storage=path)
+    with pytest.raises(ValueError, match="Python objects"):
+        fb.BOLoop.open(path).run(pytest.fail, 2)
+
+
+def test_an_abandoned_trial_is_not_rerun_outside_a_narrowed_space():
+    def interrupted(params):
+        raise KeyboardInterrupt
+
+    loop = fb.BOLoop([(0, 10)], seed=0)
+    with pytest.raises(KeyboardInterrupt):
+        loop.run(interrupted, 3)
+    loop.update_space([(0, 0.001)])
+    assert [trial.state for trial in loop.run(sum, 2).trials] == ["excluded", "done", "done"]

@@ -184,3 +184,38 @@ def test_tables_past_the_limits_are_refused(tmp_path):
 def test_an_export_cannot_replace_the_study(tmp_path):
     with pytest.raises(ValueError, match="must end in"):
         fb.BOLoop(LAB, storage=tmp_path / "s.db").export_table(tmp_path / "s.db")
+
+
+@pytest.mark.parametrize("content", [CLEAN.replace("value", "yield"), CLEAN + '1,1,"rye', "my shopping list"])
+def test_an_export_spares_a_file_that_it_cannot_read(content, tmp_path):
+    (path := tmp_path / "t.csv").write_text(content, encoding="utf-8")
+    with pytest.raises(ValueError, match="overwrite"):
+        fb.BOLoop(LAB).export_table(path)
+    assert fb.BOLoop(LAB).export_table(path, overwrite=True) == 0
+
+
+def test_a_programs_decimal_points_do_not_speak_for_a_persons_commas(tmp_path):
+    assert imported(tmp_path, "heat;runs;flour;value\n180.53;2;rye;1,250")[0].trials[0].value == 1.25
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("Number,Temperature,Rounds,Grain,value\n0,20,7,rye,0.5", 'parameter "heat"'),
+        ("number,state,value\n0,failed,0", "marked as failed"),
+        ("number,heat,value,study\n0,30,1,NAME\n0,40,1,NAME", "already done"),
+    ],
+)
+def test_rows_that_only_seem_to_fit_a_trial_are_refused(content, words, tmp_path):
+    loop = fb.BOLoop(LAB, seed=0)
+    loop.ask()
+    with pytest.raises(ValueError, match=words):
+        imported(tmp_path, content.replace("NAME", loop._study.name), loop)
+    assert imported(tmp_path, "number,value\n0,1", loop)[1].completed == 1
+
+
+def test_an_export_still_reads_after_a_choice_is_removed(tmp_path):
+    loop, _ = imported(tmp_path, CLEAN)
+    loop.update_space({**LAB, "flour": fb.Categorical(["rye"])})
+    loop.export_table(tmp_path / "out.csv")
+    assert loop.import_table(tmp_path / "out.csv").known == 2

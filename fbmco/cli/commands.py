@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from pathlib import Path
+import os
 from typing import Any
 
 import fbmco as fb
@@ -26,7 +26,7 @@ def init(study: str, space: str, maximize: bool, seed: int | None, strategy: str
       high = 1.0
       log = true
     """
-    if Path(study).is_file() and Path(study).stat().st_size:
+    if os.path.isfile(study) and os.path.getsize(study):
         raise InvalidValue(f"{study} already exists. Choose another name; to change a study's space, use fbmco update.")
     direction: Any = "maximize" if maximize else "minimize"
     loop = fb.BOLoop(read_space(space), direction=direction, seed=seed, strategy=strategy, noisy=noisy, storage=study)
@@ -102,8 +102,10 @@ def exclude(study: str, number: int, reason: str, as_json: bool) -> None:
 
 def update(study: str, space: str, fill: list[str]) -> None:
     """Change the space, keeping the trials."""
-    new = read_space(space)
-    fb.BOLoop.open(study).update_space(new, fill=_assignments(new, fill))
+    loop, new = fb.BOLoop.open(study), read_space(space)
+    if loop.space.predicates:
+        raise InvalidValue(f"{study} has constraints in Python, which a space file would drop. Use update_space there.")
+    loop.update_space(new, fill=_assignments(new, fill))
     print(f"{study} now searches over {', '.join(new.names)}.")
 
 
@@ -119,5 +121,5 @@ def _assignments(space: fb.Space, texts: list[str]) -> dict[str, Any]:
             raise InvalidValue(f"Expected NAME=VALUE for a parameter, but got {name!r}. {hint(name, space.names)}")
         dimension = space.dimensions[name]
         is_choice = isinstance(dimension, fb.Categorical)
-        values[name] = ChoiceReader(dimension)(text, False) if is_choice else NumberReader([], None, ".")(text)  # type: ignore[arg-type]
+        values[name] = ChoiceReader(dimension)(text, False) if is_choice else NumberReader(set(), ".", ".")(text)  # type: ignore[arg-type]
     return values

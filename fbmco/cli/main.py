@@ -6,6 +6,7 @@ import argparse
 import inspect
 import os
 import re
+import signal
 import sys
 from collections.abc import Callable, Sequence
 
@@ -25,6 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments["program"] += argv[split + 1 :]
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # A scheduler ends a job with SIGTERM, which should stop its programs as Ctrl-C does.
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         command(**arguments)
         sys.stdout.flush()
@@ -37,6 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as under `| head`; Python would complain again when it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
     return 0
 
 

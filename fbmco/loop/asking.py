@@ -19,6 +19,7 @@ from fbmco.strategies import History, Proposal
 from fbmco.strategies.design import DESIGN, design_point
 from fbmco.strategies.screening import ELBOW_ROOM, gaps
 from fbmco.study import Trial
+from fbmco.study.plain import check_available
 from fbmco.study.study import Study
 
 
@@ -42,6 +43,7 @@ class Asker:
             with study.steady():
                 study.refresh()
                 space, known = study.space, len(study.trials)
+                check_available(space)
                 history = replace(
                     study.history(self._settings.noise, budget), space=space.fix(fixed) if fixed else space
                 )

@@ -270,7 +270,11 @@ class BOLoop:
         self._study.refresh()
         if self._study.best is None:
             failed = [trial for trial in self._study.trials if trial.state == "failed"]
-            cause = f"{len(failed)} failed, the last because {failed[-1].reason}" if failed else "none has finished"
+            cause = (
+                f"{len(failed)} failed, the last because {failed[-1].reason}"
+                if failed
+                else "none has finished with a value in this space"
+            )
             raise NoResult(f"No trial has succeeded: {cause}.", tuple(self._study.trials))
         return self._study.best
 

@@ -27,6 +27,7 @@ class _Job:
     future: Future[Evaluation]
     started: float | None  # None while its worker is still starting
     worker: Any = None
+    loaded: Future[None] | None = None
 
 
 class Pool:
@@ -42,8 +43,8 @@ class Pool:
     def busy(self) -> int:
         return len(self._jobs)
 
-    def size(self) -> int:
-        return 1
+    def has_room(self) -> bool:
+        return not self.busy
 
     def submit(self, number: int, argument: Any) -> None:
         self._jobs[number] = self._start(argument)
@@ -55,8 +56,7 @@ class Pool:
             self._wake.get(timeout=wait)
         for number, job in list(self._jobs.items()):
             if job.future.done():
-                yield number, self._outcome(job)
-                del self._jobs[number]
+                yield number, self._outcome(self._jobs.pop(number))
             elif self._timeout and job.started and time.monotonic() - job.started > self._timeout:
                 self._given_up[number] = self._jobs.pop(number)
                 self._abort(job)
@@ -106,8 +106,8 @@ class LocalPool(Pool):
             1, initializer=evaluation.prepare_worker, initargs=(os.getpid(),), env=limits
         )
 
-    def size(self) -> int:
-        return self._workers
+    def has_room(self) -> bool:
+        return self.busy < self._workers
 
     def close(self) -> None:
         super().close()
@@ -123,12 +123,17 @@ class LocalPool(Pool):
                 worker.shutdown(kill_workers=True)
         worker = self._new_worker()
         loaded = worker.submit(evaluation.load_objective, self._pickled)
-        job = _Job(worker.submit(evaluation.evaluate_loaded, argument), None, worker)
+        job = _Job(worker.submit(evaluation.evaluate_loaded, argument), None, worker, loaded)
         # Starting Python and importing what the objective needs is not the trial's time.
         loaded.add_done_callback(lambda _: setattr(job, "started", time.monotonic()))
         return job
 
     def _outcome(self, job: _Job) -> Evaluation:
+        if job.loaded and (cause := job.loaded.exception()) and not isinstance(cause, BrokenExecutor):
+            self._abort(job)
+            raise FbmcoError(
+                f"A worker could not load the objective: {cause!r}. Make what it uses importable."
+            ) from cause
         if (error := job.future.exception()) is None:
             self._idle.append(job.worker)
             return job.future.result()
@@ -148,16 +153,29 @@ class ExecutorPool(Pool):
         self._executor, self._workers = executor, workers
         self._counted: tuple[int, float] = (1, -float("inf"))
 
-    def size(self) -> int:
+    def has_room(self) -> bool:
+        """Tasks that timed out still hold their places, and one queued behind them would time out unfairly."""
+        hung, size = [job for job in self._given_up.values() if not job.future.done()], self._size()
+        if (
+            hung
+            and len(hung) >= size
+            and time.monotonic() - max(j.started or 0 for j in hung) > 10 * (self._timeout or 0)
+        ):
+            raise FbmcoError("Every worker of the executor hangs in a trial that timed out. Restart it, and run again.")
+        # A cluster with no workers yet may be waiting for work to ask for some.
+        return self.busy + len(hung) < max(size, 1)
+
+    def _size(self) -> int:
         """Executors have no public size, so this reads that of the standard library's and of Dask's."""
-        size = self._workers or getattr(self._executor, "_max_workers", None)
         client = getattr(self._executor, "_client", None)
-        if not size and hasattr(client, "nthreads"):
-            if time.monotonic() - self._counted[1] > 1:  # a cluster grows and shrinks
-                self._counted = (max(sum(client.nthreads().values()), 1), time.monotonic())  # type: ignore[union-attr]
-            size = self._counted[0]
-        # Tasks that timed out still hold their places, and one queued behind them would time out unfairly.
-        return (size or os.cpu_count() or 1) - sum(not job.future.done() for job in self._given_up.values())
+        if client is None or not hasattr(client, "nthreads"):
+            return self._workers or getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1
+        if time.monotonic() - self._counted[1] > 1:  # a cluster grows and shrinks
+            self._counted = (sum(client.nthreads().values()), time.monotonic())
+            if not self._counted[0]:  # waiting in a scheduler's queue is not the trial's time
+                for job in self._jobs.values():
+                    job.started = time.monotonic() + 1
+        return self._workers or self._counted[0]
 
     def _start(self, argument: Any) -> _Job:
         try:

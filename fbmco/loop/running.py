@@ -18,10 +18,11 @@ from fbmco.loop.asking import Asker
 from fbmco.loop.evaluation import Evaluation
 from fbmco.loop.pools import Pool
 from fbmco.loop.settings import Settings
-from fbmco.loop.stopping import StopRule, WallTime
+from fbmco.loop.stopping import StopRule, Target, WallTime
 from fbmco.study import Trial, edits, runners
+from fbmco.study.plain import check_available
 from fbmco.study.study import Study
-from fbmco.study.trial import TOLD, ended
+from fbmco.study.trial import TOLD, Outcome, ended
 
 Callback = Callable[[Trial], Any]
 
@@ -55,6 +56,7 @@ class Run:
         if budget is not None and budget <= self.final:
             raise InvalidValue(f"{self.final} final replicates leave nothing of budget={budget}. Raise it.")
         self.study, self.asker, self.budget, self.callback = study, asker, budget, callback
+        self.strategy, self.short_of_target = settings.chosen_strategy, 0
         self.started, self.exceptions, self.succeeded = time.monotonic(), 0, False
 
     def complete(self, pool: Pool, progress: bool | None) -> str:
@@ -81,7 +83,7 @@ class Run:
             study.refresh()
             reason = reason or self._reason_to_stop(rules)
             started = False
-            if not reason and pool.busy < max(pool.size(), not pool.busy):
+            if not reason and pool.has_room():
                 try:
                     if trial := self._next_trial():
                         pool.submit(trial.number, study.space.argument(trial.params))
@@ -102,9 +104,18 @@ class Run:
 
     def _reason_to_stop(self, rules: list[StopRule]) -> str | None:
         for rule in rules:
-            if rule.reached(self.study, time.monotonic() - self.started):
+            if rule.reached(self.study, time.monotonic() - self.started) and self._is_honest(rule):
                 return rule.reason
         return "budget" if self.budget is not None and self.study.finished >= self.budget else None
+
+    def _is_honest(self, rule: StopRule) -> bool:
+        """A target counts only if a trial reached it within the strategy's own constraints."""
+        if not isinstance(rule, Target):
+            return True
+        history = self.study.history()
+        reached = history.x[history.y <= self.study.sign * rule.value][self.short_of_target :]
+        self.short_of_target += len(reached)
+        return bool(len(reached) and self.strategy.violation(history.space, reached).min() == 0)
 
     def _in_progress(self) -> int:
         return sum(runners.is_alive(t._runner) for t in self.study.pending.values() if t._runner is not None)
@@ -120,11 +131,18 @@ class Run:
     def _next_trial(self) -> Trial | None:
         if not self._has_room():
             return None
-        if self._abandoned():
-            with self.study.locked():
-                if (trial := self._abandoned()) and self._has_room():
-                    self.study.commit([replace(trial, _runner=self.runner, _reruns=trial._reruns + 1)])
+        study = self.study
+        while self._abandoned():
+            check_available(study.space)
+            with study.locked():
+                if not ((trial := self._abandoned()) and self._has_room()):
+                    return None
+                x = study.history().x[[trial.number]]
+                if np.allclose(study.space.snap(x), x) and study.space.feasible(x)[0]:
+                    # After a kill the old evaluation may still be going on somewhere, but not after Ctrl-C.
+                    study.commit([replace(trial, _runner=self.runner, _reruns=trial._reruns + bool(trial._runner))])
                     return trial
+                study.commit([ended(trial, Outcome("excluded", reason="abandoned, and now outside the space"))])
         return next(iter(self.asker.ask(1, self.budget, {}, self.runner, self._has_room)), None)
 
     def _record(self, number: int, evaluation: Evaluation) -> Trial:
@@ -132,7 +150,10 @@ class Run:
         with study.locked():
             trial = study.trials[number]
             if not edits.accepts(trial, outcome):  # somebody told or excluded it meanwhile
-                if outcome.state == "failed" or trial.state == "excluded" or trial.value == outcome.value:
+                if outcome.state == "failed" or trial.value == outcome.value:
+                    return trial
+                if trial.state == "excluded":  # it stays so, with the value on record
+                    study.commit([ended(ended(trial, outcome), Outcome("excluded", reason=trial.reason))])
                     return trial
                 trial = Trial(len(study.trials), trial.params, TOLD)
             study.commit([ended(trial, outcome)])

@@ -9,11 +9,11 @@ from typing import Any
 
 from fbmco import acquisition, mco, space, strategies, surrogates
 from fbmco._checks import check_count, check_kind, check_option
-from fbmco._types import Memory, Rng
+from fbmco._types import Array, Memory, Rng
 from fbmco.errors import InvalidValue
 from fbmco.loop.answer import AnswerRule
 from fbmco.loop.replication import Replicate
-from fbmco.space import Design
+from fbmco.space import Design, Space
 from fbmco.space.designs import DESIGNS
 from fbmco.strategies import History, Proposal, Strategy
 from fbmco.strategies.presets import PRESETS
@@ -85,6 +85,11 @@ class _AbsentStrategy(Strategy):
     def __repr__(self) -> str:
         return self.description
 
+    def violation(self, space: Space, x: Array) -> Array:
+        if self.description == "Collectives with constraints":
+            raise InvalidValue("Which trials are feasible depends on the strategy's Python code. Pass it as strategy=.")
+        return super().violation(space, x)
+
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
         raise InvalidValue(
             f"The study's strategy, {self.description}, has Python code that its file cannot hold. "
@@ -97,7 +102,7 @@ def _part_to_plain(part: Any) -> Any:
         return to_plain(list(part) if isinstance(part, range) else part)
     arguments = {field.name: _part_to_plain(getattr(part, field.name)) for field in fields(part)}
     if '{"object": ' in json.dumps(arguments):  # at any depth; inside a string the quotes would be escaped
-        return {"object": describe(type(part))}
+        return {"object": describe(type(part)) + " with constraints" * bool(arguments.get("constraints"))}
     return {"part": type(part).__name__, "arguments": arguments}
 
 

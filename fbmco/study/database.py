@@ -51,7 +51,7 @@ def transaction(path: Path, *, write: bool, create: bool = False) -> Iterator[sq
     Each has a connection of its own, which makes studies safe across threads and forks. The rollback
     journal, unlike a write-ahead log, leaves one whole file that can be copied.
     """
-    if not create and not path.exists():
+    if not create and not os.path.exists(path):
         raise StorageError(f"There is no study at {path}. Check the path, or create it first.")
     uri = f"{path.as_uri()}?mode={'rwc' if create else 'rw'}"
     try:

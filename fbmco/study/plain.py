@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import math
 import re
@@ -34,6 +35,22 @@ class Unavailable:
             f"The study has the constraint {self.description}, a Python function that its file cannot hold. "
             "To ask for trials, resume it with BOLoop(space, storage=...)."
         )
+
+
+@functools.lru_cache(8)
+def check_available(space: Space) -> None:
+    """An objective must never get a description in place of its object."""
+    for name, dimension in space.dimensions.items():
+        if isinstance(dimension, Categorical) and any(map(_is_unavailable, dimension.choices)):
+            raise InvalidValue(
+                f'"{name}" has Python objects as choices, which the study\'s file cannot hold. '
+                "To ask for trials, resume it with BOLoop(space, storage=...)."
+            )
+
+
+def _is_unavailable(value: Any) -> bool:
+    parts = list(value.items()) if isinstance(value, dict) else value if isinstance(value, list | tuple) else ()
+    return isinstance(value, Unavailable) or any(map(_is_unavailable, parts))
 
 
 def describe(thing: Any) -> str:

@@ -16,7 +16,7 @@ _LIMIT = 10**7
 
 def read_space(path: str | os.PathLike[str]) -> Space:
     """The space in a TOML file."""
-    path = Path(path).expanduser()
+    path = Path(os.path.expanduser(path))
     text = decode(read_bytes(path, _LIMIT), path)
     try:
         tables = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))

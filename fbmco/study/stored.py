@@ -53,10 +53,10 @@ class StoredStudy(Study):
         """Open the study, or create it if given a space. `settings` are the loop's, for a new study."""
         if not isinstance(path, str | os.PathLike) or "://" in str(path):
             raise InvalidValue(f'storage must be the path of a file, such as "study.db", but is {path!r}.')
-        self.path = Path(path).expanduser().absolute()
+        self.path = Path(os.path.expanduser(path)).absolute()
         self._revision = 0
         self._connection: sqlite3.Connection | None = None
-        if space is not None and not (self.path.exists() and self.path.stat().st_size):
+        if space is not None and not (os.path.exists(self.path) and self.path.stat().st_size):
             self._create(Study(space, direction or "minimize"), settings or {})
         with transaction(self.path, write=False) as connection:
             stored = _settings(connection)
@@ -131,10 +131,18 @@ class StoredStudy(Study):
 
     def _fetch(self, connection: sqlite3.Connection) -> tuple[Memory, list[sqlite3.Row]]:
         stored = _settings(connection)
-        if stored["name"] != self.name:
-            raise StorageError(f"{self.path} was replaced by another study while it was open. Open it again.")
+        if stored["name"] != self.name or not self._is_continued_in(connection):
+            raise StorageError(f"{self.path} was replaced by another file while it was open. Open it again.")
         since = self._revision if stored["space"] == self._plain_space else 0
         return stored, connection.execute(_CHANGED_SINCE, (since,)).fetchall()
+
+    def _is_continued_in(self, connection: sqlite3.Connection) -> bool:
+        """A restored backup lacks our latest trial or revision, and writing on would corrupt it."""
+        if not self.trials:
+            return True
+        query = "SELECT created_at, (SELECT max(revision) FROM trials) FROM trials WHERE number = ?"
+        row = connection.execute(query, (len(self.trials) - 1,)).fetchone()
+        return row is not None and row[0] == self.trials[-1].created_at and row[1] >= self._revision
 
     def _catch_up(self, stored: Memory, rows: list[sqlite3.Row], own_space: Space | None = None) -> None:
         updated = own_space is not None or stored["space"] != self._plain_space

@@ -13,6 +13,7 @@ from fbmco.space.space import copied
 
 State = Literal["pending", "done", "failed", "excluded"]
 TOLD = "told"  # the origin of a result that was never asked for
+_LONGEST_REASON = 10_000  # characters; an exception's message can hold a whole array
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ def ended(trial: Trial, outcome: Outcome, params: Params | None = None, note: st
         changed._params, changed.log_density = params, None
     if note is not None:
         changed.note = _storable(note)
-    changed.reason = changed.reason and _storable(changed.reason)
+    changed.reason = changed.reason and _storable(changed.reason[:_LONGEST_REASON])
     return changed
 
 

@@ -36,15 +36,20 @@ def _readings(text: str) -> dict[str, float]:
     }
 
 
-class NumberReader:
-    """1,234 can be read two ways. The table's other numbers settle which, or else the user must."""
+def marks_in(cells: Iterable[Any]) -> set[str]:
+    """The decimal marks of the cells that can be read only one way."""
+    readings = (_readings(cell) for cell in cells if isinstance(cell, str))
+    return {mark for found in readings if len(found) == 1 for mark in found}
 
-    def __init__(self, cells: Iterable[Any], delimiter: str | None, decimal: str | None) -> None:
-        self._given = decimal
-        readings = (_readings(cell) for cell in cells if isinstance(cell, str))
-        self._marks = {decimal} if decimal else {mark for found in readings if len(found) == 1 for mark in found}
-        # With no such evidence a mark is a decimal one only where it is the usual one for that kind of file.
-        self._usual = "," if delimiter == ";" else "."
+
+class NumberReader:
+    """1,234 can be read two ways. The `marks` of other numbers settle which, or else the user must.
+
+    With no such evidence a mark is a decimal one only where it is the `usual` one for the kind of file.
+    """
+
+    def __init__(self, marks: set[str], usual: str, decimal: str | None) -> None:
+        self._given, self._marks, self._usual = decimal, {decimal} if decimal else marks, usual
 
     def __call__(self, cell: Any) -> float:
         if isinstance(cell, numbers.Number) and not isinstance(cell, bool | complex):

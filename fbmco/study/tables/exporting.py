@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import os
 import re
@@ -32,11 +33,11 @@ def to_dataframe(space: Space, trials: Sequence[Trial], study_name: str | None =
 
 
 def export_table(study: Study, trials: Sequence[Trial], path: str | os.PathLike[str], overwrite: bool) -> None:
-    path = Path(path).expanduser()
+    path = Path(os.path.expanduser(path))
     if path.suffix.lower() not in (".csv", ".tsv", ".xlsx"):
         raise InvalidValue(f"Cannot export to {path}: the name must end in .csv, .tsv or .xlsx.")
-    if path.is_file() and not overwrite and importing.holds_new_results(study, path):
-        raise InvalidValue(f"{path} may hold results that the study lacks. Import it first, or choose to overwrite it.")
+    if os.path.isfile(path) and not overwrite and importing.holds_new_results(study, path):
+        raise InvalidValue(f"{path} may hold results that the study lacks. Import it first, or use overwrite.")
     header, rows = _table(study.space, trials, study.name, as_labels=True)
     # Written beside the target and then moved, so that a failure leaves the old file whole.
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
@@ -51,7 +52,8 @@ def export_table(study: Study, trials: Sequence[Trial], path: str | os.PathLike[
     except OSError as error:
         raise FbmcoError(f"Cannot write {path}: {error.strerror}. If a spreadsheet has it open, close it.") from error
     finally:
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            draft.unlink()
 
 
 def _table(

@@ -65,13 +65,9 @@ def import_table(study: Study, source: Any, options: Options) -> ImportReport:
 
 
 def holds_new_results(study: Study, path: Path) -> bool:
-    """Whether replacing a file might lose results. One that is no table of this study's holds none."""
+    """Whether replacing a file might lose something. One that cannot be read as the study's might hold anything."""
     try:
-        plan = _Plan(study, path, Options())
-    except InvalidValue:
-        return False
-    try:
-        return bool(plan.changes())
+        return bool(path.stat().st_size and _Plan(study, path, Options()).changes())
     except InvalidValue:
         return True
 
@@ -95,7 +91,8 @@ class _Plan:
         self.study, self.name, self.report = study, table.name, ImportReport()
         self.rows: list[tuple[Any, Row]] = []
         self.faults: list[str] = []
-        reader = RowReader(space, table, options.value, options.decimal)
+        self._claimed: set[int] = set()
+        reader = RowReader(space, table, options.value, options.decimal, study.name)
         for label, cells in table.rows:
             try:
                 if row := reader.read(cells):
@@ -112,8 +109,9 @@ class _Plan:
         unclaimed: dict[object, list[Trial]] = defaultdict(list)
         for known in study.trials:
             for version in _versions(known):
-                unclaimed[_signature(study.space, version.params, version.state, version.value)].append(known)
-        for label, row in self.rows:
+                unclaimed[_signature(study.space, version.params)].append(known)
+        # Numbered rows claim their trials first, and the others are matched by what they say.
+        for label, row in sorted(self.rows, key=lambda pair: not self._numbered(pair[1])):
             try:
                 trial, params = self._match(row, unclaimed, changed)
             except InvalidValue as error:
@@ -121,14 +119,15 @@ class _Plan:
                 continue
             if trial is None:
                 trial, report.added = Trial(count + report.added, params, TOLD), report.added + 1
-            elif _has(trial, row):
+            elif _has(trial, row, params):
                 report.known += 1
                 continue
             elif accepts(trial, row.outcome):
                 report.completed += 1
             else:
                 self.faults.append(
-                    f"Row {label}: trial {trial.number} is already {trial.state}, with the value {trial.value}. "
+                    f"Row {label}: trial {trial.number} is already {trial.state}, with the value "
+                    f"{trial.value} at {trial.params}. "
                     "Correct the trial, or empty the row's number to add a replicate."
                 )
                 continue
@@ -145,22 +144,27 @@ class _Plan:
     ) -> tuple[Trial | None, Params]:
         """The trial that a row is about, if any, and the params that it was evaluated with."""
         study, space = self.study, self.study.space
-        if row.number is not None and 0 <= row.number < len(study.trials) and row.study in (None, study.name):
-            trial = changed.get(row.number, study.trials[row.number])
+        if self._numbered(row):
+            trial = changed.get(row.number or 0, study.trials[row.number or 0])
             asked = {name: value for name, value in trial.params.items() if name in space.dimensions}
             edited = {name: v for name, v in row.params.items() if name not in asked or not _shows(asked[name], v)}
-            used = space.clean(asked | edited)
+            used = space.clean(asked | edited) if edited else asked
             # Without the study's name in the row, the number may be somebody else's.
             if row.study or used == asked:
+                self._claimed.add(trial.number)
                 return trial, used
         params = space.clean(row.params)
-        if twins := unclaimed[_signature(space, params, row.outcome.state, row.outcome.value)]:
-            return twins.pop(), params
-        waiting = unclaimed[_signature(space, params, "pending", None)]
-        while waiting:
-            if (trial := waiting.pop(0)).number not in changed:
-                return trial, trial.params
+        alike = [t for t in unclaimed[_signature(space, params)] if t.number not in self._claimed]
+        for wanted in (lambda t: _has(t, row, params), lambda t: t.state == "pending" and _same(t.params, params)):
+            if trial := next(filter(wanted, alike), None):  # type: ignore[assignment]
+                self._claimed.add(trial.number)
+                return trial, trial.params if trial.state == "pending" else params
         return None, params
+
+    def _numbered(self, row: Row) -> bool:
+        return (
+            row.number is not None and 0 <= row.number < len(self.study.trials) and row.study in (None, self.study.name)
+        )
 
 
 def _versions(trial: Trial) -> list[Trial | Correction]:
@@ -168,8 +172,16 @@ def _versions(trial: Trial) -> list[Trial | Correction]:
     return [*trial.corrections, trial]
 
 
-def _has(trial: Trial, row: Row) -> bool:
-    return any(s.state == row.outcome.state and _shows(s.value, row.outcome.value) for s in _versions(trial))
+def _has(trial: Trial, row: Row, params: Params) -> bool:
+    outcome = row.outcome
+    return any(
+        v.state == outcome.state and _shows(v.value, outcome.value) and _same(v.params, params)
+        for v in _versions(trial)
+    )
+
+
+def _same(exact: Params, shown: Params) -> bool:
+    return all(name in exact and _shows(exact[name], value) for name, value in shown.items())
 
 
 def _shows(exact: Any, shown: Any) -> bool:
@@ -180,11 +192,6 @@ def _shows(exact: Any, shown: Any) -> bool:
     return describe(exact) == describe(shown)
 
 
-def _signature(space: Space, params: Params, state: str, value: float | None) -> object:
-    """What stays the same when a spreadsheet drops the last digits."""
-    cells = [value, *(params.get(name) for name in space.names)]
-    return (
-        state,
-        *(f"{cell:.7g}" if type(cell) is float else describe(cell) for cell in cells[1:]),
-        value and f"{value:.9g}",
-    )
+def _signature(space: Space, params: Params) -> object:
+    """What nearly always stays the same when a spreadsheet drops the last digits."""
+    return tuple(f"{cell:.4g}" if type(cell) is float else describe(cell) for cell in map(params.get, space.names))

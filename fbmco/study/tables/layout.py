@@ -10,7 +10,7 @@ from fbmco.space import Categorical, Space
 from fbmco.study.plain import describe
 
 BEFORE, AFTER = ("number", "state"), ("value", "stderr", "note", "reason", "origin", "study")
-_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|['\t\r\n]")
+_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|['\s]")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?(e[+-]\d+)?")
 
 

@@ -12,7 +12,7 @@ from fbmco._types import Params
 from fbmco.errors import InvalidValue
 from fbmco.space import Categorical, Integer, Space
 from fbmco.study.tables import layout
-from fbmco.study.tables.cells import ChoiceReader, NumberReader, is_blank
+from fbmco.study.tables.cells import ChoiceReader, NumberReader, is_blank, marks_in
 from fbmco.study.tables.layout import folded
 from fbmco.study.tables.sources import Table
 from fbmco.study.trial import Outcome
@@ -32,8 +32,8 @@ class Row:
 class RowReader:
     """Knows which column holds what. Its errors name the column."""
 
-    def __init__(self, space: Space, table: Table, value: str | None, decimal: str | None) -> None:
-        self._space, self._table = space, table
+    def __init__(self, space: Space, table: Table, value: str | None, decimal: str | None, study: str) -> None:
+        self._space, self._table, self._study = space, table, study
         headings = layout.headings(space) | ({"value": value} if value else {})
         self._fields = {field: at for field, heading in headings.items() if (at := self._find(heading)) is not None}
         self._params = {name: at for name in space.names if (at := self._find(name)) is not None}
@@ -44,14 +44,20 @@ class RowReader:
                 f'{table.name} has no column "{headings["value"]}". Name the column of results with value= or '
                 f"--value. {hint(headings['value'], spare) if spare else ''}"
             )
+        # Numbers alone identify trials, unless other columns may be the parameters under other names.
+        by_number = "number" in self._fields and ("study" in self._fields or len(spare) == len(self._fields))
         for name, child in zip(space.names, space.conditions.children, strict=True):
-            if name not in self._params and not child and "number" not in self._fields:
+            if name not in self._params and not child and not by_number:
                 raise InvalidValue(f'{table.name} has no column for the parameter "{name}". Its others are {spare}.')
         self._choices = {n: ChoiceReader(d) for n, d in space.dimensions.items() if isinstance(d, Categorical)}
         numeric = [at for name, at in self._params.items() if name not in self._choices]
         numeric += [self._fields[field] for field in ("value", "stderr") if field in self._fields]
-        cells = (row[at] for _, row in table.rows for at in numeric if at < len(row))
-        self._number = NumberReader(cells, table.delimiter, decimal)
+        marks = {at: marks_in(row[at] for _, row in table.rows if at < len(row)) for at in numeric}
+        # Other columns may have been written by a program, so they speak only where they fit the delimiter.
+        usual = "," if table.delimiter == ";" else "."
+        elsewhere = set[str]().union(*marks.values())
+        elsewhere = elsewhere if usual in elsewhere or table.delimiter == "\t" else set()
+        self._numbers = {at: NumberReader(own or elsewhere, usual, decimal) for at, own in marks.items()}
 
     def read(self, cells: list[Any]) -> Row | None:
         """None for a row with no result yet."""
@@ -63,27 +69,31 @@ class RowReader:
         state = folded(text.get("state", ""))
         if state == "excluded" or (is_blank(given["value"]) and state != "failed"):
             return None
+        if state == "failed" and not is_blank(given["value"]) and folded(given["value"]) not in _FAILURES:
+            raise InvalidValue("it is marked as failed, but has a value. Empty one of the two.")
         if is_blank(given["value"]) or folded(given["value"]) in _FAILURES:
             outcome = Outcome("failed", reason=text.get("reason", "marked as failed in a table"))
         else:
-            value = self._in_column(self._fields["value"], self._number, cells)
+            value = self._in_column(self._fields["value"], self._numbers[self._fields["value"]], cells)
             stderr = (
                 None if is_blank(given.get("stderr")) else self._in_column(self._fields["stderr"], self._error, cells)
             )
             outcome = Outcome.of(value, stderr)
         number = None if is_blank(given.get("number")) else self._whole_or_none(given["number"])
+        study = text.get("study", "").strip().lower() or None
         return Row(
-            number, text.get("study", "").strip().lower() or None, self._read_params(cells), outcome, text.get("note")
+            number, study, self._read_params(cells, study == self._study and state == "done"), outcome, text.get("note")
         )
 
-    def _read_params(self, cells: list[Any]) -> Params:
+    def _read_params(self, cells: list[Any], exported_as_done: bool) -> Params:
+        """Our own export of a finished trial may hold a choice that the space has since lost."""
         params = {}
         for name, at in self._params.items():
             try:
                 params[name] = self._in_column(at, lambda cell, name=name: self._parameter(name, cell), cells)  # type: ignore[misc]
             except InvalidValue:
                 # An empty cell is right for an inactive parameter, and is missed later for an active one.
-                if not (is_blank(cells[at]) or folded(cells[at]) == "nan"):
+                if not (exported_as_done or is_blank(cells[at]) or folded(cells[at]) == "nan"):
                     raise
         return params
 
@@ -91,18 +101,18 @@ class RowReader:
         if name in self._choices:
             return self._choices[name](cell, self._table.native)
         dimension = self._space.dimensions[name]
-        number = dimension.number(cell if type(cell) is int else self._number(cell))
+        number = dimension.number(cell if type(cell) is int else self._numbers[self._params[name]](cell))
         return int(number) if isinstance(dimension, Integer) else number
 
     def _error(self, cell: Any) -> float:
-        if not 0 <= (number := self._number(cell)) < math.inf:
+        if not 0 <= (number := self._numbers[self._fields["stderr"]](cell)) < math.inf:
             raise InvalidValue(f"a standard error cannot be {cell}.")
         return number
 
     def _whole_or_none(self, cell: Any) -> int | None:
         """People's own tables may number their rows in any way."""
         try:
-            return int(number) if (number := self._number(cell)).is_integer() else None
+            return int(number) if (number := NumberReader(set(), ".", None)(cell)).is_integer() else None
         except InvalidValue:
             return None
 

@@ -41,7 +41,7 @@ def read_table(source: Any, recognised: Recognised, words: list[str], sheet: str
         return _from_dataframe(source)
     if not isinstance(source, str | os.PathLike):
         raise InvalidValue(f"A table is a file's path or a pandas DataFrame, but this is a {type(source).__name__}.")
-    path = Path(source).expanduser()
+    path = Path(os.path.expanduser(source))
     content = read_bytes(path, MOST_BYTES)
     if content.startswith(b"PK\x03\x04"):
         return _from_workbook(path, content, recognised, sheet)
