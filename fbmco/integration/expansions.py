@@ -41,6 +41,8 @@ class Expansion(Fitter):
     def fit(self, inputs: Inputs, x: Array, y: Array, trainings: list[Indices]) -> Iterator[Fit]:
         degrees = tuple(self._degrees(marginal) for marginal in inputs.marginals)
         factors, complexity = _terms(degrees, self.interactions, self._most_degree())
+        if self.sparse:  # among far more terms than samples, one always fits by luck, and its mean is arbitrary
+            factors, complexity = factors[: 3 * len(x) // 2], complexity[: 3 * len(x) // 2]
 
         def terms(at: Array, used: Mask | slice = slice(None)) -> Array:
             axes = zip(inputs.marginals, at.T, degrees, strict=True)
