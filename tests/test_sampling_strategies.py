@@ -12,6 +12,7 @@ from fbmco.strategies import CrossEntropy, FitBasedSampling, ImmediateSampling, 
 from fbmco.strategies.generations import Generations
 from fbmco.strategies.immediate import _Training
 from fbmco.surrogates import GP, Forest, Surrogate
+from fbmco.surrogates.rivals import Rivals
 
 PRESETS = ["immediate", "cross-entropy", "fit-based"]
 LITERAL = {"least_ess": 0, "smoothing": 0, "regularization": 0}
@@ -144,7 +145,7 @@ def test_stacking_turns_from_a_misleading_surrogate():
 
 
 def test_stacking_judges_each_trial_by_parts_that_never_saw_it(monkeypatch):
-    fitted_on, judged, loop = [], [], fb.BOLoop(SQUARE, seed=0, strategy="fit-based", noisy=False)
+    fitted_on, judged, loop = [], [], fb.BOLoop(SQUARE, seed=0, strategy=FitBasedSampling(surrogate=GP()), noisy=False)
     fit, densities = GP.fit, fb.strategies.fit_based.own_log_densities
     monkeypatch.setattr(GP, "fit", lambda self, data: fitted_on.append(data.x) or fit(self, data))
     monkeypatch.setattr(
@@ -161,7 +162,7 @@ def test_stacking_judges_each_trial_by_parts_that_never_saw_it(monkeypatch):
 
 
 def test_a_failing_surrogate_leaves_the_factual_q(monkeypatch):
-    for surrogate in (GP, Forest):
+    for surrogate in (Rivals, Forest):
         monkeypatch.setattr(surrogate, "fit", lambda self, data: 1 / 0)
     with pytest.warns(fb.FallbackWarning):
         assert "fallback" in fb.minimize(bowl, SQUARE, 8, seed=0, strategy="fit-based").trials[-1].origin

@@ -1,7 +1,7 @@
 """A product distribution with one agent for each parameter, and how it descends the maxent Lagrangian.
 
-Arrays are (agents, moves), padded where an agent has fewer moves. Equations are those of the review
-of Probability Collectives by Wolpert, Bieniawski and Rajnarayan.
+Arrays are (agents, moves), padded where an agent has fewer moves. Equation numbers are those of the
+review of Probability Collectives, §2 and §3.
 """
 
 from __future__ import annotations

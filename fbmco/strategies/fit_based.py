@@ -24,9 +24,10 @@ from fbmco.strategies.generations import Generations, masked_to_plain, own_log_d
 from fbmco.strategies.history import History
 from fbmco.strategies.sampling import Fit, SamplingStrategy
 from fbmco.strategies.screening import ELBOW_ROOM, Screen, gaps
-from fbmco.surrogates import Posterior, Surrogate
-from fbmco.surrogates.choice import with_fallback
+from fbmco.surrogates import GP, Data, Posterior, Surrogate
+from fbmco.surrogates.choice import choose_surrogate, with_fallback
 from fbmco.surrogates.reinterpolation import reinterpolate
+from fbmco.surrogates.rivals import Rivals
 
 _PARTS = ("fit-based", "factual")
 _JUDGED_ON = 40  # recent trials; which estimate is better changes as a run goes on
@@ -39,7 +40,8 @@ class FitBasedSampling(SamplingStrategy):
     """Train q on fictitious samples, valued by a surrogate's posterior.
 
     Args:
-        surrogate: The model; by default chosen from the space. Under noise it is reinterpolated.
+        surrogate: The model; by default the default strategy's GP, or a forest where the space suits one.
+            Under noise it is reinterpolated.
         target: `Elite`, `Boltzmann`, or any acquisition.
         samples: The number of fictitious samples in each of two rounds.
         components: The size of the mixture.
@@ -95,7 +97,7 @@ class FitBasedSampling(SamplingStrategy):
             fit = self._train(posterior, history, screen, trials, earlier.get("fit-based", previous), count, rng)
             return replace(fit, memory={"model": posterior.memory, **screen.memory})
 
-        fit, model, trouble = with_fallback(self.surrogate, data, train)
+        fit, model, trouble = with_fallback(self.surrogate or _default_surrogate(data), data, train)
         factual = _factual_q(trials, earlier.get("factual", previous), rng)
         if fit is None:
             return Fit(factual, {}, fallback="factual fallback", trouble=trouble)
@@ -151,6 +153,11 @@ class FitBasedSampling(SamplingStrategy):
             proposal = Mixture.average([q, q.widened(2.0), proposal], [2, 2, 1])
         diagnostics = {"ess": float(effective_size(normalized(log_weights)))}
         return Fit(q, diagnostics if beta is None else diagnostics | {"beta": beta})
+
+
+def _default_surrogate(data: Data) -> Surrogate:
+    chosen = choose_surrogate(data)
+    return Rivals() if chosen == GP() else chosen
 
 
 def _factual_q(trials: Factual, previous: Mixture, rng: Rng) -> Mixture:
