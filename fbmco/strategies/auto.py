@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fbmco._types import Memory, Rng
-from fbmco.acquisition import ExpectedImprovement, MultiStart
+from fbmco.acquisition import ExpectedImprovement
 from fbmco.space import Space
 from fbmco.strategies.base import Proposal, Strategy
 from fbmco.strategies.bayesian import BayesianOptimization
@@ -17,7 +17,7 @@ from fbmco.strategies.screening import Screen
 from fbmco.surrogates.noise import looks_noisy
 from fbmco.surrogates.rivals import Rivals, plain_axes
 
-_GLOBAL = BayesianOptimization(Rivals(), ExpectedImprovement(), MultiStart(candidates=600))
+_GLOBAL = BayesianOptimization(Rivals(), ExpectedImprovement())
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples interleave the two kinds of step evenly, at any share
 _NOISE_CHECKS = (16, 24, 32, 48, 64, 96, 128)  # trial numbers; each costs two fits
 

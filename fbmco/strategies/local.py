@@ -23,9 +23,10 @@ from fbmco.surrogates.rivals import MOST_VALUES, Rivals, plain_axes
 
 LOCAL = "local"
 _FICTITIOUS = 1000
+_VIEW = 2.0  # in reaches; further out, curvature stands out from the slope
 _ELITE = 0.15  # a fictitious sample's weight falls by e over this share of the ranks
 _RATE = 0.3  # how far q's shape moves in a step; a faster one chases the model's errors
-_REACH = 0.9  # below 1, so that steps which fail crowd the centre and the reach shrinks
+_REACH = 0.8  # below 1, so that steps which fail crowd the centre and the reach shrinks
 _CONVERGED = 1e-6  # of the cube; differences in value below this are rounding
 
 
@@ -53,7 +54,7 @@ class Neighbourhood:
         dim = len(self.shape)
         normals = rng.standard_normal((_FICTITIOUS // 2, dim))
         normals = np.vstack([normals, -normals])
-        mean, variance = posterior.predict(self.points(normals / math.sqrt(dim)))
+        mean, variance = posterior.predict(self.points(_VIEW * normals / math.sqrt(dim)))
         ranks = np.argsort(np.argsort(rng.normal(mean, np.sqrt(variance))))
         weights = np.exp(-ranks / (_ELITE * _FICTITIOUS))
         # About the centre, not about their own mean, so that q stretches along a slope.

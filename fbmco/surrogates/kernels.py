@@ -50,11 +50,11 @@ class Kernel(Protocol):
 class Stationary:
     """A scaled Matérn or RBF kernel. `theta` is each parameter's log lengthscale, then the log variance."""
 
-    def __init__(self, smoothness: float, owners: Indices, variance_width: float = 2.0) -> None:
+    def __init__(self, smoothness: float, owners: Indices, length: float = 0.25, variance_width: float = 2.0) -> None:
         self.smoothness, self.owners = smoothness, owners
         dim = int(owners[-1]) + 1
         # Distances in the cube grow as sqrt(d), and so must lengthscales (Hvarfner et al., 2024).
-        self.start = np.r_[np.full(dim, math.log(0.25 * math.sqrt(dim))), 0.0]
+        self.start = np.r_[np.full(dim, math.log(length * math.sqrt(dim))), 0.0]
         self.widths = np.r_[np.full(dim, 1.0), variance_width]
         self.bounds = self.start[:, None] + 6 * np.outer(self.widths, [-1, 1])
 

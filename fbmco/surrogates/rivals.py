@@ -70,8 +70,10 @@ class Rivals(Surrogate):
             inputs[:, plain] = axes = (a[:, plain] - centre) @ whitening
             return inputs, axes
 
-        # A polynomial is the limit of an RBF kernel whose lengthscales and variance grow together.
-        base = Stationary(2.5, owners(space)) if rough else Stationary(math.inf, owners(space), variance_width=4.0)
+        if rough:  # a local quadratic takes up the large scale, and leaves only shorter ones
+            base = Stationary(2.5, owners(space), length=0.25 if centre is None else 0.15)
+        else:  # a polynomial is the limit of an RBF kernel whose lengthscales and variance grow together
+            base = Stationary(math.inf, owners(space), variance_width=4.0)
         return WithTrends(base, self._trends(rough) if plain.any() else [], frame)
 
     def _trends(self, rough: bool) -> list[Trend]:
