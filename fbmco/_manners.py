@@ -7,6 +7,7 @@ import importlib
 import logging
 import os
 import random
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,14 +22,18 @@ from fbmco.errors import MissingExtra
 def tidy_imports() -> Iterator[None]:
     """Undo what importing a library does to warning filters, the environment, logging and `random`."""
     variables, handlers, state = set(os.environ), list(logging.root.handlers), random.getstate()
+    filters, loaded = list(warnings.filters), len(sys.modules)
     try:
-        with warnings.catch_warnings():
-            yield
+        yield
     finally:
-        for name in set(os.environ) - variables:
-            del os.environ[name]
-        logging.root.handlers[:] = handlers
-        random.setstate(state)
+        # Only after a real import, as any other change is the work of the user's own threads.
+        if len(sys.modules) != loaded:
+            for name in set(os.environ) - variables:
+                del os.environ[name]
+            logging.root.handlers[:] = handlers
+            random.setstate(state)
+            warnings.resetwarnings()
+            warnings.filters.extend(filters)  # type: ignore[attr-defined]
 
 
 def optional_import(name: str, extra: str) -> Any:

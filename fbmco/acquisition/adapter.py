@@ -134,7 +134,7 @@ def _own_torch_state(seed: int) -> Iterator[None]:
     import torch
     from linear_operator.utils.warnings import NumericalWarning
 
-    with tidy_imports(), torch.random.fork_rng(devices=[]):
+    with tidy_imports(), warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
         warnings.simplefilter("ignore", NumericalWarning)
         torch.default_generator.manual_seed(seed)
         yield
