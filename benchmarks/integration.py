@@ -191,6 +191,8 @@ def paper(options: argparse.Namespace) -> None:
             ylabel="mean squared error",
             ylim=(min(plain.values()) / 300, 30 * max(plain.values())),
         )
+        axes.set_xticks(problem.sizes, list(map(str, problem.sizes)))
+        axes.set_xticks([], minor=True)
         axes.legend(fontsize=8, frameon=False)
         point = np.zeros((1, len(problem.distribution)))
         fair = [

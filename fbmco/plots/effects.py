@@ -51,6 +51,8 @@ def partial_dependence(source: Source, names: str | Sequence[str] | None = None)
         x = np.repeat(rows, len(units), axis=0)
         x[:, parameter.column] = np.tile(units, len(rows))
         values, at = model.predict(x)[1].reshape(len(rows), -1), parameter.positions(units)
+        # Under a logarithmic warp a small overshoot is a huge value, and would own the average.
+        values = model.sign * np.minimum(model.sign * values, np.nanmax(model.history.y))
         low, high = np.quantile(values, [0.25, 0.75], axis=0)
         if parameter.is_choice:
             axes.vlines(at, low, high, alpha=0.2, linewidth=12)
