@@ -125,10 +125,7 @@ def queens(seed: int) -> Puzzle:
 
     def terms(names: list[str]) -> dict[str, Any]:
         pairs = combinations(range(QUEENS), 2)
-        return {
-            "terms": [Term([names[i], names[j]], lambda a, b, gap=j - i: abs(a - b) in (0, gap)) for i, j in pairs],
-            "exact": False,
-        }
+        return {"terms": [Term([names[i], names[j]], lambda a, b, gap=j - i: abs(a - b) in (0, gap)) for i, j in pairs]}
 
     return Puzzle(QUEENS, QUEENS, attacks, attacks, terms)
 
@@ -153,7 +150,9 @@ def solve(name: str, method: str, budget: int, seed: int) -> harness.Row:
         )
         best = np.array([study.best_params[n] for n in names])
     else:
-        strategy = Collectives(**puzzle.local(names)) if "local" in method else Collectives()
+        strategy = (
+            Collectives() if "team" in method else Collectives(**puzzle.local(names) | {"exact": "exact" in method})
+        )
         space, stop = dict.fromkeys(names, fb.Categorical(moves)), fb.Target(1e-6)
         options: dict[str, Any] = {"seed": seed, "noisy": False, "strategy": strategy, "stop": stop, "progress": False}
         best = fb.minimize(lambda p: puzzle.cost(np.fromiter(p.values(), int)), space, budget, **options).x.astype(int)
@@ -183,6 +182,8 @@ def puzzles(options: argparse.Namespace) -> None:
     cases = [
         (n, m, b, s) for (n, b), m, s in product(columns, methods, range(options.runs or 5)) if m != "TPE" or b == 500
     ]
+    methods.insert(2, "collectives, exact terms")  # only the queens have terms of few agents
+    cases += [("12 queens, attacks", methods[2], 500, seed) for seed in range(options.runs or 5)]
     runs = harness.run_all("puzzles", solve, cases, options)
     rows = [
         [m, *(" ".join(f"{v:g}" for v in sorted(harness.curves(runs, n, m, b, field="score"))) for n, b in columns)]

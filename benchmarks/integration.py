@@ -169,7 +169,7 @@ def errors_run(name: str, count: int, seed: int) -> harness.Row:
 
 
 def paper(options: argparse.Namespace) -> None:
-    seeds = range(options.runs or 200)
+    seeds = range(options.runs or 100)
     cases = [(name, count, seed) for name, problem in PROBLEMS.items() for count in problem.sizes for seed in seeds]
     runs, figure, rows = (
         harness.run_all("stackmc", errors_run, cases, options),

@@ -89,7 +89,7 @@ def test_blanks_and_ranges_are_reported_and_replicates_kept_once(tmp_path):
 
 
 def test_the_lab_routine(tmp_path):
-    loop, path = fb.BOLoop(MIXED, seed=0, storage=tmp_path / "s.db"), tmp_path / "todo.csv"
+    loop, path = fb.BOLoop(MIXED, seed=0, storage=tmp_path / "s.db"), tmp_path / "today.csv"
     loop.run(mixed, 2)
     asked = [trial.params for trial in loop.ask_batch(3)]
     assert loop.export_table(path, pending=True) == 3
