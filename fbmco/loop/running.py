@@ -19,6 +19,7 @@ from fbmco.loop.evaluation import Evaluation
 from fbmco.loop.pools import Pool
 from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule, Target, WallTime
+from fbmco.space.sampling import contains
 from fbmco.study import Trial, edits, runners
 from fbmco.study.plain import check_available
 from fbmco.study.study import Study
@@ -137,8 +138,7 @@ class Run:
             with study.locked():
                 if not ((trial := self._abandoned()) and self._has_room()):
                     return None
-                x = study.history().x[[trial.number]]
-                if np.allclose(study.space.snap(x), x) and study.space.feasible(x)[0]:
+                if contains(study.space, study.history().x[[trial.number]]):
                     # After a kill the old evaluation may still be going on somewhere, but not after Ctrl-C.
                     study.commit([replace(trial, _runner=self.runner, _reruns=trial._reruns + bool(trial._runner))])
                     return trial

@@ -58,6 +58,11 @@ def is_new(x: Array, seen: Container[bytes]) -> Mask:
     return np.array([key not in seen for key in keys(x)], dtype=bool)
 
 
+def contains(space: Space, point: Array) -> bool:
+    """Whether a trial's point, (1, d), could be proposed: told and older ones may lie outside the space."""
+    return bool(np.allclose(space.snap(point), point) and space.feasible(point)[0])
+
+
 def perturb(space: Space, x: Array, scale: Array, rng: Rng) -> Array:
     """Snapped neighbours of `x`, about `scale` away on some axes. They may be infeasible."""
     # Anything from one axis to all of them: in many dimensions, moving every axis rarely helps.

@@ -9,6 +9,7 @@ import numpy as np
 from fbmco._types import Memory, Rng
 from fbmco.acquisition import ExpectedImprovement
 from fbmco.space import Space
+from fbmco.space.sampling import contains
 from fbmco.strategies.base import Proposal, Strategy
 from fbmco.strategies.bayesian import BayesianOptimization
 from fbmco.strategies.history import History
@@ -69,5 +70,4 @@ def _noise_is_in_doubt(history: History) -> bool:
     due = history.noisy is None and len(history) in _NOISE_CHECKS and history.informative
     if not due or space.finite or space.fixed or "noise check" in history.origins[-32:]:
         return False
-    best = history.x[[np.nanargmin(history.y)]]
-    return bool(np.allclose(space.snap(best), best) and space.feasible(best)[0]) and looks_noisy(history.data())
+    return contains(space, history.x[[np.nanargmin(history.y)]]) and looks_noisy(history.data())
