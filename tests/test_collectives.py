@@ -194,3 +194,11 @@ def test_neither_a_target_nor_a_reopened_study_gives_an_infeasible_answer(tmp_pa
     assert fb.minimize(lambda p: p["a"], {"a": fb.Integer(0, 4)}, 9, **options).params == {"a": 2}
     with pytest.raises(ValueError, match="feasible"):
         fb.BOLoop.open(tmp_path / "s.db").result()
+
+
+def test_a_target_is_noticed_when_an_earlier_trial_reaches_it_late():
+    loop = fb.BOLoop({"a": fb.Integer(0, 99)}, seed=0, strategy=Collectives(constraints=[Term(["a"], lambda a: 2 - a)]))
+    slow = loop.ask(fixed={"a": 2})
+    loop.tell({"a": 0}, 0)
+    result = loop.run(lambda p: 50, 9, stop=fb.Target(2), callback=lambda t: slow.value or loop.tell(slow, 2))
+    assert (result.stop_reason, result.nfev) == ("target", 3)

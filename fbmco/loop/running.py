@@ -57,7 +57,7 @@ class Run:
         if budget is not None and budget <= self.final:
             raise InvalidValue(f"{self.final} final replicates leave nothing of budget={budget}. Raise it.")
         self.study, self.asker, self.budget, self.callback = study, asker, budget, callback
-        self.strategy, self.short_of_target = settings.chosen_strategy, 0
+        self.strategy, self.infeasible = settings.chosen_strategy, set[int]()
         self.started, self.exceptions, self.succeeded = time.monotonic(), 0, False
 
     def complete(self, pool: Pool, progress: bool | None) -> str:
@@ -114,9 +114,11 @@ class Run:
         if not isinstance(rule, Target):
             return True
         history = self.study.history()
-        reached = history.x[history.y <= self.study.sign * rule.value][self.short_of_target :]
-        self.short_of_target += len(reached)
-        return bool(len(reached) and self.strategy.violation(history.space, reached).min() == 0)
+        for row in set(np.flatnonzero(history.y <= self.study.sign * rule.value).tolist()) - self.infeasible:
+            if self.strategy.violation(history.space, history.x[[row]])[0] == 0:
+                return True
+            self.infeasible.add(row)
+        return False
 
     def _in_progress(self) -> int:
         return sum(runners.is_alive(t._runner) for t in self.study.pending.values() if t._runner is not None)
