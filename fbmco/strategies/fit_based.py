@@ -125,10 +125,11 @@ class FitBasedSampling(SamplingStrategy):
         """Two rounds of adaptive importance sampling: a wide look, then a close one where that led."""
         target = AcquisitionTarget(self.target) if isinstance(self.target, Acquisition) else self.target
         chart, left = q.chart, history.left
-        near = Mixture.around(chart, leaders(posterior)[:4], np.array([0.003, 0.03, 0.1, 0.1]))
+        best = leaders(posterior)[:4]
+        near = Mixture.around(chart, best, np.array([0.003, 0.03, 0.1, 0.1]))
         if posterior.data.noisy is not False:
             posterior = reinterpolate(posterior)
-        posterior = posterior.believing(history.x[history.pending | history.failed])
+        posterior = posterior.believing(history.unsettled_near(best[0], most=256))
         proposal = Mixture.average([q.widened(1.5), near, uniform_like(chart).widened(1.5)])
         for _ in range(_ROUNDS):
             source = Masked.of(proposal, rng)
