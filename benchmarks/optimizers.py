@@ -18,6 +18,7 @@ from benchmarks.suites import Problem
 from fbmco._types import Params
 from fbmco.strategies import auto, local
 from fbmco.surrogates import rivals
+from fbmco.surrogates.metrics import Lengthscales
 
 Objective = Callable[[Params], float]
 
@@ -116,8 +117,10 @@ PEERS: dict[str, tuple[Any, str, tuple[str, ...] | None]] = {
     "lq-CMA-ES": (lq_cmaes, "cma", _EXACT),
 }
 ABLATIONS = {
-    "no local steps": partial(ablated, auto, "_local_turn", lambda *_: False),
+    "no local steps": partial(ablated, auto, "_descends", lambda *_: False),
     "q without fictitious samples": partial(ablated, local.Neighbourhood, "reshaped", lambda self, *_: self),
+    "no tilts": partial(ablated, rivals, "Tilted", lambda owners, length, *_: Lengthscales(owners, length)),
+    "no prior against faces": partial(ablated, auto, "_RELUCTANCE", 0),
     "no smooth rival": partial(ablated, rivals, "_RIVALS", ("rough",)),
     "no trends": partial(ablated, rivals.Rivals, "_trends", lambda *_: []),
 }

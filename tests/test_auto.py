@@ -3,8 +3,9 @@ import pytest
 from problems import SQUARE, bowl, data_of, noisy
 
 import fbmco as fb
+from fbmco.strategies.auto import _has_settled
 from fbmco.strategies.local import Neighbourhood
-from fbmco.surrogates import GP
+from fbmco.surrogates import GP, Data
 from fbmco.surrogates.rivals import MOST_VALUES, Rivals
 
 
@@ -29,6 +30,40 @@ def test_the_rival_that_suits_the_function_wins():
         Rivals().fit(data_of(f, count=60, noisy=False)) for f in (ridge, lambda p: np.abs(ridge(p) - 9) ** 0.5)
     )
     assert (smooth.memory["winner"], kinked.memory["winner"]) == ("smooth", "rough")
+
+
+def test_a_local_model_learns_the_direction_of_a_wave():
+    data = data_of(lambda p: np.sin(7 * (p["a"] + 2 * p["b"])), count=40, noisy=False)
+    posterior = Rivals(np.full(2, 0.5), np.eye(2)).fit(data)
+    metric = posterior.kernel.base.metric
+    across, along = metric.scale(posterior.theta[: len(metric.start)], np.array([[1.0, 2.0], [2.0, -1.0]]))
+    assert np.linalg.norm(across) > 20 * np.linalg.norm(along)
+
+
+def test_a_local_model_finds_the_tip_of_a_cone():
+    data = data_of(lambda p: np.hypot(p["a"] - 0.3, p["b"] - 0.6), count=20, noisy=False)
+    warp = Rivals(np.full(2, 0.5), np.eye(2)).fit(data).warp
+    assert warp.bend == "square"
+    assert warp.knee * warp.scale == pytest.approx(data.y.min(), rel=0.01)
+
+
+def test_the_prior_against_faces_does_not_keep_it_from_a_corner():
+    result = fb.minimize(lambda p: sum(p.values()), {name: fb.Real(0, 1) for name in "abcd"}, 20, seed=0, noisy=False)
+    assert result.value == 0
+
+
+@pytest.mark.parametrize(("width", "power", "settled"), [(1e-5, 2, True), (1e-5, 1, False), (1e-2, 8, False)])
+def test_a_basin_settles_in_both_place_and_value(width, power, settled, rng):
+    x = np.vstack([rng.random((5, 2)), 0.5 + width * rng.uniform(-1, 1, (6, 2))])
+    assert _has_settled(Data(fb.Space(SQUARE), x, np.linalg.norm(x - 0.5, axis=1) ** power)) == settled
+
+
+def test_global_steps_leave_a_settled_basin():
+    trials = fb.minimize(lambda p: -1 / (1 + 100 * bowl(p)), SQUARE, 70, seed=0, noisy=False).trials
+    late = [trial.value for trial in trials[50:] if trial.origin == "global"]
+    assert min(trial.value for trial in trials) < -1 + 1e-8
+    assert len(late) >= 12
+    assert min(late) > -0.99
 
 
 def test_a_large_study_is_modelled_by_a_subset_with_the_best():

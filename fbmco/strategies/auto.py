@@ -6,19 +6,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fbmco._types import Memory, Rng
-from fbmco.acquisition import ExpectedImprovement
+from fbmco._types import Array, Memory, Rng
+from fbmco.acquisition import Acquisition, ExpectedImprovement
+from fbmco.acquisition.scores import Score
 from fbmco.space import Space
 from fbmco.space.sampling import contains
 from fbmco.strategies.base import Proposal, Strategy
 from fbmco.strategies.bayesian import BayesianOptimization
 from fbmco.strategies.history import History
 from fbmco.strategies.local import LOCAL, local_step
-from fbmco.strategies.screening import Screen
+from fbmco.strategies.screening import ELBOW_ROOM, Screen
+from fbmco.surrogates import Data, Posterior
 from fbmco.surrogates.noise import looks_noisy
 from fbmco.surrogates.rivals import Rivals, plain_axes
 
-_GLOBAL = BayesianOptimization(Rivals(), ExpectedImprovement())
+_RELUCTANCE = 50  # with so many results, a point on a face must promise e times as much as one in the middle
+_WAIT = 5  # results for each parameter, before the first local step
+_POLISH = 0.3  # a settled basin's share of the steps: its last digits seldom matter as much as another basin
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples interleave the two kinds of step evenly, at any share
 _NOISE_CHECKS = (16, 24, 32, 48, 64, 96, 128)  # trial numbers; each costs two fits
 
@@ -30,7 +34,7 @@ class Auto(Strategy):
     Nothing after the design depends on the budget, so stopping early or going on costs nothing.
     """
 
-    surrogate = _GLOBAL.surrogate
+    surrogate = Rivals()
 
     def design_size(self, space: Space, budget: int | None) -> int:
         """In many dimensions the model's picks are better than more of a design."""
@@ -39,29 +43,68 @@ class Auto(Strategy):
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
         if _noise_is_in_doubt(history):
             return Proposal(history.x[[np.nanargmin(history.y)]], "noise check", memory)
-        if _local_turn(history):
+        descends = _descends(history)
+        settled = descends and _has_settled(history.data())
+        if descends and _local_turn(history, settled):
             screen = Screen(history, memory)
             if proposal := local_step(history, screen, memory.get(LOCAL, {}), rng):
                 return replace(proposal, memory=memory | screen.memory | {LOCAL: proposal.memory})
-        proposal = _GLOBAL.propose(history, count, memory, rng)
+        search = BayesianOptimization(self.surrogate, _GlobalImprovement(shun_best=settled))
+        proposal = search.propose(history, count, memory, rng)
         origin = "global" if proposal.origin == "gp" else proposal.origin
         return replace(proposal, origin=origin, memory=memory | proposal.memory)
 
 
-def _local_turn(history: History) -> bool:
-    """Local steps start once the global model has had its say, and take a growing share.
+@dataclass(frozen=True)
+class _GlobalImprovement(Acquisition):
+    """Expected improvement, times a prior against the faces of the cube that fades (Hvarfner et al., 2022).
 
-    Under noise there are none: a neighbourhood has too few values to average it out.
+    A GP is least sure at the faces, whereas people put their bounds where they expect nothing good.
+    With `shun_best` it also keeps off the best trial, where the model's jitter would promise gains for ever.
     """
+
+    shun_best: bool
+
+    def scorer(self, posterior: Posterior, rng: Rng) -> Score:
+        data, improvement = posterior.data, ExpectedImprovement().scorer(posterior, rng)
+        weights, best = ~data.space.unordered * _RELUCTANCE / len(data), data.x[data.y.argmin()]
+
+        def inward(x: Array) -> Array:
+            return improvement(x) - np.square(np.square(2 * x - 1)) @ weights
+
+        def elsewhere(x: Array) -> Array:
+            return inward(x) - 1e3 * np.maximum(1 - np.linalg.norm(x - best, axis=1) / ELBOW_ROOM, 0) ** 2
+
+        return elsewhere if self.shun_best else inward
+
+
+def _descends(history: History) -> bool:
+    """Whether there are local steps at all. Under noise a neighbourhood has too few values to average it out."""
     space = history.space
-    if history.noisy or space.fixed or not history.informative or not plain_axes(space).any():
-        return False
-    finished = np.flatnonzero(history.done)
+    return not history.noisy and not space.fixed and history.informative and bool(plain_axes(space).any())
+
+
+def _has_settled(data: Data) -> bool:
+    """Whether the trials around the best agree in place, and in value to eight digits of the gain so far.
+
+    Values alone would agree too soon in a narrow valley with high walls, and places at the tip of a cone.
+    """
+    dim = len(data.space)
+    distances = np.linalg.norm(data.x - data.x[data.y.argmin()], axis=1)
+    floor, gain = np.argsort(distances)[: dim + 2], np.median(data.y[: 2 * dim + 1]) - data.y.min()
+    return bool(distances[floor].max() < 1e-3 and np.ptp(data.y[floor]) < 1e-8 * gain)
+
+
+def _local_turn(history: History, settled: bool) -> bool:
+    """Local steps start once the global model has had its say, and take a growing share until the basin settles."""
+    turn, finished = len(history) * _GOLDEN % 1, np.flatnonzero(history.done)
+    if settled:
+        return turn < _POLISH
     if history.origins[-1] == LOCAL and finished[history.y[finished].argmin()] == len(history) - 1:
         return True  # a success earns another
     # In many dimensions no budget allows a global search, so the wait stops growing.
-    maturity = len(finished) / min(int(space.movable.sum()), 10)
-    return maturity >= 6 and len(history) * _GOLDEN % 1 < min(0.2 + 0.07 * (maturity - 6), 0.85)
+    maturity = len(finished) / min(int(history.space.movable.sum()), 10) - _WAIT
+    return maturity >= 0 and turn < min(0.2 + 0.1 * maturity, 0.85)
 
 
 def _noise_is_in_doubt(history: History) -> bool:

@@ -16,7 +16,8 @@ from fbmco.surrogates.base import Data, Oracles, Posterior, Surrogate
 from fbmco.surrogates.features import features, owners
 from fbmco.surrogates.kernels import SMOOTHNESS, Kernel, Stationary
 from fbmco.surrogates.likelihood import JITTER, Factor, Likelihood, noise_variances
-from fbmco.surrogates.warp import Warp
+from fbmco.surrogates.metrics import Lengthscales
+from fbmco.surrogates.warp import Bend, Warp
 
 if TYPE_CHECKING:
     import gpytorch
@@ -47,26 +48,25 @@ class GP(Surrogate):
             raise InvalidValue(f"kernel must be a name or a GPyTorch kernel, but is {self.kernel!r}.")
 
     def fit(self, data: Data) -> GPPosterior:
-        return fit_gp(
-            data, self._kernel(data), data.noisy is not False if self.nugget is None else self.nugget, self.warp
-        )
+        nugget = data.noisy is not False if self.nugget is None else self.nugget
+        return fit_gp(data, self._kernel(data), nugget, "log" if self.warp else None)
 
     def _kernel(self, data: Data) -> Kernel:
         if isinstance(self.kernel, str):
-            return Stationary(SMOOTHNESS[self.kernel], owners(data.space))
+            return Stationary(SMOOTHNESS[self.kernel], Lengthscales(owners(data.space)))
         with tidy_imports():
             from fbmco.surrogates.gpytorch_models import UserKernel
 
         return UserKernel(self.kernel, len(owners(data.space)))
 
 
-def fit_gp(data: Data, kernel: Kernel, nugget: bool, warp: bool) -> GPPosterior:
-    likelihood = Likelihood(thinned(data), kernel, nugget, warp)
+def fit_gp(data: Data, kernel: Kernel, nugget: bool, bend: Bend | None) -> GPPosterior:
+    likelihood = Likelihood(thinned(data), kernel, nugget, bend)
     warm = _usable(data.warm_start.get("hyperparameters"), likelihood)
     age = 1 if warm is None else data.warm_start.get("age", 0) + 1
     # A few steps are enough, as the next fit goes on from there. A warm start alone can stay in a poor
     # optimum for good, so the search also starts afresh whenever its age has doubled.
-    fits = [] if warm is None else [likelihood.minimize(warm, 6)]
+    fits = [] if warm is None else [likelihood.minimize(warm, 12)]
     if warm is None or (age >= 8 and age.bit_count() == 1):
         fits.append(likelihood.minimize(likelihood.start, 50))
     loss, vector = min(fits, key=lambda fit: fit[0])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import gpytorch
@@ -22,6 +23,7 @@ from fbmco._types import Array, Rng
 from fbmco.errors import InvalidValue
 from fbmco.surrogates.base import Oracles
 from fbmco.surrogates.kernels import Stationary
+from fbmco.surrogates.metrics import Tilted
 from fbmco.surrogates.trend import WithTrends
 
 
@@ -29,18 +31,35 @@ def tensor(values: Any) -> torch.Tensor:
     return torch.tensor(values, dtype=torch.float64)
 
 
+class _Mapped(gpytorch.kernels.Kernel):  # type: ignore[misc]
+    """A kernel of the first columns of its inputs, times a matrix."""
+
+    def __init__(self, base: gpytorch.kernels.Kernel, matrix: torch.Tensor) -> None:
+        super().__init__(active_dims=range(len(matrix)))
+        self.base, self.matrix = base, matrix
+
+    def forward(self, x1: torch.Tensor, x2: torch.Tensor, **options: Any) -> Any:
+        return self.base.forward(x1 @ self.matrix, x2 @ self.matrix, **options)
+
+
 def stationary_module(kernel: Stationary, theta: Array) -> ScaleKernel:
     """A built-in kernel with its priors, which are normal in the logarithms."""
-    shape = {"ard_num_dims": len(kernel.owners), "active_dims": range(len(kernel.owners))}
-    base = RBFKernel(**shape) if math.isinf(kernel.smoothness) else MaternKernel(kernel.smoothness, **shape)
-    module = ScaleKernel(base).double()
-    base.lengthscale, module.outputscale = tensor(np.exp(theta[kernel.owners])), tensor(np.exp(theta[-1]))
-    first_columns = np.unique(kernel.owners, return_index=True)[1].tolist()
-    base.register_prior(
-        "log_lengthscale_prior",
-        NormalPrior(tensor(kernel.start[:-1]), tensor(kernel.widths[:-1])),
-        lambda m: m.lengthscale[..., first_columns].log(),
+    metric, family = (
+        kernel.metric,
+        RBFKernel if math.isinf(kernel.smoothness) else partial(MaternKernel, kernel.smoothness),
     )
+    prior = NormalPrior(tensor(metric.start), tensor(metric.widths))
+    if isinstance(metric, Tilted):
+        base = _Mapped(family(), torch.linalg.matrix_exp(tensor(metric.logarithm(theta[:-1])))).double()
+        base.base.lengthscale = tensor(1.0)
+        base.register_prior("metric_prior", prior, lambda _: tensor(theta[:-1]))
+    else:
+        base = family(ard_num_dims=len(metric.owners), active_dims=range(len(metric.owners))).double()
+        base.lengthscale = tensor(np.exp(theta[metric.owners]))
+        first_columns = np.unique(metric.owners, return_index=True)[1].tolist()
+        base.register_prior("log_lengthscale_prior", prior, lambda m: m.lengthscale[..., first_columns].log())
+    module = ScaleKernel(base).double()
+    module.outputscale = tensor(np.exp(theta[-1]))
     return _with_variance_prior(module, kernel.start[-1], kernel.widths[-1])
 
 

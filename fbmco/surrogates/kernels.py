@@ -15,8 +15,9 @@ import numpy as np
 from scipy import special
 
 from fbmco._manners import tidy_imports
-from fbmco._types import Array, Indices, Rng
+from fbmco._types import Array, Rng
 from fbmco.surrogates.base import Oracles
+from fbmco.surrogates.metrics import Lengthscales
 
 SMOOTHNESS = {"matern32": 1.5, "matern52": 2.5, "rbf": math.inf}
 _FREQUENCIES = 512
@@ -48,14 +49,11 @@ class Kernel(Protocol):
 
 
 class Stationary:
-    """A scaled Matérn or RBF kernel. `theta` is each parameter's log lengthscale, then the log variance."""
+    """A scaled Matérn or RBF kernel. `theta` is the metric's, then the log variance."""
 
-    def __init__(self, smoothness: float, owners: Indices, length: float = 0.25, variance_width: float = 2.0) -> None:
-        self.smoothness, self.owners = smoothness, owners
-        dim = int(owners[-1]) + 1
-        # Distances in the cube grow as sqrt(d), and so must lengthscales (Hvarfner et al., 2024).
-        self.start = np.r_[np.full(dim, math.log(length * math.sqrt(dim))), 0.0]
-        self.widths = np.r_[np.full(dim, 1.0), variance_width]
+    def __init__(self, smoothness: float, metric: Lengthscales, variance_width: float = 2.0) -> None:
+        self.smoothness, self.metric = smoothness, metric
+        self.start, self.widths = np.append(metric.start, 0.0), np.append(metric.widths, variance_width)
         self.bounds = self.start[:, None] + 6 * np.outer(self.widths, [-1, 1])
 
     def embed(self, a: Array) -> Array:
@@ -65,22 +63,21 @@ class Stationary:
         return partial(self._gram, a - a[0])
 
     def _gram(self, a: Array, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
-        scaled = a * np.exp(-theta[self.owners])
+        scaled = self.metric.scale(theta[:-1], a)
         variance = math.exp(theta[-1])
         squares = _squared_distances(scaled, scaled)
         correlation = self._correlation(squares)
 
         def gradient(outer: Array) -> Array:
-            # Sum over i, j of weight_ij (a_i - a_j)^2 for each column, without the (n, n, d) array.
+            # Sum over j of weight_ij (a_j - a_i) for each point, without the (n, n, d) array.
             weights = outer * self._decay(squares, correlation)
-            columns = weights.sum(axis=1) @ scaled**2 - np.sum(scaled * (weights @ scaled), axis=0)
-            return variance * np.append(2 * np.bincount(self.owners, columns), np.vdot(outer, correlation))
+            by_scaled = 2 * (weights @ scaled - weights.sum(axis=1)[:, None] * scaled)
+            return variance * np.append(self.metric.gradient(theta[:-1], a, by_scaled), np.vdot(outer, correlation))
 
         return variance * correlation, gradient
 
     def cross(self, theta: Array, a: Array, b: Array) -> Array:
-        inverse = np.exp(-theta[self.owners])
-        squares = _squared_distances((a - b[0]) * inverse, (b - b[0]) * inverse)
+        squares = _squared_distances(self.metric.scale(theta[:-1], a - b[0]), self.metric.scale(theta[:-1], b - b[0]))
         return math.exp(theta[-1]) * self._correlation(squares)
 
     def diagonal(self, theta: Array, a: Array) -> Array:
@@ -92,7 +89,7 @@ class Stationary:
 
     def draw_prior(self, theta: Array, anchors: Callable[[], Array], count: int, rng: Rng) -> Oracles:
         """Random Fourier features. The spectrum of a Matérn kernel is a Student t."""
-        frequencies = rng.standard_normal((len(self.owners), _FREQUENCIES)) / np.exp(theta[self.owners, None])
+        frequencies = self.metric.scale(theta[:-1], rng.standard_normal((len(self.metric.owners), _FREQUENCIES)).T).T
         shares = np.full(_FREQUENCIES, 1 / _FREQUENCIES)
         if math.isfinite(self.smoothness):
             # What the data leave uncertain is the rare high frequencies, so quantiles crowd into that tail.

@@ -12,7 +12,7 @@ from fbmco._types import Array
 from fbmco.surrogates.base import Data
 from fbmco.surrogates.features import features
 from fbmco.surrogates.kernels import Kernel
-from fbmco.surrogates.warp import Warp
+from fbmco.surrogates.warp import Bend, Warp
 
 JITTER = 1e-10  # the least noise variance, in model units
 
@@ -45,18 +45,20 @@ class Likelihood:
     The warp's Jacobian is included, so that different knees compete on the values as they were told.
     """
 
-    def __init__(self, data: Data, kernel: Kernel, nugget: bool, warp: bool) -> None:
-        self.data, self.kernel, self.has_nugget, self.has_warp = data, kernel, nugget, warp
+    def __init__(self, data: Data, kernel: Kernel, nugget: bool, bend: Bend | None) -> None:
+        self.data, self.kernel, self.has_nugget, self.has_warp = data, kernel, nugget, bend is not None
         self._gram = kernel.gram(kernel.embed(features(data.space, data.x)))
-        self._linear = Warp.fit(data.y)
+        self._linear = Warp.fit(data.y, bend=bend or "log")
         self._unknown = np.isnan(data.stderr)
         self._last: tuple[Array, Array, float] | None = None
         # Known noise is rarely tiny; where it is merely possible, the prior reaches down to none.
         centre, width = (math.log(0.03), 2.0) if data.noisy else (math.log(1e-6), 5.0)
-        self._centres, self._widths = np.array([centre, 1.0]), np.array([width, 2.0])
+        # A square is right for cones alone. Elsewhere its knee must get far enough to leave a polynomial intact.
+        knee_width, highest_knee = (6.0, 20.0) if bend == "square" else (2.0, 9.0)
+        self._centres, self._widths = np.array([centre, 1.0]), np.array([width, knee_width])
         # A search that starts with too little noise explains it away with short lengthscales.
         self.start = np.r_[kernel.start, math.log(0.03), self._centres[1]]
-        self.bounds = np.vstack([kernel.bounds, [math.log(JITTER), 1.0], [-9.0, 9.0]])
+        self.bounds = np.vstack([kernel.bounds, [math.log(JITTER), 1.0], [-9.0, highest_knee]])
 
     def nugget(self, vector: Array) -> float:
         return math.exp(vector[-2]) if self.has_nugget else 0.0
@@ -87,7 +89,13 @@ class Likelihood:
         return float(loss + penalty + deviations @ deviations / 2), gradient
 
     def minimize(self, start: Array, iterations: int) -> tuple[float, Array]:
-        return descend(self, start, self.bounds, first_step=0.5, tolerance=0.03, iterations=iterations)
+        def loss(vector: Array) -> tuple[float, Array]:
+            try:
+                return self(vector)
+            except np.linalg.LinAlgError:  # a line search has gone to lengthscales that rounding ruins, and must return
+                return 1e10, np.zeros(len(vector))
+
+        return descend(loss, start, self.bounds, first_step=0.5, tolerance=0.03, iterations=iterations)
 
     def _in_model_units(self, vector: Array) -> tuple[Array, Array, float]:
         """The values, their noise variances, and the log Jacobian of the warp."""

@@ -13,11 +13,14 @@ from fbmco.surrogates.base import Data, Surrogate
 from fbmco.surrogates.features import owners
 from fbmco.surrogates.gp import GPPosterior, fit_gp
 from fbmco.surrogates.kernels import Stationary
+from fbmco.surrogates.metrics import Lengthscales, Tilted
 from fbmco.surrogates.trend import ADDITIVE, BOWL, LINEAR, QUADRATIC, SQUARES, Trend, WithTrends
+from fbmco.surrogates.warp import Bend
 
 MOST_VALUES = 240
 _RIVALS = ("rough", "smooth")
 _CHALLENGE_EVERY = 4  # fits; in between only the winner is refitted, which nearly halves the time
+_TILT = 2.0  # over sqrt(d), so that the prior stretches as far in any dimension
 
 
 def plain_axes(space: Space) -> Mask:
@@ -27,11 +30,13 @@ def plain_axes(space: Space) -> Mask:
 
 @dataclass(frozen=True, eq=False)
 class Rivals(Surrogate):
-    """The likelier of a warped Matérn GP and an unwarped RBF one, each with trends.
+    """The likelier of a rough GP, Matérn on log-warped values, and a smooth RBF one, each with trends.
 
     The first survives kinks, ripples and values over many decades. The second is nearly a polynomial
-    where the data allow it, and then sees far beyond them. With a `centre` and a `whitening` of the
-    plain axes, the model is a local one in that frame, and its trend a full quadratic.
+    where the data allow it, and then sees far beyond them.
+
+    With a `centre` and a `whitening` of the plain axes, the model is a local one in that frame. Its trend is
+    then a full quadratic, its lengthscales tilt, and the smooth rival can square a cone into a bowl.
     """
 
     centre: Array | None = None
@@ -50,7 +55,7 @@ class Rivals(Surrogate):
                 replace(data, warm_start=memory.get(name, {})),
                 self._kernel(data.space, rough=name == "rough"),
                 nugget=data.noisy is not False,
-                warp=name == "rough",
+                bend=self._bend(rough=name == "rough"),
             )
             for name in rivals
         }
@@ -71,15 +76,23 @@ class Rivals(Surrogate):
             return inputs, axes
 
         if rough:  # a local quadratic takes up the large scale, and leaves only shorter ones
-            base = Stationary(2.5, owners(space), length=0.25 if centre is None else 0.15)
+            base = Stationary(2.5, self._metric(space, 0.25 if centre is None else 0.12))
         else:  # a polynomial is the limit of an RBF kernel whose lengthscales and variance grow together
-            base = Stationary(math.inf, owners(space), variance_width=4.0)
+            base = Stationary(math.inf, self._metric(space, 0.25), variance_width=4.0)
         return WithTrends(base, self._trends(rough) if plain.any() else [], frame)
+
+    def _metric(self, space: Space, length: float) -> Lengthscales:
+        if self.centre is None:
+            return Lengthscales(owners(space), length)
+        return Tilted(owners(space), length, plain_axes(space)[owners(space)], _TILT / math.sqrt(len(self.centre)))
+
+    def _bend(self, rough: bool) -> Bend | None:
+        return "log" if rough else None if self.centre is None else "square"
 
     def _trends(self, rough: bool) -> list[Trend]:
         if self.centre is not None:
             return [LINEAR, QUADRATIC]
-        return [LINEAR, ADDITIVE] if rough else [LINEAR, SQUARES, BOWL]
+        return [LINEAR, BOWL, ADDITIVE if rough else SQUARES]
 
 
 def _subset(data: Data) -> Data:

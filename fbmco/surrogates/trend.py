@@ -49,7 +49,7 @@ class WithTrends:
         self.start = np.r_[base.start, np.full(len(trends), -1.0)]
         self.width = 3.0  # of the prior on a trend's log variance: it may be absent, or nearly everything
         self.bounds = np.vstack([base.bounds, np.tile([-10.0, 8.0], (len(trends), 1))])
-        inputs, axes = frame(np.zeros((1, len(base.owners))))
+        inputs, axes = frame(np.zeros((1, len(base.metric.owners))))
         edges = np.cumsum([inputs.shape[1], *(trend.basis(axes).shape[1] for trend in trends)]).tolist()
         self.own, *self.columns = map(slice, [0, *edges], edges)
 
