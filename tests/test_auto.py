@@ -66,6 +66,13 @@ def test_global_steps_leave_a_settled_basin():
     assert min(late) > -0.99
 
 
+def test_under_noise_some_steps_try_the_predicted_best():
+    trials = fb.minimize(noisy(bowl, 0.02), SQUARE, 50, seed=0, noisy=True).trials[20:]
+    greedy, curious = ([bowl(t.params) for t in trials if t.origin == kind] for kind in ("predicted best", "global"))
+    assert len(greedy) + len(curious) == 30
+    assert np.mean(greedy) < np.mean(curious) / 2
+
+
 def test_a_large_study_is_modelled_by_a_subset_with_the_best():
     data = data_of(count=3000, noisy=False)
     kept = Rivals().fit(data).data

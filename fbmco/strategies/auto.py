@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fbmco._types import Array, Memory, Rng
-from fbmco.acquisition import Acquisition, ExpectedImprovement
+from fbmco.acquisition import Acquisition, ExpectedImprovement, PosteriorMean
 from fbmco.acquisition.scores import Score
 from fbmco.space import Space
 from fbmco.space.sampling import contains
@@ -21,9 +21,8 @@ from fbmco.surrogates.noise import looks_noisy
 from fbmco.surrogates.rivals import Rivals, plain_axes
 
 _RELUCTANCE = 50  # with so many results, a point on a face must promise e times as much as one in the middle
-_WAIT = 5  # results for each parameter, before the first local step
-_POLISH = 0.3  # a settled basin's share of the steps: its last digits seldom matter as much as another basin
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples interleave the two kinds of step evenly, at any share
+_WAIT = 5  # results for each parameter, before any step but a global one
+_POLISH = 0.3  # the share of steps for a best point that is settled, or known only as well as the noise allows
 _NOISE_CHECKS = (16, 24, 32, 48, 64, 96, 128)  # trial numbers; each costs two fits
 
 
@@ -45,13 +44,18 @@ class Auto(Strategy):
             return Proposal(history.x[[np.nanargmin(history.y)]], "noise check", memory)
         descends = _descends(history)
         settled = descends and _has_settled(history.data())
-        if descends and _local_turn(history, settled):
+        if descends and (_turn(history) < _POLISH if settled else _local_turn(history)):
             screen = Screen(history, memory)
             if proposal := local_step(history, screen, memory.get(LOCAL, {}), rng):
                 return replace(proposal, memory=memory | screen.memory | {LOCAL: proposal.memory})
-        search = BayesianOptimization(self.surrogate, _GlobalImprovement(shun_best=settled))
-        proposal = search.propose(history, count, memory, rng)
-        origin = "global" if proposal.origin == "gp" else proposal.origin
+        # The answer is a trial, and under noise expected improvement circles the best place without trying it.
+        if history.noisy and _maturity(history) >= 0 and _turn(history) < _POLISH:
+            return self._search(PosteriorMean(), "predicted best", history, memory, rng)
+        return self._search(_GlobalImprovement(shun_best=settled), "global", history, memory, rng)
+
+    def _search(self, acquisition: Acquisition, origin: str, history: History, memory: Memory, rng: Rng) -> Proposal:
+        proposal = BayesianOptimization(self.surrogate, acquisition).propose(history, 1, memory, rng)
+        origin = origin if proposal.origin == "gp" else proposal.origin
         return replace(proposal, origin=origin, memory=memory | proposal.memory)
 
 
@@ -95,16 +99,22 @@ def _has_settled(data: Data) -> bool:
     return bool(distances[floor].max() < 1e-3 and np.ptp(data.y[floor]) < 1e-8 * gain)
 
 
-def _local_turn(history: History, settled: bool) -> bool:
-    """Local steps start once the global model has had its say, and take a growing share until the basin settles."""
-    turn, finished = len(history) * _GOLDEN % 1, np.flatnonzero(history.done)
-    if settled:
-        return turn < _POLISH
-    if history.origins[-1] == LOCAL and finished[history.y[finished].argmin()] == len(history) - 1:
+def _local_turn(history: History) -> bool:
+    """Local steps start once the global model has had its say, and take a growing share."""
+    if history.origins[-1] == LOCAL and np.nanargmin(history.y) == len(history) - 1:
         return True  # a success earns another
-    # In many dimensions no budget allows a global search, so the wait stops growing.
-    maturity = len(finished) / min(int(history.space.movable.sum()), 10) - _WAIT
-    return maturity >= 0 and turn < min(0.2 + 0.1 * maturity, 0.85)
+    maturity = _maturity(history)
+    return maturity >= 0 and _turn(history) < min(0.2 + 0.1 * maturity, 0.85)
+
+
+def _maturity(history: History) -> float:
+    """Results for each parameter beyond the wait. In many dimensions no budget allows more, so it stops growing."""
+    return float(history.done.sum() / min(max(history.space.movable.sum(), 1), 10) - _WAIT)
+
+
+def _turn(history: History) -> float:
+    """A fraction for this step. Multiples of the golden ratio interleave two kinds of step evenly, at any share."""
+    return float(len(history) * (5**0.5 - 1) / 2 % 1)
 
 
 def _noise_is_in_doubt(history: History) -> bool:
