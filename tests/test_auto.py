@@ -58,12 +58,26 @@ def test_a_basin_settles_in_both_place_and_value(width, power, settled, rng):
     assert _has_settled(Data(fb.Space(SQUARE), x, np.linalg.norm(x - 0.5, axis=1) ** power)) == settled
 
 
-def test_global_steps_leave_a_settled_basin():
-    trials = fb.minimize(lambda p: -1 / (1 + 100 * bowl(p)), SQUARE, 70, seed=0, noisy=False).trials
-    late = [trial.value for trial in trials[50:] if trial.origin == "global"]
-    assert min(trial.value for trial in trials) < -1 + 1e-8
+@pytest.mark.parametrize("shape", [lambda r: r * r, lambda r: r, lambda r: -1 / (1 + 100 * r * r)])
+def test_the_search_leaves_a_settled_basin(shape):
+    def radius(params):
+        return np.hypot(params["a"] - 0.3, params["b"] - 0.6)
+
+    trials = fb.minimize(lambda p: shape(radius(p)), SQUARE, 80, seed=0, noisy=False).trials
+    late = [radius(trial.params) for trial in trials[60:] if trial.origin != "local"]
+    assert min(radius(trial.params) for trial in trials) < 1e-5
     assert len(late) >= 12
-    assert min(late) > -0.99
+    assert min(late) > 0.025
+
+
+def test_repeats_of_the_best_trial_do_not_pass_for_convergence():
+    loop, nearly = fb.BOLoop(SQUARE, seed=0, noisy=False), {"a": 0.502, "b": 0.502}
+    loop.run(ridge, 5, progress=False)
+    for _ in range(5):
+        loop.tell(nearly, ridge(nearly))
+    result = loop.run(ridge, 30, progress=False)
+    assert "local" in {trial.origin for trial in result.trials}
+    assert result.value < 1e-7
 
 
 def test_under_noise_some_steps_try_the_predicted_best():
@@ -82,7 +96,7 @@ def test_a_large_study_is_modelled_by_a_subset_with_the_best():
 
 def test_both_kinds_of_step_are_taken_and_the_budget_changes_nothing():
     short, long = (fb.minimize(ridge, SQUARE, budget, seed=0, noisy=False) for budget in (20, 40))
-    assert {trial.origin for trial in long.trials} == {"design", "global", "local"}
+    assert {trial.origin for trial in long.trials} >= {"design", "global", "local"}
     assert short.trials == long.trials[:20]
     assert long.value < 1e-8
 

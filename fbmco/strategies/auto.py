@@ -14,13 +14,13 @@ from fbmco.space.sampling import contains
 from fbmco.strategies.base import Proposal, Strategy
 from fbmco.strategies.bayesian import BayesianOptimization
 from fbmco.strategies.history import History
-from fbmco.strategies.local import LOCAL, local_step
-from fbmco.strategies.screening import ELBOW_ROOM, Screen
+from fbmco.strategies.local import CONVERGED, LOCAL, local_step
+from fbmco.strategies.screening import ELBOW_ROOM, Screen, emptiest_point, gaps
 from fbmco.surrogates import Data, Posterior
 from fbmco.surrogates.noise import looks_noisy
 from fbmco.surrogates.rivals import Rivals, plain_axes
 
-_RELUCTANCE = 50  # with so many results, a point on a face must promise e times as much as one in the middle
+_RELUCTANCE = 50  # with so many results, a point must promise e times as much for each face that it lies on
 _WAIT = 5  # results for each parameter, before any step but a global one
 _POLISH = 0.3  # the share of steps for a best point that is settled, or known only as well as the noise allows
 _NOISE_CHECKS = (16, 24, 32, 48, 64, 96, 128)  # trial numbers; each costs two fits
@@ -44,14 +44,18 @@ class Auto(Strategy):
             return Proposal(history.x[[np.nanargmin(history.y)]], "noise check", memory)
         descends = _descends(history)
         settled = descends and _has_settled(history.data())
-        if descends and (_turn(history) < _POLISH if settled else _local_turn(history)):
+        if descends and _local_turn(history, settled):
             screen = Screen(history, memory)
             if proposal := local_step(history, screen, memory.get(LOCAL, {}), rng):
                 return replace(proposal, memory=memory | screen.memory | {LOCAL: proposal.memory})
         # The answer is a trial, and under noise expected improvement circles the best place without trying it.
         if history.noisy and _maturity(history) >= 0 and _turn(history) < _POLISH:
             return self._search(PosteriorMean(), "predicted best", history, memory, rng)
-        return self._search(_GlobalImprovement(shun_best=settled), "global", history, memory, rng)
+        proposal = self._search(_GlobalImprovement(shun_best=settled), "global", history, memory, rng)
+        if settled and gaps(history, proposal.points, history.x[[np.nanargmin(history.y)]])[0] < 0.9 * ELBOW_ROOM:
+            # The model is sure that there is nothing else, so only a surprise can help.
+            return replace(proposal, points=emptiest_point(history, rng), origin="exploration")
+        return proposal
 
     def _search(self, acquisition: Acquisition, origin: str, history: History, memory: Memory, rng: Rng) -> Proposal:
         proposal = BayesianOptimization(self.surrogate, acquisition).propose(history, 1, memory, rng)
@@ -61,10 +65,10 @@ class Auto(Strategy):
 
 @dataclass(frozen=True)
 class _GlobalImprovement(Acquisition):
-    """Expected improvement, times a prior against the faces of the cube that fades (Hvarfner et al., 2022).
+    """Log expected improvement, plus a fading log prior against the faces of the cube (Hvarfner et al., 2022).
 
     A GP is least sure at the faces, whereas people put their bounds where they expect nothing good.
-    With `shun_best` it also keeps off the best trial, where the model's jitter would promise gains for ever.
+    With `shun_best` it falls steeply near the best trial, where the model's jitter would promise gains for ever.
     """
 
     shun_best: bool
@@ -89,18 +93,22 @@ def _descends(history: History) -> bool:
 
 
 def _has_settled(data: Data) -> bool:
-    """Whether the trials around the best agree in place, and in value to eight digits of the gain so far.
+    """Whether the trials around the best have converged, or are close and agree to eight digits of the gain so far.
 
-    Values alone would agree too soon in a narrow valley with high walls, and places at the tip of a cone.
+    Closeness alone would stop too soon at the tip of a cone, and agreement alone in a narrow valley with high walls.
     """
-    dim = len(data.space)
+    dim, least = len(data.space), data.y.min()
     distances = np.linalg.norm(data.x - data.x[data.y.argmin()], axis=1)
-    floor, gain = np.argsort(distances)[: dim + 2], np.median(data.y[: 2 * dim + 1]) - data.y.min()
-    return bool(distances[floor].max() < 1e-3 and np.ptp(data.y[floor]) < 1e-8 * gain)
+    distances[distances == 0] = np.inf  # repeats say nothing of the surroundings
+    nearest, design_median = np.argsort(distances)[: dim + 1], np.median(data.y[: 2 * dim + 1])
+    width, agree = distances[nearest].max(), data.y[nearest].max() - least < 1e-8 * (design_median - least)
+    return bool(width < (1e-3 if agree else 2 * CONVERGED))
 
 
-def _local_turn(history: History) -> bool:
-    """Local steps start once the global model has had its say, and take a growing share."""
+def _local_turn(history: History, settled: bool) -> bool:
+    """Local steps start once the global model has had its say, and take a growing share until the basin settles."""
+    if settled:
+        return _turn(history) < _POLISH
     if history.origins[-1] == LOCAL and np.nanargmin(history.y) == len(history) - 1:
         return True  # a success earns another
     maturity = _maturity(history)
@@ -108,7 +116,7 @@ def _local_turn(history: History) -> bool:
 
 
 def _maturity(history: History) -> float:
-    """Results for each parameter beyond the wait. In many dimensions no budget allows more, so it stops growing."""
+    """Results for each parameter beyond the wait. No budget allows a wait for more than ten parameters."""
     return float(history.done.sum() / min(max(history.space.movable.sum(), 1), 10) - _WAIT)
 
 

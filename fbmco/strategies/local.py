@@ -27,7 +27,7 @@ _VIEW = 2.0  # in reaches; further out, curvature stands out from the slope
 _ELITE = 0.15  # a fictitious sample's weight falls by e over this share of the ranks
 _RATE = 0.3  # how far q's shape moves in a step; a faster one chases the model's errors
 _REACH = 0.8  # below 1, so that steps which fail crowd the centre and the reach shrinks
-_CONVERGED = 1e-6  # of the cube; differences in value below this are rounding
+CONVERGED = 1e-6  # of the cube; differences in value below this are rounding
 
 
 @dataclass(frozen=True)
@@ -94,8 +94,9 @@ def local_step(history: History, screen: Screen, memory: Memory, rng: Rng) -> Pr
     distances = np.linalg.norm((data.x - centre)[:, plain] @ whitening, axis=1)
     near = _neighbours(data, centre, distances)
     # The reach needs no memory: long steps that succeed thin the neighbourhood, and failures crowd it.
-    reach = _REACH * np.sort(distances[near])[min(dim + 1, len(near) - 1)]
-    if reach < _CONVERGED or np.ptp(data.y[near]) == 0:
+    at_centre = np.all(data.x == centre, axis=1).sum()
+    reach = _REACH * np.sort(distances[near])[min(dim + at_centre, len(near) - 1)]
+    if reach < CONVERGED or np.ptp(data.y[near]) == 0:
         return None
     q = Neighbourhood(space, centre, shape, reach)
     as_wide_as_the_cube = math.sqrt(12 * np.mean(distances[near] ** 2) / dim)

@@ -92,7 +92,7 @@ class Likelihood:
         def loss(vector: Array) -> tuple[float, Array]:
             try:
                 return self(vector)
-            except np.linalg.LinAlgError:  # a line search has gone to lengthscales that rounding ruins, and must return
+            except np.linalg.LinAlgError:  # rounding ruins these lengthscales; a large loss turns the line search back
                 return 1e10, np.zeros(len(vector))
 
         return descend(loss, start, self.bounds, first_step=0.5, tolerance=0.03, iterations=iterations)
