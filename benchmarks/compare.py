@@ -136,18 +136,17 @@ def peers(options: argparse.Namespace) -> None:
 
 
 def ablations(options: argparse.Namespace) -> None:
-    runs = run_suites([("BBOB", who) for who in ("fbmco", *ABLATIONS)], options)
+    suites, variants = ["BBOB", "classic", "noisy", "tuning"], ["fbmco", *ABLATIONS]
+    runs = run_suites(list(product(suites, variants)), options)
     rows = [
         [
             who,
             f"{reached(harness.curves(runs, 'BBOB', who, field='final')):.3f}",
-            f"{wins(runs, 'BBOB', 'fbmco', who).mean():.2f}",
+            *(f"{wins(runs, suite, 'fbmco', who).mean():.2f}" for suite in suites),
         ]
-        for who in ("fbmco", *ABLATIONS)
+        for who in variants
     ]
-    harness.write_table(
-        options.out / "ablations.md", ["Variant", "Targets reached", "Share that the default wins"], rows
-    )
+    harness.write_table(options.out / "ablations.md", ["Variant", "BBOB targets", *suites], rows)
 
 
 def ask_cost(who: str, count: int) -> harness.Row:

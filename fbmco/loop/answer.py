@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -53,7 +54,10 @@ class NoModel(FbmcoError):
 def predict(history: History, strategy: Strategy, memory: Memory, x: Array) -> tuple[Array, Array]:
     # Reinterpolation is a device for the search; its certainty at the evaluated points is not earned.
     surrogate = strategy.surrogate.surrogate if isinstance(strategy.surrogate, Reinterpolated) else strategy.surrogate
-    values, _, trouble = with_fallback(surrogate, history.data(memory.get("model")), lambda p: p.predict_values(x))
+    data = history.data(memory.get("model"))
+    # The search lets a model reign for some fits to save time. At age 0 its rivals compete, on all the values.
+    data = replace(data, warm_start=data.warm_start | {"age": 0})
+    values, _, trouble = with_fallback(surrogate, data, lambda p: p.predict_values(x))
     if values is None:
         raise NoModel(f"No model could predict: {trouble}.")
     centre, spread = values

@@ -54,7 +54,8 @@ class Auto(Strategy):
         proposal = self._search(_GlobalImprovement(shun_best=settled), "global", history, memory, rng)
         if settled and gaps(history, proposal.points, history.x[[np.nanargmin(history.y)]])[0] < 0.9 * ELBOW_ROOM:
             # The model is sure that there is nothing else, so only a surprise can help.
-            return replace(proposal, points=emptiest_point(history, rng), origin="exploration")
+            point = emptiest_point(history, rng, Screen(history, proposal.memory))
+            return replace(proposal, points=point, origin="exploration")
         return proposal
 
     def _search(self, acquisition: Acquisition, origin: str, history: History, memory: Memory, rng: Rng) -> Proposal:
@@ -65,7 +66,7 @@ class Auto(Strategy):
 
 @dataclass(frozen=True)
 class _GlobalImprovement(Acquisition):
-    """Log expected improvement, plus a fading log prior against the faces of the cube (Hvarfner et al., 2022).
+    """Log expected improvement, plus a fading log prior against the faces of the cube.
 
     A GP is least sure at the faces, whereas people put their bounds where they expect nothing good.
     With `shun_best` it falls steeply near the best trial, where the model's jitter would promise gains for ever.

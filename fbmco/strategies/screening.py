@@ -69,8 +69,9 @@ def gaps(history: History, x: Array, others: Array) -> Array:
     return cdist(features(history.space, x), features(history.space, others)).min(axis=1)
 
 
-def emptiest_point(history: History, rng: Rng) -> Array:
-    """A point far from the trials, (1, d): the best guess while there is nothing to learn from."""
+def emptiest_point(history: History, rng: Rng, screen: Screen | None = None) -> Array:
+    """A point far from the trials, (1, d), and from failure if screened: the best guess where a model has none."""
     # Few candidates, because the farthest of very many is always a corner.
     x = history.random_points(32, rng)
-    return x[[gaps(history, x, history.x[-2000:]).argmax()]]
+    room = gaps(history, x, history.x[-2000:])
+    return screen.best(x, room, rng) if screen else x[[room.argmax()]]

@@ -47,7 +47,7 @@ class Tilted(Lengthscales):
         return a @ self._exponential(theta)[0]
 
     def gradient(self, theta: Array, a: Array, by_scaled: Array) -> Array:
-        """Through the matrix exponential by divided differences of its eigenvalues (Higham, 2008, section 3.2)."""
+        """In the eigenbasis, the matrix exponential scales each change by a divided difference of `exp`."""
         _, values, vectors = self._exponential(theta)
         half_gaps = np.abs(values[:, None] - values) / 2 + 1e-12
         differences = np.exp((values[:, None] + values) / 2) * np.sinh(half_gaps) / half_gaps
