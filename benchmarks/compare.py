@@ -218,7 +218,7 @@ def front_ends(options: argparse.Namespace) -> None:
     runs = run_suites([("BBOB", "fbmco.optuna.Sampler"), ("BBOB", "Optuna GP")], options)
     sampler = wins(runs, "BBOB", "fbmco.optuna.Sampler", "Optuna GP")
     searches = harness.curves(
-        harness.run_all("search", search_run, product(real_models(), range(options.runs or 8)), options), field="won"
+        harness.run_all("search", search_run, product(real_models(), range(options.runs or 30)), options), field="won"
     )
     rows = [
         ["Sampler against GPSampler, on BBOB", len(sampler), f"{sampler.mean():.2f}"],
