@@ -96,7 +96,7 @@ def test_a_large_study_is_modelled_by_a_subset_with_the_best():
 
 def test_both_kinds_of_step_are_taken_and_the_budget_changes_nothing():
     short, long = (fb.minimize(ridge, SQUARE, budget, seed=0, noisy=False) for budget in (20, 40))
-    assert {trial.origin for trial in long.trials} >= {"design", "global", "local"}
+    assert {trial.origin for trial in long.trials} == {"design", "global", "local", "exploration"}
     assert short.trials == long.trials[:20]
     assert long.value < 1e-8
 

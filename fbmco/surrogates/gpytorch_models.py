@@ -44,11 +44,8 @@ class _Mapped(gpytorch.kernels.Kernel):  # type: ignore[misc]
 
 def stationary_module(kernel: Stationary, theta: Array) -> ScaleKernel:
     """A built-in kernel with its priors, which are normal in the logarithms."""
-    metric, family = (
-        kernel.metric,
-        RBFKernel if math.isinf(kernel.smoothness) else partial(MaternKernel, kernel.smoothness),
-    )
-    prior = NormalPrior(tensor(metric.start), tensor(metric.widths))
+    family = RBFKernel if math.isinf(kernel.smoothness) else partial(MaternKernel, kernel.smoothness)
+    metric, prior = kernel.metric, NormalPrior(tensor(kernel.start[:-1]), tensor(kernel.widths[:-1]))
     if isinstance(metric, Tilted):
         base = _Mapped(family(), torch.linalg.matrix_exp(tensor(metric.logarithm(theta[:-1])))).double()
         base.base.lengthscale = tensor(1.0)

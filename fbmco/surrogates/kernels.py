@@ -53,7 +53,7 @@ class Stationary:
 
     def __init__(self, smoothness: float, metric: Lengthscales, variance_width: float = 2.0) -> None:
         self.smoothness, self.metric = smoothness, metric
-        self.start, self.widths = np.append(metric.start, 0.0), np.append(metric.widths, variance_width)
+        self.start, self.widths = np.append(metric.start, 0.0), np.append(np.ones(len(metric.start)), variance_width)
         self.bounds = self.start[:, None] + 6 * np.outer(self.widths, [-1, 1])
 
     def embed(self, a: Array) -> Array:

@@ -1,4 +1,7 @@
-"""How a stationary kernel measures distance: a linear map of the features, with learned `theta`."""
+"""How a stationary kernel measures distance: a linear map of the features, with learned `theta`.
+
+The prior on `theta` is normal about `start`, with a deviation of 1.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,7 @@ class Lengthscales:
     def __init__(self, owners: Indices, length: float = 0.25) -> None:
         self.owners, self.dim = owners, int(owners[-1]) + 1
         # Distances in the cube grow as sqrt(d), and so must lengthscales (Hvarfner et al., 2024).
-        self.start, self.widths = np.full(self.dim, math.log(length * math.sqrt(self.dim))), np.ones(self.dim)
+        self.start = np.full(self.dim, math.log(length * math.sqrt(self.dim)))
 
     def scale(self, theta: Array, a: Array) -> Array:
         return a * np.exp(-theta[self.owners])
@@ -23,10 +26,6 @@ class Lengthscales:
     def gradient(self, theta: Array, a: Array, by_scaled: Array) -> Array:
         """A loss's gradient in `theta`, given its gradient in `scale(theta, a)`."""
         return -np.exp(-theta) * np.bincount(self.owners, np.einsum("ij,ij->j", a, by_scaled))
-
-    def logarithm(self, theta: Array) -> Array:
-        """The symmetric matrix whose exponential is the map."""
-        return np.diag(-theta[self.owners])
 
 
 class Tilted(Lengthscales):
@@ -40,7 +39,6 @@ class Tilted(Lengthscales):
         super().__init__(owners, length)
         self._tilt, self._pairs = tilt, np.nonzero(np.triu(np.outer(tilting, tilting), 1))
         self.start = np.r_[self.start, np.zeros(len(self._pairs[0]))]
-        self.widths = np.ones(len(self.start))
         self._latest: tuple[bytes, tuple[Array, Array, Array]] | None = None
 
     def scale(self, theta: Array, a: Array) -> Array:
@@ -56,7 +54,8 @@ class Tilted(Lengthscales):
         return np.concatenate([-np.bincount(self.owners, by_logarithm.diagonal()), by_tilts])
 
     def logarithm(self, theta: Array) -> Array:
-        matrix = super().logarithm(theta)
+        """The symmetric matrix whose exponential is the map."""
+        matrix = np.diag(-theta[self.owners])
         matrix[self._pairs] = matrix.T[self._pairs] = self._tilt * theta[self.dim :]
         return matrix
 
