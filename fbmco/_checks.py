@@ -16,7 +16,12 @@ from fbmco.errors import InvalidValue
 def is_number(value: object) -> bool:
     """Whether this is a finite real number, and not a flag."""
     plain = type(value) in (int, float)  # far quicker than asking the abstract class
-    return (plain or (isinstance(value, numbers.Real) and not isinstance(value, bool))) and math.isfinite(value)  # type: ignore[arg-type]
+    if not (plain or (isinstance(value, numbers.Real) and not isinstance(value, bool))):
+        return False
+    try:
+        return math.isfinite(value)  # type: ignore[arg-type]
+    except OverflowError:  # an int beyond any float
+        return False
 
 
 def as_value(value: Any) -> float:

@@ -48,6 +48,9 @@ class Masked:
             found.append(x[log_weights > log_weights.max() - rng.exponential(size=len(x))])
             if sum(map(len, found)) >= count:
                 break
+        if not sum(map(len, found)):  # the feasible set may have no volume, so its own samples are weighted instead
+            x = sample(self.mixture.chart.space, _POOL, rng)
+            return x[np.argsort(-self.mixture.log_density(x) - rng.gumbel(size=_POOL))[:count]]
         return np.vstack(found)[:count]
 
 

@@ -14,6 +14,8 @@ from fbmco.errors import InvalidValue
 from fbmco.space.dimensions import Categorical, Dimension, Scale
 
 _ROUNDING = 1e-13  # relative to the size of a constraint's terms
+_DUST = 1e-6  # of a range; a solver that stops this near a bound means the bound
+_TYPED_TOTAL, _TYPED_LIMIT = 1e-3, 1e-6  # how far rounded values may miss an equality, and pass an inequality
 _MOST_STEPS = 1e6  # a finer grid is continuous to the solver, whose tolerances could not tell its steps apart
 _MILP_INFEASIBLE = 2  # a status of scipy.optimize.milp
 
@@ -59,6 +61,10 @@ class LinearSystem:
                 raise InvalidValue(f'Linear names the unknown parameter "{name}". {hint(name, dimensions)}')
             if isinstance(dimensions[name], Categorical):
                 raise InvalidValue(f'"{name}" is categorical, so Linear cannot add it up. Use a predicate.')
+            if getattr(dimensions[name], "origin", 0):
+                raise InvalidValue(
+                    f'"{name}" is too large for Linear to add up exactly. Count it from its lower bound.'
+                )
         self._low, self._high, self._step = np.array([(s.low, s.high, s.step) for s in scales]).T
         self._sizes = np.array([scale.size for scale in scales])
         weights = [[constraint.weights.get(name, 0.0) for name in dimensions] for constraint in constraints]
@@ -70,11 +76,19 @@ class LinearSystem:
         self.equalities = self.lower == self.upper
         self.involved = np.any(matrix != 0, axis=0)
         self.in_equality = np.any(matrix[self.equalities] != 0, axis=0)
+        self.dust = self._dust(scales)
 
     def holds(self, numbers: Array) -> Mask:
         sums = numbers @ self.matrix.T
         # A value that an equality determines is rounded like its range, however small it is itself.
         slack = _ROUNDING * (np.abs(numbers) @ np.abs(self.matrix).T + self.equalities)
+        return np.all((sums >= self.lower - slack) & (sums <= self.upper + slack), axis=1)
+
+    def roughly_holds(self, numbers: Array) -> Mask:
+        """For values that a person has rounded, such as three shares of 33.33 that should total 100."""
+        sums = numbers @ self.matrix.T
+        slack = np.where(self.equalities, _TYPED_TOTAL, _TYPED_LIMIT) * (np.abs(numbers) @ np.abs(self.matrix).T)
+        slack += _ROUNDING * self.equalities
         return np.all((sums >= self.lower - slack) & (sums <= self.upper + slack), axis=1)
 
     def dependent(self, movable: Mask, first: int = -1) -> list[int]:
@@ -127,9 +141,21 @@ class LinearSystem:
                 (np.c_[rows, 0 * rows], self.lower - offset + spare, self.upper - offset - spare),
                 (np.block([[eye, eye], [-eye, eye]]), np.r_[start, -start], np.inf),
             ],
-            options={"node_limit": 1000, "mip_rel_gap": 0.5},
+            # HiGHS prints on standard output whenever it has to repair a solution of the presolved problem.
+            options={"node_limit": 1000, "mip_rel_gap": 0.5, "presolve": False},
         )
         if found.x is None:
             return None if found.status == _MILP_INFEASIBLE else numbers
         origin[columns] += found.x[: len(columns)] * unit
         return origin
+
+    def _dust(self, scales: list[Scale]) -> Array:
+        """For each coordinate, the gap to a bound that is too small to mean anything, beside its range or a limit."""
+        reach = np.abs(self.matrix) * (self._high - self._low)
+        shares = np.ones(len(scales))
+        for limits in (self.lower, self.upper):
+            counts = (reach > 0) & (limits != 0)[:, None]
+            ratios = np.divide(np.abs(limits)[:, None], reach, out=np.ones_like(reach), where=counts)
+            shares = np.minimum(shares, ratios.min(axis=0, initial=1.0))
+        plain = np.array([not (scale.step or scale.log) for scale in scales])
+        return _DUST * shares * (plain & self.involved)

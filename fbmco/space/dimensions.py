@@ -1,8 +1,8 @@
 """The kinds of parameter, and how each maps to the unit interval.
 
 Between a user's value and the unit interval stands a *number*: the value itself for a real or an
-integer, and the position of the choice for a categorical. Discrete values own a cell of the unit
-interval each, so that uniform points give every value its fair share.
+integer (less its `origin`), and the position of the choice for a categorical. Discrete values
+own a cell of the unit interval each, so that uniform points give every value its fair share.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from decimal import Decimal
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from fbmco._checks import hint, is_number
 from fbmco._types import Array
 from fbmco.errors import InvalidValue
 
+EXACT_FLOATS = 2**52  # up to here floats hold every integer, and the edges of its cell
 _FAR = 10.0  # beyond this, coordinates of values out of bounds grow only logarithmically
 
 
@@ -148,7 +150,8 @@ class Real(_Range):
 
     def value(self, number: float) -> float:
         if self.step is None:
-            return number
+            is_rounding = self.low < 0 < self.high and abs(number) < 1e-15 * (self.high - self.low)
+            return 0.0 if is_rounding else number
         # Decimal arithmetic gives 0.3 where floats give 0.30000000000000004.
         steps = round((number - self.low) / self.step)
         return min(float(_decimal(self.low) + steps * _decimal(self.step)), float(self.high))
@@ -167,15 +170,31 @@ class Integer(_Range):
         for name, number in (("low", self.low), ("high", self.high), ("step", self.step)):
             if not is_number(number) or number != int(number):
                 raise InvalidValue(f"{name} must be a whole number, but is {number!r}. Use Real for floats.")
-        return super().scale()
+        scale = super().scale()
+        return Scale(0.0, float(self._steps * int(self.step)), float(self.step)) if self.origin else scale
+
+    @cached_property
+    def origin(self) -> int:
+        """What numbers count from: 0, unless the range is narrow and so far out that floats would blur it."""
+        low, high = int(self.low), int(self.high)
+        return low if max(-low, high) > EXACT_FLOATS and 1000 * (high - low) < abs(low) else 0
 
     def number(self, value: Any) -> float:
-        if super().number(value) != int(value):
+        super().number(value)
+        if value != int(value):
             raise InvalidValue(f"the value must be a whole number, but is {value!r}.")
-        return float(value)
+        if self.origin and not isinstance(value, Integral):
+            raise InvalidValue(f"{value!r} is a float, which cannot hold so many digits. Give it as an int.")
+        return float(int(value) - self.origin)
 
     def value(self, number: float) -> int:
-        return min(max(round(number), int(self.low)), int(self.high))
+        low, step = int(self.low), int(self.step)
+        steps = (round(number) + self.origin - low + step // 2) // step
+        return low + step * min(max(steps, 0), self._steps)
+
+    @cached_property
+    def _steps(self) -> int:
+        return (int(self.high) - int(self.low)) // int(self.step)
 
     def _least_positive(self) -> float:
         return 1
@@ -230,7 +249,7 @@ Dimension = Real | Integer | Categorical
 
 
 def _decimal(number: float) -> Decimal:
-    return Decimal(number if isinstance(number, int) else repr(float(number)))
+    return Decimal(int(number) if isinstance(number, Integral) else repr(float(number)))
 
 
 def _identity(choice: Any) -> object:

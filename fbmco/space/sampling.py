@@ -10,6 +10,7 @@ import numpy as np
 
 from fbmco._types import Array, Mask, Rng
 from fbmco.errors import InfeasibleSpace, SpaceExhausted
+from fbmco.space.faces import Faces
 from fbmco.space.space import Space
 
 _LARGEST_LISTED_GRID = 200_000
@@ -74,7 +75,11 @@ def perturb(space: Space, x: Array, scale: Array, rng: Rng) -> Array:
     moved = x + np.maximum(scale, jumps / space.sizes) * rng.standard_normal(x.shape)
     if space.unordered.any():
         moved = np.where(space.unordered, np.where(jumps, rng.random(x.shape), x), moved)
-    return space.snap(np.where(moves, moved, x))
+    moved = np.where(moves, moved, x)
+    if space.predicates:
+        trades = rng.random((len(x), 1)) < 1 / 3
+        moved = np.where(trades, Faces(space).traded(x, np.broadcast_to(scale, x.shape)[:, 0], rng), moved)
+    return space.snap(moved)
 
 
 def _snap_evenly(space: Space, x: Array, rng: Rng) -> Array:
@@ -116,6 +121,9 @@ def _first_feasible_points(space: Space, rng: Rng) -> Array:
         if space.linear.involved.any():
             x = np.vstack([x, _pull_inside(space, x[:32], rng)])
         found = np.vstack([found, x[space.feasible(x)]])
+        if space.predicates and len(found) < 16:
+            x = Faces(space).sample(5000, rng)
+            found = np.vstack([found, x[space.feasible(x)]])
         if len(found) >= 16:
             break
     if len(found) or len(found := _grid(space)):
@@ -147,6 +155,7 @@ def _pull_inside(space: Space, x: Array, rng: Rng) -> Array:
 def _walk(space: Space, x: Array, steps: int, rng: Rng) -> Array:
     """Metropolis steps with symmetric moves, which leave the uniform distribution as it is."""
     count, dim = x.shape
+    faces = Faces(space) if space.predicates else None
     for _ in range(steps):
         size = 10 ** rng.uniform(-2, 0, (count, 1))
         one_axis = np.eye(dim)[rng.integers(dim, size=count)] * rng.standard_normal((count, 1))
@@ -157,8 +166,14 @@ def _walk(space: Space, x: Array, steps: int, rng: Rng) -> Array:
             np.where(space.linear.involved, x, rng.random(x.shape)),
         ]
         moved = np.choose(rng.choice(3, (count, 1), p=[0.4, 0.4, 0.2]), moves)
+        trades = np.zeros(count, dtype=bool) if faces is None else rng.random(count) < 0.4
+        if faces is not None:
+            moved[trades] = faces.traded(x[trades], size[trades, 0], rng)
         inside = np.all((np.abs(moved - 0.5) <= 0.5) | ~space.movable, axis=1)
         moved = space.snap(moved)
+        if faces is not None:
+            inside &= ~trades | (faces.used(moved).sum(axis=1) == faces.used(x).sum(axis=1))
+        inside &= np.any(moved != x, axis=1)
         inside[inside] = space.feasible(moved[inside])
         x = np.where(inside[:, None], moved, x)
     return x

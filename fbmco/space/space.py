@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,15 @@ from fbmco._types import Array, Mask, Params
 from fbmco.errors import InfeasibleSpace, InvalidValue
 from fbmco.space.conditions import Conditions
 from fbmco.space.constraints import Linear, LinearSystem
-from fbmco.space.dimensions import Categorical, Dimension, Integer, Real, Scale, Scales
+from fbmco.space.containers import as_params
+from fbmco.space.dimensions import EXACT_FLOATS, Categorical, Dimension, Integer, Real, Scale, Scales
 
 Constraint = Linear | Callable[[Any], bool]
 _INACTIVE = 0.5  # the coordinate of a parameter that does not exist at a point
 
 
 class Space:
-    """Named parameters, or `(low, high)` pairs, and the constraints on them.
+    """Named parameters, `(low, high)` pairs or SciPy's `Bounds`, and the constraints on them.
 
     A *point* has one coordinate in [0, 1] for each parameter. Methods take points in rows, (n, d).
     """
@@ -91,11 +93,7 @@ class Space:
 
     def clean(self, params: Mapping[str, Any] | Sequence[Any]) -> Params:
         """Check told params, and give them the space's order and types. Bounds are not enforced."""
-        if not isinstance(params, Mapping):
-            values = list(params) if isinstance(params, Sequence | np.ndarray) else []
-            if isinstance(params, str) or len(values) != len(self):
-                raise InvalidValue(f"Expected a value for each of {list(self.names)}, but got {params!r}.")
-            params = dict(zip(self.names, values, strict=True))
+        params = as_params(self, params)
         cleaned: Params = {}
         for name, active in zip(self.names, self.active(self.encode([params]))[0], strict=True):
             if not active:
@@ -117,15 +115,16 @@ class Space:
 
     def decode(self, x: Array) -> list[Params]:
         """Params for points, as plain Python values."""
-        items = list(self.dimensions.items())
-        return [
-            {name: d.value(number) for (name, d), number, on in zip(items, row, active, strict=True) if on}
-            for row, active in zip(self.numbers(x).tolist(), self.active(x).tolist(), strict=True)
-        ]
+        columns = []
+        for dimension, numbers in zip(self.dimensions.values(), self.numbers(x).T.tolist(), strict=True):
+            values = {number: dimension.value(number) for number in set(numbers)}  # predicates decode by the thousand
+            columns.append(map(values.__getitem__, numbers))
+        rows = zip(zip(*columns, strict=True), self.active(x).tolist(), strict=True)
+        return [dict(compress(zip(self.names, values, strict=True), active)) for values, active in rows]
 
     def as_array(self, params: Params) -> Any:
-        """The values in the space's order, NaN where inactive; of dtype object if there are choices."""
-        numeric = not any(isinstance(d, Categorical) for d in self.dimensions.values())
+        """The values in the space's order, NaN where inactive; of dtype object unless floats can hold them."""
+        numeric = all(map(fits_in_floats, self.dimensions.values()))
         values = (params.get(name, math.nan) for name in self.names)
         return np.fromiter(values, dtype=float if numeric else object, count=len(self))
 
@@ -148,13 +147,9 @@ class Space:
         """
         x = self._round(x)
         if self.linear.equalities.any():
-            movable = self.active(x) & self.movable & self.linear.involved
-            numbers = self.numbers(x)
-            for pattern in np.unique(movable, axis=0) if self.conditions.children.any() else movable[:1]:
-                rows, columns = np.all(movable == pattern, axis=1), self.linear.dependent(pattern, solve_for)
-                for column, solved in zip(columns, self.linear.solve(numbers[rows], columns).T, strict=True):
-                    x[rows, column] = self.scales[column].to_unit(solved)
-            x = self._round(x)
+            x = self._balanced(x, self.active(x) if self.conditions.children.any() else None, solve_for)
+        if self.linear.dust.any():
+            x = self._dusted(x)
         return np.where(self.active(x), x, _INACTIVE) if self.conditions.children.any() else x
 
     def feasible(self, x: Array) -> Mask:
@@ -163,8 +158,49 @@ class Space:
         if self.linear.involved.any():
             feasible &= self.linear.holds(self.numbers(x))
         if self.predicates:
-            feasible[feasible] = [self._allows(params) for params in self.decode(x[feasible])]
+            feasible[feasible] = [self._passes_predicates(params) for params in self.decode(x[feasible])]
         return feasible
+
+    def allows(self, params: Sequence[Mapping[str, Any]], *, predicates: bool = True) -> Mask:
+        """Which params satisfy the constraints. They may be out of bounds, off their steps, or rounded."""
+        allowed = np.ones(len(params), dtype=bool)
+        if not self.constraints:
+            return allowed
+        active = self.active(self.encode(params))
+        allowed &= self.linear.roughly_holds(np.where(active, np.nan_to_num(self._given_numbers(params)), 0.0))
+        for row in np.flatnonzero(allowed).tolist() if predicates and self.predicates else ():
+            present = {n: params[row][n] for n, on in zip(self.names, active[row], strict=True) if on}
+            try:
+                allowed[row] = self._passes_predicates(present)
+            except InvalidValue:  # a predicate need not be defined where nothing would be proposed
+                allowed[row] = False
+        return allowed
+
+    def _balanced(self, x: Array, free: Mask | None, solve_for: int = -1) -> Array:
+        """Points with the equalities solved for some of their `free` coordinates, which by default are all."""
+        numbers, candidates = self.numbers(x), self.movable & self.linear.involved
+        for pattern in [candidates] if free is None else np.unique(free & candidates, axis=0):
+            rows = slice(None) if free is None else np.all(free & candidates == pattern, axis=1)
+            columns = self.linear.dependent(pattern, solve_for)
+            for column, solved in zip(columns, self.linear.solve(numbers[rows], columns).T, strict=True):
+                x[rows, column] = self.scales[column].to_unit(solved)
+        return self._round(x)
+
+    def _dusted(self, x: Array) -> Array:
+        """Amounts such as 2e-9 become their bound, where the linear constraints can still hold."""
+        bounds = np.rint(x)
+        dusty = (x != bounds) & (np.abs(x - bounds) < self.linear.dust) & self.movable
+        rows = np.flatnonzero(dusty.any(axis=1))
+        if not len(rows):
+            return x
+        tidy = np.where(dusty, bounds, x)[rows]
+        unbalanced = np.abs(tidy - x[rows]).max(axis=1) > 10 * np.finfo(float).eps
+        if unbalanced.any() and self.linear.equalities.any():
+            inside = (tidy > 0) & (tidy < 1) & self.active(tidy)
+            tidy[unbalanced] = self._balanced(tidy[unbalanced], inside[unbalanced])
+        holds = self.linear.holds(self.numbers(tidy))
+        x[rows[holds]] = tidy[holds]
+        return x
 
     def _round(self, x: Array) -> Array:
         x = self._scales.rounded(x)
@@ -173,6 +209,9 @@ class Space:
         return x
 
     def _coordinates(self, params: Iterable[Mapping[str, Any]]) -> Array:
+        return self._scales.coordinates(self._given_numbers(params))
+
+    def _given_numbers(self, params: Iterable[Mapping[str, Any]]) -> Array:
         """NaN for a parameter that is not given."""
         rows = []
         for given in params:
@@ -184,9 +223,9 @@ class Space:
                     row[self._columns[name]] = self.dimensions[name].number(value)
                 except InvalidValue as error:
                     raise InvalidValue(f'"{name}": {error}') from None
-        return self._scales.coordinates(np.array(rows, dtype=float).reshape(-1, len(self)))
+        return np.array(rows, dtype=float).reshape(-1, len(self))
 
-    def _allows(self, params: Params) -> bool:
+    def _passes_predicates(self, params: Params) -> bool:
         try:
             return all(predicate(self.argument(params)) for predicate in self.predicates)
         except InvalidValue:
@@ -202,10 +241,9 @@ class Space:
             centre = self.numbers(self._round(np.full((1, len(self)), 0.5)))[0]
             possible = self.linear.nearest(centre, self.movable) is not None
         if not possible:
-            limits = "bounds, steps and fixed values" if self.fixed else "bounds and steps"
             raise InfeasibleSpace(
-                f"The space is empty: no point within the {limits} satisfies the linear "
-                "constraints. Loosen a constraint or widen a range."
+                "The space is empty: no point within the bounds and steps satisfies the linear constraints. "
+                "Loosen a constraint or widen a range."
             )
 
 
@@ -221,6 +259,12 @@ def _copied(value: Any) -> Any:
     if type(value) is dict:
         return copied(value)
     return type(value)(map(_copied, value)) if type(value) in (list, set) else value
+
+
+def fits_in_floats(dimension: Dimension) -> bool:
+    if isinstance(dimension, Integer):
+        return max(-dimension.low, dimension.high) <= EXACT_FLOATS
+    return isinstance(dimension, Real)
 
 
 def as_space(space: SpaceLike) -> Space:
@@ -240,6 +284,8 @@ def _scale(name: object, dimension: object) -> Scale:
 
 def _from_pairs(pairs: Any) -> dict[str, Dimension]:
     try:
+        if hasattr(pairs, "lb"):  # SciPy's Bounds
+            pairs = np.column_stack(np.broadcast_arrays(pairs.lb, pairs.ub))
         return {f"x{i}": Real(low, high) for i, (low, high) in enumerate(pairs)}
     except (TypeError, ValueError):
         raise InvalidValue(
