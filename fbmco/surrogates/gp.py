@@ -55,7 +55,7 @@ class GP(Surrogate):
         if isinstance(self.kernel, str):
             return Stationary(SMOOTHNESS[self.kernel], Lengthscales(owners(data.space)))
         with tidy_imports():
-            from fbmco.surrogates.gpytorch_models import UserKernel
+            from fbmco.surrogates.user_kernel import UserKernel
 
         return UserKernel(self.kernel, len(owners(data.space)))
 

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import copy
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -17,11 +15,8 @@ from gpytorch.constraints import Positive
 from gpytorch.kernels import MaternKernel, PolynomialKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.priors import NormalPrior
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from fbmco._types import Array, Rng
-from fbmco.errors import InvalidValue
-from fbmco.surrogates.base import Oracles
+from fbmco._types import Array
 from fbmco.surrogates.kernels import Stationary
 from fbmco.surrogates.metrics import Tilted
 from fbmco.surrogates.trend import WithTrends
@@ -89,68 +84,3 @@ def botorch_model(x: Array, y: Array, noise: Array, mean: float, kernel: Any) ->
         )
     model.mean_module.constant = tensor(mean)
     return model.eval()
-
-
-class UserKernel:
-    """Any GPyTorch kernel as a `Kernel`: `theta` is its raw parameters, and autograd gives gradients."""
-
-    def __init__(self, module: gpytorch.kernels.Kernel, width: int) -> None:
-        for part in (module, *module.sub_kernels()):
-            columns = getattr(part, "ard_num_dims", None)
-            selects = any(k.active_dims is not None for k in (module, *module.sub_kernels()))
-            if columns not in (None, width) and not selects:
-                raise InvalidValue(
-                    f"The kernel has ard_num_dims={columns}, but this space has {width} features. "
-                    f"Use ard_num_dims={width}."
-                )
-        self._module = copy.deepcopy(module).double()
-        self._parameters = [p for p in self._module.parameters() if p.requires_grad]
-        self.start = parameters_to_vector(self._parameters).detach().numpy() if self._parameters else np.empty(0)
-        # Under softplus these raw values are 3e-4 and 100, beyond any use on the unit cube.
-        self.bounds = np.c_[np.minimum(self.start, -8.0), np.maximum(self.start, 100.0)]
-
-    def embed(self, a: Array) -> Array:
-        return a
-
-    def gram(self, a: Array) -> Callable[[Array], tuple[Array, Callable[[Array], Array]]]:
-        def at(theta: Array) -> tuple[Array, Callable[[Array], Array]]:
-            with torch.enable_grad():
-                gram = self._at(theta)(tensor(a)).to_dense()
-            return gram.detach().numpy(), lambda outer: self._gradient(gram, tensor(outer))
-
-        return at
-
-    def cross(self, theta: Array, a: Array, b: Array) -> Array:
-        with torch.no_grad():
-            return self._at(theta)(tensor(a), tensor(b)).to_dense().numpy()
-
-    def diagonal(self, theta: Array, a: Array) -> Array:
-        with torch.no_grad():
-            return self._at(theta)(tensor(a), diag=True).numpy()
-
-    def penalty(self, theta: Array) -> tuple[float, Array]:
-        with torch.enable_grad():
-            priors = self._at(theta).named_priors()
-            total = -sum((prior.log_prob(get(m)).sum() for _, m, prior, get, _ in priors), tensor(0.0))
-        return total.item(), self._gradient(total, tensor(1.0))
-
-    def draw_prior(self, theta: Array, anchors: Callable[[], Array], count: int, rng: Rng) -> Oracles:
-        """An exact draw at the anchors, interpolated between them: no spectrum is needed."""
-        points = anchors()
-        values, vectors = np.linalg.eigh(self.cross(theta, points, points))
-        kept = values > 1e-12 * values[-1]
-        weights = rng.standard_normal((count, int(kept.sum()))) @ (vectors[:, kept] / np.sqrt(values[kept])).T
-        return lambda a: weights @ self.cross(theta, points, a)
-
-    def to_gpytorch(self, theta: Array) -> Any:
-        return copy.deepcopy(self._at(theta))
-
-    def _at(self, theta: Array) -> Any:
-        vector_to_parameters(tensor(theta), self._parameters)
-        return self._module
-
-    def _gradient(self, output: torch.Tensor, outer: torch.Tensor) -> Array:
-        if not output.requires_grad:
-            return np.zeros(len(self.start))
-        gradients = torch.autograd.grad(output, self._parameters, outer, materialize_grads=True)
-        return np.concatenate([gradient.numpy().ravel() for gradient in gradients])

@@ -1,0 +1,166 @@
+"""Any GPyTorch kernel inside our GP. Importing this loads torch."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any
+
+import gpytorch
+import numpy as np
+import torch
+
+from fbmco._types import Array, Rng
+from fbmco.errors import InvalidValue
+from fbmco.surrogates.base import Oracles
+from fbmco.surrogates.gpytorch_models import tensor
+
+# Under softplus these raw values give 3e-4 and 100, beyond any use on the unit cube.
+_LEAST_RAW, _MOST_RAW = -8.0, 100.0
+_USUAL_START = math.log(2)  # what GPyTorch's raw start of 0 gives under softplus
+_BISECTIONS = 30
+
+
+class UserKernel:
+    """A `Kernel` whose gradients come from autograd.
+
+    `theta` is the module's raw parameters. One that must be positive but has no transform to see to that, as
+    in BoTorch's kernels, is searched by its logarithm. `bounds` keep to the constraints and the priors' supports.
+    """
+
+    def __init__(self, module: gpytorch.kernels.Kernel, width: int) -> None:
+        _check_width(module, width)
+        self._module = copy.deepcopy(module).double()
+        self._parameters: list[torch.Tensor] = []
+        rows = []
+        for _, parameter, constraint in self._module.named_parameters_and_constraints():
+            if parameter.requires_grad:
+                self._parameters.append(parameter)
+                rows.append(_raw_limits(parameter, constraint))
+        low, high, logarithmic = np.hstack([np.empty((3, 0)), *rows])
+        self._logarithmic = logarithmic.astype(bool)
+        self._move_into_priors()
+        self.start = self._theta_of(self._raw())
+        box = np.c_[np.minimum(self._theta_of(low), self.start), np.maximum(self._theta_of(high), self.start)]
+        edges = [[self._edge_of_priors(index, end) for end in ends] for index, ends in enumerate(box)]
+        self.bounds = np.reshape(edges, (-1, 2))
+
+    def embed(self, a: Array) -> Array:
+        return a
+
+    def gram(self, a: Array) -> Callable[[Array], tuple[Array, Callable[[Array], Array]]]:
+        def at(theta: Array) -> tuple[Array, Callable[[Array], Array]]:
+            with torch.enable_grad():
+                gram = self._at(theta)(tensor(a)).to_dense()
+            return gram.detach().numpy(), lambda outer: self._gradient(gram, tensor(outer))
+
+        return at
+
+    def cross(self, theta: Array, a: Array, b: Array) -> Array:
+        with torch.no_grad():
+            return self._at(theta)(tensor(a), tensor(b)).to_dense().numpy()
+
+    def diagonal(self, theta: Array, a: Array) -> Array:
+        with torch.no_grad():
+            return self._at(theta)(tensor(a), diag=True).numpy()
+
+    def penalty(self, theta: Array) -> tuple[float, Array]:
+        with torch.enable_grad():
+            priors = self._at(theta).named_priors()
+            total = -sum((prior.log_prob(get(owner)).sum() for _, owner, prior, get, _ in priors), tensor(0.0))
+        return total.item(), self._gradient(total, tensor(1.0))
+
+    def draw_prior(self, theta: Array, anchors: Callable[[], Array], count: int, rng: Rng) -> Oracles:
+        """An exact draw at the anchors, interpolated between them: no spectrum is needed."""
+        points = anchors()
+        values, vectors = np.linalg.eigh(self.cross(theta, points, points))
+        kept = values > 1e-12 * values[-1]
+        weights = rng.standard_normal((count, int(kept.sum()))) @ (vectors[:, kept] / np.sqrt(values[kept])).T
+        return lambda a: weights @ self.cross(theta, points, a)
+
+    def to_gpytorch(self, theta: Array) -> Any:
+        return copy.deepcopy(self._at(theta))
+
+    def _raw(self) -> Array:
+        return np.concatenate([np.empty(0), *(parameter.detach().numpy().ravel() for parameter in self._parameters)])
+
+    def _theta_of(self, raw: Array) -> Array:
+        return np.log(raw, out=raw.copy(), where=self._logarithmic)
+
+    def _at(self, theta: Array) -> Any:
+        raw = np.exp(theta, out=theta.copy(), where=self._logarithmic)
+        torch.nn.utils.vector_to_parameters(tensor(raw), self._parameters)
+        return self._module
+
+    def _gradient(self, output: torch.Tensor, outer: torch.Tensor) -> Array:
+        if not output.requires_grad:
+            return np.zeros(len(self.start))
+        gradients = torch.autograd.grad(output, self._parameters, outer, materialize_grads=True)
+        by_raw = np.concatenate([gradient.numpy().ravel() for gradient in gradients])
+        return np.where(self._logarithmic, by_raw * self._raw(), by_raw)
+
+    def _move_into_priors(self) -> None:
+        """GPyTorch starts every parameter at the same value, whatever its prior allows."""
+        for name, owner, prior, get, put in self._module.named_priors():
+            if not _supports(prior, get(owner)) and put is not None:
+                put(owner, prior.mean.double().expand_as(get(owner)).clone())
+            if not _supports(prior, get(owner)):
+                raise InvalidValue(f"The kernel starts at a value that its {name} rules out. Initialise it inside.")
+
+    def _edge_of_priors(self, index: int, end: float) -> float:
+        """How far one hyperparameter can go from its start toward `end`, before a prior rules it out."""
+
+        def allowed(value: float) -> bool:
+            theta = self.start.copy()
+            theta[index] = value
+            return all(_supports(prior, get(owner)) for _, owner, prior, get, _ in self._at(theta).named_priors())
+
+        if allowed(end):
+            return end
+        inside = float(self.start[index])
+        for _ in range(_BISECTIONS):
+            middle = (inside + end) / 2
+            inside, end = (middle, end) if allowed(middle) else (inside, middle)
+        return inside
+
+
+def _check_width(module: gpytorch.kernels.Kernel, width: int) -> None:
+    parts = [module, *module.sub_kernels()]
+    if any(part.active_dims is not None for part in parts):
+        return
+    for columns in {getattr(part, "ard_num_dims", None) for part in parts} - {None, width}:
+        raise InvalidValue(
+            f"The kernel has ard_num_dims={columns}, but this space has {width} features. Use ard_num_dims={width}."
+        )
+
+
+def _raw_limits(parameter: torch.Tensor, constraint: Any) -> Array:
+    """The least and the greatest useful raw value of each element, and whether to search its logarithm, (3, n).
+
+    Where the constraint is not enforced by a transform, elements that break it are moved inside.
+    """
+    size = parameter.numel()
+    if constraint is None:
+        return np.outer([-_MOST_RAW, _MOST_RAW, False], np.ones(size))
+    lower, upper = (b.expand_as(parameter).numpy().ravel() for b in (constraint.lower_bound, constraint.upper_bound))
+    if constraint.enforced:
+        return np.array(
+            [np.where(np.isfinite(lower), _LEAST_RAW, -_MOST_RAW), np.full(size, _MOST_RAW), np.zeros(size)]
+        )
+    positive = lower >= 0
+    low = np.where(lower == 0, np.minimum(math.exp(_LEAST_RAW), upper / 100), lower)
+    low = np.where(np.isfinite(low), low, np.minimum(upper, 0) - _MOST_RAW)
+    high = np.where(np.isfinite(upper), upper, np.maximum(low, 0) + _MOST_RAW)
+    raw = parameter.detach().numpy().ravel()
+    inside = np.where((raw > lower) & (raw <= upper), raw, np.clip(_USUAL_START, low, high))
+    parameter.data = tensor(inside).view_as(parameter)
+    return np.array([low, high, positive])
+
+
+def _supports(prior: Any, value: torch.Tensor) -> bool:
+    try:
+        with torch.no_grad():
+            return bool(prior.log_prob(value).isfinite().all())
+    except ValueError:  # torch's own check of the support
+        return False
