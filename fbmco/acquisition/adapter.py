@@ -37,8 +37,9 @@ class Adapter(Acquisition):
             from botorch.acquisition import OneShotAcquisitionFunction
 
         space, seed = posterior.data.space, int(rng.integers(2**31))
-        candidates = torch.tensor(posterior.inputs(np.vstack([posterior.data.x, sample(space, _CANDIDATES, rng)])))
-        best = candidates[int(posterior.predict(posterior.data.x)[0].argmin())]
+        evaluated = posterior.data.x[posterior.data.feasible]
+        candidates = torch.tensor(posterior.inputs(np.vstack([evaluated, sample(space, _CANDIDATES, rng)])))
+        best = candidates[int(posterior.predict(evaluated)[0].argmin())]
         with _own_torch_state(seed):
             function = self._function(posterior.to_botorch(negate=True), candidates)
         one_shot = isinstance(function, OneShotAcquisitionFunction)

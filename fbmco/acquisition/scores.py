@@ -66,7 +66,7 @@ class ProbabilityOfImprovement(Acquisition):
         check_number("margin", self.margin, low=0)
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
-        goal = posterior.data.y.min() - self.margin
+        goal = posterior.data.y[posterior.data.best] - self.margin
         return _of_moments(posterior, lambda mean, std: special.log_ndtr((goal - mean) / std))
 
 
@@ -75,7 +75,7 @@ class ExpectedImprovement(Acquisition):
     """The log expected improvement on the best value."""
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
-        best = posterior.data.y.min()
+        best = posterior.data.y[posterior.data.best]
         return _of_moments(posterior, lambda mean, std: log_expected_improvement(best - mean, std))
 
 
@@ -93,7 +93,7 @@ class AugmentedExpectedImprovement(Acquisition):
         check_number("risk_aversion", self.risk_aversion, low=0)
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
-        mean, variance = posterior.predict(posterior.data.x)
+        mean, variance = posterior.predict(posterior.data.x[posterior.data.feasible])
         best, noise = np.min(mean + self.risk_aversion * np.sqrt(variance)), math.sqrt(posterior.noise)
 
         def score(mean: Array, std: Array) -> Array:

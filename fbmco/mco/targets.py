@@ -100,7 +100,8 @@ class Elite(Target):
         best_of = max((samples.left or 1) if self.best_of == "remaining" else self.best_of, samples.asked)
         values = samples.posterior.draw(_ORACLES, rng)(samples.x)
         # Where hardly any oracle improves on the trials, the best few of its points set the bar instead.
-        bar = np.maximum(samples.posterior.data.y.min(), np.quantile(values, 0.01, axis=1, keepdims=True))
+        data = samples.posterior.data
+        bar = np.maximum(data.y[data.best], np.quantile(values, 0.01, axis=1, keepdims=True))
         values = np.minimum(values, bar)
         order = np.argsort(values, axis=1)
 

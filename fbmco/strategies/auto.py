@@ -41,7 +41,7 @@ class Auto(Strategy):
 
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
         if _noise_is_in_doubt(history):
-            return Proposal(history.x[[np.nanargmin(history.y)]], "noise check", memory)
+            return Proposal(history.x[[history.best]], "noise check", memory)
         descends = _descends(history)
         settled = descends and _has_settled(history.data())
         if descends and _local_turn(history, settled):
@@ -52,7 +52,7 @@ class Auto(Strategy):
         if history.noisy and _maturity(history) >= 0 and _turn(history) < _POLISH:
             return self._search(PosteriorMean(), "predicted best", history, memory, rng)
         proposal = self._search(_GlobalImprovement(shun_best=settled), "global", history, memory, rng)
-        if settled and gaps(history, proposal.points, history.x[[np.nanargmin(history.y)]])[0] < 0.9 * ELBOW_ROOM:
+        if settled and gaps(history, proposal.points, history.x[[history.best]])[0] < 0.9 * ELBOW_ROOM:
             # The model is sure that there is nothing else, so only a surprise can help.
             point = emptiest_point(history, rng, Screen(history, proposal.memory))
             return replace(proposal, points=point, origin="exploration")
@@ -76,7 +76,7 @@ class _GlobalImprovement(Acquisition):
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
         data, improvement = posterior.data, ExpectedImprovement().scorer(posterior, rng)
-        weights, best = ~data.space.unordered * _RELUCTANCE / len(data), data.x[data.y.argmin()]
+        weights, best = ~data.space.unordered * _RELUCTANCE / len(data), data.x[data.best]
 
         def inward(x: Array) -> Array:
             return improvement(x) - np.square(np.square(2 * x - 1)) @ weights
@@ -98,8 +98,8 @@ def _has_settled(data: Data) -> bool:
 
     Closeness alone would stop too soon at the tip of a cone, and agreement alone in a narrow valley with high walls.
     """
-    dim, least = len(data.space), data.y.min()
-    distances = np.linalg.norm(data.x - data.x[data.y.argmin()], axis=1)
+    dim, least = len(data.space), data.y[data.best]
+    distances = np.linalg.norm(data.x - data.x[data.best], axis=1)
     distances[distances == 0] = np.inf  # repeats say nothing of the surroundings
     nearest, design_median = np.argsort(distances)[: dim + 1], np.median(data.y[: 2 * dim + 1])
     width, agree = distances[nearest].max(), data.y[nearest].max() - least < 1e-8 * (design_median - least)
@@ -110,7 +110,7 @@ def _local_turn(history: History, settled: bool) -> bool:
     """Local steps start once the global model has had its say, and take a growing share until the basin settles."""
     if settled:
         return _turn(history) < _POLISH
-    if history.origins[-1] == LOCAL and np.nanargmin(history.y) == len(history) - 1:
+    if history.origins[-1] == LOCAL and history.best == len(history) - 1:
         return True  # a success earns another
     maturity = _maturity(history)
     return maturity >= 0 and _turn(history) < min(0.2 + 0.1 * maturity, 0.85)
@@ -132,4 +132,4 @@ def _noise_is_in_doubt(history: History) -> bool:
     due = history.noisy is None and len(history) in _NOISE_CHECKS and history.informative
     if not due or space.finite or space.fixed or "noise check" in history.origins[-32:]:
         return False
-    return contains(space, history.x[[np.nanargmin(history.y)]]) and looks_noisy(history.data())
+    return contains(space, history.x[[history.best]]) and looks_noisy(history.data())

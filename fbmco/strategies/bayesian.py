@@ -73,7 +73,8 @@ class BayesianOptimization(Strategy):
 def leaders(posterior: Posterior) -> Array:
     """The best few evaluated points, the very best several times over."""
     data = posterior.data
-    order = np.argsort(data.y if data.noisy is False else posterior.predict(data.x)[0], kind="stable")
+    values = data.y if data.noisy is False else posterior.predict(data.x)[0]
+    order = np.lexsort((values, ~data.feasible))
     return data.x[np.r_[order[0], order[0], order[:4]]]
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -31,6 +31,11 @@ class History:
     diagnostics: Mapping[int, Memory]  # by row, for the trials that have any
     noisy: bool | None = None
     budget: int | None = None
+    feasible: Mask = field(default_factory=lambda: np.empty(0, dtype=bool))  # told points may break constraints
+
+    def __post_init__(self) -> None:
+        if len(self.feasible) != len(self.y):
+            object.__setattr__(self, "feasible", np.ones(len(self.y), dtype=bool))
 
     def __len__(self) -> int:
         return len(self.y)
@@ -51,6 +56,12 @@ class History:
         """Trials that failed, or returned a penalty that stands for failure."""
         return ~(self.usable | self.pending | self.ignored)
 
+    @cached_property
+    def best(self) -> int:
+        """The row of the best finished trial: of the feasible ones, if there are any."""
+        eligible = self.done & self.feasible
+        return int(np.where(eligible if eligible.any() else self.done, self.y, np.inf).argmin())
+
     @property
     def left(self) -> int | None:
         """How many more trials the budget allows, if there is one."""
@@ -63,7 +74,15 @@ class History:
 
     def data(self, warm_start: Memory | None = None) -> Data:
         rows, hint = self.usable, warm_start if isinstance(warm_start, dict) else {}
-        return Data(self.space, self.x[rows], self.y[rows], self.stderr[rows], self.noisy, hint)
+        return Data(self.space, self.x[rows], self.y[rows], self.stderr[rows], self.noisy, hint, self._attainable[rows])
+
+    @property
+    def _attainable(self) -> Mask:
+        """Trials whose points could be proposed now. A better value elsewhere must not be the one to beat."""
+        attainable = self.feasible & np.all(np.abs(self.x - 0.5) <= 0.5 + 1e-9, axis=1)
+        for column, unit in self.space.fixed.items():
+            attainable &= np.isclose(self.x[:, column], unit)
+        return attainable
 
     def unsettled_near(self, point: Array, most: int = 64) -> Array:
         """Pending and failed points, which a model should believe to be poor. Only the nearest, to bound the cost."""

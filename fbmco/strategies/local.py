@@ -27,6 +27,8 @@ _VIEW = 2.0  # in reaches; further out, curvature stands out from the slope
 _ELITE = 0.15  # a fictitious sample's weight falls by e over this share of the ranks
 _RATE = 0.3  # how far q's shape moves in a step; a faster one chases the model's errors
 _REACH = 0.8  # below 1, so that steps which fail crowd the centre and the reach shrinks
+_GROWTH = 3.0  # the reach grows by this for a success at its edge, by its square for a second in a row, and so on
+_PROBE = 0.1  # in reaches: the least length of a step that promises no gain
 CONVERGED = 1e-6  # of the cube; differences in value below this are rounding
 
 
@@ -48,6 +50,11 @@ class Neighbourhood:
         x = np.tile(self.centre, (len(offsets), 1))
         x[:, plain_axes(self.space)] += self.reach * offsets @ self._root
         return self.space.snap(x)
+
+    def lengths(self, x: Array) -> Array:
+        """How far points lie from the centre, in units of the reach."""
+        offsets = (x - self.centre)[:, plain_axes(self.space)]
+        return np.linalg.norm(np.linalg.solve(self._root, offsets.T), axis=0) / self.reach
 
     def reshaped(self, posterior: Posterior, rng: Rng) -> Neighbourhood:
         """Part of the way to the spread of q's best fictitious samples, each valued by a posterior draw."""
@@ -87,15 +94,18 @@ class Neighbourhood:
 def local_step(history: History, screen: Screen, memory: Memory, rng: Rng) -> Proposal | None:
     """None if there is nothing to gain here: the basin has converged, is flat, is used up, or has a pending trial."""
     space, data = history.space, history.data(memory.get("model"))
-    plain, centre = plain_axes(space), data.x[data.y.argmin()]
+    plain, centre = plain_axes(space), data.x[data.best]
     dim = int(plain.sum())
     shape = np.array(memory["shape"]) if np.shape(memory.get("shape", ())) == (dim, dim) else np.eye(dim)
     whitening = _power(shape, -0.5)
     distances = np.linalg.norm((data.x - centre)[:, plain] @ whitening, axis=1)
     near = _neighbours(data, centre, distances)
-    # The reach needs no memory: long steps that succeed thin the neighbourhood, and failures crowd it.
+    # Long steps that succeed thin the neighbourhood, and failures crowd it.
     at_centre = np.all(data.x == centre, axis=1).sum()
     reach = _REACH * np.sort(distances[near])[min(dim + at_centre, len(near) - 1)]
+    run = memory.get("run", 0) if memory.get("row") == history.best else 0  # successes in a row at the edge
+    if run > 1:
+        reach = min(max(reach, memory["reach"] * _GROWTH ** (run - 1)), max(reach, 0.5))
     if reach < CONVERGED or np.ptp(data.y[near]) == 0:
         return None
     q = Neighbourhood(space, centre, shape, reach)
@@ -108,10 +118,20 @@ def local_step(history: History, screen: Screen, memory: Memory, rng: Rng) -> Pr
         if not (new := history.worth_trying(x)).any():
             return None
         point = screen.best(x[new], scores[new], rng)
+        # On a bound a sure model would only step back by its jitter, which shows nothing and crowds the centre.
+        at_point, at_centre = posterior.predict(np.vstack([point, centre]))[0]
+        if at_point >= at_centre and (far := new & (reshaped.lengths(x) >= _PROBE)).any():
+            point = screen.best(x[far], scores[far], rng)
         # Only recent trials count, so that one which is never told does not block its basin for good.
         if gaps(history, point, history.x[-32:][history.pending[-32:]])[0] < ELBOW_ROOM:
             return None
-        remembered = {"shape": reshaped.shape.tolist(), "model": posterior.memory}
+        remembered = {
+            "shape": reshaped.shape.tolist(),
+            "model": posterior.memory,
+            "row": len(history),
+            "reach": reach,
+            "run": run + 1 if reshaped.lengths(point)[0] > 0.9 else 0,
+        }
         return Proposal(point, LOCAL, remembered, expected_gain=expected_gain(posterior, point))
 
     proposal, model, trouble = with_fallback(

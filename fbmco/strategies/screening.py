@@ -73,5 +73,5 @@ def emptiest_point(history: History, rng: Rng, screen: Screen | None = None) -> 
     """A point far from the trials, (1, d), and from failure if screened: the best guess where a model has none."""
     # Few candidates, because the farthest of very many is always a corner.
     x = history.random_points(32, rng)
-    room = gaps(history, x, history.x[-2000:])
+    room = gaps(history, x, history.x[~history.ignored][-2000:])
     return screen.best(x, room, rng) if screen else x[[room.argmax()]]

@@ -22,6 +22,7 @@ class Data:
 
     `stderr` (n,) is each value's own error, NaN where unknown. `noisy` is None where it is unknown
     whether there is noise. `warm_start` is the `memory` of an earlier posterior, and only a hint.
+    `feasible` (n,) is false for values that can be learned from, but not attained.
     """
 
     space: Space
@@ -30,16 +31,24 @@ class Data:
     stderr: Array = field(default_factory=lambda: np.empty(0))
     noisy: bool | None = None
     warm_start: Memory = field(default_factory=dict)
+    feasible: Mask = field(default_factory=lambda: np.empty(0, dtype=bool))
 
     def __post_init__(self) -> None:
         if not len(self.stderr):
             object.__setattr__(self, "stderr", np.full(len(self.y), np.nan))
+        if len(self.feasible) != len(self.y) or not self.feasible.any():
+            object.__setattr__(self, "feasible", np.ones(len(self.y), dtype=bool))
 
     def __len__(self) -> int:
         return len(self.y)
 
+    @property
+    def best(self) -> int:
+        """The row of the least feasible value, which is the one to beat."""
+        return int(np.where(self.feasible, self.y, np.inf).argmin())
+
     def take(self, rows: Mask | Indices) -> Data:
-        return replace(self, x=self.x[rows], y=self.y[rows], stderr=self.stderr[rows])
+        return replace(self, x=self.x[rows], y=self.y[rows], stderr=self.stderr[rows], feasible=self.feasible[rows])
 
     def warped(self, warp: Warp) -> Data:
         return replace(self, y=warp.forward(self.y), stderr=self.stderr * warp.slope(self.y))
@@ -71,8 +80,14 @@ class Posterior(ABC):
         if not len(x):
             return self
         mean, variance = self.predict(x)
-        y, stderr = np.r_[self.data.y, mean + np.sqrt(variance) / 2], np.r_[self.data.stderr, 0 * mean]
-        return self.given(replace(self.data, x=np.vstack([self.data.x, x]), y=y, stderr=stderr))
+        data = replace(
+            self.data,
+            x=np.vstack([self.data.x, x]),
+            y=np.r_[self.data.y, mean + np.sqrt(variance) / 2],
+            stderr=np.r_[self.data.stderr, np.zeros(len(x))],
+            feasible=np.r_[self.data.feasible, np.ones(len(x), dtype=bool)],
+        )
+        return self.given(data)
 
     def predict_values(self, x: Array) -> tuple[Array, Array]:
         """The centre and the spread of the belief in the objective's units, both (n,).

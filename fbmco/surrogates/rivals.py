@@ -101,7 +101,7 @@ def _subset(data: Data) -> Data:
         return data
     third, kept = MOST_VALUES // 3, np.zeros(len(data), dtype=bool)
     kept[-third:] = True
-    distances = np.sum((data.x - data.x[data.y.argmin()]) ** 2, axis=1)
+    distances = np.sum((data.x - data.x[data.best]) ** 2, axis=1)
     kept[np.argpartition(distances, third)[:third]] = True
     rest = np.flatnonzero(~kept)
     rest = rest[np.argsort(data.y[rest], kind="stable")]
