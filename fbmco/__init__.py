@@ -3,7 +3,7 @@
 from fbmco._manners import tidy_imports as _tidy_imports
 
 with _tidy_imports():
-    from fbmco.errors import FallbackWarning, FbmcoError, SpaceExhausted
+    from fbmco.errors import FallbackWarning, FbmcoError, NoEffectWarning, SpaceExhausted
     from fbmco.integration.integrate import integrate
     from fbmco.integration.stacked import stackmc
     from fbmco.loop.expectation import minimize_expectation
@@ -25,6 +25,7 @@ __all__ = [
     "FbmcoError",
     "Integer",
     "Linear",
+    "NoEffectWarning",
     "Real",
     "Replicate",
     "Result",

@@ -5,9 +5,9 @@ from __future__ import annotations
 import functools
 import importlib
 import logging
-import os
 import random
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,16 +20,17 @@ from fbmco.errors import MissingExtra
 
 @contextmanager
 def tidy_imports() -> Iterator[None]:
-    """Undo what importing a library does to warning filters, the environment, logging and `random`."""
-    variables, handlers, state = set(os.environ), list(logging.root.handlers), random.getstate()
+    """Undo what importing a library does to warning filters, logging and `random`.
+
+    Environment variables stay, as a library sets them for its own later use: OpenMP's prevent aborts on macOS.
+    """
+    handlers, state = list(logging.root.handlers), random.getstate()
     filters, loaded = list(warnings.filters), len(sys.modules)
     try:
         yield
     finally:
         # Only after a real import, as any other change is the work of the user's own threads.
         if len(sys.modules) != loaded:
-            for name in set(os.environ) - variables:
-                del os.environ[name]
             logging.root.handlers[:] = handlers
             random.setstate(state)
             warnings.resetwarnings()
@@ -46,6 +47,16 @@ def optional_import(name: str, extra: str) -> Any:
         raise MissingExtra(
             f'This needs {package}. Run `pip install {package}`, or `pip install ".[{extra}]"` in a clone of fbmco.'
         ) from error
+
+
+def warn_at_caller(message: str, category: type[Warning]) -> None:
+    """A warning that points at the user's own line, however deep in fbmco it arises."""
+    level = 1
+    for frame, _ in traceback.walk_stack(sys._getframe()):
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in ("fbmco", "contextlib"):
+            break
+        level += 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 @contextmanager

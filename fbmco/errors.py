@@ -30,7 +30,7 @@ class NoResult(FbmcoError):
 
 
 class BrokenObjective(NoResult):
-    """The objective's first calls all raised. The last exception is the `__cause__`."""
+    """The objective's first calls all failed, as if by a bug. The last exception is the `__cause__`."""
 
 
 class EvaluationFailed(InvalidValue):
@@ -51,3 +51,7 @@ class MissingExtra(FbmcoError, ImportError):
 
 class FallbackWarning(UserWarning):
     """A surrogate failed, and the next in the chain took over."""
+
+
+class NoEffectWarning(UserWarning):
+    """Many different params have all given the same value, so the objective may be ignoring them."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import json
-import os
+import math
+from pathlib import Path
 from typing import Any
 
 import fbmco as fb
@@ -12,6 +13,7 @@ from fbmco.cli.output import as_object, print_result, print_trials
 from fbmco.cli.program import Program
 from fbmco.errors import InvalidValue
 from fbmco.study import read_space
+from fbmco.study.database import is_vacant
 from fbmco.study.tables.cells import ChoiceReader, NumberReader
 
 
@@ -26,7 +28,7 @@ def init(study: str, space: str, maximize: bool, seed: int | None, strategy: str
       high = 1.0
       log = true
     """
-    if os.path.isfile(study) and os.path.getsize(study):
+    if not is_vacant(Path(study).expanduser().absolute()):
         raise InvalidValue(f"{study} already exists. Choose another name; to change a study's space, use fbmco update.")
     direction: Any = "maximize" if maximize else "minimize"
     loop = fb.BOLoop(read_space(space), direction=direction, seed=seed, strategy=strategy, noisy=noisy, storage=study)
@@ -60,8 +62,9 @@ def run(
       fbmco run study.db --budget 50 -- python train.py --rate {rate}
     """
     loop = fb.BOLoop.open(study)
-    objective = Program(program, loop.space)
-    print_result(loop.run(objective, budget, workers=workers, trial_timeout=trial_timeout), as_json)
+    objective = Program(program, loop.space, trial_timeout)
+    # Always in workers, which end the program and all that it starts, however this process ends.
+    print_result(loop.run(objective, budget, workers=workers, trial_timeout=math.inf), as_json)
 
 
 def best(study: str, as_json: bool) -> None:
@@ -115,11 +118,14 @@ def _confirm(trial: fb.Trial, as_json: bool) -> None:
 
 
 def _assignments(space: fb.Space, texts: list[str]) -> dict[str, Any]:
-    values = {}
+    values: dict[str, Any] = {}
     for name, equals, text in (assignment.partition("=") for assignment in texts):
         if not equals or name not in space.dimensions:
             raise InvalidValue(f"Expected NAME=VALUE for a parameter, but got {name!r}. {hint(name, space.names)}")
         dimension = space.dimensions[name]
-        is_choice = isinstance(dimension, fb.Categorical)
-        values[name] = ChoiceReader(dimension)(text, False) if is_choice else NumberReader(set(), ".", ".")(text)  # type: ignore[arg-type]
+        numbers = NumberReader(set(), ".", ".")
+        if isinstance(dimension, fb.Categorical):
+            values[name] = ChoiceReader(dimension)(text, False)
+        else:
+            values[name] = numbers.whole(text) if isinstance(dimension, fb.Integer) else numbers(text)
     return values

@@ -8,7 +8,9 @@ import os
 import re
 import signal
 import sys
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 
 import fbmco
 from fbmco.cli import commands
@@ -26,23 +28,36 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments["program"] += argv[split + 1 :]
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    # A scheduler ends a job with SIGTERM, which should stop its programs as Ctrl-C does.
-    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        command(**arguments)
-        sys.stdout.flush()
+        with _ended_like_ctrl_c(), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: print(f"fbmco: {message}", file=sys.stderr)
+            command(**arguments)
+            sys.stdout.flush()
     except fbmco.FbmcoError as error:
         print(f"fbmco: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("fbmco: interrupted. Finished trials are saved.", file=sys.stderr)
+        with suppress(OSError):  # after SIGHUP there is no terminal
+            print("fbmco: interrupted. The study keeps what was recorded.", file=sys.stderr)
         return 130
     except BrokenPipeError:  # as under `| head`; Python would complain again when it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    finally:
-        signal.signal(signal.SIGTERM, earlier)
     return 0
+
+
+@contextmanager
+def _ended_like_ctrl_c() -> Iterator[None]:
+    """A scheduler ends a job with SIGTERM, and a closing terminal with SIGHUP, which `nohup` has us ignore."""
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    earlier = {number: signal.getsignal(number) for number in numbers if signal.getsignal(number) != signal.SIG_IGN}
+    for number in earlier:
+        signal.signal(number, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
 
 
 def _parser() -> argparse.ArgumentParser:

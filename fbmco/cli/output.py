@@ -6,30 +6,45 @@ import json
 from typing import Any
 
 import fbmco as fb
+from fbmco.loop.result import NOTHING_FEASIBLE
 from fbmco.study.plain import to_plain
 
 
 def as_object(trial: fb.Trial) -> dict[str, Any]:
-    fields = ("value", "stderr", "state", "origin", "reason", "note", "created_at", "finished_at")
-    params = {name: _for_json(value) for name, value in trial.params.items()}
-    return {"number": trial.number, "params": params} | {field: getattr(trial, field) for field in fields}
+    fields = ("value", "stderr", "state", "origin", "reason", "note", "created_at", "finished_at", "feasible")
+    return {
+        "number": trial.number,
+        "params": {name: _for_json(value) for name, value in trial.params.items()},
+        **{field: getattr(trial, field) for field in fields},
+        "suggested": {name: _for_json(value) for name, value in trial.suggested.items()},
+    }
+
+
+def remarks(trials: list[fb.Trial]) -> dict[str, list[str]]:
+    """The columns that only some trials fill, by their headings, as far as any of these does."""
+    columns = {
+        "feasible": ["" if trial.feasible else "no" for trial in trials],
+        "reason": [trial.short_reason or "" for trial in trials],
+        "note": [trial.note or "" for trial in trials],
+    }
+    return {heading: cells for heading, cells in columns.items() if any(cells)}
 
 
 def print_trials(space: fb.Space, trials: list[fb.Trial], as_json: bool, brief: bool = False) -> None:
     if as_json:
         print(json.dumps([as_object(trial) for trial in trials]))
         return
-    extra = [] if brief else ["value", "state", "origin"]
-    extra += [field for field in ("reason", "note") if any(getattr(trial, field) for trial in trials)]
+    fields, remarked = [] if brief else ["value", "state", "origin"], remarks(trials)
     rows = [
         [
             str(trial.number),
             *(_text(trial.params[name]) if name in trial.params else "" for name in space.names),
-            *("" if getattr(trial, field) is None else _text(getattr(trial, field)) for field in extra),
+            *("" if getattr(trial, field) is None else _text(getattr(trial, field)) for field in fields),
+            *(_text(cells[row]) for cells in remarked.values()),
         ]
-        for trial in trials
+        for row, trial in enumerate(trials)
     ]
-    _print_columns([["number", *map(_text, space.names), *extra], *rows])
+    _print_columns([["number", *map(_text, space.names), *fields, *remarked], *rows])
 
 
 def print_result(result: fb.Result, as_json: bool) -> None:
@@ -38,6 +53,8 @@ def print_result(result: fb.Result, as_json: bool) -> None:
         return
     error = "" if result.stderr is None else f" ± {result.stderr:.2g}"
     print(f"Best of {result.nfev} trials: trial {result.number}, value {_text(result.value)}{error}")
+    if not result.feasible:
+        print(NOTHING_FEASIBLE)
     _print_columns([["", _text(name), _text(value)] for name, value in result.params.items()])
 
 

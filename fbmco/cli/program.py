@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import json
+import math
 import os
 import re
 import shutil
@@ -12,22 +13,29 @@ import tempfile
 from collections.abc import Mapping
 from typing import IO, Any
 
+import numpy as np
+
 from fbmco.errors import InvalidValue
-from fbmco.loop.evaluation import kill_descendants
+from fbmco.evaluation import Evaluation, check_timeout
+from fbmco.evaluation.calling import describe_exit
+from fbmco.evaluation.worker import kill_own_family
 from fbmco.space import Space
+from fbmco.study.trial import Outcome
 
-_TAIL = 8192  # bytes of output to look at; a training log can be gigabytes
-
-
-class ProgramFailed(Exception):
-    """The program ended with a status other than 0."""
+_TAIL = 4000  # bytes to keep of each stream; a training log can be gigabytes
+_ESCAPES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f-\x9f\ufeff]")
+# What Python, argparse and shells say of a mistake that no choice of params can cause.
+_TYPO = re.compile(
+    r"^(Syntax|Indentation|Name|Import|ModuleNotFound)Error|can't open file|No module named|: (command )?not found$"
+    r"|error: (unrecognized arguments|the following arguments are required)"
+)
 
 
 class Program:
-    """Runs a command with params in its arguments, and reads the last line that it prints."""
+    """Runs a command with params in its arguments, and reads the last line that it prints. It is called in a worker."""
 
-    def __init__(self, command: list[str], space: Space) -> None:
-        self._command, self._names = command, space.names
+    def __init__(self, command: list[str], space: Space, timeout: float | None = None) -> None:
+        self._command, self._names, self._timeout = command, space.names, check_timeout(timeout)
         self._placeholder = re.compile(r"\{(" + "|".join(map(re.escape, space.names)) + r")\}")
         if not command:
             raise InvalidValue("There is no program to run. Put it after --, as in: -- python train.py --rate {rate}")
@@ -39,41 +47,67 @@ class Program:
             if meant := difflib.get_close_matches(word, unused, n=1):
                 raise InvalidValue(f"The study has no parameter {{{word}}}. Did you mean {{{meant[0]}}}?")
 
-    def __call__(self, params: Any) -> float:
+    def __call__(self, params: Any) -> float | Evaluation:
         if not isinstance(params, Mapping):
             params = dict(zip(self._names, params.tolist(), strict=True))
-        environment = os.environ | {"FBMCO_PARAMS": json.dumps(params, default=str)}
-        with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
-            command = self._arguments(params)
-            with subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=output, stderr=errors, env=environment
-            ) as child:
-                try:
-                    status = child.wait()
-                except KeyboardInterrupt:
-                    kill_descendants(child.pid)
-                    child.kill()
-                    raise
-            if status:
-                raise ProgramFailed(f"exit status {status}: {_last_line(errors) or _last_line(output)}")
-            line = _last_line(output)
+        with tempfile.TemporaryFile() as output_file, tempfile.TemporaryFile() as errors_file:
+            status = self._run(params, output_file, errors_file)
+            output, errors = _tail(output_file), _tail(errors_file)
+        streams = {"Standard error": errors, "Standard output": output}
+        ending = "".join(f"\n{stream} ends:\n{text}" for stream, text in streams.items() if text)
+        if status is None:
+            return Evaluation.timed_out(self._timeout, ending)
+        if status:
+            last_words = _last_line(errors or output)
+            summary = describe_exit(status) + (f": {last_words}" if last_words else "")
+            return _failure(summary + ending, looks_like_typo=bool(_TYPO.search(last_words)))
         try:
-            return float(line)
+            return float(_last_line(output))
         except ValueError:
-            raise InvalidValue(f"the last line of output must be the result alone, but is {line!r}") from None
+            summary = f"the last line of output must be the result alone, but is {_last_line(output)!r}"
+            return _failure(summary + ending, looks_like_typo=True)
+
+    def _run(self, params: Mapping[str, Any], output: IO[bytes], errors: IO[bytes]) -> int | None:
+        """The exit status, or None after a timeout. The worker is not killed for that, so the output survives."""
+        environment = os.environ | {"FBMCO_PARAMS": json.dumps(params, default=str)}
+        command = self._arguments(params)
+        with subprocess.Popen(
+            command, stdin=subprocess.DEVNULL, stdout=output, stderr=errors, env=environment
+        ) as child:
+            try:
+                return child.wait(self._timeout if math.isfinite(self._timeout) else None)
+            except subprocess.TimeoutExpired:
+                kill_own_family()
+                return None
 
     def _arguments(self, params: Mapping[str, Any]) -> list[str]:
         """An argument with an inactive parameter is left out, and with it the option that it is the value of."""
         arguments: list[str] = []
         for before, argument in zip(["", *self._command], self._command, strict=False):
             if all(name in params for name in self._placeholder.findall(argument)):
-                arguments.append(self._placeholder.sub(lambda match: str(params[match[1]]), argument))
+                arguments.append(self._placeholder.sub(lambda match: _spelled(params[match[1]]), argument))
             elif self._placeholder.fullmatch(argument) and re.fullmatch(r"--?\w[\w.-]*", before):
                 arguments.pop()
         return arguments
 
 
-def _last_line(file: IO[bytes]) -> str:
+def _spelled(value: Any) -> str:
+    """argparse takes -6e-07 for an option, but -0.0000006 for a number."""
+    if isinstance(value, float) and value < 0:
+        return np.format_float_positional(value, trim="0")
+    return str(value)
+
+
+def _failure(reason: str, looks_like_typo: bool) -> Evaluation:
+    advice = "If it fails only in places, have it print nan there and exit with status 0."
+    return Evaluation(Outcome("failed", reason=reason), advice, looks_like_typo=looks_like_typo)
+
+
+def _tail(file: IO[bytes]) -> str:
     file.seek(max(file.seek(0, os.SEEK_END) - _TAIL, 0))
-    text = re.sub(r"\x1b\[[0-9;]*[A-Za-z]|\ufeff", "", file.read().decode(errors="replace"))
-    return (text.strip().splitlines() or [""])[-1].strip()[:500]
+    lines = file.read().decode(errors="replace").splitlines()
+    return _ESCAPES.sub("", "\n".join(lines)).strip()
+
+
+def _last_line(text: str) -> str:
+    return text.rpartition("\n")[2].strip()[:500]

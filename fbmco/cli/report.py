@@ -12,6 +12,7 @@ from typing import Any
 
 import fbmco as fb
 from fbmco import plots
+from fbmco.cli.output import remarks
 from fbmco.errors import FbmcoError, InvalidValue, MissingExtra, NoResult
 from fbmco.loop.html import cell, table
 
@@ -87,20 +88,16 @@ def _section(title: str, plot: Callable[[fb.Result], Any], caption: str, result:
 
 
 def _trials(loop: fb.BOLoop) -> str:
-    trials, names = loop.trials, loop.space.names
-    fields = [
-        "value",
-        "state",
-        "origin",
-        *(f for f in ("reason", "note") if any(getattr(trial, f) for trial in trials)),
-    ]
+    trials, names = loop.trials[-_MOST_ROWS:], loop.space.names
+    fields, remarked = ["value", "state", "origin"], remarks(trials)
     rows = (
         [
-            t.number,
-            *(t.params.get(name, "") for name in names),
-            *("" if getattr(t, f) is None else getattr(t, f) for f in fields),
+            trial.number,
+            *(trial.params.get(name, "") for name in names),
+            *("" if getattr(trial, field) is None else getattr(trial, field) for field in fields),
+            *(cells[row] for cells in remarked.values()),
         ]
-        for t in trials[-_MOST_ROWS:]
+        for row, trial in enumerate(trials)
     )
-    cut = f"<p>The last {_MOST_ROWS:,}; fbmco export gives all.</p>" * (len(trials) > _MOST_ROWS)
-    return f'<h2>Trials</h2>{cut}<div class="wide">{table(["number", *names, *fields], rows)}</div>'
+    cut = f"<p>The last {_MOST_ROWS:,}; fbmco export gives all.</p>" * (len(loop.trials) > _MOST_ROWS)
+    return f'<h2>Trials</h2>{cut}<div class="wide">{table(["number", *names, *fields, *remarked], rows)}</div>'

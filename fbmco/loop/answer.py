@@ -28,14 +28,15 @@ class Answer(NamedTuple):
 
 
 def choose_answer(history: History, strategy: Strategy, memory: Memory, rule: AnswerRule) -> Answer:
-    if len(rows := final_rows(history)) > 1:
+    if len(rows := final_rows(history)) > 1 and history.feasible[rows[0]]:
         values = history.y[rows]
         return Answer(rows[0], float(values.mean()), float(values.std(ddof=1)) / math.sqrt(len(rows)))
     violation = np.full(len(history), np.inf)
-    violation[history.done] = strategy.violation(history.space, history.x[history.done])
+    candidates = history.done & (history.feasible | ~history.feasible[history.best])
+    violation[candidates] = strategy.violation(history.space, history.x[candidates])
     eligible = violation == violation.min()
-    if history.informative and (rule == "predicted" or (rule == "auto" and _is_noisy(history))):
-        usable = np.flatnonzero(history.usable)
+    usable = np.flatnonzero(history.usable & candidates)
+    if len(usable) and history.informative and (rule == "predicted" or (rule == "auto" and _is_noisy(history))):
         try:
             centre, spread = predict(history, strategy, memory, history.x[usable])
         except NoModel:

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from fbmco._manners import own_numerics
-from fbmco.errors import FallbackWarning, InvalidValue
+from fbmco._manners import own_numerics, warn_at_caller
+from fbmco.errors import FallbackWarning, InfeasibleSpace, InvalidValue, SpaceExhausted
 from fbmco.loop.answer import choose_answer
 from fbmco.loop.settings import Settings
 from fbmco.space.sampling import is_new
@@ -38,6 +37,21 @@ class Asker:
         wanted: Callable[[], bool] = lambda: True,
     ) -> list[Trial]:
         """From 1 to `count` new trials, or none if they are no longer `wanted` once they are ready."""
+        try:
+            return self._ask(count, budget, fixed, runner, wanted)
+        except (SpaceExhausted, InfeasibleSpace) as error:
+            if not fixed:
+                raise
+            held = ", ".join(f"{name}={value!r}" for name, value in fixed.items())
+            if isinstance(error, SpaceExhausted):
+                cause = "has been tried. Fix other values, or use noisy=True to allow repeats"
+                raise SpaceExhausted(f"Every point with {held} {cause}.") from None
+            cause = "satisfies the constraints and the conditions. Fix other values, or fewer"
+            raise InfeasibleSpace(f"No point was found with {held} that {cause}.") from error
+
+    def _ask(
+        self, count: int, budget: int | None, fixed: Mapping[str, Any], runner: str | None, wanted: Callable[[], bool]
+    ) -> list[Trial]:
         study = self._study
         for attempt in itertools.count():
             with study.steady():
@@ -64,7 +78,7 @@ class Asker:
         strategy, design = settings.chosen_strategy, settings.chosen_design
         rng = np.random.default_rng([settings.seed, 1, len(history)])
         size = strategy.design_size(history.space.whole, history.budget) if design.size is None else design.size
-        tried = len(history)
+        tried = len(history) - int(history.ignored.sum())
         if settings.replicate is not None:
             repeat = settings.replicate.next_repeat(
                 history, lambda: choose_answer(history, strategy, memory, settings.answer).row
@@ -72,7 +86,8 @@ class Asker:
             if repeat and not history.space.fixed:
                 return Proposal(history.x[[repeat[0]]], repeat[1], memory)
             # Repeats would use up the design, and must not stretch it over a finite space for ever.
-            tried, count = max(len(history.seen), history.origins.count(DESIGN)), 1
+            designed = sum(o == DESIGN and not out for o, out in zip(history.origins, history.ignored, strict=True))
+            tried, count = max(len(history.seen), designed), 1
         if tried < size:
             design_rng = np.random.default_rng([settings.seed, 0])
             return replace(design_point(design, size, history, design_rng, rng), memory=memory)
@@ -84,7 +99,7 @@ class Asker:
         if proposal.trouble and not self._warned:
             self._warned = True
             message = f"A fallback took over, because {proposal.trouble}. See each trial's origin."
-            warnings.warn(message, FallbackWarning, stacklevel=5)
+            warn_at_caller(message, FallbackWarning)
 
     def _overtaken(self, proposal: Proposal, known: int, attempt: int) -> bool:
         """Whether another process has meanwhile asked for much the same. After a few tries, only the very same."""

@@ -11,17 +11,17 @@ from fbmco._checks import check_count, check_option
 from fbmco._manners import own_numerics
 from fbmco._types import Array
 from fbmco.errors import NoResult, SpaceExhausted
+from fbmco.evaluation import Objective, make_pool
 from fbmco.loop.answer import AnswerRule, choose_answer, predict
 from fbmco.loop.asking import Asker
 from fbmco.loop.distribution import SearchDistribution, final_agents
-from fbmco.loop.evaluation import Objective
-from fbmco.loop.pools import make_pool
 from fbmco.loop.replication import Replicate
 from fbmco.loop.result import Result
 from fbmco.loop.running import Callback, Run
 from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule
 from fbmco.space import Design, Space
+from fbmco.space.containers import as_params, as_rows
 from fbmco.space.space import SpaceLike, as_space
 from fbmco.strategies import History, Strategy
 from fbmco.study import edits
@@ -30,7 +30,7 @@ from fbmco.study.stored import StoredStudy
 from fbmco.study.study import Direction, Study
 from fbmco.study.tables import exporting, importing
 from fbmco.study.tables.importing import ImportReport
-from fbmco.study.trial import TOLD, Outcome, Trial
+from fbmco.study.trial import Outcome, Trial
 
 FilePath = str | os.PathLike[str]
 
@@ -41,7 +41,7 @@ class BOLoop:
     A setting that is left out takes the value in `storage`, or else its default.
 
     Args:
-        space: A dict of `Real`, `Integer` and `Categorical`, a `Space`, or `(low, high)` pairs.
+        space: A dict of `Real`, `Integer` and `Categorical`, a `Space`, `(low, high)` pairs or SciPy's `Bounds`.
         direction: "minimize" (the default) or "maximize".
         seed: The same seed and values give the same trials. By default a random one, kept in `seed`.
         noisy: Whether the same params can give different values. By default the trials decide.
@@ -125,10 +125,11 @@ class BOLoop:
     def ask_batch(self, count: int, *, fixed: Mapping[str, Any] | None = None) -> list[Trial]:
         """Trials to evaluate side by side: `count` of them, unless a finite space has fewer left."""
         check_count("count", count)
+        held = {} if fixed is None else as_params(self.space, fixed)
         asked: list[Trial] = []
         try:
             while len(asked) < count:
-                asked += self._asker.ask(count - len(asked), self.budget, fixed or {})
+                asked += self._asker.ask(count - len(asked), self.budget, held)
         except SpaceExhausted:
             if not asked:
                 raise
@@ -146,7 +147,7 @@ class BOLoop:
         """Record the value of a trial, of a trial's number, or of params that were never asked for.
 
         NaN, an infinity or None records a failure. `stderr` is the value's standard error, and
-        `params` are the settings that were really used, where they differ from those asked for.
+        `params` are the settings that were really used, where they differ from the trial's `suggested` ones.
         """
         return edits.tell(self._study, trial, Outcome.of(value, stderr), params, note)
 
@@ -194,6 +195,7 @@ class BOLoop:
             workers: How many evaluations run at once, in local processes unless there is an `executor`.
             executor: Any `concurrent.futures.Executor` to run them on.
             trial_timeout: Seconds after which an evaluation counts as failed. A local one is killed.
+                With `math.inf` there is no limit, but even one worker is a process of its own.
         """
         run = Run(self._study, self._settings, self._asker, self.budget if budget is None else budget, stop, callback)
         pool, self.budget = make_pool(objective, workers, executor, trial_timeout), run.budget
@@ -224,7 +226,7 @@ class BOLoop:
         """The predicted value of each of `params` and its uncertainty, in the objective's units."""
         with self._study.steady(), own_numerics():
             self._best_trial()
-            x = self.space.encode(map(self.space.clean, [params] if isinstance(params, Mapping) else params))
+            x = self.space.encode(map(self.space.clean, as_rows(self.space, params)))
             centre, spread = predict(self._history(), self.strategy, self._study.memory, x)
         return self._study.sign * centre, spread
 
@@ -256,12 +258,6 @@ class BOLoop:
     def to_dataframe(self) -> Any:
         """The trials as a pandas DataFrame, which `import_table` reads back."""
         return exporting.to_dataframe(self.space, self.trials, self._study.name)
-
-    def _expect(self, params: ParamsLike) -> Trial:
-        """Note a trial that somebody else chose and is evaluating, so that asks keep away from it."""
-        with self._study.locked():
-            self._study.commit([Trial(len(self._study.trials), self.space.clean(params), TOLD)])
-            return self._study.trials[-1]
 
     def _history(self) -> History:
         return self._study.history(self._settings.noise, self.budget)

@@ -9,8 +9,8 @@ from typing import Any, TypedDict, Unpack
 
 from fbmco._checks import hint
 from fbmco.errors import InvalidValue
+from fbmco.evaluation import Objective
 from fbmco.loop.answer import AnswerRule
-from fbmco.loop.evaluation import Objective
 from fbmco.loop.loop import BOLoop, FilePath
 from fbmco.loop.replication import Replicate
 from fbmco.loop.result import Result

@@ -44,15 +44,16 @@ class Replicate:
             return None
         last, origin = len(history) - 1, history.origins[-1]
         left = math.inf if history.left is None else history.left
+        repeatable = history.done & history.feasible
         # Pending trials may never be told, and then use none of the budget.
-        if -history.pending.sum() < left <= self.final and history.done.any():
+        if -history.pending.sum() < left <= self.final and repeatable.any():
             return last if origin == FINAL else answer(), FINAL
         groups = [list(rows) for rows in history.seen.values()]
         latest = next(rows for rows in groups if last in rows)
-        if len(latest) < self.each and origin != TOLD and not history.failed[latest].any():
+        if len(latest) < self.each and origin != TOLD and history.feasible[last] and not history.failed[latest].any():
             return last, REPLICATE
-        if self.incumbent and history.done.any() and len(latest) == self.each:
-            measured = (rows for rows in groups if history.done[rows].any())
+        if self.incumbent and repeatable.any() and len(latest) == self.each:
+            measured = (rows for rows in groups if repeatable[rows].any())
             leader = min(measured, key=lambda rows: np.nanmean(history.y[rows]))
             if len(leader) < self.incumbent:
                 return leader[0], REPLICATE

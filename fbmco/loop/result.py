@@ -13,6 +13,8 @@ from fbmco.study import Trial
 from fbmco.study.study import Direction
 from fbmco.study.tables.exporting import to_dataframe
 
+NOTHING_FEASIBLE = "It breaks a constraint, as does every other result so far."
+
 
 @dataclass(frozen=True, repr=False)
 class Result:
@@ -40,6 +42,11 @@ class Result:
         return self.space.as_array(self.params)
 
     @property
+    def feasible(self) -> bool:
+        """False only if every result was told at params that break a constraint."""
+        return self.trials[self.number].feasible
+
+    @property
     def fun(self) -> float:
         return self.value
 
@@ -50,12 +57,14 @@ class Result:
 
     def __repr__(self) -> str:
         error = "" if self.stderr is None else f", stderr={self.stderr:.2g}"
+        error += "" if self.feasible else ", feasible=False"
         ending = f"nfev={self.nfev}, stop_reason={self.stop_reason!r}"
         return f"Result(value={self.value:.6g}{error}, params={self.params}, {ending})"
 
     def _repr_html_(self) -> str:
         error = "" if self.stderr is None else f" ± {self.stderr:.2g}"
         stopped = f" Stopped by: {cell(self.stop_reason)}." if self.stop_reason else ""
+        stopped += "" if self.feasible else f" <b>{NOTHING_FEASIBLE}</b>"
         summary = f"<p>Value <b>{self.value:.6g}</b>{error}, from trial {self.number} of {self.nfev}.{stopped}</p>"
         return summary + table(["parameter", "value"], self.params.items())
 

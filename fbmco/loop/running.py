@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import sys
 import time
 from collections.abc import Callable, Iterable
@@ -13,10 +14,10 @@ import numpy as np
 from tqdm import tqdm
 
 from fbmco._checks import check_count, check_kind
-from fbmco.errors import BrokenObjective, FbmcoError, InvalidValue, SpaceExhausted
+from fbmco.errors import FbmcoError, InvalidValue, SpaceExhausted
+from fbmco.evaluation import Evaluation, Pool
 from fbmco.loop.asking import Asker
-from fbmco.loop.evaluation import Evaluation
-from fbmco.loop.pools import Pool
+from fbmco.loop.breakage import Breakage
 from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule, Target, WallTime
 from fbmco.space.sampling import contains
@@ -27,8 +28,7 @@ from fbmco.study.trial import TOLD, Outcome, ended
 
 Callback = Callable[[Trial], Any]
 
-# So many exceptions before any success mean a bug, not a bad region; fewer, if they look like a typo.
-_PATIENCE, _PATIENCE_WITH_TYPOS = 8, 3
+_PARTING_PATIENCE = 2.0  # seconds to wait for a lock on the way out, which may be Ctrl-C during just that wait
 _POLL = 0.1  # seconds between looks at timeouts and at other processes
 
 
@@ -58,7 +58,9 @@ class Run:
             raise InvalidValue(f"{self.final} final replicates leave nothing of budget={budget}. Raise it.")
         self.study, self.asker, self.budget, self.callback = study, asker, budget, callback
         self.strategy, self.infeasible = settings.chosen_strategy, set[int]()
-        self.started, self.exceptions, self.succeeded = time.monotonic(), 0, False
+        self.started = time.monotonic()
+        self.breakage = Breakage(study)
+        self.unsaved: dict[int, Evaluation] = {}
 
     def complete(self, pool: Pool, progress: bool | None) -> str:
         """Run to the end, and return the reason for it."""
@@ -94,9 +96,12 @@ class Run:
             if reason and not pool.busy:
                 return reason
             for number, evaluation in pool.collect(0 if started else _POLL):
-                trial = self._record(number, evaluation)
-                self._notice_breakage(trial, evaluation)
-                if study.best:
+                with study.watching_for_no_effect():
+                    self.unsaved[number] = evaluation
+                    trial = self._record(number, evaluation)
+                    del self.unsaved[number]
+                self.breakage.notice(trial, evaluation, self.budget)
+                if study.best and study.best.feasible:
                     bar.set_postfix_str(f"best {study.best.value:.6g}", refresh=False)
                 bar.update(study.finished - bar.n)
                 # Only a real True stops, so that `lambda trial: log.write(...)` does not.
@@ -114,7 +119,8 @@ class Run:
         if not isinstance(rule, Target):
             return True
         history = self.study.history()
-        for row in set(np.flatnonzero(history.y <= self.study.sign * rule.value).tolist()) - self.infeasible:
+        reached = history.feasible & (history.y <= self.study.sign * rule.value)
+        for row in set(np.flatnonzero(reached).tolist()) - self.infeasible:
             if self.strategy.violation(history.space, history.x[[row]])[0] == 0:
                 return True
             self.infeasible.add(row)
@@ -147,9 +153,9 @@ class Run:
                 study.commit([ended(trial, Outcome("excluded", reason="abandoned, and now outside the space"))])
         return next(iter(self.asker.ask(1, self.budget, {}, self.runner, self._has_room)), None)
 
-    def _record(self, number: int, evaluation: Evaluation) -> Trial:
+    def _record(self, number: int, evaluation: Evaluation, patience: float | None = None) -> Trial:
         study, outcome = self.study, evaluation.outcome
-        with study.locked():
+        with study.locked(patience):
             trial = study.trials[number]
             if not edits.accepts(trial, outcome):  # somebody told or excluded it meanwhile
                 if outcome.state == "failed" or trial.value == outcome.value:
@@ -161,30 +167,29 @@ class Run:
             study.commit([ended(trial, outcome)])
         return study.trials[trial.number]
 
-    def _notice_breakage(self, trial: Trial, evaluation: Evaluation) -> None:
-        self.succeeded |= trial.state == "done"
-        if evaluation.error is None or self.succeeded:
-            return
-        self.exceptions += 1
-        hopeless = self.study.best is None and self.study.finished == self.budget
-        if hopeless or self.exceptions >= (_PATIENCE_WITH_TYPOS if evaluation.looks_like_typo else _PATIENCE):
-            raise BrokenObjective(
-                f"The objective failed {self.exceptions} times and never succeeded. The last error was "
-                f"{trial.reason}. If it fails only in places, return NaN there.",
-                tuple(self.study.trials),
-            ) from evaluation.error
-
     def _wind_up(self, pool: Pool) -> None:
         """Save what has finished, end the workers, and leave the other trials for the next run."""
         try:
             with contextlib.suppress(FbmcoError):  # the error that ended the run says more
                 for number, evaluation in pool.collect(0):
-                    if evaluation.outcome.state == "done":  # a failure now may be Ctrl-C's doing
-                        self._record(number, evaluation)
+                    self.unsaved[number] = evaluation
+            for number, evaluation in self.unsaved.items():
+                if evaluation.outcome.state == "done":  # a failure now may be Ctrl-C's doing
+                    self._save_or_show(number, evaluation)
         finally:
             pool.close()
             runners.end_runner(self.runner)
         if any(trial._runner == self.runner for trial in self.study.pending.values()):
-            with contextlib.suppress(FbmcoError), self.study.locked():
+            with contextlib.suppress(FbmcoError), self.study.locked(_PARTING_PATIENCE):
                 own = [trial for trial in self.study.pending.values() if trial._runner == self.runner]
                 self.study.commit([replace(trial, _runner="") for trial in own])
+
+    def _save_or_show(self, number: int, evaluation: Evaluation) -> None:
+        try:
+            self._record(number, evaluation, _PARTING_PATIENCE)
+        except FbmcoError:
+            logging.getLogger("fbmco").error(
+                "Trial %d has the value %r, which could not be saved. Tell it, or the next run evaluates it again.",
+                number,
+                evaluation.outcome.value,
+            )

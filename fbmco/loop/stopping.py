@@ -40,7 +40,7 @@ class WallTime(StopRule):
 
 @dataclass(frozen=True)
 class Target(StopRule):
-    """Stop once a trial is at least as good as `value`."""
+    """Stop once a feasible trial is at least as good as `value`."""
 
     value: float
     reason = "target"
@@ -49,7 +49,7 @@ class Target(StopRule):
         check_number("value", self.value)
 
     def reached(self, study: Study, seconds: float) -> bool:
-        best = study.best.value if study.best else None
+        best = study.best.value if study.best and study.best.feasible else None
         return best is not None and study.sign * best <= study.sign * self.value
 
 
@@ -67,7 +67,7 @@ class Stagnation(StopRule):
 
     def reached(self, study: Study, seconds: float) -> bool:
         history = study.history()
-        finished = np.flatnonzero(~(history.pending | history.ignored))
+        finished = np.flatnonzero(history.feasible & ~(history.pending | history.ignored))
         earlier, recent = finished[: -self.trials], finished[-self.trials :]
         if not history.done[earlier].any() or any(history.origins[row] in (DESIGN, TOLD) for row in recent):
             return False

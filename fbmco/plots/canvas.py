@@ -88,7 +88,8 @@ class Parameter:
 
     def label(self, axes: Any, which: str = "x") -> None:
         axis = getattr(axes, f"{which}axis")
-        axis.set_label_text(plain(self.name))
+        origin = getattr(self.dimension, "origin", 0)
+        axis.set_label_text(plain(self.name) + (f" - {origin}" if origin else ""))
         if isinstance(self.dimension, fb.Categorical):
             names = [plain(text) for text in labels(self.dimension)]
             tilt = {"rotation": 40, "ha": "right"} if which == "x" and sum(map(len, names)) > 30 else {}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import fbmco as fb
-from fbmco._types import Array
+from fbmco._types import Array, Mask
 from fbmco.errors import InvalidValue
 from fbmco.plots.canvas import FAILED, Source, as_result, panels, plain, value_scale
 
@@ -33,7 +33,8 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
             raise InvalidValue(f"There are no runs for {label!r}.")
         values = [_values(result) for result in results]
         length, better = max(map(len, values)), np.fmin if results[0].direction == "minimize" else np.fmax
-        best = measured(np.array([np.pad(better.accumulate(v), (0, length - len(v)), "edge") for v in values]))
+        attained = [np.where(_feasible(result), v, np.nan) for result, v in zip(results, values, strict=True)]
+        best = measured(np.array([np.pad(better.accumulate(v), (0, length - len(v)), "edge") for v in attained]))
         count, (low, middle, high) = np.arange(1, length + 1), np.quantile(best, [0.25, 0.5, 0.75], axis=0)
         handles += axes.step(count, middle, where="post")
         names.append(plain(label))
@@ -41,8 +42,12 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
         shown += [low, high]
         if len(groups) == len(results) == 1:
             shown.append(measured(values[0]))
-            handles += axes.plot(count, shown[-1], ".", color="grey", alpha=0.6)
+            feasible = _feasible(results[0])
+            handles += axes.plot(count[feasible], shown[-1][feasible], ".", color="grey", alpha=0.6)
             names.append("trial")
+            if not feasible.all():
+                handles += axes.plot(count[~feasible], shown[-1][~feasible], "o", color="tab:red", fillstyle="none")
+                names.append("breaks a constraint")
             if (failed := np.isnan(values[0])).any():
                 handles += axes.plot(
                     count[failed], np.ones(failed.sum()), transform=axes.get_xaxis_transform(), clip_on=False, **FAILED
@@ -60,3 +65,7 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
 
 def _values(result: fb.Result) -> Array:
     return np.array([trial.value for trial in result.trials if trial.state in ("done", "failed")], dtype=float)
+
+
+def _feasible(result: fb.Result) -> Mask:
+    return np.array([trial.feasible for trial in result.trials if trial.state in ("done", "failed")])

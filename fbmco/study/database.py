@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import json
+import logging
 import os
 import sqlite3
+import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from pathlib import Path
+from pathlib import Path, PurePath
 
 from fbmco.errors import StorageError
 
 FORMAT = 1
 _APPLICATION = int.from_bytes(b"fbmc")
 _PATIENCE = 600.0  # seconds to wait for a lock, which is only ever held for a write
+_NAP = 0.2  # seconds that SQLite waits at a time, deaf to signals
+_SILENCE = 2.0  # seconds of waiting before we say so
 
 _SCHEMA = f"""
 PRAGMA application_id = {_APPLICATION};
@@ -44,8 +48,19 @@ _ADVICE = {
 }
 
 
+def is_vacant(path: Path) -> bool:
+    """Whether a study can be created here: there is no file, or one that a kill left before its first commit."""
+    if not os.path.exists(path):
+        return True
+    with _connection(path, "rw") as connection:
+        _begin(connection, path, write=False, patience=_PATIENCE)
+        return _is_empty(path)
+
+
 @contextmanager
-def transaction(path: Path, *, write: bool, create: bool = False) -> Iterator[sqlite3.Connection]:
+def transaction(
+    path: Path, *, write: bool, create: bool = False, patience: float | None = None
+) -> Iterator[sqlite3.Connection]:
     """A connection inside a transaction, which is rolled back unless the caller commits.
 
     Each has a connection of its own, which makes studies safe across threads and forks. The rollback
@@ -53,29 +68,71 @@ def transaction(path: Path, *, write: bool, create: bool = False) -> Iterator[sq
     """
     if not create and not os.path.exists(path):
         raise StorageError(f"There is no study at {path}. Check the path, or create it first.")
-    uri = f"{path.as_uri()}?mode={'rwc' if create else 'rw'}"
+    with _connection(path, "rwc" if create else "rw") as connection:
+        _begin(connection, path, write, _PATIENCE if patience is None else patience)
+        _check_format(connection, path, create)
+        yield connection
+
+
+def uri_of(path: PurePath) -> str:
+    """SQLite refuses a URI with a host, so the server of a Windows share has to be part of the path."""
+    rest = path.as_uri().removeprefix("file://")
+    return f"file://{rest}" if rest.startswith("/") else f"file:////{rest}"
+
+
+@contextmanager
+def _connection(path: Path, mode: str) -> Iterator[sqlite3.Connection]:
+    uri = f"{uri_of(path)}?mode={mode}"
     try:
-        with closing(sqlite3.connect(uri, timeout=_PATIENCE, isolation_level=None, uri=True)) as connection:
+        with closing(sqlite3.connect(uri, timeout=_NAP, isolation_level=None, uri=True)) as connection:
             connection.row_factory = sqlite3.Row
-            connection.execute("PRAGMA synchronous = EXTRA")
-            connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-            _check_format(connection, path, create)
             yield connection
     except json.JSONDecodeError as error:
         raise StorageError(f"Cannot use {path}: {_ADVICE['SQLITE_CORRUPT']}.") from error
     except sqlite3.Error as error:
-        kind = "_".join(getattr(error, "sqlite_errorname", "").split("_")[:2])
-        raise StorageError(f"Cannot use {path}: {_ADVICE.get(kind, error)}. Nothing in it was changed.") from error
+        advice = _ADVICE.get(_kind(error), error)
+        raise StorageError(f"Cannot use {path}: {advice}. Nothing in it was changed.") from error
+
+
+def _begin(connection: sqlite3.Connection, path: Path, write: bool, patience: float) -> None:
+    """Take every lock that the transaction will need, so that this is the only place that waits."""
+    since, silent = time.monotonic(), True
+    while True:
+        try:
+            if not connection.in_transaction:
+                connection.execute("PRAGMA synchronous = EXTRA")
+                connection.execute("BEGIN EXCLUSIVE" if write else "BEGIN")
+            connection.execute("PRAGMA user_version").fetchone()  # a reader takes its lock at its first read
+            return
+        except sqlite3.OperationalError as error:
+            waited = time.monotonic() - since
+            if _kind(error) != "SQLITE_BUSY" or waited >= patience:
+                raise
+        if silent and waited > _SILENCE:
+            silent = False
+            logging.getLogger("fbmco").warning(
+                "Waiting for %s, which another program has locked. Close that program, or press Ctrl-C.", path
+            )
+
+
+def _kind(error: sqlite3.Error) -> str:
+    return "_".join(getattr(error, "sqlite_errorname", "").split("_")[:2])
+
+
+def _is_empty(path: Path) -> bool:
+    """Under a lock, which has rolled back any unfinished write. SQLite would take one byte for empty too."""
+    return not os.path.getsize(path)
 
 
 def _check_format(connection: sqlite3.Connection, path: Path, create: bool) -> None:
     application, version = (connection.execute(f"PRAGMA {p}").fetchone()[0] for p in ("application_id", "user_version"))
     if application == _APPLICATION and version <= FORMAT:
         return
-    if version > FORMAT and application == _APPLICATION:
+    if application == _APPLICATION:
         raise StorageError(f"{path} has format {version}, newer than this fbmco's {FORMAT}. Upgrade fbmco to open it.")
-    # SQLite takes a file of one byte for an empty database, so the size decides.
-    if not create or os.path.getsize(path):
+    if not _is_empty(path):
         raise StorageError(f"{path} is not an fbmco study, and was left as it is. Choose another path.")
+    if not create:
+        raise StorageError(f"There is no study at {path} yet, only an empty file. Create the study first.")
     for statement in _SCHEMA.split(";"):  # executescript would commit
         connection.execute(statement)

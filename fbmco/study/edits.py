@@ -19,7 +19,7 @@ ParamsLike = Mapping[str, Any] | Sequence[Any]
 def tell(
     study: Study, which: Trial | int | ParamsLike, outcome: Outcome, params: ParamsLike | None, note: str | None
 ) -> Trial:
-    with study.locked():
+    with study.watching_for_no_effect(), study.locked():
         used, changes = None if params is None else study.space.clean(params), []
         if isinstance(which, Trial | numbers.Integral | int):
             trial = find(study, which)

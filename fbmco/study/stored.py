@@ -8,15 +8,16 @@ import sqlite3
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from fbmco._types import Memory
 from fbmco.errors import InvalidValue, StorageError
 from fbmco.space import Space
-from fbmco.study.database import transaction
+from fbmco.study.database import is_vacant, transaction
 from fbmco.study.plain import ParamsCodec, differences, space_from_plain, space_to_plain
-from fbmco.study.study import Direction, Study
+from fbmco.study.study import Direction, Study, locate
 from fbmco.study.trial import Correction, Trial
 
 _AS_THEY_ARE = (
@@ -30,6 +31,7 @@ _AS_THEY_ARE = (
     "log_density",
     "expected_gain",
 )
+_INFEASIBLE = "breaks a constraint"  # a key among a trial's stored diagnostics
 _CHANGED_SINCE = """
 SELECT trials.*, value, stderr FROM trials INDEXED BY trials_by_revision
 LEFT JOIN measurements ON trial = number AND metric = 'value' AND step IS NULL
@@ -56,7 +58,7 @@ class StoredStudy(Study):
         self.path = Path(os.path.expanduser(path)).absolute()
         self._revision = 0
         self._connection: sqlite3.Connection | None = None
-        if space is not None and not (os.path.exists(self.path) and self.path.stat().st_size):
+        if space is not None and is_vacant(self.path):
             self._create(Study(space, direction or "minimize"), settings or {})
         with transaction(self.path, write=False) as connection:
             stored = _settings(connection)
@@ -77,8 +79,8 @@ class StoredStudy(Study):
                 self._catch_up(*fetched)
 
     @contextmanager
-    def locked(self) -> Iterator[None]:
-        with self._lock, transaction(self.path, write=True) as connection:
+    def locked(self, patience: float | None = None) -> Iterator[None]:
+        with self._lock, transaction(self.path, write=True, patience=patience) as connection:
             self._catch_up(*self._fetch(connection))
             self._connection = connection
             try:
@@ -89,7 +91,7 @@ class StoredStudy(Study):
     def commit(self, trials: Sequence[Trial], memory: Memory | None = None, space: Space | None = None) -> None:
         connection = self._connection
         assert connection is not None, "commit belongs inside locked()"
-        for trial in trials:
+        for trial in self._judged(trials, space):
             self._write(connection, trial)
         if memory is not None:
             _set(connection, memory=memory)
@@ -108,6 +110,17 @@ class StoredStudy(Study):
                 _set(connection, loop=settings)
                 connection.execute("COMMIT")
             self.settings = settings
+
+    def _judged(self, trials: Sequence[Trial], new_space: Space | None) -> Sequence[Trial]:
+        """The trials to write, marked for readers that lack the predicates. A new space may change old marks."""
+        if new_space is None:
+            if self.space.predicates:
+                locate(self.space, trials)
+            return trials
+        changed = {trial.number: trial for trial in trials}
+        judged = [changed.get(trial.number) or replace(trial) for trial in self.trials]
+        locate(new_space, judged)
+        return [t for t in judged if t.number in changed or t.feasible != self.trials[t.number].feasible]
 
     def _create(self, new: Study, settings: Memory) -> None:
         ParamsCodec(new.space)
@@ -157,10 +170,12 @@ class StoredStudy(Study):
         corrections = (
             Correction(**c | {"params": self._codec.load(c["params"])}) for c in json.loads(row["corrections"])
         )
+        diagnostics = json.loads(row["diagnostics"])
         return Trial(
             **{name: row[name] for name in (*_AS_THEY_ARE, "value", "stderr")},
             _params=self._codec.load(row["params"]),
-            diagnostics=json.loads(row["diagnostics"]),
+            feasible=not diagnostics.pop(_INFEASIBLE, False),
+            diagnostics=diagnostics,
             corrections=tuple(corrections),
             _runner=row["runner"],
             _reruns=row["reruns"],
@@ -171,7 +186,7 @@ class StoredStudy(Study):
         row = {name: getattr(trial, name) for name in _AS_THEY_ARE} | {
             "revision": self._revision + 1,
             "params": self._codec.dump(trial._params),
-            "diagnostics": _json(trial.diagnostics),
+            "diagnostics": _json(trial.diagnostics if trial.feasible else trial.diagnostics | {_INFEASIBLE: True}),
             "corrections": json.dumps(corrections),
             "runner": trial._runner,
             "reruns": trial._reruns,

@@ -1,24 +1,25 @@
-"""A study in memory: its trials, both as records and as the arrays that strategies read."""
+"""A study in memory."""
 
 from __future__ import annotations
 
-import math
 import secrets
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Literal
 
-import numpy as np
-
+from fbmco._manners import warn_at_caller
 from fbmco._types import Array, Memory, Params
-from fbmco.errors import InvalidValue
+from fbmco.errors import InvalidValue, NoEffectWarning
 from fbmco.space import Space
 from fbmco.space.sampling import keys
 from fbmco.strategies import History
+from fbmco.study.columns import Columns
+from fbmco.study.plain import Unavailable
 from fbmco.study.trial import Trial
 
 Direction = Literal["minimize", "maximize"]
+_EQUAL_RESULTS = 25  # fewer are common on a plateau, such as a classifier's at chance
 
 
 class Study:
@@ -51,8 +52,11 @@ class Study:
         return self._lock
 
     @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Up to date, and with nobody else writing. Never fit a model in here."""
+    def locked(self, patience: float | None = None) -> Iterator[None]:
+        """Up to date, and with nobody else writing. Never fit a model in here.
+
+        `patience` is how many seconds to wait for another process, in place of the usual ten minutes.
+        """
         with self._lock:
             yield
 
@@ -66,37 +70,38 @@ class Study:
 
     def history(self, noisy: bool | None = None, budget: int | None = None) -> History:
         """A view, valid until the next change. Replicates and errors may settle `noisy=None`."""
-        count = len(self.trials)
-        x, columns, flags = self._x[:count], self._columns[:, :count], self._flags[:, :count]
-        for array in (x, columns, flags):
-            array.flags.writeable = False
-        (y, stderr, log_density), (pending, ignored) = columns, flags
-        return History(
-            space=self.space,
-            x=x,
-            y=y,
-            stderr=stderr,
-            log_density=log_density,
-            pending=pending,
-            ignored=ignored,
-            origins=self._origins,
-            seen=self._seen,
-            diagnostics=self._diagnostics,
-            noisy=self._noisy if noisy is None else noisy,
-            budget=budget,
-        )
+        return self._columns.history(noisy, budget)
+
+    @contextmanager
+    def watching_for_no_effect(self) -> Iterator[None]:
+        """Warn, after the results of the block are safe, if they have made a constant objective likely."""
+        before = self.equal_results
+        yield
+        if before < _EQUAL_RESULTS <= self.equal_results:
+            assert self.best is not None
+            message = (
+                f"No parameter has had an effect: all {self.equal_results} results are {self.best.value}. Check that "
+                "the objective uses its params, or widen their ranges."
+            )
+            warn_at_caller(message, NoEffectWarning)
+
+    @property
+    def equal_results(self) -> int:
+        """The number of different points with a value, if all those values are equal, and otherwise 0."""
+        return 0 if self._values_differ else len(self._points_with_values)
 
     def params_at(self, points: Array) -> list[Params]:
         """Decode points. A repeat gets the very params of the first visit, free of rounding."""
-        decoded = self.space.decode(points)
+        decoded, seen = self.space.decode(points), self._columns.seen
         for row, key in enumerate(keys(points)):
-            if key in self._seen:
-                earlier = self.trials[self._seen[key][0]].params
+            if key in seen:
+                earlier = self.trials[seen[key][0]].params
                 decoded[row] = {name: earlier[name] for name in decoded[row]}
         return decoded
 
     def trials_at(self, params: Params) -> list[Trial]:
-        return [self.trials[row] for row in self._seen.get(keys(self.space.encode([params]))[0], [])]
+        (key,) = keys(self.space.encode([params]))
+        return [self.trials[row] for row in self._columns.seen.get(key, [])]
 
     def _take_in(self, trials: Sequence[Trial], reindex: bool = False) -> None:
         for trial in trials:
@@ -108,74 +113,58 @@ class Study:
         if reindex:
             self._reindex()
         else:
-            for trial in trials:
-                self._index(self.trials[trial.number])
+            self._index([self.trials[trial.number] for trial in trials])
 
     def _reindex(self) -> None:
         self.finished = 0
-        self.best: Trial | None = None
+        self.best: Trial | None = None  # among the feasible trials, if there are any
         self.pending: dict[int, Trial] = {}
-        self._x = np.empty((64, len(self.space)))
-        self._columns = np.empty((3, 64))  # value, stderr, log density
-        self._flags = np.empty((2, 64), dtype=bool)  # pending, ignored
-        self._origins: list[str] = []
-        self._seen: dict[bytes, list[int]] = {}
-        self._diagnostics: dict[int, Memory] = {}
-        self._noisy: bool | None = None
-        for trial in self.trials:
-            self._index(trial)
+        self._values_differ = False
+        self._points_with_values: set[bytes] = set()  # only until values differ
+        self._columns = Columns(self.space)
+        self._index(self.trials)
 
-    def _index(self, trial: Trial) -> None:
-        """Take note of a new trial, or of a change to a pending one."""
-        row, point, current = trial.number, self._point(trial), trial.number >= self.space_since
-        if row == len(self._origins):
-            self._grow()
-            self._origins.append(trial.origin)
-            if trial.diagnostics and current:
-                self._diagnostics[row] = trial.diagnostics
-        elif not self._flags[1, row]:
-            self._forget_point(row)
-        self.pending.pop(row, None)
-        self.finished += trial.state in ("done", "failed")
-        if point is None:
-            self._x[row], self._columns[:, row], self._flags[:, row] = 0.5, math.nan, (False, True)
-            return
-        value = None if trial.value is None else self.sign * trial.value
-        known = (value, trial.stderr, trial.log_density if current else None)
-        self._x[row], self._flags[:, row] = point[0], (trial.state == "pending", False)
-        self._columns[:, row] = [math.nan if number is None else number for number in known]
-        twins = self._seen.setdefault(keys(point)[0], [])
-        twins.append(row)
-        if trial.state == "pending":
-            self.pending[row] = trial
-        if value is not None:
-            self._learn_about_noise(trial, twins)
-            if self.best is None or (value, row) < (self._columns[0, self.best.number], self.best.number):
+    def _index(self, trials: Sequence[Trial]) -> None:
+        """Take note of new trials, or of changes to pending ones."""
+        for trial, point in zip(trials, locate(self.space, trials), strict=True):
+            y = None if trial.value is None else self.sign * trial.value
+            self._columns.record(trial, point, y, in_this_space=trial.number >= self.space_since)
+            self.finished += trial.state in ("done", "failed")
+            self.pending.pop(trial.number, None)
+            if point is None:
+                continue
+            if trial.state == "pending":
+                self.pending[trial.number] = trial
+            if y is None:
+                continue
+            self._values_differ |= self.best is not None and self.best.value != trial.value
+            if not self._values_differ:
+                self._points_with_values.update(keys(point[None]))
+            if self.best is None or self._rank(trial) < self._rank(self.best):
                 self.best = trial
 
-    def _point(self, trial: Trial) -> Array | None:
-        """None for a trial that the search must ignore: excluded, or with a choice that the space has lost."""
-        if trial.state == "excluded":
-            return None
-        try:
-            return self.space.encode([{k: v for k, v in trial._params.items() if k in self.space.dimensions}])
-        except InvalidValue:
-            return None
+    def _rank(self, trial: Trial) -> tuple[bool, float, int]:
+        assert trial.value is not None
+        return not trial.feasible, self.sign * trial.value, trial.number
 
-    def _learn_about_noise(self, trial: Trial, twins: list[int]) -> None:
-        values = [value for value in self._columns[0, twins[-8:]].tolist() if not math.isnan(value)]
-        if trial.stderr or not math.isclose(min(values), max(values), rel_tol=1e-12):
-            self._noisy = True
-        elif len(values) > 1 and self._noisy is None:
-            self._noisy = False
 
-    def _forget_point(self, row: int) -> None:
-        key = keys(self._x[[row]])[0]
-        self._seen[key].remove(row)
-        if not self._seen[key]:
-            del self._seen[key]
+def locate(space: Space, trials: Sequence[Trial]) -> list[Array | None]:
+    """Set whether each trial is `feasible` in this space, and return its point.
 
-    def _grow(self) -> None:
-        if len(self._origins) == len(self._x):
-            self._x = np.vstack([self._x, self._x])
-            self._columns, self._flags = np.hstack([self._columns] * 2), np.hstack([self._flags] * 2)
+    A trial that the search must ignore has none: it is excluded, or has a choice that the space has lost.
+    """
+    if not trials:
+        return []
+    params = [{name: v for name, v in trial._params.items() if name in space.dimensions} for trial in trials]
+    try:
+        points = space.encode(params)
+    except InvalidValue:
+        return [None] if len(trials) == 1 else [locate(space, [trial])[0] for trial in trials]
+    # Of a predicate a file holds only the name, and so what was found when the trial was written has to stand.
+    if any(isinstance(predicate, Unavailable) for predicate in space.predicates):
+        allowed = space.allows(params, predicates=False) & [trial.feasible for trial in trials]
+    else:
+        allowed = space.allows(params)
+    for trial, feasible in zip(trials, allowed.tolist(), strict=True):
+        trial.feasible = feasible
+    return [None if trial.state == "excluded" else point for trial, point in zip(trials, points, strict=True)]

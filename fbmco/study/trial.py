@@ -51,16 +51,28 @@ class Trial:
     diagnostics: Memory = field(default_factory=dict)  # what the strategy noted, such as q and β
     _runner: str | None = field(default=None, compare=False)  # the run evaluating it; None if asked by hand
     _reruns: int = field(default=0, compare=False)  # each may yet bring a late result
+    feasible: bool = True  # whether its params satisfy the space's constraints, as told ones need not
 
     @property
     def params(self) -> Params:
         """A copy, so that an objective cannot change the record."""
         return copied(self._params)
 
+    @property
+    def suggested(self) -> Params:
+        """The params that it began with, which differ from `params` if others were really used."""
+        return copied(self.corrections[0].params if self.corrections else self._params)
+
+    @property
+    def short_reason(self) -> str | None:
+        """The first line of `reason`, which may go on with a program's output."""
+        return self.reason and self.reason.partition("\n")[0]
+
     def __repr__(self) -> str:
         outcome = f"value={self.value}" if self.state == "done" else self.state
-        reason = f", reason={self.reason!r}" if self.reason else ""
-        return f"Trial({self.number}, {self._params}, {outcome}{reason}, origin={self.origin!r})"
+        reason = f", reason={self.short_reason!r}" if self.reason else ""
+        infeasible = "" if self.feasible else ", infeasible"
+        return f"Trial({self.number}, {self._params}, {outcome}{reason}{infeasible}, origin={self.origin!r})"
 
 
 @dataclass(frozen=True)
@@ -84,14 +96,15 @@ class Outcome:
 
 
 def ended(trial: Trial, outcome: Outcome, params: Params | None = None, note: str | None = None) -> Trial:
-    """A copy of the trial with this outcome. An earlier outcome stays on record."""
+    """A copy of the trial with this outcome. An earlier outcome, and earlier params, stay on record."""
     now = time.time()
     changed = replace(trial, **vars(outcome), finished_at=trial.finished_at or now, _runner=None)
-    if trial.state != "pending":
+    moved = params is not None and params != trial.params
+    if moved or trial.state != "pending":
         before = Correction(now, trial.state, trial.params, trial.value, trial.stderr, trial.reason)
         changed.corrections += (before,)
-    if params is not None and params != trial.params:
-        changed._params, changed.log_density = params, None
+    if params is not None and moved:
+        changed = replace(changed, _params=params, log_density=None, feasible=True)
     if note is not None:
         changed.note = _storable(note)
     changed.reason = changed.reason and _storable(changed.reason[:_LONGEST_REASON])

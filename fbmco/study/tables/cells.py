@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import re
 from collections.abc import Iterable
 from contextlib import suppress
+from decimal import Decimal
 from typing import Any
 
 from fbmco._checks import hint
 from fbmco.errors import InvalidValue
 from fbmco.space import Categorical
+from fbmco.space.dimensions import EXACT_FLOATS
 from fbmco.study.tables.layout import folded, labels
 
 _BLANKS = {"", "-", "–", "—", "na", "n/a", "#n/a", "none", "null"}
 _PATTERNS = {
     decimal: re.compile(
-        rf"[+-]?(([1-9]\d{{0,2}}([{group} '’]\d{{3}})+|\d+)([{decimal}]\d*)?|[{decimal}]\d+)(e[+-]?\d+)?", re.ASCII
+        rf"[+-]?(([1-9]\d{{0,2}}([{group} '’]\d{{3}})+|\d+)([{decimal}]\d*)?|[{decimal}]\d+)(e[+-]?\d{{1,9}})?",
+        re.ASCII,
     )
     for decimal, group in (".,", ",.")
 }
@@ -26,11 +30,11 @@ def is_blank(cell: Any) -> bool:
     return cell is None or (isinstance(cell, str) and folded(cell) in _BLANKS)
 
 
-def _readings(text: str) -> dict[str, float]:
+def _readings(text: str) -> dict[str, Decimal]:
     """The number that the text is, for each decimal mark under which it is one."""
     text = folded(text).replace("\u2212", "-").removeprefix("'")
     return {
-        decimal: float(re.sub(rf"[^\de+\-{decimal}]", "", text).replace(",", "."))
+        decimal: Decimal(re.sub(rf"[^\de+\-{decimal}]", "", text).replace(",", "."))
         for decimal, pattern in _PATTERNS.items()
         if pattern.fullmatch(text)
     }
@@ -52,8 +56,21 @@ class NumberReader:
         self._given, self._marks, self._usual = decimal, {decimal} if decimal else marks, usual
 
     def __call__(self, cell: Any) -> float:
+        return float(self._exact(cell))
+
+    def whole(self, cell: Any) -> int | float:
+        """For an integer parameter: every digit, where the cell holds a whole number."""
+        number = self._exact(cell)
+        if not math.isfinite(float(number)) or number != number.to_integral_value():
+            return float(number)
+        rounded = "e" in cell.lower() if isinstance(cell, str) else not isinstance(cell, numbers.Integral)
+        if rounded and abs(number) > 2 * EXACT_FLOATS:
+            raise InvalidValue(f"{cell} may have lost its last digits. Write all of them, in a cell formatted as text.")
+        return int(number)
+
+    def _exact(self, cell: Any) -> Decimal:
         if isinstance(cell, numbers.Number) and not isinstance(cell, bool | complex):
-            return float(cell)  # type: ignore[arg-type]
+            return Decimal(int(cell) if isinstance(cell, numbers.Integral) else float(cell))  # type: ignore[arg-type]
         readings = _readings(cell) if isinstance(cell, str) else {}
         if self._given:
             readings = {mark: number for mark, number in readings.items() if mark == self._given}
@@ -69,7 +86,8 @@ class NumberReader:
         if not self._marks and self._usual in cell:
             return readings[self._usual]
         raise InvalidValue(
-            f"{cell!r} could be {readings['.']:g} or {readings[',']:g}. Say whether the decimal mark is '.' or ','."
+            f"{cell!r} could be {float(readings['.']):g} or {float(readings[',']):g}. "
+            "Say whether the decimal mark is '.' or ','."
         )
 
 

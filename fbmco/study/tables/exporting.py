@@ -14,6 +14,7 @@ from typing import Any
 from fbmco._manners import optional_import
 from fbmco.errors import FbmcoError, InvalidValue
 from fbmco.space import Categorical, Space
+from fbmco.space.space import fits_in_floats
 from fbmco.study.plain import describe
 from fbmco.study.study import Study
 from fbmco.study.tables import importing, layout
@@ -24,9 +25,9 @@ def to_dataframe(space: Space, trials: Sequence[Trial], study_name: str | None =
     pandas = optional_import("pandas", "tables")
     header, rows = _table(space, trials, study_name)
     frame = pandas.DataFrame(rows, columns=header, dtype=object)
-    # Choices keep their own types, as pandas would turn None into NaN and 1 into 1.0.
+    # Choices and long integers keep their own types, as pandas would turn None into NaN and 1 into 1.0.
     for column in header:
-        if not isinstance(space.dimensions.get(column), Categorical):
+        if column not in space.dimensions or fits_in_floats(space.dimensions[column]):
             numeric = column in space.dimensions or column in map(layout.headings(space).get, ("value", "stderr"))
             frame[column] = pandas.to_numeric(frame[column]) if numeric else frame[column].infer_objects()
     return frame if study_name else frame.iloc[:, :-1]
@@ -92,6 +93,8 @@ def _write_workbook(path: Path, rows: list[list[Any]]) -> None:
             sheet.column_dimensions[openpyxl.utils.get_column_letter(column)].width = max(len(heading) + 2, 12)
 
         def cell(value: Any) -> Any:
+            if isinstance(value, int) and abs(value) >= 10**15:  # a spreadsheet's numbers keep 15 digits
+                value = str(value)
             if not isinstance(value, str):
                 return value
             # The format's own escapes, for the characters that XML cannot hold.

@@ -15,7 +15,7 @@ from fbmco.errors import InvalidValue
 from fbmco.space import Categorical, Space
 from fbmco.study.edits import accepts
 from fbmco.study.plain import describe
-from fbmco.study.study import Study
+from fbmco.study.study import Study, locate
 from fbmco.study.tables import layout
 from fbmco.study.tables.cells import is_blank
 from fbmco.study.tables.rows import Row, RowReader
@@ -41,12 +41,14 @@ class ImportReport:
     known: int = 0  # results that the study already had
     blank: list[Any] = field(default_factory=list)  # skipped for having no result
     out_of_range: list[Any] = field(default_factory=list)  # imported all the same
+    infeasible: list[Any] = field(default_factory=list)  # learned from, but no answer
 
     def __str__(self) -> str:
         lines = [f"Completed {self.completed} pending trials and added {self.added}; {self.known} were already there."]
         for rows, what in (
             (self.blank, "Skipped for having no result"),
             (self.out_of_range, "Kept though out of range"),
+            (self.infeasible, "Kept, but no answer, for breaking a constraint"),
         ):
             if rows:
                 lines.append(
@@ -59,7 +61,7 @@ def import_table(study: Study, source: Any, options: Options) -> ImportReport:
     check_option("decimal", options.decimal, [None, ".", ","])
     study.refresh()
     plan = _Plan(study, source, options)
-    with study.locked():
+    with study.watching_for_no_effect(), study.locked():
         study.commit(plan.changes())
     return plan.report
 
@@ -105,6 +107,7 @@ class _Plan:
     def changes(self) -> list[Trial]:
         study, report, count = self.study, self.report, len(self.study.trials)
         changed: dict[int, Trial] = {}
+        labels: dict[int, Any] = {}
         # A trial answers for one row only, so that true replicates in a table are all kept.
         unclaimed: dict[object, list[Trial]] = defaultdict(list)
         for known in study.trials:
@@ -134,9 +137,12 @@ class _Plan:
             changed[trial.number] = ended(trial, row.outcome, params, row.note)
             if np.any(np.abs(study.space.encode([params]) - 0.5) > 0.5 + 1e-9):
                 report.out_of_range.append(label)
+            labels[trial.number] = label
         if self.faults:
             more = [f"... and {len(self.faults) - _FAULTS_SHOWN} more."] * (len(self.faults) > _FAULTS_SHOWN)
             raise InvalidValue("\n".join([f"{self.name}: nothing was imported.", *self.faults[:_FAULTS_SHOWN], *more]))
+        locate(study.space, list(changed.values()))
+        report.infeasible = [labels[number] for number, trial in changed.items() if not trial.feasible]
         return sorted(changed.values(), key=lambda trial: trial.number)
 
     def _match(

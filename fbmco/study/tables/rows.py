@@ -100,9 +100,10 @@ class RowReader:
     def _parameter(self, name: str, cell: Any) -> Any:
         if name in self._choices:
             return self._choices[name](cell, self._table.native)
-        dimension = self._space.dimensions[name]
-        number = dimension.number(cell if type(cell) is int else self._numbers[self._params[name]](cell))
-        return int(number) if isinstance(dimension, Integer) else number
+        dimension, reader = self._space.dimensions[name], self._numbers[self._params[name]]
+        value = reader.whole(cell) if isinstance(dimension, Integer) else reader(cell)
+        dimension.number(value)  # or refuse
+        return value
 
     def _error(self, cell: Any) -> float:
         if not 0 <= (number := self._numbers[self._fields["stderr"]](cell)) < math.inf:

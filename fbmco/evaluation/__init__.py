@@ -1,0 +1,37 @@
+"""Where evaluations run: in this process, in local workers, or on the user's executor."""
+
+from __future__ import annotations
+
+import math
+from concurrent.futures import Executor
+
+from fbmco._checks import check_count, check_kind, check_number
+from fbmco.errors import InvalidValue
+from fbmco.evaluation.calling import Evaluation, Objective
+from fbmco.evaluation.executors import ExecutorPool
+from fbmco.evaluation.local import LocalPool
+from fbmco.evaluation.pool import InProcess, Pool
+
+__all__ = ["Evaluation", "Objective", "Pool", "check_timeout", "make_pool"]
+
+
+def make_pool(objective: Objective, workers: int | None, executor: Executor | None, timeout: float | None) -> Pool:
+    if not callable(objective):
+        raise InvalidValue(f"The objective must be a function of params, but is {objective!r}.")
+    if workers is not None:
+        check_count("workers", workers)
+    seconds = check_timeout(timeout)
+    if executor is not None:
+        check_kind("executor", executor, Executor, "ThreadPoolExecutor() or Dask's client.get_executor()")
+        return ExecutorPool(objective, executor, workers, seconds)
+    if (workers or 1) > 1 or timeout is not None:
+        return LocalPool(objective, workers or 1, seconds)
+    return InProcess(objective)
+
+
+def check_timeout(timeout: float | None) -> float:
+    """The seconds that an evaluation may take, which may be infinite."""
+    if timeout is None or timeout == math.inf:
+        return math.inf
+    check_number("trial_timeout", timeout, low=1e-3)
+    return timeout

@@ -1,0 +1,60 @@
+"""What a run needs of a place to evaluate, and the simplest such place."""
+
+from __future__ import annotations
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+from fbmco.evaluation.calling import Evaluation, Objective, evaluate
+
+
+class Pool(ABC):
+    """Evaluates trials, which it knows by their numbers."""
+
+    @property
+    @abstractmethod
+    def busy(self) -> int:
+        """How many evaluations are still awaited."""
+
+    @abstractmethod
+    def has_room(self) -> bool: ...
+
+    @abstractmethod
+    def submit(self, number: int, argument: Any) -> None: ...
+
+    @abstractmethod
+    def collect(self, wait: float) -> Iterator[tuple[int, Evaluation]]:
+        """The evaluations that have ended or run out of time, after waiting up to `wait` seconds for one."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """End what is still running, as far as that can be done."""
+
+
+class InProcess(Pool):
+    """One evaluation at a time, in the caller's thread."""
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+        self._ended: dict[int, Evaluation] = {}
+
+    @property
+    def busy(self) -> int:
+        return len(self._ended)
+
+    def has_room(self) -> bool:
+        return not self._ended
+
+    def submit(self, number: int, argument: Any) -> None:
+        self._ended[number] = evaluate(self._objective, argument)
+
+    def collect(self, wait: float) -> Iterator[tuple[int, Evaluation]]:
+        if self._ended:
+            yield self._ended.popitem()
+        else:  # other processes hold the rest of the budget
+            time.sleep(wait)
+
+    def close(self) -> None:
+        self._ended.clear()

@@ -1,0 +1,107 @@
+"""The inside of a local worker: a plain Python process, in which whatever works in a script works."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+from dataclasses import dataclass, field
+from importlib.machinery import ModuleSpec
+from typing import IO, Any
+
+import psutil
+
+from fbmco.evaluation.calling import evaluate_remotely, remote_error
+from fbmco.evaluation.family import kill_families
+from fbmco.evaluation.shipping import unpack
+
+# It reads all that it is sent before any slow import, so that the parent is not kept waiting.
+BOOTSTRAP = """
+import io, pickle, sys
+from multiprocessing import connection
+channel = getattr(connection, "PipeConnection", connection.Connection)(int(sys.argv[1]))
+sys.path[:], sys.argv[:], parent = channel.recv()
+objective = io.BytesIO(channel.recv_bytes())
+from fbmco.evaluation.worker import serve
+serve(channel, pickle.loads(parent), objective)
+"""
+_own_mark: dict[int, str] = {}  # filled in a worker only
+
+
+@dataclass(frozen=True)
+class Parent:
+    """What a worker takes over from the process that starts it."""
+
+    mark: str
+    pid: int = field(default_factory=os.getpid)
+    start_method: str | None = field(default_factory=lambda: multiprocessing.get_start_method(allow_none=True))
+    script: str | None = field(default_factory=lambda: getattr(sys.modules["__main__"], "__file__", None))
+    module: str | None = field(
+        default_factory=lambda: getattr(getattr(sys.modules["__main__"], "__spec__", None), "name", None)
+    )
+
+
+def serve(channel: Any, parent: Parent, packed: IO[bytes]) -> None:
+    """Answer each argument with the time at which its evaluation starts, and then with the evaluation.
+
+    If the objective or an argument cannot be unpacked, the answer is a `RemoteError`. An empty message ends it.
+    """
+    _settle_in(channel, parent)
+    try:
+        with packed:
+            objective = unpack(packed)
+        while message := channel.recv_bytes():
+            argument = unpack(io.BytesIO(message))
+            channel.send(time.monotonic())
+            evaluation = evaluate_remotely(objective, argument)
+            _flush_output()
+            channel.send(evaluation)
+    except Exception as error:
+        try:
+            channel.send(remote_error(error))
+        except OSError:  # the parent is gone
+            kill_own_family()
+
+
+def kill_own_family() -> None:
+    """In a worker, kill all that it has started."""
+    kill_families(_own_mark)
+
+
+def _settle_in(channel: Any, parent: Parent) -> None:
+    _own_mark[os.getpid()] = parent.mark
+    if sys.platform == "win32":
+        # A console sends Ctrl-C to all, but the parent decides. A handler, unlike SIG_IGN, is not inherited.
+        signal.signal(signal.SIGINT, lambda *_: None)
+    else:
+        os.set_inheritable(channel.fileno(), False)
+    threading.Thread(target=_die_with, args=(parent.pid,), daemon=True).start()
+    # Processes that the objective starts then come up as they would in the parent.
+    if parent.start_method in multiprocessing.get_all_start_methods():
+        multiprocessing.set_start_method(parent.start_method, force=True)
+    main = sys.modules["__main__"]
+    if parent.script:
+        main.__file__ = parent.script
+    if parent.module:
+        main.__spec__ = ModuleSpec(parent.module, None)
+
+
+def _flush_output() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(AttributeError, OSError, ValueError):  # absent, broken or closed
+            stream.flush()
+
+
+def _die_with(parent: int) -> None:
+    """A parent that is killed outright cannot end its workers, so they watch for that."""
+    with contextlib.suppress(psutil.NoSuchProcess):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.2)
+    kill_own_family()
+    os._exit(1)
