@@ -1,0 +1,60 @@
+"""Optuna's trials and distributions in our terms, in which a choice is its position."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
+from optuna.trial import FrozenTrial, TrialState
+
+import fbmco as fb
+from fbmco._types import Params
+from fbmco.space.dimensions import Dimension
+
+Distributions = Mapping[str, BaseDistribution]
+
+
+@dataclass(frozen=True)
+class Record:
+    """A trial, with the parameters that had more than one possible value, in the order of their suggestion."""
+
+    number: int
+    state: TrialState
+    value: float | None
+    params: Params
+    distributions: Distributions
+
+    @classmethod
+    def of(cls, trial: FrozenTrial, current: Distributions) -> Record:
+        """Positions are among the `current` choices. A value that those lack gets the position -1."""
+        distributions = {name: d for name, d in trial.distributions.items() if not d.single()}
+        params = {name: to_ours(current.get(name, d), trial.params[name]) for name, d in distributions.items()}
+        value = trial.value if trial.state == TrialState.COMPLETE else None
+        return cls(trial.number, trial.state, value, params, distributions)
+
+    @property
+    def complete(self) -> bool:
+        return self.state == TrialState.COMPLETE
+
+
+def to_ours(distribution: BaseDistribution, value: Any) -> Any:
+    if not isinstance(distribution, CategoricalDistribution):
+        return value
+    try:
+        return int(distribution.to_internal_repr(value))
+    except ValueError:
+        return -1
+
+
+def to_optunas(distribution: BaseDistribution, value: Any) -> Any:
+    return distribution.choices[value] if isinstance(distribution, CategoricalDistribution) else value
+
+
+def dimension_of(distribution: BaseDistribution, when: dict[str, Any] | None = None) -> Dimension:
+    if isinstance(distribution, CategoricalDistribution):
+        return fb.Categorical(range(len(distribution.choices)), when=when)
+    assert isinstance(distribution, FloatDistribution | IntDistribution)
+    kind: Any = fb.Real if isinstance(distribution, FloatDistribution) else fb.Integer
+    return kind(distribution.low, distribution.high, log=distribution.log, step=distribution.step, when=when)

@@ -1,0 +1,142 @@
+"""The sampler: it plans a whole trial at the first suggestion, and then answers one suggestion at a time."""
+
+from __future__ import annotations
+
+import contextlib
+import secrets
+import threading
+import zlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import optuna
+from optuna.distributions import BaseDistribution
+from optuna.trial import FrozenTrial, TrialState
+
+import fbmco as fb
+from fbmco._types import Memory, Params
+from fbmco.errors import InvalidValue
+from fbmco.loop.settings import Settings
+from fbmco.optuna.mirror import Mirror, Plan
+from fbmco.optuna.paths import Paths, since_last_addition
+from fbmco.optuna.records import Distributions, Record, dimension_of, to_optunas, to_ours
+from fbmco.optuna.structure import infer_space
+from fbmco.space import sample
+from fbmco.space.sampling import is_new, keys, sample_new
+
+
+@dataclass
+class _Notes:
+    """What the sampler remembers of a study. Losing it costs a little time, and nothing else."""
+
+    study: tuple[Any, ...]
+    memory: Memory = field(default_factory=dict)
+    plans: dict[int, Plan] = field(default_factory=dict)
+    asked: dict[int, set[str]] = field(default_factory=dict)  # the parameters that each trial took from us or its queue
+    paths: dict[int, Paths] = field(default_factory=dict)  # for the trials that are running
+
+
+class Sampler(optuna.samplers.BaseSampler):
+    """Proposes Optuna's trials with fbmco's default strategy.
+
+    Failed trials steer the search away, running ones spread it out, and a pruned one counts as
+    worse than most finished ones. A parameter that appears only for some values of a discrete
+    one is modelled as conditional on it.
+    """
+
+    def __init__(self, seed: int | None = None, *, noisy: bool | None = None) -> None:
+        self._settings = Settings(secrets.randbits(32) if seed is None else seed, noisy)
+        self._notes = _Notes(())
+        self._lock = threading.Lock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+    def infer_relative_search_space(self, study: optuna.Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
+        """None, so that we see each suggestion as it is made, with its real range and the values before it."""
+        self._raise_error_if_multi_objective(study)
+        return {}
+
+    def sample_relative(
+        self, study: optuna.Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
+    ) -> dict[str, Any]:
+        """For a wrapper that brings a search space of its own."""
+        so_far = optuna.create_trial(state=TrialState.RUNNING, system_attrs=trial.system_attrs)
+        so_far.number = trial.number
+        for name, distribution in search_space.items():
+            so_far.params[name] = self.sample_independent(study, so_far, name, distribution)
+            so_far.distributions[name] = distribution
+        return so_far.params
+
+    def sample_independent(
+        self, study: optuna.Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
+    ) -> Any:
+        """The planned value. A new parameter is drawn at random, as is one whose value would make a repeat."""
+        self._raise_error_if_multi_objective(study)
+        with self._lock:
+            if self._notes.study[:1] != (study.study_name,) or trial.number not in self._notes.paths:
+                self._plan(study, trial, {param_name: param_distribution})
+            notes = self._notes
+            notes.asked[trial.number].add(param_name)
+            plan, paths = notes.plans[trial.number], notes.paths[trial.number]
+        spent = [] if plan.may_repeat else paths.after(Record.of(trial, {}).params).spent_values(param_name)
+        rng = np.random.default_rng([self._settings.seed, trial.number, zlib.crc32(param_name.encode())])
+        return to_optunas(param_distribution, _choose(param_distribution, plan.params.get(param_name), spent, rng))
+
+    def after_trial(self, study: optuna.Study, trial: FrozenTrial, state: TrialState, values: Any) -> None:
+        with self._lock:
+            self._notes.paths.pop(trial.number, None)
+
+    def _plan(self, study: optuna.Study, trial: FrozenTrial, asking: Distributions) -> None:
+        # Through the class, as HyperbandPruner hands over a study whose own method shows only one bracket.
+        trials = optuna.Study.get_trials(study, deepcopy=False)
+        identity = (study.study_name, study.direction, [first.datetime_start for first in trials[:1]])
+        if self._notes.study != identity:
+            self._notes = _Notes(identity)
+        notes = self._notes
+        others = [each for each in trials if each.number != trial.number and each.state != TrialState.WAITING]
+        latest = {name: d for each in (*others, trial) for name, d in each.distributions.items() if not d.single()}
+        latest.update(asking)
+        records = [Record.of(each, latest) for each in others]
+        fixed = self._held_by_others(records) | _enqueued(trial, latest) | Record.of(trial, latest).params
+
+        plan, paths = Plan(), Paths(records, ())
+        if space := infer_space(latest, records):
+            direction: Any = study.direction.name.lower()
+            mirror = Mirror(space, direction, records, notes.plans, trial.number)
+            plan, notes.memory = mirror.propose(self._settings, fixed, notes.memory)
+            paths = Paths(since_last_addition(records, space), mirror.cut_short)
+        notes.plans[trial.number] = plan
+        notes.asked[trial.number] = set(trial.system_attrs.get("fixed_params", {}))
+        notes.paths[trial.number] = paths.holding(fixed)
+
+    def _held_by_others(self, records: list[Record]) -> Params:
+        """Values that our last trial got from elsewhere, as from `PartialFixedSampler`, and the next will too."""
+        for record in reversed(records):
+            if record.number in self._notes.asked and record.state != TrialState.RUNNING:
+                return {n: value for n, value in record.params.items() if n not in self._notes.asked[record.number]}
+        return {}
+
+
+def _enqueued(trial: FrozenTrial, distributions: Distributions) -> Params:
+    given = trial.system_attrs.get("fixed_params", {})
+    return {name: to_ours(distributions[name], value) for name, value in given.items() if name in distributions}
+
+
+def _choose(distribution: BaseDistribution, planned: Any, spent: list[Any], rng: np.random.Generator) -> Any:
+    """The possible value nearest to the planned one, unless that is spent and another is not."""
+    axis = fb.Space({"value": dimension_of(distribution)})
+    taken: set[bytes] = set()
+    with contextlib.suppress(InvalidValue):
+        taken.update(keys(axis.encode({"value": value} for value in spent)))
+    point = sample(axis, 1, rng)
+    with contextlib.suppress(InvalidValue):  # there is no plan, or it was for a parameter of another kind
+        point = axis.snap(axis.encode([{"value": planned}]))
+    if not is_new(point, taken)[0]:
+        with contextlib.suppress(fb.SpaceExhausted):
+            point = sample_new(axis, 1, taken, rng)
+    return axis.decode(point)[0]["value"]

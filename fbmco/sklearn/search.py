@@ -1,0 +1,139 @@
+"""The search. Of scikit-learn it uses public names, and `_run_search`, the hook that it documents for subclasses."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from joblib import effective_n_jobs
+from sklearn.model_selection import RandomizedSearchCV
+from sklearn.utils import check_random_state
+
+import fbmco as fb
+from fbmco._types import Params
+from fbmco.sklearn.translation import translate
+
+Results = dict[str, Any]  # as `cv_results_`
+
+
+class BOSearchCV(RandomizedSearchCV):  # type: ignore[misc]
+    """Search for the parameters with the best cross-validated score, in `n_iter` candidates.
+
+    `space` is a `fbmco.Space` or a dict of fbmco's parameters, lists and distributions; or a list of such
+    dicts, which are alternatives. With several metrics, `refit` names the one to optimise, or else it is
+    the first. The other arguments and the attributes are those of `RandomizedSearchCV`.
+    """
+
+    def __init__(
+        self,
+        estimator: Any,
+        space: Any,
+        *,
+        n_iter: int = 30,
+        scoring: Any = None,
+        n_jobs: int | None = None,
+        refit: Any = True,
+        cv: Any = None,
+        verbose: int = 0,
+        pre_dispatch: int | str = "2*n_jobs",
+        random_state: Any = None,
+        error_score: Any = np.nan,
+        return_train_score: bool = False,
+    ) -> None:
+        super().__init__(
+            estimator,
+            space,
+            n_iter=n_iter,
+            scoring=scoring,
+            n_jobs=n_jobs,
+            refit=refit,
+            cv=cv,
+            verbose=verbose,
+            pre_dispatch=pre_dispatch,
+            random_state=random_state,
+            error_score=error_score,
+            return_train_score=return_train_score,
+        )
+        self.space = space
+        del self.param_distributions  # `set_params` would not keep it up to date
+
+    def _run_search(self, evaluate_candidates: Callable[..., Results], *, callback_ctx: Any = None) -> None:
+        batch = math.ceil(effective_n_jobs(self.n_jobs) / self.n_splits_)
+        # A number of folds or a list of splits is the same at every call, but a splitter may shuffle.
+        splits = _SameSplits(self.cv) if hasattr(self.cv, "split") else None
+        with self._task(callback_ctx, "search", math.ceil(self.n_iter / batch) + 1, in_order=True) as search:
+
+            def evaluate(candidates: list[Params]) -> Results:
+                with self._task(search, "iteration", len(candidates) * self.n_splits_, in_order=False) as iteration:
+                    context = {} if iteration is None else {"callback_ctx": iteration}
+                    return evaluate_candidates(candidates, splits, **context)
+
+            self._optimise(evaluate, batch)
+
+    def _optimise(self, evaluate: Callable[[list[Params]], Results], batch: int) -> None:
+        random_state = check_random_state(self.random_state)
+        seed = int(random_state.randint(2**31))
+        space, settings_of = translate(self.space, random_state)
+        loop = fb.BOLoop(space, direction="maximize", seed=seed, noisy=False, budget=self.n_iter)
+        results: Results = {}
+        unrecorded: list[Params] = []
+        while (left := self.n_iter - len(loop.trials)) > 0:
+            try:
+                asked = loop.ask_batch(min(batch, left))
+            except fb.SpaceExhausted:
+                break
+            candidates = [settings_of(trial.params) for trial in asked]
+            try:
+                results = evaluate(candidates)
+                scores = self._scores(results)[-len(asked) :]
+            except ValueError as error:
+                if "fits failed" not in str(error):
+                    raise
+                unrecorded += candidates
+                scores = [None] * len(asked)
+            for trial, score in zip(asked, scores, strict=True):
+                loop.tell(trial, score)
+        if unrecorded:
+            # scikit-learn records nothing of a call in which every fit fails, so one that works has to go along.
+            escort = [results["params"][np.argmin(np.isnan(self._scores(results)))]] if results else []
+            results = evaluate(unrecorded + escort)
+            if escort:
+                _drop_last_row(results)
+
+    def _scores(self, results: Results) -> Any:
+        named = f"mean_test_{self.refit}"
+        return results[named if named in results else next(key for key in results if key.startswith("mean_test_"))]
+
+    @contextmanager
+    def _task(self, parent: Any, name: str, subtasks: int, in_order: bool) -> Iterator[Any]:
+        """A part of the fit as callbacks see it. Before scikit-learn 1.9 there are none, and no `parent`."""
+        if parent is None:
+            yield None
+            return
+        task = parent.subcontext(task_name=name, max_subtasks=subtasks, sequential_subtasks=in_order)
+        task.call_on_fit_task_begin(estimator=self)
+        try:
+            yield task
+        finally:
+            task.call_on_fit_task_end(estimator=self)
+
+
+class _SameSplits:
+    """The first splits of a splitter, at every call, so that scores compare."""
+
+    def __init__(self, splitter: Any) -> None:
+        self._splitter = splitter
+        self._splits: list[Any] = []
+
+    def split(self, *data: Any, **options: Any) -> list[Any]:
+        self._splits = self._splits or list(self._splitter.split(*data, **options))
+        return self._splits
+
+
+def _drop_last_row(results: Results) -> None:
+    """In place, as this dict becomes `cv_results_`."""
+    for key, column in results.items():
+        results[key] = column[:-1] - (column[:-1] > column[-1]) if key.startswith("rank_") else column[:-1]
