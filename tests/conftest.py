@@ -1,12 +1,50 @@
-import numpy as np
-import pytest
+import os
+import subprocess
+import sys
+from pathlib import Path
 
-from fbmco._manners import own_numerics
+# The suite runs in several processes, whose libraries' own threads would only fight over the cores.
+for pool in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(pool, "1")
+
+import numpy as np  # noqa: E402
+import pytest  # noqa: E402
+
+from fbmco._manners import own_numerics  # noqa: E402
+
+# A suite that is started in the background, or under nohup, passes on ignored signals to its children.
+PREAMBLE = f"""
+import os, signal, sys, time
+signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
+sys.path.insert(0, {str(Path(__file__).parents[1])!r})
+import fbmco as fb
+from tests.problems import SQUARE, bowl
+"""
 
 
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def python(tmp_path, monkeypatch):
+    """Starts a script in a temporary folder, which is also the test's."""
+    monkeypatch.chdir(tmp_path)
+    started = []
+
+    def start(code, **options):
+        script = tmp_path / f"script_{len(started)}.py"
+        script.write_text(PREAMBLE + code)
+        command = [sys.executable, "-u", script]
+        started.append(subprocess.Popen(command, stdout=subprocess.PIPE, text=True, start_new_session=True, **options))
+        return started[-1]
+
+    yield start
+    for process in started:
+        with process:
+            process.kill()
 
 
 @pytest.fixture(autouse=True)

@@ -8,12 +8,12 @@ import tracemalloc
 import numpy as np
 import torch
 from gpytorch.kernels import MaternKernel
-from problems import SQUARE, bowl, params_of
 
 import fbmco as fb
 from fbmco.acquisition import MaxValueEntropySearch, MultiStart
 from fbmco.strategies import BayesianOptimization
 from fbmco.surrogates import GP, Posterior
+from tests.problems import SQUARE, bowl, params_of
 
 
 def run_python(code):
@@ -40,7 +40,8 @@ def state():
     return (
         random.getstate(), np.random.get_state()[1].tolist(), np.random.get_state()[2], np.geterr(),
         torch.get_rng_state().tolist(), torch.get_default_dtype(), torch.get_num_threads(), pools.info(),
-        list(warnings.filters), list(logging.root.handlers), logging.root.level, dict(os.environ),
+        list(warnings.filters), list(logging.root.handlers), logging.root.level,
+        {name: value for name, value in os.environ.items() if not name.startswith("KMP_")},
     )
 
 before = state()
@@ -55,6 +56,16 @@ def objective(x):
 for strategy in ("auto", "forest", BayesianOptimization(acquisition=MaxValueEntropySearch())):
     assert all(t.state == "done" for t in fb.minimize(objective, [(0, 1)], 7, strategy=strategy).trials)
 assert state() == before
+""")
+
+
+def test_what_a_library_sets_for_itself_stays_set():
+    run_python("""
+import os
+for name in ("KMP_DUPLICATE_LIB_OK", "KMP_INIT_AT_FORK"):
+    os.environ.pop(name, None)
+import fbmco.sklearn
+assert {"KMP_DUPLICATE_LIB_OK", "KMP_INIT_AT_FORK"} <= os.environ.keys()
 """)
 
 

@@ -5,7 +5,6 @@ import gpytorch
 import numpy as np
 import pytest
 import torch
-from problems import MIXED, bowl, data_of, mixed, noisy
 from scipy import optimize
 from scipy.spatial.distance import pdist
 
@@ -15,6 +14,7 @@ from fbmco.surrogates import GP, Forest, GPPosterior, Reinterpolated, Warp, feat
 from fbmco.surrogates.choice import choose_surrogate
 from fbmco.surrogates.likelihood import Likelihood
 from fbmco.surrogates.rivals import Rivals
+from tests.problems import MIXED, bowl, data_of, mixed, noisy
 
 
 def users_kernel():

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -6,6 +8,7 @@ from sklearn.base import clone
 from sklearn.exceptions import FitFailedWarning
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import GroupKFold, KFold, RandomizedSearchCV, cross_val_score
+from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
 from sklearn.svm import SVC
@@ -103,3 +106,96 @@ def test_failed_fits_get_the_error_score(seed):
         )
     with pytest.raises(ValueError, match="fits failed"):
         search.set_params(error_score=np.nan, space={"alpha": [-1, -2]}).fit(*DIABETES)
+
+
+def tried(estimator, space, count=8, **options):
+    search = BOSearchCV(estimator, space, n_iter=count, cv=2, **{"random_state": 0} | options)
+    return clone(search).fit(WINE[0][::3], WINE[1][::3]).cv_results_["params"]
+
+
+@pytest.mark.parametrize(
+    ("choices", "wanted", "active"),
+    [
+        ([True, False], True, {True}),
+        ([3, 1, 2], 1, {1}),
+        ([3, 1, 2], [2.0, 3], {2, 3}),
+        (np.array([5, 0, 1]), 0, {0}),
+        (stats.rv_discrete(values=([1, 2, 7], [0.3, 0.3, 0.4])), 2, {2}),
+    ],
+)
+def test_a_condition_goes_by_value(choices, wanted, active):
+    parent = "shrinking" if wanted is True else "degree"
+    candidates = tried(SVC(), {parent: choices, "C": fb.Real(0.1, 1, when={parent: wanted})})
+    assert {params[parent] for params in candidates if "C" in params} == active
+    assert all("C" in params for params in candidates if params[parent] in active)
+
+
+@pytest.mark.parametrize("kind", [list, fb.Categorical])
+def test_a_condition_can_name_an_estimator_even_after_clone(kind):
+    models = [SVC(kernel="linear", max_iter=9), SVC(), KNeighborsClassifier()]
+    space = {"m": kind(models), "m__C": fb.Real(0.1, 1, when={"m": models[1]})}
+    with warnings.catch_warnings(action="ignore"):
+        candidates = tried(Pipeline([("m", SVC())]), space)
+    assert {(repr(params["m"]), "m__C" in params) for params in candidates} == {
+        (repr(model), model is models[1]) for model in models
+    }
+    with pytest.raises(ValueError, match="not a choice"):
+        tried(Pipeline([("m", SVC())]), space | {"m__C": fb.Real(0.1, 1, when={"m": SVC(C=2)})})
+
+
+@pytest.mark.parametrize(
+    ("given", "values"),
+    [
+        (stats.rv_discrete(values=([0.1, 0.5, 2.5], [0.5, 0.4999, 0.0001])), [0.1, 0.5, 2.5]),
+        (stats.rv_discrete(values=([1, 2, 9], [0.5, 0, 0.5]))(loc=2), [3, 11]),
+        (stats.binom(2, 0.5, loc=1), [1, 2, 3]),
+        ([2, 1, 2], [1, 2]),
+    ],
+)
+def test_discrete_values_are_each_tried_once(given, values):
+    assert sorted(params["C"] for params in tried(SVC(), {"C": given})) == values
+
+
+def test_an_object_with_only_rvs_is_searched():
+    class Powers:
+        def rvs(self, random_state):
+            return 10 ** random_state.uniform(-2, 2)
+
+    class Weights:
+        def rvs(self, random_state):
+            return {0: int(random_state.randint(1, 4))}
+
+    space = {"C": Powers(), "class_weight": Weights()}
+    candidates = tried(SVC(), space)
+    assert candidates == tried(SVC(), space)
+    assert len({params["C"] for params in candidates}) > 4
+    assert all(0.01 < params["C"] < 100 and params["class_weight"][0] in (1, 2, 3) for params in candidates)
+
+
+def test_without_a_random_state_numpys_global_seed_counts():
+    def after_seeding(seed):
+        np.random.seed(seed)  # noqa: NPY002
+        return tried(SVC(), {"C": stats.uniform(1, 2)}, 2, random_state=None)
+
+    assert after_seeding(0) == after_seeding(0) != after_seeding(1)
+
+
+def test_callbacks_see_every_fit():
+    callback = pytest.importorskip("sklearn.callback")
+    scores = []
+    for kind in (BOSearchCV, RandomizedSearchCV):
+        monitor = callback.ScoringMonitor(scoring="r2")
+        kind(Ridge(), {"alpha": stats.uniform(1, 2)}, n_iter=4, cv=2).set_callbacks(monitor).fit(*DIABETES)
+        scores.append([row for row in monitor.get_logs().data if row["task_name"] == "candidate-split-evaluation"])
+    assert len(scores[0]) == len(scores[1]) == 8
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_ranks_are_right_after_failed_fits():
+    results = BOSearchCV(Ridge(), {"alpha": [-1, 0.1, 1, 10]}, cv=2, random_state=0).fit(*DIABETES).cv_results_
+    assert dict(zip(results["param_alpha"], results["rank_test_score"], strict=True)) == {0.1: 1, 1: 2, 10: 3, -1: 4}
+
+
+def test_splits_may_come_from_a_generator():
+    search = BOSearchCV(Ridge(), {"alpha": [0.1, 1]}, cv=KFold(2).split(DIABETES[0])).fit(*DIABETES)
+    assert search.best_params_ == {"alpha": 0.1}

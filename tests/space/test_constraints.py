@@ -2,13 +2,13 @@ import itertools
 
 import numpy as np
 import pytest
-from problems import SQUARE, bowl, params_of
 from scipy import stats
 
 import fbmco as fb
 from fbmco.errors import InfeasibleSpace
 from fbmco.space import sample
 from fbmco.strategies.presets import PRESETS
+from tests.problems import SQUARE, bowl, params_of
 
 NAMES = [f"p{i}" for i in range(10)]
 

@@ -4,7 +4,6 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
-from problems import MIXED, SQUARE, bowl, mixed, params_of
 
 import fbmco as fb
 from fbmco.acquisition import KnowledgeGradient
@@ -14,6 +13,7 @@ from fbmco.strategies import BayesianOptimization, FitBasedSampling, ImmediateSa
 from fbmco.strategies.presets import PRESETS
 from fbmco.study import database
 from fbmco.surrogates import GP, Reinterpolated
+from tests.problems import MIXED, SQUARE, bowl, mixed, params_of
 
 
 @pytest.fixture
@@ -34,7 +34,7 @@ def test_reopening_before_every_trial_gives_the_trials_of_a_run_in_memory(strate
 
 
 def test_format_1_opens_whole_and_goes_on(path):
-    shutil.copy(Path(__file__).parent / "data" / "format-1.db", path)
+    shutil.copy(Path(__file__).parents[1] / "data" / "format-1.db", path)
     loop = fb.BOLoop.open(path)
     assert (loop.direction, loop.seed, loop.strategy) == ("maximize", 7, ImmediateSampling(beta=Geometric(2.0)))
     assert loop.space.dimensions["shape"].choices == (None, True, 1, "1", (1, 2))

@@ -5,7 +5,6 @@ import math
 import numpy as np
 import pytest
 import torch
-from problems import SQUARE, bowl, params_of
 from scipy.spatial.distance import pdist
 
 import fbmco as fb
@@ -13,6 +12,7 @@ from fbmco.errors import BrokenObjective, NoResult
 from fbmco.strategies import BayesianOptimization
 from fbmco.strategies.presets import PRESETS
 from fbmco.surrogates import GP, Forest, GPPosterior
+from tests.problems import SQUARE, bowl, params_of
 
 
 def crash(*_):
@@ -53,7 +53,16 @@ def test_a_broken_objective_stops_early_with_its_traceback(objective, calls):
         loop.run(objective, 50)
     assert caught.value.__cause__.__traceback__ is not None
     assert len(loop.trials) == len(caught.value.trials) == calls
-    assert loop.run(bowl, 25).value < 0.05
+    result = loop.run(bowl, 10)
+    assert [trial.state for trial in result.trials] == ["excluded"] * calls + ["done"] * 10
+    assert [trial.origin for trial in result.trials[calls:]].count("design") == 5
+
+
+def test_an_objective_without_a_return_stops_early():
+    loop = fb.BOLoop(SQUARE)
+    with pytest.raises(BrokenObjective, match="lack a return"):
+        loop.run(lambda params: None, 50)
+    assert (len(loop.trials), loop.run(bowl, 3).nfev) == (8, 3)
 
 
 @pytest.mark.parametrize("strategy", PRESETS)

@@ -4,11 +4,11 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from problems import MIXED, SQUARE, bowl, mixed, noisy, params_of
 from scipy.spatial.distance import pdist
 
 import fbmco as fb
 from fbmco.strategies.presets import PRESETS
+from tests.problems import MIXED, SQUARE, bowl, mixed, noisy, params_of
 
 
 @pytest.mark.parametrize("strategy", PRESETS)

@@ -3,7 +3,6 @@ import pytest
 import torch
 from botorch import acquisition as theirs
 from botorch.acquisition.analytic import LogProbabilityOfImprovement
-from problems import MIXED, SQUARE, bowl, data_of, mixed, noisy, params_of
 from scipy import integrate, stats
 
 import fbmco as fb
@@ -12,6 +11,7 @@ from fbmco.acquisition.scores import log_expected_improvement
 from fbmco.space import sample
 from fbmco.strategies import BayesianOptimization
 from fbmco.surrogates import GP, Forest, Reinterpolated
+from tests.problems import MIXED, SQUARE, bowl, data_of, mixed, noisy, params_of
 
 CLOSED_FORM = [
     ours.PosteriorMean(),

@@ -6,11 +6,11 @@ import sys
 from pathlib import Path
 
 import pytest
-from problems import params_of
 
 import fbmco as fb
 from fbmco.cli.main import main
 from fbmco.study import read_space
+from tests.problems import params_of
 
 SPACE = """
 [x]

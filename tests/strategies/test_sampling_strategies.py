@@ -2,7 +2,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from problems import MIXED, SQUARE, bowl, mixed, noisy, params_of
 
 import fbmco as fb
 from fbmco.acquisition import AugmentedExpectedImprovement, ExpectedImprovement, LowerConfidenceBound
@@ -13,6 +12,7 @@ from fbmco.strategies.generations import Generations
 from fbmco.strategies.immediate import _Training
 from fbmco.surrogates import GP, Forest, Surrogate
 from fbmco.surrogates.rivals import Rivals
+from tests.problems import MIXED, SQUARE, bowl, mixed, noisy, params_of
 
 PRESETS = ["immediate", "cross-entropy", "fit-based"]
 LITERAL = {"least_ess": 0, "smoothing": 0, "regularization": 0}

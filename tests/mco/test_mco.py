@@ -4,7 +4,6 @@ import itertools
 
 import numpy as np
 import pytest
-from problems import MIXED, SQUARE, bowl, data_of, noisy
 from scipy import integrate, stats
 
 import fbmco as fb
@@ -28,6 +27,7 @@ from fbmco.mco.weights import clipped, effective_size, normalized
 from fbmco.space import sample
 from fbmco.space.sampling import _grid, keys
 from fbmco.surrogates import GP
+from tests.problems import MIXED, SQUARE, bowl, data_of, noisy
 
 PLANE = Chart(fb.Space(SQUARE))
 LINE = Chart(fb.Space([(0, 1)]))

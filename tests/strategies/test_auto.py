@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-from problems import SQUARE, bowl, data_of, noisy
 
 import fbmco as fb
 from fbmco.strategies.auto import _has_settled
 from fbmco.strategies.local import Neighbourhood
 from fbmco.surrogates import GP, Data
 from fbmco.surrogates.rivals import MOST_VALUES, Rivals
+from tests.problems import SQUARE, bowl, data_of, noisy
 
 
 def ridge(params):
@@ -116,3 +116,15 @@ def test_a_failing_local_model_falls_back(monkeypatch):
     with pytest.warns(fb.FallbackWarning):
         result = fb.minimize(ridge, SQUARE, 20, seed=0, noisy=False)
     assert "local, forest fallback" in {trial.origin for trial in result.trials}
+
+
+@pytest.mark.parametrize(("best", "seed"), [(0.006, 0), (0.006, 1), (0.997, 2)])
+def test_an_optimum_just_inside_a_bound_is_reached(best, seed):
+    assert fb.minimize(lambda x: abs(x[0] - best), [(0, 1)], 30, seed=seed).value < 1e-4
+
+
+def test_the_reach_grows_quickly_out_of_a_cluster():
+    loop = fb.BOLoop([(0, 1)], seed=0, noisy=False)
+    for x in (0.9, 0.7, 0.5, 0.3, 0, 1e-5, 2e-5, 3e-5):
+        loop.tell([x], abs(x - 0.1))
+    assert loop.run(lambda x: abs(x[0] - 0.1), 18).value < 0.05

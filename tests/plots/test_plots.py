@@ -3,11 +3,11 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
-from problems import MIXED, SQUARE, bowl, mixed
 
 import fbmco as fb
 from fbmco import plots
 from fbmco.cli.main import main
+from tests.problems import MIXED, SQUARE, bowl, mixed
 
 
 @pytest.fixture(scope="module")

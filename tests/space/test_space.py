@@ -3,12 +3,12 @@ import pickle
 
 import numpy as np
 import pytest
-from problems import MIXED
 from scipy import stats
 from scipy.spatial.distance import pdist
 
 import fbmco as fb
 from fbmco.space import LatinHypercube, RandomDesign, Sobol, sample
+from tests.problems import MIXED
 
 
 @pytest.mark.parametrize(

@@ -4,10 +4,10 @@ import random
 import openpyxl
 import pandas as pd
 import pytest
-from problems import MIXED, mixed, params_of
 
 import fbmco as fb
 from fbmco.study.tables import sources
+from tests.problems import MIXED, mixed, params_of
 
 LAB = {"heat": fb.Real(20, 2000), "runs": fb.Integer(1, 9), "flour": fb.Categorical(["épeautre", "пшеница", "rye"])}
 CLEAN = "heat,runs,flour,value\n180.5,2,épeautre,-0.25\n1200,3,rye,7\n"
