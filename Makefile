@@ -1,19 +1,40 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := -m pip install --quiet --disable-pip-version-check
+PYTEST := -m pytest --numprocesses 2 --dist worksteal
+FEATURES := dask,optuna,plots,tables
 
-.PHONY: demo test
+# The tests start many processes, and each would otherwise compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
 
-demo: .venv/installed
+.PHONY: demo test test-lowest
+
+demo: .venv/for-demo
 	$(BIN)/fbmco demo
 
-test: .venv/installed
+test: .venv/for-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/python $(PYTEST)
 
-.venv/installed: pyproject.toml constraints.txt
+# Old libraries use parts of their own dependencies that those have since deprecated.
+test-lowest: .venv-lowest/for-tests
+	.venv-lowest/bin/python $(PYTEST) -W ignore::DeprecationWarning
+
+.venv/for-demo: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[all]"
+	$(BIN)/python $(INSTALL) --constraint constraints.txt --editable .
+	touch $@
+
+.venv/for-tests: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python $(INSTALL) --constraint constraints.txt --editable ".[$(FEATURES),dev]"
+	touch $@
+
+.venv-lowest/for-tests: pyproject.toml constraints.txt .ci/lowest.py
+	$(PYTHON) -m venv .venv-lowest
+	$(PYTHON) .ci/lowest.py > .venv-lowest/constraints.txt
+	.venv-lowest/bin/python $(INSTALL) --constraint .venv-lowest/constraints.txt --editable ".[$(FEATURES),test]"
 	touch $@

@@ -7,9 +7,11 @@ import itertools
 import multiprocessing
 import os
 import random
+import shutil
 import sqlite3
 import tempfile
 import time
+from collections import Counter
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -17,6 +19,7 @@ import numpy as np
 
 import fbmco as fb
 from benchmarks import harness
+from fbmco.study.database import is_vacant
 from fbmco.study.trial import TOLD, Outcome, ended
 
 SPACE = [(0.0, 1.0)] * 5
@@ -33,37 +36,81 @@ def write_for_ever(path: Path, receipts: Path) -> None:
 
 
 def kills(options: argparse.Namespace) -> None:
-    context, count = multiprocessing.get_context("fork"), options.runs or 200
+    """Each study begins with kills during its creation. The rest fall on four writers that share it."""
+    count, totals = options.runs or 2000, Counter[str]()
     fb.BOLoop(SPACE).ask()  # so that the forks find everything imported
-    with tempfile.TemporaryDirectory(dir=options.out) as folder:
-        path, receipts, in_writes = Path(folder, "study.db"), Path(folder, "receipts"), 0
+    while totals["Kills"] < count:
+        with tempfile.TemporaryDirectory(dir=options.out) as folder:
+            path, receipts = Path(folder, "study.db"), Path(folder, "receipts")
+            receipts.touch()
+            totals += _kill_creators(path, receipts, min(10, count - totals["Kills"]))
+            totals += _kill_writers(path, receipts, min(20, count - totals["Kills"]))
+            totals += _audit(path, receipts)
+    header = ["Kills", "During a creation", "During another write", "Acknowledged results", "Lost", "Damaged files"]
+    harness.write_table(options.out / "kills.md", header, [[f"{totals[column]:,}" for column in header]])
 
-        def start() -> multiprocessing.process.BaseProcess:
-            process = context.Process(target=write_for_ever, args=(path, receipts), daemon=True)
-            process.start()
-            return process
 
-        writers = [start() for _ in range(4)]
-        for _ in range(count):
-            time.sleep(random.uniform(0.05, 0.15))
-            assert all(writer.is_alive() for writer in writers), "a writer failed by itself"
-            victim = writers.pop(random.randrange(4))
-            victim.kill()
-            victim.join()
-            in_writes += Path(f"{path}-journal").exists()
-            fb.BOLoop.open(path)
-            writers.append(start())
-        for writer in writers:
-            writer.kill()
-            writer.join()
-        trials, acknowledged = fb.BOLoop.open(path).trials, [line.split() for line in receipts.read_text().splitlines()]
-        lost = sum(
-            int(number) >= len(trials) or trials[int(number)].value != float(value) for number, value in acknowledged
-        )
-        with closing(sqlite3.connect(path)) as connection:
-            (integrity,) = connection.execute("PRAGMA integrity_check").fetchone()
-    header = ["Kills", "With a write under way", "Acknowledged results", "Lost", "Integrity check"]
-    harness.write_table(options.out / "kills.md", header, [[count, in_writes, len(acknowledged), lost, integrity]])
+def _start_writer(path: Path, receipts: Path) -> multiprocessing.process.BaseProcess:
+    process = multiprocessing.get_context("fork").Process(target=write_for_ever, args=(path, receipts), daemon=True)
+    process.start()
+    return process
+
+
+def _kill(writer: multiprocessing.process.BaseProcess) -> None:
+    assert writer.is_alive(), "a writer failed by itself"
+    writer.kill()
+    writer.join()
+
+
+def _kill_creators(path: Path, receipts: Path, most: int) -> Counter[str]:
+    """Kill writers soon after their journal appears, until one has lived to create the study."""
+    counts, journal = Counter[str](), Path(f"{path}-journal")
+    while counts["Kills"] < most:
+        left_behind = _stamp(journal)
+        writer = _start_writer(path, receipts)
+        while writer.is_alive() and _stamp(journal) in (None, left_behind):
+            pass
+        time.sleep(random.uniform(0, 0.004))
+        _kill(writer)
+        counts["Kills"] += 1
+        # A copy is examined, as opening the file would mend it for the next writer.
+        with tempfile.TemporaryDirectory(dir=path.parent) as copies:
+            for file in filter(Path.exists, (path, journal)):
+                shutil.copy(file, copies)
+            if not is_vacant(Path(copies, path.name).absolute()):
+                break
+        counts["During a creation"] += 1
+    return counts
+
+
+def _stamp(path: Path) -> int | None:
+    try:
+        return path.stat().st_mtime_ns
+    except FileNotFoundError:
+        return None
+
+
+def _kill_writers(path: Path, receipts: Path, count: int) -> Counter[str]:
+    counts = Counter[str](Kills=count)
+    fb.BOLoop(SPACE, storage=path)
+    writers = [_start_writer(path, receipts) for _ in range(min(4, count))]
+    for left in reversed(range(count)):
+        time.sleep(random.uniform(0.05, 0.15))
+        _kill(writers.pop(random.randrange(len(writers))))
+        counts["During another write"] += Path(f"{path}-journal").exists()
+        fb.BOLoop.open(path)
+        if len(writers) < left:
+            writers.append(_start_writer(path, receipts))
+    return counts
+
+
+def _audit(path: Path, receipts: Path) -> Counter[str]:
+    values = {trial.number: trial.value for trial in fb.BOLoop.open(path).trials}
+    acknowledged = [line.split() for line in receipts.read_text().splitlines()]
+    lost = sum(values.get(int(number)) != float(value) for number, value in acknowledged)
+    with closing(sqlite3.connect(path)) as connection:
+        (integrity,) = connection.execute("PRAGMA integrity_check").fetchone()
+    return Counter({"Acknowledged results": len(acknowledged), "Lost": lost, "Damaged files": int(integrity != "ok")})
 
 
 def utilisation(options: argparse.Namespace) -> None:
