@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from fbmco.errors import FbmcoError
 from fbmco.loop.replication import final_rows
 from fbmco.strategies import History, Strategy
 from fbmco.strategies.screening import gaps
-from fbmco.surrogates import Reinterpolated, features
+from fbmco.surrogates import features
 from fbmco.surrogates.choice import with_fallback
 from fbmco.surrogates.noise import looks_noisy
 
@@ -53,11 +52,8 @@ class NoModel(FbmcoError):
 
 
 def predict(history: History, strategy: Strategy, memory: Memory, x: Array) -> tuple[Array, Array]:
-    # Reinterpolation is a device for the search; its certainty at the evaluated points is not earned.
-    surrogate = strategy.surrogate.surrogate if isinstance(strategy.surrogate, Reinterpolated) else strategy.surrogate
+    surrogate = strategy.surrogate and strategy.surrogate.for_prediction()
     data = history.data(memory.get("model"))
-    # The search lets a model reign for some fits to save time. At age 0 its rivals compete, on all the values.
-    data = replace(data, warm_start=data.warm_start | {"age": 0})
     values, _, trouble = with_fallback(surrogate, data, lambda p: p.predict_values(x))
     if values is None:
         raise NoModel(f"No model could predict: {trouble}.")

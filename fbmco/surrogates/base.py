@@ -111,3 +111,7 @@ class Surrogate(ABC):
     @abstractmethod
     def fit(self, data: Data) -> Posterior:
         """The posterior given data in the objective's units."""
+
+    def for_prediction(self) -> Surrogate:
+        """The model behind answers and predictions: this one, less any shortcut that suits only the search."""
+        return self

@@ -27,6 +27,10 @@ class Reinterpolated(Surrogate):
     def fit(self, data: Data) -> Posterior:
         return reinterpolate(self.surrogate.fit(data))
 
+    def for_prediction(self) -> Surrogate:
+        """Its certainty at the evaluated points is a device for the search, and not earned."""
+        return self.surrogate.for_prediction()
+
 
 def reinterpolate(posterior: Posterior) -> Posterior:
     """The second model keeps the first one's hyperparameters, so it costs no second search."""

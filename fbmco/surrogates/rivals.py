@@ -19,7 +19,6 @@ from fbmco.surrogates.warp import Bend
 
 MOST_VALUES = 240
 _RIVALS = ("rough", "smooth")
-_CHALLENGE_EVERY = 4  # fits; in between only the winner is refitted, which nearly halves the time
 _TILT = 2.0  # over sqrt(d), so that the prior stretches as far in any dimension
 
 
@@ -41,6 +40,7 @@ class Rivals(Surrogate):
 
     centre: Array | None = None
     whitening: Array | None = None
+    challenge_every: int = 4  # fits; in between only the winner is refitted, which nearly halves the time
 
     @property
     def name(self) -> str:
@@ -49,7 +49,7 @@ class Rivals(Surrogate):
     def fit(self, data: Data) -> GPPosterior:
         memory, data = data.warm_start, _subset(data)
         age, winner = memory.get("age", 0), memory.get("winner")
-        rivals = [winner] if age % _CHALLENGE_EVERY and winner in _RIVALS else _RIVALS
+        rivals = [winner] if age % self.challenge_every and winner in _RIVALS else _RIVALS
         fits = {
             name: fit_gp(
                 replace(data, warm_start=memory.get(name, {})),
@@ -64,6 +64,9 @@ class Rivals(Surrogate):
             memory | {name: fit.memory for name, fit in fits.items()} | {"winner": winner, "age": age + 1}
         )
         return fits[winner]
+
+    def for_prediction(self) -> Rivals:
+        return replace(self, challenge_every=1)
 
     def _kernel(self, space: Space, rough: bool) -> WithTrends:
         plain, centre, whitening = plain_axes(space)[owners(space)], self.centre, self.whitening
