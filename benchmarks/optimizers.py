@@ -18,7 +18,7 @@ from benchmarks.suites import Problem
 from fbmco._types import Params
 from fbmco.strategies import auto, local
 from fbmco.surrogates import rivals
-from fbmco.surrogates.metrics import Lengthscales
+from fbmco.surrogates.gp.metrics import Lengthscales
 
 Objective = Callable[[Params], float]
 

@@ -14,7 +14,7 @@ from benchmarks.functions import EIGHT_PROBLEMS, FUNCTIONS
 from fbmco._types import Array, Memory
 from fbmco.mco import Chart, CrossValidated, Geometric
 from fbmco.strategies import CrossEntropy, History, ImmediateSampling
-from fbmco.strategies.generations import masked_from_plain
+from fbmco.strategies.sampling.generations import masked_from_plain
 
 PAPER = ImmediateSampling(
     population=20,

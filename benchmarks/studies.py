@@ -19,7 +19,7 @@ import numpy as np
 
 import fbmco as fb
 from benchmarks import harness
-from fbmco.study.database import is_vacant
+from fbmco.study.storage.database import is_vacant
 from fbmco.study.trial import TOLD, Outcome, ended
 
 SPACE = [(0.0, 1.0)] * 5

@@ -10,8 +10,8 @@ with _tidy_imports():
     from fbmco.loop.loop import BOLoop
     from fbmco.loop.minimize import maximize, minimize
     from fbmco.loop.replication import Replicate
-    from fbmco.loop.result import Result
     from fbmco.loop.stopping import AcquisitionBelow, Stagnation, Target, WallTime
+    from fbmco.results.result import Result
     from fbmco.space import Categorical, Integer, Linear, Real, Space
     from fbmco.study import Trial
 

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,16 +34,18 @@ class Adapter(Acquisition):
             import torch
             from botorch.acquisition import OneShotAcquisitionFunction
 
+            from fbmco.surrogates.torch_tools import own_torch_state
+
         space, seed = posterior.data.space, int(rng.integers(2**31))
         evaluated = posterior.data.x[posterior.data.feasible]
         candidates = torch.tensor(posterior.inputs(np.vstack([evaluated, sample(space, _CANDIDATES, rng)])))
         best = candidates[int(posterior.predict(evaluated)[0].argmin())]
-        with _own_torch_state(seed):
+        with own_torch_state(seed):
             function = self._function(posterior.to_botorch(negate=True), candidates)
         one_shot = isinstance(function, OneShotAcquisitionFunction)
 
         def score(x: Array) -> Array:
-            with _own_torch_state(seed), torch.no_grad():
+            with own_torch_state(seed), torch.no_grad():
                 batches = torch.tensor(posterior.inputs(x))[:, None].split(_BATCH)
                 return torch.cat([_one_shot(function, b, best) if one_shot else function(b) for b in batches]).numpy()
 
@@ -127,15 +127,3 @@ def _one_shot(function: Any, x: Any, best: Any) -> Any:
     is_x[:, 0] = True
     tried = function(torch.where(is_x[:, None, :, None], x, best).flatten(0, 1)).view(slots, -1)
     return function(torch.where((tried >= tried[0]).T[..., None], x, best))
-
-
-@contextmanager
-def _own_torch_state(seed: int) -> Iterator[None]:
-    """Seed torch's global generator for a while, and let GPyTorch add jitter without a word."""
-    import torch
-    from linear_operator.utils.warnings import NumericalWarning
-
-    with tidy_imports(), warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
-        warnings.simplefilter("ignore", NumericalWarning)
-        torch.default_generator.manual_seed(seed)
-        yield

@@ -13,7 +13,7 @@ from fbmco.cli.output import as_object, print_result, print_trials
 from fbmco.cli.program import Program
 from fbmco.errors import InvalidValue
 from fbmco.study import read_space
-from fbmco.study.database import is_vacant
+from fbmco.study.storage.database import is_vacant
 from fbmco.study.tables.cells import ChoiceReader, NumberReader
 
 

@@ -6,7 +6,7 @@ import json
 from typing import Any
 
 import fbmco as fb
-from fbmco.loop.result import NOTHING_FEASIBLE
+from fbmco.results.result import NOTHING_FEASIBLE
 from fbmco.study.plain import to_plain
 
 

@@ -14,7 +14,7 @@ import fbmco as fb
 from fbmco import plots
 from fbmco.cli.output import remarks
 from fbmco.errors import FbmcoError, InvalidValue, MissingExtra, NoResult
-from fbmco.loop.html import cell, table
+from fbmco.results.html import cell, table
 
 _MOST_ROWS = 2000
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

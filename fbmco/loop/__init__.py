@@ -1,1 +1,1 @@
-"""`BOLoop`, `minimize`, results, stopping rules and running evaluations."""
+"""`BOLoop` and `minimize`: asking for trials, running them, and stopping."""

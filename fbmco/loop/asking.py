@@ -11,12 +11,12 @@ import numpy as np
 
 from fbmco._manners import own_numerics, warn_at_caller
 from fbmco.errors import FallbackWarning, InfeasibleSpace, InvalidValue, SpaceExhausted
-from fbmco.loop.answer import choose_answer
 from fbmco.loop.settings import Settings
+from fbmco.results.answer import choose_answer
 from fbmco.space.sampling import is_new
 from fbmco.strategies import History, Proposal
-from fbmco.strategies.design import DESIGN, design_point
-from fbmco.strategies.screening import ELBOW_ROOM, gaps
+from fbmco.strategies.core.design import DESIGN, design_point
+from fbmco.strategies.core.screening import ELBOW_ROOM, gaps
 from fbmco.study import Trial
 from fbmco.study.plain import check_available
 from fbmco.study.study import Study

@@ -12,21 +12,21 @@ from fbmco._manners import own_numerics
 from fbmco._types import Array
 from fbmco.errors import NoResult, SpaceExhausted
 from fbmco.evaluation import Objective, make_pool
-from fbmco.loop.answer import AnswerRule, choose_answer, predict
 from fbmco.loop.asking import Asker
-from fbmco.loop.distribution import SearchDistribution, final_agents
 from fbmco.loop.replication import Replicate
-from fbmco.loop.result import Result
 from fbmco.loop.running import Callback, Run
 from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule
+from fbmco.results.answer import AnswerRule, choose_answer, predict
+from fbmco.results.distribution import SearchDistribution, final_agents
+from fbmco.results.result import Result
 from fbmco.space import Design, Space
 from fbmco.space.containers import as_params, as_rows
 from fbmco.space.space import SpaceLike, as_space
 from fbmco.strategies import History, Strategy
 from fbmco.study import edits
 from fbmco.study.edits import ParamsLike
-from fbmco.study.stored import StoredStudy
+from fbmco.study.storage.stored import StoredStudy
 from fbmco.study.study import Direction, Study
 from fbmco.study.tables import exporting, importing
 from fbmco.study.tables.importing import ImportReport

@@ -10,12 +10,12 @@ from typing import Any, TypedDict, Unpack
 from fbmco._checks import hint
 from fbmco.errors import InvalidValue
 from fbmco.evaluation import Objective
-from fbmco.loop.answer import AnswerRule
 from fbmco.loop.loop import BOLoop, FilePath
 from fbmco.loop.replication import Replicate
-from fbmco.loop.result import Result
 from fbmco.loop.running import Callback
 from fbmco.loop.stopping import StopRule
+from fbmco.results.answer import AnswerRule
+from fbmco.results.result import Result
 from fbmco.space import Design
 from fbmco.space.space import SpaceLike
 from fbmco.strategies import Strategy

@@ -11,10 +11,9 @@ import numpy as np
 from fbmco._checks import check_count
 from fbmco.errors import InvalidValue
 from fbmco.strategies import History
-from fbmco.study.trial import TOLD
+from fbmco.study.trial import FINAL, TOLD
 
 REPLICATE = "replicate"
-FINAL = "final replicate"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,11 +57,3 @@ class Replicate:
             if len(leader) < self.incumbent:
                 return leader[0], REPLICATE
         return None
-
-
-def final_rows(history: History) -> list[int]:
-    """The finished replicates of the answer with which the study ends."""
-    start = len(history)
-    while start and history.origins[start - 1] == FINAL:
-        start -= 1
-    return [row for row in range(start, len(history)) if history.done[row]]

@@ -11,8 +11,8 @@ from fbmco import acquisition, mco, space, strategies, surrogates
 from fbmco._checks import check_count, check_kind, check_option
 from fbmco._types import Array, Memory, Rng
 from fbmco.errors import InvalidValue
-from fbmco.loop.answer import AnswerRule
 from fbmco.loop.replication import Replicate
+from fbmco.results.answer import AnswerRule
 from fbmco.space import Design, Space
 from fbmco.space.designs import DESIGNS
 from fbmco.strategies import History, Proposal, Strategy

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from fbmco._checks import check_count, check_number
-from fbmco.strategies.design import DESIGN
+from fbmco.strategies.core.design import DESIGN
 from fbmco.study.study import Study
 from fbmco.study.trial import TOLD
 

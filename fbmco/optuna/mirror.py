@@ -16,7 +16,7 @@ from fbmco.errors import InvalidValue
 from fbmco.loop.asking import Asker
 from fbmco.loop.settings import Settings
 from fbmco.optuna.records import Record
-from fbmco.strategies.design import DESIGN
+from fbmco.strategies.core.design import DESIGN
 from fbmco.study.study import Direction, Study
 from fbmco.study.trial import TOLD
 

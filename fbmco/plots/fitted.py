@@ -8,10 +8,10 @@ import fbmco as fb
 from fbmco._manners import own_numerics
 from fbmco._types import Array
 from fbmco.errors import FbmcoError, NoResult
+from fbmco.strategies.auto.rivals import Rivals
 from fbmco.study.study import Study
 from fbmco.surrogates import Data, Posterior
 from fbmco.surrogates.choice import with_fallback
-from fbmco.surrogates.rivals import Rivals
 
 
 class Fitted:

@@ -10,8 +10,8 @@ import numpy as np
 import fbmco as fb
 from fbmco._manners import optional_import
 from fbmco.errors import InvalidValue
-from fbmco.loop.distribution import Generation
 from fbmco.plots.canvas import FAILED, Source, as_result, chosen, panels, plain
+from fbmco.results.distribution import Generation
 
 _NINETY_PERCENT = np.sqrt(-2 * np.log(0.1))  # the radius that holds so much of a standard normal in the plane
 

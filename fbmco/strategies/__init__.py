@@ -1,13 +1,13 @@
-"""Ways to choose the next points, one file a method."""
+"""Ways to choose the next points: a file or a folder for each kind of method, on a shared `core`."""
 
-from fbmco.strategies.auto import Auto
-from fbmco.strategies.base import Proposal, Strategy
+from fbmco.strategies.auto.strategy import Auto
 from fbmco.strategies.bayesian import BayesianOptimization
-from fbmco.strategies.collectives import Collectives
-from fbmco.strategies.cross_entropy import CrossEntropy
-from fbmco.strategies.fit_based import FitBasedSampling
-from fbmco.strategies.history import History
-from fbmco.strategies.immediate import ImmediateSampling
+from fbmco.strategies.collectives.strategy import Collectives
+from fbmco.strategies.core.base import Proposal, Strategy
+from fbmco.strategies.core.history import History
+from fbmco.strategies.sampling.cross_entropy import CrossEntropy
+from fbmco.strategies.sampling.fit_based import FitBasedSampling
+from fbmco.strategies.sampling.immediate import ImmediateSampling
 
 __all__ = [
     "Auto",

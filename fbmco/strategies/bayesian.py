@@ -18,9 +18,9 @@ from fbmco.acquisition import (
 from fbmco.acquisition.adapter import Adapter
 from fbmco.acquisition.scores import log_expected_improvement
 from fbmco.errors import InvalidValue
-from fbmco.strategies.base import Proposal, Strategy
-from fbmco.strategies.history import History
-from fbmco.strategies.screening import Screen, emptiest_point
+from fbmco.strategies.core.base import Proposal, Strategy
+from fbmco.strategies.core.history import History
+from fbmco.strategies.core.screening import Screen, emptiest_point
 from fbmco.surrogates import Forest, GPPosterior, Posterior, Surrogate
 from fbmco.surrogates.choice import with_fallback
 

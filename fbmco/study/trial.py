@@ -13,6 +13,7 @@ from fbmco.space.space import copied
 
 State = Literal["pending", "done", "failed", "excluded"]
 TOLD = "told"  # the origin of a result that was never asked for
+FINAL = "final replicate"  # the origin of a repeat of the answer, with which a study ends
 _LONGEST_REASON = 10_000  # characters; an exception's message can hold a whole array
 
 

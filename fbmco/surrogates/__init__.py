@@ -3,7 +3,7 @@
 from fbmco.surrogates.base import Data, Posterior, Surrogate
 from fbmco.surrogates.features import features
 from fbmco.surrogates.forest import Forest
-from fbmco.surrogates.gp import GP, GPPosterior
+from fbmco.surrogates.gp.model import GP, GPPosterior
 from fbmco.surrogates.reinterpolation import Reinterpolated
 from fbmco.surrogates.warp import Warp
 

@@ -11,7 +11,7 @@ from fbmco.errors import FbmcoError
 from fbmco.surrogates.base import Data, Posterior, Surrogate
 from fbmco.surrogates.features import owners
 from fbmco.surrogates.forest import Forest
-from fbmco.surrogates.gp import GP
+from fbmco.surrogates.gp.model import GP
 
 T = TypeVar("T")
 _MOST_VALUES = 1500  # beyond this the GP's n^3 takes seconds

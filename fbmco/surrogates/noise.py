@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist
 
 from fbmco.surrogates.base import Data
 from fbmco.surrogates.features import features
-from fbmco.surrogates.gp import GP, thinned
+from fbmco.surrogates.gp.model import GP, thinned
 
 _LEAST_VALUES = 16
 _DECISIVE = 4.0  # in nats: odds of about 50 to 1

@@ -8,7 +8,7 @@ import numpy as np
 
 from fbmco._checks import check_kind
 from fbmco.surrogates.base import Data, Posterior, Surrogate
-from fbmco.surrogates.gp import GP
+from fbmco.surrogates.gp.model import GP
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import fbmco as fb
-from fbmco.strategies.auto import _has_settled
-from fbmco.strategies.local import Neighbourhood
+from fbmco.strategies.auto.local import Neighbourhood
+from fbmco.strategies.auto.rivals import MOST_VALUES, Rivals
+from fbmco.strategies.auto.strategy import _has_settled
 from fbmco.surrogates import GP, Data
-from fbmco.surrogates.rivals import MOST_VALUES, Rivals
 from tests.problems import SQUARE, bowl, data_of, noisy
 
 

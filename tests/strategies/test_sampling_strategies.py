@@ -8,10 +8,10 @@ from fbmco.acquisition import AugmentedExpectedImprovement, ExpectedImprovement,
 from fbmco.mco import Boltzmann, Chart, CrossValidated, Elite, Geometric
 from fbmco.mco.masking import uniform_like
 from fbmco.strategies import CrossEntropy, FitBasedSampling, ImmediateSampling, cross_entropy
-from fbmco.strategies.generations import Generations
-from fbmco.strategies.immediate import _Training
+from fbmco.strategies.auto.rivals import Rivals
+from fbmco.strategies.sampling.generations import Generations
+from fbmco.strategies.sampling.immediate import _Training
 from fbmco.surrogates import GP, Forest, Surrogate
-from fbmco.surrogates.rivals import Rivals
 from tests.problems import MIXED, SQUARE, bowl, mixed, noisy, params_of
 
 PRESETS = ["immediate", "cross-entropy", "fit-based"]

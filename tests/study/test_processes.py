@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath, PureWindowsPath
 import pytest
 
 import fbmco as fb
-from fbmco.study import database
+from fbmco.study.storage import database
 from tests.problems import SQUARE, bowl, params_of
 from tests.processes import eventually, gone
 
@@ -91,7 +91,7 @@ loop.tell(trial, 2)
 @pytest.mark.parametrize("start", ["fb.BOLoop(SQUARE, storage='s.db')", "main('init s.db --space s.toml'.split())"])
 def test_a_kill_during_creation_leaves_room_for_the_next_start(start, python):
     process = python("""
-from fbmco.study import stored
+from fbmco.study.storage import stored
 write = stored._set
 def dying(connection, **values):
     connection.execute("PRAGMA cache_size = 1")

@@ -11,7 +11,7 @@ from fbmco.errors import StorageError
 from fbmco.mco import Geometric
 from fbmco.strategies import BayesianOptimization, FitBasedSampling, ImmediateSampling, Proposal, Strategy
 from fbmco.strategies.presets import PRESETS
-from fbmco.study import database
+from fbmco.study.storage import database
 from fbmco.surrogates import GP, Reinterpolated
 from tests.problems import MIXED, SQUARE, bowl, mixed, params_of
 

@@ -10,10 +10,10 @@ from scipy.spatial.distance import pdist
 
 import fbmco as fb
 from fbmco.space import sample
+from fbmco.strategies.auto.rivals import Rivals
 from fbmco.surrogates import GP, Forest, GPPosterior, Reinterpolated, Warp, features
 from fbmco.surrogates.choice import choose_surrogate
-from fbmco.surrogates.likelihood import Likelihood
-from fbmco.surrogates.rivals import Rivals
+from fbmco.surrogates.gp.likelihood import Hyperparameters, Likelihood
 from tests.problems import MIXED, bowl, data_of, mixed, noisy
 
 
@@ -117,8 +117,9 @@ def test_kernels_with_trends_are_gpytorchs(rivals, rough, rng):
     likelihood, x = Likelihood(data, kernel, nugget=True, bend=None), sample(data.space, 9, rng)
     for _ in range(2):
         vector = np.r_[kernel.start + 0.5 * rng.standard_normal(len(kernel.start)), likelihood.start[-2:]]
-        warp = likelihood.warp(vector)
-        posterior = GPPosterior(data.warped(warp), warp, kernel, vector[:-2], likelihood.nugget(vector), {})
+        at = Hyperparameters.unpack(vector)
+        warp = likelihood.warp(at)
+        posterior = GPPosterior(data.warped(warp), warp, kernel, at.theta, likelihood.nugget(at), {})
         model = posterior.to_botorch()
         joint = model.posterior(torch.tensor(posterior.inputs(x)))
         np.testing.assert_allclose(

@@ -9,7 +9,7 @@ from gpytorch.priors import GammaPrior, SmoothedBoxPrior, UniformPrior
 from scipy import optimize
 
 from fbmco.surrogates import GP
-from fbmco.surrogates.user_kernel import UserKernel
+from fbmco.surrogates.gp.user_kernel import UserKernel
 from tests.problems import bowl, data_of
 
 KERNELS = {
@@ -38,7 +38,7 @@ KERNELS = {
 def test_it_fits_within_its_constraints_and_priors(name):
     make, low, high = KERNELS[name]
     posterior, test = GP(make()).fit(data_of(noisy=False)), data_of(bowl, seed=1)
-    module = posterior.kernel.to_gpytorch(posterior.theta)
+    module = posterior.kernel.module_at(posterior.theta)
     lengths = getattr(module, "base_kernel", module).lengthscale.detach().numpy()
     assert np.all((lengths >= low - 1e-6) & (lengths <= high + 1e-6))
     assert np.abs(posterior.predict_values(test.x)[0] - test.y).mean() < 0.2 * test.y.std()

@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
 
 import numpy as np
 
-from fbmco._checks import check_count, check_kind, check_number, check_option
 from fbmco._types import Array, Memory, Rng
-from fbmco.errors import InvalidValue
-from fbmco.mco.agents import UPDATES, Agents, Cooling, Update
-from fbmco.mco.terms import Term, Terms
+from fbmco.mco.agents import Agents
+from fbmco.mco.terms import Terms
 from fbmco.space import Space
 from fbmco.space.sampling import keys
-from fbmco.strategies.base import Proposal, Strategy
-from fbmco.strategies.collective import Collective
-from fbmco.strategies.history import History
+from fbmco.strategies.collectives.settings import Settings
+from fbmco.strategies.collectives.state import Collective
+from fbmco.strategies.core.base import Proposal, Strategy
+from fbmco.strategies.core.history import History
 
 _MOST_REPEATS = 300  # draws in a row that are already known, after which q is spent
 
 
 @dataclass(frozen=True, kw_only=True)
-class Collectives(Strategy):
+class Collectives(Settings, Strategy):
     """Each parameter is an agent, which shifts its probabilities toward the moves that did well.
 
     Args:
@@ -48,40 +45,6 @@ class Collectives(Strategy):
 
     Terms and utilities are costs: lower is better, whatever the study's direction.
     """
-
-    update: Update = "nearest-newton"
-    step: float | None = None
-    population: int | None = None
-    aging: float = 0.5
-    cooling: Cooling | None = None
-    utility: Literal["team", "wonderful-life"] | Callable[[Any], Any] = "team"
-    terms: Sequence[Term] = ()
-    exact: bool = True
-    constraints: Sequence[Term] = ()
-    multiplier_step: float = 0.1
-    grid: int = 200
-    width: float = 0.2
-    floor: float = 1e-6
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "terms", tuple(self.terms))
-        object.__setattr__(self, "constraints", tuple(self.constraints))
-        check_option("update", self.update, UPDATES)
-        if not callable(self.utility):
-            check_option("utility", self.utility, ["team", "wonderful-life"])
-        if self.cooling is not None:
-            check_kind("cooling", self.cooling, Cooling, "fbmco.mco.Cooling(0.9)")
-        for term in (*self.terms, *self.constraints):
-            check_kind("Each term and constraint", term, Term, 'fbmco.mco.Term(["a"], function)')
-        if self.terms and self.utility != "team":
-            raise InvalidValue("Terms are the agents' utilities. Give either terms= or utility=.")
-        check_number("step", 1 if self.step is None else self.step, low=1e-9, high=1)
-        check_count("population", 2 if self.population is None else self.population, least=2)
-        check_number("aging", self.aging, low=0, high=1)
-        check_number("multiplier_step", self.multiplier_step, low=0)
-        check_count("grid", self.grid, least=2)
-        check_number("width", self.width, low=0)
-        check_number("floor", self.floor, low=0, high=0.1)
 
     def design_size(self, space: Space, budget: int | None) -> int:
         return 0

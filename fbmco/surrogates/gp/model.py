@@ -14,9 +14,9 @@ from fbmco.errors import InvalidValue
 from fbmco.space import sample
 from fbmco.surrogates.base import Data, Oracles, Posterior, Surrogate
 from fbmco.surrogates.features import features, owners
-from fbmco.surrogates.kernels import SMOOTHNESS, Kernel, Stationary
-from fbmco.surrogates.likelihood import JITTER, Factor, Likelihood, noise_variances
-from fbmco.surrogates.metrics import Lengthscales
+from fbmco.surrogates.gp.kernels import SMOOTHNESS, Kernel, Stationary
+from fbmco.surrogates.gp.likelihood import JITTER, Factor, Hyperparameters, Likelihood, noise_variances
+from fbmco.surrogates.gp.metrics import Lengthscales
 from fbmco.surrogates.warp import Bend, Warp
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ class GP(Surrogate):
         if isinstance(self.kernel, str):
             return Stationary(SMOOTHNESS[self.kernel], Lengthscales(owners(data.space)))
         with tidy_imports():
-            from fbmco.surrogates.user_kernel import UserKernel
+            from fbmco.surrogates.gp.user_kernel import UserKernel
 
         return UserKernel(self.kernel, len(owners(data.space)))
 
@@ -70,8 +70,10 @@ def fit_gp(data: Data, kernel: Kernel, nugget: bool, bend: Bend | None) -> GPPos
     if warm is None or (age >= 8 and age.bit_count() == 1):
         fits.append(likelihood.minimize(likelihood.start, 50))
     loss, vector = min(fits, key=lambda fit: fit[0])
-    fitted, memory = likelihood.warp(vector), {"hyperparameters": vector.tolist(), "loss": loss, "age": age}
-    return GPPosterior(data.warped(fitted), fitted, kernel, vector[:-2], likelihood.nugget(vector), memory)
+    found = Hyperparameters.unpack(vector)
+    warp = likelihood.warp(found)
+    memory = {"hyperparameters": vector.tolist(), "loss": loss, "age": age}
+    return GPPosterior(data.warped(warp), warp, kernel, found.theta, likelihood.nugget(found), memory)
 
 
 class GPPosterior(Posterior):
@@ -92,6 +94,7 @@ class GPPosterior(Posterior):
         return self.kernel.embed(features(self.data.space, x))
 
     def predict(self, x: Array) -> tuple[Array, Array]:
+        """μ = m + k·w and σ² = k(x, x) - |L⁻¹k|² (Rasmussen and Williams, 2006, Eqs. 2.25 and 2.26)."""
         a = self.inputs(x)
         cross = self.kernel.cross(self.theta, a, self._inputs)
         explained = cross @ self._root.T
@@ -99,7 +102,10 @@ class GPPosterior(Posterior):
         return self.factor.mean + cross @ self.factor.weights, np.maximum(variance, 1e-4 * JITTER)
 
     def draw(self, count: int, rng: Rng) -> Oracles:
-        """Draws from the prior, moved through the data by Matheron's rule (Wilson et al., 2020)."""
+        """Draws from the prior, moved through the data by Matheron's rule (Wilson et al., 2020).
+
+        With a prior draw g and noise ε, that is f(x) = m + g(x) + k(x, X) (K + Σ)⁻¹ (y - m - g(X) - ε).
+        """
         space, factor = self.data.space, self.factor
 
         def anchors() -> Array:
@@ -124,9 +130,9 @@ class GPPosterior(Posterior):
         BoTorch maximises, so its acquisitions want `negate=True`.
         """
         with tidy_imports():
-            from fbmco.surrogates.gpytorch_models import botorch_model
+            from fbmco.surrogates.gp.export import as_gpytorch, botorch_model
 
-        sign, module = -1 if negate else 1, self.kernel.to_gpytorch(self.theta)
+        sign, module = -1 if negate else 1, as_gpytorch(self.kernel, self.theta)
         mean, noise = sign * self.factor.mean, self.factor.noise
         return botorch_model(self._inputs, sign * self.data.y, noise, mean, module)
 

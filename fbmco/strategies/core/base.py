@@ -9,7 +9,7 @@ import numpy as np
 
 from fbmco._types import Array, Memory, Rng
 from fbmco.space import Space
-from fbmco.strategies.history import History
+from fbmco.strategies.core.history import History
 from fbmco.surrogates import Surrogate
 
 

@@ -10,9 +10,9 @@ from scipy.spatial.distance import cdist
 
 from fbmco._types import Array, Memory
 from fbmco.errors import FbmcoError
-from fbmco.loop.replication import final_rows
 from fbmco.strategies import History, Strategy
-from fbmco.strategies.screening import gaps
+from fbmco.strategies.core.screening import gaps
+from fbmco.study.trial import FINAL
 from fbmco.surrogates import features
 from fbmco.surrogates.choice import with_fallback
 from fbmco.surrogates.noise import looks_noisy
@@ -27,7 +27,7 @@ class Answer(NamedTuple):
 
 
 def choose_answer(history: History, strategy: Strategy, memory: Memory, rule: AnswerRule) -> Answer:
-    if len(rows := final_rows(history)) > 1 and history.feasible[rows[0]]:
+    if len(rows := _final_rows(history)) > 1 and history.feasible[rows[0]]:
         values = history.y[rows]
         return Answer(rows[0], float(values.mean()), float(values.std(ddof=1)) / math.sqrt(len(rows)))
     violation = np.full(len(history), np.inf)
@@ -72,3 +72,11 @@ def predict(history: History, strategy: Strategy, memory: Memory, x: Array) -> t
 
 def _is_noisy(history: History) -> bool:
     return looks_noisy(history.data()) if history.noisy is None else history.noisy
+
+
+def _final_rows(history: History) -> list[int]:
+    """The finished replicates of the answer with which the study ends."""
+    start = len(history)
+    while start and history.origins[start - 1] == FINAL:
+        start -= 1
+    return [row for row in range(start, len(history)) if history.done[row]]

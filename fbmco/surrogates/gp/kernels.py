@@ -1,7 +1,7 @@
 """What the GP needs of a kernel, and the built-in kernels in closed form.
 
 At our sizes GPyTorch's overhead for each call costs ten times the arithmetic, so the built-in
-kernels are computed here. `to_gpytorch` gives the model that they must agree with.
+kernels are computed here. `export` gives the GPyTorch model that they must agree with.
 """
 
 from __future__ import annotations
@@ -9,15 +9,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy import special
 
-from fbmco._manners import tidy_imports
 from fbmco._types import Array, Rng
 from fbmco.surrogates.base import Oracles
-from fbmco.surrogates.metrics import Lengthscales
+from fbmco.surrogates.gp.metrics import Lengthscales
 
 SMOOTHNESS = {"matern32": 1.5, "matern52": 2.5, "rbf": math.inf}
 _FREQUENCIES = 512
@@ -45,26 +44,36 @@ class Kernel(Protocol):
     def draw_prior(self, theta: Array, anchors: Callable[[], Array], count: int, rng: Rng) -> Oracles:
         """Functions from the prior. `anchors` gives points that cover the space, if needed."""
 
-    def to_gpytorch(self, theta: Array) -> Any: ...
-
 
 class Stationary:
-    """A scaled Matérn or RBF kernel. `theta` is the metric's, then the log variance."""
+    """k(a, b) = variance · ρ(r), where r is the metric's distance and ρ a Matérn or RBF correlation.
+
+    `theta` is the metric's, then the log variance. Its prior is normal about `start`, with deviations `widths`.
+    Equations are those of Rasmussen and Williams (2006).
+    """
 
     def __init__(self, smoothness: float, metric: Lengthscales, variance_width: float = 2.0) -> None:
-        self.smoothness, self.metric = smoothness, metric
-        self.start, self.widths = np.append(metric.start, 0.0), np.append(np.ones(len(metric.start)), variance_width)
+        self.smoothness = smoothness
+        self.metric = metric
+        self.start = np.append(metric.start, 0.0)
+        self.widths = np.append(np.ones(len(metric.start)), variance_width)
         self.bounds = self.start[:, None] + 6 * np.outer(self.widths, [-1, 1])
+
+    @staticmethod
+    def split(theta: Array) -> tuple[Array, float]:
+        """The metric's part of `theta`, and the log variance."""
+        return theta[:-1], theta[-1]
 
     def embed(self, a: Array) -> Array:
         return a
 
     def gram(self, a: Array) -> Callable[[Array], tuple[Array, Callable[[Array], Array]]]:
-        return partial(self._gram, a - a[0])
+        return partial(self._gram, a - a[0])  # centred, so that the distances within a tight cluster keep their digits
 
     def _gram(self, a: Array, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
-        scaled = self.metric.scale(theta[:-1], a)
-        variance = math.exp(theta[-1])
+        metric_theta, log_variance = self.split(theta)
+        variance = math.exp(log_variance)
+        scaled = self.metric.scale(metric_theta, a)
         squares = _squared_distances(scaled, scaled)
         correlation = self._correlation(squares)
 
@@ -72,24 +81,34 @@ class Stationary:
             # Sum over j of weight_ij (a_j - a_i) for each point, without the (n, n, d) array.
             weights = outer * self._decay(squares, correlation)
             by_scaled = 2 * (weights @ scaled - weights.sum(axis=1)[:, None] * scaled)
-            return variance * np.append(self.metric.gradient(theta[:-1], a, by_scaled), np.vdot(outer, correlation))
+            by_metric = self.metric.gradient(metric_theta, a, by_scaled)
+            return variance * np.append(by_metric, np.vdot(outer, correlation))
 
         return variance * correlation, gradient
 
     def cross(self, theta: Array, a: Array, b: Array) -> Array:
-        squares = _squared_distances(self.metric.scale(theta[:-1], a - b[0]), self.metric.scale(theta[:-1], b - b[0]))
-        return math.exp(theta[-1]) * self._correlation(squares)
+        metric_theta, log_variance = self.split(theta)
+        scaled_a = self.metric.scale(metric_theta, a - b[0])
+        scaled_b = self.metric.scale(metric_theta, b - b[0])
+        return math.exp(log_variance) * self._correlation(_squared_distances(scaled_a, scaled_b))
 
     def diagonal(self, theta: Array, a: Array) -> Array:
-        return np.full(len(a), math.exp(theta[-1]))
+        _, log_variance = self.split(theta)
+        return np.full(len(a), math.exp(log_variance))
 
     def penalty(self, theta: Array) -> tuple[float, Array]:
         deviations = (theta - self.start) / self.widths
         return float(deviations @ deviations) / 2, deviations / self.widths
 
     def draw_prior(self, theta: Array, anchors: Callable[[], Array], count: int, rng: Rng) -> Oracles:
-        """Random Fourier features. The spectrum of a Matérn kernel is a Student t."""
-        frequencies = self.metric.scale(theta[:-1], rng.standard_normal((len(self.metric.owners), _FREQUENCIES)).T).T
+        """Random Fourier features: f(a) = Σ u cos(ω·a) + v sin(ω·a), with normal u and v, and ω from the spectrum.
+
+        That of the RBF kernel is normal, and that of a Matérn kernel a Student t (Eq. 4.15): a normal whose
+        precision has a gamma distribution.
+        """
+        metric_theta, log_variance = self.split(theta)
+        normals = rng.standard_normal((len(self.metric.owners), _FREQUENCIES))
+        frequencies = self.metric.scale(metric_theta, normals.T).T
         shares = np.full(_FREQUENCIES, 1 / _FREQUENCIES)
         if math.isfinite(self.smoothness):
             # What the data leave uncertain is the rare high frequencies, so quantiles crowd into that tail.
@@ -97,36 +116,34 @@ class Stationary:
             shares = np.diff(edges)
             precisions = special.gammaincinv(self.smoothness, edges[:-1] + shares / 2) / self.smoothness
             frequencies /= np.sqrt(precisions)
-        weights = rng.standard_normal((2, count, _FREQUENCIES)) * np.sqrt(math.exp(theta[-1]) * shares)
+        of_cosines, of_sines = rng.standard_normal((2, count, _FREQUENCIES)) * np.sqrt(math.exp(log_variance) * shares)
 
         def prior(a: Array) -> Array:
             # Sines in single precision are ten times as fast, and their error is below the jitter.
             angles = (a @ frequencies).T.astype(np.float32)
-            return weights[0] @ np.cos(angles) + weights[1] @ np.sin(angles)
+            return of_cosines @ np.cos(angles) + of_sines @ np.sin(angles)
 
         return prior
 
-    def to_gpytorch(self, theta: Array) -> Any:
-        with tidy_imports():
-            from fbmco.surrogates.gpytorch_models import stationary_module
-
-        return stationary_module(self, theta)
-
     def _correlation(self, squares: Array) -> Array:
+        """exp(-r²/2) for the RBF kernel (Eq. 4.9). With s = r √(2ν), a polynomial in s times exp(-s) (Eq. 4.17)."""
         if math.isinf(self.smoothness):
             return np.exp(-squares / 2)
-        r = np.sqrt(2 * self.smoothness * squares)
-        return (1 + r if self.smoothness == 1.5 else 1 + r + r * r / 3) * np.exp(-r)
+        s = np.sqrt(2 * self.smoothness * squares)
+        polynomial = 1 + s if self.smoothness == 1.5 else 1 + s + s * s / 3
+        return polynomial * np.exp(-s)
 
     def _decay(self, squares: Array, correlation: Array) -> Array:
-        """-2 times the derivative of the correlation in the squared distance."""
+        """-2 dρ/d(r²), as a multiple of ρ, which saves a second exponential."""
         if math.isinf(self.smoothness):
             return correlation
-        r = np.sqrt(2 * self.smoothness * squares)
-        return correlation * (3 / (1 + r) if self.smoothness == 1.5 else 5 * (1 + r) / (3 + r * (3 + r)))
+        s = np.sqrt(2 * self.smoothness * squares)
+        ratio = 3 / (1 + s) if self.smoothness == 1.5 else 5 * (1 + s) / (3 + s * (3 + s))
+        return correlation * ratio
 
 
 def _squared_distances(a: Array, b: Array) -> Array:
+    """|a|² + |b|² - 2 a·b, for every pair of rows."""
     squares = a @ (-2 * b.T)
     squares += np.einsum("ij,ij->i", a, a)[:, None]
     squares += np.einsum("ij,ij->i", b, b)

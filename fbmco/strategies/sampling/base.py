@@ -16,9 +16,9 @@ from fbmco.mco import Chart, Masked, Mixture
 from fbmco.mco.masking import corrected, uniform_like
 from fbmco.space import Space
 from fbmco.space.sampling import keys
-from fbmco.strategies.base import Proposal, Strategy
-from fbmco.strategies.generations import Generations, masked_to_plain
-from fbmco.strategies.history import History
+from fbmco.strategies.core.base import Proposal, Strategy
+from fbmco.strategies.core.history import History
+from fbmco.strategies.sampling.generations import Generations, masked_to_plain
 
 _GUESS_WIDTH = 0.15
 

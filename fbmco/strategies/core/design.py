@@ -7,8 +7,8 @@ import numpy as np
 from fbmco._types import Rng
 from fbmco.space import Design
 from fbmco.space.sampling import is_new
-from fbmco.strategies.base import Proposal
-from fbmco.strategies.history import History
+from fbmco.strategies.core.base import Proposal
+from fbmco.strategies.core.history import History
 
 DESIGN = "design"
 

@@ -13,13 +13,13 @@ from fbmco.acquisition import ExpectedImprovement
 from fbmco.acquisition.ascent import ascend
 from fbmco.acquisition.scores import Score
 from fbmco.space import Space
-from fbmco.strategies.base import Proposal
+from fbmco.strategies.auto.rivals import MOST_VALUES, Rivals, plain_axes
 from fbmco.strategies.bayesian import expected_gain
-from fbmco.strategies.history import History
-from fbmco.strategies.screening import ELBOW_ROOM, Screen, gaps
+from fbmco.strategies.core.base import Proposal
+from fbmco.strategies.core.history import History
+from fbmco.strategies.core.screening import ELBOW_ROOM, Screen, gaps
 from fbmco.surrogates import Data, Posterior
 from fbmco.surrogates.choice import with_fallback
-from fbmco.surrogates.rivals import MOST_VALUES, Rivals, plain_axes
 
 LOCAL = "local"
 _FICTITIOUS = 1000

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from fbmco._types import Params
-from fbmco.loop.distribution import Agent, SearchDistribution
-from fbmco.loop.html import cell, table
+from fbmco.results.distribution import Agent, SearchDistribution
+from fbmco.results.html import cell, table
 from fbmco.space import Space
 from fbmco.study import Trial
 from fbmco.study.study import Direction

@@ -15,7 +15,7 @@ from fbmco._types import Array, Indices, Memory
 from fbmco.mco import Chart, Masked, Mixture
 from fbmco.mco.factual import Factual, Pooling
 from fbmco.mco.weights import log_sum_exp
-from fbmco.strategies.history import History
+from fbmco.strategies.core.history import History
 
 _POOLED = 40  # generations in the mixture density; it bounds the cost, and older trials carry little weight
 

@@ -18,16 +18,16 @@ from fbmco.mco.masking import uniform_like
 from fbmco.mco.targets import Fictitious, Target
 from fbmco.mco.validation import stacking_weights
 from fbmco.mco.weights import clipped, effective_size, normalized
-from fbmco.strategies.base import Proposal
+from fbmco.strategies.auto.rivals import Rivals
 from fbmco.strategies.bayesian import leaders
-from fbmco.strategies.generations import Generations, masked_to_plain, own_log_densities
-from fbmco.strategies.history import History
-from fbmco.strategies.sampling import Fit, SamplingStrategy
-from fbmco.strategies.screening import ELBOW_ROOM, Screen, gaps
+from fbmco.strategies.core.base import Proposal
+from fbmco.strategies.core.history import History
+from fbmco.strategies.core.screening import ELBOW_ROOM, Screen, gaps
+from fbmco.strategies.sampling.base import Fit, SamplingStrategy
+from fbmco.strategies.sampling.generations import Generations, masked_to_plain, own_log_densities
 from fbmco.surrogates import GP, Data, Posterior, Surrogate
 from fbmco.surrogates.choice import choose_surrogate, with_fallback
 from fbmco.surrogates.reinterpolation import reinterpolate
-from fbmco.surrogates.rivals import Rivals
 
 _PARTS = ("fit-based", "factual")
 _JUDGED_ON = 40  # recent trials; which estimate is better changes as a run goes on

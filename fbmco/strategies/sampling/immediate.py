@@ -15,8 +15,8 @@ from fbmco.mco.factual import Factual, Pooling
 from fbmco.mco.fitting import smoothed
 from fbmco.mco.validation import bootstrap_counts, folds, held_out_value, stacking_weights
 from fbmco.mco.weights import clipped, effective_size, normalized
-from fbmco.strategies.generations import Generations
-from fbmco.strategies.sampling import Fit, SamplingStrategy, as_options
+from fbmco.strategies.sampling.base import Fit, SamplingStrategy, as_options
+from fbmco.strategies.sampling.generations import Generations
 
 _MOST_TRIALS = 1000  # the best so many; at a useful β the others weigh nothing
 _STACKED_TEMPERATURES = np.array([0.5, 1.0, 2.0])

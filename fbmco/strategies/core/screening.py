@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from fbmco._types import Array, Memory, Rng
 from fbmco.acquisition.scores import Score
-from fbmco.strategies.history import History
+from fbmco.strategies.core.history import History
 from fbmco.surrogates import GP, Data, Forest, features
 from fbmco.surrogates.choice import choose_surrogate, with_fallback
 

@@ -17,13 +17,11 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.priors import NormalPrior
 
 from fbmco._types import Array
-from fbmco.surrogates.kernels import Stationary
-from fbmco.surrogates.metrics import Tilted
-from fbmco.surrogates.trend import WithTrends
-
-
-def tensor(values: Any) -> torch.Tensor:
-    return torch.tensor(values, dtype=torch.float64)
+from fbmco.surrogates.gp.kernels import Kernel, Stationary
+from fbmco.surrogates.gp.metrics import Tilted
+from fbmco.surrogates.gp.trend import WithTrends
+from fbmco.surrogates.gp.user_kernel import UserKernel
+from fbmco.surrogates.torch_tools import tensor
 
 
 class _Mapped(gpytorch.kernels.Kernel):  # type: ignore[misc]
@@ -37,26 +35,39 @@ class _Mapped(gpytorch.kernels.Kernel):  # type: ignore[misc]
         return self.base.forward(x1 @ self.matrix, x2 @ self.matrix, **options)
 
 
-def stationary_module(kernel: Stationary, theta: Array) -> ScaleKernel:
+def as_gpytorch(kernel: Kernel, theta: Array) -> Any:
+    if isinstance(kernel, UserKernel):
+        return kernel.module_at(theta)
+    if isinstance(kernel, WithTrends):
+        return _trend_module(kernel, theta)
+    assert isinstance(kernel, Stationary)
+    return _stationary_module(kernel, theta)
+
+
+def _stationary_module(kernel: Stationary, theta: Array) -> ScaleKernel:
     """A built-in kernel with its priors, which are normal in the logarithms."""
+    metric_theta, log_variance = kernel.split(theta)
+    metric_centres, variance_centre = kernel.split(kernel.start)
+    metric_widths, variance_width = kernel.split(kernel.widths)
     family = RBFKernel if math.isinf(kernel.smoothness) else partial(MaternKernel, kernel.smoothness)
-    metric, prior = kernel.metric, NormalPrior(tensor(kernel.start[:-1]), tensor(kernel.widths[:-1]))
+    metric = kernel.metric
+    prior = NormalPrior(tensor(metric_centres), tensor(metric_widths))
     if isinstance(metric, Tilted):
-        base = _Mapped(family(), torch.linalg.matrix_exp(tensor(metric.logarithm(theta[:-1])))).double()
+        base = _Mapped(family(), torch.linalg.matrix_exp(tensor(metric.logarithm(metric_theta)))).double()
         base.base.lengthscale = tensor(1.0)
-        base.register_prior("metric_prior", prior, lambda _: tensor(theta[:-1]))
+        base.register_prior("metric_prior", prior, lambda _: tensor(metric_theta))
     else:
         base = family(ard_num_dims=len(metric.owners), active_dims=range(len(metric.owners))).double()
-        base.lengthscale = tensor(np.exp(theta[metric.owners]))
+        base.lengthscale = tensor(np.exp(metric_theta[metric.owners]))
         first_columns = np.unique(metric.owners, return_index=True)[1].tolist()
         base.register_prior("log_lengthscale_prior", prior, lambda m: m.lengthscale[..., first_columns].log())
     module = ScaleKernel(base).double()
-    module.outputscale = tensor(np.exp(theta[-1]))
-    return _with_variance_prior(module, kernel.start[-1], kernel.widths[-1])
+    module.outputscale = tensor(np.exp(log_variance))
+    return _with_variance_prior(module, variance_centre, variance_width)
 
 
-def trend_module(kernel: WithTrends, theta: Array) -> Any:
-    total = stationary_module(kernel.base, theta[: kernel.split])
+def _trend_module(kernel: WithTrends, theta: Array) -> Any:
+    total = _stationary_module(kernel.base, theta[: kernel.split])
     for index, (trend, columns) in enumerate(zip(kernel.trends, kernel.columns, strict=True), kernel.split):
         polynomial = PolynomialKernel(trend.power, active_dims=range(columns.start, columns.stop))
         module = ScaleKernel(polynomial).double()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,10 +12,8 @@ from fbmco.errors import InvalidValue
 from fbmco.mco.agents import Agents
 from fbmco.mco.terms import Terms, average
 from fbmco.space import sample
-from fbmco.strategies.history import History
-
-if TYPE_CHECKING:
-    from fbmco.strategies.collectives import Collectives
+from fbmco.strategies.collectives.settings import Settings
+from fbmco.strategies.core.history import History
 
 _EXACT_ITERATIONS = 300
 _SHORTEST_RUN = 60  # evaluations; a faster cooling would freeze on chance
@@ -28,7 +25,7 @@ class Collective:
 
     def __init__(
         self,
-        settings: Collectives,
+        settings: Settings,
         agents: Agents,
         terms: Terms,
         constraints: Terms,

@@ -14,7 +14,7 @@ import torch
 from fbmco._types import Array, Rng
 from fbmco.errors import InvalidValue
 from fbmco.surrogates.base import Oracles
-from fbmco.surrogates.gpytorch_models import tensor
+from fbmco.surrogates.torch_tools import tensor
 
 # Under softplus these raw values give 3e-4 and 100, beyond any use on the unit cube.
 _LEAST_RAW, _MOST_RAW = -8.0, 100.0
@@ -79,7 +79,7 @@ class UserKernel:
         weights = rng.standard_normal((count, int(kept.sum()))) @ (vectors[:, kept] / np.sqrt(values[kept])).T
         return lambda a: weights @ self.cross(theta, points, a)
 
-    def to_gpytorch(self, theta: Array) -> Any:
+    def module_at(self, theta: Array) -> Any:
         return copy.deepcopy(self._at(theta))
 
     def _raw(self) -> Array:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fbmco._manners import tidy_imports
 from fbmco._types import Array, Rng
 from fbmco.surrogates.base import Oracles
-from fbmco.surrogates.kernels import Stationary
+from fbmco.surrogates.gp.kernels import Stationary
 
 _WAVES = np.arange(1, 15)
 _AMPLITUDES = 1 / (1 + (_WAVES / 4) ** 2)  # the spectrum of a Matérn-3/2 function with a few bumps
@@ -99,12 +98,6 @@ class WithTrends:
             return values
 
         return prior
-
-    def to_gpytorch(self, theta: Array) -> Any:
-        with tidy_imports():
-            from fbmco.surrogates.gpytorch_models import trend_module
-
-        return trend_module(self, theta)
 
     def _parts(self, a: Array, b: Array) -> list[Array]:
         return [(a[:, c] @ b[:, c].T) ** trend.power for trend, c in zip(self.trends, self.columns, strict=True)]

@@ -17,7 +17,7 @@ from fbmco.mco.terms import move_values
 from fbmco.mco.weights import normalized
 from fbmco.space import Categorical, Space, sample
 from fbmco.strategies import Collectives, Strategy
-from fbmco.strategies.generations import masked_from_plain
+from fbmco.strategies.sampling.generations import masked_from_plain
 from fbmco.study import Trial
 
 

@@ -11,14 +11,14 @@ from fbmco.acquisition import Acquisition, ExpectedImprovement, PosteriorMean
 from fbmco.acquisition.scores import Score
 from fbmco.space import Space
 from fbmco.space.sampling import contains
-from fbmco.strategies.base import Proposal, Strategy
+from fbmco.strategies.auto.local import CONVERGED, LOCAL, local_step
+from fbmco.strategies.auto.rivals import Rivals, plain_axes
 from fbmco.strategies.bayesian import BayesianOptimization
-from fbmco.strategies.history import History
-from fbmco.strategies.local import CONVERGED, LOCAL, local_step
-from fbmco.strategies.screening import ELBOW_ROOM, Screen, emptiest_point, gaps
+from fbmco.strategies.core.base import Proposal, Strategy
+from fbmco.strategies.core.history import History
+from fbmco.strategies.core.screening import ELBOW_ROOM, Screen, emptiest_point, gaps
 from fbmco.surrogates import Data, Posterior
 from fbmco.surrogates.noise import looks_noisy
-from fbmco.surrogates.rivals import Rivals, plain_axes
 
 _RELUCTANCE = 50  # with so many results, a point must promise e times as much for each face that it lies on
 _WAIT = 5  # results for each parameter, before any step but a global one

@@ -11,10 +11,10 @@ from fbmco._types import Array, Mask
 from fbmco.space import Space
 from fbmco.surrogates.base import Data, Surrogate
 from fbmco.surrogates.features import owners
-from fbmco.surrogates.gp import GPPosterior, fit_gp
-from fbmco.surrogates.kernels import Stationary
-from fbmco.surrogates.metrics import Lengthscales, Tilted
-from fbmco.surrogates.trend import ADDITIVE, BOWL, LINEAR, QUADRATIC, SQUARES, Trend, WithTrends
+from fbmco.surrogates.gp.kernels import Stationary
+from fbmco.surrogates.gp.metrics import Lengthscales, Tilted
+from fbmco.surrogates.gp.model import GPPosterior, fit_gp
+from fbmco.surrogates.gp.trend import ADDITIVE, BOWL, LINEAR, QUADRATIC, SQUARES, Trend, WithTrends
 from fbmco.surrogates.warp import Bend
 
 MOST_VALUES = 240

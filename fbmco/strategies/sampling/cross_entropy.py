@@ -12,8 +12,8 @@ from fbmco._types import Array, Mask, Memory, Rng
 from fbmco.mco import Mixture, fit_mixture
 from fbmco.mco.fitting import smoothed
 from fbmco.mco.validation import folds, held_out_value
-from fbmco.strategies.generations import Generations
-from fbmco.strategies.sampling import Fit, SamplingStrategy, as_options
+from fbmco.strategies.sampling.base import Fit, SamplingStrategy, as_options
+from fbmco.strategies.sampling.generations import Generations
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,8 +15,8 @@ from typing import Any
 from fbmco._types import Memory
 from fbmco.errors import InvalidValue, StorageError
 from fbmco.space import Space
-from fbmco.study.database import is_vacant, transaction
 from fbmco.study.plain import ParamsCodec, differences, space_from_plain, space_to_plain
+from fbmco.study.storage.database import is_vacant, transaction
 from fbmco.study.study import Direction, Study, locate
 from fbmco.study.trial import Correction, Trial
 

@@ -1,0 +1,1 @@
+"""Probability Collectives: the `strategy`, its `settings`, and its `state` between asks."""

@@ -1,0 +1,164 @@
+"""The GP's marginal likelihood, as a function of its kernel, nugget and warp.
+
+Equations are those of Rasmussen and Williams (2006).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from fbmco._descent import descend
+from fbmco._types import Array
+from fbmco.surrogates.base import Data
+from fbmco.surrogates.features import features
+from fbmco.surrogates.gp.kernels import Kernel
+from fbmco.surrogates.warp import Bend, Warp
+
+JITTER = 1e-10  # the least noise variance, in model units
+_LOG_NUGGET_START = math.log(
+    0.03
+)  # a search that starts with too little noise explains it away with short lengthscales
+_KNEE_STEP = 1e-6
+
+
+class Hyperparameters(NamedTuple):
+    """What the likelihood is maximised over. A gradient has the same parts."""
+
+    theta: Array  # the kernel's
+    log_nugget: float
+    log_knee: float
+
+    @classmethod
+    def unpack(cls, vector: Array) -> Hyperparameters:
+        return cls(vector[:-2], vector[-2], vector[-1])
+
+    def packed(self) -> Array:
+        return np.concatenate([self.theta, [self.log_nugget, self.log_knee]])
+
+
+class Factor:
+    """The Cholesky factor L of K + Σ, where Σ is the diagonal of noise variances, and what follows from it."""
+
+    def __init__(self, gram: Array, noise: Array, y: Array) -> None:
+        for extra in (0.0, 1e-13, 1e-10, 1e-7):
+            self.noise = noise + extra * gram.diagonal()
+            self.lower, failed = lapack.dpotrf(gram + np.diag(self.noise), lower=True, overwrite_a=True)
+            if not failed:
+                break
+        else:
+            raise np.linalg.LinAlgError("the kernel matrix is not positive definite")
+        for_values, for_ones = self.solve(np.array([y, np.ones(len(y))]).T).T
+        self.mean = float(for_values.sum() / for_ones.sum())  # the likeliest constant: m = 1ᵀ(K+Σ)⁻¹y / 1ᵀ(K+Σ)⁻¹1
+        self.weights = for_values - self.mean * for_ones  # w = (K+Σ)⁻¹(y - m)
+
+    def solve(self, right: Array) -> Array:
+        return lapack.dpotrs(self.lower, right, lower=True)[0]
+
+    def inverse_root(self) -> Array:
+        return lapack.dtrtri(self.lower, lower=True)[0]
+
+
+class _Warped(NamedTuple):
+    y: Array
+    own_noise: Array  # the variances of the errors that were told
+    log_jacobian: float
+
+
+class Likelihood:
+    """The negative log posterior of packed `Hyperparameters`, and its gradient.
+
+    The warp's Jacobian is included, so that different knees compete on the values as they were told.
+    """
+
+    def __init__(self, data: Data, kernel: Kernel, nugget: bool, bend: Bend | None) -> None:
+        self.data = data
+        self.kernel = kernel
+        self.has_nugget = nugget
+        self.has_warp = bend is not None
+        self._gram = kernel.gram(kernel.embed(features(data.space, data.x)))
+        self._linear = Warp.fit(data.y, bend=bend or "log")
+        self._error_unknown = np.isnan(data.stderr)
+        self._unbent = None if self.has_warp else self._warped_by(self._linear)
+        # Known noise is rarely tiny; where it is merely possible, the prior reaches down to none.
+        self._nugget_prior = _Normal(math.log(0.03), 2.0) if data.noisy else _Normal(math.log(1e-6), 5.0)
+        # A square is right for cones alone. Elsewhere its knee must get far enough to leave a polynomial intact.
+        self._knee_prior = _Normal(1.0, 6.0 if bend == "square" else 2.0)
+        highest_knee = 20.0 if bend == "square" else 9.0
+        self.start = Hyperparameters(kernel.start, _LOG_NUGGET_START, self._knee_prior.centre).packed()
+        lowest = Hyperparameters(kernel.bounds[:, 0], math.log(JITTER), -9.0)
+        highest = Hyperparameters(kernel.bounds[:, 1], 1.0, highest_knee)
+        self.bounds = np.column_stack([lowest.packed(), highest.packed()])
+
+    def nugget(self, at: Hyperparameters) -> float:
+        return math.exp(at.log_nugget) if self.has_nugget else 0.0
+
+    def warp(self, at: Hyperparameters) -> Warp:
+        return self._linear.with_knee(math.exp(at.log_knee), self.data.y) if self.has_warp else self._linear
+
+    def __call__(self, vector: Array) -> tuple[float, Array]:
+        at = Hyperparameters.unpack(vector)
+        warped = self._unbent or self._warped_by(self.warp(at))
+        nugget_noise = self.nugget(at) * self._error_unknown
+        noise = warped.own_noise + nugget_noise
+        gram, kernel_gradient = self._gram(at.theta)
+        factor = Factor(gram, noise, warped.y)
+
+        # Eq. 5.8: (y - m)ᵀ(K+Σ)⁻¹(y - m) / 2 + log |K+Σ| / 2, less a constant.
+        misfit = (warped.y - factor.mean) @ factor.weights / 2
+        loss = misfit + np.log(factor.lower.diagonal()).sum() - warped.log_jacobian
+
+        # Eq. 5.9: the gradient in K is ((K+Σ)⁻¹ - wwᵀ) / 2, and that in y is w.
+        root = factor.inverse_root()
+        by_gram = (root.T @ root - np.outer(factor.weights, factor.weights)) / 2
+        by_nugget = self.nugget(at) * (by_gram.diagonal() @ self._error_unknown)
+        by_knee = 0.0
+        if self.has_warp:  # the warp costs O(n), so a difference is as cheap as a derivative
+            nudged = self._warped_by(self.warp(at._replace(log_knee=at.log_knee + _KNEE_STEP)))
+            change = factor.weights @ (nudged.y - warped.y)
+            change += by_gram.diagonal() @ (nudged.own_noise + nugget_noise - noise)
+            by_knee = (change - (nudged.log_jacobian - warped.log_jacobian)) / _KNEE_STEP
+
+        kernel_penalty, by_kernel_penalty = self.kernel.penalty(at.theta)
+        deviations = np.array([self._nugget_prior.deviation(at.log_nugget), self._knee_prior.deviation(at.log_knee)])
+        gradient = Hyperparameters(
+            theta=kernel_gradient(by_gram) + by_kernel_penalty,
+            log_nugget=by_nugget + self._nugget_prior.slope(at.log_nugget),
+            log_knee=by_knee + self._knee_prior.slope(at.log_knee),
+        )
+        return float(loss + kernel_penalty + deviations @ deviations / 2), gradient.packed()
+
+    def minimize(self, start: Array, iterations: int) -> tuple[float, Array]:
+        def loss(vector: Array) -> tuple[float, Array]:
+            try:
+                return self(vector)
+            except np.linalg.LinAlgError:  # rounding ruins these lengthscales; a large loss turns the line search back
+                return 1e10, np.zeros(len(vector))
+
+        return descend(loss, start, self.bounds, first_step=0.5, tolerance=0.03, iterations=iterations)
+
+    def _warped_by(self, warp: Warp) -> _Warped:
+        slope = warp.slope(self.data.y)
+        own_noise = noise_variances(self.data.stderr * slope, 0.0)
+        return _Warped(warp.forward(self.data.y), own_noise, float(np.log(slope * warp.scale).sum()))
+
+
+class _Normal(NamedTuple):
+    """A prior whose negative log is half the squared deviation."""
+
+    centre: float
+    width: float
+
+    def deviation(self, value: float) -> float:
+        return (value - self.centre) / self.width
+
+    def slope(self, value: float) -> float:
+        return self.deviation(value) / self.width
+
+
+def noise_variances(stderr: Array, nugget: float) -> Array:
+    """Each value's own error where it has one, and otherwise the nugget."""
+    return np.where(np.isnan(stderr), nugget, np.minimum(stderr, 1e6) ** 2) + JITTER

@@ -1,0 +1,26 @@
+"""Using torch without a trace. Importing this loads it."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from linear_operator.utils.warnings import NumericalWarning
+
+from fbmco._manners import tidy_imports
+
+
+def tensor(values: Any) -> torch.Tensor:
+    return torch.tensor(values, dtype=torch.float64)
+
+
+@contextmanager
+def own_torch_state(seed: int) -> Iterator[None]:
+    """Seed torch's global generator for a while, and let GPyTorch add jitter without a word."""
+    with tidy_imports(), warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+        warnings.simplefilter("ignore", NumericalWarning)
+        torch.default_generator.manual_seed(seed)
+        yield
