@@ -40,7 +40,9 @@ def exact_run(method: str, seed: int) -> harness.Row:
 
 def noisy_run(name: str, method: str, seed: int) -> harness.Row:
     """The true regret of the recommended point, as the run goes on."""
-    function, rng, curve = FUNCTIONS[name], np.random.default_rng(seed), []
+    function = FUNCTIONS[name]
+    rng = np.random.default_rng(seed)
+    curve = []
     loop = fb.BOLoop(function.bounds, seed=seed, noisy=True, strategy=UNDER_NOISE[method])
     for count in range(1, BUDGET + 1):
         trial = loop.ask()

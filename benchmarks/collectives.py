@@ -20,7 +20,9 @@ from fbmco._types import Array, Indices, Params
 from fbmco.mco import Cooling, Term
 from fbmco.strategies import Collectives
 
-CAPACITY, BINS, QUEENS = 100.0, 60, 12
+CAPACITY = 100.0
+BINS = 60
+QUEENS = 12
 
 
 def peaks(point: Array) -> float:
@@ -32,7 +34,8 @@ def peaks(point: Array) -> float:
 def peaks_run(seed: int) -> harness.Row:
     table_1 = Collectives(population=10, step=0.1, aging=0.5, cooling=Cooling(0.25, every=10, start=1.0, floor=0.05))
     result = fb.minimize(peaks, [(-3, 3)] * 2, 660, seed=seed, noisy=False, strategy=table_1, progress=False)
-    iterations, found = 0.0, None
+    iterations = 0.0
+    found = None
     for trial in result.trials:
         iterations += (trial.origin == "collectives") / 10
         if found is None and "probable" in trial.origin and trial.value is not None and trial.value < -6.4:
@@ -54,7 +57,8 @@ def peaks_function(options: argparse.Namespace) -> None:
 
 def brachistochrone(options: argparse.Namespace) -> None:
     """From (0, 0) down to (1, 0.5). A straight segment's time is exact, which avoids the singularity at the start."""
-    count, drop = 20, 0.5
+    count = 20
+    drop = 0.5
     names = [f"y{i}" for i in range(1, count)]
 
     def segment(start: float, end: float) -> float:
@@ -66,9 +70,12 @@ def brachistochrone(options: argparse.Namespace) -> None:
     terms = [Term(pair, segment) for pair in pairwise(names)]
     terms += [Term(names[:1], lambda y: segment(0, y)), Term(names[-1:], lambda y: segment(y, drop))]
     angle = optimize.brentq(lambda a: (1 - math.cos(a)) / (a - math.sin(a)) - drop, 0.1, 6)
-    radius, angles = drop / (1 - math.cos(angle)), np.linspace(0, angle, 500)
-    x, cycloid = np.linspace(0, 1, count + 1), (radius * (angles - np.sin(angles)), radius * (1 - np.cos(angles)))
-    figure, rows = Figure((5.5, 3.2), layout="constrained"), []
+    radius = drop / (1 - math.cos(angle))
+    angles = np.linspace(0, angle, 500)
+    x = np.linspace(0, 1, count + 1)
+    cycloid = (radius * (angles - np.sin(angles)), radius * (1 - np.cos(angles)))
+    figure = Figure((5.5, 3.2), layout="constrained")
+    rows = []
     axes = figure.add_subplot(xlabel="x", ylabel="depth", ylim=(0.6, 0))
     axes.plot(*cycloid, color="black", label="cycloid")
     for update in ("nearest-newton", "brouwer", "serial-brouwer"):
@@ -134,8 +141,10 @@ PUZZLES = {"Bin packing, bins": packing, "12 queens, attacks": queens}
 
 
 def solve(name: str, method: str, budget: int, seed: int) -> harness.Row:
-    puzzle, rng = PUZZLES[name](seed), np.random.default_rng(seed)
-    names, moves = [f"a{i}" for i in range(puzzle.agents)], list(range(puzzle.moves))
+    puzzle = PUZZLES[name](seed)
+    rng = np.random.default_rng(seed)
+    names = [f"a{i}" for i in range(puzzle.agents)]
+    moves = list(range(puzzle.moves))
     if method == "random search":
         best = min(rng.integers(puzzle.moves, size=(budget, puzzle.agents)), key=puzzle.cost)
     elif method == "simulated annealing":
@@ -153,7 +162,8 @@ def solve(name: str, method: str, budget: int, seed: int) -> harness.Row:
         strategy = (
             Collectives() if "team" in method else Collectives(**puzzle.local(names) | {"exact": "exact" in method})
         )
-        space, stop = dict.fromkeys(names, fb.Categorical(moves)), fb.Target(1e-6)
+        space = dict.fromkeys(names, fb.Categorical(moves))
+        stop = fb.Target(1e-6)
         options: dict[str, Any] = {"seed": seed, "noisy": False, "strategy": strategy, "stop": stop, "progress": False}
         best = fb.minimize(lambda p: puzzle.cost(np.fromiter(p.values(), int)), space, budget, **options).x.astype(int)
     return {"score": puzzle.score(best)}
@@ -165,14 +175,17 @@ def anneal(puzzle: Puzzle, budget: int, rng: np.random.Generator) -> Indices:
     cost = least = puzzle.cost(state)
     changes = []
     for step in range(1, budget):
-        moved, (i, j) = state.copy(), rng.integers(puzzle.agents, size=2)
+        moved = state.copy()
+        (i, j) = rng.integers(puzzle.agents, size=2)
         moved[[j, i]] = state[[i, j]] if step % 2 else (state[j], rng.integers(puzzle.moves))
         change = puzzle.cost(moved) - cost
         changes += [abs(change)] * (step < 30)
         if change <= np.mean(changes) / 2 * 0.01 ** (step / budget) * rng.exponential():
-            state, cost = moved, cost + change
+            state = moved
+            cost = cost + change
         if cost < least:
-            best, least = state, cost
+            best = state
+            least = cost
     return best
 
 
@@ -195,15 +208,19 @@ def puzzles(options: argparse.Namespace) -> None:
 def overhead(options: argparse.Namespace) -> None:
     import optuna
 
-    names, moves, rng = [f"a{i}" for i in range(100)], list(range(10)), np.random.default_rng(0)
+    names = [f"a{i}" for i in range(100)]
+    moves = list(range(10))
+    rng = np.random.default_rng(0)
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    study, choice = optuna.create_study(), optuna.distributions.CategoricalDistribution(moves)
+    study = optuna.create_study()
+    choice = optuna.distributions.CategoricalDistribution(moves)
     for row in rng.integers(10, size=(2000, 100)).tolist():
         params = dict(zip(names, row, strict=True))
         study.add_trial(optuna.create_trial(params=params, distributions=dict.fromkeys(names, choice), value=sum(row)))
     start = time.process_time()
     study.optimize(lambda trial: sum(trial.suggest_categorical(name, moves) for name in names), 10)
-    tpe, times = (time.process_time() - start) / 10, []
+    tpe = (time.process_time() - start) / 10
+    times = []
     fb.minimize(
         lambda params: times.append(time.process_time()) or sum(params.values()) + rng.normal(),
         dict.fromkeys(names, fb.Categorical(moves)),

@@ -28,8 +28,11 @@ TIE = 1e-4  # regrets below this are all as good
 
 
 def run(suite: str, optimizer: str, name: str, seed: int) -> harness.Row:
-    problem, rng = SUITES[suite][0][name](seed), np.random.default_rng([seed, 1])
-    losses, seen, outside = [], [], 0.0
+    problem = SUITES[suite][0][name](seed)
+    rng = np.random.default_rng([seed, 1])
+    losses = []
+    seen = []
+    outside = 0.0
 
     def objective(params: Params) -> float:
         nonlocal outside
@@ -43,7 +46,8 @@ def run(suite: str, optimizer: str, name: str, seed: int) -> harness.Row:
 
     if optimizer in PEERS:
         importlib.import_module("torch" if optimizer == "Optuna GP" else PEERS[optimizer][1])  # not on its time
-    answer, start = None, time.process_time()
+    answer = None
+    start = time.process_time()
     with contextlib.suppress(Spent), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         answer = OPTIMIZERS[optimizer](problem, objective, seed)
@@ -82,7 +86,8 @@ def peers(options: argparse.Namespace) -> None:
         for who in ("fbmco", *installed)
         if who == "fbmco" or s in (installed[who][2] or SUITES)
     ]
-    runs, rows = run_suites(entries, options), []
+    runs = run_suites(entries, options)
+    rows = []
     for suite in SUITES:
         cells = []
         for peer in installed:
@@ -95,7 +100,8 @@ def peers(options: argparse.Namespace) -> None:
         rows.append([suite, len(harness.curves(runs, suite, "fbmco", field="final")), *cells])
     harness.write_table(options.out / "wins.md", ["Suite", "Runs", *installed], rows)
 
-    everyone, rows = ["fbmco", *installed], []
+    everyone = ["fbmco", *installed]
+    rows = []
     for who in everyone:
         seconds = (
             harness.curves(runs, "BBOB", who, field="seconds").mean()
@@ -112,7 +118,8 @@ def peers(options: argparse.Namespace) -> None:
                 rows.append([f"{suite}: {name}", ", ".join(ahead)])
     harness.write_table(options.out / "losses.md", ["Problem", "Peers that win most runs"], rows)
 
-    figure, shares = Figure((6, 3.6), layout="constrained"), np.linspace(0, 1, 101)
+    figure = Figure((6, 3.6), layout="constrained")
+    shares = np.linspace(0, 1, 101)
     axes = figure.add_subplot(
         xlabel="share of the budget",
         ylabel="share of targets reached",
@@ -136,7 +143,8 @@ def peers(options: argparse.Namespace) -> None:
 
 
 def ablations(options: argparse.Namespace) -> None:
-    suites, variants = ["BBOB", "classic", "noisy", "tuning"], ["fbmco", *ABLATIONS]
+    suites = ["BBOB", "classic", "noisy", "tuning"]
+    variants = ["fbmco", *ABLATIONS]
     runs = run_suites(list(product(suites, variants)), options)
     rows = [
         [
@@ -156,7 +164,8 @@ def ask_cost(who: str, count: int) -> harness.Row:
         loop = fb.BOLoop([(-4, 4)] * 10, seed=0)
         for point in x:
             loop.tell(point, rosenbrock(point))
-        start, asks = time.process_time(), 16
+        start = time.process_time()
+        asks = 16
         loop.run(rosenbrock, count + asks, progress=False)
     else:
         import optuna
@@ -168,7 +177,8 @@ def ask_cost(who: str, count: int) -> harness.Row:
         for point in x:
             params = dict(zip(space, point.tolist(), strict=True))
             study.add_trial(optuna.create_trial(params=params, distributions=space, value=float(rosenbrock(point))))
-        start, asks = time.process_time(), 2
+        start = time.process_time()
+        asks = 2
         study.optimize(lambda t: rosenbrock(np.array([t.suggest_float(name, -4, 4) for name in space])), asks)
     return {
         "seconds": (time.process_time() - start) / asks,
@@ -177,7 +187,8 @@ def ask_cost(who: str, count: int) -> harness.Row:
 
 
 def growth(options: argparse.Namespace) -> None:
-    cases, costs = [("fbmco", 200), ("fbmco", 2000), ("fbmco", 20_000), ("Optuna GP", 2000)], []
+    cases = [("fbmco", 200), ("fbmco", 2000), ("fbmco", 20_000), ("Optuna GP", 2000)]
+    costs = []
     for case in cases:
         with ProcessPoolExecutor(1) as pool:  # a process each, for its peak memory
             costs.append(pool.submit(ask_cost, *case).result())

@@ -40,7 +40,8 @@ class BatchLogEI(Strategy):
         from gpytorch.mlls import ExactMarginalLogLikelihood
 
         torch.manual_seed(int(rng.integers(2**31)))
-        data, dim = history.data(), len(history.space)
+        data = history.data()
+        dim = len(history.space)
         model = SingleTaskGP(torch.tensor(data.x), -torch.tensor(data.y)[:, None])
         bounds = torch.tensor([[0.0] * dim, [1.0] * dim], dtype=torch.double)
         with warnings.catch_warnings():
@@ -72,7 +73,8 @@ def run(name: str, method: str, budget: int, batch: int, seed: int) -> harness.R
     while len(loop.trials) < budget:
         for trial in loop.ask_batch(batch):
             loop.tell(trial, function.regret(loop.space.as_array(trial.params)))
-    seconds, shares = time.process_time() - start, [0.5]
+    seconds = time.process_time() - start
+    shares = [0.5]
     for trial in loop.trials:
         shares.append(trial.diagnostics.get("stacking", {}).get("fit-based", shares[-1]))
     curve = np.minimum.accumulate([trial.value for trial in loop.trials])
@@ -123,7 +125,8 @@ def stacking(options: argparse.Namespace) -> None:
 
 
 def batches(options: argparse.Namespace) -> None:
-    names, methods = ["Hartmann 6", "Rosenbrock 4"], ["elite", "Boltzmann", "qLogEI"]
+    names = ["Hartmann 6", "Rosenbrock 4"]
+    methods = ["elite", "Boltzmann", "qLogEI"]
     runs = harness.run_all("batches", run, product(names, methods, [BUDGET], [8], range(options.runs or 20)), options)
     panels = {name: {m: harness.curves(runs, name, m) for m in methods} for name in names}
     harness.plot_curves(options.out / "batches.png", panels, "regret")

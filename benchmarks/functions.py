@@ -17,7 +17,8 @@ class Function:
 
 
 def ackley(x: Array) -> Array:
-    bowl, ripples = np.sqrt(np.mean(x**2, axis=-1)), np.mean(np.cos(2 * np.pi * x), axis=-1)
+    bowl = np.sqrt(np.mean(x**2, axis=-1))
+    ripples = np.mean(np.cos(2 * np.pi * x), axis=-1)
     return 20 + np.e - 20 * np.exp(-0.2 * bowl) - np.exp(ripples)
 
 

@@ -38,7 +38,8 @@ def run_all(
     name: str, run: Callable[..., Row], cases: Iterable[tuple[Any, ...]], options: argparse.Namespace
 ) -> dict[tuple[Any, ...], Row]:
     """`run(*case)` for each case. Each is appended to a file as it ends, so a rerun goes on from there."""
-    cases, path = list(cases), options.out / f"{name}.jsonl"
+    cases = list(cases)
+    path = options.out / f"{name}.jsonl"
     lines = path.read_text().splitlines() if path.exists() else []
     # A line that does not end as a list was cut short by a kill.
     done = {tuple(case): row for case, row in (json.loads(line) for line in lines if line.endswith("}]"))}
@@ -98,10 +99,8 @@ def plot_curves(
         axes = figure.add_subplot(rows, columns, index + 1, title=title, xlabel=xlabel, ylabel=ylabel)
         for label, runs in panel.items():
             median, low, high = median_interval(runs if floor is None else np.maximum(runs, floor))
-            x, colour = (
-                step * np.arange(1, len(median) + 1),
-                matplotlib.color_sequences["tab10"][labels.index(label)],
-            )
+            x = step * np.arange(1, len(median) + 1)
+            colour = matplotlib.color_sequences["tab10"][labels.index(label)]
             (lines[label],) = axes.plot(x, median, color=colour)
             axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
         axes.set_yscale("linear" if floor is None else "log")

@@ -73,10 +73,12 @@ def pybads(problem: Problem, objective: Objective, seed: int) -> Params:
     """Restarted while the budget lasts, as are the other local methods."""
     from pybads import BADS
 
-    space, rng = problem.space, np.random.default_rng(seed)
+    space = problem.space
+    rng = np.random.default_rng(seed)
     options = {"display": "off", "max_fun_evals": problem.budget, "uncertainty_handling": problem.noise > 0}
     while True:
-        start, edges = rng.uniform(0.1, 0.9, len(space)), np.outer([0, 1, 0.05, 0.95], np.ones(len(space)))
+        start = rng.uniform(0.1, 0.9, len(space))
+        edges = np.outer([0, 1, 0.05, 0.95], np.ones(len(space)))
         run = BADS(
             _on_cube(problem, objective), start, *edges, options=options | {"random_seed": int(rng.integers(2**31))}
         )
@@ -88,7 +90,9 @@ def pybads(problem: Problem, objective: Objective, seed: int) -> Params:
 def cobyqa(problem: Problem, objective: Objective, seed: int) -> None:
     from scipy import optimize
 
-    dim, rng, f = len(problem.space), np.random.default_rng(seed), _on_cube(problem, objective)
+    dim = len(problem.space)
+    rng = np.random.default_rng(seed)
+    f = _on_cube(problem, objective)
     while True:
         optimize.minimize(
             f, rng.uniform(0.1, 0.9, dim), method="COBYQA", bounds=[(0, 1)] * dim, options={"initial_tr_radius": 0.2}

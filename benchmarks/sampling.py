@@ -42,9 +42,13 @@ def evolve(
 
     The strategy is driven with arrays, because `BOLoop`'s records would cost more than these functions.
     """
-    function, size = FUNCTIONS[name], strategy.population or 0
-    space, rng = fb.Space(function.bounds), np.random.default_rng(seed)
-    x, log_density, diagnostics = rng.random((size, len(space))), np.zeros(size), {}
+    function = FUNCTIONS[name]
+    size = strategy.population or 0
+    space = fb.Space(function.bounds)
+    rng = np.random.default_rng(seed)
+    x = rng.random((size, len(space)))
+    log_density = np.zeros(size)
+    diagnostics = {}
     truth = function.regret(space.numbers(x))
     y = truth + rng.uniform(-noise, noise, size)
     while len(y) < size * generations:
@@ -56,7 +60,8 @@ def evolve(
         # A q with next to no mass in the box gives fewer points than were asked for.
         points = np.resize(proposal.points, (size, len(space)))
         densities = np.resize(np.nan if proposal.log_density is None else proposal.log_density, size)
-        x, log_density = np.vstack([x, points]), np.r_[log_density, densities]
+        x = np.vstack([x, points])
+        log_density = np.r_[log_density, densities]
         truth = np.r_[truth, function.regret(space.numbers(points))]
         y = np.r_[y, truth[-size:] + rng.uniform(-noise, noise, size)]
     return truth.reshape(generations, size), list(diagnostics.values())
@@ -66,8 +71,10 @@ def expected_values(
     strategy: ImmediateSampling, name: str, generations: int, seed: int, noise: float = 0
 ) -> harness.Row:
     """E_q[G] and β in each generation."""
-    function, rng = FUNCTIONS[name], np.random.default_rng(0)
-    chart, (_, notes) = Chart(fb.Space(function.bounds)), evolve(strategy, name, generations + 1, seed, noise)
+    function = FUNCTIONS[name]
+    rng = np.random.default_rng(0)
+    chart = Chart(fb.Space(function.bounds))
+    (_, notes) = evolve(strategy, name, generations + 1, seed, noise)
     points = (masked_from_plain(chart, note["q"]).sample(200, rng) for note in notes)
     return {
         "curve": [float(function.regret(chart.space.numbers(x)).mean()) for x in points],
@@ -105,7 +112,8 @@ def report(name: str, panels: dict[str, dict[str, Array]], options: argparse.Nam
 
 
 def annealing(options: argparse.Namespace) -> None:
-    seeds, panels = range(options.runs or 50), {}
+    seeds = range(options.runs or 50)
+    panels = {}
     for settings in SETTINGS:
         validated = harness.run_all("annealing", annealing_run, product([settings], [0], [0], seeds), options)
         log_beta = np.log([run["beta"] for run in validated.values()]).mean(axis=0)

@@ -37,11 +37,13 @@ def write_for_ever(path: Path, receipts: Path) -> None:
 
 def kills(options: argparse.Namespace) -> None:
     """Each study begins with kills during its creation. The rest fall on four writers that share it."""
-    count, totals = options.runs or 2000, Counter[str]()
+    count = options.runs or 2000
+    totals = Counter[str]()
     fb.BOLoop(SPACE).ask()  # so that the forks find everything imported
     while totals["Kills"] < count:
         with tempfile.TemporaryDirectory(dir=options.out) as folder:
-            path, receipts = Path(folder, "study.db"), Path(folder, "receipts")
+            path = Path(folder, "study.db")
+            receipts = Path(folder, "receipts")
             receipts.touch()
             totals += _kill_creators(path, receipts, min(10, count - totals["Kills"]))
             totals += _kill_writers(path, receipts, min(20, count - totals["Kills"]))
@@ -64,7 +66,8 @@ def _kill(writer: multiprocessing.process.BaseProcess) -> None:
 
 def _kill_creators(path: Path, receipts: Path, most: int) -> Counter[str]:
     """Kill writers soon after their journal appears, until one has lived to create the study."""
-    counts, journal = Counter[str](), Path(f"{path}-journal")
+    counts = Counter[str]()
+    journal = Path(f"{path}-journal")
     while counts["Kills"] < most:
         left_behind = _stamp(journal)
         writer = _start_writer(path, receipts)
@@ -116,7 +119,8 @@ def _audit(path: Path, receipts: Path) -> Counter[str]:
 def utilisation(options: argparse.Namespace) -> None:
     from dask.distributed import Client, LocalCluster
 
-    workers, rows = 8, []
+    workers = 8
+    rows = []
     for engine in ("local", "Dask"):
         with ExitStack() as stack:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=options.out)))
@@ -136,8 +140,10 @@ def utilisation(options: argparse.Namespace) -> None:
                 where = {"executor": stack.enter_context(Client(stack.enter_context(cluster))).get_executor()}
             began = time.time()
             fb.minimize(objective, SPACE, options.runs or 320, seed=0, storage=folder / "study.db", **where)
-            ended_at, (starts, ends) = time.time(), np.loadtxt(folder / "times").T
-        first, last = np.sort(starts)[workers - 1], starts.max()
+            ended_at = time.time()
+            (starts, ends) = np.loadtxt(folder / "times").T
+        first = np.sort(starts)[workers - 1]
+        last = starts.max()
         steady = np.sum(np.clip(ends, first, last) - np.clip(starts, first, last)) / (last - first)
         rows.append([engine, f"{np.sum(ends - starts) / (ended_at - began) / workers:.1%}", f"{steady / workers:.1%}"])
     harness.write_table(
@@ -146,7 +152,8 @@ def utilisation(options: argparse.Namespace) -> None:
 
 
 def size(options: argparse.Namespace) -> None:
-    rng, measured = np.random.default_rng(0), {}
+    rng = np.random.default_rng(0)
+    measured = {}
     for count in (1000, 10_000, 100_000):
         with tempfile.TemporaryDirectory(dir=options.out) as folder:
             loop = fb.BOLoop(SPACE, storage=Path(folder, "study.db"))

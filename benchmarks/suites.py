@@ -53,14 +53,16 @@ def classic(name: str, budget: int, noise: float, seed: int) -> Problem:
 def conditional(seed: int) -> Problem:
     """Three families of model with parameters of their own. The seed moves the optima, and picks the best family."""
     rng = np.random.default_rng(seed)
-    best, floors = rng.uniform(-2, 2, 3), rng.permutation([0, 0.3, 0.6])
+    best = rng.uniform(-2, 2, 3)
+    floors = rng.permutation([0, 0.3, 0.6])
 
     def loss(p: Params) -> float:
         shared = (math.log10(p["shared"]) + 2 + best[2] / 2) ** 2 / 2
         if p["family"] == "bowl":
             return shared + floors[0] + (p["a1"] - best[0]) ** 2 + (p["a2"] - best[1]) ** 2
         if p["family"] == "valley":
-            along, across = p["b1"] - best[0], p["b2"] - best[1]
+            along = p["b1"] - best[0]
+            across = p["b2"] - best[1]
             return shared + floors[1] + 0.3 * along**2 + 2 * abs(across - along / 2)
         ripples = (p["c1"] - best[0]) ** 2 / 3 + math.sin(2 * (p["c1"] - best[0])) ** 2 / 2
         return shared + floors[2] + ripples + 0.2 * abs(p["depth"] - 3) + (p.get("c2", best[1] + 0.6) - best[1]) ** 2
@@ -90,7 +92,8 @@ def real_models() -> dict[str, tuple[Any, dict[str, Any], tuple[Any, Any], str]]
     def log(low: float, high: float) -> fb.Real:
         return fb.Real(low, high, log=True)
 
-    scale, digits = ("scale", preprocessing.StandardScaler()), datasets.load_digits(return_X_y=True)
+    scale = ("scale", preprocessing.StandardScaler())
+    digits = datasets.load_digits(return_X_y=True)
     reduced = [scale, ("pca", decomposition.PCA(svd_solver="full"))]
     return {
         "kernel ridge, diabetes": (

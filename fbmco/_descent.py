@@ -29,7 +29,8 @@ def descend(
     steepness = float(np.linalg.norm(first[1][~blocked]))
     if not 0 < steepness < np.inf:
         return first[0], start
-    scale, losses = first_step / steepness, [first[0]]
+    scale = first_step / steepness
+    losses = [first[0]]
 
     def scaled(vector: Array) -> tuple[float, Array]:
         value, gradient = first if (vector == start).all() else loss(vector)

@@ -24,8 +24,10 @@ def tidy_imports() -> Iterator[None]:
 
     Environment variables stay, as a library sets them for its own later use: OpenMP's prevent aborts on macOS.
     """
-    handlers, state = list(logging.root.handlers), random.getstate()
-    filters, loaded = list(warnings.filters), len(sys.modules)
+    handlers = list(logging.root.handlers)
+    state = random.getstate()
+    filters = list(warnings.filters)
+    loaded = len(sys.modules)
     try:
         yield
     finally:

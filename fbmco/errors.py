@@ -38,7 +38,8 @@ class EvaluationFailed(InvalidValue):
 
     def __init__(self, message: str, x: Any = None, y: Any = None) -> None:
         super().__init__(message)
-        self.x, self.y = x, y
+        self.x = x
+        self.y = y
 
 
 class StorageError(FbmcoError):

@@ -36,7 +36,8 @@ class Adapter(Acquisition):
 
             from fbmco.surrogates.torch_tools import own_torch_state
 
-        space, seed = posterior.data.space, int(rng.integers(2**31))
+        space = posterior.data.space
+        seed = int(rng.integers(2**31))
         evaluated = posterior.data.x[posterior.data.feasible]
         candidates = torch.tensor(posterior.inputs(np.vstack([evaluated, sample(space, _CANDIDATES, rng)])))
         best = candidates[int(posterior.predict(evaluated)[0].argmin())]

@@ -27,11 +27,13 @@ def ascend(score: Score, space: Space, starts: Array) -> Array:
     else:
         ends = _within_box(score, starts, free)
     # Back off along the way where a predicate, or the solver's tolerance, leaves the end infeasible.
-    found, open_rows = starts.copy(), np.ones(len(starts), dtype=bool)
+    found = starts.copy()
+    open_rows = np.ones(len(starts), dtype=bool)
     for share in (1.0, 1 - 1e-6, 0.99, 0.9, 0.7, 0.4, 0.1):
         x = space.snap(starts + share * (ends - starts))
         arrived = open_rows & space.feasible(x)
-        found[arrived], open_rows = x[arrived], open_rows & ~arrived
+        found[arrived] = x[arrived]
+        open_rows = open_rows & ~arrived
         if not open_rows.any():
             break
     return found
@@ -39,7 +41,8 @@ def ascend(score: Score, space: Space, starts: Array) -> Array:
 
 def _loss(score: Score, x: Array, free: Mask, values: Array) -> tuple[float, Array]:
     """Minus the total score of `x` with `values` in its free places, and the gradient in those."""
-    x, (rows, columns) = x.copy(), np.nonzero(free)
+    x = x.copy()
+    (rows, columns) = np.nonzero(free)
     x[free] = values
     steps = np.where(values > 0.5, -_STEP, _STEP)
     nudged = x[rows]
@@ -63,8 +66,10 @@ def _within_box(score: Score, starts: Array, free: Mask) -> Array:
 
 
 def _within_linear(score: Score, space: Space, start: Array, free: Mask) -> Array:
-    system, end = space.linear, start.copy()
-    matrix, numbers = system.matrix[:, free], space.numbers(start[None])[0]
+    system = space.linear
+    end = start.copy()
+    matrix = system.matrix[:, free]
+    numbers = space.numbers(start[None])[0]
     moving = np.any(matrix != 0, axis=1)
     if not free.any():
         return end

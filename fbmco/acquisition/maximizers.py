@@ -85,7 +85,8 @@ class MultiStart(Maximizer):
 
     def search(self, score: Score, space: Space, hints: Array, rng: Rng) -> tuple[Array, Array]:
         half = self.candidates // 2
-        uniform, near = sample(space, half, rng), _neighbours(space, rng.choice(hints, half), rng)
+        uniform = sample(space, half, rng)
+        near = _neighbours(space, rng.choice(hints, half), rng)
         near = near[space.feasible(near)]
         found = [(x, score(x)) for x in (uniform, near) if len(x)]
         # Starts from both kinds, since those near a hint score higher but share one peak.
@@ -113,14 +114,16 @@ def _local_search(score: Score, space: Space, x: Array, scores: Array, rng: Rng)
     x, scores, rows, tries = x.copy(), scores.copy(), np.arange(len(x)), 32 + 2 * len(space)
     for _ in range(4 + len(space) // 2):
         moved = _neighbours(space, np.repeat(x, tries, axis=0), rng)
-        feasible, found = space.feasible(moved), np.full(len(moved), -np.inf)
+        feasible = space.feasible(moved)
+        found = np.full(len(moved), -np.inf)
         if feasible.any():
             found[feasible] = score(moved[feasible])
         best = rows * tries + found.reshape(-1, tries).argmax(axis=1)
         better = found[best] > scores
         if not better.any():
             break
-        x[better], scores[better] = moved[best[better]], found[best[better]]
+        x[better] = moved[best[better]]
+        scores[better] = found[best[better]]
     return x, scores
 
 

@@ -94,7 +94,8 @@ class AugmentedExpectedImprovement(Acquisition):
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
         mean, variance = posterior.predict(posterior.data.x[posterior.data.feasible])
-        best, noise = np.min(mean + self.risk_aversion * np.sqrt(variance)), math.sqrt(posterior.noise)
+        best = np.min(mean + self.risk_aversion * np.sqrt(variance))
+        noise = math.sqrt(posterior.noise)
 
         def score(mean: Array, std: Array) -> Array:
             total = np.hypot(std, noise)

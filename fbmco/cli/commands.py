@@ -105,7 +105,8 @@ def exclude(study: str, number: int, reason: str, as_json: bool) -> None:
 
 def update(study: str, space: str, fill: list[str]) -> None:
     """Change the space, keeping the trials."""
-    loop, new = fb.BOLoop.open(study), read_space(space)
+    loop = fb.BOLoop.open(study)
+    new = read_space(space)
     if loop.space.predicates:
         raise InvalidValue(f"{study} has constraints in Python, which a space file would drop. Use update_space there.")
     loop.update_space(new, fill=_assignments(new, fill))

@@ -67,7 +67,8 @@ def _parser() -> argparse.ArgumentParser:
 
     def add(function: Callable[..., None]) -> argparse.ArgumentParser:
         """A command takes its name, its help and its usual arguments from its function."""
-        text, takes = inspect.getdoc(function) or "", inspect.signature(function).parameters
+        text = inspect.getdoc(function) or ""
+        takes = inspect.signature(function).parameters
         sub = subparsers.add_parser(
             function.__name__.rstrip("_"),
             help=text.partition("\n")[0],

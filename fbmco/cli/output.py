@@ -34,7 +34,8 @@ def print_trials(space: fb.Space, trials: list[fb.Trial], as_json: bool, brief: 
     if as_json:
         print(json.dumps([as_object(trial) for trial in trials]))
         return
-    fields, remarked = [] if brief else ["value", "state", "origin"], remarks(trials)
+    fields = [] if brief else ["value", "state", "origin"]
+    remarked = remarks(trials)
     rows = [
         [
             str(trial.number),

@@ -35,7 +35,9 @@ class Program:
     """Runs a command with params in its arguments, and reads the last line that it prints. It is called in a worker."""
 
     def __init__(self, command: list[str], space: Space, timeout: float | None = None) -> None:
-        self._command, self._names, self._timeout = command, space.names, check_timeout(timeout)
+        self._command = command
+        self._names = space.names
+        self._timeout = check_timeout(timeout)
         self._placeholder = re.compile(r"\{(" + "|".join(map(re.escape, space.names)) + r")\}")
         if not command:
             raise InvalidValue("There is no program to run. Put it after --, as in: -- python train.py --rate {rate}")
@@ -52,7 +54,8 @@ class Program:
             params = dict(zip(self._names, params.tolist(), strict=True))
         with tempfile.TemporaryFile() as output_file, tempfile.TemporaryFile() as errors_file:
             status = self._run(params, output_file, errors_file)
-            output, errors = _tail(output_file), _tail(errors_file)
+            output = _tail(output_file)
+            errors = _tail(errors_file)
         streams = {"Standard error": errors, "Standard output": output}
         ending = "".join(f"\n{stream} ends:\n{text}" for stream, text in streams.items() if text)
         if status is None:

@@ -45,7 +45,8 @@ def report(study: str, page: str) -> None:
     """Write a study as one HTML page, with plots."""
     if Path(page).suffix.lower() not in (".html", ".htm"):
         raise InvalidValue(f"Cannot write the report to {page}: the name must end in .html.")
-    loop, title = fb.BOLoop.open(study), cell(Path(study).name)
+    loop = fb.BOLoop.open(study)
+    title = cell(Path(study).name)
     counts = ", ".join(f"{count} {state}" for state, count in Counter(trial.state for trial in loop.trials).items())
     parts = [f"<h1>{title}</h1><p>A study to {cell(loop.direction)}. Trials: {cell(counts or 'none')}.</p>"]
     try:
@@ -88,8 +89,10 @@ def _section(title: str, plot: Callable[[fb.Result], Any], caption: str, result:
 
 
 def _trials(loop: fb.BOLoop) -> str:
-    trials, names = loop.trials[-_MOST_ROWS:], loop.space.names
-    fields, remarked = ["value", "state", "origin"], remarks(trials)
+    trials = loop.trials[-_MOST_ROWS:]
+    names = loop.space.names
+    fields = ["value", "state", "origin"]
+    remarked = remarks(trials)
     rows = (
         [
             trial.number,

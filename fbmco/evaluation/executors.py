@@ -37,14 +37,18 @@ class ExecutorPool(Pool):
     """The executor stays the user's: it is not shut down, and a running task cannot be killed."""
 
     def __init__(self, objective: Objective, executor: Executor, size: int | None, timeout: float) -> None:
-        self._objective, self._executor, self._given_size, self._timeout = objective, executor, size, timeout
+        self._objective = objective
+        self._executor = executor
+        self._given_size = size
+        self._timeout = timeout
         self._client = _dask_client(executor)
         self._starts = _Starts(executor, self._client) if math.isfinite(timeout) else None
         self._jobs: dict[int, _Job] = {}
         self._given_up: dict[int, _Job] = {}  # timed out, but they may yet bring a result
         self._wake: queue.SimpleQueue[object] = queue.SimpleQueue()
         self._last_progress = time.monotonic()
-        self._cluster_size, self._counted_at = 0, -math.inf
+        self._cluster_size = 0
+        self._counted_at = -math.inf
 
     @property
     def busy(self) -> int:
@@ -58,7 +62,8 @@ class ExecutorPool(Pool):
         return has_room
 
     def submit(self, number: int, argument: Any) -> None:
-        name, herald = uuid.uuid4().hex, self._starts.herald if self._starts else None
+        name = uuid.uuid4().hex
+        herald = self._starts.herald if self._starts else None
         try:
             future = self._executor.submit(_task, self._objective, argument, name, herald)
         except Exception as error:
@@ -141,9 +146,11 @@ class _Starts:
         if job.name in self._announced:  # again, if Dask has moved it from a worker that died
             job.started = self._announced.pop(job.name)
         elif job.started is None and os.path.exists(os.path.join(self.herald.folder, job.name)):
-            job.started, self._hears_herald = now, True
+            job.started = now
+            self._hears_herald = True
         elif job.started is None and not self._hears_herald and job.future.running():
-            job.started, self._sees_running = now, True
+            job.started = now
+            self._sees_running = True
         if job.started is not None:
             return now - job.started
         return 0.0 if self._hears_herald or self._sees_running else now - job.submitted

@@ -33,7 +33,8 @@ class LocalPool(Pool):
             from joblib import cpu_count  # it heeds a container's and a scheduler's limits
 
         self._objective = _packed(objective, "The objective")
-        self._size, self._timeout = size, timeout
+        self._size = size
+        self._timeout = timeout
         self._limits = dict.fromkeys(_THREAD_LIMITS, str(max(cpu_count() // size, 1))) if size > 1 else {}
         self._idle: list[_Worker] = []
         self._working: dict[int, _Worker] = {}
@@ -81,7 +82,8 @@ class LocalPool(Pool):
     def _assign(self, number: int, argument: bytes) -> None:
         worker = self._idle.pop() if self._idle else _Worker(self._objective, self._limits)
         self._working[number] = worker
-        worker.argument, worker.started = argument, None
+        worker.argument = argument
+        worker.started = None
         worker.send(argument)
 
 

@@ -26,7 +26,9 @@ class Asker:
     """Proposes without a lock, then takes the lock only to check and to write."""
 
     def __init__(self, study: Study, settings: Settings) -> None:
-        self._study, self._settings, self._warned = study, settings, False
+        self._study = study
+        self._settings = settings
+        self._warned = False
 
     def ask(
         self,
@@ -56,7 +58,8 @@ class Asker:
         for attempt in itertools.count():
             with study.steady():
                 study.refresh()
-                space, known = study.space, len(study.trials)
+                space = study.space
+                known = len(study.trials)
                 check_available(space)
                 history = replace(
                     study.history(self._settings.noise, budget), space=space.fix(fixed) if fixed else space
@@ -74,8 +77,10 @@ class Asker:
         raise AssertionError("unreachable")
 
     def _propose(self, history: History, count: int) -> Proposal:
-        settings, memory = self._settings, self._study.memory
-        strategy, design = settings.chosen_strategy, settings.chosen_design
+        settings = self._settings
+        memory = self._study.memory
+        strategy = settings.chosen_strategy
+        design = settings.chosen_design
         rng = np.random.default_rng([settings.seed, 1, len(history)])
         size = strategy.design_size(history.space.whole, history.budget) if design.size is None else design.size
         tried = len(history) - int(history.ignored.sum())
@@ -87,7 +92,8 @@ class Asker:
                 return Proposal(history.x[[repeat[0]]], repeat[1], memory)
             # Repeats would use up the design, and must not stretch it over a finite space for ever.
             designed = sum(o == DESIGN and not out for o, out in zip(history.origins, history.ignored, strict=True))
-            tried, count = max(len(history.seen), designed), 1
+            tried = max(len(history.seen), designed)
+            count = 1
         if tried < size:
             design_rng = np.random.default_rng([settings.seed, 0])
             return replace(design_point(design, size, history, design_rng, rng), memory=memory)
@@ -111,7 +117,8 @@ class Asker:
         return attempt < 3 and bool(gaps(history, proposal.points, history.x[known:]).min() < ELBOW_ROOM)
 
     def _trials(self, proposal: Proposal, fixed: Mapping[str, Any], runner: str | None) -> list[Trial]:
-        study, densities = self._study, None if fixed else proposal.log_density
+        study = self._study
+        densities = None if fixed else proposal.log_density
         return [
             Trial(
                 len(study.trials) + row,

@@ -36,7 +36,8 @@ class Breakage:
 
     def _give_up(self, trial: Trial, evaluation: Evaluation) -> None:
         """The failures say nothing of the params, so they must neither teach the model nor use the budget."""
-        study, times = self._study, "once" if len(self._suspects) == 1 else f"{len(self._suspects)} times"
+        study = self._study
+        times = "once" if len(self._suspects) == 1 else f"{len(self._suspects)} times"
         error = BrokenObjective(
             f"The objective failed {times} and never succeeded in this run, so those trials are excluded and use "
             f"none of the budget. {evaluation.advice} The last failure: {trial.reason}",

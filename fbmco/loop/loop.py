@@ -92,7 +92,9 @@ class BOLoop:
         self._attach(study, settings, budget)
 
     def _attach(self, study: Study, settings: Settings, budget: int | None) -> None:
-        self._study, self._settings, self._asker = study, settings, Asker(study, settings)
+        self._study = study
+        self._settings = settings
+        self._asker = Asker(study, settings)
         self.budget = budget
         self._stopped: tuple[str | None, int] = (None, 0)  # why the last run ended, and after how many trials
 
@@ -198,7 +200,8 @@ class BOLoop:
                 With `math.inf` there is no limit, but even one worker is a process of its own.
         """
         run = Run(self._study, self._settings, self._asker, self.budget if budget is None else budget, stop, callback)
-        pool, self.budget = make_pool(objective, workers, executor, trial_timeout), run.budget
+        pool = make_pool(objective, workers, executor, trial_timeout)
+        self.budget = run.budget
         self._stopped = (run.complete(pool, progress), self._study.finished)
         return self.result()
 

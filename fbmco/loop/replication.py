@@ -41,7 +41,8 @@ class Replicate:
         """The row of the trial to repeat now, if any, and the repeat's origin."""
         if not len(history) or history.ignored[-1]:
             return None
-        last, origin = len(history) - 1, history.origins[-1]
+        last = len(history) - 1
+        origin = history.origins[-1]
         left = math.inf if history.left is None else history.left
         repeatable = history.done & history.feasible
         # Pending trials may never be told, and then use none of the budget.

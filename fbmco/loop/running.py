@@ -56,15 +56,20 @@ class Run:
         self.final = settings.replicate.final if settings.replicate else 0
         if budget is not None and budget <= self.final:
             raise InvalidValue(f"{self.final} final replicates leave nothing of budget={budget}. Raise it.")
-        self.study, self.asker, self.budget, self.callback = study, asker, budget, callback
-        self.strategy, self.infeasible = settings.chosen_strategy, set[int]()
+        self.study = study
+        self.asker = asker
+        self.budget = budget
+        self.callback = callback
+        self.strategy = settings.chosen_strategy
+        self.infeasible = set[int]()
         self.started = time.monotonic()
         self.breakage = Breakage(study)
         self.unsaved: dict[int, Evaluation] = {}
 
     def complete(self, pool: Pool, progress: bool | None) -> str:
         """Run to the end, and return the reason for it."""
-        study, self.runner = self.study, runners.start_runner()
+        study = self.study
+        self.runner = runners.start_runner()
         if progress is None:
             progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         try:
@@ -81,7 +86,8 @@ class Run:
 
     def _evaluate_until(self, rules: list[StopRule], pool: Pool, bar: tqdm[Any]) -> str:
         """Once there is a reason to stop, start nothing more, but wait for what is running."""
-        study, reason = self.study, None
+        study = self.study
+        reason = None
         while True:
             study.refresh()
             reason = reason or self._reason_to_stop(rules)
@@ -154,7 +160,8 @@ class Run:
         return next(iter(self.asker.ask(1, self.budget, {}, self.runner, self._has_room)), None)
 
     def _record(self, number: int, evaluation: Evaluation, patience: float | None = None) -> Trial:
-        study, outcome = self.study, evaluation.outcome
+        study = self.study
+        outcome = evaluation.outcome
         with study.locked(patience):
             trial = study.trials[number]
             if not edits.accepts(trial, outcome):  # somebody told or excluded it meanwhile

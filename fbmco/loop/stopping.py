@@ -68,7 +68,8 @@ class Stagnation(StopRule):
     def reached(self, study: Study, seconds: float) -> bool:
         history = study.history()
         finished = np.flatnonzero(history.feasible & ~(history.pending | history.ignored))
-        earlier, recent = finished[: -self.trials], finished[-self.trials :]
+        earlier = finished[: -self.trials]
+        recent = finished[-self.trials :]
         if not history.done[earlier].any() or any(history.origins[row] in (DESIGN, TOLD) for row in recent):
             return False
         return not np.any(history.y[recent] < np.nanmin(history.y[earlier]) - self.tolerance)

@@ -52,7 +52,8 @@ class Agents:
         offsets = self.positions - x[:, :, None]
         shares = (np.arange(q.shape[1]) == np.abs(offsets).argmin(axis=2)[:, :, None]).astype(float)
         for agent in np.flatnonzero(self.gridded):
-            count, quantiles = self.counts[agent], (np.arange(max(len(x), 2)) + 0.5) / max(len(x), 2)
+            count = self.counts[agent]
+            quantiles = (np.arange(max(len(x), 2)) + 0.5) / max(len(x), 2)
             expected = np.interp(quantiles, np.cumsum(q[agent, :count]), self.positions[agent, :count])
             window = max(width * len(x) * np.median(np.diff(expected)), 0.5 / count)
             shares[:, agent] = np.exp(-0.5 * (offsets[:, agent] / window) ** 2)
@@ -67,7 +68,8 @@ class Agents:
         if rule == "nearest-newton":  # Eq. 8
             q = q * (1 - step * (scaled + log_q - np.sum(q * log_q, axis=1, keepdims=True)))
         elif rule == "gradient":  # Eqs. 3 to 6, with a step in units of the uniform probability
-            gradient, count = (scaled + log_q) * valid, valid.sum(axis=1, keepdims=True)
+            gradient = (scaled + log_q) * valid
+            count = valid.sum(axis=1, keepdims=True)
             q = q - step / count * (gradient - gradient.sum(axis=1, keepdims=True) / count)
         else:  # Eq. 7
             q = q + step * (normalized(np.where(valid, -scaled, -np.inf)) - q)

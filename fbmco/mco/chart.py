@@ -29,7 +29,8 @@ class Chart:
 
     def __init__(self, space: Space) -> None:
         self.space = space
-        children, linear = space.conditions.children, space.linear
+        children = space.conditions.children
+        linear = space.linear
         in_equality = linear.in_equality
         # With conditional terms, which axis an equality determines differs from point to point.
         self._shifting = in_equality & np.any(in_equality & children)
@@ -49,15 +50,18 @@ class Chart:
         self._position = np.arange(len(self.factor)) - np.searchsorted(self.factor, self.factor)
 
     def read(self, x: Array) -> Coordinates:
-        space, values = self.space, x[:, self.ordered]
-        below, above = np.zeros_like(values), np.zeros_like(values)
+        space = self.space
+        values = x[:, self.ordered]
+        below = np.zeros_like(values)
+        above = np.zeros_like(values)
         for axis in np.flatnonzero(self.discrete):
             scale = space.scales[self.ordered[axis]]
             number = scale.from_unit(values[:, axis])
             centre = scale.to_unit(number)
             below[:, axis] = centre - np.maximum(scale.to_unit(number - scale.step / 2), 0)
             above[:, axis] = scale.to_unit(number + scale.step / 2) - centre
-        free, columns = self.free(x), self.unordered[self.factor]
+        free = self.free(x)
+        columns = self.unordered[self.factor]
         choices = (np.floor(x[:, columns] / self.even) == self._position) & free[:, columns]
         return Coordinates(values, free[:, self.ordered], below, above, choices.astype(float))
 

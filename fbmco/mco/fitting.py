@@ -36,7 +36,8 @@ def fit_mixture(
     """
     weights = weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300)
     matters = np.any(weights.reshape(-1, len(x)) > 1e-10, axis=0)
-    at, weights = chart.read(x[matters]), weights[..., None, matters]
+    at = chart.read(x[matters])
+    weights = weights[..., None, matters]
     whole = maximization_step(chart, at, weights)
     if components == 1:
         return whole
@@ -50,7 +51,8 @@ def fit_mixture(
     for _ in range(_ITERATIONS):
         joint = q.log_joint(at)
         density = log_sum_exp(joint, axis=-2)
-        before, likelihood = likelihood, np.sum(weights[..., 0, :] * density, axis=-1)
+        before = likelihood
+        likelihood = np.sum(weights[..., 0, :] * density, axis=-1)
         # Each fit of a batch stops by itself, so that one fold's data cannot reach another's fit.
         going = likelihood - before > 0.005
         if not going.any():

@@ -65,7 +65,9 @@ def corrected(fit: Mixture, rng: Rng, kappa: float = 0.0, iterations: int = 12, 
     A plain fit stays clear of a boundary, so masking it never puts its peak on one. This lets the
     Gaussians move beyond it.
     """
-    chart, q, seed = fit.chart, fit, rng.integers(2**63)
+    chart = fit.chart
+    q = fit
+    seed = rng.integers(2**63)
     wanted_root = np.linalg.cholesky(fit.covariances)
     for _ in range(iterations):
         # The same random numbers each time, so that the iteration settles.
@@ -81,7 +83,8 @@ def corrected(fit: Mixture, rng: Rng, kappa: float = 0.0, iterations: int = 12, 
         # A target that is flat up to a boundary asks for an infinite width; the cube's own is as good.
         variances, axes = np.linalg.eigh(stretch @ q.covariances @ stretch.swapaxes(-1, -2))
         variances = np.clip(variances, 1e-12 * variances.max(axis=-1, keepdims=True, initial=0).clip(max=1), 1.0)
-        shares, choices = q.weights * fit.weights / got.weights, q.choices * fit.choices / got.choices
+        shares = q.weights * fit.weights / got.weights
+        choices = q.choices * fit.choices / got.choices
         q = Mixture(
             chart,
             shares / shares.sum(),

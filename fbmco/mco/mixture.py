@@ -83,8 +83,10 @@ class Mixture:
         residuals = np.linalg.inv(self._roots) @ (at.values.T - self.means[..., None])  # (..., K, m, n)
         terms = -0.5 * residuals**2 - np.log(math.sqrt(2 * math.pi) * spreads)
         if (cells := self.chart.discrete).any():
-            centre, spread = residuals[..., cells, :], spreads[..., cells, :]
-            below, above = at.below.T[cells], at.above.T[cells]
+            centre = residuals[..., cells, :]
+            spread = spreads[..., cells, :]
+            below = at.below.T[cells]
+            above = at.above.T[cells]
             terms[..., cells, :] = _log_mass(centre - below / spread, centre + above / spread) - np.log(below + above)
         total = terms.sum(axis=-2) if at.free.all() else (terms * at.free.T).sum(axis=-2)
         if len(self.chart.even):
@@ -98,20 +100,24 @@ class Mixture:
         Hajivassiliou and Keane), since in many dimensions hardly any plain draw falls inside.
         The mean weight is the mixture's mass in the cube.
         """
-        chart, space = self.chart, self.chart.space
+        chart = self.chart
+        space = self.chart.space
         picks = rng.choice(len(self.weights), count, p=self.weights)
-        x, masses = np.full((count, len(space)), 0.5), np.zeros((count, len(space)))
+        x = np.full((count, len(space)), 0.5)
+        masses = np.zeros((count, len(space)))
         residuals = np.zeros((count, len(chart.ordered)))
         for axis, column in enumerate(chart.ordered):
             root = self._roots[picks, axis]
-            centre, spread = self.means[picks, axis] + np.einsum("ij,ij->i", root, residuals), root[:, axis]
+            centre = self.means[picks, axis] + np.einsum("ij,ij->i", root, residuals)
+            spread = root[:, axis]
             # Mirrored so that the interval is in the lower tail, where the normal's CDF is precise.
             side = np.where(centre < 0.5, -1.0, 1.0)
             low, high = (special.ndtr(((0.5 - centre) * side + edge) / spread) for edge in (-0.5, 0.5))
             value = np.clip(centre + side * spread * special.ndtri(low + (high - low) * rng.random(count)), 0, 1)
             if chart.discrete[axis]:
                 value = space.scales[column].to_unit(space.scales[column].from_unit(value))
-            x[:, column], residuals[:, axis] = value, (value - centre) / spread
+            x[:, column] = value
+            residuals[:, axis] = (value - centre) / spread
             masses[:, column] = np.log(np.maximum(high - low, 1e-300))
         for factor, column in enumerate(chart.unordered):
             cumulative = np.cumsum(self.choices[:, chart.factor == factor], axis=1)[picks]

@@ -68,7 +68,8 @@ class Boltzmann(Target):
         check_option("oracles", self.oracles, ["joint", "independent", "closed-form"])
 
     def weigh(self, samples: Fictitious, rng: Rng) -> Training:
-        posterior, dim = samples.posterior, samples.x.shape[1]
+        posterior = samples.posterior
+        dim = samples.x.shape[1]
         beta = natural_beta(posterior.data.y, dim + 1, dim) if self.beta is None else self.beta
         if self.oracles == "joint":
             each = -beta * posterior.draw(_ORACLES, rng)(samples.x) - samples.log_density

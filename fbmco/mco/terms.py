@@ -39,7 +39,8 @@ class Terms:
         names = agents.space.names
         for name in {name for term in terms for name in term.names} - set(names):
             raise InvalidValue(f'A term names the unknown parameter "{name}". {hint(name, names)}')
-        self.terms, self.agents = terms, agents
+        self.terms = terms
+        self.agents = agents
         self.members = [[names.index(name) for name in term.names] for term in terms]
 
     def at(self, x: Array) -> list[Array]:

@@ -39,7 +39,8 @@ def stacking_weights(ratios: Array, values: Array, rng: Rng, regularization: flo
         return np.full(candidates, 1 / candidates)
     draws = rng.exponential(size=(256, count))
     # An imaginary point for each candidate, so that one with no mass on the points is unknown, not best.
-    imaginary, its_values = rng.exponential(size=(256, candidates)), rng.choice(values, (256, candidates))
+    imaginary = rng.exponential(size=(256, candidates))
+    its_values = rng.choice(values, (256, candidates))
     estimates = (draws @ (ratios * values).T + imaginary * its_values) / (draws @ ratios.T + imaginary)
     best = estimates <= estimates.min(axis=1, keepdims=True) + 1e-12 * np.ptp(values)
     return (1 - regularization) * np.mean(best / best.sum(axis=1, keepdims=True), axis=0) + regularization / candidates

@@ -41,7 +41,8 @@ class Mirror:
             name: dimension.value(float(scale.from_unit(np.array(0.5))))
             for (name, dimension), scale in zip(space.dimensions.items(), space.scales, strict=True)
         }
-        poor, trials = _poor_value(records, study.sign), []
+        poor = _poor_value(records, study.sign)
+        trials = []
         for row, record in enumerate(records):
             plan = plans.get(record.number, Plan())
             # Each earlier trial uses up a place in the design, so that processes with one seed take different ones.
@@ -54,7 +55,8 @@ class Mirror:
             elif record.state == TrialState.RUNNING:
                 trial.state = "pending"
             elif value is not None and math.isfinite(value):
-                trial.state, trial.value = "done", value
+                trial.state = "done"
+                trial.value = value
             trials.append(trial)
         study.commit(trials)
         active = space.active(study.history().x)

@@ -73,7 +73,8 @@ def since_last_addition(records: Sequence[Record], space: Space) -> Sequence[Rec
     start = 0
     for name, dimension in space.dimensions.items():
         first = next((index for index, record in enumerate(complete) if name in record.params), 0)
-        older, newer = complete[:first], complete[first:]
+        older = complete[:first]
+        newer = complete[first:]
         if dimension.when or not older or any(name not in record.params for record in newer):
             continue
         newer_values = {(other, _key(value)) for record in newer for other, value in record.params.items()}

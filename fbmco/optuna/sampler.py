@@ -82,7 +82,8 @@ class Sampler(optuna.samplers.BaseSampler):
                 self._plan(study, trial, {param_name: param_distribution})
             notes = self._notes
             notes.asked[trial.number].add(param_name)
-            plan, paths = notes.plans[trial.number], notes.paths[trial.number]
+            plan = notes.plans[trial.number]
+            paths = notes.paths[trial.number]
         spent = [] if plan.may_repeat else paths.after(Record.of(trial, {}).params).spent_values(param_name)
         rng = np.random.default_rng([self._settings.seed, trial.number, zlib.crc32(param_name.encode())])
         return to_optunas(param_distribution, _choose(param_distribution, plan.params.get(param_name), spent, rng))
@@ -104,7 +105,8 @@ class Sampler(optuna.samplers.BaseSampler):
         records = [Record.of(each, latest) for each in others]
         fixed = self._held_by_others(records) | _enqueued(trial, latest) | Record.of(trial, latest).params
 
-        plan, paths = Plan(), Paths(records, ())
+        plan = Plan()
+        paths = Paths(records, ())
         if space := infer_space(latest, records):
             direction: Any = study.direction.name.lower()
             mirror = Mirror(space, direction, records, notes.plans, trial.number)

@@ -58,7 +58,8 @@ def plain(text: object) -> str:
 
 def value_scale(axes: Any, values: Array, which: str = "y") -> None:
     """Logarithmic where values span decades, as a search that converges, or a penalty, makes them."""
-    low, high = np.min(values), np.max(values)
+    low = np.min(values)
+    high = np.max(values)
     scale = getattr(axes, f"set_{which}scale")
     if low > 0 and high > 100 * low:
         scale("log")
@@ -71,7 +72,9 @@ class Parameter:
 
     def __init__(self, space: fb.Space, name: str) -> None:
         check_option("The parameter", name, space.names)
-        self.name, self.column, self.dimension = name, space.names.index(name), space.dimensions[name]
+        self.name = name
+        self.column = space.names.index(name)
+        self.dimension = space.dimensions[name]
         self.scale = space.scales[self.column]
         self.is_choice = isinstance(self.dimension, fb.Categorical)
 

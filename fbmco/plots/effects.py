@@ -39,18 +39,21 @@ def partial_dependence(source: Source, names: str | Sequence[str] | None = None)
     The band holds the middle half of the predictions, and the dashed line marks the answer.
     """
     result = as_result(source)
-    model, space = Fitted(result), result.space
+    model = Fitted(result)
+    space = result.space
     shown = chosen(space, names, [] if names else list(_importance(model))[:9])
     figure, grid = panels(len(shown), size=(3.3, 2.6), sharey=True)
     others = sample(space, 1024, np.random.default_rng(0))
     for axes, parameter in zip(grid, shown, strict=True):
-        rows, units = others[space.active(others)[:, parameter.column]][:64], parameter.grid(40)
+        rows = others[space.active(others)[:, parameter.column]][:64]
+        units = parameter.grid(40)
         parameter.label(axes)
         if not len(rows):
             continue
         x = np.repeat(rows, len(units), axis=0)
         x[:, parameter.column] = np.tile(units, len(rows))
-        values, at = model.predict(x)[1].reshape(len(rows), -1), parameter.positions(units)
+        values = model.predict(x)[1].reshape(len(rows), -1)
+        at = parameter.positions(units)
         # Under a logarithmic warp a small overshoot is a huge value, and would own the average.
         values = model.sign * np.minimum(model.sign * values, np.nanmax(model.history.y))
         low, high = np.quantile(values, [0.25, 0.75], axis=0)
@@ -68,15 +71,18 @@ def partial_dependence(source: Source, names: str | Sequence[str] | None = None)
 
 def _importance(model: Fitted) -> dict[str, float]:
     """Jansen's estimator: half the mean squared change when one parameter alone is drawn again."""
-    space, rng = model.space, np.random.default_rng(0)
-    x, other = sample(space, 1024, rng), sample(space, 1024, rng)
+    space = model.space
+    rng = np.random.default_rng(0)
+    x = sample(space, 1024, rng)
+    other = sample(space, 1024, rng)
     # An inactive parameter rests at its centre, but needs a fair value if a change of parent wakes it.
     x, other = (np.where(space.active(points), points, rng.random(points.shape)) for points in (x, other))
 
     def predicted(points: Array) -> Array:
         return model.posterior.predict(points)[0]
 
-    before, changes = predicted(x), np.zeros(len(space))
+    before = predicted(x)
+    changes = np.zeros(len(space))
     for column in np.flatnonzero(space.sizes > 1):
         changes[column] = np.mean((predicted(np.where(np.arange(len(space)) == column, other, x)) - before) ** 2)
     return {space.names[i]: float(changes[i] / (changes.sum() or 1)) for i in np.argsort(-changes, kind="stable")}

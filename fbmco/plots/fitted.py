@@ -20,7 +20,9 @@ class Fitted:
     def __init__(self, result: fb.Result) -> None:
         study = Study(result.space, result.direction)
         study.commit(result.trials)
-        self.space, self.sign, self.history = result.space, study.sign, study.history()
+        self.space = result.space
+        self.sign = study.sign
+        self.history = study.history()
         if not self.history.informative:
             raise NoResult("A model needs at least two different values. Run more trials.")
         self.answer = self.history.x[result.number]

@@ -26,7 +26,8 @@ def posterior(
     The other parameters are held at the answer. Trials are drawn wherever they lie in those.
     """
     result = as_result(source)
-    space, model = result.space, Fitted(result)
+    space = result.space
+    model = Fitted(result)
     shown = chosen(
         space,
         names,
@@ -52,9 +53,12 @@ def posterior(
 
 
 def _along_one(model: Fitted, shown: list[Parameter], grids: list[Array], curves: Array, score_label: str) -> Any:
-    (parameter,), history, (low, centre, high, scores) = shown, model.history, curves
+    (parameter,) = shown
+    history = model.history
+    (low, centre, high, scores) = curves
     figure, (above, below) = panels(2, 1, (6.4, 2.5), sharex=True, height_ratios=[2, 1])
-    at, tried = parameter.positions(grids[0]), parameter.positions(history.x[:, parameter.column])
+    at = parameter.positions(grids[0])
+    tried = parameter.positions(history.x[:, parameter.column])
     active = model.space.active(history.x)[:, parameter.column]
     if parameter.is_choice:
         above.errorbar(at, centre, np.abs([centre - low, high - centre]), fmt="s", capsize=6, label="prediction, 95%")
@@ -75,7 +79,8 @@ def _along_one(model: Fitted, shown: list[Parameter], grids: list[Array], curves
 
 
 def _over_two(model: Fitted, shown: list[Parameter], grids: list[Array], curves: Array, score_label: str) -> Any:
-    history, (low, centre, high, scores) = model.history, curves
+    history = model.history
+    (low, centre, high, scores) = curves
     figure, grid = panels(3, size=(4.2, 3.5))
     at = [parameter.positions(units) for parameter, units in zip(shown, grids, strict=True)]
     tried = np.array([parameter.positions(history.x[:, parameter.column]) for parameter in shown])
@@ -102,7 +107,8 @@ def held_out(source: Source) -> Any:
     data = model.history.data()
     if len(data) < 5:
         raise NoResult("Held-out predictions need at least five results. Run more trials.")
-    predicted, observed = np.empty((3, len(data))), model.sign * data.y
+    predicted = np.empty((3, len(data)))
+    observed = model.sign * data.y
     for rows in folds(len(data), 5, np.random.default_rng(0)):
         predicted[:, rows] = model.predict(data.x[rows], fit(data.take(~rows)))
     figure, (axes,) = panels(1, size=(4.6, 4.2))

@@ -22,7 +22,9 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
     """
     groups = runs if isinstance(runs, Mapping) else {"best so far": runs}
     figure, (axes,) = panels(1, size=(6.4, 3.8))
-    shown, handles, names = [], [], []
+    shown = []
+    handles = []
+    names = []
 
     def measured(values: Array) -> Array:
         return values if optimum is None else np.abs(values - optimum)
@@ -32,10 +34,12 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
         if not results:
             raise InvalidValue(f"There are no runs for {label!r}.")
         values = [_values(result) for result in results]
-        length, better = max(map(len, values)), np.fmin if results[0].direction == "minimize" else np.fmax
+        length = max(map(len, values))
+        better = np.fmin if results[0].direction == "minimize" else np.fmax
         attained = [np.where(_feasible(result), v, np.nan) for result, v in zip(results, values, strict=True)]
         best = measured(np.array([np.pad(better.accumulate(v), (0, length - len(v)), "edge") for v in attained]))
-        count, (low, middle, high) = np.arange(1, length + 1), np.quantile(best, [0.25, 0.5, 0.75], axis=0)
+        count = np.arange(1, length + 1)
+        (low, middle, high) = np.quantile(best, [0.25, 0.5, 0.75], axis=0)
         handles += axes.step(count, middle, where="post")
         names.append(plain(label))
         axes.fill_between(count, low, high, step="post", alpha=0.2, color=handles[-1].get_color(), linewidth=0)

@@ -19,7 +19,8 @@ _NINETY_PERCENT = np.sqrt(-2 * np.log(0.1))  # the radius that holds so much of 
 def ellipses(source: Source, names: Sequence[str] | None = None) -> Any:
     """The 90% ellipses of q's components in two ordered parameters, at up to ten moments of the run."""
     result = as_result(source)
-    generations, space = _generations(result), result.space
+    generations = _generations(result)
+    space = result.space
     ordered = generations[0].q._masked.mixture.chart.ordered.tolist()
     shown = chosen(space, names, [space.names[column] for column in ordered[:2]])
     if len(shown) != 2 or any(parameter.column not in ordered for parameter in shown):
@@ -30,10 +31,12 @@ def ellipses(source: Source, names: Sequence[str] | None = None) -> Any:
     for state, style in (("done", {"marker": ".", "color": "lightgrey", "linestyle": "none"}), ("failed", FAILED)):
         tried = [t.params for t in result.trials if t.state == state and all(p.name in t.params for p in shown)]
         axes.plot(*([p.dimension.number(params[p.name]) for params in tried] for p in shown), **style)
-    pair, angles = [ordered.index(p.column) for p in shown], np.linspace(0, 2 * np.pi, 100)
+    pair = [ordered.index(p.column) for p in shown]
+    angles = np.linspace(0, 2 * np.pi, 100)
     # The early generations change most, so more of them are shown.
     for index in np.unique(np.geomspace(1, len(generations), 10).round().astype(int)) - 1:
-        q, colour = generations[index].q._masked.mixture, colours.to_rgba(generations[index].trial)
+        q = generations[index].q._masked.mixture
+        colour = colours.to_rgba(generations[index].trial)
         for weight, mean, covariance in zip(q.weights, q.means, q.covariances, strict=True):
             root = np.linalg.cholesky(covariance[np.ix_(pair, pair)])
             ring = mean[pair, None] + _NINETY_PERCENT * root @ [np.cos(angles), np.sin(angles)]

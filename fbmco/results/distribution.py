@@ -62,7 +62,9 @@ class SearchDistribution:
     """Where the search believes that good params lie."""
 
     def __init__(self, space: Space, trials: list[Trial], plain: Memory) -> None:
-        self._space, self._trials, self._plain = space, trials, plain
+        self._space = space
+        self._trials = trials
+        self._plain = plain
 
     @classmethod
     def final(cls, space: Space, trials: list[Trial], answer: int) -> SearchDistribution | None:
@@ -81,9 +83,11 @@ class SearchDistribution:
     @cached_property
     def modes(self) -> list[Mode]:
         """Its separate peaks, the heaviest first: alternative solutions."""
-        q, x = self._masked, self._points
+        q = self._masked
+        x = self._points
         joint = q.mixture.log_joint(q.mixture.chart.read(x))
-        shares, tops = normalized(joint.T).mean(axis=0), x[joint.argmax(axis=1)]
+        shares = normalized(joint.T).mean(axis=0)
+        tops = x[joint.argmax(axis=1)]
         centres = tops.copy()
         centres[:, q.mixture.chart.ordered] = q.mixture.means
         centres = self._space.snap(centres)
@@ -104,7 +108,8 @@ class SearchDistribution:
     def sensitivity(self) -> dict[str, float]:
         """How far each parameter has narrowed, from 0 (as in the whole space) to 1 (pinned down)."""
         uniform = sample(self._space, len(self._points), np.random.default_rng(0))
-        now, at_first = self._spreads(self._points, self._points), self._spreads(uniform, uniform)
+        now = self._spreads(self._points, self._points)
+        at_first = self._spreads(uniform, uniform)
         return {name: max(1 - now[name] / at_first[name], 0.0) for name in now if at_first.get(name)}
 
     @property

@@ -124,15 +124,19 @@ class LinearSystem:
         columns = np.flatnonzero(movable & self.involved)
         if not len(columns):
             return numbers if self.holds(numbers[None])[0] else None
-        low, span, step = self._low[columns], (self._high - self._low)[columns], self._step[columns]
+        low = self._low[columns]
+        span = (self._high - self._low)[columns]
+        step = self._step[columns]
         stepped = self._sizes[columns] <= _MOST_STEPS
         unit = np.where(stepped, step, span)
         origin = numbers.copy()
         origin[columns] = low
-        offset, start = self.matrix @ origin, (numbers[columns] - low) / unit
+        offset = self.matrix @ origin
+        start = (numbers[columns] - low) / unit
         spare = margin * ~self.equalities
         # The variables are each parameter in units from its lower bound, then its distance moved.
-        eye, rows = np.eye(len(columns)), self.matrix[:, columns] * unit
+        eye = np.eye(len(columns))
+        rows = self.matrix[:, columns] * unit
         found = optimize.milp(
             np.r_[np.zeros(len(columns)), unit / np.maximum(span, unit)],
             integrality=np.r_[stepped, np.zeros(len(columns))],

@@ -40,7 +40,8 @@ class Scale:
 
     @cached_property
     def edges(self) -> tuple[float, float]:
-        low, high = self.low - self.step / 2, self.high + self.step / 2
+        low = self.low - self.step / 2
+        high = self.high + self.step / 2
         return (math.log(max(low, self.low / 2)), math.log(high)) if self.log else (low, high)
 
     def to_unit(self, numbers: Array) -> Array:
@@ -60,8 +61,11 @@ class Scales:
     def __init__(self, scales: Sequence[Scale]) -> None:
         self.low, self.high, step = np.array([(s.low, s.high, s.step) for s in scales], dtype=float).T
         self._start, self._end = np.array([scale.edges for scale in scales]).T
-        self._log, self._stepped = np.array([bool(scale.log) for scale in scales]), step > 0
-        self._step, self._any_log, self._any_step = np.where(step > 0, step, 1.0), self._log.any(), step.any()
+        self._log = np.array([bool(scale.log) for scale in scales])
+        self._stepped = step > 0
+        self._step = np.where(step > 0, step, 1.0)
+        self._any_log = self._log.any()
+        self._any_step = step.any()
 
     def to_unit(self, numbers: Array) -> Array:
         if self._any_log:
@@ -115,7 +119,8 @@ class _Range:
         for name, bound in (("low", self.low), ("high", self.high)):
             if not is_number(bound):
                 raise InvalidValue(f"{name} must be a finite number, but is {bound!r}.")
-        low, high = float(self.low), float(self.high)
+        low = float(self.low)
+        high = float(self.high)
         if low > high:
             raise InvalidValue(f"low ({self.low}) is above high ({self.high}). Swap them.")
         if not math.isfinite(high - low):
@@ -176,7 +181,8 @@ class Integer(_Range):
     @cached_property
     def origin(self) -> int:
         """What numbers count from: 0, unless the range is narrow and so far out that floats would blur it."""
-        low, high = int(self.low), int(self.high)
+        low = int(self.low)
+        high = int(self.high)
         return low if max(-low, high) > EXACT_FLOATS and 1000 * (high - low) < abs(low) else 0
 
     def number(self, value: Any) -> float:
@@ -188,7 +194,8 @@ class Integer(_Range):
         return float(int(value) - self.origin)
 
     def value(self, number: float) -> int:
-        low, step = int(self.low), int(self.step)
+        low = int(self.low)
+        step = int(self.step)
         steps = (round(number) + self.origin - low + step // 2) // step
         return low + step * min(max(steps, 0), self._steps)
 

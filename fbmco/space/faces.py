@@ -33,7 +33,8 @@ class Faces:
 
     def sample(self, count: int, rng: Rng) -> Array:
         """Snapped points that use anything from one amount to all. They may be infeasible."""
-        columns, parts = np.flatnonzero(self._amounts).tolist(), [np.empty((0, len(self._space)))]
+        columns = np.flatnonzero(self._amounts).tolist()
+        parts = [np.empty((0, len(self._space)))]
         for column in columns:
             x = rng.random((math.ceil(count / len(columns)), len(self._space)))
             share = np.exp(rng.uniform(-math.log(len(columns)), 0, (len(x), 1)))
@@ -47,7 +48,8 @@ class Faces:
 
         Either move is as likely as its reverse, so long as the number of used amounts stays the same.
         """
-        rows, used = np.arange(len(x)), self.used(x)
+        rows = np.arange(len(x))
+        used = self.used(x)
         swaps = rng.random(len(x)) < 0.5
         giver = _pick(used, rng)
         takers = np.where(swaps[:, None], self._amounts, used)

@@ -39,7 +39,8 @@ class Space:
             raise InvalidValue('The space has no parameters. Try {"x": fbmco.Real(0, 1)}.')
         self.names = tuple(self.dimensions)
         self.scales = [_scale(name, dimension) for name, dimension in self.dimensions.items()]
-        self._scales, self._columns = Scales(self.scales), {name: i for i, name in enumerate(self.names)}
+        self._scales = Scales(self.scales)
+        self._columns = {name: i for i, name in enumerate(self.names)}
         self.sizes = np.array([scale.size for scale in self.scales], dtype=float)
         self.continuous = np.isinf(self.sizes)
         self.unordered = np.array([isinstance(d, Categorical) and not d.ordered for d in self.dimensions.values()])
@@ -84,7 +85,8 @@ class Space:
             if n in values
         }
         for column, unit in part.fixed.items():
-            name, scale = self.names[column], self.scales[column]
+            name = self.names[column]
+            scale = self.scales[column]
             nearest = scale.to_unit(scale.from_unit(np.array(unit)))
             if abs(nearest - unit) > 1e-9:
                 raise InvalidValue(f'"{name}" cannot be fixed at {values[name]!r}: {self.dimensions[name]}.')
@@ -100,7 +102,8 @@ class Space:
                 continue
             if name not in params:
                 raise InvalidValue(f'The parameter "{name}" is missing. Give it a value.')
-            dimension, value = self.dimensions[name], params[name]
+            dimension = self.dimensions[name]
+            value = params[name]
             if isinstance(dimension, Categorical):
                 cleaned[name] = dimension.value(dimension.number(value))
             else:
@@ -178,7 +181,8 @@ class Space:
 
     def _balanced(self, x: Array, free: Mask | None, solve_for: int = -1) -> Array:
         """Points with the equalities solved for some of their `free` coordinates, which by default are all."""
-        numbers, candidates = self.numbers(x), self.movable & self.linear.involved
+        numbers = self.numbers(x)
+        candidates = self.movable & self.linear.involved
         for pattern in [candidates] if free is None else np.unique(free & candidates, axis=0):
             rows = slice(None) if free is None else np.all(free & candidates == pattern, axis=1)
             columns = self.linear.dependent(pattern, solve_for)

@@ -81,5 +81,6 @@ def leaders(posterior: Posterior) -> Array:
 def expected_gain(posterior: Posterior, point: Array) -> float:
     """The expected improvement at a point, in the objective's units."""
     mean, variance = posterior.predict(np.vstack([point, leaders(posterior)[:1]]))
-    best, gain = mean[1:], np.exp(log_expected_improvement(mean[1:] - mean[:1], np.sqrt(variance[:1])))
+    best = mean[1:]
+    gain = np.exp(log_expected_improvement(mean[1:] - mean[:1], np.sqrt(variance[:1])))
     return float((posterior.warp.inverse(best) - posterior.warp.inverse(best - gain))[0])

@@ -20,7 +20,8 @@ def tell(
     study: Study, which: Trial | int | ParamsLike, outcome: Outcome, params: ParamsLike | None, note: str | None
 ) -> Trial:
     with study.watching_for_no_effect(), study.locked():
-        used, changes = None if params is None else study.space.clean(params), []
+        used = None if params is None else study.space.clean(params)
+        changes = []
         if isinstance(which, Trial | numbers.Integral | int):
             trial = find(study, which)
             if not accepts(trial, outcome):

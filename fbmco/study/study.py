@@ -29,7 +29,8 @@ class Study:
     """
 
     def __init__(self, space: Space, direction: Direction) -> None:
-        self.space, self.direction = space, direction
+        self.space = space
+        self.direction = direction
         self.sign = 1.0 if direction == "minimize" else -1.0
         self.name = "s" + secrets.token_hex(4)  # marks exported tables; the letter keeps it text in a spreadsheet
         self.trials: list[Trial] = []
@@ -63,7 +64,8 @@ class Study:
     def commit(self, trials: Sequence[Trial], memory: Memory | None = None, space: Space | None = None) -> None:
         """Add or replace trials, and set the memory or the space: all of it, or none."""
         if space is not None:
-            self.space, self.space_since = space, len(self.trials)
+            self.space = space
+            self.space_since = len(self.trials)
         if memory is not None:
             self.memory = memory
         self._take_in(trials, reindex=space is not None)
@@ -92,7 +94,8 @@ class Study:
 
     def params_at(self, points: Array) -> list[Params]:
         """Decode points. A repeat gets the very params of the first visit, free of rounding."""
-        decoded, seen = self.space.decode(points), self._columns.seen
+        decoded = self.space.decode(points)
+        seen = self._columns.seen
         for row, key in enumerate(keys(points)):
             if key in seen:
                 earlier = self.trials[seen[key][0]].params

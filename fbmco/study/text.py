@@ -41,7 +41,8 @@ def decode(content: bytes, path: Path, encoding: str | None = None, expected: It
     except (UnicodeError, LookupError) as error:
         if encoding:
             raise InvalidValue(f"{path} cannot be read as {encoding}: {error}. Save it as UTF-8.") from None
-    content, words = content.removeprefix(codecs.BOM_UTF8), [word.casefold() for word in expected if not word.isascii()]
+    content = content.removeprefix(codecs.BOM_UTF8)
+    words = [word.casefold() for word in expected if not word.isascii()]
 
     # Text in a code page is hardly ever valid UTF-8 by chance, so this is UTF-8 with a stray byte or two.
     patched = content.decode("utf-8", "replace")

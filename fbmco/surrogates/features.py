@@ -20,7 +20,9 @@ def features(space: Space, x: Array) -> Array:
     """
     if not (space.unordered.any() or space.conditions.children.any()):
         return x
-    active, numbers, blocks = space.active(x), space.numbers(x), []
+    active = space.active(x)
+    numbers = space.numbers(x)
+    blocks = []
     for column in range(len(space)):
         block = x[:, [column]]
         if space.unordered[column]:

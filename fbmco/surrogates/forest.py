@@ -53,9 +53,11 @@ class ForestPosterior(Posterior):
             from sklearn.tree import DecisionTreeRegressor
 
         # The trees are seeded by the size of the data: repeatable, but new after every trial.
-        rng, count = np.random.default_rng(len(data)), len(data)
+        rng = np.random.default_rng(len(data))
+        count = len(data)
         legacy = np.random.RandomState(count)
-        self._settings, self._copies = settings, np.ones((settings.trees, count))
+        self._settings = settings
+        self._copies = np.ones((settings.trees, count))
         if settings.bootstrap:
             self._copies = rng.multinomial(count, np.full(count, 1 / count), settings.trees).astype(float)
         x = self._as_input(data, data.x)
@@ -111,7 +113,8 @@ class ForestPosterior(Posterior):
     def _moments(self, leaves: Indices) -> tuple[Array, Array, Array]:
         """The mean, the total variance and the chosen variance."""
         means = self._means[leaves]
-        mean, between = means.mean(axis=0), means.var(axis=0)
+        mean = means.mean(axis=0)
+        between = means.var(axis=0)
         total = between + self._variances[leaves].mean(axis=0) + _LEAST_VARIANCE
         if self._settings.variance == "total":
             return mean, total, total

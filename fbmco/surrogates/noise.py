@@ -25,7 +25,8 @@ def looks_noisy(data: Data) -> bool:
     if len(data) < _LEAST_VALUES:
         return False
     # The first values give the scale, as the later ones may have converged.
-    scale, data = np.median(data.y[:5] - data.y.min()), replace(thinned(data), noisy=None)
+    scale = np.median(data.y[:5] - data.y.min())
+    data = replace(thinned(data), noisy=None)
     try:
         smoothing = GP(nugget=True).fit(data)
         noise = math.sqrt(smoothing.noise) / float(smoothing.warp.slope(data.y).max())

@@ -84,17 +84,17 @@ class Neighbourhood:
         end = ascend(lambda u: score(in_ball(u)), _cube(dim), start)
         # The climb knows nothing of the constraints, so points on its way stand by.
         climbed = in_ball(start + np.array([[1], [0.7], [0.3]]) * (end - start))
-        x, scores = (
-            np.vstack([x, climbed]),
-            np.r_[scores, np.where(self.space.feasible(climbed), score(climbed), -np.inf)],
-        )
+        x = np.vstack([x, climbed])
+        scores = np.r_[scores, np.where(self.space.feasible(climbed), score(climbed), -np.inf)]
         return x[scores > -np.inf], scores[scores > -np.inf]
 
 
 def local_step(history: History, screen: Screen, memory: Memory, rng: Rng) -> Proposal | None:
     """None if there is nothing to gain here: the basin has converged, is flat, is used up, or has a pending trial."""
-    space, data = history.space, history.data(memory.get("model"))
-    plain, centre = plain_axes(space), data.x[data.best]
+    space = history.space
+    data = history.data(memory.get("model"))
+    plain = plain_axes(space)
+    centre = data.x[data.best]
     dim = int(plain.sum())
     shape = np.array(memory["shape"]) if np.shape(memory.get("shape", ())) == (dim, dim) else np.eye(dim)
     whitening = _power(shape, -0.5)

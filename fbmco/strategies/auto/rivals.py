@@ -47,8 +47,10 @@ class Rivals(Surrogate):
         return "gp"
 
     def fit(self, data: Data) -> GPPosterior:
-        memory, data = data.warm_start, _subset(data)
-        age, winner = memory.get("age", 0), memory.get("winner")
+        memory = data.warm_start
+        data = _subset(data)
+        age = memory.get("age", 0)
+        winner = memory.get("winner")
         rivals = [winner] if age % self.challenge_every and winner in _RIVALS else _RIVALS
         fits = {
             name: fit_gp(
@@ -69,7 +71,9 @@ class Rivals(Surrogate):
         return replace(self, challenge_every=1)
 
     def _kernel(self, space: Space, rough: bool) -> WithTrends:
-        plain, centre, whitening = plain_axes(space)[owners(space)], self.centre, self.whitening
+        plain = plain_axes(space)[owners(space)]
+        centre = self.centre
+        whitening = self.whitening
 
         def frame(a: Array) -> tuple[Array, Array]:
             if centre is None or whitening is None:
@@ -102,7 +106,8 @@ def _subset(data: Data) -> Data:
     """At a fixed cost: the values nearest the best, the newest, and some from all the rest."""
     if len(data) <= MOST_VALUES:
         return data
-    third, kept = MOST_VALUES // 3, np.zeros(len(data), dtype=bool)
+    third = MOST_VALUES // 3
+    kept = np.zeros(len(data), dtype=bool)
     kept[-third:] = True
     distances = np.sum((data.x - data.x[data.best]) ** 2, axis=1)
     kept[np.argpartition(distances, third)[:third]] = True

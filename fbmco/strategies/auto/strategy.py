@@ -75,8 +75,10 @@ class _GlobalImprovement(Acquisition):
     shun_best: bool
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
-        data, improvement = posterior.data, ExpectedImprovement().scorer(posterior, rng)
-        weights, best = ~data.space.unordered * _RELUCTANCE / len(data), data.x[data.best]
+        data = posterior.data
+        improvement = ExpectedImprovement().scorer(posterior, rng)
+        weights = ~data.space.unordered * _RELUCTANCE / len(data)
+        best = data.x[data.best]
 
         def inward(x: Array) -> Array:
             return improvement(x) - np.square(np.square(2 * x - 1)) @ weights
@@ -98,11 +100,14 @@ def _has_settled(data: Data) -> bool:
 
     Closeness alone would stop too soon at the tip of a cone, and agreement alone in a narrow valley with high walls.
     """
-    dim, least = len(data.space), data.y[data.best]
+    dim = len(data.space)
+    least = data.y[data.best]
     distances = np.linalg.norm(data.x - data.x[data.best], axis=1)
     distances[distances == 0] = np.inf  # repeats say nothing of the surroundings
-    nearest, design_median = np.argsort(distances)[: dim + 1], np.median(data.y[: 2 * dim + 1])
-    width, agree = distances[nearest].max(), data.y[nearest].max() - least < 1e-8 * (design_median - least)
+    nearest = np.argsort(distances)[: dim + 1]
+    design_median = np.median(data.y[: 2 * dim + 1])
+    width = distances[nearest].max()
+    agree = data.y[nearest].max() - least < 1e-8 * (design_median - least)
     return bool(width < (1e-3 if agree else 2 * CONVERGED))
 
 

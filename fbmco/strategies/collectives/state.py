@@ -33,8 +33,13 @@ class Collective:
         memory: Memory,
         rng: Rng,
     ) -> None:
-        self.settings, self.agents, self.terms, self.constraints = settings, agents, terms, constraints
-        self.history, self.rng, self.exact = history, rng, bool(settings.terms) and settings.exact
+        self.settings = settings
+        self.agents = agents
+        self.terms = terms
+        self.constraints = constraints
+        self.history = history
+        self.rng = rng
+        self.exact = bool(settings.terms) and settings.exact
         self.sample_size = 1 + len(agents.counts) * (settings.utility == "wonderful-life")
         self._signature = [agents.counts.tolist(), self.sample_size, len(settings.constraints)]
         self._drawn = False
@@ -57,7 +62,8 @@ class Collective:
 
     def restart(self) -> None:
         """Begin a run from nearly uniform: exactly so, a symmetric problem would never break its symmetry."""
-        left, first = self.history.left, 40 * int(self.agents.counts.clip(max=20).sum()) * self.sample_size
+        left = self.history.left
+        first = 40 * int(self.agents.counts.clip(max=20).sum()) * self.sample_size
         length = max(left, _SHORTEST_RUN) if left and left > 0 else 2 * self.state.get("length", first // 2)
         q = self.agents.uniform * (1 + 0.01 * self.rng.random(self.agents.uniform.shape))
         self.q = q / q.sum(axis=1, keepdims=True)
@@ -66,10 +72,12 @@ class Collective:
 
     def next_point(self) -> tuple[Array, str]:
         """The point, (1, d), and its origin. After each iteration comes the most probable joint move."""
-        space, samples = self.history.space, self.state["samples"]
+        space = self.history.space
+        samples = self.state["samples"]
         self._drawn = True
         if samples and len(samples[-1]) < self.sample_size:
-            base, agent = self.history.x[[samples[-1][0]]], len(samples[-1]) - 1
+            base = self.history.x[[samples[-1][0]]]
+            agent = len(samples[-1]) - 1
             clamped = base.copy()
             clamped[0, agent] = self.agents.positions[agent, self.q[agent, : self.agents.counts[agent]].argmin()]
             clamped = space.snap(clamped)
@@ -80,7 +88,8 @@ class Collective:
         if not self.exact:
             self._learn()
         if self.state["mode_due"]:
-            self.state["mode_due"], mode = False, space.snap(self.agents.points(self.q.argmax(axis=1))[None])
+            self.state["mode_due"] = False
+            mode = space.snap(self.agents.points(self.q.argmax(axis=1))[None])
             if space.feasible(mode)[0]:
                 self._drawn = False
                 return mode, "collectives, most probable"
@@ -103,8 +112,11 @@ class Collective:
     def anneal_exactly(self) -> None:
         """A whole run, with no sampling."""
         self.restart()
-        terms, limits, agents = self.terms, self.constraints, range(len(self.q))
-        costs, broken = [table.sum(axis=-1) for table in terms.tables], [np.maximum(t, 0) for t in limits.tables]
+        terms = self.terms
+        limits = self.constraints
+        agents = range(len(self.q))
+        costs = [table.sum(axis=-1) for table in terms.tables]
+        broken = [np.maximum(t, 0) for t in limits.tables]
         self.state["spread"] = float(np.mean([table.std() for table in costs])) or 1.0
         for _ in range(_EXACT_ITERATIONS):
             prices = self._raised_prices([average(t, self.q, m) for t, m in zip(broken, limits.members, strict=True)])
@@ -118,7 +130,8 @@ class Collective:
 
     def _learn(self) -> None:
         """An iteration for each population of samples that have finished."""
-        history, state = self.history, self.state
+        history = self.history
+        state = self.state
         if len(state["samples"]) < self.population:
             return
         rows = np.array(state["samples"]).clip(max=len(history) - 1)
@@ -136,7 +149,8 @@ class Collective:
                 self._learn_from(history.x[block[:, 0]], np.nan_to_num(y, nan=np.nanmax(y) + np.nanstd(y)), iterations)
 
     def _learn_from(self, x: Array, y: Array, iterations: int) -> None:
-        settings, state = self.settings, self.state
+        settings = self.settings
+        state = self.state
         utilities = self._utilities(x, y)
         state.setdefault("spread", float(utilities.std(axis=0).mean()) or float(np.abs(utilities).mean()) or 1.0)
         broken = [np.maximum(each, 0) for each in self.constraints.at(x)]
@@ -150,7 +164,8 @@ class Collective:
         self._step(tally[0] / (tally[1] + 1e-3), float(y[:, 0].mean()), iterations)
 
     def _utilities(self, x: Array, y: Array) -> Array:
-        utility, space = self.settings.utility, self.agents.space
+        utility = self.settings.utility
+        space = self.agents.space
         if callable(utility):
             given = np.array([utility(space.argument(params)) for params in space.decode(x)], dtype=float)
             if given.shape != x.shape or not np.isfinite(given).all():
@@ -159,7 +174,8 @@ class Collective:
         if self.settings.terms:
             return self.terms.private([each.sum(axis=1) for each in self.terms.at(x)], len(x))
         # A penalty of 1e50 would be all that the averages see, so far outliers are pulled in.
-        low, middle = y.min(), np.median(y)
+        low = y.min()
+        middle = np.median(y)
         y = np.minimum(y, middle + 10 * (middle - low)) if middle > low else y
         return y[:, :1] - y[:, 1:] if utility == "wonderful-life" else np.repeat(y, len(space), axis=1)
 
@@ -170,7 +186,8 @@ class Collective:
         state = self.state
         units = state.setdefault("units", [0.0] * len(violations))
         state["units"] = units = [unit or float(each.max()) for unit, each in zip(units, violations, strict=True)]
-        rate, prices = self.settings.multiplier_step * state["spread"], state.get("prices", [0.0] * len(units))
+        rate = self.settings.multiplier_step * state["spread"]
+        prices = state.get("prices", [0.0] * len(units))
         raised = [p + rate * v / (u or 1) ** 2 for p, v, u in zip(prices, violations, units, strict=True)]
         state["prices"] = [price.tolist() for price in raised]
         return raised
@@ -178,8 +195,11 @@ class Collective:
     def _step(
         self, expected: Array, mean: float, iterations: int, exactly: Callable[[Array, int], Array] | None = None
     ) -> None:
-        settings, state, agents = self.settings, self.state, self.agents
-        serial, iteration = settings.update == "serial-brouwer", state["iteration"]
+        settings = self.settings
+        state = self.state
+        agents = self.agents
+        serial = settings.update == "serial-brouwer"
+        iteration = state["iteration"]
         step = settings.step or (1.0 if serial else min(max(10 / iterations, 0.05), 0.5))
 
         def at(temperature: float, q: Array = self.q, expected: Array = expected) -> Array:
@@ -188,8 +208,10 @@ class Collective:
         if settings.cooling:
             temperature = settings.cooling.temperature(iteration, state["spread"], mean)
         else:
-            goal, scale = max(1 - (iteration + 1) / iterations, 0.0), float(np.abs(expected).max()) or 1.0
-            low, high = -12.0, 4.0
+            goal = max(1 - (iteration + 1) / iterations, 0.0)
+            scale = float(np.abs(expected).max()) or 1.0
+            low = -12.0
+            high = 4.0
             for _ in range(12):
                 middle = (low + high) / 2
                 low, high = (low, middle) if agents.doubt(at(scale * math.exp(middle))) > goal else (middle, high)

@@ -73,7 +73,8 @@ class History:
         return bool(self.usable.any() and np.ptp(self.y[self.usable]) > 0)
 
     def data(self, warm_start: Memory | None = None) -> Data:
-        rows, hint = self.usable, warm_start if isinstance(warm_start, dict) else {}
+        rows = self.usable
+        hint = warm_start if isinstance(warm_start, dict) else {}
         return Data(self.space, self.x[rows], self.y[rows], self.stderr[rows], self.noisy, hint, self._attainable[rows])
 
     @property
@@ -112,7 +113,8 @@ def _penalties(y: Array) -> Mask:
     gaps = np.diff(np.log10(np.maximum(heights, np.finfo(float).tiny)))
     # Rounding opens gaps among equal values, and convergence beneath the first trials; a near tie does too.
     real = heights[:-1] > 1e-14 * abs(levels[0])
-    early, several = levels[1:-1] >= y[:5].min(), np.arange(len(gaps)) > 0
+    early = levels[1:-1] >= y[:5].min()
+    several = np.arange(len(gaps)) > 0
     cliffs = real & (gaps > np.where(early, np.where(several, 6, 12), 25))
     # The very same worst value, again and again, needs less proof.
     cliffs[-1] |= gaps[-1] > 2 and np.sum(y == levels[-1]) > 1

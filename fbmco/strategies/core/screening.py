@@ -19,10 +19,12 @@ class Screen:
     """Where evaluations are likely to succeed, by a regression of success (1) and failure (0)."""
 
     def __init__(self, history: History, memory: Memory) -> None:
-        self._history, self._success = history, None
+        self._history = history
+        self._success = None
         self.memory: Memory = {}
         if history.failed.any() and history.usable.any():
-            rows, hint = np.flatnonzero(history.usable | history.failed)[-_REMEMBERED:], memory.get("failures", {})
+            rows = np.flatnonzero(history.usable | history.failed)[-_REMEMBERED:]
+            hint = memory.get("failures", {})
             data = Data(
                 history.space,
                 history.x[rows],

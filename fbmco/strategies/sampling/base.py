@@ -69,7 +69,9 @@ class SamplingStrategy(Strategy):
 
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
         generations = Generations(history, Chart(history.space.whole))
-        chart, space, starts = generations.chart, history.space.whole, generations.starts
+        chart = generations.chart
+        space = history.space.whole
+        starts = generations.starts
         values = history.y[generations.finished[history.usable[generations.finished]]]
         if self.restart and self._converged(values, history):
             return self._uniform(history, count, rng, {"restart": True})
@@ -107,7 +109,8 @@ class SamplingStrategy(Strategy):
 
     def _draw_new(self, history: History, fit: Fit, count: int, rng: Rng) -> Proposal:
         q = Masked.of(corrected(fit.q, rng, self.kappa) if self.correction else fit.q, rng)
-        proposal, diagnostics = self._draw(history, q, count, rng), {"q": masked_to_plain(q), **fit.diagnostics}
+        proposal = self._draw(history, q, count, rng)
+        diagnostics = {"q": masked_to_plain(q), **fit.diagnostics}
         if self.correction:  # the next fit is smoothed with this one, not with its wider correction
             diagnostics["uncorrected"] = fit.q.to_plain()
         return replace(

@@ -56,7 +56,8 @@ class CrossEntropy(SamplingStrategy):
         return 10 + 4 * dim
 
     def _fit(self, generations: Generations, previous: Mixture, count: int, memory: Memory, rng: Rng) -> Fit:
-        rows, age = generations.finished, len(generations.starts) + 1
+        rows = generations.finished
+        age = len(generations.starts) + 1
         recent = rows[rows >= generations.starts[-1]] if generations.starts else rows
         trials = generations.factual("own", recent if generations.history.usable[recent].any() else rows)
         rate = (1 - self.smoothing) * (1 if self.slowdown is None else 1 - (1 - 1 / age) ** self.slowdown)
@@ -65,18 +66,18 @@ class CrossEntropy(SamplingStrategy):
             q = fit_mixture(previous.chart, trials.x, weights, rng, components=size)
             return smoothed(q, previous, 1 - self.mean_smoothing, rate, self.stretch)
 
-        fractions, sizes = (
-            np.array(as_options("elite", self.elite)),
-            as_options("components", self.components),
-        )
-        size, fraction = sizes[0], fractions[0]
+        fractions = np.array(as_options("elite", self.elite))
+        sizes = as_options("components", self.components)
+        size = sizes[0]
+        fraction = fractions[0]
         if len(fractions) * len(sizes) > 1 and len(trials.y) > 1:
             held_out = folds(len(trials.y), self.folds, rng)
             weights = _elite(trials.y, fractions[:, None, None], ~held_out)
             ratios = np.array([fit(weights, size).log_density(trials.x) for size in sizes]) - trials.log_density
             scores = held_out_value(ratios, trials.losses, held_out)
             best = np.unravel_index(scores.argmin(), scores.shape)
-            size, fraction = sizes[best[0]], fractions[best[1]]
+            size = sizes[best[0]]
+            fraction = fractions[best[1]]
         weights = _elite(trials.y, fraction, np.ones(len(trials.y), dtype=bool))
         return Fit(fit(weights, size), {"elite": float(fraction), "ess": float(weights.sum())})
 

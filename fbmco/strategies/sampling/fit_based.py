@@ -75,10 +75,12 @@ class FitBasedSampling(SamplingStrategy):
 
     def _draw(self, history: History, q: Masked, count: int, rng: Rng) -> Proposal:
         """A good fit makes q so narrow that a batch from it would be one experiment, so points keep some room."""
-        taken, eye = history.x[history.pending], np.eye(len(q.mixture.chart.ordered))
+        taken = history.x[history.pending]
+        eye = np.eye(len(q.mixture.chart.ordered))
         for blur in (0, 2, 4, 8):
             blurred = replace(q.mixture, covariances=q.mixture.covariances + (blur * _ROOM) ** 2 * eye)
-            drawn, kept = super()._draw(history, replace(q, mixture=blurred), count + 3 * bool(blur), rng), list[int]()
+            drawn = super()._draw(history, replace(q, mixture=blurred), count + 3 * bool(blur), rng)
+            kept = list[int]()
             for row, point in enumerate(drawn.points):
                 if len(kept) < count and gaps(history, point[None], np.vstack([taken, drawn.points[kept]]))[0] > _ROOM:
                     kept.append(row)
@@ -88,9 +90,11 @@ class FitBasedSampling(SamplingStrategy):
         return replace(drawn, points=drawn.points[kept or [0]], log_density=densities)
 
     def _fit(self, generations: Generations, previous: Mixture, count: int, memory: Memory, rng: Rng) -> Fit:
-        history, parts = generations.history, generations.latest.get("parts", {})
+        history = generations.history
+        parts = generations.latest.get("parts", {})
         earlier = {name: Mixture.from_plain(generations.chart, plain) for name, plain in parts.items()}
-        trials, screen = generations.factual("mixture", generations.finished), Screen(history, memory)
+        trials = generations.factual("mixture", generations.finished)
+        screen = Screen(history, memory)
         data = history.data(memory.get("model")).take(np.flatnonzero(history.usable) >= generations.first_row)
 
         def train(posterior: Posterior) -> Fit:
@@ -102,7 +106,8 @@ class FitBasedSampling(SamplingStrategy):
         if fit is None:
             return Fit(factual, {}, fallback="factual fallback", trouble=trouble)
         if self.combine == "stack":
-            qs, shares = [Masked.of(q, rng) for q in (fit.q, factual)], _shares(generations, rng)
+            qs = [Masked.of(q, rng) for q in (fit.q, factual)]
+            shares = _shares(generations, rng)
             notes = {
                 "parts": dict(zip(_PARTS, map(masked_to_plain, qs), strict=True)),
                 "stacking": dict(zip(_PARTS, shares.tolist(), strict=True)),
@@ -124,7 +129,8 @@ class FitBasedSampling(SamplingStrategy):
     ) -> Fit:
         """Two rounds of adaptive importance sampling: a wide look, then a close one where that led."""
         target = AcquisitionTarget(self.target) if isinstance(self.target, Acquisition) else self.target
-        chart, left = q.chart, history.left
+        chart = q.chart
+        left = history.left
         best = leaders(posterior)[:4]
         near = Mixture.around(chart, best, np.array([0.003, 0.03, 0.1, 0.1]))
         if posterior.data.noisy is not False:
@@ -140,10 +146,8 @@ class FitBasedSampling(SamplingStrategy):
             if self.combine == "pool":  # the posterior passes through the trials, so it gives their own values
                 real = np.isfinite(trials.y)
                 copies = len(x) / real.sum()
-                x, log_density = (
-                    np.vstack([x, trials.x[real]]),
-                    np.r_[log_density, trials.log_density[real] - np.log(copies)],
-                )
+                x = np.vstack([x, trials.x[real]])
+                log_density = np.r_[log_density, trials.log_density[real] - np.log(copies)]
 
             def fit(log_weights: Array, x: Array = x) -> Mixture:
                 weights = normalized(clipped(log_weights, len(chart.space) + 3))
@@ -174,12 +178,14 @@ def _shares(generations: Generations, rng: Rng) -> Array:
 
     So neither part, nor the surrogate's hyperparameters, has seen a trial that it is judged on.
     """
-    history, starts = generations.history, np.array(generations.starts, dtype=int)
+    history = generations.history
+    starts = np.array(generations.starts, dtype=int)
     rows = generations.finished[-_JUDGED_ON:]
     rows = rows[~np.isnan(history.log_density[rows]) & (rows >= starts.min(initial=len(history)))]
     starts = starts[np.searchsorted(starts, rows, side="right") - 1]
     stacked = np.array(["parts" in history.diagnostics[start] for start in starts], dtype=bool)
-    rows, starts = rows[stacked], starts[stacked]
+    rows = rows[stacked]
+    starts = starts[stacked]
     if not len(rows):
         return np.full(len(_PARTS), 1 / len(_PARTS))
     parts = [[history.diagnostics[start]["parts"][name] for start in starts] for name in _PARTS]

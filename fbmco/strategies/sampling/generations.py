@@ -72,7 +72,8 @@ class Generations:
         that is how crowded its place is with other trials.
         """
         history = self.history
-        log_density, generation = history.log_density[rows], np.searchsorted(self.starts, rows, side="right")
+        log_density = history.log_density[rows]
+        generation = np.searchsorted(self.starts, rows, side="right")
         pooled = np.isnan(log_density)
         if pooling == "mixture":
             pooled |= (generation == 0) | (generation > len(self.starts) - _POOLED)

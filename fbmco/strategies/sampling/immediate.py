@@ -74,7 +74,8 @@ class ImmediateSampling(SamplingStrategy):
         rows = np.sort(rows[np.argsort(generations.history.y[rows], kind="stable")[:_MOST_TRIALS]])
         trials = generations.factual(self.pooling, rows)
         training = _Training(self, trials, previous, rng)
-        beta, sizes = self._next_beta(generations, training), as_options("components", self.components)
+        beta = self._next_beta(generations, training)
+        sizes = as_options("components", self.components)
         candidates = [(beta, size) for size in sizes]
         shares = np.ones(1)
         if self.stacking:
@@ -97,7 +98,8 @@ class ImmediateSampling(SamplingStrategy):
     def _next_beta(self, generations: Generations, training: _Training) -> float:
         if not isinstance(self.beta, Geometric | CrossValidated):
             return float(self.beta)
-        y, last = training.trials.y, generations.latest.get("beta")
+        y = training.trials.y
+        last = generations.latest.get("beta")
         first = self.beta.start or natural_beta(y, len(y) // 3 + 1, len(generations.chart.space))
         if last is None and isinstance(self.beta, Geometric):
             return first
@@ -112,7 +114,10 @@ class _Training:
     """The fits of one generation, which share its trials and folds."""
 
     def __init__(self, settings: ImmediateSampling, trials: Factual, previous: Mixture, rng: Rng) -> None:
-        self.settings, self.trials, self.chart, self.rng = settings, trials, previous.chart, rng
+        self.settings = settings
+        self.trials = trials
+        self.chart = previous.chart
+        self.rng = rng
         self.held_out = folds(len(trials.y), settings.folds, rng)
         by_dimension = min(len(self.chart.space) + 3, len(trials.y) / 3)
         self.least_ess = by_dimension if settings.least_ess is None else settings.least_ess
@@ -121,7 +126,8 @@ class _Training:
         return normalized(clipped(self.trials.boltzmann(beta, copies), self.least_ess))
 
     def fit(self, beta: float | Array, size: int, copies: Array | float = 1.0) -> Mixture:
-        weights, regularization = self.weights(beta, copies), self.settings.regularization
+        weights = self.weights(beta, copies)
+        regularization = self.settings.regularization
         return fit_mixture(self.chart, self.trials.x, weights, self.rng, components=size, regularization=regularization)
 
     def bagged(self, beta: float, size: int) -> Mixture:

@@ -96,7 +96,8 @@ def _connection(path: Path, mode: str) -> Iterator[sqlite3.Connection]:
 
 def _begin(connection: sqlite3.Connection, path: Path, write: bool, patience: float) -> None:
     """Take every lock that the transaction will need, so that this is the only place that waits."""
-    since, silent = time.monotonic(), True
+    since = time.monotonic()
+    silent = True
     while True:
         try:
             if not connection.in_transaction:

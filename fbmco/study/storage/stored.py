@@ -67,8 +67,11 @@ class StoredStudy(Study):
                 f"{self.path} is a study to {stored['direction']}, not to {direction}. Use another file."
             )
         super().__init__(self._same_space(stored["space"], space), stored["direction"])
-        self.name, self.settings, self.space_since = stored["name"], stored["loop"], stored["space_since"]
-        self._plain_space, self._codec = stored["space"], ParamsCodec(self.space)
+        self.name = stored["name"]
+        self.settings = stored["loop"]
+        self.space_since = stored["space_since"]
+        self._plain_space = stored["space"]
+        self._codec = ParamsCodec(self.space)
         self.refresh()
 
     def refresh(self) -> None:
@@ -160,8 +163,10 @@ class StoredStudy(Study):
     def _catch_up(self, stored: Memory, rows: list[sqlite3.Row], own_space: Space | None = None) -> None:
         updated = own_space is not None or stored["space"] != self._plain_space
         if updated:
-            self.space, self.space_since = own_space or space_from_plain(stored["space"]), stored["space_since"]
-            self._plain_space, self._codec = stored["space"], ParamsCodec(self.space)
+            self.space = own_space or space_from_plain(stored["space"])
+            self.space_since = stored["space_since"]
+            self._plain_space = stored["space"]
+            self._codec = ParamsCodec(self.space)
         self.memory = stored["memory"]
         self._take_in([self._read(row) for row in rows], reindex=updated)
         self._revision = max([self._revision, *(row["revision"] for row in rows)])

@@ -53,7 +53,9 @@ class NumberReader:
     """
 
     def __init__(self, marks: set[str], usual: str, decimal: str | None) -> None:
-        self._given, self._marks, self._usual = decimal, {decimal} if decimal else marks, usual
+        self._given = decimal
+        self._marks = {decimal} if decimal else marks
+        self._usual = usual
 
     def __call__(self, cell: Any) -> float:
         return float(self._exact(cell))
@@ -95,7 +97,8 @@ class ChoiceReader:
     """Matches the exact label first, then whatever differs from one only by case, spaces or number format."""
 
     def __init__(self, dimension: Categorical) -> None:
-        self._dimension, self._labels = dimension, labels(dimension)
+        self._dimension = dimension
+        self._labels = labels(dimension)
         self._exact = dict(zip(self._labels, dimension.choices, strict=True))
 
     def __call__(self, cell: Any, native: bool) -> Any:

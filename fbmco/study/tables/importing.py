@@ -90,7 +90,9 @@ class _Plan:
             options.sheet,
             options.encoding,
         )
-        self.study, self.name, self.report = study, table.name, ImportReport()
+        self.study = study
+        self.name = table.name
+        self.report = ImportReport()
         self.rows: list[tuple[Any, Row]] = []
         self.faults: list[str] = []
         self._claimed: set[int] = set()
@@ -105,7 +107,9 @@ class _Plan:
                 self.faults.append(f"Row {label}: {error}")
 
     def changes(self) -> list[Trial]:
-        study, report, count = self.study, self.report, len(self.study.trials)
+        study = self.study
+        report = self.report
+        count = len(self.study.trials)
         changed: dict[int, Trial] = {}
         labels: dict[int, Any] = {}
         # A trial answers for one row only, so that true replicates in a table are all kept.
@@ -121,7 +125,8 @@ class _Plan:
                 self.faults.append(f"Row {label}: {error}")
                 continue
             if trial is None:
-                trial, report.added = Trial(count + report.added, params, TOLD), report.added + 1
+                trial = Trial(count + report.added, params, TOLD)
+                report.added = report.added + 1
             elif _has(trial, row, params):
                 report.known += 1
                 continue
@@ -149,7 +154,8 @@ class _Plan:
         self, row: Row, unclaimed: dict[object, list[Trial]], changed: dict[int, Trial]
     ) -> tuple[Trial | None, Params]:
         """The trial that a row is about, if any, and the params that it was evaluated with."""
-        study, space = self.study, self.study.space
+        study = self.study
+        space = self.study.space
         if self._numbered(row):
             trial = changed.get(row.number or 0, study.trials[row.number or 0])
             asked = {name: value for name, value in trial.params.items() if name in space.dimensions}

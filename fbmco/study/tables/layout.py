@@ -9,7 +9,8 @@ from typing import Any
 from fbmco.space import Categorical, Space
 from fbmco.study.plain import describe
 
-BEFORE, AFTER = ("number", "state"), ("value", "stderr", "note", "reason", "origin", "study")
+BEFORE = ("number", "state")
+AFTER = ("value", "stderr", "note", "reason", "origin", "study")
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|['\s]")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?(e[+-]\d+)?")
 
@@ -22,7 +23,8 @@ def folded(text: object) -> str:
 
 def headings(space: Space) -> dict[str, str]:
     """The heading of each column that is not a parameter's. It gives way to a parameter of the same name."""
-    taken, found = {folded(name) for name in space.names}, {}
+    taken = {folded(name) for name in space.names}
+    found = {}
     for field in BEFORE + AFTER:
         found[field] = field
         while found[field] in taken:

@@ -33,7 +33,9 @@ class RowReader:
     """Knows which column holds what. Its errors name the column."""
 
     def __init__(self, space: Space, table: Table, value: str | None, decimal: str | None, study: str) -> None:
-        self._space, self._table, self._study = space, table, study
+        self._space = space
+        self._table = table
+        self._study = study
         headings = layout.headings(space) | ({"value": value} if value else {})
         self._fields = {field: at for field, heading in headings.items() if (at := self._find(heading)) is not None}
         self._params = {name: at for name in space.names if (at := self._find(name)) is not None}
@@ -100,7 +102,8 @@ class RowReader:
     def _parameter(self, name: str, cell: Any) -> Any:
         if name in self._choices:
             return self._choices[name](cell, self._table.native)
-        dimension, reader = self._space.dimensions[name], self._numbers[self._params[name]]
+        dimension = self._space.dimensions[name]
+        reader = self._numbers[self._params[name]]
         value = reader.whole(cell) if isinstance(dimension, Integer) else reader(cell)
         dimension.number(value)  # or refuse
         return value
@@ -124,7 +127,8 @@ class RowReader:
             raise InvalidValue(f'in column "{str(self._table.header[at]).strip()}", {error}') from None
 
     def _find(self, heading: str) -> int | None:
-        header, others = [str(cell) for cell in self._table.header], set(self._space.names) - {heading}
+        header = [str(cell) for cell in self._table.header]
+        others = set(self._space.names) - {heading}
         found = [at for at, cell in enumerate(header) if cell.strip() == heading]
         found = found or [at for at, c in enumerate(header) if folded(c) == folded(heading) and c.strip() not in others]
         if len(found) > 1:

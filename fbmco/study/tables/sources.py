@@ -20,7 +20,9 @@ from fbmco.errors import InvalidValue
 from fbmco.study.tables.layout import restored
 from fbmco.study.text import decode, read_bytes
 
-MOST_BYTES, MOST_UNPACKED_BYTES, MOST_ROWS = 200 * 10**6, 500 * 10**6, 1_000_000
+MOST_BYTES = 200 * 10**6
+MOST_UNPACKED_BYTES = 500 * 10**6
+MOST_ROWS = 1_000_000
 _HEADER_WITHIN = 100  # rows
 
 Recognised = Callable[[list[Any]], int]

@@ -29,7 +29,8 @@ class _Mapped(gpytorch.kernels.Kernel):  # type: ignore[misc]
 
     def __init__(self, base: gpytorch.kernels.Kernel, matrix: torch.Tensor) -> None:
         super().__init__(active_dims=range(len(matrix)))
-        self.base, self.matrix = base, matrix
+        self.base = base
+        self.matrix = matrix
 
     def forward(self, x1: torch.Tensor, x2: torch.Tensor, **options: Any) -> Any:
         return self.base.forward(x1 @ self.matrix, x2 @ self.matrix, **options)
@@ -71,7 +72,8 @@ def _trend_module(kernel: WithTrends, theta: Array) -> Any:
     for index, (trend, columns) in enumerate(zip(kernel.trends, kernel.columns, strict=True), kernel.split):
         polynomial = PolynomialKernel(trend.power, active_dims=range(columns.start, columns.stop))
         module = ScaleKernel(polynomial).double()
-        polynomial.offset, module.outputscale = tensor(1e-300), tensor(np.exp(theta[index]))
+        polynomial.offset = tensor(1e-300)
+        module.outputscale = tensor(np.exp(theta[index]))
         total = total + _with_variance_prior(module, kernel.start[index], kernel.width)
     return total
 

@@ -16,7 +16,8 @@ class Lengthscales:
     """Each parameter has a lengthscale, and `theta` is their logarithms."""
 
     def __init__(self, owners: Indices, length: float = 0.25) -> None:
-        self.owners, self.dim = owners, int(owners[-1]) + 1
+        self.owners = owners
+        self.dim = int(owners[-1]) + 1
         # Distances in the cube grow as sqrt(d), and so must lengthscales (Hvarfner et al., 2024).
         self.start = np.full(self.dim, math.log(length * math.sqrt(self.dim)))
 
@@ -37,7 +38,8 @@ class Tilted(Lengthscales):
 
     def __init__(self, owners: Indices, length: float, tilting: Mask, tilt: float) -> None:
         super().__init__(owners, length)
-        self._tilt, self._pairs = tilt, np.nonzero(np.triu(np.outer(tilting, tilting), 1))
+        self._tilt = tilt
+        self._pairs = np.nonzero(np.triu(np.outer(tilting, tilting), 1))
         self.start = np.r_[self.start, np.zeros(len(self._pairs[0]))]
         self._latest: tuple[bytes, tuple[Array, Array, Array]] | None = None
 

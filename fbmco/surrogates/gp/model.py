@@ -84,7 +84,9 @@ class GPPosterior(Posterior):
         # With every error told, a new observation's is taken to be a typical one.
         typical = nugget + JITTER if np.isnan(data.stderr).any() else float(np.median(noise))
         super().__init__(data, warp, typical, memory)
-        self.kernel, self.theta, self.nugget = kernel, theta, nugget
+        self.kernel = kernel
+        self.theta = theta
+        self.nugget = nugget
         self._inputs = self.inputs(data.x)
         self.factor = Factor(kernel.cross(theta, self._inputs, self._inputs), noise, data.y)
         self._root = self.factor.inverse_root()
@@ -106,7 +108,8 @@ class GPPosterior(Posterior):
 
         With a prior draw g and noise ε, that is f(x) = m + g(x) + k(x, X) (K + Σ)⁻¹ (y - m - g(X) - ε).
         """
-        space, factor = self.data.space, self.factor
+        space = self.data.space
+        factor = self.factor
 
         def anchors() -> Array:
             return np.vstack([self._inputs, self.inputs(sample(space, 512, rng))])
@@ -132,8 +135,10 @@ class GPPosterior(Posterior):
         with tidy_imports():
             from fbmco.surrogates.gp.export import as_gpytorch, botorch_model
 
-        sign, module = -1 if negate else 1, as_gpytorch(self.kernel, self.theta)
-        mean, noise = sign * self.factor.mean, self.factor.noise
+        sign = -1 if negate else 1
+        module = as_gpytorch(self.kernel, self.theta)
+        mean = sign * self.factor.mean
+        noise = self.factor.noise
         return botorch_model(self._inputs, sign * self.data.y, noise, mean, module)
 
 

@@ -44,7 +44,10 @@ class WithTrends:
         self, base: Stationary, trends: Sequence[Trend], frame: Callable[[Array], tuple[Array, Array]]
     ) -> None:
         """`frame` maps features to the stationary kernel's inputs, and to the axes that the trends follow."""
-        self.base, self.trends, self._frame, self.split = base, trends, frame, len(base.start)
+        self.base = base
+        self.trends = trends
+        self._frame = frame
+        self.split = len(base.start)
         self.start = np.r_[base.start, np.full(len(trends), -1.0)]
         self.width = 3.0  # of the prior on a trend's log variance: it may be absent, or nearly everything
         self.bounds = np.vstack([base.bounds, np.tile([-10.0, 8.0], (len(trends), 1))])
@@ -57,10 +60,12 @@ class WithTrends:
         return np.concatenate([inputs, *(trend.basis(axes) for trend in self.trends)], axis=1)
 
     def gram(self, a: Array) -> Callable[[Array], tuple[Array, Callable[[Array], Array]]]:
-        base, parts = self.base.gram(a[:, self.own]), np.reshape(self._parts(a, a), (len(self.trends), len(a) ** 2))
+        base = self.base.gram(a[:, self.own])
+        parts = np.reshape(self._parts(a, a), (len(self.trends), len(a) ** 2))
 
         def at(theta: Array) -> tuple[Array, Callable[[Array], Array]]:
-            (gram, gradient), variances = base(theta[: self.split]), np.exp(theta[self.split :])
+            (gram, gradient) = base(theta[: self.split])
+            variances = np.exp(theta[self.split :])
             gram += (variances @ parts).reshape(gram.shape)
             return gram, lambda outer: np.concatenate([gradient(outer), variances * (parts @ outer.ravel())])
 
