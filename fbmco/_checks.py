@@ -46,7 +46,7 @@ def check_count(name: str, value: object, least: int = 1) -> None:
 
 def check_number(name: str, value: float, low: float = -math.inf, high: float = math.inf) -> None:
     if not (is_number(value) and low <= value <= high):
-        limits = [f"at least {low:g}"] * (low > -math.inf) + [f"at most {high:g}"] * (high < math.inf)
+        limits = [f"at {side} {limit:g}" for side, limit in (("least", low), ("most", high)) if math.isfinite(limit)]
         raise InvalidValue(f"{name} must be {', '.join(['a finite number', *limits])}, but is {value!r}.")
 
 
@@ -67,4 +67,5 @@ def hint(wrong: object, options: Iterable[object]) -> str:
     close = difflib.get_close_matches(str(wrong), [o for o in options if isinstance(o, str)], n=1)
     if close:
         return f"Did you mean {close[0]!r}?"
-    return f"Use one of {', '.join(map(repr, options[:12]))}{', ...' * (len(options) > 12)}."
+    more = ", ..." if len(options) > 12 else ""
+    return f"Use one of {', '.join(map(repr, options[:12]))}{more}."

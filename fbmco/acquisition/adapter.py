@@ -1,4 +1,4 @@
-"""BoTorch's acquisitions on our GP, through one adapter. Torch loads on first use."""
+"""BoTorch's acquisitions on our posteriors, through one adapter. Torch loads on first use."""
 
 from __future__ import annotations
 
@@ -15,7 +15,8 @@ from fbmco._types import Array, Rng
 from fbmco.acquisition.scores import Acquisition, Score
 from fbmco.errors import InvalidValue
 from fbmco.space import sample
-from fbmco.surrogates import GPPosterior, Posterior
+from fbmco.surrogates import Posterior
+from fbmco.surrogates.base import ForBoTorch
 
 _CANDIDATES = 512
 _BATCH = 64  # BoTorch copies the model for each point of a batch, so large ones fill the memory
@@ -28,8 +29,8 @@ class Adapter(Acquisition):
     def _function(self, model: Any, candidates: Any) -> Any: ...
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
-        if not isinstance(posterior, GPPosterior):
-            raise InvalidValue("BoTorch's acquisitions need a Gaussian process. Use surrogate=GP().")
+        if not isinstance(posterior, ForBoTorch):
+            raise InvalidValue("BoTorch's acquisitions need a Gaussian process. Use surrogate=GP() or BoTorchModel().")
         with tidy_imports():
             import torch
             from botorch.acquisition import OneShotAcquisitionFunction

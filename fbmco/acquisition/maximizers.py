@@ -111,7 +111,10 @@ def _neighbours(space: Space, x: Array, rng: Rng) -> Array:
 
 def _local_search(score: Score, space: Space, x: Array, scores: Array, rng: Rng) -> tuple[Array, Array]:
     """Move each point to the best of its random neighbours, for some rounds or until none is better."""
-    x, scores, rows, tries = x.copy(), scores.copy(), np.arange(len(x)), 32 + 2 * len(space)
+    x = x.copy()
+    scores = scores.copy()
+    rows = np.arange(len(x))
+    tries = 32 + 2 * len(space)
     for _ in range(4 + len(space) // 2):
         moved = _neighbours(space, np.repeat(x, tries, axis=0), rng)
         feasible = space.feasible(moved)

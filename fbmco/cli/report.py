@@ -102,5 +102,5 @@ def _trials(loop: fb.BOLoop) -> str:
         ]
         for row, trial in enumerate(trials)
     )
-    cut = f"<p>The last {_MOST_ROWS:,}; fbmco export gives all.</p>" * (len(loop.trials) > _MOST_ROWS)
+    cut = f"<p>The last {_MOST_ROWS:,}; fbmco export gives all.</p>" if len(loop.trials) > _MOST_ROWS else ""
     return f'<h2>Trials</h2>{cut}<div class="wide">{table(["number", *names, *fields, *remarked], rows)}</div>'

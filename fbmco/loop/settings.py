@@ -102,7 +102,8 @@ def _part_to_plain(part: Any) -> Any:
         return to_plain(list(part) if isinstance(part, range) else part)
     arguments = {field.name: _part_to_plain(getattr(part, field.name)) for field in fields(part)}
     if '{"object": ' in json.dumps(arguments):  # at any depth; inside a string the quotes would be escaped
-        return {"object": describe(type(part)) + " with constraints" * bool(arguments.get("constraints"))}
+        name = describe(type(part))
+        return {"object": f"{name} with constraints" if arguments.get("constraints") else name}
     return {"part": type(part).__name__, "arguments": arguments}
 
 

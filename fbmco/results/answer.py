@@ -63,10 +63,8 @@ def predict(history: History, strategy: Strategy, memory: Memory, x: Array) -> t
         distances = cdist(features(history.space, x), features(history.space, history.x[penalised]))
         beyond = distances.min(axis=1) < gaps(history, x, history.x[history.usable])
         penalty = history.y[penalised][distances.argmin(axis=1)]
-        centre, spread = (
-            np.where(beyond, penalty, centre),
-            np.where(beyond, np.abs(penalty - centre) / 2, spread),
-        )
+        spread = np.where(beyond, np.abs(penalty - centre) / 2, spread)
+        centre = np.where(beyond, penalty, centre)
     return centre, spread
 
 

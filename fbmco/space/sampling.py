@@ -130,9 +130,10 @@ def _first_feasible_points(space: Space, rng: Rng) -> Array:
         return found
     if space.finite and np.log(space.sizes[space.movable]).sum() <= math.log(_LARGEST_LISTED_GRID):
         raise InfeasibleSpace("The space is empty: none of its points satisfies the constraints. Loosen one.")
+    advice = "Narrow the bounds, or state the constraint as a Linear." if space.predicates else "Narrow the bounds."
     raise InfeasibleSpace(
         f"None of {_BLIND_TRIES:,} random points satisfied the constraints. A feasible point may exist, but "
-        "it is too hard to hit. Narrow the bounds" + ", or state the constraint as a Linear." * bool(space.predicates)
+        f"it is too hard to hit. {advice}"
     )
 
 

@@ -235,7 +235,7 @@ class Space:
         except InvalidValue:
             raise
         except Exception as error:
-            advice = " Inactive parameters are absent: use params.get()." * isinstance(error, KeyError)
+            advice = " Inactive parameters are absent: use params.get()." if isinstance(error, KeyError) else ""
             raise InvalidValue(f"A constraint raised {error!r} on {params}.{advice}") from error
 
     def _refuse_if_empty(self) -> None:

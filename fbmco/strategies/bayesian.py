@@ -21,7 +21,8 @@ from fbmco.errors import InvalidValue
 from fbmco.strategies.core.base import Proposal, Strategy
 from fbmco.strategies.core.history import History
 from fbmco.strategies.core.screening import Screen, emptiest_point
-from fbmco.surrogates import Forest, GPPosterior, Posterior, Surrogate
+from fbmco.surrogates import Forest, Posterior, Surrogate
+from fbmco.surrogates.base import ForBoTorch
 from fbmco.surrogates.choice import with_fallback
 
 
@@ -44,7 +45,7 @@ class BayesianOptimization(Strategy):
             check_kind("acquisition", self.acquisition, Acquisition, "fbmco.acquisition.ExpectedImprovement()")
         check_kind("maximizer", self.maximizer, Maximizer, "fbmco.acquisition.MultiStart()")
         if isinstance(self.acquisition, Adapter) and isinstance(self.surrogate, Forest):
-            raise InvalidValue("BoTorch's acquisitions need a Gaussian process. Use surrogate=GP().")
+            raise InvalidValue("BoTorch's acquisitions need a Gaussian process. Use surrogate=GP() or BoTorchModel().")
 
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
         if not history.informative:
@@ -64,7 +65,7 @@ class BayesianOptimization(Strategy):
         return replace(chosen or Proposal(history.random_points(1, rng), ""), origin=origin, trouble=trouble)
 
     def _acquisition(self, posterior: Posterior) -> Acquisition:
-        unfit = isinstance(self.acquisition, Adapter) and not isinstance(posterior, GPPosterior)
+        unfit = isinstance(self.acquisition, Adapter) and not isinstance(posterior, ForBoTorch)
         if self.acquisition is not None and not unfit:
             return self.acquisition
         return ExpectedImprovement() if posterior.data.noisy is False else AugmentedExpectedImprovement()

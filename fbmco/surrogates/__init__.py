@@ -1,6 +1,7 @@
 """Models of the objective: each turns the trials so far into a posterior."""
 
 from fbmco.surrogates.base import Data, Posterior, Surrogate
+from fbmco.surrogates.botorch.surrogate import BoTorchModel
 from fbmco.surrogates.features import features
 from fbmco.surrogates.forest import Forest
 from fbmco.surrogates.gp.model import GP, GPPosterior
@@ -9,6 +10,7 @@ from fbmco.surrogates.warp import Warp
 
 __all__ = [
     "GP",
+    "BoTorchModel",
     "Data",
     "Forest",
     "GPPosterior",

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -98,6 +99,17 @@ class Posterior(ABC):
         mean, variance = self.predict(x)
         low, centre, high = self.warp.inverse(mean + np.outer([-1, 0, 1], np.sqrt(variance)))
         return centre, (high - low) / 2
+
+
+@runtime_checkable
+class ForBoTorch(Protocol):
+    """What a posterior needs to serve BoTorch's acquisitions."""
+
+    def inputs(self, x: Array) -> Array:
+        """Points as the BoTorch model takes them."""
+
+    def to_botorch(self, *, negate: bool = False) -> Any:
+        """The posterior as a BoTorch model, in model units."""
 
 
 class Surrogate(ABC):

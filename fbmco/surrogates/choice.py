@@ -37,7 +37,8 @@ def with_fallback(surrogate: Surrogate | None, data: Data, use: Callable[[Poster
             posterior = model.fit(data)
             if not np.isfinite(posterior.predict(data.x[-1:])).all():
                 raise FloatingPointError("its prediction is not finite")
-            return use(posterior), model.name + " fallback" * bool(failures), "; ".join(failures)
+            label = f"{model.name} fallback" if failures else model.name
+            return use(posterior), label, "; ".join(failures)
         except FbmcoError:  # a mistake in the set-up, which another model would only hide
             raise
         except Exception as error:

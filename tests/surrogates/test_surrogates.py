@@ -11,10 +11,11 @@ from scipy.spatial.distance import pdist
 import fbmco as fb
 from fbmco.space import sample
 from fbmco.strategies.auto.rivals import Rivals
-from fbmco.surrogates import GP, Forest, GPPosterior, Reinterpolated, Warp, features
+from fbmco.surrogates import GP, BoTorchModel, Forest, GPPosterior, Reinterpolated, Warp, features
 from fbmco.surrogates.choice import choose_surrogate
 from fbmco.surrogates.gp.likelihood import Hyperparameters, Likelihood
 from tests.problems import MIXED, bowl, data_of, mixed, noisy
+from tests.surrogates.models import rational, variational
 
 
 def users_kernel():
@@ -30,12 +31,16 @@ SURROGATES = [
     Forest(bootstrap=True, variance="jackknife"),
     Reinterpolated(),
     *RIVALS,
+    BoTorchModel(),
+    BoTorchModel(rational),
+    BoTorchModel(variational),
+    Reinterpolated(BoTorchModel()),
 ]
 
 
-@pytest.mark.parametrize("surrogate", SURROGATES, ids=lambda s: s.name)
+@pytest.mark.parametrize("surrogate", SURROGATES, ids=lambda s: s.name, scope="class")
 class TestContract:
-    @pytest.fixture
+    @pytest.fixture(scope="class")
     def posterior(self, surrogate):
         return surrogate.fit(data_of(mixed, MIXED, 50, noisy=False))
 
@@ -63,6 +68,11 @@ class TestContract:
         before = posterior.predict(x)
         assert len(posterior.believing(x).data) == 53
         np.testing.assert_array_equal(posterior.predict(x), before)
+
+    def test_other_data_move_the_prediction(self, posterior):
+        data = posterior.data.take(np.arange(30))
+        other = posterior.given(replace(data, y=-data.y))
+        assert np.corrcoef(other.predict(data.x)[0], data.y)[0, 1] < -0.8
 
     def test_twins_and_a_single_value_fit(self, surrogate):
         data = data_of(count=8, noisy=False)

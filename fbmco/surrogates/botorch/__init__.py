@@ -1,0 +1,1 @@
+"""Any GPyTorch or BoTorch model as a surrogate. Only `surrogate` can be imported without loading torch."""

@@ -1,0 +1,145 @@
+"""A fitted BoTorch model as a `Posterior`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.sampling.pathwise import draw_matheron_paths
+
+from fbmco._types import Array, Rng
+from fbmco.space import sample
+from fbmco.surrogates.base import Data, Oracles, Posterior
+from fbmco.surrogates.botorch.conditioned import EXACT, Conditioned
+from fbmco.surrogates.botorch.training import Build, latent_gp, train
+from fbmco.surrogates.features import features
+from fbmco.surrogates.torch_tools import own_torch_state, tensor
+from fbmco.surrogates.warp import Warp
+
+_CHUNK = 256  # points in one joint posterior, whose cost is their number squared
+_MOST_PINS = 300
+_ANCHORS = 512
+
+
+class BoTorchPosterior(Posterior):
+    """The posterior of `model`, which was fitted to `trained_on`.
+
+    Values whose `stderr` is 0 are *pins*, through which it is made to pass whatever noise the model has. Those
+    are the points that a search believes while they are pending, and reinterpolated values.
+    """
+
+    def __init__(self, data: Data, warp: Warp, model: Any, build: Build, trained_on: Data) -> None:
+        self.model = model
+        self._build = build
+        self._trained_on = trained_on
+        super().__init__(data, warp, _noise(model, tensor(features(data.space, data.x[:16]))))
+        rows = np.flatnonzero(data.stderr == 0)
+        believed_then_best = np.lexsort((data.y[rows], rows < len(trained_on)))
+        self._pins = data.take(rows[believed_then_best[:_MOST_PINS]])
+        self._belief = self._conditioned(self._pins, sign=1)
+
+    @classmethod
+    def fit(cls, build: Build, data: Data, warp: Warp) -> BoTorchPosterior:
+        return cls(data, warp, train(build, data), build, data)
+
+    def inputs(self, x: Array) -> Array:
+        """Points as the model takes them."""
+        return features(self.data.space, x)
+
+    def predict(self, x: Array) -> tuple[Array, Array]:
+        def marginals(chunk: torch.Tensor) -> torch.Tensor:
+            mean, covariance = self._belief.moments(chunk)
+            return torch.stack([mean, covariance.diagonal()])
+
+        mean, variance = self._in_chunks(marginals, x)
+        return mean, np.maximum(variance, 1e-14)
+
+    def draw(self, count: int, rng: Rng) -> Oracles:
+        """BoTorch's pathwise draws, which it has for RBF and Matérn kernels; otherwise draws at anchors."""
+        paths = self._paths(count, int(rng.integers(2**31)))
+        if paths is None:
+            return self._anchored(count, rng)
+        if not len(self._pins):
+            return paths
+        # Matheron's rule once more, which moves the model's own draws through the pins.
+        unpinned = self._conditioned(self._pins.take(np.empty(0, dtype=int)), sign=1)
+        pins = self._pins.x
+        gram = self._covariance(unpinned, pins, pins) + EXACT * np.eye(len(pins))
+        weights = np.linalg.solve(gram, (self._pins.y - paths(pins)).T).T
+        return lambda x: paths(x) + weights @ self._covariance(unpinned, pins, x)
+
+    def given(self, data: Data) -> BoTorchPosterior:
+        """The model serves as it is if the data differ from those that it knows only by pins."""
+        known = self._trained_on
+        count = len(known)
+        pinned = data.stderr == 0
+        extends = np.array_equal(data.x[:count], known.x) and pinned[count:].all()
+        if extends and np.all(pinned[:count] | (data.y[:count] == known.y)):
+            return BoTorchPosterior(data, self.warp, self.model, self._build, known)
+        return BoTorchPosterior(data, self.warp, train(self._build, data, like=self.model), self._build, data)
+
+    def to_botorch(self, *, negate: bool = False) -> Any:
+        """This posterior as a BoTorch model of `inputs(x)`, in model units. BoTorch's acquisitions want it negated."""
+        if not (negate or len(self._pins)):
+            return self.model
+        return self._conditioned(self._pins, sign=-1 if negate else 1)
+
+    def _conditioned(self, pins: Data, sign: int) -> Conditioned:
+        evaluated = tensor(self.inputs(self.data.x))
+        x = tensor(self.inputs(pins.x))
+        variances = tensor(np.full(len(pins), EXACT))
+        return Conditioned(self.model, sign, self.noise, evaluated, x, tensor(sign * pins.y), variances)
+
+    def _paths(self, count: int, seed: int) -> Oracles | None:
+        with own_torch_state(seed), torch.no_grad():
+            probe = tensor(self.inputs(self.data.x[:4]))
+            try:
+                if not _is_its_mean_and_kernel(latent_gp(self.model), probe):
+                    return None
+                paths = draw_matheron_paths(self.model, torch.Size([count]))
+                if paths(probe).shape != (count, len(probe)):  # an ensemble
+                    return None
+            except Exception:  # BoTorch has no one error for a model or a kernel that it has no paths for
+                return None
+        return lambda x: self._in_chunks(paths, x)
+
+    def _anchored(self, count: int, rng: Rng) -> Oracles:
+        """An exact joint draw at points that cover the space and the best trials, interpolated between them."""
+        best = self.data.x[np.argsort(self.data.y, kind="stable")[: _ANCHORS // 8]]
+        anchors = np.vstack([best, sample(self.data.space, _ANCHORS - len(best), rng)])
+        values, vectors = np.linalg.eigh(self._covariance(self._belief, anchors, anchors))
+        kept = values > max(1e-10 * values[-1], 0)
+        weights = rng.standard_normal((count, int(kept.sum()))) @ (vectors[:, kept] / np.sqrt(values[kept])).T
+        return lambda x: self.predict(x)[0] + weights @ self._covariance(self._belief, anchors, x)
+
+    def _covariance(self, belief: Conditioned, rows: Array, columns: Array) -> Array:
+        first = tensor(self.inputs(rows))
+
+        def block(chunk: torch.Tensor) -> torch.Tensor:
+            _, joint = belief.moments(torch.cat([first, chunk]))
+            return joint[: len(first), len(first) :]
+
+        return self._in_chunks(block, columns)
+
+    def _in_chunks(self, function: Callable[[torch.Tensor], torch.Tensor], x: Array) -> Array:
+        """A function of inputs whose last axis runs over them."""
+        with own_torch_state(0), torch.no_grad():
+            return torch.cat([function(chunk) for chunk in tensor(self.inputs(x)).split(_CHUNK)], dim=-1).numpy()
+
+
+def _noise(model: Any, at: torch.Tensor) -> float:
+    with own_torch_state(0), torch.no_grad():
+        try:
+            observed = model.posterior(at, observation_noise=True).variance
+        except NotImplementedError:  # a model without a likelihood
+            return 0.0
+        return max(float((observed - model.posterior(at).variance).mean()), 0.0)
+
+
+def _is_its_mean_and_kernel(gp: Any, at: torch.Tensor) -> bool:
+    """BoTorch's paths read these two attributes, and would miss whatever else `forward` does, as in a deep kernel."""
+    prior = gp.forward(at)
+    same_mean = torch.allclose(prior.mean, gp.mean_module(at))
+    return bool(same_mean and torch.allclose(prior.covariance_matrix, gp.covar_module(at).to_dense()))

@@ -1,0 +1,94 @@
+"""Building a model, and fitting it through the likelihood that its kind calls for."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import gpytorch
+import numpy as np
+import torch
+from botorch.exceptions import BotorchWarning
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import ModelListGP, SingleTaskGP
+from botorch.optim.fit import fit_gpytorch_mll_scipy
+from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood, VariationalELBO
+from gpytorch.models import ApproximateGP, ExactGP
+
+from fbmco.errors import InvalidValue
+from fbmco.surrogates.base import Data
+from fbmco.surrogates.features import features
+from fbmco.surrogates.torch_tools import own_torch_state, tensor
+
+Build = Callable[[Any, Any], Any] | None
+_ITERATIONS = 150  # exact GPs converge long before; a variational one would creep on for thousands
+_LEAST_NOISE = 1e-6  # GPyTorch's own floor on a fixed noise variance
+
+
+def train(build: Build, data: Data, like: Any = None) -> Any:
+    """A fitted model of data in model units. It keeps the hyperparameters of the model that it is `like`."""
+    with own_torch_state(len(data)), torch.enable_grad():
+        warnings.simplefilter("ignore", BotorchWarning)  # about scaling, which is ours, and the optimiser's stops
+        model = _built(build, data)
+        if like is not None:
+            _copy_hyperparameters(like, model)
+        if model.training and any(parameter.requires_grad for parameter in model.parameters()):
+            fit_gpytorch_mll(
+                _likelihood(model, len(data)),
+                optimizer=fit_gpytorch_mll_scipy,
+                optimizer_kwargs={"options": {"maxiter": _ITERATIONS}},
+                warning_handler=lambda _: True,  # a search that stops early has still improved on its start
+            )
+    return model.eval()
+
+
+def latent_gp(model: Any) -> Any:
+    """The GPyTorch model inside BoTorch's wrapper for variational ones, or else the model itself."""
+    inner = getattr(model, "model", None)
+    return inner if isinstance(inner, ApproximateGP) else model
+
+
+def _built(build: Build, data: Data) -> Any:
+    x = tensor(features(data.space, data.x))
+    y = tensor(data.y[:, None])
+    if build is None:
+        known = not np.isnan(data.stderr).any()
+        return SingleTaskGP(x, y, tensor(np.maximum(data.stderr[:, None] ** 2, _LEAST_NOISE)) if known else None)
+    try:
+        model = build(x, y)
+    except Exception as error:
+        # It is the user's mistake, which a fallback to another model would only hide.
+        raise InvalidValue(f"build(x, y) raised {error!r} for x of shape {tuple(x.shape)}.") from error
+    if not (isinstance(model, torch.nn.Module) and hasattr(model, "posterior")):
+        raise InvalidValue(
+            f"build(x, y) must return a BoTorch model, but returned a {type(model).__name__}. A GPyTorch model "
+            "becomes one by also deriving from botorch.models.gpytorch.GPyTorchModel, with _num_outputs = 1."
+        )
+    if getattr(model, "num_outputs", 1) != 1:
+        raise InvalidValue(f"build(x, y) must return a model with one output, not {model.num_outputs}.")
+    if model.training and getattr(model, "_is_fully_bayesian", False):
+        raise InvalidValue("A fully Bayesian model has no likelihood to maximise. Fit it inside build(x, y).")
+    return model.double()
+
+
+def _likelihood(model: Any, count: int) -> gpytorch.mlls.MarginalLogLikelihood:
+    gp = latent_gp(model)
+    if isinstance(gp, ApproximateGP):
+        return VariationalELBO(model.likelihood, gp, num_data=count)
+    if isinstance(model, ModelListGP):
+        return SumMarginalLogLikelihood(model.likelihood, model)
+    if isinstance(model, ExactGP):
+        return ExactMarginalLogLikelihood(model.likelihood, model)
+    raise InvalidValue(
+        f"A {type(model).__name__} is neither an exact nor a variational GP. Fit it inside build(x, y), and return "
+        "model.eval()."
+    )
+
+
+def _copy_hyperparameters(source: Any, model: Any) -> None:
+    """They are then held, which leaves only a variational model's own distribution to be fitted."""
+    fitted = dict(source.named_parameters())
+    for name, parameter in model.named_parameters():
+        if "variational" not in name and name in fitted and fitted[name].shape == parameter.shape:
+            parameter.requires_grad_(False).copy_(fitted[name].detach())
