@@ -7,12 +7,16 @@ FEATURES := dask,optuna,plots,tables
 # The tests start many processes, and each would otherwise compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest
+.PHONY: demo docs test test-lowest
 
 demo: .venv/for-demo
 	$(BIN)/fbmco demo
 
-test: .venv/for-tests
+# Strict, so a link to a missing page or heading fails it.
+docs: .venv/for-tests
+	$(BIN)/mkdocs build --strict
+
+test: .venv/for-tests docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

@@ -1,8 +1,9 @@
-"""Classic Bayesian optimisation: surrogates on Ackley's function, and acquisitions under noise."""
+"""Classic Bayesian optimisation: surrogates on Ackley's function, acquisitions under noise, and BoTorch's GP."""
 
 from __future__ import annotations
 
 import argparse
+import time
 from itertools import product
 
 import numpy as np
@@ -13,7 +14,7 @@ from benchmarks.functions import FUNCTIONS
 from fbmco.acquisition import AugmentedExpectedImprovement, ExpectedImprovement
 from fbmco.space import RandomDesign
 from fbmco.strategies import BayesianOptimization
-from fbmco.surrogates import GP, Forest, Reinterpolated
+from fbmco.surrogates import GP, BoTorchModel, Forest, Reinterpolated
 
 BUDGET, CHECK_EVERY = 60, 5
 SURROGATES = {
@@ -28,6 +29,8 @@ UNDER_NOISE = {
     "reinterpolation": BayesianOptimization(Reinterpolated(), ExpectedImprovement()),
 }
 NOISE = {"Branin": 2.0, "Ackley 2": 1.0, "Hartmann 6": 0.2}
+ENGINES = {"GP()": GP(), "BoTorchModel()": BoTorchModel()}
+ENGINE_BUDGETS = {"Branin": 30, "Ackley 2": 30, "Hartmann 6": 50}
 
 
 def exact_run(method: str, seed: int) -> harness.Row:
@@ -52,6 +55,15 @@ def noisy_run(name: str, method: str, seed: int) -> harness.Row:
     return {"curve": curve}
 
 
+def engine_run(seed: int, name: str, engine: str) -> harness.Row:
+    function = FUNCTIONS[name]
+    options = {"seed": seed, "noisy": False, "progress": False, "strategy": BayesianOptimization(ENGINES[engine])}
+    fb.minimize(function.regret, function.bounds, 3, **options)  # so that imports are not on its time
+    start = time.process_time()
+    result = fb.minimize(function.regret, function.bounds, ENGINE_BUDGETS[name], **options)
+    return {"regret": result.value, "seconds": time.process_time() - start}
+
+
 def surrogates(options: argparse.Namespace) -> None:
     seeds = range(options.runs or 20)
     runs = harness.run_all("surrogates", exact_run, product(SURROGATES, seeds), options)
@@ -72,5 +84,17 @@ def noise(options: argparse.Namespace) -> None:
     harness.write_table(options.out / "noise.md", ["Problem", *UNDER_NOISE], rows)
 
 
+def engines(options: argparse.Namespace) -> None:
+    seeds = range(options.runs or 10)
+    runs = harness.run_all("engines", engine_run, product(seeds, ENGINE_BUDGETS, ENGINES), options)
+    rows = []
+    for name, budget in ENGINE_BUDGETS.items():
+        ours, theirs = ([runs[seed, name, engine] for seed in seeds] for engine in ENGINES)
+        regrets = [harness.summary([run["regret"] for run in each]) for each in (ours, theirs)]
+        ratio = sum(run["seconds"] for run in theirs) / sum(run["seconds"] for run in ours)
+        rows.append([name, budget, *regrets, f"{ratio:.1f}"])
+    harness.write_table(options.out / "engines.md", ["Problem", "Evaluations", *ENGINES, "Time, GP() = 1"], rows)
+
+
 if __name__ == "__main__":
-    harness.main(__doc__, [surrogates, noise])
+    harness.main(__doc__, [surrogates, noise, engines])

@@ -7,18 +7,16 @@ the best observed. The objective raises `Spent` past the budget.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
 import fbmco as fb
 from benchmarks.suites import Problem
 from fbmco._types import Params
-from fbmco.strategies import auto, local
-from fbmco.surrogates import rivals
-from fbmco.surrogates.gp.metrics import Lengthscales
+from fbmco.strategies import Auto, Strategy
 
 Objective = Callable[[Params], float]
 
@@ -27,7 +25,7 @@ class Spent(BaseException):
     """Not an `Exception`, which an optimiser might take for a failed evaluation."""
 
 
-def fbmco(problem: Problem, objective: Objective, seed: int, strategy: str = "auto") -> Params:
+def fbmco(problem: Problem, objective: Objective, seed: int, strategy: Strategy | str = "auto") -> Params:
     known: dict[str, Any] = {"noisy": problem.noise > 0, "budget": problem.budget} if problem.declared else {}
     loop = fb.BOLoop(problem.space, seed=seed, strategy=strategy, **known)
     for _ in range(problem.budget // problem.batch):
@@ -36,9 +34,8 @@ def fbmco(problem: Problem, objective: Objective, seed: int, strategy: str = "au
     return loop.result().params
 
 
-def ablated(owner: Any, name: str, stand_in: Any, problem: Problem, objective: Objective, seed: int) -> Params:
-    with mock.patch.object(owner, name, stand_in):
-        return fbmco(problem, objective, seed)
+def ablated(**attributes: Any) -> Callable[..., Params]:
+    return partial(fbmco, strategy=type("Ablated", (Auto,), attributes)())
 
 
 def optuna_study(sampler: str, problem: Problem, objective: Objective, seed: int) -> None:
@@ -121,12 +118,12 @@ PEERS: dict[str, tuple[Any, str, tuple[str, ...] | None]] = {
     "lq-CMA-ES": (lq_cmaes, "cma", _EXACT),
 }
 ABLATIONS = {
-    "no local steps": partial(ablated, auto, "_descends", lambda *_: False),
-    "q without fictitious samples": partial(ablated, local.Neighbourhood, "reshaped", lambda self, *_: self),
-    "no tilts": partial(ablated, rivals, "Tilted", lambda owners, length, *_: Lengthscales(owners, length)),
-    "no prior against faces": partial(ablated, auto, "_RELUCTANCE", 0),
-    "no smooth rival": partial(ablated, rivals, "_RIVALS", ("rough",)),
-    "no trends": partial(ablated, rivals.Rivals, "_trends", lambda *_: []),
+    "no local steps": ablated(takes_local_steps=False),
+    "q without fictitious samples": ablated(shape_rate=0.0),
+    "no tilts": ablated(surrogate=replace(Auto.surrogate, with_tilts=False)),
+    "no prior against faces": ablated(reluctance=0.0),
+    "no smooth rival": ablated(surrogate=replace(Auto.surrogate, entrants=("rough",))),
+    "no trends": ablated(surrogate=replace(Auto.surrogate, with_trends=False)),
 }
 OPTIMIZERS = {"fbmco": fbmco, "fbmco.optuna.Sampler": partial(optuna_study, "fbmco"), **ABLATIONS}
 OPTIMIZERS |= {name: peer[0] for name, peer in PEERS.items()}

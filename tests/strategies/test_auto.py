@@ -20,7 +20,7 @@ def test_fictitious_samples_turn_q_along_a_valley(rng):
         Neighbourhood(data.space, np.full(2, 0.5), np.eye(2), 0.1),
     )
     for _ in range(60):
-        q = q.reshaped(posterior, rng)
+        q = q.reshaped(posterior, 0.3, rng)
     hessian = np.array([[101, 99], [99, 101]])
     np.testing.assert_allclose(q.shape @ hessian / np.sqrt(np.linalg.det(hessian)), np.eye(2), atol=0.5)
 

@@ -25,7 +25,6 @@ LOCAL = "local"
 _FICTITIOUS = 1000
 _VIEW = 2.0  # in reaches; further out, curvature stands out from the slope
 _ELITE = 0.15  # a fictitious sample's weight falls by e over this share of the ranks
-_RATE = 0.3  # how far q's shape moves in a step; a faster one chases the model's errors
 _REACH = 0.8  # below 1, so that steps which fail crowd the centre and the reach shrinks
 _GROWTH = 3.0  # the reach grows by this for a success at its edge, by its square for a second in a row, and so on
 _PROBE = 0.1  # in reaches: the least length of a step that promises no gain
@@ -56,7 +55,7 @@ class Neighbourhood:
         offsets = (x - self.centre)[:, plain_axes(self.space)]
         return np.linalg.norm(np.linalg.solve(self._root, offsets.T), axis=0) / self.reach
 
-    def reshaped(self, posterior: Posterior, rng: Rng) -> Neighbourhood:
+    def reshaped(self, posterior: Posterior, rate: float, rng: Rng) -> Neighbourhood:
         """Part of the way to the spread of q's best fictitious samples, each valued by a posterior draw."""
         dim = len(self.shape)
         normals = rng.standard_normal((_FICTITIOUS // 2, dim))
@@ -66,7 +65,7 @@ class Neighbourhood:
         weights = np.exp(-ranks / (_ELITE * _FICTITIOUS))
         # About the centre, not about their own mean, so that q stretches along a slope.
         spread = (normals.T * weights) @ normals
-        return replace(self, shape=_power(self._root @ _power(spread, _RATE) @ self._root, 1))
+        return replace(self, shape=_power(self._root @ _power(spread, rate) @ self._root, 1))
 
     def search(self, score: Score, rng: Rng) -> tuple[Array, Array]:
         """Feasible points within reach, and their scores."""
@@ -89,7 +88,9 @@ class Neighbourhood:
         return x[scores > -np.inf], scores[scores > -np.inf]
 
 
-def local_step(history: History, screen: Screen, memory: Memory, rng: Rng) -> Proposal | None:
+def local_step(
+    history: History, rivals: Rivals, rate: float, screen: Screen, memory: Memory, rng: Rng
+) -> Proposal | None:
     """None if there is nothing to gain here: the basin has converged, is flat, is used up, or has a pending trial."""
     space = history.space
     data = history.data(memory.get("model"))
@@ -112,7 +113,7 @@ def local_step(history: History, screen: Screen, memory: Memory, rng: Rng) -> Pr
     as_wide_as_the_cube = math.sqrt(12 * np.mean(distances[near] ** 2) / dim)
 
     def choose(posterior: Posterior) -> Proposal | None:
-        reshaped = q.reshaped(posterior, rng)
+        reshaped = q.reshaped(posterior, rate, rng)
         informed = posterior.believing(history.unsettled_near(centre))
         x, scores = reshaped.search(screen.guard(ExpectedImprovement().scorer(informed, rng)), rng)
         if not (new := history.worth_trying(x)).any():
@@ -134,9 +135,8 @@ def local_step(history: History, screen: Screen, memory: Memory, rng: Rng) -> Pr
         }
         return Proposal(point, LOCAL, remembered, expected_gain=expected_gain(posterior, point))
 
-    proposal, model, trouble = with_fallback(
-        Rivals(centre[plain], whitening / as_wide_as_the_cube), data.take(near), choose
-    )
+    in_frame = replace(rivals, centre=centre[plain], whitening=whitening / as_wide_as_the_cube)
+    proposal, model, trouble = with_fallback(in_frame, data.take(near), choose)
     return proposal and replace(proposal, origin=f"{LOCAL}, {model}" if trouble else LOCAL, trouble=trouble)
 
 

@@ -18,7 +18,6 @@ from fbmco.surrogates.gp.trend import ADDITIVE, BOWL, LINEAR, QUADRATIC, SQUARES
 from fbmco.surrogates.warp import Bend
 
 MOST_VALUES = 240
-_RIVALS = ("rough", "smooth")
 _TILT = 2.0  # over sqrt(d), so that the prior stretches as far in any dimension
 
 
@@ -40,6 +39,9 @@ class Rivals(Surrogate):
 
     centre: Array | None = None
     whitening: Array | None = None
+    entrants: tuple[str, ...] = ("rough", "smooth")
+    with_trends: bool = True
+    with_tilts: bool = True
     challenge_every: int = 4  # fits; in between only the winner is refitted, which nearly halves the time
 
     @property
@@ -51,7 +53,7 @@ class Rivals(Surrogate):
         data = _subset(data)
         age = memory.get("age", 0)
         winner = memory.get("winner")
-        rivals = [winner] if age % self.challenge_every and winner in _RIVALS else _RIVALS
+        rivals = [winner] if age % self.challenge_every and winner in self.entrants else self.entrants
         fits = {
             name: fit_gp(
                 replace(data, warm_start=memory.get(name, {})),
@@ -86,10 +88,10 @@ class Rivals(Surrogate):
             base = Stationary(2.5, self._metric(space, 0.25 if centre is None else 0.12))
         else:  # a polynomial is the limit of an RBF kernel whose lengthscales and variance grow together
             base = Stationary(math.inf, self._metric(space, 0.25), variance_width=4.0)
-        return WithTrends(base, self._trends(rough) if plain.any() else [], frame)
+        return WithTrends(base, self._trends(rough) if self.with_trends and plain.any() else [], frame)
 
     def _metric(self, space: Space, length: float) -> Lengthscales:
-        if self.centre is None:
+        if self.centre is None or not self.with_tilts:
             return Lengthscales(owners(space), length)
         return Tilted(owners(space), length, plain_axes(space)[owners(space)], _TILT / math.sqrt(len(self.centre)))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -20,7 +21,6 @@ from fbmco.strategies.core.screening import ELBOW_ROOM, Screen, emptiest_point, 
 from fbmco.surrogates import Data, Posterior
 from fbmco.surrogates.noise import looks_noisy
 
-_RELUCTANCE = 50  # with so many results, a point must promise e times as much for each face that it lies on
 _WAIT = 5  # results for each parameter, before any step but a global one
 _POLISH = 0.3  # the share of steps for a best point that is settled, or known only as well as the noise allows
 _NOISE_CHECKS = (16, 24, 32, 48, 64, 96, 128)  # trial numbers; each costs two fits
@@ -33,7 +33,11 @@ class Auto(Strategy):
     Nothing after the design depends on the budget, so stopping early or going on costs nothing.
     """
 
-    surrogate = Rivals()
+    # These are no arguments, as a default has nothing to tune. The ablations change them in subclasses.
+    surrogate: ClassVar[Rivals] = Rivals()  # type: ignore[misc]
+    takes_local_steps: ClassVar[bool] = True
+    shape_rate: ClassVar[float] = 0.3  # how far q's shape moves in a step; a faster one chases the model's errors
+    reluctance: ClassVar[float] = 50  # with so many results, a point on a face must promise e times as much
 
     def design_size(self, space: Space, budget: int | None) -> int:
         """In many dimensions the model's picks are better than more of a design."""
@@ -42,16 +46,16 @@ class Auto(Strategy):
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
         if _noise_is_in_doubt(history):
             return Proposal(history.x[[history.best]], "noise check", memory)
-        descends = _descends(history)
+        descends = self.takes_local_steps and _descends(history)
         settled = descends and _has_settled(history.data())
         if descends and _local_turn(history, settled):
             screen = Screen(history, memory)
-            if proposal := local_step(history, screen, memory.get(LOCAL, {}), rng):
+            if proposal := local_step(history, self.surrogate, self.shape_rate, screen, memory.get(LOCAL, {}), rng):
                 return replace(proposal, memory=memory | screen.memory | {LOCAL: proposal.memory})
         # The answer is a trial, and under noise expected improvement circles the best place without trying it.
         if history.noisy and _maturity(history) >= 0 and _turn(history) < _POLISH:
             return self._search(PosteriorMean(), "predicted best", history, memory, rng)
-        proposal = self._search(_GlobalImprovement(shun_best=settled), "global", history, memory, rng)
+        proposal = self._search(_GlobalImprovement(self.reluctance, shun_best=settled), "global", history, memory, rng)
         if settled and gaps(history, proposal.points, history.x[[history.best]])[0] < 0.9 * ELBOW_ROOM:
             # The model is sure that there is nothing else, so only a surprise can help.
             point = emptiest_point(history, rng, Screen(history, proposal.memory))
@@ -72,12 +76,13 @@ class _GlobalImprovement(Acquisition):
     With `shun_best` it falls steeply near the best trial, where the model's jitter would promise gains for ever.
     """
 
+    reluctance: float
     shun_best: bool
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
         data = posterior.data
         improvement = ExpectedImprovement().scorer(posterior, rng)
-        weights = ~data.space.unordered * _RELUCTANCE / len(data)
+        weights = ~data.space.unordered * self.reluctance / len(data)
         best = data.x[data.best]
 
         def inward(x: Array) -> Array:

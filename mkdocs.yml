@@ -1,0 +1,64 @@
+site_name: fbmco
+use_directory_urls: false  # so that the site works from a folder, with no server
+exclude_docs: "*.py"
+hooks: [docs/site_hooks.py]
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+plugins:
+  - search
+  - offline
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: {warnings: false}
+            filters: ["!^_"]
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_if_no_docstring: true
+            show_root_toc_entry: false
+            show_source: false
+markdown_extensions:
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 2}
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - Start:
+      - index.md
+      - coming-from.md
+  - Tutorials: []  # filled by the hooks
+  - Running a study:
+      - spaces.md
+      - loop.md
+      - storage.md
+      - parallel.md
+      - plots.md
+  - From elsewhere:
+      - command-line.md
+      - tables.md
+      - front-ends.md
+  - Methods:
+      - strategies.md
+      - default.md
+      - bayesian.md
+      - mco.md
+      - collectives.md
+      - expectations.md
+  - Measurements:
+      - benchmarks.md
+      - measured/default.md
+      - measured/bayesian.md
+      - measured/mco.md
+      - measured/collectives.md
+      - measured/expectations.md
+      - measured/studies.md
+  - Reference:  # the hooks add a page for each public module
+      - api.md
+      - architecture.md
