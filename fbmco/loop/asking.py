@@ -49,7 +49,7 @@ class Asker:
                 cause = "has been tried. Fix other values, or use noisy=True to allow repeats"
                 raise SpaceExhausted(f"Every point with {held} {cause}.") from None
             cause = "satisfies the constraints and the conditions. Fix other values, or fewer"
-            raise InfeasibleSpace(f"No point was found with {held} that {cause}.") from error
+            raise InfeasibleSpace(f"With {held} fixed, no point was found that {cause}.") from error
 
     def _ask(
         self, count: int, budget: int | None, fixed: Mapping[str, Any], runner: str | None, wanted: Callable[[], bool]

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import bisect
 import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from optuna.trial import TrialState
@@ -20,6 +22,8 @@ from fbmco.strategies.core.design import DESIGN
 from fbmco.study.study import Direction, Study
 from fbmco.study.trial import TOLD
 
+_FIRST_FEW = 5
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -31,35 +35,36 @@ class Plan:
 
 
 class Mirror:
-    """`plans` are this sampler's own for earlier trials, by their numbers."""
+    """`plans` are this sampler's own for earlier trials, by their numbers, and `number` is the new trial's."""
 
     def __init__(
         self, space: fb.Space, direction: Direction, records: Sequence[Record], plans: Mapping[int, Plan], number: int
     ) -> None:
-        self._study = study = Study(space, direction)
+        self._study = Study(space, direction)
         middle = {
             name: dimension.value(float(scale.from_unit(np.array(0.5))))
             for (name, dimension), scale in zip(space.dimensions.items(), space.scales, strict=True)
         }
-        poor = _poor_value(records, study.sign)
         trials = []
-        for row, record in enumerate(records):
+        for row, (record, value) in enumerate(zip(records, _values(records, self._study.sign), strict=True)):
             plan = plans.get(record.number, Plan())
-            # Each earlier trial uses up a place in the design, so that processes with one seed take different ones.
-            origin = plan.origin if plan.origin not in (DESIGN, TOLD) else DESIGN if record.number < number else TOLD
+            origin = plan.origin
+            if origin in (DESIGN, TOLD):
+                # Each earlier trial takes a place in the design, so that processes with one seed get different ones.
+                origin = DESIGN if record.number < number else TOLD
             # A parameter that the trial never asked for had no effect, so any value can stand in.
             trial = fb.Trial(row, middle | plan.params | record.params, origin, "failed")
-            value = poor if record.state == TrialState.PRUNED else record.value
             if not (record.params or plan.params):
                 trial.state = "excluded"
             elif record.state == TrialState.RUNNING:
                 trial.state = "pending"
-            elif value is not None and math.isfinite(value):
+            elif value is not None:
                 trial.state = "done"
                 trial.value = value
             trials.append(trial)
-        study.commit(trials)
-        active = space.active(study.history().x)
+        _exclude_false_twins(space, trials, records)
+        self._study.commit(trials)
+        active = space.active(self._study.history().x)
         self.cut_short = {
             record.number
             for record, row in zip(records, active, strict=True)
@@ -79,10 +84,35 @@ class Mirror:
         return Plan(), memory
 
 
-def _poor_value(records: Sequence[Record], sign: float) -> float | None:
-    """What a pruned trial counts as. Its last report may be on another scale, or from before the worst.
+def _values(records: Sequence[Record], sign: float) -> list[float | None]:
+    """Each trial's value, or None if it counts as failed.
 
-    Until values differ, none of them is poor, and a pruned trial counts as failed.
+    A pruned trial's last report may be on another scale, or from before the worst. So it gets the upper quartile
+    of the values before it, or of the first few. Later ones would pull that toward the best. Until values differ
+    none of them is poor, and it counts as failed.
     """
-    values = [sign * record.value for record in records if record.value is not None and math.isfinite(record.value)]
-    return sign * float(np.quantile(values, 0.75)) if len(set(values)) > 1 else None
+    finite = [r.value if r.value is not None and math.isfinite(r.value) else None for r in records]
+    losses = [sign * value for value in finite if value is not None]
+    known = sorted(losses[:_FIRST_FEW])
+    passed = 0
+    values: list[float | None] = []
+    for record, value in zip(records, finite, strict=True):
+        if value is not None:
+            passed += 1
+            if passed > len(known):
+                bisect.insort(known, sign * value)
+        elif record.state == TrialState.PRUNED and known and known[0] < known[-1]:
+            value = sign * known[3 * len(known) // 4]
+        values.append(value)
+    return values
+
+
+def _exclude_false_twins(space: fb.Space, trials: list[fb.Trial], records: Sequence[Record]) -> None:
+    """Trials that differ only in what the space has lost, or in being pruned, would pass for noisy replicates."""
+    latest: dict[tuple[Any, ...], Record] = {}
+    for trial, record in zip(reversed(trials), reversed(records), strict=True):
+        if trial.state == "done":
+            params = trial.params
+            twin = latest.setdefault(tuple(params[name] for name in space.names), record)
+            if twin is not record and not (twin.params == record.params and twin.complete and record.complete):
+                trial.state = "excluded"
