@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -21,6 +22,10 @@ sys.path.insert(0, {str(Path(__file__).parents[1])!r})
 import fbmco as fb
 from tests.problems import SQUARE, bowl
 """
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk through all of torch
 
 
 @pytest.fixture

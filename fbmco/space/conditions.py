@@ -39,9 +39,12 @@ class Conditions:
 
     def active(self, x: Array) -> Mask:
         active = np.ones(x.shape, dtype=bool)
+        values = {}
         for child, parent, numbers in self._rules:
-            matches = np.isin(self._scales[parent].from_unit(x[:, parent]), numbers)
-            active[:, child] &= active[:, parent] & matches & (np.abs(x[:, parent] - 0.5) <= 0.5)
+            if parent not in values:  # NaN, which matches nothing, beyond the parent's bounds
+                within = np.abs(x[:, parent] - 0.5) <= 0.5
+                values[parent] = np.where(within, self._scales[parent].from_unit(x[:, parent]), np.nan)[:, None]
+            active[:, child] &= active[:, parent] & (values[parent] == numbers).any(axis=1)
         return active
 
 

@@ -77,6 +77,7 @@ class LinearSystem:
         self.involved = np.any(matrix != 0, axis=0)
         self.in_equality = np.any(matrix[self.equalities] != 0, axis=0)
         self.dust = self._dust(scales)
+        self._dependent: dict[tuple[bytes, int], list[int]] = {}
 
     def holds(self, numbers: Array) -> Mask:
         sums = numbers @ self.matrix.T
@@ -93,6 +94,12 @@ class LinearSystem:
 
     def dependent(self, movable: Mask, first: int = -1) -> list[int]:
         """Columns that the equalities determine. The finest are chosen, as they round the least."""
+        key = movable.tobytes(), int(first)
+        if key not in self._dependent:  # the same few patterns come up for thousands of points
+            self._dependent[key] = self._choose_dependent(movable, first)
+        return self._dependent[key]
+
+    def _choose_dependent(self, movable: Mask, first: int) -> list[int]:
         rows = self.matrix[self.equalities] * (self._high - self._low)
         reach = np.abs(rows).sum(axis=0)
         chosen: list[int] = []

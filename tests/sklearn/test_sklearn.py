@@ -181,13 +181,26 @@ def test_without_a_random_state_numpys_global_seed_counts():
 
 
 def test_callbacks_see_every_fit():
-    callback = pytest.importorskip("sklearn.callback")
-    scores = []
-    for kind in (BOSearchCV, RandomizedSearchCV):
-        monitor = callback.ScoringMonitor(scoring="r2")
-        kind(Ridge(), {"alpha": stats.uniform(1, 2)}, n_iter=4, cv=2).set_callbacks(monitor).fit(*DIABETES)
-        scores.append([row for row in monitor.get_logs().data if row["task_name"] == "candidate-split-evaluation"])
-    assert len(scores[0]) == len(scores[1]) == 8
+    pytest.importorskip("sklearn.callback")
+
+    class Listener:
+        def __init__(self):
+            self.heard = []
+
+        def setup(self, estimator, context):
+            pass
+
+        def on_fit_task_begin(self, estimator, context):
+            self.heard.append(context.task_name)
+
+        on_fit_task_end = on_fit_task_begin
+        teardown = setup
+
+    listeners = {kind: Listener() for kind in (BOSearchCV, RandomizedSearchCV)}
+    for kind, listener in listeners.items():
+        kind(Ridge(), {"alpha": stats.uniform(1, 2)}, n_iter=4, cv=2).set_callbacks(listener).fit(*DIABETES)
+    assert [task for task in listeners[BOSearchCV].heard if task != "iteration"] == listeners[RandomizedSearchCV].heard
+    assert listeners[BOSearchCV].heard.count("candidate-split-evaluation") == 16
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -91,7 +91,7 @@ def test_the_best_pair_of_ingredients_is_found(pair):
 
 @pytest.mark.parametrize("strategy", ["fit-based", "immediate"])
 def test_the_sampling_strategies_stay_on_the_faces(strategy):
-    result = fb.minimize(lambda p: p["s0"] - p["s3"], shares(3, 1, at_most(2)), 14, seed=0, strategy=strategy)
+    result = fb.minimize(lambda p: p["s0"] - p["s2"], shares(3, 1, at_most(2)), 14, seed=0, strategy=strategy)
     assert all(len(used(params)) <= 2 for params in params_of(result))
 
 
@@ -108,9 +108,10 @@ def test_an_amount_is_nothing_or_something_and_the_total_holds(strategy):
     np.testing.assert_allclose(amounts.sum(axis=1), 100, rtol=1e-13)
 
 
-def test_a_tiny_total_is_not_taken_for_dust(rng):
-    x = sample(shares(3, 1e-5, tops=[1, 1, 1]), 200, rng)
-    assert np.mean(x > 0) > 0.95
+def test_a_trace_is_no_dust_beside_a_tiny_total():
+    space = shares(3, 1e-5, tops=[1, 1, 1])
+    traces = np.array([[5e-7, 9e-6, 5e-7]])
+    np.testing.assert_allclose(space.snap(traces), traces)
 
 
 def test_the_solver_prints_nothing(python):

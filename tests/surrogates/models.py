@@ -30,4 +30,4 @@ def deep(x, y):
 
 
 def variational(x, y):
-    return SingleTaskVariationalGP(x, y, inducing_points=min(len(x), 20))
+    return SingleTaskVariationalGP(x, y, inducing_points=min(len(x), 16))

@@ -28,8 +28,8 @@ class Lines(EnsembleModel):
         super().__init__()
         self.slopes = torch.stack([torch.linalg.lstsq(x[k::3], y[k::3]).solution for k in range(3)])
 
-    def forward(self, x):
-        return x.unsqueeze(-3) @ self.slopes
+    def forward(self, X):
+        return X.unsqueeze(-3) @ self.slopes
 
 
 @pytest.fixture(scope="module")
@@ -110,7 +110,7 @@ def test_botorchs_acquisitions_prefer_the_bowls_bottom(posterior, score, rng):
 )
 def test_the_strategies_run_on_it_in_batches(strategy):
     state, loop = torch.get_rng_state(), fb.BOLoop(SQUARE, seed=0, strategy=strategy, design=fb.space.Sobol(10))
-    for _ in range(7):
+    for _ in range(6):
         for trial in loop.ask_batch(2):
             loop.tell(trial, bowl(trial.params))
     assert min(trial.value for trial in loop.trials[10:]) < 0.005

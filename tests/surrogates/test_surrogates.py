@@ -38,12 +38,17 @@ SURROGATES = [
 ]
 
 
-@pytest.mark.parametrize("surrogate", SURROGATES, ids=lambda s: s.name, scope="class")
-class TestContract:
-    @pytest.fixture(scope="class")
-    def posterior(self, surrogate):
-        return surrogate.fit(data_of(mixed, MIXED, 50, noisy=False))
+@pytest.fixture(scope="module", params=SURROGATES, ids=lambda surrogate: surrogate.name)
+def surrogate(request):
+    return request.param
 
+
+@pytest.fixture(scope="module")
+def posterior(surrogate):
+    return surrogate.fit(data_of(mixed, MIXED, 50, noisy=False))
+
+
+class TestContract:
     def test_it_predicts_unseen_points(self, posterior):
         unseen = data_of(mixed, MIXED, 200, seed=1)
         centre, spread = posterior.predict_values(unseen.x)
