@@ -7,8 +7,9 @@ import fbmco as fb
 from fbmco.acquisition import AugmentedExpectedImprovement, ExpectedImprovement, LowerConfidenceBound
 from fbmco.mco import Boltzmann, Chart, CrossValidated, Elite, Geometric
 from fbmco.mco.masking import uniform_like
-from fbmco.strategies import CrossEntropy, FitBasedSampling, ImmediateSampling, cross_entropy
+from fbmco.strategies import CrossEntropy, FitBasedSampling, ImmediateSampling
 from fbmco.strategies.auto.rivals import Rivals
+from fbmco.strategies.sampling import cross_entropy
 from fbmco.strategies.sampling.generations import Generations
 from fbmco.strategies.sampling.immediate import _Training
 from fbmco.surrogates import GP, Forest, Surrogate
