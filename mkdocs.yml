@@ -3,12 +3,10 @@ use_directory_urls: false  # so that the site works from a folder, with no serve
 exclude_docs: "*.py"
 hooks: [docs/site_hooks.py]
 theme:
-  name: material
-  font: false
-  features: [content.code.copy, navigation.sections]
+  name: mkdocs
+  highlightjs: false  # it would load from the web; Pygments colours the code when the site is built
 plugins:
   - search
-  - offline
   - mkdocstrings:
       handlers:
         python:
@@ -23,6 +21,7 @@ plugins:
             show_root_toc_entry: false
             show_source: false
 markdown_extensions:
+  - pymdownx.highlight: {noclasses: true}
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 2}
 validation:
@@ -34,13 +33,13 @@ nav:
       - index.md
       - coming-from.md
   - Tutorials: []  # filled by the hooks
-  - Running a study:
+  - Studies:
       - spaces.md
       - loop.md
       - storage.md
       - parallel.md
       - plots.md
-  - From elsewhere:
+  - Front ends:
       - command-line.md
       - tables.md
       - front-ends.md
@@ -51,7 +50,7 @@ nav:
       - mco.md
       - collectives.md
       - expectations.md
-  - Measurements:
+  - Figures:
       - benchmarks.md
       - measured/default.md
       - measured/bayesian.md

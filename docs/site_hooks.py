@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+import nbformat
 from mkdocs.structure.files import File, Files
 from nbconvert import MarkdownExporter
 
@@ -27,7 +28,9 @@ def on_files(files: Files, config: Any) -> None:
     for module in MODULES:
         pages[f"reference/{module}.md"] = f"# {module}\n\n::: {module}\n"
     for notebook in NOTEBOOKS:
-        text, resources = MarkdownExporter().from_filename(str(notebook), {"unique_key": notebook.stem})
+        cells = nbformat.read(notebook, as_version=4)
+        cells.metadata.language_info = {"name": "python"}  # for the colours
+        text, resources = MarkdownExporter().from_notebook_node(cells, {"unique_key": notebook.stem})
         pages[f"tutorials/{notebook.stem}.md"] = text
         pages |= {f"tutorials/{name}": picture for name, picture in resources["outputs"].items()}
     for path, content in pages.items():
