@@ -24,9 +24,10 @@ from fbmco.study.trial import Outcome
 
 _TAIL = 4000  # bytes to keep of each stream; a training log can be gigabytes
 _ESCAPES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f-\x9f\ufeff]")
-# What Python, argparse and shells say of a mistake that no choice of params can cause.
+_NOT_STARTED = (126, 127)  # a shell's statuses for a command that cannot be run, or found
+# What Python and argparse say of a mistake that no choice of params can cause.
 _TYPO = re.compile(
-    r"^(Syntax|Indentation|Name|Import|ModuleNotFound)Error|can't open file|No module named|: (command )?not found$"
+    r"^(Syntax|Indentation|Name|Import|ModuleNotFound)Error|can't open file|No module named"
     r"|error: (unrecognized arguments|the following arguments are required)"
 )
 
@@ -63,7 +64,7 @@ class Program:
         if status:
             last_words = _last_line(errors or output)
             summary = describe_exit(status) + (f": {last_words}" if last_words else "")
-            return _failure(summary + ending, looks_like_typo=bool(_TYPO.search(last_words)))
+            return _failure(summary + ending, looks_like_typo=status in _NOT_STARTED or bool(_TYPO.search(last_words)))
         try:
             return float(_last_line(output))
         except ValueError:

@@ -11,11 +11,14 @@ from fbmco.evaluation.calling import Evaluation, Objective
 from fbmco.evaluation.executors import ExecutorPool
 from fbmco.evaluation.local import LocalPool
 from fbmco.evaluation.pool import InProcess, Pool
+from fbmco.space import Space
 
 __all__ = ["Evaluation", "Objective", "Pool", "check_timeout", "make_pool"]
 
 
-def make_pool(objective: Objective, workers: int | None, executor: Executor | None, timeout: float | None) -> Pool:
+def make_pool(
+    objective: Objective, space: Space, workers: int | None, executor: Executor | None, timeout: float | None
+) -> Pool:
     if not callable(objective):
         raise InvalidValue(f"The objective must be a function of params, but is {objective!r}.")
     if workers is not None:
@@ -25,7 +28,7 @@ def make_pool(objective: Objective, workers: int | None, executor: Executor | No
         check_kind("executor", executor, Executor, "ThreadPoolExecutor() or Dask's client.get_executor()")
         return ExecutorPool(objective, executor, workers, seconds)
     if (workers or 1) > 1 or timeout is not None:
-        return LocalPool(objective, workers or 1, seconds)
+        return LocalPool(objective, space, workers or 1, seconds)
     return InProcess(objective)
 
 

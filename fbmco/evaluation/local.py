@@ -9,7 +9,7 @@ import pickle
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from fbmco._manners import tidy_imports
@@ -17,8 +17,9 @@ from fbmco.errors import FbmcoError, InvalidValue
 from fbmco.evaluation.calling import Evaluation, Objective, RemoteError, describe_exit
 from fbmco.evaluation.family import kill_families, new_mark
 from fbmco.evaluation.pool import Pool
-from fbmco.evaluation.shipping import pack
+from fbmco.evaluation.shipping import objects_in, pack
 from fbmco.evaluation.worker import BOOTSTRAP, Parent
+from fbmco.space import Space
 from fbmco.study.trial import Outcome
 
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -28,11 +29,13 @@ _GRACE = 5.0  # seconds for idle workers to exit by themselves, and so to run th
 class LocalPool(Pool):
     """A worker lives for the whole run, with whatever the objective keeps in it, unless it crashes or times out."""
 
-    def __init__(self, objective: Objective, size: int, timeout: float) -> None:
+    def __init__(self, objective: Objective, space: Space, size: int, timeout: float) -> None:
         with tidy_imports():
             from joblib import cpu_count  # it heeds a container's and a scheduler's limits
 
-        self._objective = _packed(objective, "The objective")
+        # The choices travel with the objective, which may compare them with its own references to them.
+        self._choices = objects_in(getattr(dimension, "choices", ()) for dimension in space.dimensions.values())
+        self._objective = _packed((objective, self._choices))
         self._size = size
         self._timeout = timeout
         self._limits = dict.fromkeys(_THREAD_LIMITS, str(max(cpu_count() // size, 1))) if size > 1 else {}
@@ -47,7 +50,7 @@ class LocalPool(Pool):
         return self.busy < self._size
 
     def submit(self, number: int, argument: Any) -> None:
-        self._assign(number, _packed(argument, "A parameter's value"))
+        self._assign(number, _packed(argument, self._choices))
 
     def collect(self, wait: float) -> Iterator[tuple[int, Evaluation]]:
         multiprocessing.connection.wait([worker.channel for worker in self._working.values()], wait)
@@ -140,11 +143,11 @@ def _end(workers: list[_Worker]) -> None:
         worker.channel.close()
 
 
-def _packed(thing: Any, what: str) -> bytes:
+def _packed(thing: Any, shared: Sequence[Any] = ()) -> bytes:
     try:
-        return pack(thing)
+        return pack(thing, shared)
     except Exception as error:
         raise InvalidValue(
-            f"{what} cannot be pickled for a worker: {error}. Create what the objective needs inside it, or use "
-            "threads: executor=ThreadPoolExecutor()."
+            f"The objective or a choice cannot be pickled for a worker: {error}. Create what the objective needs "
+            "inside it, or use threads: executor=ThreadPoolExecutor()."
         ) from error

@@ -2,44 +2,78 @@
 
 from __future__ import annotations
 
+import functools
 import io
 import pickle
 import sys
 import types
+from collections.abc import Iterable, Sequence
 from typing import IO, Any
 
 import cloudpickle
+
+_MAIN = "__main__"
+_Cached: Any = type(functools.cache(print))
 
 
 class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
     """Notes the functions and classes of the main module that it meets."""
 
-    def __init__(self, file: IO[bytes]) -> None:
+    def __init__(self, file: IO[bytes], shared: Sequence[Any]) -> None:
         super().__init__(file)
         self.from_main: dict[str, Any] = {}
+        self._positions = {id(thing): position for position, thing in enumerate(shared)}
+
+    def persistent_id(self, thing: Any) -> int | None:
+        return self._positions.get(id(thing))
 
     def reducer_override(self, thing: Any) -> Any:
-        if isinstance(thing, types.FunctionType | type) and thing.__module__ == "__main__":
-            name = thing.__name__
-            if getattr(sys.modules["__main__"], name, None) is thing:
-                self.from_main[name] = thing
+        is_cached = isinstance(thing, _Cached)
+        if not (is_cached or isinstance(thing, types.FunctionType | type)):
+            return super().reducer_override(thing)
+        name = thing.__name__
+        if thing.__module__ == _MAIN and getattr(sys.modules[_MAIN], name, None) is thing:
+            self.from_main[name] = thing
+        if is_cached and (thing.__module__ == _MAIN or "<locals>" in thing.__qualname__):  # it would go by its name
+            return _cached, (thing.__wrapped__, thing.cache_parameters())
         return super().reducer_override(thing)
 
 
-def pack(thing: Any) -> bytes:
+def _cached(function: Any, options: dict[str, Any]) -> Any:
+    return functools.lru_cache(**options)(function)
+
+
+def pack(thing: Any, shared: Sequence[Any] = ()) -> bytes:
+    """`shared` are objects of which the worker has its copies already. They go by position, so `is` holds there."""
     file = io.BytesIO()
-    packer = _Packer(file)
+    packer = _Packer(file, shared)
     packer.dump(thing)
     packer.dump(packer.from_main)  # one pickler, so these are references into the first dump
     return file.getvalue()
 
 
-def unpack(file: IO[bytes]) -> Any:
+def unpack(file: IO[bytes], shared: Sequence[Any] = ()) -> Any:
     """The packed object. What came from the main module goes into this process's, under the same names.
 
     Plain pickle looks for it there, as when the objective saves a model or maps a function over a process pool.
     """
-    unpickler = pickle.Unpickler(file)
-    thing = unpickler.load()
-    vars(sys.modules["__main__"]).update(unpickler.load())
+
+    class Unpacker(pickle.Unpickler):
+        def persistent_load(self, position: int) -> Any:
+            return shared[position]
+
+    unpacker = Unpacker(file)
+    thing = unpacker.load()
+    vars(sys.modules[_MAIN]).update(unpacker.load())
     return thing
+
+
+def objects_in(values: Iterable[Any]) -> list[Any]:
+    """The things among some values, or inside their containers, that compare by identity."""
+    found = []
+    for value in values:
+        if isinstance(value, dict | list | tuple | set):
+            found += objects_in(value.values() if isinstance(value, dict) else value)
+        elif not isinstance(value, str | int | float | None):
+            found.append(value)
+    return found

@@ -54,9 +54,9 @@ def serve(channel: Any, parent: Parent, packed: IO[bytes]) -> None:
     _settle_in(channel, parent)
     try:
         with packed:
-            objective = unpack(packed)
+            objective, choices = unpack(packed)
         while message := channel.recv_bytes():
-            argument = unpack(io.BytesIO(message))
+            argument = unpack(io.BytesIO(message), choices)
             channel.send(time.monotonic())
             evaluation = evaluate_remotely(objective, argument)
             _flush_output()

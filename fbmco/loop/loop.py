@@ -200,7 +200,7 @@ class BOLoop:
                 With `math.inf` there is no limit, but even one worker is a process of its own.
         """
         run = Run(self._study, self._settings, self._asker, self.budget if budget is None else budget, stop, callback)
-        pool = make_pool(objective, workers, executor, trial_timeout)
+        pool = make_pool(objective, self.space, workers, executor, trial_timeout)
         self.budget = run.budget
         self._stopped = (run.complete(pool, progress), self._study.finished)
         return self.result()

@@ -92,7 +92,9 @@ class Run:
             study.refresh()
             reason = reason or self._reason_to_stop(rules)
             started = False
-            if not reason and pool.has_room():
+            if self.breakage.suspected and not pool.busy:
+                self.breakage.give_up()
+            if not (reason or self.breakage.suspected) and pool.has_room():
                 try:
                     if trial := self._next_trial():
                         pool.submit(trial.number, study.space.argument(trial.params))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from joblib import effective_n_jobs
-from sklearn.model_selection import RandomizedSearchCV
+from sklearn.model_selection import RandomizedSearchCV, check_cv
 from sklearn.utils import check_random_state
 
 import fbmco as fb
@@ -61,15 +61,16 @@ class BOSearchCV(RandomizedSearchCV):  # type: ignore[misc]
         del self.param_distributions  # `set_params` would not keep it up to date
 
     def _run_search(self, evaluate_candidates: Callable[..., Results], *, callback_ctx: Any = None) -> None:
-        batch = math.ceil(effective_n_jobs(self.n_jobs) / self.n_splits_)
+        batch = max(math.ceil(effective_n_jobs(self.n_jobs) / _count_folds(self.cv)), 1)
         # A number of folds or a list of splits is the same at every call, but a splitter may shuffle.
         splits = _SameSplits(self.cv) if hasattr(self.cv, "split") else None
         with self._task(callback_ctx, "search", math.ceil(self.n_iter / batch) + 1, in_order=True) as search:
 
             def evaluate(candidates: list[Params]) -> Results:
+                if search is None:
+                    return evaluate_candidates(candidates, splits)
                 with self._task(search, "iteration", len(candidates) * self.n_splits_, in_order=False) as iteration:
-                    context = {} if iteration is None else {"callback_ctx": iteration}
-                    return evaluate_candidates(candidates, splits, **context)
+                    return evaluate_candidates(candidates, splits, callback_ctx=iteration)
 
             self._optimise(evaluate, batch)
 
@@ -131,6 +132,14 @@ class _SameSplits:
     def split(self, *data: Any, **options: Any) -> list[Any]:
         self._splits = self._splits or list(self._splitter.split(*data, **options))
         return self._splits
+
+
+def _count_folds(cv: Any) -> float:
+    """Where only the data could tell, as for leave-one-out, they are taken to keep any number of jobs busy."""
+    try:
+        return check_cv(cv).get_n_splits() or math.inf
+    except (TypeError, ValueError):
+        return math.inf
 
 
 def _drop_last_row(results: Results) -> None:

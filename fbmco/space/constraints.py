@@ -11,7 +11,7 @@ from scipy import optimize
 from fbmco._checks import check_number, hint
 from fbmco._types import Array, Mask
 from fbmco.errors import InvalidValue
-from fbmco.space.dimensions import Categorical, Dimension, Scale
+from fbmco.space.dimensions import Categorical, Dimension, Real, Scale
 
 _ROUNDING = 1e-13  # relative to the size of a constraint's terms
 _DUST = 1e-6  # of a range; a solver that stops this near a bound means the bound
@@ -66,6 +66,7 @@ class LinearSystem:
                     f'"{name}" is too large for Linear to add up exactly. Count it from its lower bound.'
                 )
         self._low, self._high, self._step = np.array([(s.low, s.high, s.step) for s in scales]).T
+        self._real = np.array([isinstance(dimension, Real) for dimension in dimensions.values()])
         self._sizes = np.array([scale.size for scale in scales])
         weights = [[constraint.weights.get(name, 0.0) for name in dimensions] for constraint in constraints]
         matrix = np.array(weights, dtype=float).reshape(-1, len(scales))
@@ -88,8 +89,9 @@ class LinearSystem:
     def roughly_holds(self, numbers: Array) -> Mask:
         """For values that a person has rounded, such as three shares of 33.33 that should total 100."""
         sums = numbers @ self.matrix.T
-        slack = np.where(self.equalities, _TYPED_TOTAL, _TYPED_LIMIT) * (np.abs(numbers) @ np.abs(self.matrix).T)
-        slack += _ROUNDING * self.equalities
+        rounded = np.abs(numbers * self._real) @ np.abs(self.matrix).T
+        slack = np.where(self.equalities, _TYPED_TOTAL, _TYPED_LIMIT) * rounded
+        slack += _ROUNDING * (np.abs(numbers) @ np.abs(self.matrix).T + self.equalities)
         return np.all((sums >= self.lower - slack) & (sums <= self.upper + slack), axis=1)
 
     def dependent(self, movable: Mask, first: int = -1) -> list[int]:

@@ -183,13 +183,14 @@ class Integer(_Range):
         """What numbers count from: 0, unless the range is narrow and so far out that floats would blur it."""
         low = int(self.low)
         high = int(self.high)
-        return low if max(-low, high) > EXACT_FLOATS and 1000 * (high - low) < abs(low) else 0
+        exact = EXACT_FLOATS // 4096 if self.log else EXACT_FLOATS  # a logarithm spends digits on its whole part
+        return low if max(-low, high) > exact and 1000 * (high - low) < abs(low) else 0
 
     def number(self, value: Any) -> float:
         super().number(value)
         if value != int(value):
             raise InvalidValue(f"the value must be a whole number, but is {value!r}.")
-        if self.origin and not isinstance(value, Integral):
+        if self.origin and abs(value) > EXACT_FLOATS and not isinstance(value, Integral):
             raise InvalidValue(f"{value!r} is a float, which cannot hold so many digits. Give it as an int.")
         return float(int(value) - self.origin)
 

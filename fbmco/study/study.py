@@ -11,7 +11,7 @@ from typing import Any, Literal
 from fbmco._manners import warn_at_caller
 from fbmco._types import Array, Memory, Params
 from fbmco.errors import InvalidValue, NoEffectWarning
-from fbmco.space import Space
+from fbmco.space import Integer, Space
 from fbmco.space.sampling import keys
 from fbmco.strategies import History
 from fbmco.study.columns import Columns
@@ -104,7 +104,10 @@ class Study:
 
     def trials_at(self, params: Params) -> list[Trial]:
         (key,) = keys(self.space.encode([params]))
-        return [self.trials[row] for row in self._columns.seen.get(key, [])]
+        near = [self.trials[row] for row in self._columns.seen.get(key, [])]
+        # In a range of 1e18, neighbouring integers are one point to the search, but not to the record.
+        integers = [name for name in params if isinstance(self.space.dimensions[name], Integer)]
+        return [trial for trial in near if all(trial._params.get(name) == params[name] for name in integers)]
 
     def _take_in(self, trials: Sequence[Trial], reindex: bool = False) -> None:
         for trial in trials:

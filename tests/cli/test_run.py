@@ -31,9 +31,10 @@ def test_a_mistyped_program_uses_none_of_the_budget(mistyped):
     assert [trial.origin for trial in trials if trial.state == "done"].count("design") == 5
 
 
-def test_a_mistyped_program_does_not_use_the_last_places_either():
-    run("--budget 3", "echo", "{a}")
-    assert run("--budget 4", sys.executable, "trian.py")[0] == 1
+@pytest.mark.parametrize("interpreter", [sys.executable, "bash"])
+def test_a_mistyped_program_does_not_use_the_last_places_either(interpreter):
+    fb.minimize(lambda params: params["a"], SQUARE, 3, storage="s.db")
+    assert run("--budget 4", interpreter, "trian")[0] == 1
     assert [trial.state for trial in run("--budget 4", "echo", "{a}")[1]].count("done") == 4
 
 

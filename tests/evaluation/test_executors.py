@@ -130,3 +130,25 @@ with Client(processes=False, host="127.0.0.1", protocol="tcp", dashboard_address
         print(error)
 """)
     assert "cannot pickle the objective" in process.communicate(timeout=240)[0]
+
+
+def test_quick_failures_beside_slow_successes_are_no_broken_objective():
+    failures, enough = [], threading.Event()
+
+    def objective(params):
+        if params["a"] > 0.2:
+            raise RuntimeError("out of memory")
+        enough.wait(60)
+        return bowl(params)
+
+    def count(trial):
+        failures.append(trial)
+        if len(failures) == 8:
+            enough.set()
+
+    with ThreadPoolExecutor(8) as executor:
+        result = fb.minimize(
+            objective, SQUARE, 16, seed=0, executor=executor, callback=count, design=fb.space.Sobol(16)
+        )
+    assert [trial.state for trial in failures[:8]] == ["failed"] * 8
+    assert result.nfev == len(result.trials) == 16

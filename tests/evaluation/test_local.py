@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -79,7 +80,7 @@ def test_a_crash_and_a_hang_cost_one_trial_each(tmp_path):
 def test_a_broken_objective_in_a_worker_shows_its_traceback():
     with pytest.raises(BrokenObjective) as caught:
         fb.minimize(lambda params: params["typo"], SQUARE, 50, workers=2)
-    assert "in <lambda>\nKeyError: 'typo'" in str(caught.value.__cause__)
+    assert re.search(r"in <lambda>\n.*KeyError: 'typo'", str(caught.value.__cause__), re.DOTALL)
 
 
 def test_an_objective_that_cannot_travel_is_refused():
@@ -169,3 +170,24 @@ def test_an_objective_that_a_worker_cannot_load_stops_the_run_at_once(monkeypatc
     with pytest.raises(fb.FbmcoError, match=r"could not load.*made_up"):
         loop.run(module.objective, 20, trial_timeout=60)
     assert loop.run(bowl, 2).nfev == len(loop.trials)
+
+
+def test_a_scripts_cached_functions_and_choices_work_as_in_process(python):
+    process = python("""
+import functools
+
+@functools.cache
+def fibonacci(n):
+    return n if n < 2 else fibonacci(n - 1) + fibonacci(n - 2)
+
+def relu(x): ...
+def tanh(x): ...
+special = object()
+
+def objective(params):
+    return {relu: 1, tanh: 2}[params["f"]] + 10 * (params["c"][0] is special) + fibonacci(60) - fibonacci(60)
+
+space = {"f": fb.Categorical([relu, tanh]), "c": fb.Categorical([[special], [None]])}
+print(sorted(trial.value for trial in fb.minimize(objective, space, 4, trial_timeout=60).trials))
+""")
+    assert process.communicate()[0] == "[1.0, 2.0, 11.0, 12.0]\n"

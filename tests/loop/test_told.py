@@ -138,3 +138,14 @@ def test_unlabelled_values_go_by_order_and_wrong_labels_are_refused():
         assert loop.tell(params, bowl({"a": 0, "b": 0})).params == {"a": 0.25, "b": 0.5}
     with pytest.raises(ValueError, match="labels"):
         loop.tell(pd.Series({"B": 0.5, "A": 0.25}), 1)
+
+
+def test_integers_get_no_allowance_for_rounding():
+    loop = fb.BOLoop(fb.Space({n: fb.Integer(0, 9000) for n in "ab"}, [fb.Linear({"a": 1, "b": 1}, equals=9000)]))
+    assert [loop.tell([4500, b], 0).feasible for b in (4500, 4501)] == [True, False]
+
+
+def test_a_huge_integer_does_not_tell_its_pending_neighbour():
+    loop = fb.BOLoop({"seed": fb.Integer(0, 2**63)})
+    pending = loop.ask(fixed={"seed": 1234567890123456789})
+    assert (loop.tell({"seed": 1234567890123456790}, 1).params["seed"] % 10, pending.state) == (0, "pending")

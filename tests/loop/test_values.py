@@ -166,3 +166,12 @@ def test_a_near_tie_makes_no_penalties_and_penalties_are_predicted():
     for x, y in [(0.1, 0), (0.2, 1e-7), (0.4, 0.5), (0.6, 0.8), (0.9, 1e50)]:
         loop.tell([x], y)
     np.testing.assert_allclose(loop.predict([[0.6], [0.95]])[0], [0.8, 1e50], rtol=0.01)
+
+
+@pytest.mark.parametrize("objective", [crash, lambda params: None])
+def test_a_broken_objective_does_not_use_the_rest_of_a_budget(objective):
+    loop = fb.BOLoop(SQUARE, seed=0)
+    loop.run(bowl, 2)
+    with pytest.raises(BrokenObjective):
+        loop.run(objective, 5)
+    assert [trial.state for trial in loop.run(bowl, 5).trials].count("done") == 5

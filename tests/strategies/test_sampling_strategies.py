@@ -9,7 +9,7 @@ from fbmco.mco import Boltzmann, Chart, CrossValidated, Elite, Geometric
 from fbmco.mco.masking import uniform_like
 from fbmco.strategies import CrossEntropy, FitBasedSampling, ImmediateSampling
 from fbmco.strategies.auto.rivals import Rivals
-from fbmco.strategies.sampling import cross_entropy
+from fbmco.strategies.sampling import cross_entropy, fit_based
 from fbmco.strategies.sampling.generations import Generations
 from fbmco.strategies.sampling.immediate import _Training
 from fbmco.surrogates import GP, Forest, Surrogate
@@ -147,10 +147,10 @@ def test_stacking_turns_from_a_misleading_surrogate():
 
 def test_stacking_judges_each_trial_by_parts_that_never_saw_it(monkeypatch):
     fitted_on, judged, loop = [], [], fb.BOLoop(SQUARE, seed=0, strategy=FitBasedSampling(surrogate=GP()), noisy=False)
-    fit, densities = GP.fit, fb.strategies.fit_based.own_log_densities
+    fit, densities = GP.fit, fit_based.own_log_densities
     monkeypatch.setattr(GP, "fit", lambda self, data: fitted_on.append(data.x) or fit(self, data))
     monkeypatch.setattr(
-        fb.strategies.fit_based,
+        fit_based,
         "own_log_densities",
         lambda c, qs, x: judged.extend(zip(qs, x, strict=True)) or densities(c, qs, x),
     )

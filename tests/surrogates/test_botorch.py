@@ -89,7 +89,9 @@ def test_conditioning_agrees_with_botorchs_own(data, rng):
         acquisition.MaxValueEntropySearch(),
         acquisition.PredictiveEntropySearch(2),
         acquisition.KnowledgeGradient(4),
-        acquisition.BoTorchAcquisition(lambda m, x: qLogNoisyExpectedImprovement(m, m.train_inputs[0])),
+        acquisition.BoTorchAcquisition(
+            lambda m, x: qLogNoisyExpectedImprovement(m, m.train_inputs[0], cache_root=False)
+        ),
     ],
     ids=lambda score: type(score).__name__,
 )

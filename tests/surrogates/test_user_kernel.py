@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
+from botorch.models import SingleTaskGP
 from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
 from gpytorch.constraints import GreaterThan, Interval, Positive
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.priors import GammaPrior, SmoothedBoxPrior, UniformPrior
 from scipy import optimize
 
-from fbmco.surrogates import GP
+from fbmco.surrogates import GP, BoTorchModel
 from fbmco.surrogates.gp.user_kernel import UserKernel
 from tests.problems import bowl, data_of
 
@@ -30,6 +31,11 @@ KERNELS = {
         0.3,
         0.6,
     ),
+    "a constraint that cuts the prior": (
+        lambda: MaternKernel(lengthscale_constraint=GreaterThan(1.5), lengthscale_prior=UniformPrior(0.05, 2.0)),
+        1.5,
+        2,
+    ),
     "smoothed box": (lambda: RBFKernel(lengthscale_prior=SmoothedBoxPrior(0.2, 0.5, 0.01)), 0.1, 0.6),
 }
 
@@ -49,3 +55,10 @@ def test_the_gradient_in_a_logarithm_matches_differences():
     theta = kernel.start + np.array([0.3, -0.2])
     differences = optimize.approx_fprime(theta, lambda at: kernel.penalty(at)[0])
     np.testing.assert_allclose(kernel.penalty(theta)[1], differences, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["uniform", "uniform, without the start", "a constraint that cuts the prior"])
+def test_a_botorch_model_fits_within_them_too(name):
+    make, low, high = KERNELS[name]
+    model = BoTorchModel(lambda x, y: SingleTaskGP(x, y, covar_module=make())).fit(data_of(noisy=False)).model
+    assert low <= model.covar_module.lengthscale.min() <= model.covar_module.lengthscale.max() <= high + 1e-6

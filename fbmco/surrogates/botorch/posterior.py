@@ -110,7 +110,7 @@ class BoTorchPosterior(Posterior):
         best = self.data.x[np.argsort(self.data.y, kind="stable")[: _ANCHORS // 8]]
         anchors = np.vstack([best, sample(self.data.space, _ANCHORS - len(best), rng)])
         values, vectors = np.linalg.eigh(self._covariance(self._belief, anchors, anchors))
-        kept = values > max(1e-8 * values[-1], 1e-12)  # smaller ones would only amplify rounding
+        kept = values > max(1e-6 * values[-1], 1e-12)  # smaller ones would only amplify rounding
         weights = rng.standard_normal((count, int(kept.sum()))) @ (vectors[:, kept] / np.sqrt(values[kept])).T
         return lambda x: self.predict(x)[0] + weights @ self._covariance(self._belief, anchors, x)
 

@@ -19,6 +19,7 @@ from gpytorch.models import ApproximateGP, ExactGP
 from fbmco.errors import InvalidValue
 from fbmco.surrogates.base import Data
 from fbmco.surrogates.features import features
+from fbmco.surrogates.priors import allowed_ends, move_into_priors
 from fbmco.surrogates.torch_tools import own_torch_state, tensor
 
 Build = Callable[[Any, Any], Any] | None
@@ -34,10 +35,12 @@ def train(build: Build, data: Data, like: Any = None) -> Any:
         if like is not None:
             _copy_hyperparameters(like, model)
         if model.training and any(parameter.requires_grad for parameter in model.parameters()):
+            move_into_priors(model)
+            likelihood = _likelihood(model, len(data))
             fit_gpytorch_mll(
-                _likelihood(model, len(data)),
+                likelihood,
                 optimizer=fit_gpytorch_mll_scipy,
-                optimizer_kwargs={"options": {"maxiter": _ITERATIONS}},
+                optimizer_kwargs={"options": {"maxiter": _ITERATIONS}, "bounds": _within_priors(likelihood)},
                 warning_handler=lambda _: True,  # a search that stops early has still improved on its start
             )
     return model.eval()
@@ -84,6 +87,17 @@ def _likelihood(model: Any, count: int) -> gpytorch.mlls.MarginalLogLikelihood:
         f"A {type(model).__name__} is neither an exact nor a variational GP. Fit it inside build(x, y), and return "
         "model.eval()."
     )
+
+
+def _within_priors(likelihood: Any) -> dict[str, Any]:
+    """Bounds, by name, on the raw parameters of each part that has a prior with a bounded support."""
+    bounds = {}
+    for path, part in likelihood.named_modules():
+        if any(hasattr(child, "high") for child in part.children()):
+            for name, parameter in part.named_parameters(prefix=path, recurse=False):
+                ends = (allowed_ends(part, parameter, np.full(parameter.numel(), end)) for end in (-100.0, 100.0))
+                bounds[name] = tuple(tensor(end).view_as(parameter) for end in ends)
+    return bounds
 
 
 def _copy_hyperparameters(source: Any, model: Any) -> None:

@@ -14,12 +14,12 @@ import torch
 from fbmco._types import Array, Rng
 from fbmco.errors import InvalidValue
 from fbmco.surrogates.base import Oracles
+from fbmco.surrogates.priors import allowed_ends, move_into_priors
 from fbmco.surrogates.torch_tools import tensor
 
 # Under softplus these raw values give 3e-4 and 100, beyond any use on the unit cube.
 _LEAST_RAW, _MOST_RAW = -8.0, 100.0
 _USUAL_START = math.log(2)  # what GPyTorch's raw start of 0 gives under softplus
-_BISECTIONS = 30
 
 
 class UserKernel:
@@ -32,19 +32,18 @@ class UserKernel:
     def __init__(self, module: gpytorch.kernels.Kernel, width: int) -> None:
         _check_width(module, width)
         self._module = copy.deepcopy(module).double()
-        self._parameters: list[torch.Tensor] = []
-        rows = []
-        for _, parameter, constraint in self._module.named_parameters_and_constraints():
-            if parameter.requires_grad:
-                self._parameters.append(parameter)
-                rows.append(_raw_limits(parameter, constraint))
-        low, high, logarithmic = np.hstack([np.empty((3, 0)), *rows])
+        learned = [(p, c) for _, p, c in self._module.named_parameters_and_constraints() if p.requires_grad]
+        self._parameters = [parameter for parameter, _ in learned]
+        limits = [_raw_limits(parameter, constraint) for parameter, constraint in learned]
+        move_into_priors(self._module)
+        for parameter, (low, high, _) in zip(self._parameters, limits, strict=True):
+            raw = parameter.detach().numpy().ravel()
+            low[:] = allowed_ends(self._module, parameter, np.minimum(low, raw))
+            high[:] = allowed_ends(self._module, parameter, np.maximum(high, raw))
+        low, high, logarithmic = np.hstack([np.empty((3, 0)), *limits])
         self._logarithmic = logarithmic.astype(bool)
-        self._move_into_priors()
         self.start = self._theta_of(self._raw())
-        box = np.c_[np.minimum(self._theta_of(low), self.start), np.maximum(self._theta_of(high), self.start)]
-        edges = [[self._edge_of_priors(index, end) for end in ends] for index, ends in enumerate(box)]
-        self.bounds = np.reshape(edges, (-1, 2))
+        self.bounds = np.column_stack([self._theta_of(low), self._theta_of(high)])
 
     def embed(self, a: Array) -> Array:
         return a
@@ -100,30 +99,6 @@ class UserKernel:
         by_raw = np.concatenate([gradient.numpy().ravel() for gradient in gradients])
         return np.where(self._logarithmic, by_raw * self._raw(), by_raw)
 
-    def _move_into_priors(self) -> None:
-        """GPyTorch starts every parameter at the same value, whatever its prior allows."""
-        for name, owner, prior, get, put in self._module.named_priors():
-            if not _supports(prior, get(owner)) and put is not None:
-                put(owner, prior.mean.double().expand_as(get(owner)).clone())
-            if not _supports(prior, get(owner)):
-                raise InvalidValue(f"The kernel starts at a value that its {name} rules out. Initialise it inside.")
-
-    def _edge_of_priors(self, index: int, end: float) -> float:
-        """How far one hyperparameter can go from its start toward `end`, before a prior rules it out."""
-
-        def allowed(value: float) -> bool:
-            theta = self.start.copy()
-            theta[index] = value
-            return all(_supports(prior, get(owner)) for _, owner, prior, get, _ in self._at(theta).named_priors())
-
-        if allowed(end):
-            return end
-        inside = float(self.start[index])
-        for _ in range(_BISECTIONS):
-            middle = (inside + end) / 2
-            inside, end = (middle, end) if allowed(middle) else (inside, middle)
-        return inside
-
 
 def _check_width(module: gpytorch.kernels.Kernel, width: int) -> None:
     parts = [module, *module.sub_kernels()]
@@ -156,11 +131,3 @@ def _raw_limits(parameter: torch.Tensor, constraint: Any) -> Array:
     inside = np.where((raw > lower) & (raw <= upper), raw, np.clip(_USUAL_START, low, high))
     parameter.data = tensor(inside).view_as(parameter)
     return np.array([low, high, positive])
-
-
-def _supports(prior: Any, value: torch.Tensor) -> bool:
-    try:
-        with torch.no_grad():
-            return bool(prior.log_prob(value).isfinite().all())
-    except ValueError:  # torch's own check of the support
-        return False
