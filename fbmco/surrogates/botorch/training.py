@@ -35,8 +35,8 @@ def train(build: Build, data: Data, like: Any = None) -> Any:
         if like is not None:
             _copy_hyperparameters(like, model)
         if model.training and any(parameter.requires_grad for parameter in model.parameters()):
-            move_into_priors(model)
             likelihood = _likelihood(model, len(data))
+            move_into_priors(likelihood)
             fit_gpytorch_mll(
                 likelihood,
                 optimizer=fit_gpytorch_mll_scipy,
