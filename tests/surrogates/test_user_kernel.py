@@ -62,3 +62,9 @@ def test_a_botorch_model_fits_within_them_too(name):
     make, low, high = KERNELS[name]
     model = BoTorchModel(lambda x, y: SingleTaskGP(x, y, covar_module=make())).fit(data_of(noisy=False)).model
     assert low <= model.covar_module.lengthscale.min() <= model.covar_module.lengthscale.max() <= high + 1e-6
+
+
+def test_botorchs_default_kernel_fits_a_function_that_wants_short_lengthscales():
+    data = data_of(lambda p: np.sin(20 * p["a"]) + p["b"], count=40, noisy=False)
+    posterior = GP(get_covar_module_with_dim_scaled_prior(2)).fit(data)
+    np.testing.assert_allclose(posterior.predict_values(data.x)[0], data.y, atol=0.01)
