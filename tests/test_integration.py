@@ -180,6 +180,18 @@ def test_regressions_find_the_terms(rng):
     np.testing.assert_allclose(np.r_[ridge(terms[:3], 5 + [1, 2, 3] @ terms[:3])], [5, 1, 2, 3])
 
 
+def test_fits_side_by_side_are_least_squares_on_their_own_rows(rng):
+    terms = 3 + rng.standard_normal((30, 80))
+    y = terms[4] - 2 * terms[9] + 0.3 * rng.standard_normal(80)
+    seen = rng.random((3, 80)) < [[0.3], [0.6], [0.9]]
+    for rows, intercept, weights in zip(seen, *forward_selection(terms, y, np.ones(30), seen), strict=True):
+        kept = np.flatnonzero(weights)
+        expected = LinearRegression().fit(terms[kept][:, rows].T, y[rows])
+        assert {4, 9} <= set(kept)
+        np.testing.assert_allclose(np.r_[intercept, weights[kept]], np.r_[expected.intercept_, expected.coef_])
+        np.testing.assert_allclose(forward_selection(terms[:, rows], y[rows], np.ones(30))[1], weights)
+
+
 def test_a_large_sample_is_fitted_in_pieces(rng):
     x = rng.random((30_000, 3))
     assert fb.stackmc(x, wave(x), CUBE, fitters=Polynomial(6, interactions=2), folds=2).value == pytest.approx(

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import functools
 import heapq
+import math
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +22,7 @@ from fbmco.integration.regression import forward_selection, ridge
 
 _MOST_TERMS = 800
 _CHUNK = 8192
+_MOST_SIDE_BY_SIDE = 20_000  # folds times samples, which bounds the memory of a sparse fit
 
 
 class Expansion(Fitter):
@@ -42,7 +45,8 @@ class Expansion(Fitter):
         degrees = tuple(self._degrees(marginal) for marginal in inputs.marginals)
         factors, complexity = _terms(degrees, self.interactions, self._most_degree())
         if self.sparse:  # among far more terms than samples, one always fits by luck, and its mean is arbitrary
-            factors, complexity = factors[: 3 * len(x) // 2], complexity[: 3 * len(x) // 2]
+            factors = factors[: 3 * len(x) // 2]
+        plausibility = complexity[: len(factors)] ** -0.3
 
         def terms(at: Array, used: Mask | slice = slice(None)) -> Array:
             axes = zip(inputs.marginals, at.T, degrees, strict=True)
@@ -51,9 +55,18 @@ class Expansion(Fitter):
 
         # The folds share the terms of a small sample; those of a large one would not fit in memory.
         shared = terms(x) if len(x) <= _CHUNK else None
-        for rows in trainings:
-            seen = terms(x[rows]) if shared is None else shared[:, rows]
-            mean, weights = forward_selection(seen, y[rows], complexity**-0.3) if self.sparse else ridge(seen, y[rows])
+
+        def regressions() -> Iterator[tuple[Any, Array]]:
+            if shared is None or not self.sparse:
+                for rows in trainings:
+                    seen = terms(x[rows]) if shared is None else shared[:, rows]
+                    yield forward_selection(seen, y[rows], plausibility) if self.sparse else ridge(seen, y[rows])
+                return
+            masks = np.array([np.bincount(rows, minlength=len(x)) > 0 for rows in trainings])
+            for group in np.array_split(masks, math.ceil(masks.size / _MOST_SIDE_BY_SIDE)):
+                yield from zip(*forward_selection(shared, y, plausibility, group), strict=True)
+
+        for mean, weights in regressions():
 
             def predict(wanted: Indices, mean: float = mean, weights: Array = weights) -> Array:
                 if shared is not None:
