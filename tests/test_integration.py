@@ -52,6 +52,9 @@ def test_terms_have_mean_zero_and_polynomials_variance_one(distribution):
     np.testing.assert_allclose(expect(lambda x: marginal.polynomials(x, 2)), 0, atol=5e-3)
     np.testing.assert_allclose(expect(lambda x: marginal.polynomials(x, 1) ** 2), 1, atol=5e-3)
     np.testing.assert_allclose(expect(lambda x: marginal.cosines(x, 4)), 0, atol=1e-8)
+    if not marginal.discrete:
+        np.testing.assert_allclose(expect(lambda x: marginal.score_polynomials(x, 3)), 0, atol=5e-3)
+        np.testing.assert_allclose(expect(lambda x: marginal.score_polynomials(x, 2) ** 2), 1, atol=5e-3)
 
 
 @pytest.mark.parametrize(
@@ -71,6 +74,19 @@ def test_what_the_default_can_fit_it_integrates_exactly(distribution, f, truth):
     estimate = fb.integrate(f, distribution, 300, seed=0)
     assert estimate.value == pytest.approx(truth, rel=1e-8)
     assert estimate.plain == pytest.approx(np.mean(estimate.y))
+
+
+@pytest.mark.parametrize(
+    ("distribution", "f", "truth"),
+    [
+        (stats.lognorm(0.8), lambda x: x**1.5, np.exp(0.72)),
+        (stats.pareto(2.5), np.sqrt, 1.25),
+        (stats.uniform(), np.log, -1),
+    ],
+)
+def test_the_default_follows_heavy_tails_and_poles(distribution, f, truth):
+    estimates = [fb.integrate(f, distribution, 100, seed=seed) for seed in range(10)]
+    assert sum(abs(e.value - truth) for e in estimates) < sum(abs(e.plain - truth) for e in estimates) / 8
 
 
 def test_rosenbrock_in_ten_dimensions(rng):

@@ -103,6 +103,20 @@ class Polynomial(Expansion):
 
 
 @dataclass(frozen=True)
+class ScorePolynomial(Polynomial):
+    """Hermite polynomials of each continuous input's normal score, Φ⁻¹(quantile).
+
+    They follow a function into a heavy tail, or up a pole at a bound, where those of the input itself cannot.
+    """
+
+    def _degrees(self, marginal: Marginal) -> tuple[int, ...]:
+        return super()._degrees(marginal) if marginal.discrete else tuple(range(1, self.degree + 1))
+
+    def _functions(self, marginal: Marginal, x: Array, count: int) -> Array:
+        return marginal.polynomials(x, count) if marginal.discrete else marginal.score_polynomials(x, count)
+
+
+@dataclass(frozen=True)
 class Fourier(Expansion):
     """Cosines of each input's quantile, up to `frequencies` half-waves in all. Options are as in `Polynomial`."""
 
@@ -168,7 +182,14 @@ def _terms(degrees: tuple[tuple[int, ...], ...], interactions: int, most_degree:
 
 
 def default_fitters(inputs: Inputs) -> list[Fitter]:
-    """Two that find structure in many terms, and a simple one that needs few samples."""
+    """Some that find structure in many terms, and a simple one that needs few samples."""
     if all(marginal.levels <= 64 for marginal in inputs.marginals):
         return [Polynomial(2), Walsh(2), Walsh(3, sparse=True)]
-    return [Polynomial(2), Polynomial(8, interactions=3, sparse=True), Fourier(16, interactions=2, sparse=True)]
+    fitters: list[Fitter] = [
+        Polynomial(2),
+        Polynomial(8, interactions=3, sparse=True),
+        Fourier(16, interactions=2, sparse=True),
+    ]
+    if not all(marginal.normal or marginal.discrete for marginal in inputs.marginals):  # else it repeats the second
+        fitters.append(ScorePolynomial(6, interactions=3, sparse=True))
+    return fitters

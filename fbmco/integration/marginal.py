@@ -23,7 +23,9 @@ class Marginal:
     def __init__(self, distribution: Any) -> None:
         self.distribution = distribution
         self.discrete = hasattr(distribution, "pmf")
-        self.uniform = getattr(getattr(distribution, "dist", None), "name", "") == "uniform"
+        family = getattr(getattr(distribution, "dist", distribution), "name", "")
+        self.uniform = family == "uniform"
+        self.normal = family == "norm"
         if np.isnan(distribution.support()).any():
             raise InvalidValue("A distribution has invalid parameters, such as a scale that is not positive.")
 
@@ -38,10 +40,13 @@ class Marginal:
     def quantile_of(self, x: Array) -> Array:
         return self.distribution.cdf(x) - (self.distribution.pmf(x) / 2 if self.discrete else 0)
 
+    def score_of(self, x: Array) -> Array:
+        """The value of a standard normal at the same quantile."""
+        return special.ndtri(self.quantile_of(x).clip(1e-15, 1 - 1e-15))
+
     def unit(self, x: Array) -> Array:
         """For a surrogate: the quantile if uniform or discrete, and otherwise normal about 0.5 with spread 0.25."""
-        quantile = self.quantile_of(x)
-        return quantile if self.uniform or self.discrete else 0.5 + special.ndtri(quantile.clip(1e-15, 1 - 1e-15)) / 4
+        return self.quantile_of(x) if self.uniform or self.discrete else 0.5 + self.score_of(x) / 4
 
     @cached_property
     def quadrature(self) -> tuple[Array, Array]:
@@ -81,6 +86,11 @@ class Marginal:
             rows.append(((x - centre) * rows[-1] - last_norm * rows[-2]) / norm)
             last_norm = norm
         return np.reshape(rows[2:], (-1, len(x)))
+
+    def score_polynomials(self, x: Array, degree: int) -> Array:
+        """He_k(score) / √k! for k from 1 to `degree`, (degree, n). They are orthonormal if the input is continuous."""
+        degrees = np.arange(1, degree + 1)[:, None]
+        return special.eval_hermitenorm(degrees, self.score_of(x)) / np.sqrt(special.factorial(degrees))
 
     def cosines(self, x: Array, count: int) -> Array:
         """Half-waves over the quantile, which suit functions that are not periodic, (count, n)."""
