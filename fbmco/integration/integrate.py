@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -79,7 +80,7 @@ def evaluate_all(f: Callable[[Any], Any], x: Array, points: Sequence[Any], execu
         raise InvalidValue(f"f must be a function, but is {f!r}.")
     if executor is not None:
         check_kind("executor", executor, Executor, "ThreadPoolExecutor()")
-    futures = [executor.submit(f, point) for point in points] if executor else []
+    futures = [executor.submit(_call, f, point, uuid.uuid4().hex) for point in points] if executor else []
     y = np.full(len(points), np.nan)
     try:
         for row, point in enumerate(points):
@@ -95,3 +96,8 @@ def evaluate_all(f: Callable[[Any], Any], x: Array, points: Sequence[Any], execu
         for future in futures:
             future.cancel()
     return y
+
+
+def _call(f: Callable[[Any], Any], point: Any, ticket: str) -> Any:
+    """The unique `ticket` keeps Dask from merging calls at equal points, whose values differ if f is noisy."""
+    return f(point)
