@@ -56,3 +56,7 @@ class FallbackWarning(UserWarning):
 
 class NoEffectWarning(UserWarning):
     """Many different params have all given the same value, so the objective may be ignoring them."""
+
+
+class NoHitsWarning(UserWarning):
+    """An integrand was 0 at every sample, or 1 at every sample, so its mean can only be bounded."""
