@@ -3,34 +3,92 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
-from fbmco._types import Array
+from fbmco._manners import own_numerics
+from fbmco._types import Array, Mask
+from fbmco.integration.estimate import Estimate
 from fbmco.integration.inputs import Inputs
 from fbmco.integration.marginal import Marginal
+from fbmco.integration.uncertainty import outermost, uncertainty_of, unseen_error, unsupported_shift
+from fbmco.mco import validation
 from fbmco.space import Space
 from fbmco.surrogates import GP, Data, GPPosterior
 
 MOST_SAMPLES = 4000
 
 
-def bayesian_integral(inputs: Inputs, coordinates: Array, y: Array) -> tuple[float, float]:
-    """The posterior mean of the integral, and its standard deviation."""
-    posterior = GP("rbf", warp=False).fit(Data(Space([(0, 1)] * len(inputs)), inputs.unit(coordinates), y))
-    mean, variance = integral_of(posterior, inputs)
-    return float(posterior.warp.inverse(np.array(mean))), math.sqrt(variance) / float(posterior.warp.slope(y[:1])[0])
+def bayesian_estimate(plain: Estimate, inputs: Inputs, ratios: Array) -> Estimate:
+    """The posterior mean of the integral, from the samples of a plain estimate.
+
+    The posterior's own spread is right only for functions like the kernel's draws, so the error is also measured on
+    held-out samples.
+    """
+    inside = np.isfinite(inputs.log_density(plain.x))
+    coordinates = inputs.coordinates(plain.x[inside])
+    y = plain.y[inside]
+    with own_numerics():
+        posterior = GP("rbf", warp=False).fit(Data(Space([(0, 1)] * len(inputs)), inputs.unit(coordinates), y))
+        mean, variance = integral_of(posterior, inputs)
+        folds = validation.folds(len(y), 10, np.random.default_rng(0))
+        outer = outermost(coordinates)
+        errors, shifts = held_out_errors(posterior, inputs, np.vstack([folds, outer]))
+        errors *= ratios[inside]
+        residuals = errors[:-1].sum(axis=0)
+        values = ratios[inside] * posterior.data.y
+        unseen = unseen_error(values, residuals, shifts[:-1], errors[-1, outer])
+        value = float(posterior.warp.inverse(np.array(mean)))
+        slope = float(posterior.warp.slope(y[:1])[0])  # model units to one of y's
+        unsupported = slope * unsupported_shift(value - plain.value, plain.stderr, ratios)
+        variance = max(variance, residuals.var() / len(y)) + unseen**2 + unsupported**2
+        uncertainty = uncertainty_of(residuals, math.sqrt(variance))
+    return replace(
+        plain,
+        value=value,
+        stderr=uncertainty.stderr / slope,
+        degrees_of_freedom=uncertainty.degrees_of_freedom,
+        skewness=uncertainty.skewness,
+    )
 
 
 def integral_of(posterior: GPPosterior, inputs: Inputs) -> tuple[float, float]:
-    """In model units. The kernel and the distribution are both products over the axes, and so are their integrals."""
-    *lengths, signal = np.exp(posterior.theta)
-    axes = [_kernel_means(*axis) for axis in zip(inputs.marginals, posterior.data.x.T, lengths, strict=True)]
-    once, twice = signal * np.prod([a for a, _ in axes], axis=0), signal * math.prod(b for _, b in axes)
+    """The posterior mean and variance of the integral, in model units."""
+    once, twice = _kernel_integrals(posterior, inputs)
     factor = posterior.factor
     variance = max(twice - once @ factor.solve(once), 1e-15 * twice)
     return float(factor.mean + once @ factor.weights), float(variance)
+
+
+def held_out_errors(posterior: GPPosterior, inputs: Inputs, masks: Mask) -> tuple[Array, Array]:
+    """Without each mask's samples: the GP's errors on them, (masks, n) and 0 elsewhere, and the change in its integral.
+
+    With precision P, a block's errors are e = P_block⁻¹ (P y)_block. Leaving the block out is the same as
+    taking e from its values, which changes the integral w·y by -w·e. The hyperparameters stay as they are.
+    """
+    factor = posterior.factor
+    precision = factor.solve(np.eye(masks.shape[1]))
+    # The constant mean is estimated too, as mean_weights · y, which takes one direction out of P.
+    for_ones = precision.sum(axis=1)
+    mean_weights = for_ones / for_ones.sum()
+    precision -= np.outer(for_ones, mean_weights)
+    weights = factor.solve(_kernel_integrals(posterior, inputs)[0])
+    weights += (1 - weights.sum()) * mean_weights
+    errors = np.zeros(masks.shape)
+    for row, mask in zip(errors, masks, strict=True):
+        row[mask] = np.linalg.lstsq(precision[np.ix_(mask, mask)], factor.weights[mask])[0]
+    return errors, -errors @ weights
+
+
+def _kernel_integrals(posterior: GPPosterior, inputs: Inputs) -> tuple[Array, float]:
+    """Over one argument, at each sample, and over both. Kernel and distribution are products over the axes."""
+    *lengths, signal = np.exp(posterior.theta)
+    axes = [_kernel_means(*axis) for axis in zip(inputs.marginals, posterior.data.x.T, lengths, strict=True)]
+    once = signal * np.prod([at_samples for at_samples, _ in axes], axis=0)
+    twice = signal * math.prod(both for _, both in axes)
+    return once, twice
 
 
 def _kernel_means(marginal: Marginal, u: Array, length: float) -> tuple[Array, float]:

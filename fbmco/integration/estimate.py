@@ -23,13 +23,20 @@ class Estimate:
     x: Array = field(repr=False, compare=False)
     y: Array = field(repr=False, compare=False)
     degrees_of_freedom: float = field(default=math.inf, repr=False)  # of `stderr`
+    skewness: float = field(default=0.0, repr=False)  # of `value`, over repeated samples
 
     @property
     def interval(self) -> tuple[float, float]:
-        """The 95% interval."""
+        """The 95% interval. It reaches further on the side of a long tail."""
         return self.interval_at(0.95)
 
     def interval_at(self, level: float) -> tuple[float, float]:
         check_number("level", level, low=0, high=1)
-        half = self.stderr * float(special.stdtrit(min(self.degrees_of_freedom, 1e9), (1 + level) / 2))
-        return self.value - half, self.value + half
+        quantile = (1 + level) / 2
+        reach = float(special.stdtrit(min(self.degrees_of_freedom, 1e9), quantile))
+        # The Cornish-Fisher term of a studentised mean, skewness · (2z² + 1) / 6. A sample's skewness is too
+        # unsure to shorten the other side by.
+        lean = self.skewness * (2 * float(special.ndtri(quantile)) ** 2 + 1) / 6 if self.skewness else 0.0
+        below = reach + max(-lean, 0.0)
+        above = reach + max(lean, 0.0)
+        return self.value - below * self.stderr, self.value + above * self.stderr

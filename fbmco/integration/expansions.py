@@ -181,8 +181,8 @@ def _terms(degrees: tuple[tuple[int, ...], ...], interactions: int, most_degree:
     return factors, np.array([norm for norm, _ in found]) ** (1 / 0.7)
 
 
-def default_fitters(inputs: Inputs) -> list[Fitter]:
-    """Some that find structure in many terms, and a simple one that needs few samples."""
+def default_fitters(inputs: Inputs, count: int) -> list[Fitter]:
+    """Some that find structure in many terms, and a simple one that needs few of the `count` samples."""
     if all(marginal.levels <= 64 for marginal in inputs.marginals):
         return [Polynomial(2), Walsh(2), Walsh(3, sparse=True)]
     fitters: list[Fitter] = [
@@ -190,6 +190,9 @@ def default_fitters(inputs: Inputs) -> list[Fitter]:
         Polynomial(8, interactions=3, sparse=True),
         Fourier(16, interactions=2, sparse=True),
     ]
-    if not all(marginal.normal or marginal.discrete for marginal in inputs.marginals):  # else it repeats the second
-        fitters.append(ScorePolynomial(6, interactions=3, sparse=True))
+    scores = ScorePolynomial(6, interactions=3, sparse=True)
+    repeats_polynomial = all(marginal.normal or marginal.discrete for marginal in inputs.marginals)
+    # With fewer samples than it has terms of one input, it only gives luck another chance.
+    if not repeats_polynomial and count >= scores.degree * len(inputs):
+        fitters.append(scores)
     return fitters

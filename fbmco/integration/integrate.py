@@ -6,19 +6,18 @@ import math
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
 from fbmco._checks import as_value, check_count, check_kind, check_option
-from fbmco._manners import own_numerics
 from fbmco._types import Array
 from fbmco.errors import EvaluationFailed, InvalidValue
-from fbmco.integration.bayesian import MOST_SAMPLES, bayesian_integral
+from fbmco.integration.bayesian import MOST_SAMPLES, bayesian_estimate
 from fbmco.integration.estimate import Estimate
 from fbmco.integration.inputs import SAMPLINGS, Inputs, Sampling
-from fbmco.integration.stacked import LEAST_SAMPLES, as_fitters, stackmc
+from fbmco.integration.stacked import LEAST_SAMPLES, as_fitters, importance_ratios, stacked_estimate
+from fbmco.integration.unvaried import bounded_if_unvaried
 
 
 def integrate(
@@ -52,19 +51,17 @@ def integrate(
     source = inputs if proposal is None else Inputs(proposal)
     if proposal is not None:
         inputs.check_covered_by(source)
-    chosen = as_fitters(fitters, inputs) if method == "stacked" else []
+    chosen = as_fitters(fitters, inputs, n) if method == "stacked" else []
     x = source.sample(n, sampling, np.random.default_rng(seed))
     y = evaluate_all(f, x, points_of(inputs, x), executor)
     try:
-        estimate = stackmc(x, y, distribution, fitters=chosen, proposal=proposal, sampling=sampling)
-        if method != "bayesian":
-            return estimate
-        inside = np.isfinite(inputs.log_density(x))
-        with own_numerics():
-            value, stderr = bayesian_integral(inputs, inputs.coordinates(x[inside]), y[inside])
-        return replace(estimate, value=value, stderr=stderr, degrees_of_freedom=math.inf)
+        ratios = importance_ratios(x, inputs, proposal)
+        estimate = stacked_estimate(inputs, x, y, ratios, chosen, sampling)
+        if method == "bayesian":
+            estimate = bayesian_estimate(estimate, inputs, ratios)
     except Exception as error:
         raise EvaluationFailed(f"The samples were evaluated, but the estimate failed: {error}", x, y) from error
+    return bounded_if_unvaried(estimate, ratios)
 
 
 def points_of(inputs: Inputs, x: Array) -> list[Any]:

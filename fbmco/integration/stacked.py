@@ -10,17 +10,18 @@ import numpy as np
 
 from fbmco._checks import check_count, check_option
 from fbmco._manners import own_numerics
-from fbmco._types import Array, Indices, Rng
+from fbmco._types import Array
 from fbmco.errors import InvalidValue
 from fbmco.integration.alpha import Alpha, least_squares_alpha, shrunk_alpha
+from fbmco.integration.controls import Controls, learn_controls
 from fbmco.integration.estimate import Estimate
 from fbmco.integration.expansions import default_fitters
-from fbmco.integration.fitters import REPLICATES, Fitter, Regressor
+from fbmco.integration.fitters import Fitter, Regressor
 from fbmco.integration.inputs import SAMPLINGS, Inputs, Sampling
-from fbmco.mco import validation
+from fbmco.integration.uncertainty import uncertainty_of, unseen_error, unsupported_shift
+from fbmco.integration.unvaried import bounded_if_unvaried
 
 LEAST_SAMPLES = 4
-_MOST_TO_LEARN_FROM = 20_000  # beyond this a fit barely improves, and time and memory stay linear
 
 
 def stackmc(
@@ -53,75 +54,81 @@ def stackmc(
         check_count("seed", seed, least=0)
     inputs = Inputs(distribution)
     x, y = _checked_samples(x, y, len(inputs))
-    ratios, chosen = importance_ratios(x, inputs, proposal), as_fitters(fitters, inputs)
+    ratios = importance_ratios(x, inputs, proposal)
+    chosen = as_fitters(fitters, inputs, len(y))
+    estimate = stacked_estimate(inputs, x, y, ratios, chosen, sampling, folds, alpha, seed)
+    return bounded_if_unvaried(estimate, ratios)
+
+
+def stacked_estimate(
+    inputs: Inputs,
+    x: Array,
+    y: Array,
+    ratios: Array,
+    fitters: list[Fitter],
+    sampling: Sampling,
+    folds: int = 10,
+    rule: Alpha = "shrunk",
+    seed: int | None = 0,
+) -> Estimate:
+    """`stackmc` on checked arguments. With no fitters it is plain Monte Carlo."""
+    count = len(y)
     with own_numerics():
-        scale = float(np.abs(y).max()) or 1.0
-        stack = _Stack(inputs, inputs.coordinates(x), y / scale, ratios, sampling != "independent")
-        value, stderr, weights, freedom = stack.estimate(chosen, folds, alpha, np.random.default_rng(seed))
-        plain_stderr = scale * float(stack.values.std(ddof=1)) / math.sqrt(len(y))
-    plain = scale * float(stack.values.mean())
-    return Estimate(scale * value, scale * stderr, plain, plain_stderr, tuple(weights.tolist()), x, y, freedom)
-
-
-class _Stack:
-    """A control variate is ratio · g(x) - E[g], which has mean 0 wherever g has not seen x."""
-
-    def __init__(self, inputs: Inputs, x: Array, y: Array, ratios: Array, quasi: bool) -> None:
-        self.inputs, self.x, self.y, self.ratios, self.quasi = inputs, x, y, ratios, quasi
-        self.values = ratios * y
-
-    def estimate(self, fitters: list[Fitter], folds: int, rule: Alpha, rng: Rng) -> tuple[float, float, Array, float]:
-        count, values = len(self.y), self.values
-        held_out = validation.folds(count, folds, rng)
-        tests = [np.flatnonzero(mask) for mask in held_out]
-        trainings = [rng.permutation(np.flatnonzero(~mask))[:_MOST_TO_LEARN_FROM] for mask in held_out]
-        unseen, seen, own_means = np.zeros((3, len(fitters), count))
-        offsets, mean_errors = np.zeros(len(fitters)), np.zeros((len(fitters), REPLICATES))
-        for index, fitter in enumerate(fitters):
-            for fold, fit in enumerate(fitter.fit(self.inputs, self.x, self.y, trainings)):
-                test, neighbour, mean = tests[fold], tests[fold - 1], fit.means.mean()
-
-                def control(rows: Indices, fit: Any = fit, mean: float = mean) -> Array:
-                    return self.ratios[rows] * fit.predict(rows) - mean
-
-                unseen[index, test], seen[index, neighbour] = control(test), control(neighbour)
-                own_means[index, test] = mean
-                mean_errors[index] += (fit.means - mean) * len(test) / count
-                # Quasi-random samples are even only all together. The paper's repeated bootstrap tests a
-                # fit on rows chosen independently of its training rows; in the limit, that is on every row.
-                offset = control(np.arange(count)).mean() if self.quasi else unseen[index, test].mean()
-                offsets[index] += offset * len(test) / count
-        if not np.isfinite(unseen).all():
-            raise InvalidValue("A fitter predicted values that are not finite. Use another.")
-        mean_errors /= math.sqrt(REPLICATES * (REPLICATES - 1))
-
-        if not fitters:
-            alpha = np.zeros(0)
-        elif rule == "shrunk":
-            alpha = shrunk_alpha(unseen, values, mean_errors)
-        else:
-            original = rule == "original"
-            alpha = least_squares_alpha(unseen + original * own_means, values, mean_errors, centre=original)
-        residuals = values - alpha @ unseen
-        spread = residuals.var() * count / max(count - 1 - np.count_nonzero(alpha), 1)
-        # Each sample also moves the other folds' fits. That adds about the part of the spread that is
-        # due to fitting, which is half the gap between the errors on unseen and on seen samples.
-        spread += max(spread - np.var(values - alpha @ seen), 0) / 2
-        variance = spread / count + np.sum((alpha @ mean_errors) ** 2) + (1e-14 * np.abs(values).mean()) ** 2
-        return float(values.mean() - alpha @ offsets), math.sqrt(variance), alpha, _degrees_of_freedom(residuals)
-
-
-def _degrees_of_freedom(residuals: Array) -> float:
-    """Those of the chi-squared that varies as much as this sample's variance: few, under heavy tails."""
-    squares = (residuals - residuals.mean()) ** 2
-    return float(
-        np.clip(2 * squares.sum() ** 2 / max(np.sum((squares - squares.mean()) ** 2), 1e-300), 2, len(squares) - 1)
+        scale = float(np.abs(y).max()) or 1.0  # so that squares neither overflow nor vanish
+        values = ratios * (y / scale)
+        value = values.mean()
+        plain_stderr = float(values.std(ddof=1)) / math.sqrt(count)
+        alpha = np.zeros(0)
+        residuals = values
+        variance = plain_stderr**2
+        if fitters:
+            rng = np.random.default_rng(seed)
+            controls = learn_controls(fitters, inputs, inputs.coordinates(x), y / scale, ratios, folds, rng)
+            alpha = _weights(rule, controls, values, ratios)
+            # Quasi-random samples are even only all together. The paper's repeated bootstrap tests a
+            # fit on rows chosen independently of its training rows; in the limit, that is on every row.
+            value -= alpha @ (controls.held_out.mean(axis=1) if sampling == "independent" else controls.on_every_row)
+            residuals = values - alpha @ controls.held_out
+            variance = _variance(controls, alpha, values, residuals)
+            variance += unsupported_shift(value - values.mean(), plain_stderr, ratios) ** 2
+        rounding = 1e-14 * np.abs(values).mean()
+        uncertainty = uncertainty_of(residuals, math.sqrt(variance + rounding**2))
+    return Estimate(
+        value=scale * float(value),
+        stderr=scale * uncertainty.stderr,
+        plain=scale * float(values.mean()),
+        plain_stderr=scale * plain_stderr,
+        weights=tuple(alpha.tolist()),
+        x=x,
+        y=y,
+        degrees_of_freedom=uncertainty.degrees_of_freedom,
+        skewness=uncertainty.skewness,
     )
 
 
-def as_fitters(fitters: Any, inputs: Inputs) -> list[Fitter]:
+def _weights(rule: Alpha, controls: Controls, values: Array, ratios: Array) -> Array:
+    if rule == "shrunk":
+        # A control that is far from 0 on average has a mean that the samples do not bear out.
+        doubts = [unsupported_shift(c.mean(), c.std() / math.sqrt(len(c)), ratios) for c in controls.held_out]
+        return shrunk_alpha(controls.held_out, values, np.hstack([controls.mean_errors, np.diag(doubts)]))
+    if rule == "improved":
+        return least_squares_alpha(controls.held_out, values, controls.mean_errors, centre=False)
+    return least_squares_alpha(controls.held_out + controls.own_means, values, controls.mean_errors, centre=True)
+
+
+def _variance(controls: Controls, alpha: Array, values: Array, residuals: Array) -> float:
+    """That of the residuals' mean, of any sampled means, and of what lies beyond the samples."""
+    of_residuals = residuals.var() / max(len(values) - 1 - np.count_nonzero(alpha), 1)
+    of_means = np.sum((alpha @ controls.mean_errors) ** 2)
+    plain = np.array([values[~mask].mean() for mask in controls.masks])
+    *refitted, inner = plain - alpha @ controls.on_kept_rows
+    outer_residuals = values[controls.masks[-1]] - alpha @ controls.on_outermost - inner
+    return float(of_residuals + of_means + unseen_error(values, residuals, np.array(refitted), outer_residuals) ** 2)
+
+
+def as_fitters(fitters: Any, inputs: Inputs, count: int) -> list[Fitter]:
     if fitters is None:
-        return default_fitters(inputs)
+        return default_fitters(inputs, count)
     listed = fitters if isinstance(fitters, Sequence) and not isinstance(fitters, str) else [fitters]
     return [fitter if isinstance(fitter, Fitter) else Regressor(fitter) for fitter in listed]
 

@@ -1,0 +1,121 @@
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import fbmco as fb
+from fbmco.errors import NoHitsWarning
+from fbmco.integration import Estimate, Polynomial
+from fbmco.integration.bayesian import held_out_errors, integral_of
+from fbmco.integration.inputs import Inputs
+from fbmco.integration.uncertainty import outermost, uncertainty_of
+from fbmco.surrogates import GP, Data
+
+NORMAL = stats.norm()
+
+
+def holds(estimate, truth):
+    low, high = estimate.interval
+    return low <= truth <= high
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "bayesian"}, {"sampling": "sobol"}, {"proposal": stats.norm(0.5)}])
+def test_the_interval_counts_the_tails_that_no_sample_reached(options):
+    estimates = [fb.integrate(math.exp, NORMAL, 40, seed=seed, **options) for seed in range(25)]
+    assert sum(holds(e, math.exp(0.5)) for e in estimates) >= 21
+    assert np.median([e.stderr / e.plain_stderr for e in estimates]) < 1 / 3
+
+
+def test_samples_from_integrate_are_ordinary_ones():
+    estimate = fb.integrate(math.exp, NORMAL, 400, seed=1)
+    assert stats.kstest(estimate.x[:, 0], NORMAL.cdf).pvalue > 0.01
+    assert estimate.plain == pytest.approx(estimate.y.mean())
+    assert fb.stackmc(estimate.x, estimate.y, NORMAL) == estimate
+
+
+@pytest.mark.parametrize("method", ["stacked", "plain", "bayesian"])
+@pytest.mark.parametrize("hits", [0, 50])
+def test_without_hits_or_misses_the_interval_is_clopper_and_pearsons(method, hits):
+    with pytest.warns(NoHitsWarning, match="all 50 samples") as caught:
+        estimate = fb.integrate(lambda z: (z > 6) == (hits == 0), NORMAL, 50, method=method, seed=0)
+    assert caught[0].filename == __file__
+    for level in (0.8, 0.95):
+        assert estimate.interval_at(level) == pytest.approx(tuple(stats.binomtest(hits, 50).proportion_ci(level)))
+    assert estimate.stderr > 1 / 50
+
+
+def test_a_proposal_that_only_hits_does_not_make_an_event_certain(rng):
+    x = rng.normal(7, 1, 50)
+    with pytest.warns(NoHitsWarning):
+        assert holds(fb.stackmc(x, x > 3, NORMAL, proposal=stats.norm(7)), NORMAL.sf(3))
+
+
+def test_any_other_constant_leaves_room_for_a_rare_change():
+    estimate = fb.integrate(lambda z: 7 - 5 * (z > 4), NORMAL, 100, seed=0)
+    assert estimate.value == pytest.approx(7)
+    assert holds(estimate, 7 - 5 * NORMAL.sf(4))
+    assert np.ptp(estimate.interval) < 1
+
+
+def test_a_fit_is_not_trusted_where_the_proposal_never_goes():
+    def payoff(z):
+        return max(z - 2.5, 0)
+
+    truth = NORMAL.pdf(2.5) - 2.5 * NORMAL.sf(2.5)
+    stacked = [fb.integrate(payoff, NORMAL, 100, proposal=stats.norm(3.5), seed=seed) for seed in range(20)]
+    assert max(abs(e.value - truth) for e in stacked) < 2 * max(abs(e.plain - truth) for e in stacked)
+    for seed in range(5):
+        assert holds(fb.integrate(payoff, NORMAL, 40, proposal=stats.norm(3.5), method="bayesian", seed=seed), truth)
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_plain_interval_holds_students_and_leans_towards_the_tail(sign, rng):
+    y = sign * rng.exponential(size=60)
+    estimate = fb.stackmc(rng.random(60), y, stats.uniform(), fitters=[])
+    low, high = stats.t.interval(0.95, 59, y.mean(), stats.sem(y))
+    assert estimate.stderr == pytest.approx(stats.sem(y))
+    assert estimate.skewness == pytest.approx(stats.skew(y) / math.sqrt(60), rel=0.05)
+    assert estimate.interval[0] <= low < high <= estimate.interval[1]
+    assert sign * (np.mean(estimate.interval) - y.mean()) > 0.1 * estimate.stderr
+
+
+def test_an_estimate_without_a_shape_has_the_normal_interval():
+    estimate = Estimate(1.0, 2.0, 1.0, 2.0, (), np.zeros((4, 1)), np.zeros(4))
+    assert estimate.interval == pytest.approx(stats.norm(1, 2).interval(0.95))
+
+
+def test_heavy_tails_leave_few_degrees_of_freedom(rng):
+    kurtosis = 6  # Laplace's
+    found = uncertainty_of(rng.laplace(size=200_000), 1.0).degrees_of_freedom
+    assert found == pytest.approx(2 * 200_000 / (kurtosis - 1), rel=0.1)
+
+
+def test_the_outermost_samples_come_from_both_tails(rng):
+    x = rng.lognormal(size=100)
+    assert sorted(x[outermost(x[:, None])]) == [*np.sort(x)[:5], *np.sort(x)[-5:]]
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e-200, 0), (1e200, 0), (-3, 1000)])
+def test_the_error_follows_the_units(scale, shift, rng):
+    x = rng.standard_normal(60)
+    one, other = (fb.stackmc(x, y, NORMAL, fitters=Polynomial(4)) for y in (np.exp(x), shift + scale * np.exp(x)))
+    assert other.stderr / abs(scale) == pytest.approx(one.stderr, rel=1e-4)
+
+
+def test_the_gps_held_out_errors_are_those_of_refitting(rng):
+    inputs = Inputs([stats.uniform(), NORMAL])
+    x = inputs.sample(20, "independent", rng)
+    posterior = GP("rbf", warp=False).fit(Data(fb.Space([(0, 1)] * 2), inputs.unit(x), np.abs(x.sum(axis=1))))
+    mask = np.arange(20) < 4
+    (errors,), (shift,) = held_out_errors(posterior, inputs, mask[None])
+    refit = posterior.given(posterior.data.take(~mask))
+    expected = posterior.data.y[mask] - refit.predict(posterior.data.x[mask])[0]
+    np.testing.assert_allclose(errors[mask], expected, atol=1e-6)
+    assert shift == pytest.approx(integral_of(refit, inputs)[0] - integral_of(posterior, inputs)[0], abs=1e-6)
+
+
+@pytest.mark.parametrize("method", ["stacked", "plain", "bayesian"])
+def test_the_fewest_samples_give_an_interval(method):
+    estimate = fb.integrate(math.exp, NORMAL, 4, method=method, seed=0)
+    assert -math.inf < estimate.interval[0] < estimate.value < estimate.interval[1] < math.inf
