@@ -1,4 +1,4 @@
-"""StackMC: the experiments of Tracey and Wolpert, coverage, Sobol, minimising an expectation, and scale."""
+"""StackMC: the experiments of Tracey and Wolpert, Sobol, minimising an expectation, and scale."""
 
 from __future__ import annotations
 
@@ -46,10 +46,6 @@ def borehole(x: Array) -> Array:
     log = np.log(reach / radius)
     drag = 1 + 2 * length * upper / (log * radius**2 * conductivity) + upper / lower
     return 2 * np.pi * upper * (upper_head - lower_head) / (log * drag)
-
-
-def ishigami(x: Array) -> Array:
-    return np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2
 
 
 def cubic_terms(x: Array) -> Array:
@@ -144,16 +140,10 @@ PROBLEMS = {
         {"paper, Walsh": {"fitters": Walsh(2), **PAPER}},
     ),
 }
-COVERAGE = {
-    "Borehole": Problem(borehole, WELL, WELL_MEAN, (100, 400)),
-    "Ishigami": Problem(ishigami, [stats.uniform(-np.pi, 2 * np.pi)] * 3, 3.5, (100, 400)),
-    "Kink, normal inputs": Problem(lambda x: np.abs(x.sum(axis=1)), [stats.norm()] * 4, (8 / np.pi) ** 0.5, (100, 400)),
-    "Step": Problem(lambda x: 1.0 * (x.sum(axis=1) > 1.5), [stats.uniform()] * 3, 0.5, (100, 400)),
-}
 
 
 def errors_run(name: str, count: int, seed: int) -> harness.Row:
-    problem = (PROBLEMS | COVERAGE)[name]
+    problem = PROBLEMS[name]
     source = Inputs(problem.options.get("proposal", problem.distribution))
     x = source.sample(count, problem.options.get("sampling", "independent"), np.random.default_rng([count, seed]))
     y = problem.f(x)
@@ -164,8 +154,7 @@ def errors_run(name: str, count: int, seed: int) -> harness.Row:
     for label, terms in problem.alone.items():
         if terms(x).shape[1] + 2 < count:
             values[label] = float(np.linalg.lstsq(np.c_[np.ones(count), terms(x)], y)[0][0])
-    covered = default.interval[0] <= problem.truth <= default.interval[1]
-    return {"errors": {label: value - problem.truth for label, value in values.items()}, "covered": bool(covered)}
+    return {"errors": {label: value - problem.truth for label, value in values.items()}}
 
 
 def paper(options: argparse.Namespace) -> None:
@@ -211,20 +200,6 @@ def paper(options: argparse.Namespace) -> None:
         )
     figure.savefig(options.out / "stackmc.png", dpi=90)
     harness.write_table(options.out / "stackmc.md", ["Experiment", *map(str, SIZES), "Worst against a fit alone"], rows)
-
-
-def coverage(options: argparse.Namespace) -> None:
-    sizes = {"Two fitters": (160, 640), "Four Peaks": (160, 640)} | {name: p.sizes for name, p in COVERAGE.items()}
-    cases = [(name, count, seed) for name in sizes for count in sizes[name] for seed in range(options.runs or 200)]
-    runs = harness.run_all("stackmc", errors_run, cases, options)
-    rows = [
-        [
-            name,
-            *(f"{harness.curves(runs, name, count, field='covered').mean():.1%} at {count}" for count in sizes[name]),
-        ]
-        for name in sizes
-    ]
-    harness.write_table(options.out / "coverage.md", ["Problem", "Fewer samples", "More samples"], rows)
 
 
 WAYS: dict[str, dict[str, Any]] = {
@@ -285,4 +260,4 @@ def scale(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    harness.main(__doc__, [paper, coverage, sobol, expectation, scale])
+    harness.main(__doc__, [paper, sobol, expectation, scale])
