@@ -43,7 +43,8 @@ def bayesian_estimate(plain: Estimate, inputs: Inputs, ratios: Array) -> Estimat
         value = float(posterior.warp.inverse(np.array(mean)))
         slope = float(posterior.warp.slope(y[:1])[0])  # model units to one of y's
         unsupported = slope * unsupported_shift(value - plain.value, plain.stderr, ratios)
-        variance = max(variance, residuals.var() / len(y)) + unseen**2 + unsupported**2
+        # Unlike a control variate, the GP is not corrected by its residuals' mean, so that counts as an error too.
+        variance += residuals.var() / len(y) + residuals.mean() ** 2 + unseen**2 + unsupported**2
         uncertainty = uncertainty_of(residuals, math.sqrt(variance))
     return replace(
         plain,

@@ -14,10 +14,10 @@ from scipy import special
 
 from fbmco._types import Array, Mask
 
-# These four were calibrated on the development integrands of `benchmarks.coverage`.
+# These are empirical. `benchmarks.coverage` checks them on integrands that had no part in choosing them.
 _MOST_OUTERMOST = 10
-_SHARE_BEYOND = 0.4  # of the outermost samples' error, as an estimate of the error beyond them
-_GAIN_POWER = 1 / 8
+_INSTABILITY_WEIGHT = 0.3
+_EXTRAPOLATION_WEIGHT = 0.1
 _MOST_GAIN = 100
 
 
@@ -61,7 +61,7 @@ def unseen_error(values: Array, residuals: Array, refitted: Array, outer_residua
     extrapolation = max(np.sum(np.abs(outer_residuals) - usual), 0.0) / count
     # The closer a fit is among the samples, the faster its error grows beyond them.
     gain = np.clip(values.std() / max(residuals.std(), 1e-100), 1, _MOST_GAIN)
-    return float(gain**_GAIN_POWER * math.hypot(instability, _SHARE_BEYOND * extrapolation))
+    return math.sqrt(gain) * math.hypot(_INSTABILITY_WEIGHT * instability, _EXTRAPOLATION_WEIGHT * extrapolation)
 
 
 def unsupported_shift(shift: float, stderr: float, ratios: Array) -> float:
