@@ -29,9 +29,7 @@ WAYS: dict[str, dict[str, Any]] = {
     "latin-hypercube": {"sampling": "latin-hypercube"},
     "bayesian, sobol": {"method": "bayesian", "sampling": "sobol"},
 }
-# The sizes and runs of each way but the default. The slower ways have fewer.
-EFFORTS = {way: (SIZES[:2], 20) for way in WAYS if way != "default"}
-EFFORTS |= {"plain": (SIZES, 200), "bayesian": (SIZES[:2], 50)}
+OTHER_RUNS = {"plain": 50, "bayesian": 20, "sobol": 10, "halton": 10, "latin-hypercube": 10, "bayesian, sobol": 10}
 
 Runs = dict[tuple[Any, ...], harness.Row]
 
@@ -64,14 +62,9 @@ def width_ratio(runs: Runs, *case: Any) -> float:
     return np.median(harness.curves(runs, *case, field="width")) / plain if plain else np.inf
 
 
-def summary(runs: Runs, way: str, names: Iterable[str], sizes: Iterable[int]) -> list[str]:
-    covered = percents(runs, way, names, sizes)
-    plain = percents(runs, way, names, sizes, "plain covered")
-    smooth = [width_ratio(runs, way, name, n) for name in names for n in sizes if INTEGRANDS[name].smooth]
-    return [f"{covered.mean():.1f}%", f"{covered.min():.1f}%", f"{plain.mean():.1f}%", f"{np.median(smooth):.2g}"]
-
-
-SUMMARY = ["Mean coverage", "Lowest", "Plain Monte Carlo's mean", "Width if smooth"]
+def smooth_width(runs: Runs, way: str, names: Iterable[str], sizes: Iterable[int]) -> str:
+    ratios = [width_ratio(runs, way, name, n) for name in names for n in sizes if INTEGRANDS[name].smooth]
+    return f"{np.median(ratios):.2g}"
 
 
 def default(options: argparse.Namespace) -> None:
@@ -89,18 +82,27 @@ def default(options: argparse.Namespace) -> None:
             rows.append([label, *cells, ", ".join(f"{width:.2g}" for width in widths)])
         path = options.out / f"coverage-{half.lower().replace(' ', '-')}.md"
         harness.write_table(path, [half, *map(str, SIZES), "Widths"], rows)
-    rows = [[half, *summary(runs, "default", names, SIZES)] for half, names in HALVES.items()]
-    harness.write_table(options.out / "coverage.md", ["Integrands", *SUMMARY], rows)
+    rows = []
+    for half, names in HALVES.items():
+        covered = percents(runs, "default", names, SIZES)
+        plain = percents(runs, "default", names, SIZES, "plain covered")
+        shares = [f"{share:.1f}%" for share in (covered.mean(), covered.min(), plain.mean())]
+        rows.append([half, *shares, smooth_width(runs, "default", names, SIZES)])
+    header = ["Integrands", "Mean coverage", "Lowest", "Plain Monte Carlo's mean", "Median width if smooth"]
+    harness.write_table(options.out / "coverage.md", header, rows)
 
 
 def others(options: argparse.Namespace) -> None:
+    sizes = SIZES[:2]
     rows = []
-    for way, (sizes, count) in EFFORTS.items():
-        cases = product([way], INTEGRANDS, sizes, range(options.runs or count))
-        runs = harness.run_all("intervals", interval_run, cases, options)
-        for half, names in HALVES.items():
-            rows.append([way, half, options.runs or count, *summary(runs, way, names, sizes)])
-    harness.write_table(options.out / "coverage-others.md", ["Way", "Integrands", "Runs", *SUMMARY], rows)
+    for way, full_count in OTHER_RUNS.items():
+        count = options.runs or full_count
+        runs = harness.run_all("intervals", interval_run, product([way], INTEGRANDS, sizes, range(count)), options)
+        means = [f"{percents(runs, way, names, sizes).mean():.1f}%" for names in HALVES.values()]
+        lowest = percents(runs, way, INTEGRANDS, sizes).mean(axis=1).min()
+        rows.append([way, count, *means, f"{lowest:.0f}%", smooth_width(runs, way, INTEGRANDS, sizes)])
+    header = ["Way", "Runs", *HALVES, "Lowest integrand", "Median width if smooth"]
+    harness.write_table(options.out / "coverage-others.md", header, rows)
 
 
 if __name__ == "__main__":

@@ -157,6 +157,11 @@ def errors_run(name: str, count: int, seed: int) -> harness.Row:
     return {"errors": {label: value - problem.truth for label, value in values.items()}}
 
 
+def ratio_text(ratio: float) -> str:
+    """The digits of a rounding error mean nothing."""
+    return "exact" if ratio < 1e-20 else f"{ratio:.2g}"
+
+
 def paper(options: argparse.Namespace) -> None:
     seeds = range(options.runs or 100)
     cases = [(name, count, seed) for name, problem in PROBLEMS.items() for count in problem.sizes for seed in seeds]
@@ -193,7 +198,7 @@ def paper(options: argparse.Namespace) -> None:
         rows.append(
             [
                 name,
-                *(f"{default[n] / plain[n]:.2g}" for n in problem.sizes),
+                *(ratio_text(default[n] / plain[n]) for n in problem.sizes),
                 *[""] * (6 - len(problem.sizes)),
                 f"{max(fair):.2g}",
             ]

@@ -121,9 +121,9 @@ def _variance(controls: Controls, alpha: Array, values: Array, residuals: Array)
     of_residuals = residuals.var() / max(len(values) - 1 - np.count_nonzero(alpha), 1)
     of_means = np.sum((alpha @ controls.mean_errors) ** 2)
     plain = np.array([values[~mask].mean() for mask in controls.masks])
-    *refitted, inner = plain - alpha @ controls.on_kept_rows
-    outer_residuals = values[controls.masks[-1]] - alpha @ controls.on_outermost - inner
-    return float(of_residuals + of_means + unseen_error(values, residuals, np.array(refitted), outer_residuals) ** 2)
+    refitted = plain - alpha @ controls.on_kept_rows  # without each fold, and last without the outermost samples
+    outer_residuals = values[controls.masks[-1]] - alpha @ controls.on_outermost - refitted[-1]
+    return float(of_residuals + of_means + unseen_error(values, residuals, refitted[:-1], outer_residuals) ** 2)
 
 
 def as_fitters(fitters: Any, inputs: Inputs, count: int) -> list[Fitter]:
