@@ -4,9 +4,9 @@ from fbmco._manners import tidy_imports as _tidy_imports
 
 with _tidy_imports():
     from fbmco.errors import FallbackWarning, FbmcoError, NoEffectWarning, SpaceExhausted
+    from fbmco.expectation import minimize_expectation
     from fbmco.integration.integrate import integrate
     from fbmco.integration.stacked import stackmc
-    from fbmco.loop.expectation import minimize_expectation
     from fbmco.loop.loop import BOLoop
     from fbmco.loop.minimize import maximize, minimize
     from fbmco.loop.replication import Replicate
