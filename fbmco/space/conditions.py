@@ -19,32 +19,36 @@ class AnyOf(list[Any]):
 
 
 class Conditions:
-    """Every (child, parent, values of the parent) rule of a space, parents first."""
+    """Every rule of a space: a parent, some of its values, and the children that need one of those."""
 
     def __init__(self, dimensions: Mapping[str, Dimension], scales: list[Scale]) -> None:
         names = list(dimensions)
         self._scales = scales
-        self._rules: list[tuple[int, int, Array]] = []
+        order = _parents_first(dimensions)
+        children: dict[tuple[int, tuple[float, ...]], list[int]] = {}
         self.wanted: dict[str, dict[str, list[Any]]] = {name: {} for name in names}
-        for name in _parents_first(dimensions):
+        for name in order:
             for parent, wanted in (dimensions[name].when or {}).items():
                 column = names.index(parent)
                 try:
                     numbers = _wanted_numbers(dimensions[parent], scales[column], wanted)
                 except InvalidValue as error:
                     raise InvalidValue(f'"{name}": in its condition on "{parent}", {error}') from None
-                self._rules.append((names.index(name), column, numbers))
+                children.setdefault((column, tuple(numbers.tolist())), []).append(names.index(name))
                 self.wanted[name][parent] = [dimensions[parent].value(n) for n in np.unique(numbers).tolist()]
-        self.children = np.isin(np.arange(len(names)), [child for child, _, _ in self._rules])
+        # In this order a parent's own existence is settled before it is asked about.
+        rules = sorted(children, key=lambda rule: order.index(names[rule[0]]))
+        self._rules = [(parent, np.array(numbers), children[parent, numbers]) for parent, numbers in rules]
+        self.children = np.array([bool(self.wanted[name]) for name in names])
 
     def active(self, x: Array) -> Mask:
         active = np.ones(x.shape, dtype=bool)
         values = {}
-        for child, parent, numbers in self._rules:
+        for parent, numbers, children in self._rules:
             if parent not in values:  # NaN, which matches nothing, beyond the parent's bounds
                 within = np.abs(x[:, parent] - 0.5) <= 0.5
                 values[parent] = np.where(within, self._scales[parent].from_unit(x[:, parent]), np.nan)[:, None]
-            active[:, child] &= active[:, parent] & (values[parent] == numbers).any(axis=1)
+            active[:, children] &= active[:, [parent]] & (values[parent] == numbers).any(axis=1, keepdims=True)
         return active
 
 

@@ -20,17 +20,19 @@ def features(space: Space, x: Array) -> Array:
     """
     if not (space.unordered.any() or space.conditions.children.any()):
         return x
-    active = space.active(x)
-    numbers = space.numbers(x)
-    blocks = []
-    for column in range(len(space)):
-        block = x[:, [column]]
-        if space.unordered[column]:
-            block = (numbers[:, [column]] == np.arange(space.sizes[column])) / math.sqrt(2)
-        elif space.conditions.children[column]:
-            block = np.c_[np.sin(_ARC * block), np.cos(_ARC * block)]
-        blocks.append(block * active[:, [column]])
-    return np.hstack(blocks)
+    owner = owners(space)
+    place = np.arange(len(owner)) - np.searchsorted(owner, owner)  # among its parameter's columns
+    a = x[:, owner]
+    choices = space.unordered[owner]
+    if choices.any():
+        sizes = space.sizes[owner[choices]]
+        chosen = np.minimum(np.maximum(np.floor(a[:, choices] * sizes), 0), sizes - 1)
+        a[:, choices] = (chosen == place[choices]) / math.sqrt(2)
+    if space.conditions.children.any():
+        arcs = space.conditions.children[owner] & ~choices
+        a[:, arcs] = np.sin(_ARC * a[:, arcs] + place[arcs] * (math.pi / 2))  # the sine, then the cosine
+        a *= space.active(x)[:, owner]
+    return a
 
 
 def owners(space: Space) -> Indices:
