@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import asinh, atan, cos, exp, expm1, gamma, log, pi, sqrt
+from math import cos, erf, exp, gamma, log, pi, sinh, sqrt
 from typing import Any
 
 import numpy as np
-from scipy import integrate, special, stats
+from scipy import integrate, stats
 
 from fbmco._types import Array
 
-NORMAL, UNIFORM = stats.norm(), stats.uniform()
+NORMAL = stats.norm()
+UNIFORM = stats.uniform()
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ def call_price(spot: float, strike: float, volatility: float) -> float:
     return spot * NORMAL.cdf(upper) - strike * NORMAL.cdf(upper - volatility)
 
 
-# The interval was calibrated on some forty integrands. These include those that it found hardest.
+# The interval was calibrated on some fifty integrands. These include those that it found hardest.
 DEVELOPMENT = {
     "exp(Z)": Integrand(np.exp, [NORMAL], exp(0.5), smooth=True),
     "Call option": Integrand(
@@ -52,43 +53,48 @@ DEVELOPMENT = {
     "Odds of a beta": Integrand(lambda p: p / (1 - p), [stats.beta(2, 4)], 2 / 3, smooth=True),
     "Corner peak": Integrand(lambda u, v: (1 + 4 * u + 4 * v) ** -3, [UNIFORM] * 2, 1 / 45, smooth=True),
     "Quarter disc": Integrand(lambda u, v: 1.0 * (u**2 + v**2 < 1), [UNIFORM] * 2, pi / 4),
-    "Cusp": Integrand(lambda u: np.sqrt(np.abs(u - 0.3)), [UNIFORM], (0.3**1.5 + 0.7**1.5) / 1.5),
-    "Growth over six bits": Integrand(
-        lambda *bits: np.exp(sum(bits) / 2), [stats.bernoulli(0.3)] * 6, (0.7 + 0.3 * sqrt(exp(1))) ** 6
+    "Capped lognormal loss": Integrand(
+        lambda x: np.clip(x - 2, 0, 8), [stats.lognorm(1)], call_price(exp(0.5), 2, 1) - call_price(exp(0.5), 10, 1)
+    ),
+    "Waiting time near capacity": Integrand(
+        lambda load: 1 / (1 - load), [stats.uniform(0, 0.98)], log(50) / 0.98, smooth=True
     ),
 }
 
 # These were written once the interval was fixed, and nothing has been tuned on them.
 HELD_OUT = {
-    "Logistic curve": Integrand(
-        lambda z: special.expit(2 * z - 2),
-        [NORMAL],
-        quadrature(lambda z: special.expit(2 * z - 2), NORMAL),
+    "Softplus of a Gumbel": Integrand(
+        lambda x: np.logaddexp(0, x - 1),
+        [stats.gumbel_r()],
+        quadrature(lambda e: np.logaddexp(0, -log(e) - 1), stats.expon()),
         smooth=True,
     ),
-    "Growth over a gamma time": Integrand(lambda t: np.exp(t / 4), [stats.gamma(3)], 0.75**-3, smooth=True),
-    "Capped lognormal loss": Integrand(
-        lambda x: np.clip(x - 2, 0, 8), [stats.lognorm(1)], call_price(exp(0.5), 2, 1) - call_price(exp(0.5), 10, 1)
+    "Put option": Integrand(
+        lambda z: np.maximum(90 - 100 * np.exp(0.3 * z - 0.045), 0), [NORMAL], call_price(100, 90, 0.3) - 10
     ),
-    "Power 1.3 of Student's t(5)": Integrand(
-        lambda t: np.abs(t) ** 1.3, [stats.t(5)], 5**0.65 * gamma(1.15) * gamma(1.85) / (sqrt(pi) * gamma(2.5))
+    "Power 1.5 of a Weibull(0.8)": Integrand(lambda x: x**1.5, [stats.weibull_min(0.8)], gamma(1 + 1.5 / 0.8)),
+    "Largest of three normals": Integrand(lambda *z: np.max(z, axis=0), [NORMAL] * 3, 1.5 / sqrt(pi)),
+    "Cosine of a logistic": Integrand(np.cos, [stats.logistic()], pi / sinh(pi), smooth=True),
+    "A Rayleigh exceeds 2.8": Integrand(lambda r: 1.0 * (r > 2.8), [stats.rayleigh()], exp(-(2.8**2) / 2)),
+    "Student's tail, Cauchy proposal": Integrand(
+        lambda t: t * (t > 2), [stats.t(4)], 8 / 3 * stats.t(4).pdf(2), proposal=[stats.cauchy(2)]
     ),
-    "Call on a geometric mean of four": Integrand(
-        lambda *z: np.maximum(np.exp(0.15 * sum(z) - 0.045) - 1.05, 0), [NORMAL] * 4, call_price(1, 1.05, 0.3)
+    "Growth at an uncertain rate": Integrand(
+        lambda z, w: np.exp(z * (0.4 + 0.3 * w)), [NORMAL] * 2, exp(0.08 / 0.91) / sqrt(0.91), smooth=True
     ),
-    "Two exponentials exceed 6": Integrand(lambda s, t: 1.0 * (s + t > 6), [stats.expon()] * 2, 7 * exp(-6)),
-    "Laplace's tail, wide proposal": Integrand(
-        lambda x: x**2 * (x > 4), [stats.laplace()], 13 * exp(-4), proposal=[stats.laplace(3, 3)]
+    "Surprise of a uniform": Integrand(lambda u: -np.log(u), [UNIFORM], 1.0),
+    "Bell in a cube": Integrand(
+        lambda *u: np.exp(-4 * sum((one - 0.4) ** 2 for one in u)),
+        [UNIFORM] * 3,
+        (sqrt(pi) / 4 * (erf(1.2) + erf(0.8))) ** 3,
+        smooth=True,
     ),
-    "Root of a Poisson count": Integrand(np.sqrt, [stats.poisson(4)], stats.poisson(4).expect(np.sqrt)),
-    "Runge's function": Integrand(lambda x: 1 / (1 + 25 * x**2), [stats.uniform(-1, 2)], atan(5) / 5, smooth=True),
-    "Waiting time near capacity": Integrand(
-        lambda load: 1 / (1 - load), [stats.uniform(0, 0.98)], log(50) / 0.98, smooth=True
-    ),
-    "Cube root of a pole": Integrand(lambda p: (1 - p) ** (-1 / 3), [stats.beta(2, 1)], 1.8),
-    "Distance in a square": Integrand(np.hypot, [UNIFORM] * 2, (sqrt(2) + asinh(1)) / 3),
-    "Ramp with a jump": Integrand(lambda u: np.exp(3 * u) * (u < 0.8), [UNIFORM], expm1(2.4) / 3),
-    "Damped wave": Integrand(
-        lambda u, v: np.exp(-3 * u) * np.sin(5 * v), [UNIFORM] * 2, -expm1(-3) * (1 - cos(5)) / 15, smooth=True
+    "Tangent near its pole": Integrand(np.tan, [stats.uniform(0, 1.5)], -log(cos(1.5)) / 1.5, smooth=True),
+    "Lesser of two, squared": Integrand(lambda u, v: np.minimum(u, v) ** 2, [UNIFORM] * 2, 1 / 6),
+    "Staircase": Integrand(lambda u: np.floor(5 * u**2), [UNIFORM], sum(1 - sqrt(k / 5) for k in range(1, 5))),
+    "Penalty on a binomial count": Integrand(
+        lambda k: np.maximum(k - 4, 0) ** 2,
+        [stats.binom(12, 0.3)],
+        stats.binom(12, 0.3).expect(lambda k: np.maximum(k - 4, 0) ** 2),
     ),
 }

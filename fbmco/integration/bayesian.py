@@ -39,7 +39,7 @@ def bayesian_estimate(plain: Estimate, inputs: Inputs, ratios: Array) -> Estimat
         errors *= ratios[inside]
         residuals = errors[:-1].sum(axis=0)
         values = ratios[inside] * posterior.data.y
-        unseen = unseen_error(values, residuals, shifts[:-1], errors[-1, outer])
+        unseen = unseen_error(values, residuals, shifts, errors[-1, outer])
         value = float(posterior.warp.inverse(np.array(mean)))
         slope = float(posterior.warp.slope(y[:1])[0])  # model units to one of y's
         unsupported = slope * unsupported_shift(value - plain.value, plain.stderr, ratios)

@@ -123,7 +123,7 @@ def _variance(controls: Controls, alpha: Array, values: Array, residuals: Array)
     plain = np.array([values[~mask].mean() for mask in controls.masks])
     refitted = plain - alpha @ controls.on_kept_rows  # without each fold, and last without the outermost samples
     outer_residuals = values[controls.masks[-1]] - alpha @ controls.on_outermost - refitted[-1]
-    return float(of_residuals + of_means + unseen_error(values, residuals, refitted[:-1], outer_residuals) ** 2)
+    return float(of_residuals + of_means + unseen_error(values, residuals, refitted, outer_residuals) ** 2)
 
 
 def as_fitters(fitters: Any, inputs: Inputs, count: int) -> list[Fitter]:

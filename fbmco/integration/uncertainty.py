@@ -18,6 +18,7 @@ from fbmco._types import Array, Mask
 _MOST_OUTERMOST = 10
 _INSTABILITY_WEIGHT = 0.3
 _EXTRAPOLATION_WEIGHT = 0.1
+_SWAY_WEIGHT = 0.5
 _MOST_GAIN = 100
 
 
@@ -47,21 +48,25 @@ def unseen_error(values: Array, residuals: Array, refitted: Array, outer_residua
     Args:
         values: The terms of the plain average, (n,).
         residuals: The errors of fits on samples that they have not seen, (n,).
-        refitted: The estimate without each fold, (folds,).
+        refitted: The estimate without each fold, and last without the `outermost` samples, (folds + 1,).
         outer_residuals: The errors on the `outermost` samples of a fit to all the others.
     """
     count = len(residuals)
     seen_error = residuals.std() / math.sqrt(count)
     # The jackknife's variance is (k - 1) / k · Σ (θ_j - mean θ)². A fit's mean takes in its tails, so this
     # exceeds the residuals' where a few samples swing those tails about.
-    jackknife = math.sqrt((len(refitted) - 1) * refitted.var())
+    by_fold = refitted[:-1]
+    jackknife = math.sqrt((len(by_fold) - 1) * by_fold.var())
     instability = max(jackknife - seen_error, 0.0)
     # Fits can also agree, and all be wrong. Then the outermost samples are missed by more than is usual.
     usual = np.abs(residuals - residuals.mean()).mean()
     extrapolation = max(np.sum(np.abs(outer_residuals) - usual), 0.0) / count
     # The closer a fit is among the samples, the faster its error grows beyond them.
     gain = np.clip(values.std() / max(residuals.std(), 1e-100), 1, _MOST_GAIN)
-    return math.sqrt(gain) * math.hypot(_INSTABILITY_WEIGHT * instability, _EXTRAPOLATION_WEIGHT * extrapolation)
+    beyond = math.sqrt(gain) * math.hypot(_INSTABILITY_WEIGHT * instability, _EXTRAPOLATION_WEIGHT * extrapolation)
+    # If the outermost samples sway the estimate, so would those further out.
+    sway = max(abs(refitted[-1] - by_fold.mean()) - seen_error, 0.0)
+    return math.hypot(beyond, _SWAY_WEIGHT * sway)
 
 
 def unsupported_shift(shift: float, stderr: float, ratios: Array) -> float:
