@@ -8,7 +8,7 @@ import fbmco as fb
 from fbmco._manners import own_numerics
 from fbmco._types import Array
 from fbmco.errors import FbmcoError, NoResult
-from fbmco.strategies.auto.rivals import Rivals
+from fbmco.strategies.auto.models import GlobalModel
 from fbmco.study.study import Study
 from fbmco.surrogates import Data, Posterior
 from fbmco.surrogates.choice import with_fallback
@@ -39,7 +39,7 @@ class Fitted:
 
 def fit(data: Data) -> Posterior:
     with own_numerics():
-        posterior, _, trouble = with_fallback(Rivals(), data, lambda fitted: fitted)
+        posterior, _, trouble = with_fallback(GlobalModel().for_prediction(), data, lambda fitted: fitted)
     if posterior is None:
         raise FbmcoError(f"No model could be fitted: {trouble}.")
     return posterior

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from fbmco._types import Array, Indices
+from fbmco._types import Array, Indices, Mask
 from fbmco.space import Space
 
 _ARC = math.pi / 3  # on a unit circle, the ends of this arc are 1 apart
@@ -33,6 +33,13 @@ def features(space: Space, x: Array) -> Array:
         a[:, arcs] = np.sin(_ARC * a[:, arcs] + place[arcs] * (math.pi / 2))  # the sine, then the cosine
         a *= space.active(x)[:, owner]
     return a
+
+
+def arc_positions(arcs: Array) -> tuple[Array, Mask]:
+    """From the conditional numbers' pairs of columns: their coordinates, and where they are active."""
+    sines = arcs[:, 0::2]
+    cosines = arcs[:, 1::2]
+    return np.arctan2(sines, cosines) / _ARC, (sines != 0) | (cosines != 0)
 
 
 def owners(space: Space) -> Indices:

@@ -1,1 +1,1 @@
-"""The default strategy: `strategy` takes turns between global and `local` steps, on the model of `rivals`."""
+"""The default `strategy`: global and `local` steps take `turns`, on two `models`, in one of many `descents`."""

@@ -13,7 +13,7 @@ from fbmco.acquisition import ExpectedImprovement
 from fbmco.acquisition.ascent import ascend
 from fbmco.acquisition.scores import Score
 from fbmco.space import Space
-from fbmco.strategies.auto.rivals import MOST_VALUES, Rivals, plain_axes
+from fbmco.strategies.auto.models import MOST_VALUES, LocalModel, plain_axes
 from fbmco.strategies.bayesian import expected_gain
 from fbmco.strategies.core.base import Proposal
 from fbmco.strategies.core.history import History
@@ -28,7 +28,7 @@ _ELITE = 0.15  # a fictitious sample's weight falls by e over this share of the 
 _REACH = 0.8  # below 1, so that steps which fail crowd the centre and the reach shrinks
 _GROWTH = 3.0  # the reach grows by this for a success at its edge, by its square for a second in a row, and so on
 _PROBE = 0.1  # in reaches: the least length of a step that promises no gain
-CONVERGED = 1e-6  # of the cube; differences in value below this are rounding
+_CONVERGED = 1e-6  # of the cube; differences in value below this are rounding
 
 
 @dataclass(frozen=True)
@@ -88,11 +88,19 @@ class Neighbourhood:
         return x[scores > -np.inf], scores[scores > -np.inf]
 
 
-def local_step(
-    history: History, rivals: Rivals, rate: float, screen: Screen, memory: Memory, rng: Rng
-) -> Proposal | None:
-    """None if there is nothing to gain here: the basin has converged, is flat, is used up, or has a pending trial."""
+def can_descend(history: History) -> bool:
+    """Whether there are local steps at all. Under noise a neighbourhood has too few values to average it out."""
     space = history.space
+    return not history.noisy and not space.fixed and history.informative and bool(plain_axes(space).any())
+
+
+def local_step(history: History, origin: str, rate: float, whole_memory: Memory, rng: Rng) -> Proposal | None:
+    """None if there is nothing to gain here: the basin has converged, is flat, is used up, or has a pending trial.
+
+    Each `origin` keeps its own q in the memory.
+    """
+    space = history.space
+    memory = whole_memory.get(origin, {})
     data = history.data(memory.get("model"))
     plain = plain_axes(space)
     centre = data.x[data.best]
@@ -107,9 +115,10 @@ def local_step(
     run = memory.get("run", 0) if memory.get("row") == history.best else 0  # successes in a row at the edge
     if run > 1:
         reach = min(max(reach, memory["reach"] * _GROWTH ** (run - 1)), max(reach, 0.5))
-    if reach < CONVERGED or np.ptp(data.y[near]) == 0:
+    if reach < _CONVERGED or np.ptp(data.y[near]) == 0:
         return None
     q = Neighbourhood(space, centre, shape, reach)
+    screen = Screen(history, whole_memory)
     as_wide_as_the_cube = math.sqrt(12 * np.mean(distances[near] ** 2) / dim)
 
     def choose(posterior: Posterior) -> Proposal | None:
@@ -133,11 +142,12 @@ def local_step(
             "reach": reach,
             "run": run + 1 if reshaped.lengths(point)[0] > 0.9 else 0,
         }
-        return Proposal(point, LOCAL, remembered, expected_gain=expected_gain(posterior, point))
+        new_memory = whole_memory | screen.memory | {origin: remembered}
+        return Proposal(point, origin, new_memory, expected_gain=expected_gain(posterior, point))
 
-    in_frame = replace(rivals, centre=centre[plain], whitening=whitening / as_wide_as_the_cube)
+    in_frame = LocalModel(centre[plain], whitening / as_wide_as_the_cube)
     proposal, model, trouble = with_fallback(in_frame, data.take(near), choose)
-    return proposal and replace(proposal, origin=f"{LOCAL}, {model}" if trouble else LOCAL, trouble=trouble)
+    return proposal and replace(proposal, origin=f"{origin}, {model}" if trouble else origin, trouble=trouble)
 
 
 def _neighbours(data: Data, centre: Array, distances: Array) -> Indices:

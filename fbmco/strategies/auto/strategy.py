@@ -1,28 +1,25 @@
-"""The default strategy: global steps find the basin, and local steps descend it."""
+"""The default strategy: global steps find a basin, and local steps descend it."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-import numpy as np
-
-from fbmco._types import Array, Memory, Rng
+from fbmco._types import Memory, Rng
 from fbmco.acquisition import Acquisition, ExpectedImprovement, PosteriorMean
-from fbmco.acquisition.scores import Score
 from fbmco.space import Space
 from fbmco.space.sampling import contains
-from fbmco.strategies.auto.local import CONVERGED, LOCAL, local_step
-from fbmco.strategies.auto.rivals import Rivals, plain_axes
+from fbmco.strategies.auto.descents import GLOBAL, LEFT, POLISH, Descent
+from fbmco.strategies.auto.local import LOCAL, can_descend, local_step
+from fbmco.strategies.auto.models import GlobalModel
+from fbmco.strategies.auto.turns import SIDE_SHARE, is_local_turn, maturity, turn
 from fbmco.strategies.bayesian import BayesianOptimization
 from fbmco.strategies.core.base import Proposal, Strategy
 from fbmco.strategies.core.history import History
-from fbmco.strategies.core.screening import ELBOW_ROOM, Screen, emptiest_point, gaps
-from fbmco.surrogates import Data, Posterior
+from fbmco.surrogates import Surrogate
 from fbmco.surrogates.noise import looks_noisy
 
-_WAIT = 5  # results for each parameter, before any step but a global one
-_POLISH = 0.3  # the share of steps for a best point that is settled, or known only as well as the noise allows
+_DESIGN = 5  # from then on the model's picks are better than more of a design, in any dimension
 _NOISE_CHECKS = (16, 24, 32, 48, 64, 96, 128)  # trial numbers; each costs two fits
 
 
@@ -34,33 +31,46 @@ class Auto(Strategy):
     """
 
     # These are no arguments, as a default has nothing to tune. The ablations change them in subclasses.
-    surrogate: ClassVar[Rivals] = Rivals()  # type: ignore[misc]
+    surrogate: ClassVar[Surrogate] = GlobalModel()  # type: ignore[misc]
     takes_local_steps: ClassVar[bool] = True
+    restarts: ClassVar[bool] = True
     shape_rate: ClassVar[float] = 0.3  # how far q's shape moves in a step; a faster one chases the model's errors
-    reluctance: ClassVar[float] = 50  # with so many results, a point on a face must promise e times as much
 
     def design_size(self, space: Space, budget: int | None) -> int:
-        """In many dimensions the model's picks are better than more of a design."""
-        return min(super().design_size(space, budget), 30)
+        return min(super().design_size(space, budget), _DESIGN)
 
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
         if _noise_is_in_doubt(history):
             return Proposal(history.x[[history.best]], "noise check", memory)
-        descends = self.takes_local_steps and _descends(history)
-        settled = descends and _has_settled(history.data())
-        if descends and _local_turn(history, settled):
-            screen = Screen(history, memory)
-            if proposal := local_step(history, self.surrogate, self.shape_rate, screen, memory.get(LOCAL, {}), rng):
-                return replace(proposal, memory=memory | screen.memory | {LOCAL: proposal.memory})
+        if self.takes_local_steps and can_descend(history):
+            return self._descend(history, memory, rng)
         # The answer is a trial, and under noise expected improvement circles the best place without trying it.
-        if history.noisy and _maturity(history) >= 0 and _turn(history) < _POLISH:
+        if history.noisy and maturity(history.space, history.done.sum()) >= 0 and turn(history) < SIDE_SHARE:
             return self._search(PosteriorMean(), "predicted best", history, memory, rng)
-        proposal = self._search(_GlobalImprovement(self.reluctance, shun_best=settled), "global", history, memory, rng)
-        if settled and gaps(history, proposal.points, history.x[[history.best]])[0] < 0.9 * ELBOW_ROOM:
-            # The model is sure that there is nothing else, so only a surprise can help.
-            point = emptiest_point(history, rng, Screen(history, proposal.memory))
-            return replace(proposal, points=point, origin="exploration")
-        return proposal
+        return self._search(ExpectedImprovement(), GLOBAL, history, memory, rng)
+
+    def _descend(self, history: History, memory: Memory, rng: Rng) -> Proposal:
+        descent = Descent.latest(history)
+        if self.restarts and not history.space.finite and descent.is_over:
+            return self._restart(descent, memory, rng)
+        # The best trial of all may lie in a basin that was left, where it still gains digits.
+        polishes = descent.history.best != history.best and turn(history) >= 1 - SIDE_SHARE
+        if polishes and (proposal := local_step(history, POLISH, self.shape_rate, memory, rng)):
+            return proposal
+        proposal = None
+        if descent.history.informative and is_local_turn(
+            descent.history, descent.results, history.origins[-1] == LOCAL
+        ):
+            proposal = local_step(descent.history, LOCAL, self.shape_rate, memory, rng)
+        proposal = proposal or self._search(ExpectedImprovement(), GLOBAL, descent.history, memory, rng)
+        return _beyond_the_record(proposal, descent)
+
+    def _restart(self, ended: Descent, memory: Memory, rng: Rng) -> Proposal:
+        """The first step of a new descent. If the old one holds the record, polishing goes on with its q."""
+        polish = memory.get(POLISH if ended.lag else LOCAL, {})
+        descent = ended.following()
+        proposal = self._search(ExpectedImprovement(), "restart", descent.history, {POLISH: polish}, rng)
+        return replace(_beyond_the_record(proposal, descent), diagnostics={LEFT: ended.history.best})
 
     def _search(self, acquisition: Acquisition, origin: str, history: History, memory: Memory, rng: Rng) -> Proposal:
         proposal = BayesianOptimization(self.surrogate, acquisition).propose(history, 1, memory, rng)
@@ -68,72 +78,11 @@ class Auto(Strategy):
         return replace(proposal, origin=origin, memory=memory | proposal.memory)
 
 
-@dataclass(frozen=True)
-class _GlobalImprovement(Acquisition):
-    """Log expected improvement, plus a fading log prior against the faces of the cube.
-
-    A GP is least sure at the faces, whereas people put their bounds where they expect nothing good.
-    With `shun_best` it falls steeply near the best trial, where the model's jitter would promise gains for ever.
-    """
-
-    reluctance: float
-    shun_best: bool
-
-    def scorer(self, posterior: Posterior, rng: Rng) -> Score:
-        data = posterior.data
-        improvement = ExpectedImprovement().scorer(posterior, rng)
-        weights = ~data.space.unordered * self.reluctance / len(data)
-        best = data.x[data.best]
-
-        def inward(x: Array) -> Array:
-            return improvement(x) - np.square(np.square(2 * x - 1)) @ weights
-
-        def elsewhere(x: Array) -> Array:
-            return inward(x) - 1e3 * np.maximum(1 - np.linalg.norm(x - best, axis=1) / ELBOW_ROOM, 0) ** 2
-
-        return elsewhere if self.shun_best else inward
-
-
-def _descends(history: History) -> bool:
-    """Whether there are local steps at all. Under noise a neighbourhood has too few values to average it out."""
-    space = history.space
-    return not history.noisy and not space.fixed and history.informative and bool(plain_axes(space).any())
-
-
-def _has_settled(data: Data) -> bool:
-    """Whether the trials around the best have converged, or are close and agree to eight digits of the gain so far.
-
-    Closeness alone would stop too soon at the tip of a cone, and agreement alone in a narrow valley with high walls.
-    """
-    dim = len(data.space)
-    least = data.y[data.best]
-    distances = np.linalg.norm(data.x - data.x[data.best], axis=1)
-    distances[distances == 0] = np.inf  # repeats say nothing of the surroundings
-    nearest = np.argsort(distances)[: dim + 1]
-    design_median = np.median(data.y[: 2 * dim + 1])
-    width = distances[nearest].max()
-    agree = data.y[nearest].max() - least < 1e-8 * (design_median - least)
-    return bool(width < (1e-3 if agree else 2 * CONVERGED))
-
-
-def _local_turn(history: History, settled: bool) -> bool:
-    """Local steps start once the global model has had its say, and take a growing share until the basin settles."""
-    if settled:
-        return _turn(history) < _POLISH
-    if history.origins[-1] == LOCAL and history.best == len(history) - 1:
-        return True  # a success earns another
-    maturity = _maturity(history)
-    return maturity >= 0 and _turn(history) < min(0.2 + 0.1 * maturity, 0.85)
-
-
-def _maturity(history: History) -> float:
-    """Results for each parameter beyond the wait. No budget allows a wait for more than ten parameters."""
-    return float(history.done.sum() / min(max(history.space.movable.sum(), 1), 10) - _WAIT)
-
-
-def _turn(history: History) -> float:
-    """A fraction for this step. Multiples of the golden ratio interleave two kinds of step evenly, at any share."""
-    return float(len(history) * (5**0.5 - 1) / 2 % 1)
+def _beyond_the_record(proposal: Proposal, descent: Descent) -> Proposal:
+    """Stopping rules want the gain on the study's best value, which is at least that on the descent's less the lag."""
+    if proposal.expected_gain is None:
+        return proposal
+    return replace(proposal, expected_gain=max(proposal.expected_gain - descent.lag, 0.0))
 
 
 def _noise_is_in_doubt(history: History) -> bool:

@@ -18,7 +18,10 @@ from fbmco.mco.masking import uniform_like
 from fbmco.mco.targets import Fictitious, Target
 from fbmco.mco.validation import stacking_weights
 from fbmco.mco.weights import clipped, effective_size, normalized
-from fbmco.strategies.auto.rivals import Rivals
+from fbmco.strategies.auto.local import LOCAL, can_descend, local_step
+from fbmco.strategies.auto.models import GlobalModel
+from fbmco.strategies.auto.strategy import Auto
+from fbmco.strategies.auto.turns import is_local_turn
 from fbmco.strategies.bayesian import leaders
 from fbmco.strategies.core.base import Proposal
 from fbmco.strategies.core.history import History
@@ -33,6 +36,7 @@ _PARTS = ("fit-based", "factual")
 _JUDGED_ON = 40  # recent trials; which estimate is better changes as a run goes on
 _ROUNDS = 2
 _ROOM = ELBOW_ROOM / 3
+_LOCAL_BLUR = 0.01  # of a local step's length; more would push it up the walls of a narrow valley
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +45,7 @@ class FitBasedSampling(SamplingStrategy):
 
     Args:
         surrogate: The model; by default the default strategy's GP, or a forest where the space suits one.
-            Under noise it is reinterpolated.
+            Under noise it is reinterpolated. Left as None, it also takes turns with a local model, to refine the best.
         target: `Elite`, `Boltzmann`, or any acquisition.
         samples: The number of fictitious samples in each of two rounds.
         components: The size of the mixture.
@@ -91,7 +95,10 @@ class FitBasedSampling(SamplingStrategy):
 
     def _fit(self, generations: Generations, previous: Mixture, count: int, memory: Memory, rng: Rng) -> Fit:
         history = generations.history
-        parts = generations.latest.get("parts", {})
+        if count == 1 and self._refines(generations) and (local := _local_fit(generations, memory, rng)):
+            return local
+        notes = (history.diagnostics[start] for start in reversed(generations.starts))
+        parts = next((note for note in notes if LOCAL not in note), {}).get("parts", {})
         earlier = {name: Mixture.from_plain(generations.chart, plain) for name, plain in parts.items()}
         trials = generations.factual("mixture", generations.finished)
         screen = Screen(history, memory)
@@ -99,7 +106,7 @@ class FitBasedSampling(SamplingStrategy):
 
         def train(posterior: Posterior) -> Fit:
             fit = self._train(posterior, history, screen, trials, earlier.get("fit-based", previous), count, rng)
-            return replace(fit, memory={"model": posterior.memory, **screen.memory})
+            return replace(fit, memory=memory | {"model": posterior.memory, **screen.memory})
 
         fit, model, trouble = with_fallback(self.surrogate or _default_surrogate(data), data, train)
         factual = _factual_q(trials, earlier.get("factual", previous), rng)
@@ -116,6 +123,15 @@ class FitBasedSampling(SamplingStrategy):
             before_masking = normalized(np.log(shares) - [q.log_mass for q in qs])
             fit = replace(fit, q=Mixture.average([fit.q, factual], before_masking), diagnostics=fit.diagnostics | notes)
         return replace(fit, fallback=model if trouble else "", trouble=trouble)
+
+    def _refines(self, generations: Generations) -> bool:
+        """Only the default model gives way to a local one, and only for one trial at a time."""
+        history = generations.history
+        if self.surrogate is not None or self.population is not None or history.pending.any():
+            return False
+        holds_record = history.best >= generations.first_row
+        due = is_local_turn(history, len(generations.finished), LOCAL in generations.latest)
+        return can_descend(history) and not history.space.finite and holds_record and due
 
     def _train(
         self,
@@ -160,9 +176,20 @@ class FitBasedSampling(SamplingStrategy):
         return Fit(q, diagnostics if beta is None else diagnostics | {"beta": beta})
 
 
+def _local_fit(generations: Generations, memory: Memory, rng: Rng) -> Fit | None:
+    """A q on the default strategy's local step, as a model of the whole space is too coarse for the last digits."""
+    history = generations.history
+    step = local_step(history, LOCAL, Auto.shape_rate, memory, rng)
+    if step is None or step.trouble:
+        return None
+    length = np.linalg.norm(step.points[0] - history.x[history.best])
+    q = Mixture.around(generations.chart, step.points, _LOCAL_BLUR * float(length), loyalty=1.0)
+    return Fit(q, {LOCAL: True}, step.memory)
+
+
 def _default_surrogate(data: Data) -> Surrogate:
     chosen = choose_surrogate(data)
-    return Rivals() if chosen == GP() else chosen
+    return GlobalModel().for_prediction() if chosen == GP() else chosen
 
 
 def _factual_q(trials: Factual, previous: Mixture, rng: Rng) -> Mixture:

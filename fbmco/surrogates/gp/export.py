@@ -69,8 +69,10 @@ def _stationary_module(kernel: Stationary, theta: Array) -> ScaleKernel:
 
 def _trend_module(kernel: WithTrends, theta: Array) -> Any:
     total = _stationary_module(kernel.base, theta[: kernel.split])
-    for index, (trend, columns) in enumerate(zip(kernel.trends, kernel.columns, strict=True), kernel.split):
-        polynomial = PolynomialKernel(trend.power, active_dims=range(columns.start, columns.stop))
+    for index, trend in enumerate(kernel.trends, kernel.split):
+        if trend.start == trend.stop:  # a space of choices has no ripples
+            continue
+        polynomial = PolynomialKernel(1, active_dims=range(trend.start, trend.stop))
         module = ScaleKernel(polynomial).double()
         polynomial.offset = tensor(1e-300)
         module.outputscale = tensor(np.exp(theta[index]))

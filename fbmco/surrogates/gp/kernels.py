@@ -52,12 +52,14 @@ class Stationary:
     Equations are those of Rasmussen and Williams (2006).
     """
 
-    def __init__(self, smoothness: float, metric: Lengthscales, variance_width: float = 2.0) -> None:
+    def __init__(
+        self, smoothness: float, metric: Lengthscales, metric_width: float = 1.0, variance_width: float = 2.0
+    ) -> None:
         self.smoothness = smoothness
         self.metric = metric
         self.start = np.append(metric.start, 0.0)
-        self.widths = np.append(np.ones(len(metric.start)), variance_width)
-        self.bounds = self.start[:, None] + 6 * np.outer(self.widths, [-1, 1])
+        self.widths = np.append(np.full(len(metric.start), metric_width), variance_width)
+        self.bounds = self.start[:, None] + 6 * np.outer(np.maximum(self.widths, 1), [-1, 1])
 
     @staticmethod
     def split(theta: Array) -> tuple[Array, float]:

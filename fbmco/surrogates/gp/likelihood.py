@@ -16,12 +16,11 @@ from fbmco._types import Array
 from fbmco.surrogates.base import Data
 from fbmco.surrogates.features import features
 from fbmco.surrogates.gp.kernels import Kernel
-from fbmco.surrogates.warp import Bend, Warp
+from fbmco.surrogates.warp import Warp
 
 JITTER = 1e-10  # the least noise variance, in model units
-_LOG_NUGGET_START = math.log(
-    0.03
-)  # a search that starts with too little noise explains it away with short lengthscales
+# A search that starts with too little noise explains it away with short lengthscales.
+_LOG_NUGGET_START = math.log(0.03)
 _KNEE_STEP = 1e-6
 
 
@@ -74,23 +73,20 @@ class Likelihood:
     The warp's Jacobian is included, so that different knees compete on the values as they were told.
     """
 
-    def __init__(self, data: Data, kernel: Kernel, nugget: bool, bend: Bend | None) -> None:
+    def __init__(self, data: Data, kernel: Kernel, nugget: bool, warp: bool) -> None:
         self.data = data
         self.kernel = kernel
         self.has_nugget = nugget
-        self.has_warp = bend is not None
+        self.has_warp = warp
         self._gram = kernel.gram(kernel.embed(features(data.space, data.x)))
-        self._linear = Warp.fit(data.y, bend=bend or "log")
+        self._linear = Warp.fit(data.y)
         self._error_unknown = np.isnan(data.stderr)
         self._unbent = None if self.has_warp else self._warped_by(self._linear)
-        # Known noise is rarely tiny; where it is merely possible, the prior reaches down to none.
-        self._nugget_prior = _Normal(math.log(0.03), 2.0) if data.noisy else _Normal(math.log(1e-6), 5.0)
-        # A square is right for cones alone. Elsewhere its knee must get far enough to leave a polynomial intact.
-        self._knee_prior = _Normal(1.0, 6.0 if bend == "square" else 2.0)
-        highest_knee = 20.0 if bend == "square" else 9.0
+        self._nugget_prior = _NUGGET_PRIORS[None if data.noisy is None else bool(data.noisy)]
+        self._knee_prior = _Normal(1.0, 2.0)
         self.start = Hyperparameters(kernel.start, _LOG_NUGGET_START, self._knee_prior.centre).packed()
         lowest = Hyperparameters(kernel.bounds[:, 0], math.log(JITTER), -9.0)
-        highest = Hyperparameters(kernel.bounds[:, 1], 1.0, highest_knee)
+        highest = Hyperparameters(kernel.bounds[:, 1], 1.0, 9.0)
         self.bounds = np.column_stack([lowest.packed(), highest.packed()])
 
     def nugget(self, at: Hyperparameters) -> float:
@@ -157,6 +153,13 @@ class _Normal(NamedTuple):
 
     def slope(self, value: float) -> float:
         return self.deviation(value) / self.width
+
+
+_NUGGET_PRIORS = {
+    True: _Normal(math.log(0.03), 2.0),  # known noise is rarely tiny
+    None: _Normal(math.log(1e-6), 5.0),  # where it is merely possible, the prior reaches down to none
+    False: _Normal(math.log(1e-5), 3.0),  # on exact values a nugget stands for jaggedness
+}
 
 
 def noise_variances(stderr: Array, nugget: float) -> Array:

@@ -1,6 +1,6 @@
 """How a stationary kernel measures distance: a linear map of the features, with learned `theta`.
 
-The prior on `theta` is normal about `start`, with a deviation of 1.
+The prior on `theta` is normal about `start`.
 """
 
 from __future__ import annotations
@@ -15,11 +15,11 @@ from fbmco._types import Array, Indices, Mask
 class Lengthscales:
     """Each parameter has a lengthscale, and `theta` is their logarithms."""
 
-    def __init__(self, owners: Indices, length: float = 0.25) -> None:
+    def __init__(self, owners: Indices, length: float | Array = 0.25) -> None:
         self.owners = owners
         self.dim = int(owners[-1]) + 1
         # Distances in the cube grow as sqrt(d), and so must lengthscales (Hvarfner et al., 2024).
-        self.start = np.full(self.dim, math.log(length * math.sqrt(self.dim)))
+        self.start = np.full(self.dim, np.log(length * math.sqrt(self.dim)))
 
     def scale(self, theta: Array, a: Array) -> Array:
         return a * np.exp(-theta[self.owners])

@@ -1,10 +1,9 @@
-"""A stationary kernel plus random trends, which let a GP extrapolate."""
+"""A stationary kernel plus random trends, which let a GP carry what it learns to far places."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,59 +11,35 @@ from fbmco._types import Array, Rng
 from fbmco.surrogates.base import Oracles
 from fbmco.surrogates.gp.kernels import Stationary
 
-_WAVES = np.arange(1, 15)
-_AMPLITUDES = 1 / (1 + (_WAVES / 4) ** 2)  # the spectrum of a Matérn-3/2 function with a few bumps
-
-
-class Trend(NamedTuple):
-    """The kernel (φ(a) · φ(b)) ** power, where φ is `basis` of centred ordered axes, about as wide as the cube."""
-
-    basis: Callable[[Array], Array]
-    power: int = 1
-
-
-def _waves(z: Array) -> Array:
-    # The half-waves span more than the cube, so that a function need not be flat at its faces.
-    waves = np.cos((z[:, :, None] / 1.25 + 0.5) * (math.pi * _WAVES)) * _AMPLITUDES
-    return waves.reshape(len(z), -1) * math.sqrt(2 / (_AMPLITUDES @ _AMPLITUDES) / z.shape[1])
-
-
-# Each is scaled to a variance of about 1 over the cube.
-LINEAR = Trend(lambda z: z * math.sqrt(12 / z.shape[1]))
-QUADRATIC = Trend(LINEAR.basis, power=2)
-SQUARES = Trend(lambda z: z * z * (12 / math.sqrt(z.shape[1])))
-BOWL = Trend(lambda z: (z * z).sum(axis=1, keepdims=True) * (12 / z.shape[1]))
-ADDITIVE = Trend(_waves)
+_WIDTH = 2.0  # of the prior on a trend's log variance: it may be absent, or nearly everything
 
 
 class WithTrends:
-    """`theta` is the stationary kernel's, then each trend's log variance. Inputs come from `embed`."""
+    """k(a, b) = stationary(a, b) + Σ variance · φ(a) · φ(b), with a basis φ for each trend.
 
-    def __init__(
-        self, base: Stationary, trends: Sequence[Trend], frame: Callable[[Array], tuple[Array, Array]]
-    ) -> None:
-        """`frame` maps features to the stationary kernel's inputs, and to the axes that the trends follow."""
+    `theta` is the stationary kernel's, then each trend's log variance, whose prior is normal about 0.
+    """
+
+    def __init__(self, base: Stationary, blocks: Callable[[Array], list[Array]]) -> None:
+        """`blocks` maps features to the stationary kernel's inputs, followed by each trend's basis."""
         self.base = base
-        self.trends = trends
-        self._frame = frame
+        self._blocks = blocks
+        edges = np.cumsum([block.shape[1] for block in blocks(np.zeros((1, len(base.metric.owners))))]).tolist()
+        self.own, *self.trends = map(slice, [0, *edges], edges)  # columns of the embedded inputs
         self.split = len(base.start)
-        self.start = np.r_[base.start, np.full(len(trends), -1.0)]
-        self.width = 3.0  # of the prior on a trend's log variance: it may be absent, or nearly everything
-        self.bounds = np.vstack([base.bounds, np.tile([-10.0, 8.0], (len(trends), 1))])
-        inputs, axes = frame(np.zeros((1, len(base.metric.owners))))
-        edges = np.cumsum([inputs.shape[1], *(trend.basis(axes).shape[1] for trend in trends)]).tolist()
-        self.own, *self.columns = map(slice, [0, *edges], edges)
+        self.start = np.r_[base.start, np.zeros(len(self.trends))]
+        self.width = _WIDTH
+        self.bounds = np.vstack([base.bounds, np.tile([-10.0, 8.0], (len(self.trends), 1))])
 
     def embed(self, a: Array) -> Array:
-        inputs, axes = self._frame(a)
-        return np.concatenate([inputs, *(trend.basis(axes) for trend in self.trends)], axis=1)
+        return np.concatenate(self._blocks(a), axis=1)
 
     def gram(self, a: Array) -> Callable[[Array], tuple[Array, Callable[[Array], Array]]]:
         base = self.base.gram(a[:, self.own])
-        parts = np.reshape(self._parts(a, a), (len(self.trends), len(a) ** 2))
+        parts = np.reshape([a[:, trend] @ a[:, trend].T for trend in self.trends], (len(self.trends), len(a) ** 2))
 
         def at(theta: Array) -> tuple[Array, Callable[[Array], Array]]:
-            (gram, gradient) = base(theta[: self.split])
+            gram, gradient = base(theta[: self.split])
             variances = np.exp(theta[self.split :])
             gram += (variances @ parts).reshape(gram.shape)
             return gram, lambda outer: np.concatenate([gradient(outer), variances * (parts @ outer.ravel())])
@@ -73,36 +48,32 @@ class WithTrends:
 
     def cross(self, theta: Array, a: Array, b: Array) -> Array:
         total = self.base.cross(theta[: self.split], a[:, self.own], b[:, self.own])
-        for log_variance, part in zip(theta[self.split :], self._parts(a, b), strict=True):
-            total += math.exp(log_variance) * part
+        for log_variance, trend in zip(theta[self.split :], self.trends, strict=True):
+            total += math.exp(log_variance) * (a[:, trend] @ b[:, trend].T)
         return total
 
     def diagonal(self, theta: Array, a: Array) -> Array:
         total = self.base.diagonal(theta[: self.split], a)
-        for log_variance, trend, columns in zip(theta[self.split :], self.trends, self.columns, strict=True):
-            total += math.exp(log_variance) * np.einsum("ij,ij->i", a[:, columns], a[:, columns]) ** trend.power
+        for log_variance, trend in zip(theta[self.split :], self.trends, strict=True):
+            total += math.exp(log_variance) * np.einsum("ij,ij->i", a[:, trend], a[:, trend])
         return total
 
     def penalty(self, theta: Array) -> tuple[float, Array]:
         penalty, gradient = self.base.penalty(theta[: self.split])
-        deviations = (theta[self.split :] - self.start[self.split :]) / self.width
+        deviations = theta[self.split :] / self.width
         return penalty + float(deviations @ deviations) / 2, np.concatenate([gradient, deviations / self.width])
 
     def draw_prior(self, theta: Array, anchors: Callable[[], Array], count: int, rng: Rng) -> Oracles:
         base = self.base.draw_prior(theta[: self.split], anchors, count, rng)
         coefficients = [
-            math.exp(log_variance / 2) * rng.standard_normal((count, *[columns.stop - columns.start] * trend.power))
-            for log_variance, trend, columns in zip(theta[self.split :], self.trends, self.columns, strict=True)
+            math.exp(log_variance / 2) * rng.standard_normal((count, trend.stop - trend.start))
+            for log_variance, trend in zip(theta[self.split :], self.trends, strict=True)
         ]
 
         def prior(a: Array) -> Array:
             values = base(a[:, self.own])
-            for weights, columns in zip(coefficients, self.columns, strict=True):
-                linear = weights @ a[:, columns].T
-                values += linear if linear.ndim == 2 else np.sum(linear * a[:, columns].T, axis=1)
+            for weights, trend in zip(coefficients, self.trends, strict=True):
+                values += weights @ a[:, trend].T
             return values
 
         return prior
-
-    def _parts(self, a: Array, b: Array) -> list[Array]:
-        return [(a[:, c] @ b[:, c].T) ** trend.power for trend, c in zip(self.trends, self.columns, strict=True)]

@@ -1,0 +1,123 @@
+"""The default's two Gaussian processes: one of the whole space, and one of a neighbourhood."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+
+from fbmco._types import Array, Mask
+from fbmco.space import Space
+from fbmco.surrogates.base import Data, Surrogate
+from fbmco.surrogates.features import arc_positions, owners
+from fbmco.surrogates.gp.kernels import Stationary
+from fbmco.surrogates.gp.metrics import Lengthscales, Tilted
+from fbmco.surrogates.gp.model import GPPosterior, fit_gp
+from fbmco.surrogates.gp.trend import WithTrends
+
+MOST_VALUES = 240
+_NUMBER_LENGTH = 0.4  # the prior's lengthscales, in units of sqrt(d)
+_CHOICE_LENGTH = 1.0  # longer, as two choices are as far apart as the ends of a range
+_LOCAL_LENGTH = 0.12
+_TILT = 2.0  # over sqrt(d), so that the prior stretches as far in any dimension
+_SLOW_WAVES = 1 / (1 + (np.arange(1, 5) / 1.5) ** 2)  # amplitudes, from the spectrum of a Matérn-3/2 function
+_FAST_WAVES = 0.3 / (1 + (np.arange(5, 15) / 4) ** 2)
+_BOWL = 0.5
+
+
+def plain_axes(space: Space) -> Mask:
+    """Axes that are ordered and always there, along which a function has slopes and curvature."""
+    return (space.sizes > 1) & ~space.unordered & ~space.conditions.children
+
+
+@dataclass(frozen=True)
+class GlobalModel(Surrogate):
+    """A Matérn GP of log-warped values, plus a main effect for every parameter.
+
+    With few trials, the main effects carry what one showed about a choice or a level to all other combinations.
+    """
+
+    with_trends: bool = True
+    smooths: bool = True  # whether exact values get a nugget too, for the jaggedness that no model could follow
+
+    @property
+    def name(self) -> str:
+        return "gp"
+
+    def fit(self, data: Data) -> GPPosterior:
+        space = data.space
+        lengths = np.where(space.unordered, _CHOICE_LENGTH, _NUMBER_LENGTH)
+        base = Stationary(2.5, Lengthscales(owners(space), lengths), metric_width=0.7, variance_width=1.5)
+        kernel = WithTrends(base, _features_and_trends(space)) if self.with_trends else base
+        return fit_gp(_subset(data), kernel, nugget=self.smooths or data.noisy is not False, warp=True)
+
+    def for_prediction(self) -> GlobalModel:
+        return replace(self, smooths=False)
+
+
+@dataclass(frozen=True, eq=False)
+class LocalModel(Surrogate):
+    """A Matérn GP in a whitened frame of the plain axes. Its lengthscales tilt, so a valley need not follow an axis."""
+
+    centre: Array
+    whitening: Array
+
+    @property
+    def name(self) -> str:
+        return "gp"
+
+    def fit(self, data: Data) -> GPPosterior:
+        owner = owners(data.space)
+        plain = plain_axes(data.space)[owner]
+
+        def whitened(a: Array) -> list[Array]:
+            inputs = a.copy()
+            inputs[:, plain] = (a[:, plain] - self.centre) @ self.whitening
+            return [inputs]
+
+        metric = Tilted(owner, _LOCAL_LENGTH, plain, _TILT / math.sqrt(len(self.centre)))
+        # A quadratic is the limit of a kernel whose lengthscales and variance grow together, so the variance is free.
+        kernel = WithTrends(Stationary(2.5, metric, variance_width=3.0), whitened)
+        return fit_gp(data, kernel, nugget=data.noisy is not False, warp=True)
+
+
+def _features_and_trends(space: Space) -> Callable[[Array], list[Array]]:
+    """Features, and the bases of three trends: main effects, finer ripples along each axis, and one bowl."""
+    owner = owners(space)
+    plain = plain_axes(space)[owner]
+    choices = space.unordered[owner]
+    arcs = space.conditions.children[owner] & ~choices
+    scale = 1 / math.sqrt(len(space))  # so that a sum over the parameters has the variance of one term
+
+    def blocks(a: Array) -> list[Array]:
+        positions, active = arc_positions(a[:, arcs])
+        centred = np.concatenate([a[:, plain], positions], axis=1) - 0.5
+        weights = scale * np.concatenate([np.ones_like(a[:, plain]), active], axis=1)
+        # cos(kθ) = T_k(cos θ). The half-waves span more than the cube, so a function need not be flat at its faces.
+        first_wave = np.cos((centred / 1.25 + 0.5) * math.pi)
+        waves = chebvander(first_wave, len(_SLOW_WAVES) + len(_FAST_WAVES))[:, :, 1:] * weights[:, :, None]
+        slow = (1.5 * _SLOW_WAVES * waves[:, :, : len(_SLOW_WAVES)]).reshape(len(a), -1)
+        fast = (2 * _FAST_WAVES * waves[:, :, len(_SLOW_WAVES) :]).reshape(len(a), -1)
+        bowl = _BOWL * scale * np.sum(weights * (12 * centred**2 - 1), axis=1, keepdims=True)
+        return [a, np.concatenate([slow, 1.2 * scale * a[:, choices]], axis=1), fast, bowl]
+
+    return blocks
+
+
+def _subset(data: Data) -> Data:
+    """At a fixed cost: the values nearest the best, the newest, and some from all the rest."""
+    if len(data) <= MOST_VALUES:
+        return data
+    third = MOST_VALUES // 3
+    kept = np.zeros(len(data), dtype=bool)
+    kept[-third:] = True
+    distances = np.sum((data.x - data.x[data.best]) ** 2, axis=1)
+    kept[np.argpartition(distances, third)[:third]] = True
+    rest = np.flatnonzero(~kept)
+    rest = rest[np.argsort(data.y[rest], kind="stable")]
+    # Denser among the good values, which mark the other basins.
+    kept[rest[(np.linspace(0, 1, MOST_VALUES - kept.sum()) ** 2 * (len(rest) - 1)).astype(int)]] = True
+    return data.take(kept)
