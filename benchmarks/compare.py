@@ -20,7 +20,7 @@ import fbmco as fb
 from benchmarks import harness
 from benchmarks.functions import rosenbrock
 from benchmarks.optimizers import ABLATIONS, OPTIMIZERS, PEERS, Spent
-from benchmarks.suites import SUITES, real_models, tuning
+from benchmarks.suites import REAL, SUITES, real_models, tuning
 from fbmco._types import Params
 
 TARGETS = np.logspace(2, -8, 51)  # COCO's, above the optimum
@@ -69,7 +69,7 @@ def run_suites(entries: list[tuple[str, str]], options: argparse.Namespace) -> d
 
 def wins(runs: dict[Any, harness.Row], suite: str, ours: str, theirs: str, field: str = "final") -> Any:
     """1 for each run won, and a half for a tie."""
-    floor = -np.inf if suite == "tuning" else TIE
+    floor = -np.inf if suite in REAL else TIE
     mine, other = (np.maximum(harness.curves(runs, suite, who, field=field), floor) for who in (ours, theirs))
     return (1 + np.sign(other - mine)) / 2
 
@@ -80,12 +80,7 @@ def reached(regrets: Any) -> Any:
 
 def peers(options: argparse.Namespace) -> None:
     installed = {name: peer for name, peer in PEERS.items() if importlib.util.find_spec(peer[1])}
-    entries = [
-        (s, who)
-        for s in SUITES
-        for who in ("fbmco", *installed)
-        if who == "fbmco" or s in (installed[who][2] or SUITES)
-    ]
+    entries = [(s, who) for s in SUITES for who in ("fbmco", *installed) if who == "fbmco" or s in installed[who][2]]
     runs = run_suites(entries, options)
     rows = []
     for suite in SUITES:
@@ -101,17 +96,21 @@ def peers(options: argparse.Namespace) -> None:
     harness.write_table(options.out / "wins.md", ["Suite", "Runs", *installed], rows)
 
     everyone = ["fbmco", *installed]
-    rows = []
-    for who in everyone:
-        seconds = (
-            harness.curves(runs, "BBOB", who, field="seconds").mean()
-            / harness.curves(runs, "BBOB", "fbmco", field="seconds").mean()
-        )
-        rows.append([who, f"{reached(harness.curves(runs, 'BBOB', who, field='final')):.3f}", f"{seconds:.2f}"])
-    harness.write_table(options.out / "targets.md", ["BBOB", "Targets reached", "Time, fbmco = 1"], rows)
+
+    def time_ratio(suite: str, who: str) -> str:
+        if (suite, who) not in entries:
+            return ""
+        theirs, ours = (harness.curves(runs, suite, name, field="seconds").mean() for name in (who, "fbmco"))
+        return f"{theirs / ours:.2f}"
 
     rows = []
-    for suite in ("BBOB", "classic", "noisy", "tuning"):
+    for who in everyone:
+        targets = reached(harness.curves(runs, "BBOB", who, field="final"))
+        rows.append([who, f"{targets:.3f}", time_ratio("BBOB", who), time_ratio("published", who)])
+    harness.write_table(options.out / "targets.md", ["", "BBOB targets", "Time on BBOB", "On published"], rows)
+
+    rows = []
+    for suite in (*REAL, "BBOB", "classic", "noisy"):
         for name in SUITES[suite][0]:
             one = {case: row for case, row in runs.items() if case[2] == name}
             if ahead := [p for p in installed if (suite, p) in entries and wins(one, suite, "fbmco", p).mean() < 0.4]:
@@ -143,18 +142,15 @@ def peers(options: argparse.Namespace) -> None:
 
 
 def ablations(options: argparse.Namespace) -> None:
-    suites = ["BBOB", "classic", "noisy", "tuning"]
-    variants = ["fbmco", *ABLATIONS]
-    runs = run_suites(list(product(suites, variants)), options)
-    rows = [
-        [
-            who,
-            f"{reached(harness.curves(runs, 'BBOB', who, field='final')):.3f}",
-            *(f"{wins(runs, suite, 'fbmco', who).mean():.2f}" for suite in suites),
-        ]
-        for who in variants
-    ]
-    harness.write_table(options.out / "ablations.md", ["Variant", "BBOB targets", *suites], rows)
+    suites = ["published", "BBOB", "long BBOB", "classic", "noisy"]
+    entries = [(suite, who) for who, (_, own_suites) in ABLATIONS.items() for suite in own_suites]
+    runs = run_suites([*product(suites, ["fbmco"]), *entries], options)
+    rows = []
+    for who, (_, own_suites) in ABLATIONS.items():
+        shares = [f"{wins(runs, suite, 'fbmco', who).mean():.2f}" if suite in own_suites else "" for suite in suites]
+        targets = f"{reached(harness.curves(runs, 'BBOB', who, field='final')):.3f}" if "BBOB" in own_suites else ""
+        rows.append([who, *shares, targets])
+    harness.write_table(options.out / "ablations.md", ["Variant", *suites, "BBOB targets"], rows)
 
 
 def ask_cost(who: str, count: int) -> harness.Row:

@@ -7,16 +7,16 @@ the best observed. The objective raises `Spent` past the budget.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 import fbmco as fb
-from benchmarks.suites import Problem
+from benchmarks.suites import SUITES, Problem
 from fbmco._types import Params
 from fbmco.strategies import Auto, Strategy
+from fbmco.strategies.auto.models import GlobalModel
 
 Objective = Callable[[Params], float]
 
@@ -45,7 +45,9 @@ def optuna_study(sampler: str, problem: Problem, objective: Objective, seed: int
         params: Params = {}
         for name, d in problem.space.dimensions.items():
             if all(params.get(parent) in values for parent, values in problem.space.conditions.wanted[name].items()):
-                if isinstance(d, fb.Categorical):
+                if isinstance(d, fb.Categorical) and d.ordered:
+                    params[name] = d.choices[trial.suggest_int(name, 0, len(d.choices) - 1)]
+                elif isinstance(d, fb.Categorical):
                     params[name] = trial.suggest_categorical(name, d.choices)
                 else:
                     params[name] = (trial.suggest_float if isinstance(d, fb.Real) else trial.suggest_int)(
@@ -109,21 +111,24 @@ def _on_cube(problem: Problem, objective: Objective) -> Callable[[Any], float]:
 
 
 _EXACT = ("BBOB", "classic")
-# Each peer's function, the module that it needs, and the suites that it can take, or None for all.
-PEERS: dict[str, tuple[Any, str, tuple[str, ...] | None]] = {
-    "Optuna GP": (partial(optuna_study, "GPSampler"), "optuna", None),
-    "Optuna TPE": (partial(optuna_study, "TPESampler"), "optuna", None),
-    "PyBADS": (pybads, "pybads", (*_EXACT, "noisy")),
+_SHORT = tuple(suite for suite in SUITES if suite != "long BBOB")
+# Each peer's function, the module that it needs, and the suites that it takes.
+PEERS: dict[str, tuple[Any, str, tuple[str, ...]]] = {
+    "Optuna GP": (partial(optuna_study, "GPSampler"), "optuna", _SHORT),
+    "Optuna TPE": (partial(optuna_study, "TPESampler"), "optuna", _SHORT),
+    "PyBADS": (pybads, "pybads", (*_EXACT, "long BBOB", "noisy")),
     "COBYQA": (cobyqa, "scipy", _EXACT),
-    "lq-CMA-ES": (lq_cmaes, "cma", _EXACT),
+    "lq-CMA-ES": (lq_cmaes, "cma", (*_EXACT, "long BBOB")),
 }
+# Each variant, and the suites on which the part that it lacks can act.
 ABLATIONS = {
-    "no local steps": ablated(takes_local_steps=False),
-    "q without fictitious samples": ablated(shape_rate=0.0),
-    "no tilts": ablated(surrogate=replace(Auto.surrogate, with_tilts=False)),
-    "no prior against faces": ablated(reluctance=0.0),
-    "no smooth rival": ablated(surrogate=replace(Auto.surrogate, entrants=("rough",))),
-    "no trends": ablated(surrogate=replace(Auto.surrogate, with_trends=False)),
+    "no trends": (ablated(surrogate=GlobalModel(with_trends=False)), ("published", *_EXACT, "noisy")),
+    "no nugget on exact values": (ablated(surrogate=GlobalModel(smooths=False)), ("published",)),
+    "no boldness among choices": (ablated(boldness=0.0), ("published",)),
+    "no local steps": (ablated(takes_local_steps=False), ("published", *_EXACT)),
+    "q without fictitious samples": (ablated(shape_rate=0.0), _EXACT),
+    "one descent only": (ablated(restarts=False), ("long BBOB",)),
 }
-OPTIMIZERS = {"fbmco": fbmco, "fbmco.optuna.Sampler": partial(optuna_study, "fbmco"), **ABLATIONS}
+OPTIMIZERS = {"fbmco": fbmco, "fbmco.optuna.Sampler": partial(optuna_study, "fbmco")}
+OPTIMIZERS |= {name: variant[0] for name, variant in ABLATIONS.items()}
 OPTIMIZERS |= {name: peer[0] for name, peer in PEERS.items()}

@@ -70,6 +70,29 @@ def conditional(seed: int) -> Problem:
     return Problem(fb.Space(CONDITIONAL), loss, 60)
 
 
+@cache
+def _table(family: str, dataset: str) -> Any:
+    import hpo_benchmarks
+
+    return getattr(hpo_benchmarks, family)(dataset)
+
+
+def published(family: str, dataset: str, budget: int, seed: int) -> Problem:
+    """A table of training results from `simple-hpo-bench`. Of each setting's repeats, the seed picks one."""
+    table = _table(family, dataset)
+    ((metric, direction),) = table.directions.items()
+    space = {
+        name: fb.Categorical(choices, ordered=not isinstance(choices[0], str))
+        for name, choices in table.search_space.items()
+    }
+
+    def loss(params: Params) -> float:
+        table.reseed(seed)
+        return float(table(params)[metric]) * (1 if direction == "minimize" else -1)
+
+    return Problem(fb.Space(space), loss, budget)
+
+
 def tuning(name: str, seed: int) -> Problem:
     from sklearn.model_selection import KFold, cross_val_score
 
@@ -151,14 +174,28 @@ _NOISY |= {
     f"f{k}": lambda seed, k=k, noise=noise: replace(bbob(k, 3, 60, seed), noise=noise)
     for k, noise in [(1, 1.0), (21, 1.0)]
 }
+_DATASETS = {
+    ("HPOLib", 50): "naval_propulsion parkinsons_telemonitoring protein_structure slice_localization",
+    ("NASBench201", 50): "cifar10 cifar100 imagenet",
+    ("HPOBench", 30): "australian blood_transfusion car credit_g kc1 phoneme segment vehicle",
+}
+_PUBLISHED = {
+    f"{family}, {dataset}": partial(published, family, dataset, budget)
+    for (family, budget), datasets in _DATASETS.items()
+    for dataset in datasets.split()
+}
 _THIRD = {f"f{k}": partial(bbob, k, 4, 60) for k in range(2, 25, 2)}
+
+REAL = ("published", "tuning")  # their least loss is unknown
 
 # Each suite's problems by name, as functions of the seed, and its number of seeds.
 SUITES: dict[str, tuple[dict[str, Callable[[int], Problem]], int]] = {
+    "published": (_PUBLISHED, 4),
     "BBOB": (
         {f"f{k}": lambda seed, k=k: bbob(k, (3, 5, 8)[seed % 3], (60, 100, 120)[seed % 3], seed) for k in range(1, 25)},
         3,
     ),
+    "long BBOB": ({f"f{k}": partial(bbob, k, 3, 300) for k in range(1, 25)}, 2),
     "classic": ({name: partial(classic, name, budget, 0.0) for name, budget in _CLASSIC.items()}, 3),
     "noisy": (_NOISY, 4),
     "tuning": (

@@ -11,6 +11,7 @@ import numpy as np
 
 from fbmco._types import Array, Indices, Mask, Memory, Rng
 from fbmco.space import Space
+from fbmco.surrogates.features import share_of_choices
 from fbmco.surrogates.warp import Warp
 
 Oracles = Callable[[Array], Array]
@@ -77,14 +78,18 @@ class Posterior(ABC):
         """The same model, hyperparameters and warp included, on other data in model units."""
 
     def believing(self, x: Array) -> Posterior:
-        """The posterior as if `x` had turned out a little worse than expected, which turns a search away."""
+        """The posterior as if `x` had turned out a little worse than expected, which turns a search away.
+
+        Among choices there is less need for that, as another choice is never much the same experiment.
+        """
         if not len(x):
             return self
         mean, variance = self.predict(x)
+        pessimism = (1 - share_of_choices(self.data.space)) / 2
         data = replace(
             self.data,
             x=np.vstack([self.data.x, x]),
-            y=np.r_[self.data.y, mean + np.sqrt(variance) / 2],
+            y=np.r_[self.data.y, mean + pessimism * np.sqrt(variance)],
             stderr=np.r_[self.data.stderr, np.zeros(len(x))],
             feasible=np.r_[self.data.feasible, np.ones(len(x), dtype=bool)],
         )

@@ -42,6 +42,11 @@ def arc_positions(arcs: Array) -> tuple[Array, Mask]:
     return np.arctan2(sines, cosines) / _ARC, (sines != 0) | (cosines != 0)
 
 
+def share_of_choices(space: Space) -> float:
+    """How many of the parameters are unordered choices, from 0 to 1."""
+    return float(space.unordered.mean())
+
+
 def owners(space: Space) -> Indices:
     """The parameter to which each column of `features` belongs."""
     widths = np.where(space.unordered, space.sizes, 1 + space.conditions.children)

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 import fbmco as fb
+from fbmco.strategies import Auto
+from fbmco.strategies.auto.descents import LEFT
 from fbmco.strategies.auto.local import Neighbourhood
-from fbmco.strategies.auto.rivals import MOST_VALUES, Rivals
-from fbmco.strategies.auto.strategy import _has_settled
+from fbmco.strategies.auto.models import MOST_VALUES, GlobalModel, LocalModel
 from fbmco.surrogates import GP, Data
 from tests.problems import SQUARE, bowl, data_of, noisy
 
@@ -15,59 +16,105 @@ def ridge(params):
 
 def test_fictitious_samples_turn_q_along_a_valley(rng):
     data = data_of(ridge, count=40, noisy=False)
-    posterior, q = (
-        Rivals(np.full(2, 0.5), np.eye(2)).fit(data),
-        Neighbourhood(data.space, np.full(2, 0.5), np.eye(2), 0.1),
-    )
+    posterior = LocalModel(np.full(2, 0.5), np.eye(2)).fit(data)
+    q = Neighbourhood(data.space, np.full(2, 0.5), np.eye(2), 0.1)
     for _ in range(60):
         q = q.reshaped(posterior, 0.3, rng)
     hessian = np.array([[101, 99], [99, 101]])
     np.testing.assert_allclose(q.shape @ hessian / np.sqrt(np.linalg.det(hessian)), np.eye(2), atol=0.5)
 
 
-def test_the_rival_that_suits_the_function_wins():
-    smooth, kinked = (
-        Rivals().fit(data_of(f, count=60, noisy=False)) for f in (ridge, lambda p: np.abs(ridge(p) - 9) ** 0.5)
+@pytest.mark.parametrize("when", [None, {"heated": True}])
+def test_main_effects_predict_combinations_that_were_never_tried(when, rng):
+    names = ["base", "ligand", "solvent"]
+    choices = {name: fb.Categorical(list(range(6))) for name in names}
+    space = fb.Space({**choices, "heated": fb.Categorical([False, True]), "time": fb.Real(0, 1, when=when)})
+    effects = rng.standard_normal((3, 6))
+    x = fb.space.sample(space, 140, rng)
+    y = np.array([effects[range(3), [p[n] for n in names]].sum() + 3 * p.get("time", 0) ** 2 for p in space.decode(x)])
+
+    def error(surrogate):
+        return np.std(surrogate.fit(Data(space, x[:40], y[:40], noisy=False)).predict_values(x[40:])[0] - y[40:])
+
+    assert error(GlobalModel()) < min(0.1 * y.std(), error(GP()) / 2)
+
+
+def test_the_search_smooths_jagged_values_but_a_prediction_passes_through_them():
+    data = data_of(lambda p: bowl(p) + 0.03 * np.sin(1e6 * p["a"]), count=60, noisy=False)
+    searching, predicting = (
+        m.fit(data).predict_values(data.x)[0] for m in (GlobalModel(), GlobalModel().for_prediction())
     )
-    assert (smooth.memory["winner"], kinked.memory["winner"]) == ("smooth", "rough")
+    assert np.std(searching - data.y) > 0.005
+    np.testing.assert_allclose(predicting, data.y, atol=1e-6)
 
 
 def test_a_local_model_learns_the_direction_of_a_wave():
     data = data_of(lambda p: np.sin(7 * (p["a"] + 2 * p["b"])), count=40, noisy=False)
-    posterior = Rivals(np.full(2, 0.5), np.eye(2)).fit(data)
+    posterior = LocalModel(np.full(2, 0.5), np.eye(2)).fit(data)
     metric = posterior.kernel.base.metric
     across, along = metric.scale(posterior.theta[: len(metric.start)], np.array([[1.0, 2.0], [2.0, -1.0]]))
     assert np.linalg.norm(across) > 20 * np.linalg.norm(along)
 
 
-def test_a_local_model_finds_the_tip_of_a_cone():
-    data = data_of(lambda p: np.hypot(p["a"] - 0.3, p["b"] - 0.6), count=20, noisy=False)
-    warp = Rivals(np.full(2, 0.5), np.eye(2)).fit(data).warp
-    assert warp.bend == "square"
-    assert warp.knee * warp.scale == pytest.approx(data.y.min(), rel=0.01)
-
-
-def test_the_prior_against_faces_does_not_keep_it_from_a_corner():
+def test_a_corner_is_reached_exactly():
     result = fb.minimize(lambda p: sum(p.values()), {name: fb.Real(0, 1) for name in "abcd"}, 20, seed=0, noisy=False)
     assert result.value == 0
 
 
-@pytest.mark.parametrize(("width", "power", "settled"), [(1e-5, 2, True), (1e-5, 1, False), (1e-2, 8, False)])
-def test_a_basin_settles_in_both_place_and_value(width, power, settled, rng):
-    x = np.vstack([rng.random((5, 2)), 0.5 + width * rng.uniform(-1, 1, (6, 2))])
-    assert _has_settled(Data(fb.Space(SQUARE), x, np.linalg.norm(x - 0.5, axis=1) ** power)) == settled
+def two_wells(x):
+    """The wide well is found first, and only the bottom of the narrow one is lower."""
+    return min(np.sum((x - 0.25) ** 2), 8 * np.linalg.norm(x - 0.8) ** 1.5 - 0.01)
+
+
+def test_a_new_descent_refines_a_basin_whose_first_trials_are_worse():
+    loop = fb.BOLoop([(0, 1)] * 2, seed=0, noisy=False)
+    for x in np.vstack([np.random.default_rng(0).random((4, 2)) / 2, [[0.82, 0.81]]]):
+        loop.tell(x, two_wells(x))
+    assert loop.run(two_wells, 130, progress=False).value < -0.0099
 
 
 @pytest.mark.parametrize("shape", [lambda r: r * r, lambda r: r, lambda r: -1 / (1 + 100 * r * r)])
-def test_the_search_leaves_a_settled_basin(shape):
+def test_a_basin_that_was_left_is_still_polished(shape):
     def radius(params):
         return np.hypot(params["a"] - 0.3, params["b"] - 0.6)
 
-    trials = fb.minimize(lambda p: shape(radius(p)), SQUARE, 80, seed=0, noisy=False).trials
-    late = [radius(trial.params) for trial in trials[60:] if trial.origin != "local"]
-    assert min(radius(trial.params) for trial in trials) < 1e-5
-    assert len(late) >= 12
-    assert min(late) > 0.025
+    result = fb.minimize(lambda p: shape(radius(p)), SQUARE, 90, seed=0, noisy=False)
+    first = next(trial for trial in result.trials if trial.origin == "restart")
+    assert first.diagnostics[LEFT] == min(result.trials[: first.number], key=lambda trial: trial.value).number
+    assert sum(radius(trial.params) > 0.03 for trial in result.trials[first.number :]) >= 10
+    assert radius(result.params) < 1e-5
+
+
+def test_a_new_descent_does_not_promise_gains_that_the_study_already_has():
+    trials = fb.minimize(bowl, SQUARE, 60, seed=0, noisy=False).trials
+    later = trials[[trial.origin for trial in trials].index("restart") :]
+    assert np.median([trial.expected_gain for trial in later]) < 1e-4
+
+
+def test_descents_go_on_alike_in_a_reopened_study(tmp_path):
+    whole = fb.minimize(bowl, SQUARE, 55, seed=0, noisy=False).trials
+    for budget in (47, 55):
+        resumed = fb.minimize(bowl, SQUARE, budget, seed=0, noisy=False, storage=tmp_path / "study.db").trials
+    assert "restart" in [trial.origin for trial in whole[:47]]
+    assert [trial.params for trial in resumed] == [trial.params for trial in whole]
+
+
+def test_descents_survive_failures_batches_and_the_exclusion_of_an_old_best():
+    loop = fb.BOLoop(SQUARE, seed=0, noisy=False)
+    for turn in range(30):
+        for trial in loop.ask_batch(3):
+            loop.tell(trial, np.nan if trial.params["a"] > 0.9 else bowl(trial.params))
+        if turn == 24:
+            assert "restart" in [trial.origin for trial in loop.trials]
+            loop.exclude(loop.result().number)
+    assert loop.result().value < 1e-6
+
+
+def test_a_subclass_can_bring_its_own_global_model():
+    class Plain(Auto):
+        surrogate = GP()
+
+    assert fb.minimize(bowl, SQUARE, 25, seed=0, noisy=False, strategy=Plain()).value < 1e-4
 
 
 def test_repeats_of_the_best_trial_do_not_pass_for_convergence():
@@ -89,14 +136,14 @@ def test_under_noise_some_steps_try_the_predicted_best():
 
 def test_a_large_study_is_modelled_by_a_subset_with_the_best():
     data = data_of(count=3000, noisy=False)
-    kept = Rivals().fit(data).data
+    kept = GlobalModel().fit(data).data
     assert len(kept) <= MOST_VALUES
     np.testing.assert_array_equal(kept.x[kept.y.argmin()], data.x[data.y.argmin()])
 
 
 def test_both_kinds_of_step_are_taken_and_the_budget_changes_nothing():
     short, long = (fb.minimize(ridge, SQUARE, budget, seed=0, noisy=False) for budget in (20, 40))
-    assert {trial.origin for trial in long.trials} == {"design", "global", "local", "exploration"}
+    assert {trial.origin for trial in long.trials} == {"design", "global", "local"}
     assert short.trials == long.trials[:20]
     assert long.value < 1e-8
 
@@ -111,8 +158,7 @@ def test_one_repeat_tells_noise_from_ruggedness(objective, is_noisy):
 
 
 def test_a_failing_local_model_falls_back(monkeypatch):
-    fit = Rivals.fit
-    monkeypatch.setattr(Rivals, "fit", lambda self, data: fit(self, data) if self.centre is None else GP().fit(None))
+    monkeypatch.setattr(LocalModel, "fit", lambda self, data: GP().fit(None))
     with pytest.warns(fb.FallbackWarning):
         result = fb.minimize(ridge, SQUARE, 20, seed=0, noisy=False)
     assert "local, forest fallback" in {trial.origin for trial in result.trials}

@@ -8,7 +8,7 @@ from fbmco.acquisition import AugmentedExpectedImprovement, ExpectedImprovement,
 from fbmco.mco import Boltzmann, Chart, CrossValidated, Elite, Geometric
 from fbmco.mco.masking import uniform_like
 from fbmco.strategies import CrossEntropy, FitBasedSampling, ImmediateSampling
-from fbmco.strategies.auto.rivals import Rivals
+from fbmco.strategies.auto.models import GlobalModel, LocalModel
 from fbmco.strategies.sampling import cross_entropy, fit_based
 from fbmco.strategies.sampling.generations import Generations
 from fbmco.strategies.sampling.immediate import _Training
@@ -163,7 +163,7 @@ def test_stacking_judges_each_trial_by_parts_that_never_saw_it(monkeypatch):
 
 
 def test_a_failing_surrogate_leaves_the_factual_q(monkeypatch):
-    for surrogate in (Rivals, Forest):
+    for surrogate in (GlobalModel, LocalModel, Forest):
         monkeypatch.setattr(surrogate, "fit", lambda self, data: 1 / 0)
     with pytest.warns(fb.FallbackWarning):
         assert "fallback" in fb.minimize(bowl, SQUARE, 8, seed=0, strategy="fit-based").trials[-1].origin

@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist
 
 import fbmco as fb
 from fbmco.space import sample
-from fbmco.strategies.auto.rivals import Rivals
+from fbmco.strategies.auto.models import GlobalModel, LocalModel
 from fbmco.surrogates import GP, BoTorchModel, Forest, GPPosterior, Reinterpolated, Warp, features
 from fbmco.surrogates.choice import choose_surrogate
 from fbmco.surrogates.gp.likelihood import Hyperparameters, Likelihood
@@ -24,13 +24,13 @@ def users_kernel():
 
 
 KERNELS = ["matern32", "matern52", "rbf", users_kernel()]
-RIVALS = [Rivals(), Rivals(np.full(2, 0.4), np.array([[1.0, 0.3], [0.3, 2.0]]))]
+AUTO_MODELS = [GlobalModel(), LocalModel(np.full(2, 0.4), np.array([[1.0, 0.3], [0.3, 2.0]]))]
 SURROGATES = [
     *(GP(kernel) for kernel in KERNELS),
     *(Forest(bootstrap=b, random_splits=r) for b in (False, True) for r in (False, True)),
     Forest(bootstrap=True, variance="jackknife"),
     Reinterpolated(),
-    *RIVALS,
+    *AUTO_MODELS,
     BoTorchModel(),
     BoTorchModel(rational),
     BoTorchModel(variational),
@@ -102,7 +102,7 @@ def test_the_posterior_is_that_of_the_botorch_model(kernel, errors, rng):
 def test_the_likelihood_is_gpytorchs(kernel, rng):
     data = data_of(mixed, MIXED, 25, noisy=True)
     posterior = GP(kernel, warp=False).fit(data)
-    likelihood = Likelihood(data, posterior.kernel, nugget=True, bend=None)
+    likelihood = Likelihood(data, posterior.kernel, nugget=True, warp=False)
     fitted, ours, theirs = np.array(posterior.memory["hyperparameters"]), [], []
     for _ in range(3):
         posterior.theta = fitted[:-2] + 0.5 * rng.standard_normal(len(fitted) - 2)
@@ -114,22 +114,20 @@ def test_the_likelihood_is_gpytorchs(kernel, rng):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.parametrize("bend", ["log", "square"])
-def test_the_gradient_is_that_of_the_likelihood(kernel, bend, rng):
+def test_the_gradient_is_that_of_the_likelihood(kernel, rng):
     stderr = np.where(rng.random(25) < 0.5, 0.1, np.nan)
     data = data_of(mixed, MIXED, 25, noisy=True, stderr=stderr)
-    likelihood = Likelihood(data, GP(kernel).fit(data).kernel, nugget=True, bend=bend)
+    likelihood = Likelihood(data, GP(kernel).fit(data).kernel, nugget=True, warp=True)
     vector = likelihood.start + 0.5 * rng.standard_normal(len(likelihood.start))
     differences = optimize.approx_fprime(vector, lambda v: likelihood(v)[0], 1e-6)
     np.testing.assert_allclose(likelihood(vector)[1], differences, atol=1e-3)
 
 
-@pytest.mark.parametrize("rivals", RIVALS)
-@pytest.mark.parametrize("rough", [True, False])
-def test_kernels_with_trends_are_gpytorchs(rivals, rough, rng):
+@pytest.mark.parametrize("surrogate", AUTO_MODELS)
+def test_the_defaults_kernels_are_gpytorchs(surrogate, rng):
     data = data_of(mixed, MIXED, 25, noisy=True)
-    kernel, ours, theirs = rivals._kernel(data.space, rough), [], []
-    likelihood, x = Likelihood(data, kernel, nugget=True, bend=None), sample(data.space, 9, rng)
+    kernel, ours, theirs = surrogate.fit(data).kernel, [], []
+    likelihood, x = Likelihood(data, kernel, nugget=True, warp=False), sample(data.space, 9, rng)
     for _ in range(2):
         vector = np.r_[kernel.start + 0.5 * rng.standard_normal(len(kernel.start)), likelihood.start[-2:]]
         at = Hyperparameters.unpack(vector)

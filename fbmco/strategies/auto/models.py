@@ -19,8 +19,8 @@ from fbmco.surrogates.gp.model import GPPosterior, fit_gp
 from fbmco.surrogates.gp.trend import WithTrends
 
 MOST_VALUES = 240
-_NUMBER_LENGTH = 0.4  # the prior's lengthscales, in units of sqrt(d)
-_CHOICE_LENGTH = 1.0  # longer, as two choices are as far apart as the ends of a range
+_NUMBER_LENGTH = 0.33  # the prior's lengthscales, in units of sqrt(d)
+_CHOICE_LENGTH = 1.5  # longer, as two choices are as far apart as the ends of a range
 _LOCAL_LENGTH = 0.12
 _TILT = 2.0  # over sqrt(d), so that the prior stretches as far in any dimension
 _SLOW_WAVES = 1 / (1 + (np.arange(1, 5) / 1.5) ** 2)  # amplitudes, from the spectrum of a Matérn-3/2 function

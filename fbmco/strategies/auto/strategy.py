@@ -5,8 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from fbmco._types import Memory, Rng
-from fbmco.acquisition import Acquisition, ExpectedImprovement, PosteriorMean
+import numpy as np
+
+from fbmco._types import Array, Memory, Rng
+from fbmco.acquisition import Acquisition, PosteriorMean
+from fbmco.acquisition.scores import Score, log_expected_improvement
 from fbmco.space import Space
 from fbmco.space.sampling import contains
 from fbmco.strategies.auto.descents import GLOBAL, LEFT, POLISH, Descent
@@ -16,7 +19,8 @@ from fbmco.strategies.auto.turns import SIDE_SHARE, is_local_turn, maturity, tur
 from fbmco.strategies.bayesian import BayesianOptimization
 from fbmco.strategies.core.base import Proposal, Strategy
 from fbmco.strategies.core.history import History
-from fbmco.surrogates import Surrogate
+from fbmco.surrogates import Posterior, Surrogate
+from fbmco.surrogates.features import share_of_choices
 from fbmco.surrogates.noise import looks_noisy
 
 _DESIGN = 5  # from then on the model's picks are better than more of a design, in any dimension
@@ -34,6 +38,7 @@ class Auto(Strategy):
     surrogate: ClassVar[Surrogate] = GlobalModel()  # type: ignore[misc]
     takes_local_steps: ClassVar[bool] = True
     restarts: ClassVar[bool] = True
+    boldness: ClassVar[float] = 1.0
     shape_rate: ClassVar[float] = 0.3  # how far q's shape moves in a step; a faster one chases the model's errors
 
     def design_size(self, space: Space, budget: int | None) -> int:
@@ -47,35 +52,56 @@ class Auto(Strategy):
         # The answer is a trial, and under noise expected improvement circles the best place without trying it.
         if history.noisy and maturity(history.space, history.done.sum()) >= 0 and turn(history) < SIDE_SHARE:
             return self._search(PosteriorMean(), "predicted best", history, memory, rng)
-        return self._search(ExpectedImprovement(), GLOBAL, history, memory, rng)
+        return self._search(_BoldImprovement(self.boldness), GLOBAL, history, memory, rng)
 
     def _descend(self, history: History, memory: Memory, rng: Rng) -> Proposal:
         descent = Descent.latest(history)
         if self.restarts and not history.space.finite and descent.is_over:
             return self._restart(descent, memory, rng)
         # The best trial of all may lie in a basin that was left, where it still gains digits.
-        polishes = descent.history.best != history.best and turn(history) >= 1 - SIDE_SHARE
-        if polishes and (proposal := local_step(history, POLISH, self.shape_rate, memory, rng)):
+        due = turn(history) >= 1 - SIDE_SHARE or (history.origins[-1] == POLISH and history.best == len(history) - 1)
+        if descent.lag > 0 and due and (proposal := local_step(history, POLISH, self.shape_rate, memory, rng)):
             return proposal
         proposal = None
         if descent.history.informative and is_local_turn(
             descent.history, descent.results, history.origins[-1] == LOCAL
         ):
             proposal = local_step(descent.history, LOCAL, self.shape_rate, memory, rng)
-        proposal = proposal or self._search(ExpectedImprovement(), GLOBAL, descent.history, memory, rng)
+        proposal = proposal or self._search(_BoldImprovement(self.boldness), GLOBAL, descent.history, memory, rng)
         return _beyond_the_record(proposal, descent)
 
     def _restart(self, ended: Descent, memory: Memory, rng: Rng) -> Proposal:
         """The first step of a new descent. If the old one holds the record, polishing goes on with its q."""
         polish = memory.get(POLISH if ended.lag else LOCAL, {})
         descent = ended.following()
-        proposal = self._search(ExpectedImprovement(), "restart", descent.history, {POLISH: polish}, rng)
+        proposal = self._search(_BoldImprovement(self.boldness), "restart", descent.history, {POLISH: polish}, rng)
         return replace(_beyond_the_record(proposal, descent), diagnostics={LEFT: ended.history.best})
 
     def _search(self, acquisition: Acquisition, origin: str, history: History, memory: Memory, rng: Rng) -> Proposal:
         proposal = BayesianOptimization(self.surrogate, acquisition).propose(history, 1, memory, rng)
         origin = origin if proposal.origin == "gp" else proposal.origin
         return replace(proposal, origin=origin, memory=memory | proposal.memory)
+
+
+@dataclass(frozen=True)
+class _BoldImprovement(Acquisition):
+    """Log expected improvement, with a spread that is up to `1 + boldness` times the model's in a space of choices.
+
+    One ligand or one operator often stands far out from the others, which a Gaussian prior all but rules out.
+    """
+
+    boldness: float
+
+    def scorer(self, posterior: Posterior, rng: Rng) -> Score:
+        data = posterior.data
+        best = data.y[data.best]
+        widening = 1 + self.boldness * share_of_choices(data.space)
+
+        def score(x: Array) -> Array:
+            mean, variance = posterior.predict(x)
+            return log_expected_improvement(best - mean, widening * np.sqrt(np.maximum(variance, 1e-24)))
+
+        return score
 
 
 def _beyond_the_record(proposal: Proposal, descent: Descent) -> Proposal:

@@ -36,7 +36,7 @@ _PARTS = ("fit-based", "factual")
 _JUDGED_ON = 40  # recent trials; which estimate is better changes as a run goes on
 _ROUNDS = 2
 _ROOM = ELBOW_ROOM / 3
-_LOCAL_BLUR = 0.01  # of a local step's length; more would push it up the walls of a narrow valley
+_LOCAL_BLUR = 1e-3  # of a local step's length; more would push it up the walls of a narrow valley
 
 
 @dataclass(frozen=True, kw_only=True)
