@@ -56,21 +56,26 @@ def test_a_local_model_learns_the_direction_of_a_wave():
     assert np.linalg.norm(across) > 20 * np.linalg.norm(along)
 
 
+def test_a_local_model_finds_the_tip_of_a_cone():
+    data = data_of(lambda p: np.hypot(p["a"] - 0.3, p["b"] - 0.6), count=20, noisy=False)
+    warp = LocalModel(np.full(2, 0.5), np.eye(2)).fit(data).warp
+    assert warp.bend == "square"
+    assert warp.knee * warp.scale == pytest.approx(data.y.min(), rel=0.05)
+
+
 def test_a_corner_is_reached_exactly():
     result = fb.minimize(lambda p: sum(p.values()), {name: fb.Real(0, 1) for name in "abcd"}, 20, seed=0, noisy=False)
     assert result.value == 0
 
 
-def two_wells(x):
-    """The wide well is found first, and only the bottom of the narrow one is lower."""
-    return min(np.sum((x - 0.25) ** 2), 8 * np.linalg.norm(x - 0.8) ** 1.5 - 0.01)
-
-
 def test_a_new_descent_refines_a_basin_whose_first_trials_are_worse():
+    def two_wells(x):
+        return min(np.linalg.norm(x - 0.25), np.linalg.norm(x - 0.8) - 1e-3) ** 2 - 1e-6 * (x[0] > 0.5)
+
     loop = fb.BOLoop([(0, 1)] * 2, seed=0, noisy=False)
-    for x in np.vstack([np.random.default_rng(0).random((4, 2)) / 2, [[0.82, 0.81]]]):
-        loop.tell(x, two_wells(x))
-    assert loop.run(two_wells, 130, progress=False).value < -0.0099
+    for x in [(0.25, 0.25), (0.1, 0.6), (0.6, 0.1), (0.5, 0.5), (0.84, 0.78)]:
+        loop.tell(x, two_wells(np.array(x)))
+    assert loop.run(two_wells, 110, progress=False).value < -0.9e-6
 
 
 @pytest.mark.parametrize("shape", [lambda r: r * r, lambda r: r, lambda r: -1 / (1 + 100 * r * r)])

@@ -102,7 +102,7 @@ def test_the_posterior_is_that_of_the_botorch_model(kernel, errors, rng):
 def test_the_likelihood_is_gpytorchs(kernel, rng):
     data = data_of(mixed, MIXED, 25, noisy=True)
     posterior = GP(kernel, warp=False).fit(data)
-    likelihood = Likelihood(data, posterior.kernel, nugget=True, warp=False)
+    likelihood = Likelihood(data, posterior.kernel, nugget=True, bend=None)
     fitted, ours, theirs = np.array(posterior.memory["hyperparameters"]), [], []
     for _ in range(3):
         posterior.theta = fitted[:-2] + 0.5 * rng.standard_normal(len(fitted) - 2)
@@ -114,10 +114,11 @@ def test_the_likelihood_is_gpytorchs(kernel, rng):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_the_gradient_is_that_of_the_likelihood(kernel, rng):
+@pytest.mark.parametrize("bend", ["log", "square"])
+def test_the_gradient_is_that_of_the_likelihood(kernel, bend, rng):
     stderr = np.where(rng.random(25) < 0.5, 0.1, np.nan)
     data = data_of(mixed, MIXED, 25, noisy=True, stderr=stderr)
-    likelihood = Likelihood(data, GP(kernel).fit(data).kernel, nugget=True, warp=True)
+    likelihood = Likelihood(data, GP(kernel).fit(data).kernel, nugget=True, bend=bend)
     vector = likelihood.start + 0.5 * rng.standard_normal(len(likelihood.start))
     differences = optimize.approx_fprime(vector, lambda v: likelihood(v)[0], 1e-6)
     np.testing.assert_allclose(likelihood(vector)[1], differences, atol=1e-3)
@@ -127,7 +128,7 @@ def test_the_gradient_is_that_of_the_likelihood(kernel, rng):
 def test_the_defaults_kernels_are_gpytorchs(surrogate, rng):
     data = data_of(mixed, MIXED, 25, noisy=True)
     kernel, ours, theirs = surrogate.fit(data).kernel, [], []
-    likelihood, x = Likelihood(data, kernel, nugget=True, warp=False), sample(data.space, 9, rng)
+    likelihood, x = Likelihood(data, kernel, nugget=True, bend=None), sample(data.space, 9, rng)
     for _ in range(2):
         vector = np.r_[kernel.start + 0.5 * rng.standard_normal(len(kernel.start)), likelihood.start[-2:]]
         at = Hyperparameters.unpack(vector)

@@ -17,15 +17,18 @@ from fbmco.surrogates.gp.kernels import Stationary
 from fbmco.surrogates.gp.metrics import Lengthscales, Tilted
 from fbmco.surrogates.gp.model import GPPosterior, fit_gp
 from fbmco.surrogates.gp.trend import WithTrends
+from fbmco.surrogates.warp import Bend
 
 MOST_VALUES = 240
 _NUMBER_LENGTH = 0.33  # the prior's lengthscales, in units of sqrt(d)
 _CHOICE_LENGTH = 1.5  # longer, as two choices are as far apart as the ends of a range
 _LOCAL_LENGTH = 0.12
 _TILT = 2.0  # over sqrt(d), so that the prior stretches as far in any dimension
-_SLOW_WAVES = 1 / (1 + (np.arange(1, 5) / 1.5) ** 2)  # amplitudes, from the spectrum of a Matérn-3/2 function
-_FAST_WAVES = 0.3 / (1 + (np.arange(5, 15) / 4) ** 2)
-_BOWL = 0.5
+# Amplitudes of the waves along an axis, from the spectra of Matérn-3/2 functions.
+_SLOW_WAVES = 1.5 / (1 + (np.arange(1, 5) / 1.5) ** 2)
+_FAST_WAVES = 0.6 / (1 + (np.arange(5, 15) / 4) ** 2)
+_BENDS: tuple[Bend, ...] = ("log", "square")
+_CHALLENGE_EVERY = 4  # fits; in between only the winning bend is refitted
 
 
 def plain_axes(space: Space) -> Mask:
@@ -52,7 +55,7 @@ class GlobalModel(Surrogate):
         lengths = np.where(space.unordered, _CHOICE_LENGTH, _NUMBER_LENGTH)
         base = Stationary(2.5, Lengthscales(owners(space), lengths), metric_width=0.7, variance_width=1.5)
         kernel = WithTrends(base, _features_and_trends(space)) if self.with_trends else base
-        return fit_gp(_subset(data), kernel, nugget=self.smooths or data.noisy is not False, warp=True)
+        return fit_gp(_subset(data), kernel, nugget=self.smooths or data.noisy is not False, bend="log")
 
     def for_prediction(self) -> GlobalModel:
         return replace(self, smooths=False)
@@ -60,7 +63,10 @@ class GlobalModel(Surrogate):
 
 @dataclass(frozen=True, eq=False)
 class LocalModel(Surrogate):
-    """A Matérn GP in a whitened frame of the plain axes. Its lengthscales tilt, so a valley need not follow an axis."""
+    """A Matérn GP in a whitened frame of the plain axes. Its lengthscales tilt, so a valley need not follow an axis.
+
+    Two warps compete: a logarithm for steep walls, and a square, which turns the cone of a norm into a bowl.
+    """
 
     centre: Array
     whitening: Array
@@ -81,7 +87,13 @@ class LocalModel(Surrogate):
         metric = Tilted(owner, _LOCAL_LENGTH, plain, _TILT / math.sqrt(len(self.centre)))
         # A quadratic is the limit of a kernel whose lengthscales and variance grow together, so the variance is free.
         kernel = WithTrends(Stationary(2.5, metric, variance_width=3.0), whitened)
-        return fit_gp(data, kernel, nugget=data.noisy is not False, warp=True)
+        winner = data.warm_start.get("bend")
+        is_settled = winner in _BENDS and data.warm_start.get("age", 0) % _CHALLENGE_EVERY
+        bends = [bend for bend in _BENDS if bend == winner or not is_settled]
+        fits = [fit_gp(data, kernel, nugget=data.noisy is not False, bend=bend) for bend in bends]
+        likeliest = min(fits, key=lambda fit: fit.memory["loss"])
+        likeliest.memory["bend"] = likeliest.warp.bend
+        return likeliest
 
 
 def _features_and_trends(space: Space) -> Callable[[Array], list[Array]]:
@@ -99,10 +111,10 @@ def _features_and_trends(space: Space) -> Callable[[Array], list[Array]]:
         # cos(kθ) = T_k(cos θ). The half-waves span more than the cube, so a function need not be flat at its faces.
         first_wave = np.cos((centred / 1.25 + 0.5) * math.pi)
         waves = chebvander(first_wave, len(_SLOW_WAVES) + len(_FAST_WAVES))[:, :, 1:] * weights[:, :, None]
-        slow = (1.5 * _SLOW_WAVES * waves[:, :, : len(_SLOW_WAVES)]).reshape(len(a), -1)
-        fast = (2 * _FAST_WAVES * waves[:, :, len(_SLOW_WAVES) :]).reshape(len(a), -1)
-        bowl = _BOWL * scale * np.sum(weights * (12 * centred**2 - 1), axis=1, keepdims=True)
-        return [a, np.concatenate([slow, 1.2 * scale * a[:, choices]], axis=1), fast, bowl]
+        slow = (_SLOW_WAVES * waves[:, :, : len(_SLOW_WAVES)]).reshape(len(a), -1)
+        fast = (_FAST_WAVES * waves[:, :, len(_SLOW_WAVES) :]).reshape(len(a), -1)
+        bowl = scale * np.sum(weights * (12 * centred**2 - 1), axis=1, keepdims=True)
+        return [a, np.concatenate([slow, math.sqrt(2) * scale * a[:, choices]], axis=1), fast, bowl]
 
     return blocks
 

@@ -16,7 +16,7 @@ from fbmco._types import Array
 from fbmco.surrogates.base import Data
 from fbmco.surrogates.features import features
 from fbmco.surrogates.gp.kernels import Kernel
-from fbmco.surrogates.warp import Warp
+from fbmco.surrogates.warp import Bend, Warp
 
 JITTER = 1e-10  # the least noise variance, in model units
 # A search that starts with too little noise explains it away with short lengthscales.
@@ -73,20 +73,22 @@ class Likelihood:
     The warp's Jacobian is included, so that different knees compete on the values as they were told.
     """
 
-    def __init__(self, data: Data, kernel: Kernel, nugget: bool, warp: bool) -> None:
+    def __init__(self, data: Data, kernel: Kernel, nugget: bool, bend: Bend | None) -> None:
         self.data = data
         self.kernel = kernel
         self.has_nugget = nugget
-        self.has_warp = warp
+        self.has_warp = bend is not None
         self._gram = kernel.gram(kernel.embed(features(data.space, data.x)))
-        self._linear = Warp.fit(data.y)
+        self._linear = Warp.fit(data.y, bend=bend or "log")
         self._error_unknown = np.isnan(data.stderr)
         self._unbent = None if self.has_warp else self._warped_by(self._linear)
         self._nugget_prior = _NUGGET_PRIORS[None if data.noisy is None else bool(data.noisy)]
-        self._knee_prior = _Normal(1.0, 2.0)
+        # A square is right for cones alone. Elsewhere its knee must get far enough to leave a polynomial intact.
+        self._knee_prior = _Normal(1.0, 6.0 if bend == "square" else 2.0)
+        highest_knee = 20.0 if bend == "square" else 9.0
         self.start = Hyperparameters(kernel.start, _LOG_NUGGET_START, self._knee_prior.centre).packed()
         lowest = Hyperparameters(kernel.bounds[:, 0], math.log(JITTER), -9.0)
-        highest = Hyperparameters(kernel.bounds[:, 1], 1.0, 9.0)
+        highest = Hyperparameters(kernel.bounds[:, 1], 1.0, highest_knee)
         self.bounds = np.column_stack([lowest.packed(), highest.packed()])
 
     def nugget(self, at: Hyperparameters) -> float:

@@ -17,7 +17,7 @@ from fbmco.surrogates.features import features, owners
 from fbmco.surrogates.gp.kernels import SMOOTHNESS, Kernel, Stationary
 from fbmco.surrogates.gp.likelihood import JITTER, Factor, Hyperparameters, Likelihood, noise_variances
 from fbmco.surrogates.gp.metrics import Lengthscales
-from fbmco.surrogates.warp import Warp
+from fbmco.surrogates.warp import Bend, Warp
 
 if TYPE_CHECKING:
     import gpytorch
@@ -49,7 +49,7 @@ class GP(Surrogate):
 
     def fit(self, data: Data) -> GPPosterior:
         nugget = data.noisy is not False if self.nugget is None else self.nugget
-        return fit_gp(data, self._kernel(data), nugget, self.warp)
+        return fit_gp(data, self._kernel(data), nugget, "log" if self.warp else None)
 
     def _kernel(self, data: Data) -> Kernel:
         if isinstance(self.kernel, str):
@@ -60,8 +60,8 @@ class GP(Surrogate):
         return UserKernel(self.kernel, len(owners(data.space)))
 
 
-def fit_gp(data: Data, kernel: Kernel, nugget: bool, warp: bool) -> GPPosterior:
-    likelihood = Likelihood(thinned(data), kernel, nugget, warp)
+def fit_gp(data: Data, kernel: Kernel, nugget: bool, bend: Bend | None) -> GPPosterior:
+    likelihood = Likelihood(thinned(data), kernel, nugget, bend)
     warm = _usable(data.warm_start.get("hyperparameters"), likelihood)
     age = 1 if warm is None else data.warm_start.get("age", 0) + 1
     # A few steps are enough, as the next fit goes on from there. A warm start alone can stay in a poor
@@ -71,9 +71,9 @@ def fit_gp(data: Data, kernel: Kernel, nugget: bool, warp: bool) -> GPPosterior:
         fits.append(likelihood.minimize(likelihood.start, 50))
     loss, vector = min(fits, key=lambda fit: fit[0])
     found = Hyperparameters.unpack(vector)
-    learned = likelihood.warp(found)
+    warp = likelihood.warp(found)
     memory = {"hyperparameters": vector.tolist(), "loss": loss, "age": age}
-    return GPPosterior(data.warped(learned), learned, kernel, found.theta, likelihood.nugget(found), memory)
+    return GPPosterior(data.warped(warp), warp, kernel, found.theta, likelihood.nugget(found), memory)
 
 
 class GPPosterior(Posterior):
