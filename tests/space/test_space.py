@@ -177,7 +177,7 @@ def test_sobol_is_more_even_than_random(rng):
     ],
 )
 def test_the_design_is_sized_and_told_results_count(design, dim, budget, told, size, rng):
-    loop = fb.BOLoop([(0, 1)] * dim, seed=0, design=design, budget=budget)
+    loop = fb.BOLoop([(0, 1)] * dim, seed=0, design=design, budget=budget, strategy="gp")
     for x in rng.random((told, dim)):
         loop.tell(x, x.sum())
     assert [trial.origin for trial in loop.ask_batch(12)].count("design") == size

@@ -56,11 +56,17 @@ def test_a_local_model_learns_the_direction_of_a_wave():
     assert np.linalg.norm(across) > 20 * np.linalg.norm(along)
 
 
-def test_a_local_model_finds_the_tip_of_a_cone():
+def test_a_local_model_squares_a_cone_and_finds_its_tip(rng):
     data = data_of(lambda p: np.hypot(p["a"] - 0.3, p["b"] - 0.6), count=20, noisy=False)
-    warp = LocalModel(np.full(2, 0.5), np.eye(2)).fit(data).warp
-    assert warp.bend == "square"
-    assert warp.knee * warp.scale == pytest.approx(data.y.min(), rel=0.05)
+    posterior = LocalModel(np.full(2, 0.5), np.eye(2)).fit(data)
+    x = rng.uniform([0.25, 0.55], [0.35, 0.65], (4000, 2))
+    assert posterior.warp.bend == "square"
+    assert np.linalg.norm(x[posterior.predict(x)[0].argmin()] - [0.3, 0.6]) < data.y.min() / 5
+
+
+def test_the_design_has_five_points_in_any_dimension():
+    for dim in (1, 30):
+        assert [trial.origin for trial in fb.BOLoop([(0, 1)] * dim).ask_batch(7)].count("design") == 5
 
 
 def test_a_corner_is_reached_exactly():

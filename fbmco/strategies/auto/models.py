@@ -23,6 +23,8 @@ MOST_VALUES = 240
 _NUMBER_LENGTH = 0.33  # the prior's lengthscales, in units of sqrt(d)
 _CHOICE_LENGTH = 1.5  # longer, as two choices are as far apart as the ends of a range
 _LOCAL_LENGTH = 0.12
+_SMOOTH_LENGTH = 1.0
+_DOUBT = 4.0  # in nats, against the smooth model: it is far too sure of itself where it is wrong
 _TILT = 2.0  # over sqrt(d), so that the prior stretches as far in any dimension
 # Amplitudes of the waves along an axis, from the spectra of Matérn-3/2 functions.
 _SLOW_WAVES = 1.5 / (1 + (np.arange(1, 5) / 1.5) ** 2)
@@ -57,8 +59,27 @@ class GlobalModel(Surrogate):
         kernel = WithTrends(base, _features_and_trends(space)) if self.with_trends else base
         return fit_gp(_subset(data), kernel, nugget=self.smooths or data.noisy is not False, bend="log")
 
-    def for_prediction(self) -> GlobalModel:
-        return replace(self, smooths=False)
+    def for_prediction(self) -> Surrogate:
+        return _Predictor(replace(self, smooths=False))
+
+
+@dataclass(frozen=True)
+class _Predictor(Surrogate):
+    """The likelier of the global model and a very smooth one.
+
+    The global model's caution serves a search, but predicts planes and bowls far less exactly than the data allow.
+    """
+
+    cautious: GlobalModel
+
+    @property
+    def name(self) -> str:
+        return "gp"
+
+    def fit(self, data: Data) -> GPPosterior:
+        kernel = Stationary(math.inf, Lengthscales(owners(data.space), _SMOOTH_LENGTH), variance_width=3.0)
+        smooth = fit_gp(replace(_subset(data), warm_start={}), kernel, nugget=data.noisy is not False, bend=None)
+        return min(self.cautious.fit(data), smooth, key=lambda fit: fit.memory["loss"] + _DOUBT * (fit is smooth))
 
 
 @dataclass(frozen=True, eq=False)

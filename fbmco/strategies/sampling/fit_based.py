@@ -189,7 +189,7 @@ def _local_fit(generations: Generations, memory: Memory, rng: Rng) -> Fit | None
 
 def _default_surrogate(data: Data) -> Surrogate:
     chosen = choose_surrogate(data)
-    return GlobalModel().for_prediction() if chosen == GP() else chosen
+    return GlobalModel(smooths=False) if chosen == GP() else chosen
 
 
 def _factual_q(trials: Factual, previous: Mixture, rng: Rng) -> Mixture:
