@@ -59,7 +59,7 @@ def integral_of(posterior: GPPosterior, inputs: Inputs) -> tuple[float, float]:
     """The posterior mean and variance of the integral, in model units."""
     once, twice = _kernel_integrals(posterior, inputs)
     factor = posterior.factor
-    variance = max(twice - once @ factor.solve(once), 1e-15 * twice)
+    variance = max(twice - float(once @ factor.solve(once)), 1e-15 * twice)
     return float(factor.mean + once @ factor.weights), float(variance)
 
 

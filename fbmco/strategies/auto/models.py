@@ -128,7 +128,7 @@ def _features_and_trends(space: Space) -> Callable[[Array], list[Array]]:
     def blocks(a: Array) -> list[Array]:
         positions, active = arc_positions(a[:, arcs])
         centred = np.concatenate([a[:, plain], positions], axis=1) - 0.5
-        weights = scale * np.concatenate([np.ones_like(a[:, plain]), active], axis=1)
+        weights = scale * np.hstack([np.ones_like(a[:, plain]), active.astype(float)])
         # cos(kθ) = T_k(cos θ). The half-waves span more than the cube, so a function need not be flat at its faces.
         first_wave = np.cos((centred / 1.25 + 0.5) * math.pi)
         waves = chebvander(first_wave, len(_SLOW_WAVES) + len(_FAST_WAVES))[:, :, 1:] * weights[:, :, None]

@@ -97,8 +97,8 @@ class FitBasedSampling(SamplingStrategy):
         history = generations.history
         if count == 1 and self._refines(generations) and (local := _local_fit(generations, memory, rng)):
             return local
-        notes = (history.diagnostics[start] for start in reversed(generations.starts))
-        parts = next((note for note in notes if LOCAL not in note), {}).get("parts", {})
+        latest_first = (history.diagnostics[start] for start in reversed(generations.starts))
+        parts = next((notes for notes in latest_first if LOCAL not in notes), {}).get("parts", {})
         earlier = {name: Mixture.from_plain(generations.chart, plain) for name, plain in parts.items()}
         trials = generations.factual("mixture", generations.finished)
         screen = Screen(history, memory)
