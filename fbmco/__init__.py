@@ -5,10 +5,11 @@ from fbmco._manners import tidy_imports as _tidy_imports
 with _tidy_imports():
     from fbmco.errors import FallbackWarning, FbmcoError, NoEffectWarning, SpaceExhausted
     from fbmco.expectation import minimize_expectation
+    from fbmco.goals import Limit, Maximize, Minimize
     from fbmco.integration.integrate import integrate
     from fbmco.integration.stacked import stackmc
     from fbmco.loop.loop import BOLoop
-    from fbmco.loop.minimize import maximize, minimize
+    from fbmco.loop.minimize import maximize, minimize, optimize
     from fbmco.loop.replication import Replicate
     from fbmco.loop.stopping import AcquisitionBelow, Stagnation, Target, WallTime
     from fbmco.results.result import Result
@@ -24,7 +25,10 @@ __all__ = [
     "FallbackWarning",
     "FbmcoError",
     "Integer",
+    "Limit",
     "Linear",
+    "Maximize",
+    "Minimize",
     "NoEffectWarning",
     "Real",
     "Replicate",
@@ -39,5 +43,6 @@ __all__ = [
     "maximize",
     "minimize",
     "minimize_expectation",
+    "optimize",
     "stackmc",
 ]

@@ -61,6 +61,12 @@ def check_kind(name: str, value: object, kind: type, example: str) -> None:
         raise InvalidValue(f"{name} must be an object such as {example}, but is {value!r}.")
 
 
+def lookalike(name: str, others: Iterable[str]) -> str | None:
+    """One of the others that may be a slip for the name."""
+    folded = {other.casefold(): other for other in sorted(others)}
+    return next((folded[close] for close in difflib.get_close_matches(name.casefold(), folded, 1, 0.7)), None)
+
+
 def hint(wrong: object, options: Iterable[object]) -> str:
     """The option that was probably meant, or else the options."""
     options = list(options)

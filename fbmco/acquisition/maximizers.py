@@ -105,6 +105,12 @@ class MultiStart(Maximizer):
         return _joined(found)
 
 
+def with_more(found: tuple[Array, Array], x: Array, score: Score, space: Space) -> tuple[Array, Array]:
+    """Points and their scores, joined by the feasible ones among `x`."""
+    x = x[space.feasible(x)] if len(x) else x
+    return _joined([found, (x, score(x))]) if len(x) else found
+
+
 def _neighbours(space: Space, x: Array, rng: Rng) -> Array:
     return perturb(space, x, 10 ** rng.uniform(-2.5, -0.5, (len(x), 1)), rng)
 

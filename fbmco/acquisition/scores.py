@@ -13,7 +13,10 @@ from scipy import special
 
 from fbmco._checks import check_number
 from fbmco._types import Array, Rng
+from fbmco.acquisition.goals import goal_improvement
+from fbmco.acquisition.normal import log_expected_improvement
 from fbmco.surrogates import Posterior
+from fbmco.surrogates.goals import GoalPosterior
 
 Score = Callable[[Array], Array]
 """Points (n, d) in, scores (n,) out."""
@@ -72,11 +75,10 @@ class ProbabilityOfImprovement(Acquisition):
 
 @dataclass(frozen=True)
 class ExpectedImprovement(Acquisition):
-    """The log expected improvement on the best value."""
+    """The log expected improvement on the best value. With goals: on the feasible front, if the limits hold."""
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
-        best = posterior.data.y[posterior.data.best]
-        return _of_moments(posterior, lambda mean, std: log_expected_improvement(best - mean, std))
+        return improvement(posterior)
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,8 @@ class AugmentedExpectedImprovement(Acquisition):
         check_number("risk_aversion", self.risk_aversion, low=0)
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
+        if isinstance(posterior, GoalPosterior):  # under noise its front is the predicted one already
+            return improvement(posterior)
         mean, variance = posterior.predict(posterior.data.x[posterior.data.feasible])
         best = np.min(mean + self.risk_aversion * np.sqrt(variance))
         noise = math.sqrt(posterior.noise)
@@ -114,17 +118,12 @@ class ThompsonSampling(Acquisition):
         return lambda x: -oracle(x)[0]
 
 
-def log_expected_improvement(gap: Array, std: Array) -> Array:
-    """log E[max(N(gap, std²), 0)], with a useful slope even where the expectation underflows.
-
-    With z = gap / std the expectation is std φ(z) (1 + z Φ(z)/φ(z)), and the ratio is a scaled
-    complementary error function (Ament et al., 2023). Far out, the bracket tends to 1/z².
-    """
-    z = np.minimum(gap / std, 30.0)
-    bracket = 1 + z * math.sqrt(math.pi / 2) * special.erfcx(-z / math.sqrt(2))
-    bracket = np.where(z < -1e3, 1 / np.maximum(z * z, 1), bracket)
-    # Beyond z = 30 improvement is certain and equals the gap.
-    return np.log(np.maximum(std, gap / 30) * bracket) - z * z / 2 - math.log(2 * math.pi) / 2
+def improvement(posterior: Posterior, widening: float = 1.0) -> Score:
+    """The log expected improvement, with a spread that is `widening` times the model's."""
+    if isinstance(posterior, GoalPosterior):
+        return goal_improvement(posterior, widening)
+    best = posterior.data.y[posterior.data.best]
+    return _of_moments(posterior, lambda mean, std: log_expected_improvement(best - mean, widening * std))
 
 
 def _of_moments(posterior: Posterior, formula: Callable[[Array, Array], Array]) -> Score:

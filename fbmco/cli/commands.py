@@ -9,15 +9,19 @@ from typing import Any
 
 import fbmco as fb
 from fbmco._checks import hint
+from fbmco.cli.metrics import Entry, describe_aim, read_goals, read_result
 from fbmco.cli.output import as_object, print_result, print_trials
 from fbmco.cli.program import Program
 from fbmco.errors import InvalidValue
+from fbmco.goals import Goals
 from fbmco.study import read_space
+from fbmco.study.outcome import VALUE
 from fbmco.study.storage.database import is_vacant
 from fbmco.study.tables.cells import ChoiceReader, NumberReader
+from fbmco.study.trial import brief
 
 
-def init(study: str, space: str, maximize: bool, seed: int | None, strategy: str | None, noisy: bool | None) -> None:
+def init(study: str, space: str, maximize: bool, goal: list[str], **settings: Any) -> None:
     """Create a study.
 
     The space file has a table for each parameter:
@@ -27,23 +31,33 @@ def init(study: str, space: str, maximize: bool, seed: int | None, strategy: str
       low = 1e-5
       high = 1.0
       log = true
+
+    For several metrics, give each a goal. Quote them, as a shell would read < and > itself:
+
+      --goal "yield:maximize" --goal "cost:minimize,<=40" --goal "purity:>=0.95"
     """
     if not is_vacant(Path(study).expanduser().absolute()):
         raise InvalidValue(f"{study} already exists. Choose another name; to change a study's space, use fbmco update.")
-    direction: Any = "maximize" if maximize else "minimize"
-    loop = fb.BOLoop(read_space(space), direction=direction, seed=seed, strategy=strategy, noisy=noisy, storage=study)
-    print(f"Created {study}, to {direction} over {', '.join(loop.space.names)}.")
+    if goal and maximize:
+        raise InvalidValue('Each goal has its own direction. Drop --maximize, and write --goal "NAME:maximize".')
+    aim: dict[str, Any] = {"goals": read_goals(goal)} if goal else {"direction": "maximize" if maximize else "minimize"}
+    loop = fb.BOLoop(read_space(space), storage=study, **aim, **settings)
+    print(f"Created {study}, {describe_aim(loop)} over {', '.join(loop.space.names)}.")
 
 
 def ask(study: str, count: int, fix: list[str], as_json: bool) -> None:
     """Propose trials to evaluate."""
     loop = fb.BOLoop.open(study)
-    print_trials(loop.space, loop.ask_batch(count, fixed=_assignments(loop.space, fix)), as_json, brief=True)
+    print_trials(loop, loop.ask_batch(count, fixed=_assignments(loop.space, fix)), as_json, brief=True)
 
 
-def tell(study: str, number: int, value: float, stderr: float | None, note: str | None, as_json: bool) -> None:
-    """Record a trial's result."""
-    _confirm(fb.BOLoop.open(study).tell(number, value, stderr=stderr, note=note), as_json)
+def tell(study: str, number: int, value: list[Entry], stderr: list[Entry], note: str | None, as_json: bool) -> None:
+    """Record a trial's result.
+
+    With goals, name each metric: fbmco tell study.db 3 yield=71 purity=0.97 --stderr yield=2
+    """
+    loop = fb.BOLoop.open(study)
+    _confirm(loop.tell(number, **read_result(loop, value, stderr), note=note), as_json)
 
 
 def fail(study: str, number: int, reason: str, as_json: bool) -> None:
@@ -57,25 +71,26 @@ def run(
     """Tune a program.
 
     Each {name} in its arguments becomes that parameter's value; no shell is involved. The result is
-    the last line that it prints, and an exit status other than 0 is a failure. For example:
+    the last line that it prints, and an exit status other than 0 is a failure. With goals that
+    line is a JSON object, such as {"loss": 0.31, "seconds": 12}. For example:
 
       fbmco run study.db --budget 50 -- python train.py --rate {rate}
     """
     loop = fb.BOLoop.open(study)
-    objective = Program(program, loop.space, trial_timeout)
+    objective = Program(program, loop.space, trial_timeout, loop.goals and Goals(loop.goals))
     # Always in workers, which end the program and all that it starts, however this process ends.
     print_result(loop.run(objective, budget, workers=workers, trial_timeout=math.inf), as_json)
 
 
 def best(study: str, as_json: bool) -> None:
-    """Show the best settings so far."""
+    """Show the best settings so far, and with several objectives the front."""
     print_result(fb.BOLoop.open(study).result(), as_json)
 
 
 def trials(study: str, state: str | None, as_json: bool) -> None:
     """List the trials."""
     loop = fb.BOLoop.open(study)
-    print_trials(loop.space, [trial for trial in loop.trials if state in (None, trial.state)], as_json)
+    print_trials(loop, [trial for trial in loop.trials if state in (None, trial.state)], as_json)
 
 
 def import_(study: str, table: str, as_json: bool, **options: str | None) -> None:
@@ -93,9 +108,10 @@ def export(study: str, table: str, pending: bool, overwrite: bool) -> None:
     print(f"Wrote {fb.BOLoop.open(study).export_table(table, pending=pending, overwrite=overwrite)} trials to {table}.")
 
 
-def correct(study: str, number: int, value: float, stderr: float | None, note: str | None, as_json: bool) -> None:
+def correct(study: str, number: int, value: list[Entry], stderr: list[Entry], note: str | None, as_json: bool) -> None:
     """Replace a trial's result, keeping the old one on record."""
-    _confirm(fb.BOLoop.open(study).correct(number, value, stderr=stderr, note=note), as_json)
+    loop = fb.BOLoop.open(study)
+    _confirm(loop.correct(number, **read_result(loop, value, stderr), note=note), as_json)
 
 
 def exclude(study: str, number: int, reason: str, as_json: bool) -> None:
@@ -103,19 +119,35 @@ def exclude(study: str, number: int, reason: str, as_json: bool) -> None:
     _confirm(fb.BOLoop.open(study).exclude(number, reason), as_json)
 
 
-def update(study: str, space: str, fill: list[str]) -> None:
-    """Change the space, keeping the trials."""
+def update(study: str, space: str | None, fill: list[str], goal: list[str]) -> None:
+    """Change the space or the goals, keeping the trials.
+
+    The goals that are given replace all the earlier ones. In a study without goals the metric is named value.
+    """
+    if not (space or goal) or (fill and not space):
+        raise InvalidValue("There is nothing to change. Give --space, with any --fill, or each --goal.")
     loop = fb.BOLoop.open(study)
-    new = read_space(space)
-    if loop.space.predicates:
-        raise InvalidValue(f"{study} has constraints in Python, which a space file would drop. Use update_space there.")
-    loop.update_space(new, fill=_assignments(new, fill))
-    print(f"{study} now searches over {', '.join(new.names)}.")
+    goals = read_goals(goal)
+    if space:
+        new = read_space(space)
+        if loop.space.predicates:
+            raise InvalidValue(
+                f"{study} has constraints in Python, which a space file would drop. Use update_space there."
+            )
+        loop.update_space(new, fill=_assignments(new, fill))
+        print(f"{study} now searches over {', '.join(new.names)}.")
+    if goals:
+        loop.update_goals(goals)
+        print(f"{study} is now a study {describe_aim(loop)}.")
 
 
 def _confirm(trial: fb.Trial, as_json: bool) -> None:
-    detail = trial.value if trial.state == "done" else trial.reason
-    print(json.dumps(as_object(trial)) if as_json else f"Trial {trial.number} is {trial.state}: {detail}")
+    measured = trial.value if trial.metrics.keys() == {VALUE} else brief(trial.metrics)
+    details = [measured] * (trial.state == "done") + [trial.reason] * bool(trial.reason)
+    state = "done, and not feasible" if trial.state == "done" and not trial.feasible else trial.state
+    print(
+        json.dumps(as_object(trial)) if as_json else f"Trial {trial.number} is {state}: {'; '.join(map(str, details))}"
+    )
 
 
 def _assignments(space: fb.Space, texts: list[str]) -> dict[str, Any]:

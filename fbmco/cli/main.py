@@ -15,6 +15,7 @@ from contextlib import contextmanager, suppress
 import fbmco
 from fbmco.cli import commands
 from fbmco.cli.demo import demo
+from fbmco.cli.metrics import entry
 from fbmco.cli.report import report
 from fbmco.strategies.presets import PRESETS
 
@@ -84,13 +85,22 @@ def _parser() -> argparse.ArgumentParser:
         if "number" in takes:
             sub.add_argument("number", type=int, help="the trial's number")
         if "stderr" in takes:
-            sub.add_argument("value", type=float, help="the result, with a decimal point; nan for a failure")
-            sub.add_argument("--stderr", type=float, help="the result's standard error")
+            sub.add_argument(
+                "value", nargs="+", type=entry, help="the result, or NAME=VALUE for each metric; nan for a failure"
+            )
+            sub.add_argument(
+                "--stderr", action="append", default=[], type=entry, help="its standard error, or NAME=ERROR"
+            )
             sub.add_argument("--note", help="a remark to keep with the trial")
         if "reason" in takes:
             sub.add_argument("--reason", default="no reason given", help="why")
         if "space" in takes:
-            sub.add_argument("--space", required=True, metavar="FILE", help="the parameters, in TOML")
+            sub.add_argument(
+                "--space", required=function is commands.init, metavar="FILE", help="the parameters, in TOML"
+            )
+            sub.add_argument(
+                "--goal", action="append", default=[], metavar="NAME:GOAL", help="minimize, maximize, <=N or >=N"
+            )
         if "as_json" in takes:
             sub.add_argument("--json", dest="as_json", action="store_true", help="print JSON")
         return sub

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import json
+import math
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 import fbmco as fb
-from fbmco.results.result import NOTHING_FEASIBLE
+from fbmco.results.result import metric_rows
 from fbmco.study.plain import to_plain
+from fbmco.study.trial import metric_names
 
 
 def as_object(trial: fb.Trial) -> dict[str, Any]:
@@ -16,47 +21,58 @@ def as_object(trial: fb.Trial) -> dict[str, Any]:
         "number": trial.number,
         "params": {name: _for_json(value) for name, value in trial.params.items()},
         **{field: getattr(trial, field) for field in fields},
+        **_measured(trial),
         "suggested": {name: _for_json(value) for name, value in trial.suggested.items()},
     }
 
 
-def remarks(trials: list[fb.Trial]) -> dict[str, list[str]]:
-    """The columns that only some trials fill, by their headings, as far as any of these does."""
-    columns = {
+def trial_table(source: fb.BOLoop | fb.Result, trials: list[fb.Trial], fields: Sequence[str]) -> list[list[Any]]:
+    """A header and a row for each trial. With `fields` it has results, and the remarks that any trial has."""
+    columns = [("number", [trial.number for trial in trials])]
+    columns += [(name, [trial._params.get(name, "") for trial in trials]) for name in source.space.names]
+    if fields:
+        columns += [(name, [t.metrics.get(name, "") for t in trials]) for name in metric_names(source.goals, trials)]
+        columns += [(field, [getattr(trial, field) for trial in trials]) for field in fields]
+    remarks = {
         "feasible": ["" if trial.feasible else "no" for trial in trials],
         "reason": [trial.short_reason or "" for trial in trials],
         "note": [trial.note or "" for trial in trials],
     }
-    return {heading: cells for heading, cells in columns.items() if any(cells)}
+    columns += [(heading, cells) for heading, cells in remarks.items() if any(cells)]
+    return [list(row) for row in zip(*([heading, *cells] for heading, cells in columns), strict=True)]
 
 
-def print_trials(space: fb.Space, trials: list[fb.Trial], as_json: bool, brief: bool = False) -> None:
+def print_trials(loop: fb.BOLoop, trials: list[fb.Trial], as_json: bool, brief: bool = False) -> None:
     if as_json:
         print(json.dumps([as_object(trial) for trial in trials]))
-        return
-    fields = [] if brief else ["value", "state", "origin"]
-    remarked = remarks(trials)
-    rows = [
-        [
-            str(trial.number),
-            *(_text(trial.params[name]) if name in trial.params else "" for name in space.names),
-            *("" if getattr(trial, field) is None else _text(getattr(trial, field)) for field in fields),
-            *(_text(cells[row]) for cells in remarked.values()),
-        ]
-        for row, trial in enumerate(trials)
-    ]
-    _print_columns([["number", *map(_text, space.names), *fields, *remarked], *rows])
+    else:
+        _print_columns(trial_table(loop, trials, [] if brief else ["state", "origin"]))
 
 
 def print_result(result: fb.Result, as_json: bool) -> None:
     if as_json:
-        print(json.dumps(as_object(result.trials[result.number]) | {"value": result.value, "stderr": result.stderr}))
+        own = {
+            "value": None if math.isnan(result.value) else result.value,
+            "stderr": result.stderr,
+            **_measured(result),
+        }
+        own |= {"feasible": result.feasible, "estimated": result.estimated, "front": list(map(as_object, result.front))}
+        print(json.dumps(as_object(result.trials[result.number]) | own))
         return
     error = "" if result.stderr is None else f" ± {result.stderr:.2g}"
-    print(f"Best of {result.nfev} trials: trial {result.number}, value {_text(result.value)}{error}")
-    if not result.feasible:
-        print(NOTHING_FEASIBLE)
-    _print_columns([["", _text(name), _text(value)] for name, value in result.params.items()])
+    value = "" if result.goals else f", value {_text(result.value)}{error}"
+    has_front = len(result.front) > 1 and result.objectives > 1
+    title = "Least infeasible" if not result.feasible else "Balanced choice" if has_front else "Best"
+    print(f"{title} of {result.nfev} trials: trial {result.number}{value}", *result.remarks, sep="\n")
+    metrics = metric_rows(result) if result.goals else []
+    _print_columns([["", *row] for row in (*metrics, *([name, value, ""] for name, value in result.params.items()))])
+    if has_front:
+        print("\nThe front, as measured:" if result.estimated else "\nThe front:")
+        _print_columns(trial_table(result, result.front, ["origin"]))
+
+
+def _measured(source: fb.Trial | fb.Result) -> dict[str, Any]:
+    return {"metrics": {name: np.asarray(v).tolist() for name, v in source.metrics.items()}, "stderrs": source.stderrs}
 
 
 def _for_json(value: Any) -> Any:
@@ -72,7 +88,8 @@ def _text(value: Any) -> str:
     return text if text.isprintable() else repr(text)
 
 
-def _print_columns(rows: list[list[str]]) -> None:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
+def _print_columns(rows: list[list[Any]]) -> None:
+    texts = [list(map(_text, row)) for row in rows]
+    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
+    for row in texts:
         print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())

@@ -17,12 +17,14 @@ import numpy as np
 
 from fbmco.errors import InvalidValue
 from fbmco.evaluation import Evaluation, check_timeout
-from fbmco.evaluation.calling import describe_exit
+from fbmco.evaluation.calling import describe_exit, read
 from fbmco.evaluation.worker import kill_own_family
+from fbmco.goals import Goals
 from fbmco.space import Space
-from fbmco.study.trial import Outcome
+from fbmco.study.outcome import Outcome
 
 _TAIL = 4000  # bytes to keep of each stream; a training log can be gigabytes
+_LONGEST_LINE = 1_000_000  # bytes of a result, which may hold arrays
 _ESCAPES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f-\x9f\ufeff]")
 _NOT_STARTED = (126, 127)  # a shell's statuses for a command that cannot be run, or found
 # What Python and argparse say of a mistake that no choice of params can cause.
@@ -35,7 +37,10 @@ _TYPO = re.compile(
 class Program:
     """Runs a command with params in its arguments, and reads the last line that it prints. It is called in a worker."""
 
-    def __init__(self, command: list[str], space: Space, timeout: float | None = None) -> None:
+    def __init__(
+        self, command: list[str], space: Space, timeout: float | None = None, goals: Goals | None = None
+    ) -> None:
+        self._goals = goals
         self._command = command
         self._names = space.names
         self._timeout = check_timeout(timeout)
@@ -50,12 +55,13 @@ class Program:
             if meant := difflib.get_close_matches(word, unused, n=1):
                 raise InvalidValue(f"The study has no parameter {{{word}}}. Did you mean {{{meant[0]}}}?")
 
-    def __call__(self, params: Any) -> float | Evaluation:
+    def __call__(self, params: Any) -> Evaluation:
         if not isinstance(params, Mapping):
             params = dict(zip(self._names, params.tolist(), strict=True))
         with tempfile.TemporaryFile() as output_file, tempfile.TemporaryFile() as errors_file:
             status = self._run(params, output_file, errors_file)
             output = _tail(output_file)
+            line = _tail(output_file, _LONGEST_LINE).rpartition("\n")[2].strip()
             errors = _tail(errors_file)
         streams = {"Standard error": errors, "Standard output": output}
         ending = "".join(f"\n{stream} ends:\n{text}" for stream, text in streams.items() if text)
@@ -66,9 +72,15 @@ class Program:
             summary = describe_exit(status) + (f": {last_words}" if last_words else "")
             return _failure(summary + ending, looks_like_typo=status in _NOT_STARTED or bool(_TYPO.search(last_words)))
         try:
-            return float(_last_line(output))
-        except ValueError:
-            summary = f"the last line of output must be the result alone, but is {_last_line(output)!r}"
+            return read(json.loads(line) if self._goals and line.startswith("{") else float(line), self._goals)
+        except (ValueError, RecursionError) as error:
+            form = (
+                f"a JSON object such as {json.dumps(dict.fromkeys(self._goals, 0.5))}"
+                if self._goals
+                else "the result alone"
+            )
+            fault = f": {error}" if isinstance(error, InvalidValue) and line.startswith("{") else ""
+            summary = f"the last line of output must be {form}, but is {_last_line(line)!r}{fault}"
             return _failure(summary + ending, looks_like_typo=True)
 
     def _run(self, params: Mapping[str, Any], output: IO[bytes], errors: IO[bytes]) -> int | None:
@@ -107,8 +119,8 @@ def _failure(reason: str, looks_like_typo: bool) -> Evaluation:
     return Evaluation(Outcome("failed", reason=reason), advice, looks_like_typo=looks_like_typo)
 
 
-def _tail(file: IO[bytes]) -> str:
-    file.seek(max(file.seek(0, os.SEEK_END) - _TAIL, 0))
+def _tail(file: IO[bytes], size: int = _TAIL) -> str:
+    file.seek(max(file.seek(0, os.SEEK_END) - size, 0))
     lines = file.read().decode(errors="replace").splitlines()
     return _ESCAPES.sub("", "\n".join(lines)).strip()
 

@@ -12,7 +12,8 @@ from typing import Any
 
 import fbmco as fb
 from fbmco import plots
-from fbmco.cli.output import remarks
+from fbmco.cli.metrics import describe_aim
+from fbmco.cli.output import trial_table
 from fbmco.errors import FbmcoError, InvalidValue, MissingExtra, NoResult
 from fbmco.results.html import cell, table
 
@@ -30,7 +31,8 @@ th, td { padding: 0.2rem 0.7rem; text-align: left; border-bottom: 1px solid #ddd
 td { max-width: 28rem; overflow-wrap: break-word }
 """
 _PLOTS: dict[str, tuple[Callable[[fb.Result], Any], str]] = {
-    "Progress": (plots.convergence, "Every value, and the best so far."),
+    "Trade-offs": (plots.front, "The trials as measured. Dashes mark limits."),
+    "Progress": (plots.convergence, "The best that the feasible trials had reached at each point of the study."),
     "What matters": (plots.importance, "Each parameter's share of the variation, according to a model of the trials."),
     "Effects": (
         plots.partial_dependence,
@@ -48,7 +50,7 @@ def report(study: str, page: str) -> None:
     loop = fb.BOLoop.open(study)
     title = cell(Path(study).name)
     counts = ", ".join(f"{count} {state}" for state, count in Counter(trial.state for trial in loop.trials).items())
-    parts = [f"<h1>{title}</h1><p>A study to {cell(loop.direction)}. Trials: {cell(counts or 'none')}.</p>"]
+    parts = [f"<h1>{title}</h1><p>A study {cell(describe_aim(loop))}. Trials: {cell(counts or 'none')}.</p>"]
     try:
         result = loop.result()
     except NoResult as error:
@@ -57,6 +59,7 @@ def report(study: str, page: str) -> None:
         parts += [
             "<h2>The answer</h2>",
             result._repr_html_(),
+            _front(result),
             *(_section(name, *plot, result) for name, plot in _PLOTS.items()),
         ]
     document = (
@@ -88,19 +91,18 @@ def _section(title: str, plot: Callable[[fb.Result], Any], caption: str, result:
     )
 
 
+def _front(result: fb.Result) -> str:
+    if result.objectives < 2 or not result.front:
+        return ""
+    caption = "No other feasible trial is as good in every objective, and better in one."
+    return f"<h2>The front</h2><p>{caption}</p>{_table(result, result.front[:_MOST_ROWS])}"
+
+
 def _trials(loop: fb.BOLoop) -> str:
-    trials = loop.trials[-_MOST_ROWS:]
-    names = loop.space.names
-    fields = ["value", "state", "origin"]
-    remarked = remarks(trials)
-    rows = (
-        [
-            trial.number,
-            *(trial.params.get(name, "") for name in names),
-            *("" if getattr(trial, field) is None else getattr(trial, field) for field in fields),
-            *(cells[row] for cells in remarked.values()),
-        ]
-        for row, trial in enumerate(trials)
-    )
     cut = f"<p>The last {_MOST_ROWS:,}; fbmco export gives all.</p>" if len(loop.trials) > _MOST_ROWS else ""
-    return f'<h2>Trials</h2>{cut}<div class="wide">{table(["number", *names, *fields, *remarked], rows)}</div>'
+    return f"<h2>Trials</h2>{cut}{_table(loop, loop.trials[-_MOST_ROWS:])}"
+
+
+def _table(source: fb.BOLoop | fb.Result, trials: list[fb.Trial]) -> str:
+    header, *rows = trial_table(source, trials, ["state", "origin"])
+    return f'<div class="wide">{table(header, rows)}</div>'

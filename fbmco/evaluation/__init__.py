@@ -7,20 +7,28 @@ from concurrent.futures import Executor
 
 from fbmco._checks import check_count, check_kind, check_number
 from fbmco.errors import InvalidValue
-from fbmco.evaluation.calling import Evaluation, Objective
+from fbmco.evaluation.calling import Evaluation, Measured, Objective
 from fbmco.evaluation.executors import ExecutorPool
 from fbmco.evaluation.local import LocalPool
 from fbmco.evaluation.pool import InProcess, Pool
+from fbmco.goals import Goals
 from fbmco.space import Space
 
 __all__ = ["Evaluation", "Objective", "Pool", "check_timeout", "make_pool"]
 
 
 def make_pool(
-    objective: Objective, space: Space, workers: int | None, executor: Executor | None, timeout: float | None
+    objective: Objective,
+    space: Space,
+    goals: Goals | None,
+    workers: int | None,
+    executor: Executor | None,
+    timeout: float | None,
 ) -> Pool:
     if not callable(objective):
         raise InvalidValue(f"The objective must be a function of params, but is {objective!r}.")
+    if goals:
+        objective = Measured(objective, goals)
     if workers is not None:
         check_count("workers", workers)
     seconds = check_timeout(timeout)

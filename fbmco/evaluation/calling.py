@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from fbmco.errors import InvalidValue
-from fbmco.study.trial import Outcome
+from fbmco.goals import Goals
+from fbmco.study.outcome import Outcome, named
 
 Objective = Callable[[Any], Any]
 _TYPOS = (NameError, AttributeError, ImportError, KeyError, TypeError, InvalidValue)
@@ -27,6 +28,7 @@ class Evaluation:
     advice: str = ""
     error: BaseException | None = None
     looks_like_typo: bool = False
+    absent: frozenset[str] | None = None  # the goals' metrics that a result did not even name
 
     @classmethod
     def of_error(cls, error: BaseException) -> Evaluation:
@@ -38,17 +40,33 @@ class Evaluation:
         return cls(Outcome("failed", reason=f"timed out after {seconds:g} s{detail}"))
 
 
-def evaluate(objective: Objective, argument: Any) -> Evaluation:
-    try:
-        returned = objective(argument)
-        if isinstance(returned, Evaluation):  # from a program, which knows more of a failure than an exception says
-            return returned
-        outcome = Outcome.of(returned)
-    except Exception as error:
-        return Evaluation.of_error(error)
+@dataclass(frozen=True)
+class Measured:
+    """An objective that returns the metrics of some goals."""
+
+    objective: Objective
+    goals: Goals
+
+    def __call__(self, argument: Any) -> Evaluation:
+        return read(self.objective(argument), self.goals)
+
+
+def read(returned: Any, goals: Goals | None = None) -> Evaluation:
+    if isinstance(returned, Evaluation):  # from a program, which knows more of a failure than an exception says
+        return returned
+    outcome = Outcome.of(returned, None, goals)
     if returned is None:
         return Evaluation(outcome, "It returned None, so it may lack a return statement. For a failure, return NaN.")
-    return Evaluation(outcome)
+    if goals is None or (isinstance(returned, float) and outcome.state == "failed"):
+        return Evaluation(outcome)
+    return Evaluation(outcome, absent=frozenset(goals).difference(named(returned, list(goals))))
+
+
+def evaluate(objective: Objective, argument: Any) -> Evaluation:
+    try:
+        return read(objective(argument))
+    except Exception as error:
+        return Evaluation.of_error(error)
 
 
 def evaluate_remotely(objective: Objective, argument: Any) -> Evaluation:

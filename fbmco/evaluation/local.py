@@ -20,7 +20,7 @@ from fbmco.evaluation.pool import Pool
 from fbmco.evaluation.shipping import objects_in, pack
 from fbmco.evaluation.worker import BOOTSTRAP, Parent
 from fbmco.space import Space
-from fbmco.study.trial import Outcome
+from fbmco.study.outcome import Outcome
 
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _GRACE = 5.0  # seconds for idle workers to exit by themselves, and so to run their libraries' clean-up

@@ -58,7 +58,8 @@ class Asker:
         for attempt in itertools.count():
             with study.steady():
                 study.refresh()
-                space = study.space
+                judge = study.judge
+                space = judge.space
                 known = len(study.trials)
                 check_available(space)
                 history = replace(
@@ -70,7 +71,7 @@ class Asker:
                 with study.locked():
                     if not wanted():
                         return []
-                    if study.space is space and not self._overtaken(proposal, known, attempt):
+                    if study.judge is judge and not self._overtaken(proposal, known, attempt):
                         first = len(study.trials)
                         study.commit(self._trials(proposal, fixed, runner), proposal.memory)
                         return study.trials[first:]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
@@ -10,8 +11,9 @@ from typing import Any
 from fbmco._checks import check_count, check_option
 from fbmco._manners import own_numerics
 from fbmco._types import Array
-from fbmco.errors import NoResult, SpaceExhausted
+from fbmco.errors import InvalidValue, NoResult, SpaceExhausted
 from fbmco.evaluation import Objective, make_pool
+from fbmco.goals import Goal, Goals
 from fbmco.loop.asking import Asker
 from fbmco.loop.replication import Replicate
 from fbmco.loop.running import Callback, Run
@@ -26,11 +28,12 @@ from fbmco.space.space import SpaceLike, as_space
 from fbmco.strategies import History, Strategy
 from fbmco.study import edits
 from fbmco.study.edits import ParamsLike
+from fbmco.study.outcome import VALUE, Outcome
 from fbmco.study.storage.stored import StoredStudy
 from fbmco.study.study import Direction, Study
 from fbmco.study.tables import exporting, importing
 from fbmco.study.tables.importing import ImportReport
-from fbmco.study.trial import Outcome, Trial
+from fbmco.study.trial import Trial
 
 FilePath = str | os.PathLike[str]
 
@@ -43,6 +46,7 @@ class BOLoop:
     Args:
         space: A dict of `Real`, `Integer` and `Categorical`, a `Space`, `(low, high)` pairs or SciPy's `Bounds`.
         direction: "minimize" (the default) or "maximize".
+        goals: In its place, a `Minimize`, `Maximize` or `Limit` for each metric, by name. Results are then dicts.
         seed: The same seed and values give the same trials. By default a random one, kept in `seed`.
         noisy: Whether the same params can give different values. By default the trials decide.
         strategy: A preset's name, by default "auto", or an object from `fbmco.strategies`.
@@ -58,6 +62,7 @@ class BOLoop:
         space: SpaceLike,
         *,
         direction: Direction | None = None,
+        goals: Mapping[str, Goal] | None = None,
         seed: int | None = None,
         noisy: bool | None = None,
         strategy: Strategy | str | None = None,
@@ -73,10 +78,14 @@ class BOLoop:
             check_count("budget", budget)
         given = _given(seed=seed, noisy=noisy, strategy=strategy, design=design, replicate=replicate, answer=answer)
         settings = Settings(**given)
+        aims = None if goals is None else Goals(goals)
+        if aims and direction:
+            raise InvalidValue("Each goal has its own direction. Drop direction=, or goals=.")
+        _check_served(aims, settings.chosen_strategy)
         if storage is None:
-            self._attach(Study(as_space(space), direction or "minimize"), settings, budget)
+            self._attach(Study(as_space(space), direction or "minimize", aims), settings, budget)
         else:
-            self._resume(StoredStudy(storage, as_space(space), direction, settings.to_plain()), given, budget)
+            self._resume(StoredStudy(storage, as_space(space), direction, settings.to_plain(), aims), given, budget)
 
     @classmethod
     def open(cls, path: FilePath, *, strategy: Strategy | str | None = None) -> BOLoop:
@@ -87,11 +96,14 @@ class BOLoop:
 
     def _resume(self, study: StoredStudy, given: dict[str, Any], budget: int | None) -> None:
         settings = Settings.from_plain(study.settings, given)
+        _check_served(study.goals, settings.chosen_strategy)
         plain = settings.to_plain()
         study.save_settings(study.settings | {name: plain[name] for name in given.keys() - {"seed"}})
         self._attach(study, settings, budget)
 
     def _attach(self, study: Study, settings: Settings, budget: int | None) -> None:
+        if not settings.lacks_strategy:
+            study.heed(settings.chosen_strategy.violation)
         self._study = study
         self._settings = settings
         self._asker = Asker(study, settings)
@@ -105,6 +117,10 @@ class BOLoop:
     @property
     def direction(self) -> Direction:
         return self._study.direction
+
+    @property
+    def goals(self) -> dict[str, Goal] | None:
+        return None if self._study.goals is None else dict(self._study.goals)
 
     @property
     def seed(self) -> int:
@@ -142,7 +158,7 @@ class BOLoop:
         trial: Trial | int | ParamsLike,
         value: Any,
         *,
-        stderr: float | None = None,
+        stderr: float | Mapping[str, float] | None = None,
         params: ParamsLike | None = None,
         note: str | None = None,
     ) -> Trial:
@@ -150,8 +166,9 @@ class BOLoop:
 
         NaN, an infinity or None records a failure. `stderr` is the value's standard error, and
         `params` are the settings that were really used, where they differ from the trial's `suggested` ones.
+        With goals, `value` and `stderr` are dicts by metric. A metric that is measured later can be told later.
         """
-        return edits.tell(self._study, trial, Outcome.of(value, stderr), params, note)
+        return edits.tell(self._study, trial, edits.outcome_of(self._study, value, stderr), params, note)
 
     def fail(self, trial: Trial | int | ParamsLike, reason: str = "no reason given") -> Trial:
         """Record that an evaluation gave no value. The search learns to avoid its region."""
@@ -162,12 +179,12 @@ class BOLoop:
         trial: Trial | int,
         value: Any,
         *,
-        stderr: float | None = None,
+        stderr: float | Mapping[str, float] | None = None,
         params: ParamsLike | None = None,
         note: str | None = None,
     ) -> Trial:
         """Replace what was told about a trial. The old values stay in its `corrections`."""
-        return edits.correct(self._study, trial, Outcome.of(value, stderr), params, note)
+        return edits.correct(self._study, trial, edits.outcome_of(self._study, value, stderr), params, note)
 
     def exclude(self, trial: Trial | int, reason: str = "no reason given") -> Trial:
         """Take a trial out of the search, the result and the budget. `correct` brings it back."""
@@ -176,6 +193,12 @@ class BOLoop:
     def update_space(self, space: SpaceLike, *, fill: Mapping[str, Any] | None = None) -> None:
         """Go on in another space, with the trials so far. `fill` is what new parameters were in those."""
         edits.update_space(self._study, as_space(space), fill or {})
+
+    def update_goals(self, goals: Mapping[str, Goal]) -> None:
+        """Go on with other goals, by which the trials so far are judged anew. Without goals, the metric is "value"."""
+        aims = Goals(goals)
+        _check_served(aims, self.strategy)
+        edits.update_goals(self._study, aims)
 
     def run(
         self,
@@ -200,7 +223,7 @@ class BOLoop:
                 With `math.inf` there is no limit, but even one worker is a process of its own.
         """
         run = Run(self._study, self._settings, self._asker, self.budget if budget is None else budget, stop, callback)
-        pool = make_pool(objective, self.space, workers, executor, trial_timeout)
+        pool = make_pool(objective, self.space, self._study.goals, workers, executor, trial_timeout)
         self.budget = run.budget
         self._stopped = (run.complete(pool, progress), self._study.finished)
         return self.result()
@@ -209,29 +232,44 @@ class BOLoop:
         """The answer so far."""
         study = self._study
         with study.steady(), own_numerics():
-            best = self._best_trial()
-            answer = choose_answer(self._history(), self.strategy, study.memory, self._settings.answer)
+            self._check_for_results()
+            history = self._history()
+            self._settings.check_verdicts(history)
+            answer = choose_answer(history, self.strategy, study.memory, self._settings.answer)
+            trial = study.trials[answer.row]
+            metrics, stderrs = answer.named(trial, study.goals, study.sign)
+            first = study.goals.first if study.goals else lambda entries: entries.get(VALUE)
             return Result(
-                params=study.trials[answer.row].params,
-                value=study.sign * answer.value,
-                stderr=answer.stderr,
+                params=trial.params,
+                value=math.nan if (value := first(metrics)) is None else value,
+                stderr=first(stderrs),
                 stop_reason=self._stopped[0] if self._stopped[1] == study.finished else None,
                 number=answer.row,
-                best_observed=best,
+                best_observed=study.trials[history.best],
                 trials=list(study.trials),
                 space=self.space,
                 direction=self.direction,
                 q=SearchDistribution.final(self.space, study.trials[study.space_since :], answer.row),
                 agents=final_agents(self.strategy, self.space, study.memory),
+                goals=self.goals,
+                metrics=metrics,
+                stderrs=stderrs,
+                feasible=answer.feasible,
+                front=[study.trials[row] for row in answer.front],
+                estimated=answer.estimated,
             )
 
-    def predict(self, params: Iterable[ParamsLike]) -> tuple[Array, Array]:
-        """The predicted value of each of `params` and its uncertainty, in the objective's units."""
+    def predict(self, params: Iterable[ParamsLike], *, metric: str | None = None) -> tuple[Array, Array]:
+        """The predicted value of each of `params` and its uncertainty, in the objective's units.
+
+        `metric` is any that was recorded, by default the first objective.
+        """
         with self._study.steady(), own_numerics():
-            self._best_trial()
+            self._check_for_results()
             x = self.space.encode(map(self.space.clean, as_rows(self.space, params)))
-            centre, spread = predict(self._history(), self.strategy, self._study.memory, x)
-        return self._study.sign * centre, spread
+            history, sign = self._study.history_of(metric, self._settings.noise)
+            centre, spread = predict(history, self.strategy, self._study.memory, x)
+        return sign * centre, spread
 
     def import_table(
         self,
@@ -260,12 +298,12 @@ class BOLoop:
 
     def to_dataframe(self) -> Any:
         """The trials as a pandas DataFrame, which `import_table` reads back."""
-        return exporting.to_dataframe(self.space, self.trials, self._study.name)
+        return exporting.to_dataframe(self.space, self.trials, self._study.goals, self._study.name)
 
     def _history(self) -> History:
         return self._study.history(self._settings.noise, self.budget)
 
-    def _best_trial(self) -> Trial:
+    def _check_for_results(self) -> None:
         self._study.refresh()
         if self._study.best is None:
             failed = [trial for trial in self._study.trials if trial.state == "failed"]
@@ -275,7 +313,11 @@ class BOLoop:
                 else "none has finished with a value in this space"
             )
             raise NoResult(f"No trial has succeeded: {cause}.", tuple(self._study.trials))
-        return self._study.best
+
+
+def _check_served(goals: Goals | None, strategy: Strategy) -> None:
+    if goals and not goals.is_one_value:
+        strategy.check_goals(goals)
 
 
 def _given(**settings: Any) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any, TypedDict, Unpack
@@ -10,6 +10,7 @@ from typing import Any, TypedDict, Unpack
 from fbmco._checks import hint
 from fbmco.errors import InvalidValue
 from fbmco.evaluation import Objective
+from fbmco.goals import Goal, Goals
 from fbmco.loop.loop import BOLoop, FilePath
 from fbmco.loop.replication import Replicate
 from fbmco.loop.running import Callback
@@ -19,7 +20,6 @@ from fbmco.results.result import Result
 from fbmco.space import Design
 from fbmco.space.space import SpaceLike
 from fbmco.strategies import Strategy
-from fbmco.study.study import Direction
 
 
 class _LoopOptions(TypedDict, total=False):
@@ -42,7 +42,7 @@ class _RunOptions(TypedDict, total=False):
 
 
 class Options(_LoopOptions, _RunOptions):
-    """The keyword arguments of `minimize` and `maximize`."""
+    """The keyword arguments of `minimize`, `maximize` and `optimize`."""
 
 
 def minimize(objective: Objective, space: SpaceLike, budget: int | None = None, **options: Unpack[Options]) -> Result:
@@ -52,23 +52,38 @@ def minimize(objective: Objective, space: SpaceLike, budget: int | None = None, 
     `storage`) and of `BOLoop.run` (`stop`, `progress`, `callback`, `workers`, `executor`, `trial_timeout`).
     Without `storage`, Ctrl-C returns the result so far.
     """
-    return _optimize("minimize", objective, space, budget, options)
+    return _optimize("minimize", objective, space, budget, options, direction="minimize")
 
 
 def maximize(objective: Objective, space: SpaceLike, budget: int | None = None, **options: Unpack[Options]) -> Result:
     """Find the params with the greatest `objective(params)`. The arguments are those of `minimize`."""
-    return _optimize("maximize", objective, space, budget, options)
+    return _optimize("maximize", objective, space, budget, options, direction="maximize")
+
+
+def optimize(
+    objective: Objective,
+    space: SpaceLike,
+    goals: Mapping[str, Goal],
+    budget: int | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Meet `goals`: a `Minimize`, `Maximize` or `Limit` for each metric in the dict that `objective(params)` returns.
+
+    The other arguments are those of `minimize`. The result's `front` has the trade-offs between several objectives.
+    """
+    return _optimize("optimize", objective, space, budget, options, goals=Goals(goals))
 
 
 def _optimize(
-    direction: Direction, objective: Objective, space: SpaceLike, budget: int | None, options: Options
+    caller: str, objective: Objective, space: SpaceLike, budget: int | None, options: Options, **aim: Any
 ) -> Result:
     known = ["budget", *Options.__annotations__]
     for name in options.keys() - known:
-        raise InvalidValue(f"{direction}() has no option {name!r}. {hint(name, known)}")
+        advice = "Use fbmco.optimize(objective, space, goals)." if name == "goals" else hint(name, known)
+        raise InvalidValue(f"{caller}() has no option {name!r}. {advice}")
     for_loop: dict[str, Any] = dict(options)
     for_run = {name: for_loop.pop(name) for name in _RunOptions.__annotations__ if name in options}
-    loop = BOLoop(space, direction=direction, **for_loop)
+    loop = BOLoop(space, **aim, **for_loop)
     try:
         return loop.run(objective, budget, **for_run)
     except KeyboardInterrupt:

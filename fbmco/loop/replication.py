@@ -44,13 +44,14 @@ class Replicate:
         last = len(history) - 1
         origin = history.origins[-1]
         left = math.inf if history.left is None else history.left
-        repeatable = history.done & history.feasible
+        allowed = history.violation == 0
+        repeatable = history.done & allowed
         # Pending trials may never be told, and then use none of the budget.
         if -history.pending.sum() < left <= self.final and repeatable.any():
             return last if origin == FINAL else answer(), FINAL
         groups = [list(rows) for rows in history.seen.values()]
         latest = next(rows for rows in groups if last in rows)
-        if len(latest) < self.each and origin != TOLD and history.feasible[last] and not history.failed[latest].any():
+        if len(latest) < self.each and origin != TOLD and allowed[last] and not history.failed[latest].any():
             return last, REPLICATE
         if self.incumbent and repeatable.any() and len(latest) == self.each:
             measured = (rows for rows in groups if repeatable[rows].any())

@@ -19,12 +19,13 @@ from fbmco.evaluation import Evaluation, Pool
 from fbmco.loop.asking import Asker
 from fbmco.loop.breakage import Breakage
 from fbmco.loop.settings import Settings
-from fbmco.loop.stopping import StopRule, Target, WallTime
+from fbmco.loop.stopping import StopRule, WallTime
 from fbmco.space.sampling import contains
 from fbmco.study import Trial, edits, runners
+from fbmco.study.outcome import Outcome
 from fbmco.study.plain import check_available
 from fbmco.study.study import Study
-from fbmco.study.trial import TOLD, Outcome, ended
+from fbmco.study.trial import TOLD, ended
 
 Callback = Callable[[Trial], Any]
 
@@ -47,6 +48,7 @@ class Run:
         self.rules = list(stop) if isinstance(stop, Iterable) else [stop] if stop else []
         for rule in self.rules:
             check_kind("Each rule in stop", rule, StopRule, "fbmco.Target(0.01)")
+            rule.check(study)
         if not (callback is None or callable(callback)):
             raise InvalidValue(f"callback must be a function of a trial, but is {callback!r}.")
         if budget is not None:
@@ -60,8 +62,6 @@ class Run:
         self.asker = asker
         self.budget = budget
         self.callback = callback
-        self.strategy = settings.chosen_strategy
-        self.infeasible = set[int]()
         self.started = time.monotonic()
         self.breakage = Breakage(study)
         self.unsaved: dict[int, Evaluation] = {}
@@ -109,8 +109,8 @@ class Run:
                     trial = self._record(number, evaluation)
                     del self.unsaved[number]
                 self.breakage.notice(trial, evaluation, self.budget)
-                if study.best and study.best.feasible:
-                    bar.set_postfix_str(f"best {study.best.value:.6g}", refresh=False)
+                if not bar.disable:
+                    bar.set_postfix_str(_standing(study), refresh=False)
                 bar.update(study.finished - bar.n)
                 # Only a real True stops, so that `lambda trial: log.write(...)` does not.
                 if self.callback and isinstance(said := self.callback(trial), bool | np.bool_) and said:
@@ -118,21 +118,9 @@ class Run:
 
     def _reason_to_stop(self, rules: list[StopRule]) -> str | None:
         for rule in rules:
-            if rule.reached(self.study, time.monotonic() - self.started) and self._is_honest(rule):
+            if rule.reached(self.study, time.monotonic() - self.started):
                 return rule.reason
         return "budget" if self.budget is not None and self.study.finished >= self.budget else None
-
-    def _is_honest(self, rule: StopRule) -> bool:
-        """A target counts only if a trial reached it within the strategy's own constraints."""
-        if not isinstance(rule, Target):
-            return True
-        history = self.study.history()
-        reached = history.feasible & (history.y <= self.study.sign * rule.value)
-        for row in set(np.flatnonzero(reached).tolist()) - self.infeasible:
-            if self.strategy.violation(history.space, history.x[[row]])[0] == 0:
-                return True
-            self.infeasible.add(row)
-        return False
 
     def _in_progress(self) -> int:
         return sum(runners.is_alive(t._runner) for t in self.study.pending.values() if t._runner is not None)
@@ -167,13 +155,13 @@ class Run:
         with study.locked(patience):
             trial = study.trials[number]
             if not edits.accepts(trial, outcome):  # somebody told or excluded it meanwhile
-                if outcome.state == "failed" or trial.value == outcome.value:
+                if outcome.state == "failed" or edits.repeats(trial, outcome):
                     return trial
                 if trial.state == "excluded":  # it stays so, with the value on record
                     study.commit([ended(ended(trial, outcome), Outcome("excluded", reason=trial.reason))])
                     return trial
                 trial = Trial(len(study.trials), trial.params, TOLD)
-            study.commit([ended(trial, outcome)])
+            study.commit([ended(trial, edits.joined(study, trial, outcome))])
         return study.trials[trial.number]
 
     def _wind_up(self, pool: Pool) -> None:
@@ -198,7 +186,17 @@ class Run:
             self._record(number, evaluation, _PARTING_PATIENCE)
         except FbmcoError:
             logging.getLogger("fbmco").error(
-                "Trial %d has the value %r, which could not be saved. Tell it, or the next run evaluates it again.",
+                "Trial %d has the result %s, which could not be saved. Tell it, or the next run evaluates it again.",
                 number,
-                evaluation.outcome.value,
+                evaluation.outcome.metrics,
             )
+
+
+def _standing(study: Study) -> str:
+    """How far the study has come, for the progress bar."""
+    if not (study.best and study.best.feasible):
+        return "nothing feasible yet" if study.best else ""
+    history = study.history()
+    if history.metrics and history.objectives != 1:
+        return f"{len(history.metrics.front)} {'on the front' if history.objectives else 'feasible'}"
+    return "" if study.best.value is None else f"best {study.best.value:.6g}"

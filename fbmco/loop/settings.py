@@ -7,13 +7,16 @@ import secrets
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
 
+import numpy as np
+
 from fbmco import acquisition, mco, space, strategies, surrogates
 from fbmco._checks import check_count, check_kind, check_option
-from fbmco._types import Array, Memory, Rng
+from fbmco._types import Memory, Rng
 from fbmco.errors import InvalidValue
+from fbmco.goals import Goals
 from fbmco.loop.replication import Replicate
 from fbmco.results.answer import AnswerRule
-from fbmco.space import Design, Space
+from fbmco.space import Design
 from fbmco.space.designs import DESIGNS
 from fbmco.strategies import History, Proposal, Strategy
 from fbmco.strategies.presets import PRESETS
@@ -62,6 +65,16 @@ class Settings:
     def chosen_design(self) -> Design:
         return DESIGNS[self.design] if isinstance(self.design, str) else self.design
 
+    @property
+    def lacks_strategy(self) -> bool:
+        return isinstance(self.strategy, _AbsentStrategy)
+
+    def check_verdicts(self, history: History) -> None:
+        """A file of the first release does not say which trials broke a collective's constraints."""
+        has_verdicts = np.any((history.violation > 0) & np.isfinite(history.violation))
+        if self.strategy == _AbsentStrategy("Collectives with constraints") and not has_verdicts:
+            raise InvalidValue("Which trials are feasible depends on the strategy's Python code. Pass it as strategy=.")
+
     def to_plain(self) -> Memory:
         return {name: _part_to_plain(value) for name, value in vars(self).items()}
 
@@ -85,10 +98,8 @@ class _AbsentStrategy(Strategy):
     def __repr__(self) -> str:
         return self.description
 
-    def violation(self, space: Space, x: Array) -> Array:
-        if self.description == "Collectives with constraints":
-            raise InvalidValue("Which trials are feasible depends on the strategy's Python code. Pass it as strategy=.")
-        return super().violation(space, x)
+    def check_goals(self, goals: Goals) -> None:
+        """It cannot tell."""
 
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
         raise InvalidValue(

@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from fbmco._checks import check_count, check_number
+from fbmco.errors import InvalidValue
 from fbmco.strategies.core.design import DESIGN
 from fbmco.study.study import Study
 from fbmco.study.trial import TOLD
@@ -18,6 +19,9 @@ class StopRule(ABC):
     """Checked before each evaluation. `reason` becomes the result's `stop_reason`."""
 
     reason: ClassVar[str]
+
+    def check(self, study: Study) -> None:  # noqa: B027
+        """Refuse, before the run, a study for which the rule has no meaning."""
 
     @abstractmethod
     def reached(self, study: Study, seconds: float) -> bool:
@@ -40,13 +44,19 @@ class WallTime(StopRule):
 
 @dataclass(frozen=True)
 class Target(StopRule):
-    """Stop once a feasible trial is at least as good as `value`."""
+    """Stop once a feasible trial is at least as good as `value`, in the first objective."""
 
     value: float
     reason = "target"
 
     def __post_init__(self) -> None:
         check_number("value", self.value)
+
+    def check(self, study: Study) -> None:
+        if study.goals and not study.goals.objectives:
+            raise InvalidValue(
+                "Target needs an objective. To stop when the limits hold, use callback=lambda t: t.feasible."
+            )
 
     def reached(self, study: Study, seconds: float) -> bool:
         best = study.best.value if study.best and study.best.feasible else None
@@ -55,7 +65,10 @@ class Target(StopRule):
 
 @dataclass(frozen=True)
 class Stagnation(StopRule):
-    """Stop once so many `trials` after the design have improved the best by no more than `tolerance`."""
+    """Stop once so many `trials` after the design have improved the best by no more than `tolerance`.
+
+    With several objectives, an improvement is a result that every earlier one trails by more than that in some objective.
+    """
 
     trials: int
     tolerance: float = 0.0
@@ -67,12 +80,15 @@ class Stagnation(StopRule):
 
     def reached(self, study: Study, seconds: float) -> bool:
         history = study.history()
-        finished = np.flatnonzero(history.feasible & ~(history.pending | history.ignored))
+        finished = np.flatnonzero((history.violation == 0) & ~(history.pending | history.ignored))
         earlier = finished[: -self.trials]
         recent = finished[-self.trials :]
-        if not history.done[earlier].any() or any(history.origins[row] in (DESIGN, TOLD) for row in recent):
+        counts = history.metrics.eligible if history.metrics else history.done
+        if not counts[earlier].any() or any(history.origins[row] in (DESIGN, TOLD) for row in recent):
             return False
-        return not np.any(history.y[recent] < np.nanmin(history.y[earlier]) - self.tolerance)
+        losses = history.metrics.values[:, : history.objectives] if history.metrics else history.y[:, None]
+        old, new = (losses[rows[counts[rows]]] for rows in (earlier, recent))
+        return not any(np.all(np.any(point < old - self.tolerance, axis=1)) for point in new)
 
 
 @dataclass(frozen=True)
@@ -90,6 +106,10 @@ class AcquisitionBelow(StopRule):
     def __post_init__(self) -> None:
         check_number("threshold", self.threshold, low=0)
         check_count("trials", self.trials)
+
+    def check(self, study: Study) -> None:
+        if study.goals and len(study.goals.objectives) != 1:
+            raise InvalidValue("AcquisitionBelow needs exactly one objective. Use Stagnation, or a budget.")
 
     def reached(self, study: Study, seconds: float) -> bool:
         gains = [trial.expected_gain for trial in study.trials[-self.trials :]]

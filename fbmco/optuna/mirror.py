@@ -10,19 +10,22 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from optuna.study import StudyDirection
 from optuna.trial import TrialState
 
 import fbmco as fb
 from fbmco._types import Memory, Params
 from fbmco.errors import InvalidValue
+from fbmco.goals import Goal, Goals
 from fbmco.loop.asking import Asker
 from fbmco.loop.settings import Settings
 from fbmco.optuna.records import Record
 from fbmco.strategies.core.design import DESIGN
-from fbmco.study.study import Direction, Study
+from fbmco.study.study import Study
 from fbmco.study.trial import TOLD
 
 _FIRST_FEW = 5
+_LATEST = 8
 
 
 @dataclass(frozen=True)
@@ -38,15 +41,21 @@ class Mirror:
     """`plans` are this sampler's own for earlier trials, by their numbers, and `number` is the new trial's."""
 
     def __init__(
-        self, space: fb.Space, direction: Direction, records: Sequence[Record], plans: Mapping[int, Plan], number: int
+        self,
+        space: fb.Space,
+        directions: Sequence[StudyDirection],
+        records: Sequence[Record],
+        plans: Mapping[int, Plan],
+        number: int,
     ) -> None:
-        self._study = Study(space, direction)
+        goals = _goals(directions, records)
+        self._study = Study(space, goals.direction, goals)
         middle = {
             name: dimension.value(float(scale.from_unit(np.array(0.5))))
             for (name, dimension), scale in zip(space.dimensions.items(), space.scales, strict=True)
         }
         trials = []
-        for row, (record, value) in enumerate(zip(records, _values(records, self._study.sign), strict=True)):
+        for row, (record, metrics) in enumerate(zip(records, _metrics(records, goals), strict=True)):
             plan = plans.get(record.number, Plan())
             origin = plan.origin
             if origin in (DESIGN, TOLD):
@@ -58,9 +67,9 @@ class Mirror:
                 trial.state = "excluded"
             elif record.state == TrialState.RUNNING:
                 trial.state = "pending"
-            elif value is not None:
+            elif metrics:
                 trial.state = "done"
-                trial.value = value
+                trial.metrics = metrics
             trials.append(trial)
         _exclude_false_twins(space, trials, records)
         self._study.commit(trials)
@@ -84,14 +93,37 @@ class Mirror:
         return Plan(), memory
 
 
-def _values(records: Sequence[Record], sign: float) -> list[float | None]:
-    """Each trial's value, or None if it counts as failed.
+def _goals(directions: Sequence[StudyDirection], records: Sequence[Record]) -> Goals:
+    """A constraint that the latest finished trials have all stopped setting is dropped."""
+    goals: dict[str, Goal] = {
+        f"objective {place}": fb.Maximize() if direction == StudyDirection.MAXIMIZE else fb.Minimize()
+        for place, direction in enumerate(directions)
+    }
+    latest = [record for record in records if record.complete][-_LATEST:]
+    names = sorted({name for record in latest for name in record.constraints})
+    return Goals(goals | {f"limit {name}": fb.Limit(upper=0) for name in names})
+
+
+def _metrics(records: Sequence[Record], goals: Goals) -> list[dict[str, float]]:
+    """Each trial's metrics, and none if it counts as failed."""
+    columns = [_values(records, place, goals[name].sign) for place, name in enumerate(goals.objectives)]
+    found = []
+    for record, values in zip(records, zip(*columns, strict=True), strict=True):
+        limits = {f"limit {name}": float(value) for name, value in record.constraints.items()}
+        metrics = dict(zip(goals.objectives, values, strict=True)) | limits
+        is_finite = None not in values and all(value < math.inf for value in limits.values())
+        found.append({name: value for name, value in metrics.items() if math.isfinite(value)} if is_finite else {})
+    return found
+
+
+def _values(records: Sequence[Record], place: int, sign: float) -> list[float | None]:
+    """Each trial's value in one objective, or None if it counts as failed.
 
     A pruned trial's last report may be on another scale, or from before the worst. So it gets the upper quartile
     of the values before it, or of the first few. Later ones would pull that toward the best. Until values differ
     none of them is poor, and it counts as failed.
     """
-    finite = [r.value if r.value is not None and math.isfinite(r.value) else None for r in records]
+    finite = [r.values[place] if r.values and math.isfinite(r.values[place]) else None for r in records]
     losses = [sign * value for value in finite if value is not None]
     known = sorted(losses[:_FIRST_FEW])
     passed = 0

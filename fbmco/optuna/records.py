@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
@@ -22,21 +22,29 @@ class Record:
 
     number: int
     state: TrialState
-    value: float | None
+    values: tuple[float, ...] | None  # if it is complete
     params: Params
     distributions: Distributions
+    constraints: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, trial: FrozenTrial, current: Distributions) -> Record:
         """Positions are among the `current` choices. A value that those lack gets the position -1."""
         distributions = {name: d for name, d in trial.distributions.items() if not d.single()}
         params = {name: to_ours(current.get(name, d), trial.params[name]) for name, d in distributions.items()}
-        value = trial.value if trial.state == TrialState.COMPLETE else None
-        return cls(trial.number, trial.state, value, params, distributions)
+        values = tuple(trial.values) if trial.state == TrialState.COMPLETE else None
+        return cls(trial.number, trial.state, values, params, distributions, _constraints(trial))
 
     @property
     def complete(self) -> bool:
         return self.state == TrialState.COMPLETE
+
+
+def _constraints(trial: FrozenTrial) -> Mapping[str, float]:
+    """Before Optuna 5, a sampler's `constraints_func` left a list among the trial's attributes."""
+    if hasattr(trial, "constraints"):
+        return trial.constraints
+    return {str(place): value for place, value in enumerate(trial.system_attrs.get("constraints") or ())}
 
 
 def to_ours(distribution: BaseDistribution, value: Any) -> Any:

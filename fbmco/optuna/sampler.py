@@ -40,6 +40,7 @@ class _Notes:
 class Sampler(optuna.samplers.BaseSampler):
     """Proposes Optuna's trials with fbmco's default strategy.
 
+    It takes several directions, and keeps to the constraints of `trial.set_constraint`.
     Failed trials steer the search away, running ones spread it out, and a pruned one counts as
     worse than most finished ones. A parameter that appears only for some values of a discrete
     one is modelled as conditional on it.
@@ -58,7 +59,6 @@ class Sampler(optuna.samplers.BaseSampler):
 
     def infer_relative_search_space(self, study: optuna.Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
         """None, so that we see each suggestion as it is made, with its real range and the values before it."""
-        self._raise_error_if_multi_objective(study)
         return {}
 
     def sample_relative(
@@ -76,7 +76,6 @@ class Sampler(optuna.samplers.BaseSampler):
         self, study: optuna.Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
     ) -> Any:
         """The planned value. A new parameter is drawn at random, as is one whose value would make a repeat."""
-        self._raise_error_if_multi_objective(study)
         with self._lock:
             if self._notes.study[:1] != (study.study_name,) or trial.number not in self._notes.paths:
                 self._plan(study, trial, {param_name: param_distribution})
@@ -95,7 +94,7 @@ class Sampler(optuna.samplers.BaseSampler):
     def _plan(self, study: optuna.Study, trial: FrozenTrial, asking: Distributions) -> None:
         # Through the class, as HyperbandPruner hands over a study whose own method shows only one bracket.
         trials = optuna.Study.get_trials(study, deepcopy=False)
-        identity = (study.study_name, study.direction, [first.datetime_start for first in trials[:1]])
+        identity = (study.study_name, study.directions, [first.datetime_start for first in trials[:1]])
         if self._notes.study != identity:
             self._notes = _Notes(identity)
         notes = self._notes
@@ -108,8 +107,7 @@ class Sampler(optuna.samplers.BaseSampler):
         plan = Plan()
         paths = Paths(records, ())
         if space := infer_space(latest, records):
-            direction: Any = study.direction.name.lower()
-            mirror = Mirror(space, direction, records, notes.plans, trial.number)
+            mirror = Mirror(space, study.directions, records, notes.plans, trial.number)
             plan, notes.memory = mirror.propose(self._settings, fixed, notes.memory)
             paths = Paths(since_last_addition(records, space), mirror.cut_short)
         notes.plans[trial.number] = plan

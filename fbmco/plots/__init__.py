@@ -4,10 +4,12 @@ from fbmco.plots.effects import importance, parameter_importance, partial_depend
 from fbmco.plots.model import held_out, posterior
 from fbmco.plots.progress import convergence
 from fbmco.plots.search import ellipses, schedule
+from fbmco.plots.trade_offs import front
 
 __all__ = [
     "convergence",
     "ellipses",
+    "front",
     "held_out",
     "importance",
     "parameter_importance",

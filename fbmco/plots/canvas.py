@@ -18,6 +18,14 @@ from fbmco.study.tables.layout import labels
 
 Source = fb.Result | fb.BOLoop
 FAILED = {"marker": "x", "color": "tab:red", "linestyle": "none", "label": "failed"}
+INFEASIBLE = {
+    "marker": "o",
+    "color": "tab:red",
+    "linestyle": "none",
+    "fillstyle": "none",
+    "markersize": 5,
+    "alpha": 0.6,
+}
 
 
 def as_result(source: Source) -> fb.Result:

@@ -13,33 +13,34 @@ from fbmco.plots.fitted import Fitted
 from fbmco.space import sample
 
 
-def parameter_importance(source: Source) -> dict[str, float]:
+def parameter_importance(source: Source, *, metric: str | None = None) -> dict[str, float]:
     """Shares that sum to 1, largest first: each parameter's total Sobol index under the model.
 
     That is the variance which it causes over the feasible space, interactions included.
     """
-    return _importance(Fitted(as_result(source)))
+    return _importance(Fitted(as_result(source), metric))
 
 
-def importance(source: Source) -> Any:
+def importance(source: Source, *, metric: str | None = None) -> Any:
     """`parameter_importance` as bars, for the first twenty."""
-    shares = dict(list(parameter_importance(source).items())[:20])
+    model = Fitted(as_result(source), metric)
+    shares = dict(list(_importance(model).items())[:20])
     figure, (axes,) = panels(1, size=(5.5, 1 + 0.3 * len(shares)))
     axes.bar_label(
         axes.barh(range(len(shares)), list(shares.values()), tick_label=list(map(plain, shares))), fmt="%.2f", padding=3
     )
     axes.invert_yaxis()
-    axes.set_xlabel("share of the variance")
+    axes.set_xlabel("share of the variance" + ("" if model.label == "value" else f" of {model.label}"))
     return figure
 
 
-def partial_dependence(source: Source, names: str | Sequence[str] | None = None) -> Any:
+def partial_dependence(source: Source, names: str | Sequence[str] | None = None, *, metric: str | None = None) -> Any:
     """The prediction along each parameter, by default the nine most important, averaged over the others.
 
     The band holds the middle half of the predictions, and the dashed line marks the answer.
     """
     result = as_result(source)
-    model = Fitted(result)
+    model = Fitted(result, metric)
     space = result.space
     shown = chosen(space, names, [] if names else list(_importance(model))[:9])
     figure, grid = panels(len(shown), size=(3.3, 2.6), sharey=True)
@@ -65,7 +66,7 @@ def partial_dependence(source: Source, names: str | Sequence[str] | None = None)
         if parameter.name in result.params:
             axes.axvline(parameter.positions(model.answer[parameter.column]), color="grey", linestyle="--", linewidth=1)
     for axes in grid[::3]:
-        axes.set_ylabel("value")
+        axes.set_ylabel(model.label)
     return figure
 
 

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 import fbmco as fb
 from fbmco._manners import own_numerics
 from fbmco._types import Array
 from fbmco.errors import FbmcoError, NoResult
+from fbmco.goals import Goals
+from fbmco.plots.canvas import plain
 from fbmco.strategies.auto.models import GlobalModel
 from fbmco.study.study import Study
 from fbmco.surrogates import Data, Posterior
@@ -15,14 +19,15 @@ from fbmco.surrogates.choice import with_fallback
 
 
 class Fitted:
-    """The default's global model, whichever strategy made the trials."""
+    """The default's global model of one metric, whichever strategy made the trials."""
 
-    def __init__(self, result: fb.Result) -> None:
-        study = Study(result.space, result.direction)
-        study.commit(result.trials)
+    def __init__(self, result: fb.Result, metric: str | None = None) -> None:
+        goals = Goals(result.goals) if result.goals else None
+        study = Study(result.space, result.direction, goals)
+        study.commit([replace(trial) for trial in result.trials])
         self.space = result.space
-        self.sign = study.sign
-        self.history = study.history()
+        self.history, self.sign = study.history_of(metric)
+        self.label = plain(metric or (goals.columns[0] if goals else "value"))
         if not self.history.informative:
             raise NoResult("A model needs at least two different values. Run more trials.")
         self.answer = self.history.x[result.number]

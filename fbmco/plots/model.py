@@ -19,15 +19,20 @@ from fbmco.plots.fitted import Fitted, fit
 
 
 def posterior(
-    source: Source, names: str | Sequence[str] | None = None, *, acquisition: Acquisition | None = None
+    source: Source,
+    names: str | Sequence[str] | None = None,
+    *,
+    acquisition: Acquisition | None = None,
+    metric: str | None = None,
 ) -> Any:
     """The prediction and an acquisition, by default expected improvement, along one or two parameters.
 
     The other parameters are held at the answer. Trials are drawn wherever they lie in those.
+    With goals, both are of one `metric` alone.
     """
     result = as_result(source)
     space = result.space
-    model = Fitted(result)
+    model = Fitted(result, metric)
     shown = chosen(
         space,
         names,
@@ -71,7 +76,7 @@ def _along_one(model: Fitted, shown: list[Parameter], grids: list[Array], curves
     above.plot(tried[history.usable & active], values, "k.", label="trial")
     if (failed := history.failed & active).any():
         above.plot(tried[failed], np.ones(failed.sum()), transform=above.get_xaxis_transform(), clip_on=False, **FAILED)
-    above.set_ylabel("value")
+    above.set_ylabel(model.label)
     below.set_ylabel(score_label.replace(" imp", "\nimp").replace(", ", ",\n"))
     parameter.label(below)
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
@@ -101,9 +106,9 @@ def _over_two(model: Fitted, shown: list[Parameter], grids: list[Array], curves:
     return figure
 
 
-def held_out(source: Source) -> Any:
+def held_out(source: Source, *, metric: str | None = None) -> Any:
     """Each value against its prediction by a model fitted without it, in five folds."""
-    model = Fitted(as_result(source))
+    model = Fitted(as_result(source), metric)
     data = model.history.data()
     if len(data) < 5:
         raise NoResult("Held-out predictions need at least five results. Run more trials.")
@@ -119,5 +124,9 @@ def held_out(source: Source) -> Any:
     axes.set_ylim(axes.get_ylim())  # the widest intervals should not set the scale
     axes.vlines(observed, predicted[0], predicted[2], alpha=0.25)
     agreement = optional_import("scipy.stats", "plots").spearmanr(observed, predicted[1]).statistic
-    axes.set(xlabel="observed", ylabel="predicted, with 95% interval", title=f"rank correlation {agreement:.2f}")
+    axes.set(
+        xlabel=f"observed {model.label}",
+        ylabel="predicted, with 95% interval",
+        title=f"rank correlation {agreement:.2f}",
+    )
     return figure

@@ -10,7 +10,9 @@ import numpy as np
 import fbmco as fb
 from fbmco._types import Array, Mask
 from fbmco.errors import InvalidValue
-from fbmco.plots.canvas import FAILED, Source, as_result, panels, plain, value_scale
+from fbmco.goals import Goals
+from fbmco.plots.canvas import FAILED, INFEASIBLE, Source, as_result, panels, plain, value_scale
+from fbmco.plots.trade_offs import hypervolumes
 
 Runs = Source | Sequence[Source]
 
@@ -18,9 +20,15 @@ Runs = Source | Sequence[Source]
 def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None) -> Any:
     """One run with its trials, or the median and quartiles of several; a dict compares labelled groups.
 
-    With the `optimum` known, it shows the distance from that.
+    With the `optimum` known, it shows the distance from that. With several objectives it shows the hypervolume
+    of the feasible trials, up to one reference point for all the runs: a little beyond the worst on their fronts.
     """
     groups = runs if isinstance(runs, Mapping) else {"best so far": runs}
+    grouped = {label: _results(label, group) for label, group in groups.items()}
+    first = next(iter(grouped.values()), [None])[0]
+    if first is None or not first.objectives:
+        raise InvalidValue("There is no objective whose progress could be shown.")
+    volumes = hypervolumes([result for group in grouped.values() for result in group]) if first.objectives > 1 else None
     figure, (axes,) = panels(1, size=(6.4, 3.8))
     shown = []
     handles = []
@@ -29,29 +37,27 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
     def measured(values: Array) -> Array:
         return values if optimum is None else np.abs(values - optimum)
 
-    for label, group in groups.items():
-        results = [as_result(run) for run in (group if isinstance(group, Sequence) else [group])]
-        if not results:
-            raise InvalidValue(f"There are no runs for {label!r}.")
+    for label, results in grouped.items():
         values = [_values(result) for result in results]
         length = max(map(len, values))
         better = np.fmin if results[0].direction == "minimize" else np.fmax
         attained = [np.where(_feasible(result), v, np.nan) for result, v in zip(results, values, strict=True)]
-        best = measured(np.array([np.pad(better.accumulate(v), (0, length - len(v)), "edge") for v in attained]))
+        curves = [volumes(result) for result in results] if volumes else map(better.accumulate, attained)
+        best = measured(np.array([np.pad(curve, (0, length - len(curve)), "edge") for curve in curves]))
         count = np.arange(1, length + 1)
         (low, middle, high) = np.quantile(best, [0.25, 0.5, 0.75], axis=0)
         handles += axes.step(count, middle, where="post")
         names.append(plain(label))
         axes.fill_between(count, low, high, step="post", alpha=0.2, color=handles[-1].get_color(), linewidth=0)
         shown += [low, high]
-        if len(groups) == len(results) == 1:
+        if len(groups) == len(results) == 1 and not volumes:
             shown.append(measured(values[0]))
             feasible = _feasible(results[0])
             handles += axes.plot(count[feasible], shown[-1][feasible], ".", color="grey", alpha=0.6)
             names.append("trial")
-            if not feasible.all():
-                handles += axes.plot(count[~feasible], shown[-1][~feasible], "o", color="tab:red", fillstyle="none")
-                names.append("breaks a constraint")
+            if np.any(~feasible & ~np.isnan(values[0])):
+                handles += axes.plot(count[~feasible], shown[-1][~feasible], **INFEASIBLE)
+                names.append("infeasible")
             if (failed := np.isnan(values[0])).any():
                 handles += axes.plot(
                     count[failed], np.ones(failed.sum()), transform=axes.get_xaxis_transform(), clip_on=False, **FAILED
@@ -61,10 +67,20 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
     every = every[every > 0] if optimum is not None else every[np.isfinite(every)]
     if len(every):
         value_scale(axes, every)
-    axes.set(xlabel="trials", ylabel="value" if optimum is None else "distance from the optimum")
+    quantity = "hypervolume" if volumes else plain(Goals(first.goals).objectives[0]) if first.goals else "value"
+    axes.set(xlabel="trials", ylabel=quantity if optimum is None else "distance from the optimum")
+    if not any(result.feasible for results in grouped.values() for result in results):
+        axes.set_title("nothing is feasible", fontsize="medium")
     axes.xaxis.get_major_locator().set_params(integer=True)
     figure.legend(handles, names, loc="outside upper center", ncols=4, frameon=False)
     return figure
+
+
+def _results(label: str, group: Runs) -> list[fb.Result]:
+    results = [as_result(run) for run in (group if isinstance(group, Sequence) else [group])]
+    if not results:
+        raise InvalidValue(f"There are no runs for {label!r}.")
+    return results
 
 
 def _values(result: fb.Result) -> Array:

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from typing import Literal, NamedTuple
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from fbmco._types import Array, Memory
 from fbmco.errors import FbmcoError
+from fbmco.goals import Goals, MetricTable
 from fbmco.strategies import History, Strategy
 from fbmco.strategies.core.screening import gaps
-from fbmco.study.trial import FINAL
+from fbmco.study.outcome import VALUE
+from fbmco.study.trial import FINAL, Trial
 from fbmco.surrogates import features
 from fbmco.surrogates.choice import with_fallback
 from fbmco.surrogates.noise import looks_noisy
@@ -21,30 +25,89 @@ AnswerRule = Literal["auto", "observed", "predicted"]
 
 
 class Answer(NamedTuple):
+    """`values` and `stderr` have an entry for each column of the history's metrics, or one for its `y`."""
+
     row: int
-    value: float  # to be minimised
-    stderr: float | None
+    values: Array
+    stderr: Array
+    feasible: bool
+    front: list[int]
+    estimated: bool = False  # by a model
+
+    def named(self, trial: Trial, goals: Goals | None, sign: float) -> tuple[dict[str, Any], dict[str, float]]:
+        """Its trial's metrics and their errors, with the answer's own in their place."""
+        names, signs = (goals.columns, goals.signs) if goals else ([VALUE], np.array([sign]))
+        values, errors = (
+            {name: entry for name, entry in zip(names, entries.tolist(), strict=True) if not math.isnan(entry)}
+            for entries in (signs * self.values, self.stderr)
+        )
+        return trial.metrics | values, trial.stderrs | errors
 
 
 def choose_answer(history: History, strategy: Strategy, memory: Memory, rule: AnswerRule) -> Answer:
-    if len(rows := _final_rows(history)) > 1 and history.feasible[rows[0]]:
-        values = history.y[rows]
-        return Answer(rows[0], float(values.mean()), float(values.std(ddof=1)) / math.sqrt(len(rows)))
-    violation = np.full(len(history), np.inf)
-    candidates = history.done & (history.feasible | ~history.feasible[history.best])
-    violation[candidates] = strategy.violation(history.space, history.x[candidates])
-    eligible = violation == violation.min()
-    usable = np.flatnonzero(history.usable & candidates)
-    if len(usable) and history.informative and (rule == "predicted" or (rule == "auto" and _is_noisy(history))):
-        try:
-            centre, spread = predict(history, strategy, memory, history.x[usable])
-        except NoModel:
-            pass
+    table = history.metrics or _one_column(history)
+    final = _final_rows(history)
+    is_replicated = len(final) > 1 and history.violation[final[0]] == 0 and not np.isnan(table.values[final]).any()
+    if is_replicated and table.objectives < 2:
+        return _of_replicates(table, final, [])
+    answer = None
+    if history.informative and (rule == "predicted" or (rule == "auto" and _is_noisy(history))):
+        with contextlib.suppress(NoModel):
+            answer = _predicted(history, table, strategy, memory)
+    answer = answer or _best_of(table, history.best)
+    return _of_replicates(table, final, answer.front) if is_replicated else answer
+
+
+def _one_column(history: History) -> MetricTable:
+    unlimited = np.full(1, np.inf)
+    return MetricTable(history.y[:, None], history.stderr[:, None], history.violation == 0, -unlimited, unlimited, 1)
+
+
+def _best_of(table: MetricTable, row: int) -> Answer:
+    feasible = bool(table.allowed[row] and np.all(table.excess(table.values[row])[table.limited] == 0))
+    front = table.front[np.argsort(table.values[table.front, 0], kind="stable")] if table.objectives else table.front
+    return Answer(row, table.values[row], table.stderr[row], feasible, front.tolist())
+
+
+def _of_replicates(table: MetricTable, rows: list[int], front: list[int]) -> Answer:
+    values = table.values[rows]
+    mean = values.mean(axis=0)
+    feasible = not table.excess(mean).any()
+    front = front if rows[0] in front else [*front, rows[0]] if feasible else front
+    return Answer(rows[0], mean, values.std(axis=0, ddof=1) / math.sqrt(len(rows)), feasible, front)
+
+
+def _predicted(history: History, table: MetricTable, strategy: Strategy, memory: Memory) -> Answer | None:
+    """By the model's values at the trials, of which each distinct point counts once."""
+    least_violating = history.usable & (history.violation == history.violation[history.best])
+    rows = np.flatnonzero(least_violating)
+    if not len(rows):
+        return None
+    values = np.full(table.values.shape, np.nan)
+    spread = values.copy()
+    for column, own in enumerate(_each_metric(history)):
+        if own.informative:
+            values[rows, column], spread[rows, column] = predict(own, strategy, memory, history.x[rows])
         else:
-            best = int(np.lexsort((centre, violation[usable]))[0])
-            return Answer(int(usable[best]), float(centre[best]), float(spread[best]))
-    row = int(np.where(eligible, history.y, np.inf).argmin())
-    return Answer(row, float(history.y[row]), None if np.isnan(history.stderr[row]) else float(history.stderr[row]))
+            values[rows, column] = own.y[rows]
+    values[np.isnan(table.values)] = np.nan
+    for twins in history.seen.values():
+        whole = [row for row in twins if not np.isnan(values[row]).any()]
+        values[whole[1:]] = np.nan
+    believed = replace(table, values=values, stderr=spread)
+    # At an optimum on a limit, the best mean would break it half the time. A standard deviation is kept in hand.
+    margin = np.nan_to_num(spread)
+    is_sure = ~np.any(table.excess(values + margin) + table.excess(values - margin) > 0, axis=1)
+    ranked = replace(believed, allowed=believed.allowed & is_sure)
+    ranked = ranked if ranked.eligible.any() else believed
+    return _best_of(ranked, int(rows[ranked.merit[rows].argmin()]))._replace(estimated=True)
+
+
+def _each_metric(history: History) -> list[History]:
+    table = history.metrics
+    if table is None:
+        return [history]
+    return [history.of_one_metric(y, stderr) for y, stderr in zip(table.values.T, table.stderr.T, strict=True)]
 
 
 class NoModel(FbmcoError):

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from fbmco._types import Params
+from fbmco.goals import Goal, Goals, Limit
 from fbmco.results.distribution import Agent, SearchDistribution
 from fbmco.results.html import cell, table
 from fbmco.space import Space
 from fbmco.study import Trial
 from fbmco.study.study import Direction
 from fbmco.study.tables.exporting import to_dataframe
-
-NOTHING_FEASIBLE = "It breaks a constraint, as does every other result so far."
+from fbmco.study.trial import brief, shown
 
 
 @dataclass(frozen=True, repr=False)
@@ -22,6 +22,8 @@ class Result:
 
     Without noise, `params` and `value` are those of the best trial. With noise they are the evaluated
     point that the model believes best and its predicted value, whose uncertainty is `stderr`.
+    With goals, `value` is the first objective's, or NaN if there is none. With several objectives, the answer is the
+    member of the `front` whose worst objective, as a share of the front's range, is the least bad.
     """
 
     params: Params
@@ -35,16 +37,17 @@ class Result:
     direction: Direction
     q: SearchDistribution | None  # None unless the strategy draws from one
     agents: dict[str, Agent] | None  # None unless the strategy is a collective
+    goals: dict[str, Goal] | None = None
+    metrics: dict[str, Any] = field(default_factory=dict)
+    stderrs: dict[str, float] = field(default_factory=dict)
+    feasible: bool = True  # if not, no result is, and this one falls least short
+    front: list[Trial] = field(default_factory=list)  # the feasible trials that no other dominates, best first
+    estimated: bool = False  # whether the metrics, feasibility and the front are the model's, as under noise
 
     @property
     def x(self) -> Any:
         """`params` as an array, in the order of the space."""
         return self.space.as_array(self.params)
-
-    @property
-    def feasible(self) -> bool:
-        """False only if every result was told at params that break a constraint."""
-        return self.trials[self.number].feasible
 
     @property
     def fun(self) -> float:
@@ -55,19 +58,57 @@ class Result:
         """The number of finished trials, failed ones included."""
         return sum(trial.state in ("done", "failed") for trial in self.trials)
 
+    @property
+    def remarks(self) -> list[str]:
+        """What a reader must know about the answer, in sentences."""
+        remarks = []
+        if not self.feasible:
+            broken = "limit" if self.goals and any(goal.is_limited for goal in self.goals.values()) else "constraint"
+            remarks.append(f"Nothing is feasible: it breaks a {broken}, as does every other result so far.")
+        elif self.objectives > 1:
+            remarks.append(f"It is a balanced member of a front of {len(self.front)}.")
+        if self.estimated:
+            judged = "The metrics, feasibility and the front are" if self.goals else "The value is"
+            remarks.append(f"{judged} the model's estimate.")
+        return remarks
+
+    @property
+    def objectives(self) -> int:
+        """How many there are."""
+        return sum(not isinstance(goal, Limit) for goal in self.goals.values()) if self.goals else 1
+
     def __repr__(self) -> str:
-        error = "" if self.stderr is None else f", stderr={self.stderr:.2g}"
-        error += "" if self.feasible else ", feasible=False"
-        ending = f"nfev={self.nfev}, stop_reason={self.stop_reason!r}"
-        return f"Result(value={self.value:.6g}{error}, params={self.params}, {ending})"
+        parts = [f"metrics={brief(self.metrics)}" if self.goals else f"value={self.value:.6g}"]
+        if self.stderr is not None and not self.goals:
+            parts.append(f"stderr={self.stderr:.2g}")
+        if self.goals and self.estimated:
+            parts.append("estimated=True")
+        if not self.feasible:
+            parts.append("feasible=False")
+        elif self.objectives > 1:
+            parts.insert(0, f"a balanced member of a front of {len(self.front)}")
+        return f"Result({', '.join(parts)}, params={self.params}, nfev={self.nfev}, stop_reason={self.stop_reason!r})"
 
     def _repr_html_(self) -> str:
         error = "" if self.stderr is None else f" ± {self.stderr:.2g}"
+        lead = "Trial" if self.goals else f"Value <b>{self.value:.6g}</b>{error}, from trial"
         stopped = f" Stopped by: {cell(self.stop_reason)}." if self.stop_reason else ""
-        stopped += "" if self.feasible else f" <b>{NOTHING_FEASIBLE}</b>"
-        summary = f"<p>Value <b>{self.value:.6g}</b>{error}, from trial {self.number} of {self.nfev}.{stopped}</p>"
-        return summary + table(["parameter", "value"], self.params.items())
+        remarks = "".join(f" <b>{remark}</b>" for remark in self.remarks)
+        summary = f"<p>{lead} {self.number} of {self.nfev}.{stopped}{remarks}</p>"
+        metrics = table(["metric", "value", "goal"], metric_rows(self)) if self.goals else ""
+        return summary + metrics + table(["parameter", "value"], self.params.items())
 
     def to_dataframe(self) -> Any:
         """The trials as a pandas DataFrame."""
-        return to_dataframe(self.space, self.trials)
+        return to_dataframe(self.space, self.trials, Goals(self.goals) if self.goals else None)
+
+
+def metric_rows(result: Result) -> list[list[str]]:
+    """Each metric's name, its value with any error, and its goal."""
+    goals = result.goals or {}
+    rows = []
+    for name in {**goals, **result.metrics}:
+        value = shown(result.metrics[name]) if name in result.metrics else "missing"
+        error = f" ± {result.stderrs[name]:.2g}" if name in result.stderrs else ""
+        rows.append([name, value + error, goals[name].in_words() if name in goals else ""])
+    return rows

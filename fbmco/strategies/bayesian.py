@@ -16,14 +16,19 @@ from fbmco.acquisition import (
     MultiStart,
 )
 from fbmco.acquisition.adapter import Adapter
-from fbmco.acquisition.scores import log_expected_improvement
+from fbmco.acquisition.boundary import boundary_points
+from fbmco.acquisition.maximizers import with_more
+from fbmco.acquisition.normal import log_expected_improvement
+from fbmco.acquisition.scores import improvement
 from fbmco.errors import InvalidValue
+from fbmco.goals import Goals
 from fbmco.strategies.core.base import Proposal, Strategy
 from fbmco.strategies.core.history import History
 from fbmco.strategies.core.screening import Screen, emptiest_point
 from fbmco.surrogates import Forest, Posterior, Surrogate
 from fbmco.surrogates.base import ForBoTorch
 from fbmco.surrogates.choice import with_fallback
+from fbmco.surrogates.goals import GoalPosterior
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,13 @@ class BayesianOptimization(Strategy):
         if isinstance(self.acquisition, Adapter) and isinstance(self.surrogate, Forest):
             raise InvalidValue("BoTorch's acquisitions need a Gaussian process. Use surrogate=GP() or BoTorchModel().")
 
+    def check_goals(self, goals: Goals) -> None:
+        if isinstance(self.acquisition, Adapter):
+            raise InvalidValue(
+                f"{type(self.acquisition).__name__} takes one objective and no limits. Leave out acquisition=, or use "
+                "ThompsonSampling()."
+            )
+
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
         if not history.informative:
             flat = history.done.sum() > 10  # by then a constant objective promises nothing more
@@ -57,7 +69,9 @@ class BayesianOptimization(Strategy):
             hints = leaders(posterior)
             informed = posterior.believing(history.unsettled_near(hints[0], most=256))
             score = screen.guard(self._acquisition(posterior).scorer(informed, rng))
-            point = screen.best(*self.maximizer.search(score, history.space, hints, rng), rng)
+            found = self.maximizer.search(score, history.space, hints, rng)
+            on_limits = boundary_points(informed, found[0][found[1].argmax()])
+            point = screen.best(*with_more(found, on_limits, score, history.space), rng)
             remembered = {"model": posterior.memory, **screen.memory}
             return Proposal(point, "", remembered, expected_gain=expected_gain(posterior, point))
 
@@ -74,13 +88,21 @@ class BayesianOptimization(Strategy):
 def leaders(posterior: Posterior) -> Array:
     """The best few evaluated points, the very best several times over."""
     data = posterior.data
+    if isinstance(posterior, GoalPosterior):
+        return data.x[posterior.leaders]
     values = data.y if data.noisy is False else posterior.predict(data.x)[0]
     order = np.lexsort((values, ~data.feasible))
     return data.x[np.r_[order[0], order[0], order[:4]]]
 
 
-def expected_gain(posterior: Posterior, point: Array) -> float:
-    """The expected improvement at a point, in the objective's units."""
+def expected_gain(posterior: Posterior, point: Array) -> float | None:
+    """The expected improvement at a point, in the objective's units. None if there is no one value to beat."""
+    if isinstance(posterior, GoalPosterior):
+        if posterior.table.objectives != 1 or not len(posterior.front):
+            return None
+        best = posterior.data.y[[posterior.data.best]]
+        inverse = posterior.parts[0].warp.inverse
+        return float((inverse(best) - inverse(best - np.exp(improvement(posterior)(point))))[0])
     mean, variance = posterior.predict(np.vstack([point, leaders(posterior)[:1]]))
     best = mean[1:]
     gain = np.exp(log_expected_improvement(mean[1:] - mean[:1], np.sqrt(variance[:1])))

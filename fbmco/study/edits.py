@@ -1,4 +1,4 @@
-"""Changes to a study's record: telling, correcting, and updating the space."""
+"""Changes to a study's record: telling, correcting, and updating the space or the goals."""
 
 from __future__ import annotations
 
@@ -7,13 +7,31 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from fbmco._checks import hint
+import numpy as np
+
+from fbmco._checks import hint, lookalike
 from fbmco.errors import InvalidValue
+from fbmco.goals import Goals
 from fbmco.space import Space
+from fbmco.study.outcome import Outcome, named
 from fbmco.study.study import Study
-from fbmco.study.trial import TOLD, Outcome, Trial, ended
+from fbmco.study.trial import TOLD, Trial, ended
 
 ParamsLike = Mapping[str, Any] | Sequence[Any]
+
+
+def outcome_of(study: Study, told: Any, stderr: Any) -> Outcome:
+    """What a user tells. A goal's name that has never come is refused where it looks like a slip."""
+    study.refresh()
+    if goals := study.goals:
+        given = named(told, list(goals))
+        strangers = [name for name in given if name not in goals and name not in study.recorded]
+        for name in (name for name in goals if name not in given):
+            meant = name not in study.recorded and lookalike(name, strangers)
+            if meant or not given.keys() & (goals.keys() | study.recorded.keys()):
+                advice = f'Is "{meant}" meant for it?' if meant else f"It has {list(given)}."
+                raise InvalidValue(f'The result lacks "{name}". {advice} If it was not measured, give it as None.')
+    return Outcome.of(told, stderr, goals)
 
 
 def tell(
@@ -37,13 +55,28 @@ def tell(
             told = study.space.clean(which)
             waiting = (trial for trial in study.trials_at(told) if trial.state == "pending")
             trial = next(waiting, Trial(len(study.trials), told, TOLD))
-        study.commit([*changes, ended(trial, outcome, used, note)])
+        study.commit([*changes, ended(trial, joined(study, trial, outcome), used, note)])
     return study.trials[trial.number]
 
 
 def accepts(trial: Trial, outcome: Outcome) -> bool:
-    """A trial is told once, except that a value is welcome after the trial was given up as failed."""
-    return trial.state == "pending" or (trial.state, outcome.state) == ("failed", "done")
+    """A trial is told once. But a value is welcome after a failure, and so are metrics that were measured later."""
+    if trial.state != "done":
+        return trial.state == "pending" or (trial.state, outcome.state) == ("failed", "done")
+    shared = {name: value for name, value in outcome.metrics.items() if name in trial.metrics}
+    return len(shared) < len(outcome.metrics) and repeats(trial, replace(outcome, metrics=shared))
+
+
+def repeats(trial: Trial, outcome: Outcome) -> bool:
+    """Whether the trial has every one of these metrics already."""
+    return all(name in trial.metrics and np.array_equal(v, trial.metrics[name]) for name, v in outcome.metrics.items())
+
+
+def joined(study: Study, trial: Trial, outcome: Outcome) -> Outcome:
+    """An outcome that the trial accepts, with the metrics that it has already."""
+    if not (study.goals and trial.metrics):
+        return outcome
+    return Outcome.of(trial.metrics | outcome.metrics, trial.stderrs | outcome.stderrs, study.goals)
 
 
 def correct(study: Study, which: Trial | int, outcome: Outcome, params: ParamsLike | None, note: str | None) -> Trial:
@@ -72,7 +105,24 @@ def update_space(study: Study, space: Space, fill: Mapping[str, Any]) -> None:
                 )
             if (params := space.clean(known) | trial.params).keys() != trial.params.keys():
                 changes.append(replace(trial, _params=params))
-        study.commit(changes, memory={}, space=space)
+        study.commit(changes, memory={}, judge=replace(study.judge, space=space))
+
+
+def update_goals(study: Study, goals: Goals) -> None:
+    """A metric that was never recorded may get a goal too, unless its name looks like a slip."""
+    with study.locked():
+        for name in (name for name in goals if name not in study.recorded):
+            if meant := lookalike(name, study.recorded.keys() - goals.keys()):
+                raise InvalidValue(
+                    f'No trial has the metric "{name}". Did you mean "{meant}"? If it is new, tell a result with it first.'
+                )
+        changes = []
+        for trial in study.trials:
+            for name in (name for name in goals if isinstance(trial.metrics.get(name), np.ndarray)):
+                raise InvalidValue(f'"{name}" is an array in trial {trial.number}, but {goals[name]} needs a number.')
+            if trial.state == "failed" and trial.metrics.keys() & goals:
+                changes.append(ended(trial, Outcome.of(trial.metrics, trial.stderrs, goals)))
+        study.commit(changes, memory={}, judge=replace(study.judge, goals=goals))
 
 
 def find(study: Study, which: Any) -> Trial:

@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
+import math
 import secrets
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
+
+from fbmco._checks import check_option
 from fbmco._manners import warn_at_caller
 from fbmco._types import Array, Memory, Params
-from fbmco.errors import InvalidValue, NoEffectWarning
+from fbmco.errors import NoEffectWarning, NoResult, StorageError
+from fbmco.goals import Goals, Maximize, Minimize
+from fbmco.goals.goals import Direction as Direction
 from fbmco.space import Integer, Space
 from fbmco.space.sampling import keys
 from fbmco.strategies import History
 from fbmco.study.columns import Columns
-from fbmco.study.plain import Unavailable
-from fbmco.study.trial import Trial
+from fbmco.study.judge import Judge, Violation
+from fbmco.study.outcome import VALUE
+from fbmco.study.trial import Trial, brief
 
-Direction = Literal["minimize", "maximize"]
 _EQUAL_RESULTS = 25  # fewer are common on a plateau, such as a classifier's at chance
 
 
@@ -28,10 +35,9 @@ class Study:
     To change it, decide inside `locked()` and then call `commit` once.
     """
 
-    def __init__(self, space: Space, direction: Direction) -> None:
-        self.space = space
-        self.direction = direction
-        self.sign = 1.0 if direction == "minimize" else -1.0
+    def __init__(self, space: Space, direction: Direction, goals: Goals | None = None) -> None:
+        self.judge = Judge(space, goals)
+        self._direction = direction
         self.name = "s" + secrets.token_hex(4)  # marks exported tables; the letter keeps it text in a spreadsheet
         self.trials: list[Trial] = []
         self.memory: Memory = {}
@@ -44,6 +50,22 @@ class Study:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.RLock())
+
+    @property
+    def space(self) -> Space:
+        return self.judge.space
+
+    @property
+    def goals(self) -> Goals | None:
+        return self.judge.goals
+
+    @property
+    def direction(self) -> Direction:
+        return self.goals.direction if self.goals else self._direction
+
+    @property
+    def sign(self) -> float:
+        return 1.0 if self.direction == "minimize" else -1.0
 
     def refresh(self) -> None:
         """Catch up with other processes, where there can be any."""
@@ -61,18 +83,49 @@ class Study:
         with self._lock:
             yield
 
-    def commit(self, trials: Sequence[Trial], memory: Memory | None = None, space: Space | None = None) -> None:
-        """Add or replace trials, and set the memory or the space: all of it, or none."""
-        if space is not None:
-            self.space = space
-            self.space_since = len(self.trials)
+    def commit(self, trials: Sequence[Trial], memory: Memory | None = None, judge: Judge | None = None) -> None:
+        """Add or replace trials, and set the memory, or the space and the goals: all of it, or none."""
+        if judge is not None:
+            self._rejudged(trials, judge)  # any error comes before any change
+            if judge.space is not self.space:
+                self.space_since = len(self.trials)
+            self.judge = judge
+        self._take_in(trials, reindex=judge is not None)
         if memory is not None:
             self.memory = memory
-        self._take_in(trials, reindex=space is not None)
+
+    def heed(self, violation: Violation) -> None:
+        """From now on, trials that break these constraints of the strategy's are not feasible."""
+        self.judge = replace(self.judge, violation=violation)
+        rows = np.flatnonzero(~self.history().ignored)
+        on_record = [self.trials[row]._violation for row in rows]
+        if on_record and violation(self.space, self.history().x[rows]).tolist() != on_record:
+            try:
+                with self.locked():
+                    self.commit([], judge=self.judge)
+            except StorageError:  # a read-only study can still be read
+                self._reindex()
 
     def history(self, noisy: bool | None = None, budget: int | None = None) -> History:
         """A view, valid until the next change. Replicates and errors may settle `noisy=None`."""
         return self._columns.history(noisy, budget)
+
+    def history_of(self, metric: str | None, noisy: bool | None = None) -> tuple[History, float]:
+        """The history as if one metric were the only one, and the sign that gives it back its own direction."""
+        history = self.history(noisy)
+        goals = self.goals or Goals({VALUE: Minimize() if self.sign > 0 else Maximize()})
+        metric = goals.columns[0] if metric is None else metric
+        check_option("metric", metric, {**self.recorded, **goals})
+        if history.metrics is None and metric in goals:
+            return history, self.sign
+        sign = goals[metric].sign if metric in goals else 1.0
+        numbers = (trial.metrics.get(metric, math.nan) for trial in self.trials)
+        y = sign * np.array([number if isinstance(number, float) else math.nan for number in numbers])
+        y[~history.done] = math.nan
+        if np.isnan(y).all():
+            raise NoResult(f'No trial has a number for "{metric}". Tell one first, or name another metric.')
+        stderr = np.array([trial.stderrs.get(metric, math.nan) for trial in self.trials])
+        return history.of_one_metric(y, stderr), sign
 
     @contextmanager
     def watching_for_no_effect(self) -> Iterator[None]:
@@ -81,8 +134,9 @@ class Study:
         yield
         if before < _EQUAL_RESULTS <= self.equal_results:
             assert self.best is not None
+            result = brief(self.best.metrics) if self.goals else self.best.value
             message = (
-                f"No parameter has had an effect: all {self.equal_results} results are {self.best.value}. Check that "
+                f"No parameter has had an effect: all {self.equal_results} results are {result}. Check that "
                 "the objective uses its params, or widen their ranges."
             )
             warn_at_caller(message, NoEffectWarning)
@@ -109,7 +163,19 @@ class Study:
         integers = [name for name in params if isinstance(self.space.dimensions[name], Integer)]
         return [trial for trial in near if all(trial._params.get(name) == params[name] for name in integers)]
 
+    def _rejudged(self, trials: Sequence[Trial], judge: Judge) -> list[Trial]:
+        """These changed trials, and copies of the others on whose params a new judge has another verdict."""
+        changed = {trial.number: trial for trial in trials}
+        judged = [changed.get(trial.number) or replace(trial) for trial in self.trials]
+        judge.locate(judged)
+        return [
+            new
+            for new, old in zip(judged, self.trials, strict=True)
+            if new.number in changed or (new._allowed, new._violation) != (old._allowed, old._violation)
+        ]
+
     def _take_in(self, trials: Sequence[Trial], reindex: bool = False) -> None:
+        points = self.judge.locate(trials)
         for trial in trials:
             if trial.number == len(self.trials):
                 self.trials.append(trial)
@@ -119,58 +185,41 @@ class Study:
         if reindex:
             self._reindex()
         else:
-            self._index([self.trials[trial.number] for trial in trials])
+            self._index([self.trials[trial.number] for trial in trials], points)
 
     def _reindex(self) -> None:
         self.finished = 0
         self.best: Trial | None = None  # among the feasible trials, if there are any
         self.pending: dict[int, Trial] = {}
+        self.recorded: dict[str, None] = {}  # the names of the metrics, in order of appearance
         self._values_differ = False
         self._points_with_values: set[bytes] = set()  # only until values differ
-        self._columns = Columns(self.space)
-        self._index(self.trials)
+        self._columns = Columns(self.space, self.goals, self.sign)
+        self._index(self.trials, self.judge.locate(self.trials))
 
-    def _index(self, trials: Sequence[Trial]) -> None:
+    def _index(self, trials: Sequence[Trial], points: Sequence[Array | None]) -> None:
         """Take note of new trials, or of changes to pending ones."""
-        for trial, point in zip(trials, locate(self.space, trials), strict=True):
-            y = None if trial.value is None else self.sign * trial.value
-            self._columns.record(trial, point, y, in_this_space=trial.number >= self.space_since)
+        for trial, point in zip(trials, points, strict=True):
+            self._columns.record(trial, point, in_this_space=trial.number >= self.space_since)
             self.finished += trial.state in ("done", "failed")
+            self.recorded.update(dict.fromkeys(trial.metrics))
             self.pending.pop(trial.number, None)
             if point is None:
                 continue
             if trial.state == "pending":
                 self.pending[trial.number] = trial
-            if y is None:
+            if trial.state != "done":
                 continue
-            self._values_differ |= self.best is not None and self.best.value != trial.value
             if not self._values_differ:
+                self._values_differ = self.best is not None and self._differ(self.best, trial)
                 self._points_with_values.update(keys(point[None]))
             if self.best is None or self._rank(trial) < self._rank(self.best):
                 self.best = trial
 
+    def _differ(self, one: Trial, other: Trial) -> bool:
+        if self.goals is None:
+            return one.value != other.value
+        return not np.array_equal(self.goals.row(one.metrics), self.goals.row(other.metrics), equal_nan=True)
+
     def _rank(self, trial: Trial) -> tuple[bool, float, int]:
-        assert trial.value is not None
-        return not trial.feasible, self.sign * trial.value, trial.number
-
-
-def locate(space: Space, trials: Sequence[Trial]) -> list[Array | None]:
-    """Set whether each trial is `feasible` in this space, and return its point.
-
-    A trial that the search must ignore has none: it is excluded, or has a choice that the space has lost.
-    """
-    if not trials:
-        return []
-    params = [{name: v for name, v in trial._params.items() if name in space.dimensions} for trial in trials]
-    try:
-        points = space.encode(params)
-    except InvalidValue:
-        return [None] if len(trials) == 1 else [locate(space, [trial])[0] for trial in trials]
-    # Of a predicate a file holds only the name, and so what was found when the trial was written has to stand.
-    if any(isinstance(predicate, Unavailable) for predicate in space.predicates):
-        allowed = space.allows(params, predicates=False) & [trial.feasible for trial in trials]
-    else:
-        allowed = space.allows(params)
-    for trial, feasible in zip(trials, allowed.tolist(), strict=True):
-        trial.feasible = feasible
-    return [None if trial.state == "excluded" else point for trial, point in zip(trials, points, strict=True)]
+        return not trial.feasible, math.inf if trial.value is None else self.sign * trial.value, trial.number

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import math
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any
 
-from fbmco._checks import as_value, check_number
 from fbmco._types import Memory, Params
 from fbmco.space.space import copied
+from fbmco.study.outcome import VALUE, Outcome, State
 
-State = Literal["pending", "done", "failed", "excluded"]
 TOLD = "told"  # the origin of a result that was never asked for
 FINAL = "final replicate"  # the origin of a repeat of the answer, with which a study ends
 _LONGEST_REASON = 10_000  # characters; an exception's message can hold a whole array
@@ -27,12 +26,16 @@ class Correction:
     value: float | None
     stderr: float | None
     reason: str | None
+    metrics: dict[str, Any] = field(default_factory=dict, compare=False)
+    stderrs: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(repr=False)
 class Trial:
     """The record of one evaluation. The loop keeps it up to date; use `tell` rather than changing it.
 
+    With goals, `value` and `stderr` are the first objective's. Without, the one metric is named "value".
+    It is `feasible` unless its params break a constraint, or it has ended without meeting every limit.
     Times are seconds since the Unix epoch.
     """
 
@@ -42,7 +45,7 @@ class Trial:
     state: State = "pending"
     value: float | None = None
     stderr: float | None = None
-    reason: str | None = None  # why it failed, or was excluded
+    reason: str | None = None  # why it failed, was excluded, or lacks a metric
     note: str | None = None
     created_at: float = field(default_factory=time.time, compare=False)
     finished_at: float | None = field(default=None, compare=False)
@@ -52,7 +55,11 @@ class Trial:
     diagnostics: Memory = field(default_factory=dict)  # what the strategy noted, such as q and β
     _runner: str | None = field(default=None, compare=False)  # the run evaluating it; None if asked by hand
     _reruns: int = field(default=0, compare=False)  # each may yet bring a late result
-    feasible: bool = True  # whether its params satisfy the space's constraints, as told ones need not
+    feasible: bool = True
+    metrics: dict[str, Any] = field(default_factory=dict, compare=False)  # numbers and arrays, all finite
+    stderrs: dict[str, float] = field(default_factory=dict)
+    _allowed: bool = True  # whether its params satisfy the space's constraints, as told ones need not
+    _violation: float = 0.0  # of the strategy's own constraints
 
     @property
     def params(self) -> Params:
@@ -70,42 +77,46 @@ class Trial:
         return self.reason and self.reason.partition("\n")[0]
 
     def __repr__(self) -> str:
-        outcome = f"value={self.value}" if self.state == "done" else self.state
+        outcome = f"value={self.value}" if self.metrics.keys() <= {VALUE} else f"metrics={brief(self.metrics)}"
+        outcome = outcome if self.state == "done" else self.state
         reason = f", reason={self.short_reason!r}" if self.reason else ""
         infeasible = "" if self.feasible else ", infeasible"
         return f"Trial({self.number}, {self._params}, {outcome}{reason}{infeasible}, origin={self.origin!r})"
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """How an evaluation ended: with a value, or with a reason."""
+def metric_names(goals: Iterable[str] | None, trials: Iterable[Trial]) -> list[str]:
+    """The metrics that a table has columns for: the goals', then the others that were recorded. Arrays have none."""
+    kinds = dict.fromkeys(goals or [VALUE], True)
+    for trial in trials:
+        kinds |= {name: isinstance(value, float) for name, value in trial.metrics.items()}
+    return [name for name, is_number in kinds.items() if is_number]
 
-    state: State
-    value: float | None = None
-    stderr: float | None = None
-    reason: str | None = None
 
-    @classmethod
-    def of(cls, value: Any, stderr: Any = None) -> Outcome:
-        number = as_value(value)
-        if stderr is not None:
-            stderr = as_value(stderr)
-            check_number("stderr", stderr, low=0)
-        if math.isfinite(number):
-            return cls("done", number, stderr)
-        return cls("failed", reason=f"the value is {None if value is None else number}")
+def brief(metrics: dict[str, Any]) -> str:
+    """Metrics in one line, with each array as its size."""
+    return "{" + ", ".join(f"{name!r}: {shown(value)}" for name, value in metrics.items()) + "}"
+
+
+def shown(metric: Any) -> str:
+    return f"{metric:.7g}" if isinstance(metric, float) else f"<{metric.size} values>"
 
 
 def ended(trial: Trial, outcome: Outcome, params: Params | None = None, note: str | None = None) -> Trial:
-    """A copy of the trial with this outcome. An earlier outcome, and earlier params, stay on record."""
+    """A copy of the trial with this outcome. An earlier outcome, and earlier params, stay on record.
+
+    With goals, its `value` is set when the study takes it in.
+    """
     now = time.time()
     changed = replace(trial, **vars(outcome), finished_at=trial.finished_at or now, _runner=None)
+    changed.value = outcome.metrics.get(VALUE)
+    changed.stderr = outcome.stderrs.get(VALUE)
     moved = params is not None and params != trial.params
     if moved or trial.state != "pending":
         before = Correction(now, trial.state, trial.params, trial.value, trial.stderr, trial.reason)
+        before = replace(before, metrics=trial.metrics, stderrs=trial.stderrs)
         changed.corrections += (before,)
     if params is not None and moved:
-        changed = replace(changed, _params=params, log_density=None, feasible=True)
+        changed = replace(changed, _params=params, log_density=None, _allowed=True, _violation=0.0)
     if note is not None:
         changed.note = _storable(note)
     changed.reason = changed.reason and _storable(changed.reason[:_LONGEST_REASON])

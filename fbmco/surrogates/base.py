@@ -10,6 +10,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from fbmco._types import Array, Indices, Mask, Memory, Rng
+from fbmco.goals import MetricTable
 from fbmco.space import Space
 from fbmco.surrogates.features import share_of_choices
 from fbmco.surrogates.warp import Warp
@@ -25,6 +26,8 @@ class Data:
     `stderr` (n,) is each value's own error, NaN where unknown. `noisy` is None where it is unknown
     whether there is noise. `warm_start` is the `memory` of an earlier posterior, and only a hint.
     `feasible` (n,) is false for values that can be learned from, but not attained.
+    With several goals `y` is a ranking by all the `metrics`. Each of those is then fitted as data of its own,
+    whose `pivot` is the value at which a limit is decided.
     """
 
     space: Space
@@ -34,6 +37,8 @@ class Data:
     noisy: bool | None = None
     warm_start: Memory = field(default_factory=dict)
     feasible: Mask = field(default_factory=lambda: np.empty(0, dtype=bool))
+    metrics: MetricTable | None = None
+    pivot: float | None = None
 
     def __post_init__(self) -> None:
         if not len(self.stderr):
@@ -49,8 +54,20 @@ class Data:
         """The row of the least feasible value, which is the one to beat."""
         return int(np.where(self.feasible, self.y, np.inf).argmin())
 
+    @property
+    def informative(self) -> bool:
+        """Whether there are two different values to learn from."""
+        return self.metrics.informative if self.metrics else bool(np.ptp(self.y) > 0)
+
     def take(self, rows: Mask | Indices) -> Data:
-        return replace(self, x=self.x[rows], y=self.y[rows], stderr=self.stderr[rows], feasible=self.feasible[rows])
+        return replace(
+            self,
+            x=self.x[rows],
+            y=self.y[rows],
+            stderr=self.stderr[rows],
+            feasible=self.feasible[rows],
+            metrics=self.metrics and self.metrics.take(rows),
+        )
 
     def warped(self, warp: Warp) -> Data:
         return replace(self, y=warp.forward(self.y), stderr=self.stderr * warp.slope(self.y))
@@ -76,6 +93,11 @@ class Posterior(ABC):
     @abstractmethod
     def given(self, data: Data) -> Posterior:
         """The same model, hyperparameters and warp included, on other data in model units."""
+
+    def draw_apart(self, x: Array, rng: Rng) -> Array:
+        """An independent draw at each point, (n,)."""
+        mean, variance = self.predict(x)
+        return rng.normal(mean, np.sqrt(variance))
 
     def believing(self, x: Array) -> Posterior:
         """The posterior as if `x` had turned out a little worse than expected, which turns a search away.

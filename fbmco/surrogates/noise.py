@@ -10,6 +10,7 @@ from scipy.spatial.distance import pdist
 
 from fbmco.surrogates.base import Data
 from fbmco.surrogates.features import features
+from fbmco.surrogates.goals import column_of
 from fbmco.surrogates.gp.model import GP, thinned
 
 _LEAST_VALUES = 16
@@ -24,6 +25,9 @@ def looks_noisy(data: Data) -> bool:
     """
     if len(data) < _LEAST_VALUES:
         return False
+    if data.metrics:
+        columns = (column_of(data, data.metrics, column) for column in range(len(data.metrics.lower)))
+        return any(looks_noisy(column) for column in columns if len(np.unique(column.y)) > 2)
     # The first values give the scale, as the later ones may have converged.
     scale = np.median(data.y[:5] - data.y.min())
     data = replace(thinned(data), noisy=None)

@@ -8,6 +8,7 @@ import numpy as np
 
 from fbmco._checks import check_kind
 from fbmco.surrogates.base import Data, Posterior, Surrogate
+from fbmco.surrogates.goals import GoalPosterior
 from fbmco.surrogates.gp.model import GP
 
 
@@ -34,5 +35,7 @@ class Reinterpolated(Surrogate):
 
 def reinterpolate(posterior: Posterior) -> Posterior:
     """The second model keeps the first one's hyperparameters, so it costs no second search."""
+    if isinstance(posterior, GoalPosterior):
+        return posterior.with_each(reinterpolate)
     smoothed, _ = posterior.predict(posterior.data.x)
     return posterior.given(replace(posterior.data, y=smoothed, stderr=np.zeros_like(smoothed), noisy=False))

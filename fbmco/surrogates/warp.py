@@ -10,7 +10,7 @@ import numpy as np
 
 from fbmco._types import Array
 
-Bend = Literal["log", "square"]
+Bend = Literal["log", "square", "signed"]
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Warp:
 
     The "log" bend, `log(1 + height / knee)`, keeps a few terrible values from drowning the differences among
     good ones. The "square" bend, `(knee + height)²`, turns a cone whose tip is a knee below `low` into a bowl.
+    The "signed" one is the logarithm mirrored about `low`, for a limit, whose values lie on both sides of its bound.
     An infinite knee is linear throughout, and the default arguments change nothing.
     """
 
@@ -30,13 +31,14 @@ class Warp:
     bend: Bend = "log"
 
     @classmethod
-    def fit(cls, y: Array, knee: float = math.inf, bend: Bend = "log") -> Warp:
+    def fit(cls, y: Array, knee: float = math.inf, bend: Bend = "log", pivot: float | None = None) -> Warp:
         """Heights in units of the median one, which makes the result blind to the objective's units."""
-        heights = np.sort(y - y.min())
+        low = float(y.min()) if pivot is None or bend != "signed" else pivot
+        heights = np.sort(np.abs(y - low))
         heights = heights[heights > 0]
         scale = heights[(len(heights) - 1) // 2] if len(heights) else 1.0
         # The second term keeps the fourth powers of heights finite.
-        return cls(float(y.min()), float(max(scale, 1e-60 * heights.max(initial=0))), bend=bend).with_knee(knee, y)
+        return cls(low, float(max(scale, 1e-60 * heights.max(initial=0))), bend=bend).with_knee(knee, y)
 
     def with_knee(self, knee: float, y: Array) -> Warp:
         bent = Warp(self.low, self.scale, knee, bend=self.bend)._bent(y)
@@ -50,22 +52,28 @@ class Warp:
     def inverse(self, z: Array) -> Array:
         bent = z * self.spread + self.centre
         if self._is_logarithmic:
-            return self.low + self.scale * self.knee * np.expm1(np.minimum(bent, 300))
+            side = self._side(bent)
+            return self.low + self.scale * self.knee * side * np.expm1(np.minimum(side * bent, 300))
         return self.low + self.scale * 2 * bent / (1 + np.sqrt(np.maximum(1 + 2 * bent / self.knee, 0)))
 
     def slope(self, y: Array) -> Array:
         """The derivative of `forward`."""
         if self._is_logarithmic:
-            return 1 / (self.spread * (self.scale * self.knee + (y - self.low)))
+            return 1 / (self.spread * (self.scale * self.knee + self._side(y - self.low) * (y - self.low)))
         return (1 + (y - self.low) / self.scale / self.knee) / (self.scale * self.spread)
 
     @property
     def _is_logarithmic(self) -> bool:
         """Otherwise the square's formulas hold, which an infinite knee makes linear."""
-        return self.bend == "log" and math.isfinite(self.knee)
+        return self.bend != "square" and math.isfinite(self.knee)
+
+    def _side(self, heights: Array) -> Array | float:
+        return np.sign(heights) if self.bend == "signed" else 1.0
 
     def _bent(self, y: Array) -> Array:
         heights = (y - self.low) / self.scale
         if self._is_logarithmic:
-            return np.log1p(np.maximum(heights / self.knee, -1 + 1e-9))
+            side = self._side(heights)
+            return side * np.log1p(np.maximum(side * heights / self.knee, -1 + 1e-9))
+        heights = np.maximum(heights, -self.knee)  # beyond its tip the square would turn back
         return heights * (1 + heights / (2 * self.knee))

@@ -160,7 +160,7 @@ def sql(path, statement):
         (lambda p: p.write_text("a,b\n1,2\n" * 50), "not an fbmco study"),
         (lambda p: p.write_text("x"), "not an fbmco study"),
         (lambda p: (p.unlink(), sql(p, "CREATE TABLE other (x)")), "not an fbmco study"),
-        (lambda p: sql(p, "PRAGMA user_version = 2"), "Upgrade fbmco"),
+        (lambda p: sql(p, "PRAGMA user_version = 99"), "Upgrade fbmco"),
         (lambda p: p.write_bytes(p.read_bytes()[:5000]), "damaged"),
         (lambda p: sql(p, "UPDATE settings SET value = '{' WHERE name = 'space'"), "damaged"),
     ],

@@ -11,6 +11,8 @@ import numpy as np
 from fbmco._types import Array, Indices, Memory, Rng
 from fbmco.acquisition import ExpectedImprovement
 from fbmco.acquisition.ascent import ascend
+from fbmco.acquisition.boundary import boundary_points
+from fbmco.acquisition.maximizers import with_more
 from fbmco.acquisition.scores import Score
 from fbmco.space import Space
 from fbmco.strategies.auto.models import MOST_VALUES, LocalModel, plain_axes
@@ -60,8 +62,7 @@ class Neighbourhood:
         dim = len(self.shape)
         normals = rng.standard_normal((_FICTITIOUS // 2, dim))
         normals = np.vstack([normals, -normals])
-        mean, variance = posterior.predict(self.points(_VIEW * normals / math.sqrt(dim)))
-        ranks = np.argsort(np.argsort(rng.normal(mean, np.sqrt(variance))))
+        ranks = np.argsort(np.argsort(posterior.draw_apart(self.points(_VIEW * normals / math.sqrt(dim)), rng)))
         weights = np.exp(-ranks / (_ELITE * _FICTITIOUS))
         # About the centre, not about their own mean, so that q stretches along a slope.
         spread = (normals.T * weights) @ normals
@@ -89,8 +90,13 @@ class Neighbourhood:
 
 
 def can_descend(history: History) -> bool:
-    """Whether there are local steps at all. Under noise a neighbourhood has too few values to average it out."""
+    """Whether there are local steps at all. Under noise a neighbourhood has too few values to average it out.
+
+    They need one best trial. Along a front of several, global steps gain more; with limits alone there is no best.
+    """
     space = history.space
+    if history.metrics and history.objectives != 1 and len(history.metrics.front) > min(history.objectives, 1):
+        return False
     return not history.noisy and not space.fixed and history.informative and bool(plain_axes(space).any())
 
 
@@ -115,7 +121,7 @@ def local_step(history: History, origin: str, rate: float, whole_memory: Memory,
     run = memory.get("run", 0) if memory.get("row") == history.best else 0  # successes in a row at the edge
     if run > 1:
         reach = min(max(reach, memory["reach"] * _GROWTH ** (run - 1)), max(reach, 0.5))
-    if reach < _CONVERGED or np.ptp(data.y[near]) == 0:
+    if reach < _CONVERGED or not data.take(near).informative:
         return None
     q = Neighbourhood(space, centre, shape, reach)
     screen = Screen(history, whole_memory)
@@ -124,7 +130,9 @@ def local_step(history: History, origin: str, rate: float, whole_memory: Memory,
     def choose(posterior: Posterior) -> Proposal | None:
         reshaped = q.reshaped(posterior, rate, rng)
         informed = posterior.believing(history.unsettled_near(centre))
-        x, scores = reshaped.search(screen.guard(ExpectedImprovement().scorer(informed, rng)), rng)
+        score = screen.guard(ExpectedImprovement().scorer(informed, rng))
+        on_limits = boundary_points(informed, centre, reach, lambda x: 1 - reshaped.lengths(x) ** 2)
+        x, scores = with_more(reshaped.search(score, rng), on_limits, score, space)
         if not (new := history.worth_trying(x)).any():
             return None
         point = screen.best(x[new], scores[new], rng)

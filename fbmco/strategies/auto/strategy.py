@@ -5,11 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-import numpy as np
-
-from fbmco._types import Array, Memory, Rng
+from fbmco._types import Memory, Rng
 from fbmco.acquisition import Acquisition, PosteriorMean
-from fbmco.acquisition.scores import Score, log_expected_improvement
+from fbmco.acquisition.scores import Score, improvement
+from fbmco.goals import Goals
 from fbmco.space import Space
 from fbmco.space.sampling import contains
 from fbmco.strategies.auto.descents import GLOBAL, LEFT, POLISH, Descent
@@ -44,19 +43,23 @@ class Auto(Strategy):
     def design_size(self, space: Space, budget: int | None) -> int:
         return min(super().design_size(space, budget), _DESIGN)
 
+    def check_goals(self, goals: Goals) -> None:
+        """It serves any."""
+
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
         if _noise_is_in_doubt(history):
             return Proposal(history.x[[history.best]], "noise check", memory)
         if self.takes_local_steps and can_descend(history):
             return self._descend(history, memory, rng)
         # The answer is a trial, and under noise expected improvement circles the best place without trying it.
-        if history.noisy and maturity(history.space, history.done.sum()) >= 0 and turn(history) < SIDE_SHARE:
+        is_due = maturity(history, history.done.sum()) >= 0 and turn(history) < SIDE_SHARE
+        if history.noisy and history.objectives == 1 and is_due:
             return self._search(PosteriorMean(), "predicted best", history, memory, rng)
         return self._search(_BoldImprovement(self.boldness), GLOBAL, history, memory, rng)
 
     def _descend(self, history: History, memory: Memory, rng: Rng) -> Proposal:
         descent = Descent.latest(history)
-        if self.restarts and not history.space.finite and descent.is_over:
+        if self.restarts and history.objectives < 2 and not history.space.finite and descent.is_over:
             return self._restart(descent, memory, rng)
         # The best trial of all may lie in a basin that was left, where it still gains digits.
         due = turn(history) >= 1 - SIDE_SHARE or (history.origins[-1] == POLISH and history.best == len(history) - 1)
@@ -93,15 +96,7 @@ class _BoldImprovement(Acquisition):
     boldness: float
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
-        data = posterior.data
-        best = data.y[data.best]
-        widening = 1 + self.boldness * share_of_choices(data.space)
-
-        def score(x: Array) -> Array:
-            mean, variance = posterior.predict(x)
-            return log_expected_improvement(best - mean, widening * np.sqrt(np.maximum(variance, 1e-24)))
-
-        return score
+        return improvement(posterior, 1 + self.boldness * share_of_choices(posterior.data.space))
 
 
 def _beyond_the_record(proposal: Proposal, descent: Descent) -> Proposal:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from fbmco.space import Space
 from fbmco.strategies.core.history import History
 
 SIDE_SHARE = 0.3  # of the steps, for a best point that was left behind, or is known only as well as the noise allows
 _WAIT = 5  # results for each parameter, before any step but a global one
+_WAIT_WITH_LIMITS = 3  # a boundary needs precision sooner than a basin does
 
 
 def turn(history: History) -> float:
@@ -14,14 +14,15 @@ def turn(history: History) -> float:
     return float(len(history) * (5**0.5 - 1) / 2 % 1)
 
 
-def maturity(space: Space, results: int) -> float:
+def maturity(history: History, results: int) -> float:
     """Results for each parameter beyond the wait. No budget allows a wait for more than ten parameters."""
-    return float(results / min(max(space.movable.sum(), 1), 10) - _WAIT)
+    wait = _WAIT_WITH_LIMITS if history.metrics and history.metrics.limited.any() else _WAIT
+    return float(results / min(max(history.space.movable.sum(), 1), 10) - wait)
 
 
 def is_local_turn(history: History, results: int, last_was_local: bool) -> bool:
     """Local steps start once the global model has had its say, and take a growing share. A success earns another."""
     if last_was_local and history.best == len(history) - 1:
         return True
-    beyond = maturity(history.space, results)
+    beyond = maturity(history, results)
     return beyond >= 0 and turn(history) < min(0.2 + 0.1 * beyond, 0.85)

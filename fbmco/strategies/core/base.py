@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fbmco._types import Array, Memory, Rng
+from fbmco.errors import InvalidValue
+from fbmco.goals import Goals
 from fbmco.space import Space
 from fbmco.strategies.core.history import History
 from fbmco.surrogates import Surrogate
@@ -37,8 +39,16 @@ class Strategy(ABC):
         return wanted if budget is None else min(wanted, max(budget // 2, 2))
 
     def violation(self, space: Space, x: Array) -> Array:
-        """How far points break constraints that only the strategy knows. The answer breaks them least."""
+        """How far points break constraints that only the strategy knows. Such a trial is not feasible."""
         return np.zeros(len(x))
+
+    def check_goals(self, goals: Goals) -> None:
+        """Refuse goals that it cannot serve. Any strategy can serve limits, as `history.y` ranks by feasibility first."""
+        if len(goals.objectives) > 1:
+            raise InvalidValue(
+                f"{type(self).__name__} takes one objective, but the goals have {len(goals.objectives)}. Use the "
+                'strategy "auto", "gp" or "fit-based", or make the other objectives limits.'
+            )
 
     @abstractmethod
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:

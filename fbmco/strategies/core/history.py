@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from fbmco._types import Array, Mask, Memory, Rng
 from fbmco.errors import SpaceExhausted
+from fbmco.goals import MetricTable
 from fbmco.space import Space, sample
 from fbmco.space.sampling import is_new, sample_new
 from fbmco.surrogates import Data
@@ -17,7 +18,10 @@ from fbmco.surrogates import Data
 
 @dataclass(frozen=True)
 class History:
-    """Every trial in order, a row each. Values are to be minimised, and NaN unless the trial is done."""
+    """Every trial in order, a row each. Values are to be minimised, and NaN unless the trial is done.
+
+    With several goals `y` is the `merit` of the `metrics`, which ranks the feasible trials first.
+    """
 
     space: Space
     x: Array
@@ -31,11 +35,16 @@ class History:
     diagnostics: Mapping[int, Memory]  # by row, for the trials that have any
     noisy: bool | None = None
     budget: int | None = None
-    feasible: Mask = field(default_factory=lambda: np.empty(0, dtype=bool))  # told points may break constraints
+    feasible: Mask = field(default_factory=lambda: np.empty(0, dtype=bool))  # as on the trial
+    violation: Array = field(default_factory=lambda: np.empty(0))  # of constraints by the params, which told ones may
+    metrics: MetricTable | None = None
+    incomplete: Mask | None = None  # trials that are done, but whose evaluation failed for some metric
 
     def __post_init__(self) -> None:
         if len(self.feasible) != len(self.y):
             object.__setattr__(self, "feasible", np.ones(len(self.y), dtype=bool))
+        if len(self.violation) != len(self.y):
+            object.__setattr__(self, "violation", np.where(self.feasible, 0.0, np.inf))
 
     def __len__(self) -> int:
         return len(self.y)
@@ -48,19 +57,26 @@ class History:
     def usable(self) -> Mask:
         """Trials whose values say something about the objective's shape."""
         usable = self.done.copy()
-        usable[self.done] = ~_penalties(self.y[self.done])
+        usable[self.done] = self.metrics is not None or ~_penalties(self.y[self.done])
         return usable
 
-    @property
+    @cached_property
     def failed(self) -> Mask:
-        """Trials that failed, or returned a penalty that stands for failure."""
-        return ~(self.usable | self.pending | self.ignored)
+        """Trials that failed, or returned a penalty that stands for failure, in any metric."""
+        failed = ~(self.usable | self.pending | self.ignored)
+        if self.metrics and self._learnable:
+            failed |= self.usable & np.any(np.isnan(self._learnable.values) != np.isnan(self.metrics.values), axis=1)
+        return failed if self.incomplete is None else failed | (self.incomplete & self.usable)
+
+    @property
+    def objectives(self) -> int:
+        return self.metrics.objectives if self.metrics else 1
 
     @cached_property
     def best(self) -> int:
         """The row of the best finished trial: of the feasible ones, if there are any."""
-        eligible = self.done & self.feasible
-        return int(np.where(eligible if eligible.any() else self.done, self.y, np.inf).argmin())
+        eligible = self.done & (self.violation == self.violation[self.done].min(initial=np.inf))
+        return int(np.where(eligible, self.y, np.inf).argmin())
 
     @property
     def left(self) -> int | None:
@@ -70,20 +86,41 @@ class History:
     @property
     def informative(self) -> bool:
         """Whether there are two different values to learn from."""
+        if self._learnable:
+            return self._learnable.take(self.usable).informative
         return bool(self.usable.any() and np.ptp(self.y[self.usable]) > 0)
 
     def data(self, warm_start: Memory | None = None) -> Data:
         rows = self.usable
         hint = warm_start if isinstance(warm_start, dict) else {}
-        return Data(self.space, self.x[rows], self.y[rows], self.stderr[rows], self.noisy, hint, self._attainable[rows])
+        every = Data(self.space, self.x, self.y, self.stderr, self.noisy, hint, self._attainable, self._learnable)
+        return every.take(rows)
+
+    @cached_property
+    def _learnable(self) -> MetricTable | None:
+        """The metrics, with each penalty as a missing value."""
+        table = self.metrics
+        if table is None:
+            return None
+        values = table.values.copy()
+        can_be_penalty = (np.arange(values.shape[1]) < table.objectives) | (values > table.upper)
+        for column, suspects in zip(values.T, can_be_penalty.T, strict=True):
+            known = np.flatnonzero(~np.isnan(column))
+            column[known[_penalties(column[known]) & suspects[known]]] = np.nan
+        return replace(table, values=values)
 
     @property
     def _attainable(self) -> Mask:
         """Trials whose points could be proposed now. A better value elsewhere must not be the one to beat."""
-        attainable = self.feasible & np.all(np.abs(self.x - 0.5) <= 0.5 + 1e-9, axis=1)
+        attainable = (self.violation == 0) & np.all(np.abs(self.x - 0.5) <= 0.5 + 1e-9, axis=1)
         for column, unit in self.space.fixed.items():
             attainable &= np.isclose(self.x[:, column], unit)
         return attainable
+
+    def of_one_metric(self, y: Array, stderr: Array) -> History:
+        """With these values in place of all the metrics."""
+        ignored = self.ignored | (self.done & np.isnan(y))
+        return replace(self, y=y, stderr=stderr, ignored=ignored, metrics=None, incomplete=None)
 
     def unsettled_near(self, point: Array, most: int = 64) -> Array:
         """Pending and failed points, which a model should believe to be poor. Only the nearest, to bound the cost."""

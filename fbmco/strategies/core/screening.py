@@ -22,13 +22,14 @@ class Screen:
         self._history = history
         self._success = None
         self.memory: Memory = {}
-        if history.failed.any() and history.usable.any():
+        succeeded = history.usable & ~history.failed
+        if history.failed.any() and succeeded.any():
             rows = np.flatnonzero(history.usable | history.failed)[-_REMEMBERED:]
             hint = memory.get("failures", {})
             data = Data(
                 history.space,
                 history.x[rows],
-                history.usable[rows].astype(float),
+                succeeded[rows].astype(float),
                 noisy=True,
                 warm_start=hint,
             )
@@ -37,7 +38,7 @@ class Screen:
         if self._success is not None:
             self.memory = {"failures": self._success.memory}
             # Relative to the points that did succeed, so that random crashes rule nothing out.
-            self._bar = 0.8 * float(np.median(self._chance(history.x[history.usable][-_REMEMBERED:])))
+            self._bar = 0.8 * float(np.median(self._chance(history.x[succeeded][-_REMEMBERED:])))
 
     def shortfall(self, x: Array) -> Array:
         """How far the chance of success is below the bar; 0 where it is not."""

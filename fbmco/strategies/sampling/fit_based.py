@@ -10,6 +10,7 @@ import numpy as np
 from fbmco._checks import check_count, check_kind, check_option
 from fbmco._types import Array, Memory, Rng
 from fbmco.acquisition import Acquisition
+from fbmco.goals import Goals
 from fbmco.mco import AcquisitionTarget, Elite, Masked, Mixture, fit_mixture
 from fbmco.mco.annealing import natural_beta
 from fbmco.mco.factual import Factual
@@ -22,7 +23,7 @@ from fbmco.strategies.auto.local import LOCAL, can_descend, local_step
 from fbmco.strategies.auto.models import GlobalModel
 from fbmco.strategies.auto.strategy import Auto
 from fbmco.strategies.auto.turns import is_local_turn
-from fbmco.strategies.bayesian import leaders
+from fbmco.strategies.bayesian import BayesianOptimization, leaders
 from fbmco.strategies.core.base import Proposal
 from fbmco.strategies.core.history import History
 from fbmco.strategies.core.screening import ELBOW_ROOM, Screen, gaps
@@ -70,6 +71,11 @@ class FitBasedSampling(SamplingStrategy):
         check_count("samples", self.samples, least=20)
         check_count("components", self.components)
         check_option("combine", self.combine, ["stack", "pool", None])
+
+    def check_goals(self, goals: Goals) -> None:
+        acquisition = self.target.acquisition if isinstance(self.target, AcquisitionTarget) else self.target
+        if isinstance(acquisition, Acquisition):
+            BayesianOptimization(acquisition=acquisition).check_goals(goals)
 
     def _default_population(self, dim: int) -> int:
         return 1

@@ -13,7 +13,10 @@ from pathlib import Path, PurePath
 
 from fbmco.errors import StorageError
 
-FORMAT = 1
+# A file has the lowest format that can hold its study, so that earlier releases open all that they can understand.
+PLAIN = 1
+WITH_GOALS = 2
+FORMAT = WITH_GOALS
 _APPLICATION = int.from_bytes(b"fbmc")
 _PATIENCE = 600.0  # seconds to wait for a lock, which is only ever held for a write
 _NAP = 0.2  # seconds that SQLite waits at a time, deaf to signals
@@ -21,7 +24,7 @@ _SILENCE = 2.0  # seconds of waiting before we say so
 
 _SCHEMA = f"""
 PRAGMA application_id = {_APPLICATION};
-PRAGMA user_version = {FORMAT};
+PRAGMA user_version = {PLAIN};
 CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE trials (
     number INTEGER PRIMARY KEY, revision INTEGER NOT NULL, state TEXT NOT NULL, params TEXT NOT NULL,
@@ -72,6 +75,12 @@ def transaction(
         _begin(connection, path, write, _PATIENCE if patience is None else patience)
         _check_format(connection, path, create)
         yield connection
+
+
+def raise_format(connection: sqlite3.Connection, version: int) -> None:
+    """The formats have the same tables, so this is the whole migration, and part of the transaction."""
+    if connection.execute("PRAGMA user_version").fetchone()[0] < version:
+        connection.execute(f"PRAGMA user_version = {version:d}")
 
 
 def uri_of(path: PurePath) -> str:

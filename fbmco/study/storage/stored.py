@@ -14,29 +14,14 @@ from typing import Any
 
 from fbmco._types import Memory
 from fbmco.errors import InvalidValue, StorageError
+from fbmco.goals import Goals
 from fbmco.space import Space
+from fbmco.study.judge import Judge
 from fbmco.study.plain import ParamsCodec, differences, space_from_plain, space_to_plain
-from fbmco.study.storage.database import is_vacant, transaction
-from fbmco.study.study import Direction, Study, locate
-from fbmco.study.trial import Correction, Trial
-
-_AS_THEY_ARE = (
-    "number",
-    "state",
-    "origin",
-    "reason",
-    "note",
-    "created_at",
-    "finished_at",
-    "log_density",
-    "expected_gain",
-)
-_INFEASIBLE = "breaks a constraint"  # a key among a trial's stored diagnostics
-_CHANGED_SINCE = """
-SELECT trials.*, value, stderr FROM trials INDEXED BY trials_by_revision
-LEFT JOIN measurements ON trial = number AND metric = 'value' AND step IS NULL
-WHERE revision > ? ORDER BY number
-"""
+from fbmco.study.storage import records
+from fbmco.study.storage.database import WITH_GOALS, is_vacant, raise_format, transaction
+from fbmco.study.study import Direction, Study
+from fbmco.study.trial import Trial
 
 
 class StoredStudy(Study):
@@ -51,6 +36,7 @@ class StoredStudy(Study):
         space: Space | None = None,
         direction: Direction | None = None,
         settings: Memory | None = None,
+        goals: Goals | None = None,
     ) -> None:
         """Open the study, or create it if given a space. `settings` are the loop's, for a new study."""
         if not isinstance(path, str | os.PathLike) or "://" in str(path):
@@ -59,18 +45,15 @@ class StoredStudy(Study):
         self._revision = 0
         self._connection: sqlite3.Connection | None = None
         if space is not None and is_vacant(self.path):
-            self._create(Study(space, direction or "minimize"), settings or {})
+            self._create(Study(space, direction or "minimize", goals), settings or {})
         with transaction(self.path, write=False) as connection:
             stored = _settings(connection)
-        if direction not in (None, stored["direction"]):
-            raise InvalidValue(
-                f"{self.path} is a study to {stored['direction']}, not to {direction}. Use another file."
-            )
-        super().__init__(self._same_space(stored["space"], space), stored["direction"])
+        self._check_aim(stored, direction, goals)
+        super().__init__(self._same_space(stored["space"], space), stored["direction"], _goals(stored))
         self.name = stored["name"]
         self.settings = stored["loop"]
         self.space_since = stored["space_since"]
-        self._plain_space = stored["space"]
+        self._terms = _terms(stored)
         self._codec = ParamsCodec(self.space)
         self.refresh()
 
@@ -91,21 +74,26 @@ class StoredStudy(Study):
             finally:
                 self._connection = None
 
-    def commit(self, trials: Sequence[Trial], memory: Memory | None = None, space: Space | None = None) -> None:
+    def commit(self, trials: Sequence[Trial], memory: Memory | None = None, judge: Judge | None = None) -> None:
         connection = self._connection
         assert connection is not None, "commit belongs inside locked()"
-        for trial in self._judged(trials, space):
-            self._write(connection, trial)
+        new = judge or self.judge
+        # Verdicts on params are stored, for readers that lack the code behind them.
+        new.locate(trials)
+        for trial in self._rejudged(trials, judge) if judge else trials:
+            records.write(connection, trial, self._revision + 1, self._codec, has_goals=new.goals is not None)
         if memory is not None:
             _set(connection, memory=memory)
-        if space is not None:
-            ParamsCodec(space)
-            earlier = (len(self.trials), time.time(), json.dumps(self._plain_space))
+        if new.space is not self.space:
+            ParamsCodec(new.space)
+            earlier = (len(self.trials), time.time(), json.dumps(self._terms[0]))
             connection.execute("INSERT INTO earlier_spaces VALUES (?, ?, ?)", earlier)
-            _set(connection, space=space_to_plain(space), space_since=len(self.trials))
+            _set(connection, space=space_to_plain(new.space), space_since=len(self.trials))
+        if new.goals is not self.goals:
+            _set_goals(connection, new.goals)
         fetched = self._fetch(connection)
         connection.execute("COMMIT")
-        self._catch_up(*fetched, own_space=space)
+        self._catch_up(*fetched, own_judge=judge)
 
     def save_settings(self, settings: Memory) -> None:
         if settings != self.settings:
@@ -114,24 +102,27 @@ class StoredStudy(Study):
                 connection.execute("COMMIT")
             self.settings = settings
 
-    def _judged(self, trials: Sequence[Trial], new_space: Space | None) -> Sequence[Trial]:
-        """The trials to write, marked for readers that lack the predicates. A new space may change old marks."""
-        if new_space is None:
-            if self.space.predicates:
-                locate(self.space, trials)
-            return trials
-        changed = {trial.number: trial for trial in trials}
-        judged = [changed.get(trial.number) or replace(trial) for trial in self.trials]
-        locate(new_space, judged)
-        return [t for t in judged if t.number in changed or t.feasible != self.trials[t.number].feasible]
-
     def _create(self, new: Study, settings: Memory) -> None:
         ParamsCodec(new.space)
         with transaction(self.path, write=True, create=True) as connection:
             if not _settings(connection):  # else another process got there first
                 _set(connection, name=new.name, direction=new.direction, loop=settings, memory={})
                 _set(connection, space=space_to_plain(new.space), space_since=0)
+                _set_goals(connection, new.goals)
                 connection.execute("COMMIT")
+
+    def _check_aim(self, stored: Memory, direction: Direction | None, goals: Goals | None) -> None:
+        own = _goals(stored)
+        aim = f"has the goals {own}" if own else f"is a study to {stored['direction']}"
+        if goals and (goals != own or (own and goals.objectives != own.objectives)):
+            raise InvalidValue(
+                f"{self.path} {aim}, and you gave {goals}. To change the study's goals and keep its trials, use "
+                "BOLoop.open(path).update_goals(goals)."
+            )
+        if direction and own:
+            raise InvalidValue(f"{self.path} {aim}. Resume it with fbmco.optimize or BOLoop.open, or use another file.")
+        if direction not in (None, stored["direction"]):
+            raise InvalidValue(f"{self.path} {aim}, not to {direction}. Use another file.")
 
     def _same_space(self, stored: Memory, given: Space | None) -> Space:
         if given is None:
@@ -145,12 +136,12 @@ class StoredStudy(Study):
             return given
         return Space({name: given.dimensions[name] for name in stored["parameters"]}, given.constraints)
 
-    def _fetch(self, connection: sqlite3.Connection) -> tuple[Memory, list[sqlite3.Row]]:
+    def _fetch(self, connection: sqlite3.Connection) -> tuple[Memory, records.Changes]:
         stored = _settings(connection)
         if stored["name"] != self.name or not self._is_continued_in(connection):
             raise StorageError(f"{self.path} was replaced by another file while it was open. Open it again.")
-        since = self._revision if stored["space"] == self._plain_space else 0
-        return stored, connection.execute(_CHANGED_SINCE, (since,)).fetchall()
+        since = self._revision if _terms(stored) == self._terms else 0
+        return stored, records.Changes.since(connection, since, has_goals="goals" in stored)
 
     def _is_continued_in(self, connection: sqlite3.Connection) -> bool:
         """A restored backup lacks our latest trial or revision, and writing on would corrupt it."""
@@ -160,49 +151,32 @@ class StoredStudy(Study):
         row = connection.execute(query, (len(self.trials) - 1,)).fetchone()
         return row is not None and row[0] == self.trials[-1].created_at and row[1] >= self._revision
 
-    def _catch_up(self, stored: Memory, rows: list[sqlite3.Row], own_space: Space | None = None) -> None:
-        updated = own_space is not None or stored["space"] != self._plain_space
+    def _catch_up(self, stored: Memory, changes: records.Changes, own_judge: Judge | None = None) -> None:
+        updated = own_judge is not None or _terms(stored) != self._terms
         if updated:
-            self.space = own_space or space_from_plain(stored["space"])
+            space = self.space if stored["space"] == self._terms[0] else space_from_plain(stored["space"])
+            self.judge = own_judge or replace(self.judge, space=space, goals=_goals(stored))
             self.space_since = stored["space_since"]
-            self._plain_space = stored["space"]
+            self._terms = _terms(stored)
             self._codec = ParamsCodec(self.space)
         self.memory = stored["memory"]
-        self._take_in([self._read(row) for row in rows], reindex=updated)
-        self._revision = max([self._revision, *(row["revision"] for row in rows)])
+        self._take_in(changes.trials(self._codec), reindex=updated)
+        self._revision = max([self._revision, *(row["revision"] for row in changes.rows)])
 
-    def _read(self, row: sqlite3.Row) -> Trial:
-        corrections = (
-            Correction(**c | {"params": self._codec.load(c["params"])}) for c in json.loads(row["corrections"])
-        )
-        diagnostics = json.loads(row["diagnostics"])
-        return Trial(
-            **{name: row[name] for name in (*_AS_THEY_ARE, "value", "stderr")},
-            _params=self._codec.load(row["params"]),
-            feasible=not diagnostics.pop(_INFEASIBLE, False),
-            diagnostics=diagnostics,
-            corrections=tuple(corrections),
-            _runner=row["runner"],
-            _reruns=row["reruns"],
-        )
 
-    def _write(self, connection: sqlite3.Connection, trial: Trial) -> None:
-        corrections = [vars(c) | {"params": self._codec.dump(c.params)} for c in trial.corrections]
-        row = {name: getattr(trial, name) for name in _AS_THEY_ARE} | {
-            "revision": self._revision + 1,
-            "params": self._codec.dump(trial._params),
-            "diagnostics": _json(trial.diagnostics if trial.feasible else trial.diagnostics | {_INFEASIBLE: True}),
-            "corrections": json.dumps(corrections),
-            "runner": trial._runner,
-            "reruns": trial._reruns,
-        }
-        connection.execute(f"REPLACE INTO trials ({', '.join(row)}) VALUES (:{', :'.join(row)})", row)
-        connection.execute(
-            "DELETE FROM measurements WHERE trial = ? AND metric = 'value' AND step IS NULL", (trial.number,)
-        )
-        if trial.value is not None:
-            measurement = (trial.number, trial.value, trial.stderr)
-            connection.execute("INSERT INTO measurements VALUES (?, 'value', NULL, ?, ?)", measurement)
+def _terms(stored: Memory) -> tuple[Memory, list[Any]]:
+    """What every trial is judged by: the space, and the goals in their order."""
+    return stored["space"], list(stored.get("goals", {}).items())
+
+
+def _goals(stored: Memory) -> Goals | None:
+    return Goals.from_plain(stored["goals"]) if "goals" in stored else None
+
+
+def _set_goals(connection: sqlite3.Connection, goals: Goals | None) -> None:
+    if goals:
+        raise_format(connection, WITH_GOALS)
+        _set(connection, goals=goals.to_plain(), direction=goals.direction)
 
 
 def _settings(connection: sqlite3.Connection) -> dict[str, Any]:
@@ -210,13 +184,4 @@ def _settings(connection: sqlite3.Connection) -> dict[str, Any]:
 
 
 def _set(connection: sqlite3.Connection, **values: Any) -> None:
-    connection.executemany("REPLACE INTO settings VALUES (?, ?)", [(k, _json(v)) for k, v in values.items()])
-
-
-def _json(value: Any) -> str:
-    try:
-        return json.dumps(value)
-    except TypeError as error:
-        raise InvalidValue(
-            f"A strategy's memory must be plain lists, dicts and numbers to be stored: {error}."
-        ) from None
+    connection.executemany("REPLACE INTO settings VALUES (?, ?)", [(k, records.as_json(v)) for k, v in values.items()])

@@ -7,28 +7,33 @@ import csv
 import os
 import re
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 from fbmco._manners import optional_import
 from fbmco.errors import FbmcoError, InvalidValue
+from fbmco.goals import Goals
 from fbmco.space import Categorical, Space
 from fbmco.space.space import fits_in_floats
 from fbmco.study.plain import describe
 from fbmco.study.study import Study
 from fbmco.study.tables import importing, layout
-from fbmco.study.trial import Trial
+from fbmco.study.trial import Trial, metric_names
 
 
-def to_dataframe(space: Space, trials: Sequence[Trial], study_name: str | None = None) -> Any:
+def to_dataframe(space: Space, trials: Sequence[Trial], goals: Goals | None, study_name: str | None = None) -> Any:
     pandas = optional_import("pandas", "tables")
-    header, rows = _table(space, trials, study_name)
+    metrics = metric_names(goals, trials)
+    header, rows = _table(space, trials, goals, metrics, study_name)
+    measured = {heading for pair in layout.metric_headings(space, metrics).values() for heading in pair}
     frame = pandas.DataFrame(rows, columns=header, dtype=object)
     # Choices and long integers keep their own types, as pandas would turn None into NaN and 1 into 1.0.
     for column in header:
         if column not in space.dimensions or fits_in_floats(space.dimensions[column]):
-            numeric = column in space.dimensions or column in map(layout.headings(space).get, ("value", "stderr"))
+            numeric = column in space.dimensions or column in measured
             frame[column] = pandas.to_numeric(frame[column]) if numeric else frame[column].infer_objects()
     return frame if study_name else frame.iloc[:, :-1]
 
@@ -39,7 +44,9 @@ def export_table(study: Study, trials: Sequence[Trial], path: str | os.PathLike[
         raise InvalidValue(f"Cannot export to {path}: the name must end in .csv, .tsv or .xlsx.")
     if os.path.isfile(path) and not overwrite and importing.holds_new_results(study, path):
         raise InvalidValue(f"{path} may hold results that the study lacks. Import it first, or use overwrite.")
-    header, rows = _table(study.space, trials, study.name, as_labels=True)
+    header, rows = _table(
+        study.space, trials, study.goals, metric_names(study.goals, study.trials), study.name, as_labels=True
+    )
     # Written beside the target and then moved, so that a failure leaves the old file whole.
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
     try:
@@ -58,12 +65,18 @@ def export_table(study: Study, trials: Sequence[Trial], path: str | os.PathLike[
 
 
 def _table(
-    space: Space, trials: Sequence[Trial], study_name: str | None, as_labels: bool = False
+    space: Space,
+    trials: Sequence[Trial],
+    goals: Goals | None,
+    metrics: list[str],
+    study_name: str | None,
+    as_labels: bool = False,
 ) -> tuple[list[str], list[list[Any]]]:
     headings = layout.headings(space)
     spelled = {n: layout.labels(d) for n, d in space.dimensions.items() if isinstance(d, Categorical) and as_labels}
 
-    def cell(name: str, params: dict[str, Any]) -> Any:
+    def cell(name: str, trial: Trial) -> Any:
+        params = trial._params
         if name not in params or name not in spelled:
             return params.get(name)
         try:
@@ -71,16 +84,22 @@ def _table(
         except InvalidValue:  # a choice that the space has lost
             return params[name] if isinstance(params[name], str) else describe(params[name])
 
-    rows = [
-        [
-            *(getattr(trial, field) for field in layout.BEFORE),
-            *(cell(name, trial._params) for name in space.names),
-            *(getattr(trial, field) for field in layout.AFTER[:-1]),
-            study_name,
-        ]
-        for trial in trials
-    ]
-    return [*(headings[f] for f in layout.BEFORE), *space.names, *(headings[f] for f in layout.AFTER)], rows
+    # Each column's heading, and how to fill it.
+    columns: dict[str, Callable[[Trial], Any]] = {headings[field]: attrgetter(field) for field in layout.BEFORE}
+    columns |= {name: partial(cell, name) for name in space.names}
+    for name, (of_values, of_errors) in layout.metric_headings(space, metrics).items():
+        columns[of_values] = partial(_entry, "metrics", name)
+        if goals is None or any(name in trial.stderrs for trial in trials):
+            columns[of_errors] = partial(_entry, "stderrs", name)
+    if goals and goals.limited:
+        columns[headings[layout.FEASIBLE]] = lambda trial: trial.feasible if trial.state == "done" else None
+    columns |= {headings[field]: attrgetter(field) for field in layout.AFTER}
+    columns[headings["study"]] = lambda trial: study_name
+    return list(columns), [[fill(trial) for fill in columns.values()] for trial in trials]
+
+
+def _entry(field: str, name: str, trial: Trial) -> float | None:
+    return getattr(trial, field).get(name)
 
 
 def _write_workbook(path: Path, rows: list[list[Any]]) -> None:

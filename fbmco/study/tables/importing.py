@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,14 +13,15 @@ from fbmco._checks import check_option
 from fbmco._types import Params
 from fbmco.errors import InvalidValue
 from fbmco.space import Categorical, Space
-from fbmco.study.edits import accepts
+from fbmco.study.edits import accepts, joined
+from fbmco.study.outcome import Outcome
 from fbmco.study.plain import describe
-from fbmco.study.study import Study, locate
+from fbmco.study.study import Study
 from fbmco.study.tables import layout
 from fbmco.study.tables.cells import is_blank
 from fbmco.study.tables.rows import Row, RowReader
 from fbmco.study.tables.sources import read_table
-from fbmco.study.trial import TOLD, Correction, Trial, ended
+from fbmco.study.trial import TOLD, Correction, Trial, brief, ended
 
 _FAULTS_SHOWN = 10
 
@@ -48,7 +49,7 @@ class ImportReport:
         for rows, what in (
             (self.blank, "Skipped for having no result"),
             (self.out_of_range, "Kept though out of range"),
-            (self.infeasible, "Kept, but no answer, for breaking a constraint"),
+            (self.infeasible, "Kept, but no answer, for breaking a constraint or a limit"),
         ):
             if rows:
                 lines.append(
@@ -79,14 +80,13 @@ class _Plan:
 
     def __init__(self, study: Study, source: Any, options: Options) -> None:
         space = study.space
-        known = {
-            layout.folded(name) for name in (*space.names, *layout.headings(space).values(), options.value or "value")
-        }
+        names = [*space.names, *(study.goals or ()), options.value or "value"]
+        known = {layout.folded(name) for name in (*names, *layout.headings(space).values())}
         choices = [text for d in space.dimensions.values() if isinstance(d, Categorical) for text in layout.labels(d)]
         table = read_table(
             source,
             lambda row: len(known & {layout.folded(cell) for cell in row}),
-            [*space.names, *choices, options.value or ""],
+            [*names, *choices],
             options.sheet,
             options.encoding,
         )
@@ -96,7 +96,7 @@ class _Plan:
         self.rows: list[tuple[Any, Row]] = []
         self.faults: list[str] = []
         self._claimed: set[int] = set()
-        reader = RowReader(space, table, options.value, options.decimal, study.name)
+        reader = RowReader(study, table, options.value, options.decimal)
         for label, cells in table.rows:
             try:
                 if row := reader.read(cells):
@@ -124,29 +124,30 @@ class _Plan:
             except InvalidValue as error:
                 self.faults.append(f"Row {label}: {error}")
                 continue
+            outcome = row.outcome if trial is None else _with_full_digits(row.outcome, trial)
             if trial is None:
                 trial = Trial(count + report.added, params, TOLD)
                 report.added = report.added + 1
             elif _has(trial, row, params):
                 report.known += 1
                 continue
-            elif accepts(trial, row.outcome):
+            elif accepts(trial, outcome):
                 report.completed += 1
             else:
                 self.faults.append(
                     f"Row {label}: trial {trial.number} is already {trial.state}, with the value "
-                    f"{trial.value} at {trial.params}. "
+                    f"{brief(trial.metrics) if study.goals else trial.value} at {trial.params}. "
                     "Correct the trial, or empty the row's number to add a replicate."
                 )
                 continue
-            changed[trial.number] = ended(trial, row.outcome, params, row.note)
+            changed[trial.number] = ended(trial, joined(study, trial, outcome), params, row.note)
             if np.any(np.abs(study.space.encode([params]) - 0.5) > 0.5 + 1e-9):
                 report.out_of_range.append(label)
             labels[trial.number] = label
         if self.faults:
             more = [f"... and {len(self.faults) - _FAULTS_SHOWN} more."] * (len(self.faults) > _FAULTS_SHOWN)
             raise InvalidValue("\n".join([f"{self.name}: nothing was imported.", *self.faults[:_FAULTS_SHOWN], *more]))
-        locate(study.space, list(changed.values()))
+        study.judge.locate(list(changed.values()))
         report.infeasible = [labels[number] for number, trial in changed.items() if not trial.feasible]
         return sorted(changed.values(), key=lambda trial: trial.number)
 
@@ -167,7 +168,14 @@ class _Plan:
                 return trial, used
         params = space.clean(row.params)
         alike = [t for t in unclaimed[_signature(space, params)] if t.number not in self._claimed]
-        for wanted in (lambda t: _has(t, row, params), lambda t: t.state == "pending" and _same(t.params, params)):
+
+        def awaits(trial: Trial) -> bool:
+            is_partial = trial.metrics.keys() & row.outcome.metrics and accepts(
+                trial, _with_full_digits(row.outcome, trial)
+            )
+            return bool(trial.state == "pending" or is_partial) and _same(trial.params, params)
+
+        for wanted in (lambda t: _has(t, row, params), awaits):
             if trial := next(filter(wanted, alike), None):  # type: ignore[assignment]
                 self._claimed.add(trial.number)
                 return trial, trial.params if trial.state == "pending" else params
@@ -187,9 +195,15 @@ def _versions(trial: Trial) -> list[Trial | Correction]:
 def _has(trial: Trial, row: Row, params: Params) -> bool:
     outcome = row.outcome
     return any(
-        v.state == outcome.state and _shows(v.value, outcome.value) and _same(v.params, params)
+        v.state == outcome.state and _same(v.metrics, outcome.metrics) and _same(v.params, params)
         for v in _versions(trial)
     )
+
+
+def _with_full_digits(outcome: Outcome, trial: Trial) -> Outcome:
+    """With the trial's own digits for the metrics that a spreadsheet shows with fewer."""
+    exact = {name: value for name, value in trial.metrics.items() if _shows(value, outcome.metrics.get(name))}
+    return replace(outcome, metrics=outcome.metrics | exact)
 
 
 def _same(exact: Params, shown: Params) -> bool:

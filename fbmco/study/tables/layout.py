@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import Any
 
 from fbmco.space import Categorical, Space
+from fbmco.study.outcome import VALUE
 from fbmco.study.plain import describe
 
 BEFORE = ("number", "state")
-AFTER = ("value", "stderr", "note", "reason", "origin", "study")
+AFTER = ("note", "reason", "origin", "study")
+FEASIBLE = "feasible"  # a column only where there are limits; import works it out anew
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|['\s]")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?(e[+-]\d+)?")
 
@@ -25,10 +28,27 @@ def headings(space: Space) -> dict[str, str]:
     """The heading of each column that is not a parameter's. It gives way to a parameter of the same name."""
     taken = {folded(name) for name in space.names}
     found = {}
-    for field in BEFORE + AFTER:
+    for field in (*BEFORE, "value", "stderr", *AFTER, FEASIBLE):
         found[field] = field
         while found[field] in taken:
             found[field] = f"trial {found[field]}"
+    return found
+
+
+def metric_headings(space: Space, metrics: Iterable[str]) -> dict[str, tuple[str, str]]:
+    """The headings of each metric's values and of their errors. They give way to those of all other columns."""
+    fields = headings(space)
+    taken = {folded(name) for name in (*space.names, *fields.values())}
+    found = {}
+
+    def vacant(heading: str) -> str:
+        while folded(heading) in taken:
+            heading = f"metric {heading}"
+        taken.add(folded(heading))
+        return heading
+
+    for name in metrics:
+        found[name] = (fields["value"], fields["stderr"]) if name == VALUE else (vacant(name), vacant(f"{name} stderr"))
     return found
 
 

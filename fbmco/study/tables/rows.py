@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-from fbmco._checks import hint
+from fbmco._checks import hint, lookalike
 from fbmco._types import Params
 from fbmco.errors import InvalidValue
-from fbmco.space import Categorical, Integer, Space
+from fbmco.space import Categorical, Integer
+from fbmco.study.outcome import VALUE, Outcome
+from fbmco.study.study import Study
 from fbmco.study.tables import layout
 from fbmco.study.tables.cells import ChoiceReader, NumberReader, is_blank, marks_in
 from fbmco.study.tables.layout import folded
 from fbmco.study.tables.sources import Table
-from fbmco.study.trial import Outcome
+from fbmco.study.trial import metric_names
 
 _FAILURES = {"failed", "fail", "error", "nan", "inf", "-inf", "infinity", "-infinity"}
 
@@ -32,28 +35,27 @@ class Row:
 class RowReader:
     """Knows which column holds what. Its errors name the column."""
 
-    def __init__(self, space: Space, table: Table, value: str | None, decimal: str | None, study: str) -> None:
-        self._space = space
+    def __init__(self, study: Study, table: Table, value: str | None, decimal: str | None) -> None:
+        self._space = space = study.space
+        self._goals = study.goals
         self._table = table
-        self._study = study
-        headings = layout.headings(space) | ({"value": value} if value else {})
-        self._fields = {field: at for field, heading in headings.items() if (at := self._find(heading)) is not None}
+        self._study = study.name
         self._params = {name: at for name in space.names if (at := self._find(name)) is not None}
-        self._fields = {f: at for f, at in self._fields.items() if f == "value" or at != self._fields.get("value")}
-        spare = [str(h) for at, h in enumerate(table.header) if at not in self._params.values() and not is_blank(h)]
-        if "value" not in self._fields:
-            raise InvalidValue(
-                f'{table.name} has no column "{headings["value"]}". Name the column of results with value= or '
-                f"--value. {hint(headings['value'], spare) if spare else ''}"
-            )
+        self._metrics, self._errors = self._find_metrics(metric_names(study.goals, study.trials), value)
+        measured = [*self._metrics.values(), *self._errors.values()]
+        fields = {field: self._find(heading) for field, heading in layout.headings(space).items()}
+        self._fields = {field: at for field, at in fields.items() if at is not None and at not in measured}
+        spare = self._spare_headings()
         # Numbers alone identify trials, unless other columns may be the parameters under other names.
-        by_number = "number" in self._fields and ("study" in self._fields or len(spare) == len(self._fields))
+        by_number = "number" in self._fields and (
+            "study" in self._fields or len(spare) == len(self._fields) + len(measured)
+        )
         for name, child in zip(space.names, space.conditions.children, strict=True):
             if name not in self._params and not child and not by_number:
                 raise InvalidValue(f'{table.name} has no column for the parameter "{name}". Its others are {spare}.')
         self._choices = {n: ChoiceReader(d) for n, d in space.dimensions.items() if isinstance(d, Categorical)}
         numeric = [at for name, at in self._params.items() if name not in self._choices]
-        numeric += [self._fields[field] for field in ("value", "stderr") if field in self._fields]
+        numeric += measured
         marks = {at: marks_in(row[at] for _, row in table.rows if at < len(row)) for at in numeric}
         # Other columns may have been written by a program, so they speak only where they fit the delimiter.
         usual = "," if table.delimiter == ";" else "."
@@ -69,23 +71,59 @@ class RowReader:
         given = {field: cells[at] for field, at in self._fields.items()}
         text = {field: str(cell) for field, cell in given.items() if cell is not None and str(cell).strip()}
         state = folded(text.get("state", ""))
-        if state == "excluded" or (is_blank(given["value"]) and state != "failed"):
+        results = {name: cells[at] for name, at in self._metrics.items() if not is_blank(cells[at])}
+        wanted = [name for name in results if name in (self._goals or [VALUE])]
+        if state == "excluded" or not (wanted or state == "failed"):
             return None
-        if state == "failed" and not is_blank(given["value"]) and folded(given["value"]) not in _FAILURES:
+        outcome = self._outcome(results, cells)
+        if state == "failed" and outcome.state == "done":
             raise InvalidValue("it is marked as failed, but has a value. Empty one of the two.")
-        if is_blank(given["value"]) or folded(given["value"]) in _FAILURES:
-            outcome = Outcome("failed", reason=text.get("reason", "marked as failed in a table"))
-        else:
-            value = self._in_column(self._fields["value"], self._numbers[self._fields["value"]], cells)
-            stderr = (
-                None if is_blank(given.get("stderr")) else self._in_column(self._fields["stderr"], self._error, cells)
-            )
-            outcome = Outcome.of(value, stderr)
+        if outcome.state == "failed":
+            outcome = replace(outcome, reason=text.get("reason", "marked as failed in a table"))
         number = None if is_blank(given.get("number")) else self._whole_or_none(given["number"])
         study = text.get("study", "").strip().lower() or None
         return Row(
             number, study, self._read_params(cells, study == self._study and state == "done"), outcome, text.get("note")
         )
+
+    def _find_metrics(self, metrics: list[str], value: str | None) -> tuple[dict[str, int], dict[str, int]]:
+        """The columns of the metrics and of their errors. A table may lack a goal's column, unless one looks like it."""
+        wanted = list(self._goals or [VALUE])
+        if value and len(wanted) > 1:
+            raise InvalidValue(
+                f"With several goals, each has the column of its own name: {wanted}. Drop value= or --value."
+            )
+        headings = layout.metric_headings(self._space, metrics)
+        if value:
+            headings[wanted[0]] = (value, headings[wanted[0]][1])
+        values, errors = (
+            {name: at for name, pair in headings.items() if (at := self._find(pair[side])) is not None}
+            for side in (0, 1)
+        )
+        spare = self._spare_headings()
+        strangers = set(spare) - {str(self._table.header[at]) for at in (*values.values(), *errors.values())}
+        for heading in (headings[name][0] for name in wanted if name not in values):
+            if not values.keys() & wanted or lookalike(heading, strangers):
+                advice = "Rename its column" if len(wanted) > 1 else "Name the column of results with value= or --value"
+                raise InvalidValue(
+                    f'{self._table.name} has no column "{heading}". {advice}. {hint(heading, spare) if spare else ""}'
+                )
+        return values, {name: at for name, at in errors.items() if name in values and at not in values.values()}
+
+    def _spare_headings(self) -> list[str]:
+        return [
+            str(h) for at, h in enumerate(self._table.header) if at not in self._params.values() and not is_blank(h)
+        ]
+
+    def _outcome(self, results: dict[str, Any], cells: list[Any]) -> Outcome:
+        metrics: dict[str, float | None] = {}
+        errors = {}
+        for name, cell in results.items():
+            at = self._metrics[name]
+            metrics[name] = None if folded(cell) in _FAILURES else self._in_column(at, self._numbers[at], cells)
+            if name in self._errors and metrics[name] is not None and not is_blank(cells[at := self._errors[name]]):
+                errors[name] = self._in_column(at, partial(self._error, at), cells)
+        return Outcome.of(metrics if self._goals else metrics.get(VALUE), errors or None, self._goals)
 
     def _read_params(self, cells: list[Any], exported_as_done: bool) -> Params:
         """Our own export of a finished trial may hold a choice that the space has since lost."""
@@ -108,8 +146,8 @@ class RowReader:
         dimension.number(value)  # or refuse
         return value
 
-    def _error(self, cell: Any) -> float:
-        if not 0 <= (number := self._numbers[self._fields["stderr"]](cell)) < math.inf:
+    def _error(self, at: int, cell: Any) -> float:
+        if not 0 <= (number := self._numbers[at](cell)) < math.inf:
             raise InvalidValue(f"a standard error cannot be {cell}.")
         return number
 

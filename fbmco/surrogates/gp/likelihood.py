@@ -79,7 +79,7 @@ class Likelihood:
         self.has_nugget = nugget
         self.has_warp = bend is not None
         self._gram = kernel.gram(kernel.embed(features(data.space, data.x)))
-        self._linear = Warp.fit(data.y, bend=bend or "log")
+        self._linear = Warp.fit(data.y, bend=bend or "log", pivot=data.pivot)
         self._error_unknown = np.isnan(data.stderr)
         self._unbent = None if self.has_warp else self._warped_by(self._linear)
         self._nugget_prior = _NUGGET_PRIORS[None if data.noisy is None else bool(data.noisy)]

@@ -61,6 +61,8 @@ class GP(Surrogate):
 
 
 def fit_gp(data: Data, kernel: Kernel, nugget: bool, bend: Bend | None) -> GPPosterior:
+    if bend == "log" and data.pivot is not None:
+        bend = "signed"
     likelihood = Likelihood(thinned(data), kernel, nugget, bend)
     warm = _usable(data.warm_start.get("hyperparameters"), likelihood)
     age = 1 if warm is None else data.warm_start.get("age", 0) + 1

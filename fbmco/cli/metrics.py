@@ -1,0 +1,79 @@
+"""Goals and named results, as they are typed."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from typing import Any
+
+import fbmco as fb
+from fbmco.errors import InvalidValue
+from fbmco.goals import Goal
+
+Entry = tuple[str | None, float]
+_DIRECTIONS: dict[str, type[Goal]] = {
+    **dict.fromkeys(["minimize", "minimise", "min"], fb.Minimize),
+    **dict.fromkeys(["maximize", "maximise", "max"], fb.Maximize),
+}
+_SIDES = {"<=": "upper", "≤": "upper", ">=": "lower", "≥": "lower"}
+_FLAGS = {"true": 1.0, "false": 0.0}
+_EXAMPLES = 'Write "yield:maximize", "cost:minimize,<=40" or "pH:>=6.5,<=7.5".'
+
+
+def entry(text: str) -> Entry:
+    """VALUE or NAME=VALUE, for argparse."""
+    name, equals, value = text.rpartition("=")
+    try:
+        return name.strip() if equals else None, _FLAGS[value.lower()] if value.lower() in _FLAGS else float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{value!r} is not a number with a decimal point") from None
+
+
+def read_result(loop: fb.BOLoop, values: list[Entry], errors: list[Entry]) -> dict[str, Any]:
+    """The `value` and `stderr` of `tell`."""
+    names = list(loop.goals or ())
+    found: dict[str, Any] = {"stderr": None}
+    for argument, entries in (("value", values), ("stderr", errors if names else errors[-1:])):
+        given = dict(entries)
+        if len(given) < len(entries) or (None in given and max(len(given), len(names)) > 1):
+            example = " ".join(f"{name}=..." for name in names) or "one number"
+            raise InvalidValue(f"Give each metric once and by its name: {example}" if names else f"Give {example}.")
+        if not names and given.keys() - {None}:
+            raise InvalidValue("This study has one value and no goals. Give a number, or add goals with fbmco update.")
+        if given:
+            found[argument] = given.get(None, given)
+    return found
+
+
+def read_goals(texts: list[str]) -> dict[str, Goal]:
+    """NAME:GOAL, whose parts may be joined by commas or come in several flags."""
+    parts: dict[str, list[str]] = {}
+    for text in texts:
+        name, _, goal = text.rpartition(":")
+        if not name.strip():
+            raise InvalidValue(f"--goal {text!r} needs a metric's name and a colon. {_EXAMPLES}")
+        parts.setdefault(name.strip(), []).extend(part.strip() for part in goal.split(","))
+    return {name: _goal(name, own) for name, own in parts.items()}
+
+
+def describe_aim(loop: fb.BOLoop) -> str:
+    if loop.goals is None:
+        return f"to {loop.direction}"
+    return "of " + ", ".join(f"{name} ({goal.in_words()})" for name, goal in loop.goals.items())
+
+
+def _goal(name: str, parts: list[str]) -> Goal:
+    kinds = [_DIRECTIONS[part.lower()] for part in parts if part.lower() in _DIRECTIONS]
+    limits = [_limit(name, part) for part in parts if part.lower() not in _DIRECTIONS]
+    if len(kinds) > 1 or len(dict(limits)) < len(limits):
+        raise InvalidValue(f'The goal for "{name}" has two directions, or two limits on one side. Keep one.')
+    return (kinds[0] if kinds else fb.Limit)(**dict(limits))
+
+
+def _limit(name: str, part: str) -> tuple[str, float]:
+    if found := re.fullmatch(f"({'|'.join(_SIDES)})(.+)", part):
+        try:
+            return _SIDES[found[1]], float(found[2])
+        except ValueError:
+            pass
+    raise InvalidValue(f'The goal for "{name}" cannot have {part!r}. {_EXAMPLES}')
