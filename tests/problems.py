@@ -39,3 +39,13 @@ def data_of(objective=bowl, parameters=SQUARE, count=20, seed=0, **options):
 
 def params_of(study):
     return [trial.params for trial in study.trials]
+
+
+TRADE_OFF = {"near": fb.Minimize(), "far": fb.Maximize()}
+LIMITED = {"loss": fb.Minimize(), "total": fb.Limit(lower=1.2)}  # the least loss is 0.045, at (0.45, 0.75)
+
+
+def metrics(params):
+    """The front of "near" and "far" is the line from (0.3, 0.6) to (0.8, 0.6)."""
+    far = -((params["a"] - 0.8) ** 2) - (params["b"] - 0.6) ** 2
+    return {"loss": bowl(params), "total": params["a"] + params["b"], "near": bowl(params), "far": far}

@@ -18,7 +18,7 @@ from fbmco.surrogates.goals import GoalPosterior
 def goal_improvement(posterior: GoalPosterior, widening: float) -> Callable[[Array], Array]:
     """The log gain on the feasible trials, plus the log probability that every limit holds (Gardner et al., 2014).
 
-    While nothing is feasible that probability is all. With no objective, the gain is a point's distance from the trials.
+    While nothing is feasible that probability is all. With no objective, the gain is the distance from the trials.
     """
     table = posterior.table
     count = table.objectives
@@ -61,7 +61,7 @@ class HypervolumeImprovement:
     def __call__(self, mean: Array, std: Array) -> Array:
         """For moments (n, objectives)."""
         nothing = np.full((len(mean), 1), -np.inf)
-        volumes = 0.0
+        volumes = np.zeros_like(nothing)
         for column, (edges, log_stretch, lower, upper) in enumerate(self._axes):
             gains = log_expected_improvement(edges - mean[:, [column]], std[:, [column]])
             steps = log_difference(gains, np.hstack([nothing, gains[:, :-1]])) + log_stretch

@@ -77,7 +77,7 @@ def run(
       fbmco run study.db --budget 50 -- python train.py --rate {rate}
     """
     loop = fb.BOLoop.open(study)
-    objective = Program(program, loop.space, trial_timeout, loop.goals and Goals(loop.goals))
+    objective = Program(program, loop.space, trial_timeout, Goals(loop.goals) if loop.goals else None)
     # Always in workers, which end the program and all that it starts, however this process ends.
     print_result(loop.run(objective, budget, workers=workers, trial_timeout=math.inf), as_json)
 

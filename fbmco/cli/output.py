@@ -28,7 +28,7 @@ def as_object(trial: fb.Trial) -> dict[str, Any]:
 
 def trial_table(source: fb.BOLoop | fb.Result, trials: list[fb.Trial], fields: Sequence[str]) -> list[list[Any]]:
     """A header and a row for each trial. With `fields` it has results, and the remarks that any trial has."""
-    columns = [("number", [trial.number for trial in trials])]
+    columns: list[tuple[str, list[Any]]] = [("number", [trial.number for trial in trials])]
     columns += [(name, [trial._params.get(name, "") for trial in trials]) for name in source.space.names]
     if fields:
         columns += [(name, [t.metrics.get(name, "") for t in trials]) for name in metric_names(source.goals, trials)]

@@ -77,8 +77,8 @@ class Breakage:
         name, meant = self._slip() or (self._unnamed[0], None)
         advice = f'Is "{meant}" meant for it?' if meant else f"It returned {list(study.recorded)}."
         error = BrokenObjective(
-            f'The objective has never returned "{name}", in {len(self._lacking)} results. {advice} Mend the name in the '
-            "objective, or in the goals with update_goals. If it cannot be measured in places, return NaN for it there.",
+            f'The objective has never returned "{name}", in {len(self._lacking)} results. {advice} Mend the name in '
+            "the objective, or update the study's goals. If it cannot be measured in places, return NaN for it there.",
             tuple(map(replace, study.trials)),
         )
         with study.locked():

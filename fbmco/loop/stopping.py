@@ -67,7 +67,7 @@ class Target(StopRule):
 class Stagnation(StopRule):
     """Stop once so many `trials` after the design have improved the best by no more than `tolerance`.
 
-    With several objectives, an improvement is a result that every earlier one trails by more than that in some objective.
+    With several objectives, a result improves if each earlier one trails it by more than that in some objective.
     """
 
     trials: int

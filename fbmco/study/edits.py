@@ -114,7 +114,7 @@ def update_goals(study: Study, goals: Goals) -> None:
         for name in (name for name in goals if name not in study.recorded):
             if meant := lookalike(name, study.recorded.keys() - goals.keys()):
                 raise InvalidValue(
-                    f'No trial has the metric "{name}". Did you mean "{meant}"? If it is new, tell a result with it first.'
+                    f'No trial has "{name}". Did you mean "{meant}"? If it is a new metric, first tell it for a trial.'
                 )
         changes = []
         for trial in study.trials:

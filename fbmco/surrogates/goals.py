@@ -23,7 +23,7 @@ def fit_goals(surrogate: Surrogate, data: Data) -> GoalPosterior:
     table = data.metrics
     assert table is not None
     varies = np.array([len(np.unique(column[~np.isnan(column)])) > 1 for column in table.values.T])
-    lower, upper = np.array([_thresholds(table, column) for column in np.flatnonzero(varies)]).T
+    lower, upper = np.array([_thresholds(table, column) for column in np.flatnonzero(varies).tolist()]).T
     objectives = int(varies[: table.objectives].sum())
     table = MetricTable(table.values[:, varies], table.stderr[:, varies], data.feasible, lower, upper, objectives)
     hints = data.warm_start.get("metrics", [])

@@ -43,7 +43,7 @@ class Strategy(ABC):
         return np.zeros(len(x))
 
     def check_goals(self, goals: Goals) -> None:
-        """Refuse goals that it cannot serve. Any strategy can serve limits, as `history.y` ranks by feasibility first."""
+        """Refuse goals that it cannot serve. Any can serve limits, as `history.y` ranks by feasibility first."""
         if len(goals.objectives) > 1:
             raise InvalidValue(
                 f"{type(self).__name__} takes one objective, but the goals have {len(goals.objectives)}. Use the "

@@ -105,7 +105,7 @@ def _trial(row: sqlite3.Row, measurements: list[sqlite3.Row], codec: ParamsCodec
 
 
 def _plain_correction(correction: Correction, codec: ParamsCodec, has_goals: bool) -> Memory:
-    plain = vars(correction) | {"params": codec.dump(correction.params)}
+    plain: Memory = vars(correction) | {"params": codec.dump(correction.params)}
     metrics = {name: np.asarray(value).tolist() for name, value in plain.pop("metrics").items()}
     stderrs = plain.pop("stderrs")
     return plain | {"metrics": metrics, "stderrs": stderrs} if has_goals else plain
@@ -115,7 +115,8 @@ def _correction(plain: Memory, codec: ParamsCodec) -> Correction:
     for field, scalar in (("metrics", "value"), ("stderrs", "stderr")):
         plain.setdefault(field, {} if plain[scalar] is None else {VALUE: plain[scalar]})
     metrics = {name: np.array(value) if isinstance(value, list) else value for name, value in plain["metrics"].items()}
-    return Correction(**plain | {"params": codec.load(plain["params"]), "metrics": metrics})
+    plain.update(params=codec.load(plain["params"]), metrics=metrics)
+    return Correction(**plain)
 
 
 def _packed(metric: Any) -> float | bytes:

@@ -87,7 +87,7 @@ class RowReader:
         )
 
     def _find_metrics(self, metrics: list[str], value: str | None) -> tuple[dict[str, int], dict[str, int]]:
-        """The columns of the metrics and of their errors. A table may lack a goal's column, unless one looks like it."""
+        """The columns of the metrics and of their errors. A goal may have none, unless one looks like its own."""
         wanted = list(self._goals or [VALUE])
         if value and len(wanted) > 1:
             raise InvalidValue(
