@@ -5,7 +5,7 @@ from fbmco._manners import tidy_imports as _tidy_imports
 with _tidy_imports():
     from fbmco.errors import FallbackWarning, FbmcoError, NoEffectWarning, SpaceExhausted
     from fbmco.expectation import minimize_expectation
-    from fbmco.goals import Limit, Maximize, Minimize
+    from fbmco.goals import Limit, Match, Maximize, Minimize
     from fbmco.integration.integrate import integrate
     from fbmco.integration.stacked import stackmc
     from fbmco.loop.loop import BOLoop
@@ -27,6 +27,7 @@ __all__ = [
     "Integer",
     "Limit",
     "Linear",
+    "Match",
     "Maximize",
     "Minimize",
     "NoEffectWarning",

@@ -39,6 +39,24 @@ def as_value(value: Any) -> float:
     raise InvalidValue(f"A result must be one number, but is {repr(value)[:200]}.")
 
 
+def as_array(name: str, value: Any, longest: float) -> Any:
+    """A read-only copy in floats of a number, a list, an array, a Series or a tensor. None and masked become NaN."""
+    try:
+        array = np.ma.asarray(value.detach().cpu().numpy() if hasattr(value, "detach") else value)
+        has_text = array.dtype == object and any(isinstance(item, str) for item in array.flat)
+        if has_text or array.dtype.kind not in "biufO":
+            raise TypeError
+        if not 0 < array.size <= longest:
+            raise InvalidValue(f"{name} has {array.size:,} values, but must have from 1 to {longest:,}.")
+        floats = np.array(np.ma.filled(array.astype(float), np.nan))
+    except InvalidValue:
+        raise
+    except (TypeError, ValueError, RuntimeError, OverflowError):
+        raise InvalidValue(f"{name} must be a real number or an array of them, but is {repr(value)[:200]}.") from None
+    floats.flags.writeable = False
+    return floats
+
+
 def check_count(name: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InvalidValue(f"{name} must be a whole number of at least {least}, but is {value!r}.")

@@ -35,6 +35,10 @@ def init(study: str, space: str, maximize: bool, goal: list[str], **settings: An
     For several metrics, give each a goal. Quote them, as a shell would read < and > itself:
 
       --goal "yield:maximize" --goal "cost:minimize,<=40" --goal "purity:>=0.95"
+
+    To reproduce measurements, give a number or a table's column, and their error:
+
+      --goal "viscosity:match=40" --goal "curve:match=data.csv[signal],scale=0.1"
     """
     if not is_vacant(Path(study).expanduser().absolute()):
         raise InvalidValue(f"{study} already exists. Choose another name; to change a study's space, use fbmco update.")

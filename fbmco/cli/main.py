@@ -99,7 +99,11 @@ def _parser() -> argparse.ArgumentParser:
                 "--space", required=function is commands.init, metavar="FILE", help="the parameters, in TOML"
             )
             sub.add_argument(
-                "--goal", action="append", default=[], metavar="NAME:GOAL", help="minimize, maximize, <=N or >=N"
+                "--goal",
+                action="append",
+                default=[],
+                metavar="NAME:GOAL",
+                help="minimize, maximize, <=N, >=N or match=",
             )
         if "as_json" in takes:
             sub.add_argument("--json", dest="as_json", action="store_true", help="print JSON")

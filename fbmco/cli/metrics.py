@@ -3,28 +3,39 @@
 from __future__ import annotations
 
 import argparse
+import json
 import re
 from typing import Any
 
 import fbmco as fb
 from fbmco.errors import InvalidValue
 from fbmco.goals import Goal
+from fbmco.study.tables.column import read_column
 
-Entry = tuple[str | None, float]
+Entry = tuple[str | None, Any]
 _DIRECTIONS: dict[str, type[Goal]] = {
     **dict.fromkeys(["minimize", "minimise", "min"], fb.Minimize),
     **dict.fromkeys(["maximize", "maximise", "max"], fb.Maximize),
 }
 _SIDES = {"<=": "upper", "≤": "upper", ">=": "lower", "≥": "lower"}
 _FLAGS = {"true": 1.0, "false": 0.0}
-_EXAMPLES = 'Write "yield:maximize", "cost:minimize,<=40" or "pH:>=6.5,<=7.5".'
+_ARGUMENT = re.compile(r"(match|scale)\s*=\s*(.+)")
+_MATCH = re.compile(r"(.*?):\s*((?:match|scale)\s*=.+)")  # a path may have colons and commas of its own
+_COLUMN = re.compile(r"(.+?\.\w+)\[(.+)\]")
+_EXAMPLES = (
+    'Write "yield:maximize", "cost:minimize,<=40", "pH:>=6.5,<=7.5" or "curve:match=data.csv[signal],scale=0.1".'
+)
 
 
 def entry(text: str) -> Entry:
-    """VALUE or NAME=VALUE, for argparse."""
+    """VALUE or NAME=VALUE, for argparse. A named value may be an array."""
     name, equals, value = text.rpartition("=")
     try:
+        if equals and (value.startswith("[") or _COLUMN.fullmatch(value)):
+            return name.strip(), _numbers(value)
         return name.strip() if equals else None, _FLAGS[value.lower()] if value.lower() in _FLAGS else float(value)
+    except InvalidValue as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
     except ValueError:
         raise argparse.ArgumentTypeError(f"{value!r} is not a number with a decimal point") from None
 
@@ -49,17 +60,36 @@ def read_goals(texts: list[str]) -> dict[str, Goal]:
     """NAME:GOAL, whose parts may be joined by commas or come in several flags."""
     parts: dict[str, list[str]] = {}
     for text in texts:
-        name, _, goal = text.rpartition(":")
+        matched = _MATCH.fullmatch(text)
+        name, goal = matched.groups() if matched else text.rpartition(":")[::2]
         if not name.strip():
             raise InvalidValue(f"--goal {text!r} needs a metric's name and a colon. {_EXAMPLES}")
-        parts.setdefault(name.strip(), []).extend(part.strip() for part in goal.split(","))
-    return {name: _goal(name, own) for name, own in parts.items()}
+        own = re.split(r",(?=\s*scale\s*=)", goal) if matched else goal.split(",")
+        parts.setdefault(name.strip(), []).extend(part.strip() for part in own)
+    return {name: (_match if _ARGUMENT.match(own[0]) else _goal)(name, own) for name, own in parts.items()}
 
 
 def describe_aim(loop: fb.BOLoop) -> str:
     if loop.goals is None:
         return f"to {loop.direction}"
     return "of " + ", ".join(f"{name} ({goal.in_words()})" for name, goal in loop.goals.items())
+
+
+def _match(name: str, parts: list[str]) -> Goal:
+    arguments = {found[1]: found[2] for part in parts if (found := _ARGUMENT.fullmatch(part))}
+    if len(arguments) < len(parts) or "match" not in arguments:
+        raise InvalidValue(f'"{name}" can have one match= and one scale=, and no other goal. {_EXAMPLES}')
+    return fb.Match(_numbers(arguments["match"]), _numbers(arguments.get("scale", "1")))
+
+
+def _numbers(text: str) -> Any:
+    """A number, a list in brackets, or FILE[COLUMN]."""
+    if not text.startswith("[") and (column := _COLUMN.fullmatch(text)):
+        return read_column(*column.groups())
+    try:
+        return json.loads(text) if text.startswith("[") else float(text)
+    except (ValueError, RecursionError):
+        raise InvalidValue(f"{text[:60]!r} must be a number, a list such as [1.5,null,2], or FILE[COLUMN].") from None
 
 
 def _goal(name: str, parts: list[str]) -> Goal:

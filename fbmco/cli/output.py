@@ -7,12 +7,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 import fbmco as fb
+from fbmco.goals import Goals
+from fbmco.goals.match import as_plain
 from fbmco.results.result import metric_rows
+from fbmco.study.numbers import as_numbers, number_names
 from fbmco.study.plain import to_plain
-from fbmco.study.trial import metric_names
 
 
 def as_object(trial: fb.Trial) -> dict[str, Any]:
@@ -31,7 +31,9 @@ def trial_table(source: fb.BOLoop | fb.Result, trials: list[fb.Trial], fields: S
     columns: list[tuple[str, list[Any]]] = [("number", [trial.number for trial in trials])]
     columns += [(name, [trial._params.get(name, "") for trial in trials]) for name in source.space.names]
     if fields:
-        columns += [(name, [t.metrics.get(name, "") for t in trials]) for name in metric_names(source.goals, trials)]
+        goals = Goals(source.goals) if source.goals else None
+        numbers = [as_numbers(trial.metrics, goals) for trial in trials]
+        columns += [(name, [each.get(name, "") for each in numbers]) for name in number_names(goals, trials)]
         columns += [(field, [getattr(trial, field) for trial in trials]) for field in fields]
     remarks = {
         "feasible": ["" if trial.feasible else "no" for trial in trials],
@@ -72,7 +74,7 @@ def print_result(result: fb.Result, as_json: bool) -> None:
 
 
 def _measured(source: fb.Trial | fb.Result) -> dict[str, Any]:
-    return {"metrics": {name: np.asarray(v).tolist() for name, v in source.metrics.items()}, "stderrs": source.stderrs}
+    return {"metrics": {name: as_plain(v) for name, v in source.metrics.items()}, "stderrs": source.stderrs}
 
 
 def _for_json(value: Any) -> Any:

@@ -72,14 +72,14 @@ class Program:
             summary = describe_exit(status) + (f": {last_words}" if last_words else "")
             return _failure(summary + ending, looks_like_typo=status in _NOT_STARTED or bool(_TYPO.search(last_words)))
         try:
-            return read(json.loads(line) if self._goals and line.startswith("{") else float(line), self._goals)
+            return read(json.loads(line) if self._goals and line.startswith(("{", "[")) else float(line), self._goals)
         except (ValueError, RecursionError) as error:
             form = (
                 f"a JSON object such as {json.dumps(dict.fromkeys(self._goals, 0.5))}"
                 if self._goals
                 else "the result alone"
             )
-            fault = f": {error}" if isinstance(error, InvalidValue) and line.startswith("{") else ""
+            fault = f": {error}" if isinstance(error, InvalidValue) and line.startswith(("{", "[")) else ""
             summary = f"the last line of output must be {form}, but is {_last_line(line)!r}{fault}"
             return _failure(summary + ending, looks_like_typo=True)
 

@@ -31,6 +31,7 @@ th, td { padding: 0.2rem 0.7rem; text-align: left; border-bottom: 1px solid #ddd
 td { max-width: 28rem; overflow-wrap: break-word }
 """
 _PLOTS: dict[str, tuple[Callable[[fb.Result], Any], str]] = {
+    "The match": (plots.calibration, "The answer's values on the measurements, and below how far they are off."),
     "Trade-offs": (plots.front, "The trials as measured. Dashes mark limits."),
     "Progress": (plots.convergence, "The best that the feasible trials had reached at each point of the study."),
     "What matters": (plots.importance, "Each parameter's share of the variation, according to a model of the trials."),

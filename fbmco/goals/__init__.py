@@ -2,6 +2,7 @@
 
 from fbmco.goals.goals import Goals
 from fbmco.goals.kinds import Goal, Limit, Maximize, Minimize
+from fbmco.goals.match import Match
 from fbmco.goals.table import MetricTable
 
-__all__ = ["Goal", "Goals", "Limit", "Maximize", "MetricTable", "Minimize"]
+__all__ = ["Goal", "Goals", "Limit", "Match", "Maximize", "MetricTable", "Minimize"]

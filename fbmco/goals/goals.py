@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
 from typing import Any, Literal
 
 import numpy as np
@@ -13,15 +12,17 @@ from fbmco._checks import check_kind
 from fbmco._types import Array, Mask, Memory
 from fbmco.errors import InvalidValue
 from fbmco.goals.kinds import Goal, Limit, Maximize, Minimize
+from fbmco.goals.match import Match
 from fbmco.goals.table import MetricTable
 
 Direction = Literal["minimize", "maximize"]
-_KINDS: dict[str, type[Goal]] = {"minimize": Minimize, "maximize": Maximize, "limit": Limit}
+_KINDS: dict[str, type[Goal]] = {"minimize": Minimize, "maximize": Maximize, "limit": Limit, "match": Match}
+SQUARES = "sum of squares"  # the column of all the matches together
 _MOST_GOALS = 100
 
 
 class Goals(Mapping[str, Goal]):
-    """Goals by the names of their metrics. `columns` has the objectives first, in the user's order."""
+    """Goals by the names of their metrics. `columns` has the matches as one, the other objectives, and the limits."""
 
     def __init__(self, goals: Mapping[str, Goal]) -> None:
         if not (isinstance(goals, Mapping) and goals):
@@ -35,10 +36,15 @@ class Goals(Mapping[str, Goal]):
                 raise InvalidValue(f"The name of a metric must be text, but is {name!r}.")
             check_kind(f'The goal for "{name}"', goal, Goal, "fbmco.Minimize(), Maximize() or Limit(lower=0)")
         self._goals = dict(goals)
-        self.objectives = [name for name, goal in goals.items() if not isinstance(goal, Limit)]
+        self.matches = {name: goal for name, goal in goals.items() if isinstance(goal, Match)}
+        if self.matches and SQUARES in goals:
+            raise InvalidValue(f'"{SQUARES}" is the name of the matches\' own objective. Rename the metric.')
+        others = {name: goal for name, goal in goals.items() if name not in self.matches}
+        self.by_column = ({SQUARES: Minimize()} if self.matches else {}) | others
+        self.objectives = [name for name, goal in self.by_column.items() if not isinstance(goal, Limit)]
         self.limited = [name for name, goal in goals.items() if goal.is_limited]
-        self.columns = self.objectives + [name for name in goals if name not in self.objectives]
-        self.signs = np.array([goals[name].sign for name in self.columns])
+        self.columns = self.objectives + [name for name in others if name not in self.objectives]
+        self.signs = np.array([self.by_column[name].sign for name in self.columns])
 
     def __getitem__(self, name: str) -> Goal:
         return self._goals[name]
@@ -62,25 +68,35 @@ class Goals(Mapping[str, Goal]):
         """Whether the search is that of a study without goals."""
         return len(self.columns) == 1 and not self.limited
 
-    def first(self, metrics: Mapping[str, Any]) -> float | None:
+    def residuals(self, metrics: Mapping[str, Any]) -> Array:
+        """Those of all the matches in a row, with NaN for a metric that is missing."""
+        return np.concatenate([match.residuals(metrics.get(name, math.nan)) for name, match in self.matches.items()])
+
+    def with_squares(self, metrics: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The metrics, and their sum of squares if there are matches and none is missing."""
+        if not (self.matches and self.matches.keys() <= metrics.keys()):
+            return metrics
+        return {**metrics, SQUARES: float(np.sum(self.residuals(metrics) ** 2))}
+
+    def first(self, entries: Mapping[str, Any]) -> float | None:
         """The first objective's entry, which is a trial's `value`."""
-        return metrics.get(self.objectives[0]) if self.objectives else None
+        return entries.get(self.objectives[0]) if self.objectives else None
 
     def hold(self, metrics: Mapping[str, Any]) -> bool:
         """Whether every limit does. One whose metric is missing does not."""
         return all(self[n].bounds[0] <= metrics.get(n, math.nan) <= self[n].bounds[1] for n in self.limited)
 
-    def row(self, metrics: Mapping[str, Any]) -> Array:
+    def row(self, entries: Mapping[str, Any]) -> Array:
         """A number for each column, in the user's units, and NaN where there is none."""
-        return np.array([metrics.get(name, math.nan) for name in self.columns])
+        return np.array([entries.get(name, math.nan) for name in self.columns])
 
     def table(self, rows: Array, stderr: Array, allowed: Mask) -> MetricTable:
-        lower, upper = np.sort(self.signs[:, None] * [self[name].bounds for name in self.columns], axis=1).T
+        lower, upper = np.sort(self.signs[:, None] * [self.by_column[name].bounds for name in self.columns], axis=1).T
         return MetricTable(self.signs * rows, stderr, allowed, lower, upper, len(self.objectives))
 
     def to_plain(self) -> Memory:
         return {
-            name: {"kind": next(kind for kind, cls in _KINDS.items() if isinstance(goal, cls)), **asdict(goal)}
+            name: {"kind": next(kind for kind, cls in _KINDS.items() if isinstance(goal, cls)), **goal.arguments()}
             for name, goal in self.items()
         }
 

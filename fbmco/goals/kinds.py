@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from fbmco._checks import check_number
+from fbmco._types import Memory
 from fbmco.errors import InvalidValue
 
 
@@ -47,6 +48,10 @@ class Goal:
             if bound is not None
         ]
         return ", ".join([*self._verbs, *limits])
+
+    def arguments(self) -> Memory:
+        """Those that make it again, as JSON holds them."""
+        return dict(vars(self))
 
     def __repr__(self) -> str:
         given = ", ".join(f"{side}={bound:.15g}" for side, bound in vars(self).items() if bound is not None)

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
+import numpy as np
+
 from fbmco._checks import check_count, check_option
 from fbmco._manners import own_numerics
 from fbmco._types import Array
@@ -20,6 +22,7 @@ from fbmco.loop.running import Callback, Run
 from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule
 from fbmco.results.answer import AnswerRule, choose_answer, predict
+from fbmco.results.calibration import Plausible, predict_arrays
 from fbmco.results.distribution import SearchDistribution, final_agents
 from fbmco.results.result import Result
 from fbmco.space import Design, Space
@@ -249,7 +252,8 @@ class BOLoop:
                 trials=list(study.trials),
                 space=self.space,
                 direction=self.direction,
-                q=SearchDistribution.final(self.space, study.trials[study.space_since :], answer.row),
+                q=Plausible.of(history)
+                or SearchDistribution.final(self.space, study.trials[study.space_since :], answer.row),
                 agents=final_agents(self.strategy, self.space, study.memory),
                 goals=self.goals,
                 metrics=metrics,
@@ -262,11 +266,14 @@ class BOLoop:
     def predict(self, params: Iterable[ParamsLike], *, metric: str | None = None) -> tuple[Array, Array]:
         """The predicted value of each of `params` and its uncertainty, in the objective's units.
 
-        `metric` is any that was recorded, by default the first objective.
+        `metric` is any that was recorded, by default the first objective. For an array, each row is a whole one.
         """
         with self._study.steady(), own_numerics():
             self._check_for_results()
             x = self.space.encode(map(self.space.clean, as_rows(self.space, params)))
+            told = [trial.metrics.get(metric or "") for trial in self._study.trials]
+            if any(isinstance(each, np.ndarray) for each in told):
+                return predict_arrays(self._history(), told, x)
             history, sign = self._study.history_of(metric, self._settings.noise)
             centre, spread = predict(history, self.strategy, self._study.memory, x)
         return sign * centre, spread

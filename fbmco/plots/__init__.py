@@ -1,5 +1,6 @@
 """Pictures of a study. Each function takes a `Result` or a `BOLoop`, and returns a matplotlib figure."""
 
+from fbmco.plots.curves import calibration
 from fbmco.plots.effects import importance, parameter_importance, partial_dependence
 from fbmco.plots.model import held_out, posterior
 from fbmco.plots.progress import convergence
@@ -7,6 +8,7 @@ from fbmco.plots.search import ellipses, schedule
 from fbmco.plots.trade_offs import front
 
 __all__ = [
+    "calibration",
     "convergence",
     "ellipses",
     "front",

@@ -16,7 +16,7 @@ from fbmco.errors import InvalidValue
 from fbmco.goals import Goals
 from fbmco.goals.front import hypervolume, pareto_ranks, reference_point
 from fbmco.plots.canvas import INFEASIBLE, Source, as_result, panels, plain, value_scale
-from fbmco.study.trial import metric_names
+from fbmco.study.numbers import as_numbers, number_names
 
 _MOST_METRICS = 4  # which make six panels
 _MOST_VOLUMES = 200  # for one curve, as each takes exponential time in the number of objectives
@@ -44,16 +44,19 @@ def front(source: Source, metrics: Sequence[str] | None = None) -> Any:
             {"marker": "*", "color": "tab:orange", "markersize": 14, "mec": "black"},
         ),
     }
-    goals = result.goals or {}
+    whole = Goals(result.goals) if result.goals else None
+    goals = whole.by_column if whole else {}
     for axes, pair in zip(grid, pairs, strict=True):
         for label, (trials, style) in kinds.items():
             if trials:
-                axes.plot(*(_column(trials, name) for name in pair), **{"linestyle": "none", **style}, label=label)
+                axes.plot(
+                    *(_column(trials, name, whole) for name in pair), **{"linestyle": "none", **style}, label=label
+                )
         for name, which, line in zip(pair, "xy", (axes.axvline, axes.axhline), strict=True):
             bounds = [bound for bound in goals[name].bounds if math.isfinite(bound)] if name in goals else []
             for bound in bounds:
                 line(bound, color="tab:red", linestyle="--", linewidth=1)
-            values = np.r_[_column(done, name), bounds]
+            values = np.r_[_column(done, name, whole), bounds]
             if np.isfinite(values).any():
                 value_scale(axes, values[np.isfinite(values)], which)
             getattr(axes, f"set_{which}label")(plain(name) + (f" ({goals[name].in_words()})" if name in goals else ""))
@@ -77,7 +80,9 @@ def hypervolumes(results: list[fb.Result]) -> Callable[[fb.Result], Array]:
     def losses(trials: list[fb.Trial]) -> Array:
         """Infinite for a trial that does not count."""
         rows = [
-            goals.row(trial.metrics if trial.feasible else {}) for trial in trials if trial.state in ("done", "failed")
+            goals.row(goals.with_squares(trial.metrics) if trial.feasible else {})
+            for trial in trials
+            if trial.state in ("done", "failed")
         ]
         points = (goals.signs * np.reshape(rows, (-1, len(goals.columns))))[:, : len(goals.objectives)]
         return np.where(np.isnan(points).any(axis=1, keepdims=True), np.inf, points)
@@ -105,12 +110,12 @@ def _pairs(result: fb.Result, metrics: Sequence[str] | None) -> list[tuple[str, 
             pairs = list(combinations(columns[: min(result.objectives or len(columns), _MOST_METRICS)], 2))
     else:
         for name in [metrics] if isinstance(metrics, str) else metrics:
-            check_option("A metric", name, metric_names(result.goals, result.trials))
+            check_option("A metric", name, number_names(Goals(result.goals) if result.goals else None, result.trials))
         pairs = [] if isinstance(metrics, str) else list(combinations(metrics, 2))
     if not pairs:
         raise InvalidValue("A front needs two metrics. Give the study goals, or name two in a list.")
     return pairs
 
 
-def _column(trials: list[fb.Trial], name: str) -> Array:
-    return np.array([trial.metrics.get(name, np.nan) for trial in trials])
+def _column(trials: list[fb.Trial], name: str, goals: Goals | None) -> Array:
+    return np.array([as_numbers(trial.metrics, goals).get(name, np.nan) for trial in trials])

@@ -85,7 +85,7 @@ def _predicted(history: History, table: MetricTable, strategy: Strategy, memory:
         return None
     values = np.full(table.values.shape, np.nan)
     spread = values.copy()
-    for column, own in enumerate(_each_metric(history)):
+    for column, own in enumerate(history.each_metric()):
         if own.informative:
             values[rows, column], spread[rows, column] = predict(own, strategy, memory, history.x[rows])
         else:
@@ -101,13 +101,6 @@ def _predicted(history: History, table: MetricTable, strategy: Strategy, memory:
     ranked = replace(believed, allowed=believed.allowed & is_sure)
     ranked = ranked if ranked.eligible.any() else believed
     return _best_of(ranked, int(rows[ranked.merit[rows].argmin()]))._replace(estimated=True)
-
-
-def _each_metric(history: History) -> list[History]:
-    table = history.metrics
-    if table is None:
-        return [history]
-    return [history.of_one_metric(y, stderr) for y, stderr in zip(table.values.T, table.stderr.T, strict=True)]
 
 
 class NoModel(FbmcoError):

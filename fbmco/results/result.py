@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fbmco._types import Params
-from fbmco.goals import Goal, Goals, Limit
+from fbmco.goals import Goal, Goals
 from fbmco.results.distribution import Agent, SearchDistribution
 from fbmco.results.html import cell, table
 from fbmco.space import Space
@@ -35,7 +35,7 @@ class Result:
     trials: list[Trial]
     space: Space
     direction: Direction
-    q: SearchDistribution | None  # None unless the strategy draws from one
+    q: SearchDistribution | None  # with a `Match`, the plausible params; otherwise None unless the strategy has one
     agents: dict[str, Agent] | None  # None unless the strategy is a collective
     goals: dict[str, Goal] | None = None
     metrics: dict[str, Any] = field(default_factory=dict)
@@ -75,7 +75,7 @@ class Result:
     @property
     def objectives(self) -> int:
         """How many there are."""
-        return sum(not isinstance(goal, Limit) for goal in self.goals.values()) if self.goals else 1
+        return len(Goals(self.goals).objectives) if self.goals else 1
 
     def __repr__(self) -> str:
         parts = [f"metrics={brief(self.metrics)}" if self.goals else f"value={self.value:.6g}"]
@@ -105,7 +105,7 @@ class Result:
 
 def metric_rows(result: Result) -> list[list[str]]:
     """Each metric's name, its value with any error, and its goal."""
-    goals = result.goals or {}
+    goals = {**Goals(result.goals).by_column, **result.goals} if result.goals else {}
     rows = []
     for name in {**goals, **result.metrics}:
         value = shown(result.metrics[name]) if name in result.metrics else "missing"

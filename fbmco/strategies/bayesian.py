@@ -16,10 +16,10 @@ from fbmco.acquisition import (
     MultiStart,
 )
 from fbmco.acquisition.adapter import Adapter
-from fbmco.acquisition.boundary import boundary_points
 from fbmco.acquisition.maximizers import with_more
 from fbmco.acquisition.normal import log_expected_improvement
 from fbmco.acquisition.scores import improvement
+from fbmco.acquisition.solvers import solved_points
 from fbmco.errors import InvalidValue
 from fbmco.goals import Goals
 from fbmco.strategies.core.base import Proposal, Strategy
@@ -70,12 +70,17 @@ class BayesianOptimization(Strategy):
             informed = posterior.believing(history.unsettled_near(hints[0], most=256))
             score = screen.guard(self._acquisition(posterior).scorer(informed, rng))
             found = self.maximizer.search(score, history.space, hints, rng)
-            on_limits = boundary_points(informed, found[0][found[1].argmax()])
-            point = screen.best(*with_more(found, on_limits, score, history.space), rng)
+            # A sum of squares has many valleys, and the best trial's may be too narrow for any candidate to be in it.
+            starts = [found[0][found[1].argmax()], *hints[: int(history.residuals is not None)]]
+            solved = np.vstack([solved_points(informed, start) for start in starts])
+            point = screen.best(*with_more(found, solved, score, history.space), rng)
             remembered = {"model": posterior.memory, **screen.memory}
             return Proposal(point, "", remembered, expected_gain=expected_gain(posterior, point))
 
-        chosen, origin, trouble = with_fallback(self.surrogate, history.data(memory.get("model")), choose)
+        data = history.data(memory.get("model"))
+        if isinstance(self.acquisition, Adapter):  # BoTorch's need a plain model of the values
+            data = replace(data, residuals=None)
+        chosen, origin, trouble = with_fallback(self.surrogate, data, choose)
         return replace(chosen or Proposal(history.random_points(1, rng), ""), origin=origin, trouble=trouble)
 
     def _acquisition(self, posterior: Posterior) -> Acquisition:

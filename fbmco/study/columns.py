@@ -22,7 +22,9 @@ class Columns:
     def __init__(self, space: Space, goals: Goals | None, sign: float) -> None:
         self._space = space
         self._goals = None if goals is None or goals.is_one_value else goals
+        self._matched = goals if goals and goals.matches else None
         self._sign = sign
+        self._residuals = np.empty((64, len(self._matched.residuals({})) if self._matched else 0))
         self._x = np.empty((64, len(space)))
         self._values = np.empty((64, len(self._goals.columns) if self._goals else 1))
         self._stderr = np.empty_like(self._values)
@@ -54,11 +56,15 @@ class Columns:
         self._table = None
         self._values[row] = self._stderr[row] = math.nan
         if is_done and self._goals:
-            self._values[row] = self._goals.row(trial.metrics)
+            self._values[row] = self._goals.row(self._goals.with_squares(trial.metrics))
             self._stderr[row] = self._goals.row(trial.stderrs)
         elif is_done:
             self._values[row] = _or_nan(trial.value)
             self._stderr[row] = _or_nan(trial.stderr)
+        if self._matched:
+            self._residuals[row] = self._matched.residuals(trial.metrics)
+            if is_done and any(trial.stderrs.get(name) for name in self._matched):
+                self._noisy = True
         # A metric that old records lack says nothing against their place.
         self._incomplete[row] = bool(trial.reason) and trial.origin != TOLD and np.isnan(self._values[row]).any()
         self._violation[row] = trial._violation if trial._allowed else math.inf
@@ -101,6 +107,7 @@ class Columns:
             violation=view(self._violation),
             metrics=self._table,
             incomplete=view(self._incomplete),
+            residuals=view(self._residuals) if self._matched else None,
         )
 
     def _learn_about_noise(self, twins: list[int]) -> None:

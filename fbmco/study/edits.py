@@ -69,7 +69,10 @@ def accepts(trial: Trial, outcome: Outcome) -> bool:
 
 def repeats(trial: Trial, outcome: Outcome) -> bool:
     """Whether the trial has every one of these metrics already."""
-    return all(name in trial.metrics and np.array_equal(v, trial.metrics[name]) for name, v in outcome.metrics.items())
+    return all(
+        name in trial.metrics and np.array_equal(v, trial.metrics[name], equal_nan=True)
+        for name, v in outcome.metrics.items()
+    )
 
 
 def joined(study: Study, trial: Trial, outcome: Outcome) -> Outcome:
@@ -118,10 +121,15 @@ def update_goals(study: Study, goals: Goals) -> None:
                 )
         changes = []
         for trial in study.trials:
-            for name in (name for name in goals if isinstance(trial.metrics.get(name), np.ndarray)):
-                raise InvalidValue(f'"{name}" is an array in trial {trial.number}, but {goals[name]} needs a number.')
-            if trial.state == "failed" and trial.metrics.keys() & goals:
-                changes.append(ended(trial, Outcome.of(trial.metrics, trial.stderrs, goals)))
+            if not trial.metrics.keys() & goals:
+                continue
+            try:
+                outcome = Outcome.of(trial.metrics, trial.stderrs, goals)
+            except InvalidValue as error:
+                raise InvalidValue(f"These goals do not fit trial {trial.number}: {error}") from None
+            is_reshaped = any(np.shape(outcome.metrics.get(name, ())) != np.shape(v) for name, v in trial.metrics.items())
+            if outcome.state != trial.state or is_reshaped:
+                changes.append(ended(trial, outcome))
         study.commit(changes, memory={}, judge=replace(study.judge, goals=goals))
 
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from fbmco._types import Array
 from fbmco.errors import InvalidValue
 from fbmco.goals import Goals
@@ -36,11 +38,13 @@ class Judge:
             counts = trial.state == "done"
             trial.value, trial.stderr = (
                 None if not counts else goals.first(entries) if goals else entries.get(VALUE)
-                for entries in (trial.metrics, trial.stderrs)
+                for entries in (goals.with_squares(trial.metrics) if goals else trial.metrics, trial.stderrs)
             )
             holds = goals is None or trial.state == "pending" or goals.hold(trial.metrics)
             trial.feasible = trial._allowed and not trial._violation and holds
-            if trial.state == "excluded" or (counts and goals and not trial.metrics.keys() & goals):
+            if trial.state == "excluded" or (
+                counts and goals and np.isnan(goals.row(goals.with_squares(trial.metrics))).all()
+            ):
                 points[row] = None
         return points
 

@@ -10,13 +10,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from fbmco._checks import as_value, check_number, hint
+from fbmco._checks import as_array, as_value, check_number, hint
 from fbmco.errors import InvalidValue
-from fbmco.goals import Goals
+from fbmco.goals import Goals, Match
+from fbmco.goals.match import LONGEST_ARRAY
 
 State = Literal["pending", "done", "failed", "excluded"]
 VALUE = "value"  # the name of the one metric of a study without goals
-LONGEST_ARRAY = 10_000
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,11 @@ class Outcome:
             if name not in wanted:
                 with contextlib.suppress(InvalidValue):  # a model or a path beside the metrics must not cost them
                     metrics[name] = _number_or_array(value)
+            elif goals and isinstance(match := goals[name], Match):
+                if (curve := match.read(name, value)) is None:
+                    faults[name] = f'"{name}" is not finite'
+                else:
+                    metrics[name] = curve
             elif math.isfinite(number := _number(value, name if goals else None)):
                 metrics[name] = number
             else:
@@ -59,7 +64,7 @@ def named(returned: Any, wanted: list[str]) -> dict[str, Any]:
     """Metrics by name, from a dict, a named tuple or a pandas Series. A bare value will do where one is wanted."""
     if hasattr(returned, "_asdict"):
         returned = returned._asdict()
-    if hasattr(returned, "keys"):
+    if hasattr(returned, "keys") and (isinstance(returned, Mapping) or any(name in returned.keys() for name in wanted)):  # noqa: SIM118
         return {key: returned[key] for key in list(returned.keys()) if isinstance(key, str)}
     is_failure = returned is None or (isinstance(returned, float) and not math.isfinite(returned))
     if len(wanted) == 1 or is_failure:
@@ -79,17 +84,10 @@ def _number(value: Any, name: str | None) -> float:
 
 def _number_or_array(value: Any) -> Any:
     """A finite number, or a read-only array of them."""
-    try:
-        array = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
-    except Exception as error:
-        raise InvalidValue("not an array") from error
-    if array.dtype.kind not in "biuf" or not 0 < array.size <= LONGEST_ARRAY or not np.isfinite(array).all():
-        raise InvalidValue("not finite numbers")
-    if array.size == 1:
-        return float(array.item())
-    array = array.astype(float)
-    array.flags.writeable = False
-    return array
+    array = as_array("A metric", value, LONGEST_ARRAY)
+    if not np.isfinite(array).all():
+        raise InvalidValue("A metric without a goal is kept only if it is finite.")
+    return float(array.item()) if array.size == 1 else array
 
 
 def _errors(stderr: Any, wanted: list[str], given: Mapping[str, Any]) -> dict[str, float]:

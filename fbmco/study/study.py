@@ -115,17 +115,19 @@ class Study:
         history = self.history(noisy)
         goals = self.goals or Goals({VALUE: Minimize() if self.sign > 0 else Maximize()})
         metric = goals.columns[0] if metric is None else metric
-        check_option("metric", metric, {**self.recorded, **goals})
-        if history.metrics is None and metric in goals:
-            return history, self.sign
-        sign = goals[metric].sign if metric in goals else 1.0
-        numbers = (trial.metrics.get(metric, math.nan) for trial in self.trials)
-        y = sign * np.array([number if isinstance(number, float) else math.nan for number in numbers])
-        y[~history.done] = math.nan
-        if np.isnan(y).all():
+        check_option("metric", metric, {**self.recorded, **goals, **goals.by_column})
+        if metric in goals.columns:
+            own, sign = history.each_metric()[goals.columns.index(metric)], goals.by_column[metric].sign
+        else:
+            numbers = (trial.metrics.get(metric) for trial in self.trials)
+            y = np.where(
+                history.done, [number if isinstance(number, float) else math.nan for number in numbers], np.nan
+            )
+            stderr = np.array([trial.stderrs.get(metric, math.nan) for trial in self.trials])
+            own, sign = history.of_one_metric(y, stderr), 1.0
+        if not own.done.any():
             raise NoResult(f'No trial has a number for "{metric}". Tell one first, or name another metric.')
-        stderr = np.array([trial.stderrs.get(metric, math.nan) for trial in self.trials])
-        return history.of_one_metric(y, stderr), sign
+        return own, sign
 
     @contextmanager
     def watching_for_no_effect(self) -> Iterator[None]:
@@ -219,7 +221,8 @@ class Study:
     def _differ(self, one: Trial, other: Trial) -> bool:
         if self.goals is None:
             return one.value != other.value
-        return not np.array_equal(self.goals.row(one.metrics), self.goals.row(other.metrics), equal_nan=True)
+        first, second = (self.goals.row(self.goals.with_squares(trial.metrics)) for trial in (one, other))
+        return not np.array_equal(first, second, equal_nan=True)
 
     def _rank(self, trial: Trial) -> tuple[bool, float, int]:
         return not trial.feasible, math.inf if trial.value is None else self.sign * trial.value, trial.number

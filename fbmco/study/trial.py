@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -82,14 +81,6 @@ class Trial:
         reason = f", reason={self.short_reason!r}" if self.reason else ""
         infeasible = "" if self.feasible else ", infeasible"
         return f"Trial({self.number}, {self._params}, {outcome}{reason}{infeasible}, origin={self.origin!r})"
-
-
-def metric_names(goals: Iterable[str] | None, trials: Iterable[Trial]) -> list[str]:
-    """The metrics that a table has columns for: the goals', then the others that were recorded. Arrays have none."""
-    kinds = dict.fromkeys(goals or [VALUE], True)
-    for trial in trials:
-        kinds |= {name: isinstance(value, float) for name, value in trial.metrics.items()}
-    return [name for name, is_number in kinds.items() if is_number]
 
 
 def brief(metrics: dict[str, Any]) -> str:

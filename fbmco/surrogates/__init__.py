@@ -4,7 +4,8 @@ from fbmco.surrogates.base import Data, Posterior, Surrogate
 from fbmco.surrogates.botorch.surrogate import BoTorchModel
 from fbmco.surrogates.features import features
 from fbmco.surrogates.forest import Forest
-from fbmco.surrogates.gp.model import GP, GPPosterior
+from fbmco.surrogates.gp.model import GP
+from fbmco.surrogates.gp.posterior import GPPosterior
 from fbmco.surrogates.reinterpolation import Reinterpolated
 from fbmco.surrogates.warp import Warp
 

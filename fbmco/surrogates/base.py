@@ -28,6 +28,7 @@ class Data:
     `feasible` (n,) is false for values that can be learned from, but not attained.
     With several goals `y` is a ranking by all the `metrics`. Each of those is then fitted as data of its own,
     whose `pivot` is the value at which a limit is decided.
+    Where the first objective is a sum of squares, `residuals` (n, length) are its terms.
     """
 
     space: Space
@@ -39,6 +40,7 @@ class Data:
     feasible: Mask = field(default_factory=lambda: np.empty(0, dtype=bool))
     metrics: MetricTable | None = None
     pivot: float | None = None
+    residuals: Array | None = None
 
     def __post_init__(self) -> None:
         if not len(self.stderr):
@@ -67,10 +69,15 @@ class Data:
             stderr=self.stderr[rows],
             feasible=self.feasible[rows],
             metrics=self.metrics and self.metrics.take(rows),
+            residuals=None if self.residuals is None else self.residuals[rows],
         )
 
     def warped(self, warp: Warp) -> Data:
-        return replace(self, y=warp.forward(self.y), stderr=self.stderr * warp.slope(self.y))
+        y = warp.forward(self.y)
+        residuals = self.residuals
+        if residuals is not None:  # each keeps its direction, and its warped value becomes its length
+            residuals = residuals * (y / np.maximum(np.sqrt(self.y), 1e-150))[:, None]
+        return replace(self, y=y, stderr=self.stderr * warp.slope(self.y), residuals=residuals)
 
 
 class Posterior(ABC):
@@ -117,6 +124,11 @@ class Posterior(ABC):
         )
         return self.given(data)
 
+    def reinterpolated(self) -> Posterior:
+        """The same model through its own predictions at the data, as if those were exact."""
+        smoothed, _ = self.predict(self.data.x)
+        return self.given(replace(self.data, y=smoothed, stderr=np.zeros_like(smoothed), noisy=False))
+
     def predict_values(self, x: Array) -> tuple[Array, Array]:
         """The centre and the spread of the belief in the objective's units, both (n,).
 
@@ -151,6 +163,15 @@ class Surrogate(ABC):
     def fit(self, data: Data) -> Posterior:
         """The posterior given data in the objective's units."""
 
+    def fit_residuals(self, data: Data) -> Posterior:
+        """As `fit`, for values that are sums of squares. A model of `data.residuals` can learn far more from them."""
+        return self.fit(replace(data, residuals=None))
+
     def for_prediction(self) -> Surrogate:
         """The model behind answers and predictions: this one, less any shortcut that suits only the search."""
         return self
+
+
+def fit_one(surrogate: Surrogate, data: Data) -> Posterior:
+    """The model of one objective or metric."""
+    return surrogate.fit(data) if data.residuals is None else surrogate.fit_residuals(data)

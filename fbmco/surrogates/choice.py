@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from fbmco.errors import FbmcoError
-from fbmco.surrogates.base import Data, Posterior, Surrogate
+from fbmco.surrogates.base import Data, Posterior, Surrogate, fit_one
 from fbmco.surrogates.features import owners
 from fbmco.surrogates.forest import Forest
 from fbmco.surrogates.goals import fit_goals
@@ -35,7 +35,7 @@ def with_fallback(surrogate: Surrogate | None, data: Data, use: Callable[[Poster
     failures: list[str] = []
     for model in [first] if first == Forest() else [first, Forest()]:
         try:
-            posterior = fit_goals(model, data) if data.metrics else model.fit(data)
+            posterior = fit_goals(model, data) if data.metrics else fit_one(model, data)
             if not np.isfinite(posterior.predict(data.x[-1:])).all():
                 raise FloatingPointError("its prediction is not finite")
             label = f"{model.name} fallback" if failures else model.name

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,7 +11,7 @@ import numpy as np
 from fbmco._types import Array, Indices, Rng
 from fbmco.goals import MetricTable
 from fbmco.goals.front import Boxes, floors, reference_point, undominated_region
-from fbmco.surrogates.base import Data, Oracles, Posterior, Surrogate
+from fbmco.surrogates.base import Data, Oracles, Posterior, Surrogate, fit_one
 from fbmco.surrogates.warp import Warp
 
 _DRAWS = 16  # behind each predicted merit
@@ -26,9 +26,10 @@ def fit_goals(surrogate: Surrogate, data: Data) -> GoalPosterior:
     lower, upper = np.array([_thresholds(table, column) for column in np.flatnonzero(varies).tolist()]).T
     objectives = int(varies[: table.objectives].sum())
     table = MetricTable(table.values[:, varies], table.stderr[:, varies], data.feasible, lower, upper, objectives)
+    data = data if varies[0] else replace(data, residuals=None)
     hints = data.warm_start.get("metrics", [])
     hints = hints if len(hints) == varies.sum() else [{}] * varies.sum()
-    parts = [surrogate.fit(replace(column_of(data, table, j), warm_start=hint)) for j, hint in enumerate(hints)]
+    parts = [fit_one(surrogate, replace(column_of(data, table, j), warm_start=hint)) for j, hint in enumerate(hints)]
     if data.noisy:
         believed = np.column_stack([part.predict_values(data.x)[0] for part in parts])
         table = replace(table, values=np.where(np.isnan(table.values), np.nan, believed))
@@ -47,6 +48,7 @@ def column_of(data: Data, table: MetricTable, column: int) -> Data:
         data.noisy,
         feasible=(np.arange(len(data)) == data.best)[known],
         pivot=float(np.mean(bounds)) if column >= table.objectives else None,
+        residuals=None if column or data.residuals is None else data.residuals[known],
     )
 
 
@@ -91,8 +93,8 @@ class GoalPosterior(Posterior):
         columns = (column_of(data, data.metrics, j).warped(part.warp) for j, part in enumerate(self.parts))
         return GoalPosterior([part.given(own) for part, own in zip(self.parts, columns, strict=True)], data)
 
-    def with_each(self, change: Callable[[Posterior], Posterior]) -> GoalPosterior:
-        return GoalPosterior([change(part) for part in self.parts], self.data)
+    def reinterpolated(self) -> GoalPosterior:
+        return GoalPosterior([part.reinterpolated() for part in self.parts], self.data)
 
     def believing(self, x: Array) -> GoalPosterior:
         """The believed results join the front too, so that a batch spreads along it."""

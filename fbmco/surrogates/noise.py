@@ -11,7 +11,8 @@ from scipy.spatial.distance import pdist
 from fbmco.surrogates.base import Data
 from fbmco.surrogates.features import features
 from fbmco.surrogates.goals import column_of
-from fbmco.surrogates.gp.model import GP, thinned
+from fbmco.surrogates.gp.likelihood import thinned
+from fbmco.surrogates.gp.model import GP
 
 _LEAST_VALUES = 16
 _DECISIVE = 4.0  # in nats: odds of about 50 to 1

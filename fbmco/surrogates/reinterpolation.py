@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
-
-import numpy as np
+from dataclasses import dataclass, field
 
 from fbmco._checks import check_kind
 from fbmco.surrogates.base import Data, Posterior, Surrogate
-from fbmco.surrogates.goals import GoalPosterior
 from fbmco.surrogates.gp.model import GP
 
 
@@ -26,16 +23,12 @@ class Reinterpolated(Surrogate):
         return f"reinterpolated {self.surrogate.name}"
 
     def fit(self, data: Data) -> Posterior:
-        return reinterpolate(self.surrogate.fit(data))
+        """The second model keeps the first one's hyperparameters, so it costs no second search."""
+        return self.surrogate.fit(data).reinterpolated()
+
+    def fit_residuals(self, data: Data) -> Posterior:
+        return self.surrogate.fit_residuals(data).reinterpolated()
 
     def for_prediction(self) -> Surrogate:
         """Its certainty at the evaluated points is a device for the search, and not earned."""
         return self.surrogate.for_prediction()
-
-
-def reinterpolate(posterior: Posterior) -> Posterior:
-    """The second model keeps the first one's hyperparameters, so it costs no second search."""
-    if isinstance(posterior, GoalPosterior):
-        return posterior.with_each(reinterpolate)
-    smoothed, _ = posterior.predict(posterior.data.x)
-    return posterior.given(replace(posterior.data, y=smoothed, stderr=np.zeros_like(smoothed), noisy=False))

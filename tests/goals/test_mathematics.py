@@ -7,9 +7,9 @@ from scipy import stats
 
 import fbmco as fb
 from fbmco.acquisition import ExpectedImprovement
-from fbmco.acquisition.boundary import boundary_points
 from fbmco.acquisition.goals import HypervolumeImprovement
 from fbmco.acquisition.normal import log_probability_between
+from fbmco.acquisition.solvers import solved_points
 from fbmco.goals.front import hypervolume, pareto_ranks, undominated_region
 from fbmco.surrogates import GP, Warp
 from fbmco.surrogates.goals import fit_goals
@@ -127,5 +127,5 @@ def test_other_data_give_the_same_models():
 
 def test_a_boundary_is_followed_to_its_best_point():
     np.testing.assert_allclose(
-        boundary_points(posterior_of(LIMITED), np.array([0.9, 0.4])), [[0.45, 0.75]] * 4, atol=0.01
+        solved_points(posterior_of(LIMITED), np.array([0.9, 0.4])), [[0.45, 0.75]] * 4, atol=0.01
     )

@@ -11,9 +11,9 @@ import numpy as np
 from fbmco._types import Array, Indices, Memory, Rng
 from fbmco.acquisition import ExpectedImprovement
 from fbmco.acquisition.ascent import ascend
-from fbmco.acquisition.boundary import boundary_points
 from fbmco.acquisition.maximizers import with_more
 from fbmco.acquisition.scores import Score
+from fbmco.acquisition.solvers import solved_points
 from fbmco.space import Space
 from fbmco.strategies.auto.models import MOST_VALUES, LocalModel, plain_axes
 from fbmco.strategies.bayesian import expected_gain
@@ -131,8 +131,8 @@ def local_step(history: History, origin: str, rate: float, whole_memory: Memory,
         reshaped = q.reshaped(posterior, rate, rng)
         informed = posterior.believing(history.unsettled_near(centre))
         score = screen.guard(ExpectedImprovement().scorer(informed, rng))
-        on_limits = boundary_points(informed, centre, reach, lambda x: 1 - reshaped.lengths(x) ** 2)
-        x, scores = with_more(reshaped.search(score, rng), on_limits, score, space)
+        solved = solved_points(informed, centre, reach, lambda x: 1 - reshaped.lengths(x) ** 2)
+        x, scores = with_more(reshaped.search(score, rng), solved, score, space)
         if not (new := history.worth_trying(x)).any():
             return None
         point = screen.best(x[new], scores[new], rng)

@@ -13,9 +13,11 @@ from fbmco._types import Array, Mask
 from fbmco.space import Space
 from fbmco.surrogates.base import Data, Surrogate
 from fbmco.surrogates.features import arc_positions, owners
+from fbmco.surrogates.gp.curves import CurvePosterior, fit_curves
 from fbmco.surrogates.gp.kernels import Stationary
 from fbmco.surrogates.gp.metrics import Lengthscales, Tilted
-from fbmco.surrogates.gp.model import GPPosterior, fit_gp
+from fbmco.surrogates.gp.model import fit_gp
+from fbmco.surrogates.gp.posterior import GPPosterior
 from fbmco.surrogates.gp.trend import WithTrends
 from fbmco.surrogates.warp import Bend
 
@@ -23,6 +25,7 @@ MOST_VALUES = 240
 _NUMBER_LENGTH = 0.33  # the prior's lengthscales, in units of sqrt(d)
 _CHOICE_LENGTH = 1.5  # longer, as two choices are as far apart as the ends of a range
 _LOCAL_LENGTH = 0.12
+_CURVE_LENGTH = 0.5
 _SMOOTH_LENGTH = 1.0
 _DOUBT = 4.0  # in nats, against the smooth model: it is far too sure of itself where it is wrong
 _TILT = 2.0  # over sqrt(d), so that the prior stretches as far in any dimension
@@ -59,6 +62,9 @@ class GlobalModel(Surrogate):
         kernel = WithTrends(base, _features_and_trends(space)) if self.with_trends else base
         return fit_gp(_subset(data), kernel, nugget=self.smooths or data.noisy is not False, bend="log")
 
+    def fit_residuals(self, data: Data) -> CurvePosterior:
+        return _fit_curves(_subset(data), lambda a: [a, 2 * a - 1])
+
     def for_prediction(self) -> Surrogate:
         return _Predictor(replace(self, smooths=False))
 
@@ -81,6 +87,9 @@ class _Predictor(Surrogate):
         smooth = fit_gp(replace(_subset(data), warm_start={}), kernel, nugget=data.noisy is not False, bend=None)
         return min(self.cautious.fit(data), smooth, key=lambda fit: fit.memory["loss"] + _DOUBT * (fit is smooth))
 
+    def fit_residuals(self, data: Data) -> CurvePosterior:
+        return self.cautious.fit_residuals(data)
+
 
 @dataclass(frozen=True, eq=False)
 class LocalModel(Surrogate):
@@ -99,15 +108,9 @@ class LocalModel(Surrogate):
     def fit(self, data: Data) -> GPPosterior:
         owner = owners(data.space)
         plain = plain_axes(data.space)[owner]
-
-        def whitened(a: Array) -> list[Array]:
-            inputs = a.copy()
-            inputs[:, plain] = (a[:, plain] - self.centre) @ self.whitening
-            return [inputs]
-
         metric = Tilted(owner, _LOCAL_LENGTH, plain, _TILT / math.sqrt(len(self.centre)))
         # A quadratic is the limit of a kernel whose lengthscales and variance grow together, so the variance is free.
-        kernel = WithTrends(Stationary(2.5, metric, variance_width=3.0), whitened)
+        kernel = WithTrends(Stationary(2.5, metric, variance_width=3.0), lambda a: [self._whitened(plain, a)])
         winner = data.warm_start.get("bend")
         is_settled = winner in _BENDS and data.warm_start.get("age", 0) % _CHALLENGE_EVERY
         bends = [bend for bend in _BENDS if bend == winner or not is_settled]
@@ -115,6 +118,21 @@ class LocalModel(Surrogate):
         likeliest = min(fits, key=lambda fit: fit.memory["loss"])
         likeliest.memory["bend"] = likeliest.warp.bend
         return likeliest
+
+    def fit_residuals(self, data: Data) -> CurvePosterior:
+        plain = plain_axes(data.space)[owners(data.space)]
+        return _fit_curves(data, lambda a: [self._whitened(plain, a)] * 2)
+
+    def _whitened(self, plain: Mask, a: Array) -> Array:
+        inputs = a.copy()
+        inputs[:, plain] = (a[:, plain] - self.centre) @ self.whitening
+        return inputs
+
+
+def _fit_curves(data: Data, inputs_and_plane: Callable[[Array], list[Array]]) -> CurvePosterior:
+    """A simulator's output is nearly a plane up close, and a step on that is Gauss and Newton's."""
+    base = Stationary(2.5, Lengthscales(owners(data.space), _CURVE_LENGTH))
+    return fit_curves(data, WithTrends(base, inputs_and_plane), nugget=data.noisy is not False)
 
 
 def _features_and_trends(space: Space) -> Callable[[Array], list[Array]]:

@@ -6,7 +6,7 @@ from fbmco.strategies.core.history import History
 
 SIDE_SHARE = 0.3  # of the steps, for a best point that was left behind, or is known only as well as the noise allows
 _WAIT = 5  # results for each parameter, before any step but a global one
-_WAIT_WITH_LIMITS = 3  # a boundary needs precision sooner than a basin does
+_SHORT_WAIT = 3  # with limits or curves, whose several models have more to go on
 
 
 def turn(history: History) -> float:
@@ -16,7 +16,8 @@ def turn(history: History) -> float:
 
 def maturity(history: History, results: int) -> float:
     """Results for each parameter beyond the wait. No budget allows a wait for more than ten parameters."""
-    wait = _WAIT_WITH_LIMITS if history.metrics and history.metrics.limited.any() else _WAIT
+    has_limits = history.metrics is not None and history.metrics.limited.any()
+    wait = _SHORT_WAIT if has_limits or history.residuals is not None else _WAIT
     return float(results / min(max(history.space.movable.sum(), 1), 10) - wait)
 
 

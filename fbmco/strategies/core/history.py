@@ -39,6 +39,7 @@ class History:
     violation: Array = field(default_factory=lambda: np.empty(0))  # of constraints by the params, which told ones may
     metrics: MetricTable | None = None
     incomplete: Mask | None = None  # trials that are done, but whose evaluation failed for some metric
+    residuals: Array | None = None  # of the matches, (n, length); the first objective is their sum of squares
 
     def __post_init__(self) -> None:
         if len(self.feasible) != len(self.y):
@@ -94,7 +95,7 @@ class History:
         rows = self.usable
         hint = warm_start if isinstance(warm_start, dict) else {}
         every = Data(self.space, self.x, self.y, self.stderr, self.noisy, hint, self._attainable, self._learnable)
-        return every.take(rows)
+        return replace(every, residuals=self.residuals).take(rows)
 
     @cached_property
     def _learnable(self) -> MetricTable | None:
@@ -117,10 +118,17 @@ class History:
             attainable &= np.isclose(self.x[:, column], unit)
         return attainable
 
-    def of_one_metric(self, y: Array, stderr: Array) -> History:
+    def each_metric(self) -> list[History]:
+        """For each column of the metrics, the history as if that were the only one."""
+        if self.metrics is None:
+            return [self]
+        columns = enumerate(zip(self.metrics.values.T, self.metrics.stderr.T, strict=True))
+        return [self.of_one_metric(y, stderr, None if column else self.residuals) for column, (y, stderr) in columns]
+
+    def of_one_metric(self, y: Array, stderr: Array, residuals: Array | None = None) -> History:
         """With these values in place of all the metrics."""
         ignored = self.ignored | (self.done & np.isnan(y))
-        return replace(self, y=y, stderr=stderr, ignored=ignored, metrics=None, incomplete=None)
+        return replace(self, y=y, stderr=stderr, ignored=ignored, metrics=None, incomplete=None, residuals=residuals)
 
     def unsettled_near(self, point: Array, most: int = 64) -> Array:
         """Pending and failed points, which a model should believe to be poor. Only the nearest, to bound the cost."""

@@ -31,7 +31,6 @@ from fbmco.strategies.sampling.base import Fit, SamplingStrategy
 from fbmco.strategies.sampling.generations import Generations, masked_to_plain, own_log_densities
 from fbmco.surrogates import GP, Data, Posterior, Surrogate
 from fbmco.surrogates.choice import choose_surrogate, with_fallback
-from fbmco.surrogates.reinterpolation import reinterpolate
 
 _PARTS = ("fit-based", "factual")
 _JUDGED_ON = 40  # recent trials; which estimate is better changes as a run goes on
@@ -156,7 +155,7 @@ class FitBasedSampling(SamplingStrategy):
         best = leaders(posterior)[:4]
         near = Mixture.around(chart, best, np.array([0.003, 0.03, 0.1, 0.1]))
         if posterior.data.noisy is not False:
-            posterior = reinterpolate(posterior)
+            posterior = posterior.reinterpolated()
         posterior = posterior.believing(history.unsettled_near(best[0], most=256))
         proposal = Mixture.average([q.widened(1.5), near, uniform_like(chart).widened(1.5)])
         for _ in range(_ROUNDS):

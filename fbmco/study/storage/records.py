@@ -114,7 +114,10 @@ def _plain_correction(correction: Correction, codec: ParamsCodec, has_goals: boo
 def _correction(plain: Memory, codec: ParamsCodec) -> Correction:
     for field, scalar in (("metrics", "value"), ("stderrs", "stderr")):
         plain.setdefault(field, {} if plain[scalar] is None else {VALUE: plain[scalar]})
-    metrics = {name: np.array(value) if isinstance(value, list) else value for name, value in plain["metrics"].items()}
+    metrics = {
+        name: np.array(value, dtype=float) if isinstance(value, list) else value
+        for name, value in plain["metrics"].items()
+    }
     plain.update(params=codec.load(plain["params"]), metrics=metrics)
     return Correction(**plain)
 

@@ -18,15 +18,16 @@ from fbmco.errors import FbmcoError, InvalidValue
 from fbmco.goals import Goals
 from fbmco.space import Categorical, Space
 from fbmco.space.space import fits_in_floats
+from fbmco.study.numbers import as_numbers, number_names
 from fbmco.study.plain import describe
 from fbmco.study.study import Study
 from fbmco.study.tables import importing, layout
-from fbmco.study.trial import Trial, metric_names
+from fbmco.study.trial import Trial
 
 
 def to_dataframe(space: Space, trials: Sequence[Trial], goals: Goals | None, study_name: str | None = None) -> Any:
     pandas = optional_import("pandas", "tables")
-    metrics = metric_names(goals, trials)
+    metrics = number_names(goals, trials, entries=True)
     header, rows = _table(space, trials, goals, metrics, study_name)
     measured = {heading for pair in layout.metric_headings(space, metrics).values() for heading in pair}
     frame = pandas.DataFrame(rows, columns=header, dtype=object)
@@ -45,7 +46,12 @@ def export_table(study: Study, trials: Sequence[Trial], path: str | os.PathLike[
     if os.path.isfile(path) and not overwrite and importing.holds_new_results(study, path):
         raise InvalidValue(f"{path} may hold results that the study lacks. Import it first, or use overwrite.")
     header, rows = _table(
-        study.space, trials, study.goals, metric_names(study.goals, study.trials), study.name, as_labels=True
+        study.space,
+        trials,
+        study.goals,
+        number_names(study.goals, study.trials, entries=True),
+        study.name,
+        as_labels=True,
     )
     # Written beside the target and then moved, so that a failure leaves the old file whole.
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
@@ -84,13 +90,15 @@ def _table(
         except InvalidValue:  # a choice that the space has lost
             return params[name] if isinstance(params[name], str) else describe(params[name])
 
+    numbers = {trial.number: as_numbers(trial.metrics, goals) for trial in trials}
+    errors = {trial.number: trial.stderrs for trial in trials}
     # Each column's heading, and how to fill it.
     columns: dict[str, Callable[[Trial], Any]] = {headings[field]: attrgetter(field) for field in layout.BEFORE}
     columns |= {name: partial(cell, name) for name in space.names}
     for name, (of_values, of_errors) in layout.metric_headings(space, metrics).items():
-        columns[of_values] = partial(_entry, "metrics", name)
+        columns[of_values] = partial(_entry, numbers, name)
         if goals is None or any(name in trial.stderrs for trial in trials):
-            columns[of_errors] = partial(_entry, "stderrs", name)
+            columns[of_errors] = partial(_entry, errors, name)
     if goals and goals.limited:
         columns[headings[layout.FEASIBLE]] = lambda trial: trial.feasible if trial.state == "done" else None
     columns |= {headings[field]: attrgetter(field) for field in layout.AFTER}
@@ -98,8 +106,8 @@ def _table(
     return list(columns), [[fill(trial) for fill in columns.values()] for trial in trials]
 
 
-def _entry(field: str, name: str, trial: Trial) -> float | None:
-    return getattr(trial, field).get(name)
+def _entry(by_trial: dict[int, dict[str, float]], name: str, trial: Trial) -> float | None:
+    return by_trial[trial.number].get(name)
 
 
 def _write_workbook(path: Path, rows: list[list[Any]]) -> None:

@@ -14,6 +14,7 @@ from fbmco._types import Params
 from fbmco.errors import InvalidValue
 from fbmco.space import Categorical, Space
 from fbmco.study.edits import accepts, joined
+from fbmco.study.numbers import wanted_names
 from fbmco.study.outcome import Outcome
 from fbmco.study.plain import describe
 from fbmco.study.study import Study
@@ -80,7 +81,7 @@ class _Plan:
 
     def __init__(self, study: Study, source: Any, options: Options) -> None:
         space = study.space
-        names = [*space.names, *(study.goals or ()), options.value or "value"]
+        names = [*space.names, *wanted_names(study.goals), options.value or "value"]
         known = {layout.folded(name) for name in (*names, *layout.headings(space).values())}
         choices = [text for d in space.dimensions.values() if isinstance(d, Categorical) for text in layout.labels(d)]
         table = read_table(
@@ -212,6 +213,9 @@ def _same(exact: Params, shown: Params) -> bool:
 
 def _shows(exact: Any, shown: Any) -> bool:
     """Whether a spreadsheet, which saves what it displays, could have made one into the other."""
+    if isinstance(exact, np.ndarray):
+        pairs = zip(exact.ravel().tolist(), np.ravel(shown).tolist(), strict=False)
+        return np.shape(shown) == exact.shape and all(_shows(*pair) or np.isnan(pair[1]) for pair in pairs)
     if type(exact) is float and type(shown) is float:
         scientific = not 1e-4 <= abs(exact) < 1e11  # where it displays as few as three digits
         return any(float(f"{exact:.{digits}g}") == shown for digits in range(3 if scientific else 6, 18))

@@ -12,13 +12,13 @@ from fbmco._checks import hint, lookalike
 from fbmco._types import Params
 from fbmco.errors import InvalidValue
 from fbmco.space import Categorical, Integer
+from fbmco.study.numbers import from_numbers, number_names, wanted_names
 from fbmco.study.outcome import VALUE, Outcome
 from fbmco.study.study import Study
 from fbmco.study.tables import layout
 from fbmco.study.tables.cells import ChoiceReader, NumberReader, is_blank, marks_in
 from fbmco.study.tables.layout import folded
 from fbmco.study.tables.sources import Table
-from fbmco.study.trial import metric_names
 
 _FAILURES = {"failed", "fail", "error", "nan", "inf", "-inf", "infinity", "-infinity"}
 
@@ -38,10 +38,11 @@ class RowReader:
     def __init__(self, study: Study, table: Table, value: str | None, decimal: str | None) -> None:
         self._space = space = study.space
         self._goals = study.goals
+        self._wanted = wanted_names(study.goals)
         self._table = table
         self._study = study.name
         self._params = {name: at for name in space.names if (at := self._find(name)) is not None}
-        self._metrics, self._errors = self._find_metrics(metric_names(study.goals, study.trials), value)
+        self._metrics, self._errors = self._find_metrics(number_names(study.goals, study.trials, entries=True), value)
         measured = [*self._metrics.values(), *self._errors.values()]
         fields = {field: self._find(heading) for field, heading in layout.headings(space).items()}
         self._fields = {field: at for field, at in fields.items() if at is not None and at not in measured}
@@ -72,7 +73,7 @@ class RowReader:
         text = {field: str(cell) for field, cell in given.items() if cell is not None and str(cell).strip()}
         state = folded(text.get("state", ""))
         results = {name: cells[at] for name, at in self._metrics.items() if not is_blank(cells[at])}
-        wanted = [name for name in results if name in (self._goals or [VALUE])]
+        wanted = [name for name in results if name in self._wanted]
         if state == "excluded" or not (wanted or state == "failed"):
             return None
         outcome = self._outcome(results, cells)
@@ -88,10 +89,10 @@ class RowReader:
 
     def _find_metrics(self, metrics: list[str], value: str | None) -> tuple[dict[str, int], dict[str, int]]:
         """The columns of the metrics and of their errors. A goal may have none, unless one looks like its own."""
-        wanted = list(self._goals or [VALUE])
+        wanted = self._wanted
         if value and len(wanted) > 1:
             raise InvalidValue(
-                f"With several goals, each has the column of its own name: {wanted}. Drop value= or --value."
+                f"With several metrics, each has the column of its own name: {wanted[:9]}. Drop value= or --value."
             )
         headings = layout.metric_headings(self._space, metrics)
         if value:
@@ -123,7 +124,9 @@ class RowReader:
             metrics[name] = None if folded(cell) in _FAILURES else self._in_column(at, self._numbers[at], cells)
             if name in self._errors and metrics[name] is not None and not is_blank(cells[at := self._errors[name]]):
                 errors[name] = self._in_column(at, partial(self._error, at), cells)
-        return Outcome.of(metrics if self._goals else metrics.get(VALUE), errors or None, self._goals)
+        return Outcome.of(
+            from_numbers(metrics, self._goals) if self._goals else metrics.get(VALUE), errors or None, self._goals
+        )
 
     def _read_params(self, cells: list[Any], exported_as_done: bool) -> Params:
         """Our own export of a finished trial may hold a choice that the space has since lost."""

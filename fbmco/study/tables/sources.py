@@ -29,6 +29,10 @@ Recognised = Callable[[list[Any]], int]
 """How many of a row's cells are headings that the study knows."""
 
 
+class NoHeader(InvalidValue):
+    """No row has a heading that was looked for."""
+
+
 @dataclass(frozen=True)
 class Table:
     name: str
@@ -36,6 +40,7 @@ class Table:
     rows: list[tuple[Any, list[Any]]]  # each with the label by which its owner knows it
     delimiter: str | None = None
     native: bool = False  # whether cells are Python objects, not what a person typed
+    first_row: int = 0  # the number of the row below a file's header
 
 
 def read_table(source: Any, recognised: Recognised, words: list[str], sheet: str | None, encoding: str | None) -> Table:
@@ -126,10 +131,10 @@ def _best_header(rows: Iterable[list[Any]], recognised: Recognised) -> tuple[int
 def _below_header(name: str, rows: list[list[Any]], recognised: Recognised, delimiter: str | None = None) -> Table:
     score, index = _best_header(rows[:_HEADER_WITHIN], recognised)
     if not score:
-        raise InvalidValue(f"{name} has no header that names the parameters in its first {_HEADER_WITHIN} rows.")
+        raise NoHeader(f"{name} has no header that names the parameters in its first {_HEADER_WITHIN} rows.")
     below = [(number, row) for number, row in enumerate(rows[index + 1 :], index + 2) if row and row != rows[index]]
     _check_length(name, len(below))
-    return Table(name, rows[index], below, delimiter)
+    return Table(name, rows[index], below, delimiter, first_row=index + 2)
 
 
 def _check_length(name: object, rows: int) -> None:

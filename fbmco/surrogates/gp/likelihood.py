@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fbmco._descent import descend
-from fbmco._types import Array
+from fbmco._types import Array, Memory
 from fbmco.surrogates.base import Data
 from fbmco.surrogates.features import features
 from fbmco.surrogates.gp.kernels import Kernel
@@ -22,6 +22,7 @@ JITTER = 1e-10  # the least noise variance, in model units
 # A search that starts with too little noise explains it away with short lengthscales.
 _LOG_NUGGET_START = math.log(0.03)
 _KNEE_STEP = 1e-6
+_MOST_TO_LEARN_FROM = 300  # more values barely move the hyperparameters, and cost n^3
 
 
 class Hyperparameters(NamedTuple):
@@ -120,14 +121,28 @@ class Likelihood:
             change += by_gram.diagonal() @ (nudged.own_noise + nugget_noise - noise)
             by_knee = (change - (nudged.log_jacobian - warped.log_jacobian)) / _KNEE_STEP
 
+        return self._with_priors(at, loss, Hyperparameters(kernel_gradient(by_gram), by_nugget, by_knee))
+
+    def _with_priors(self, at: Hyperparameters, loss: float, gradient: Hyperparameters) -> tuple[float, Array]:
         kernel_penalty, by_kernel_penalty = self.kernel.penalty(at.theta)
         deviations = np.array([self._nugget_prior.deviation(at.log_nugget), self._knee_prior.deviation(at.log_knee)])
-        gradient = Hyperparameters(
-            theta=kernel_gradient(by_gram) + by_kernel_penalty,
-            log_nugget=by_nugget + self._nugget_prior.slope(at.log_nugget),
-            log_knee=by_knee + self._knee_prior.slope(at.log_knee),
+        by_priors = Hyperparameters(
+            by_kernel_penalty, self._nugget_prior.slope(at.log_nugget), self._knee_prior.slope(at.log_knee)
         )
-        return float(loss + kernel_penalty + deviations @ deviations / 2), gradient.packed()
+        return float(loss + kernel_penalty + deviations @ deviations / 2), gradient.packed() + by_priors.packed()
+
+    def maximum(self, warm_start: Memory) -> tuple[Hyperparameters, Memory]:
+        """The likeliest hyperparameters, and the warm start of the next fit."""
+        remembered = warm_start.get("hyperparameters")
+        is_warm = isinstance(remembered, list) and len(remembered) == len(self.start)
+        age = warm_start.get("age", 0) + 1 if is_warm else 1
+        # A few steps are enough, as the next fit goes on from there. A warm start alone can stay in a poor
+        # optimum for good, so the search also starts afresh whenever its age has doubled.
+        fits = [self.minimize(np.clip(np.array(remembered, dtype=float), *self.bounds.T), 12)] if is_warm else []
+        if not is_warm or (age >= 8 and age.bit_count() == 1):
+            fits.append(self.minimize(self.start, 50))
+        loss, vector = min(fits, key=lambda fit: fit[0])
+        return Hyperparameters.unpack(vector), {"hyperparameters": vector.tolist(), "loss": loss, "age": age}
 
     def minimize(self, start: Array, iterations: int) -> tuple[float, Array]:
         def loss(vector: Array) -> tuple[float, Array]:
@@ -167,3 +182,11 @@ _NUGGET_PRIORS = {
 def noise_variances(stderr: Array, nugget: float) -> Array:
     """Each value's own error where it has one, and otherwise the nugget."""
     return np.where(np.isnan(stderr), nugget, np.minimum(stderr, 1e6) ** 2) + JITTER
+
+
+def thinned(data: Data) -> Data:
+    """Values evenly spaced in rank, from the best to the worst."""
+    if len(data) <= _MOST_TO_LEARN_FROM:
+        return data
+    ranks = np.linspace(0, len(data) - 1, _MOST_TO_LEARN_FROM).astype(int)
+    return data.take(np.argsort(data.y, kind="stable")[ranks])

@@ -1,0 +1,48 @@
+"""One column of numbers from a table, such as the measurements that a simulator should match."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from fbmco.errors import InvalidValue
+from fbmco.study.tables.cells import NumberReader, is_blank, marks_in
+from fbmco.study.tables.layout import folded
+from fbmco.study.tables.sources import NoHeader, Table, read_table
+
+
+def read_column(path: str, heading: str) -> list[float]:
+    """An empty cell is NaN. So is an empty row where there is no other column; otherwise it is skipped."""
+    try:
+        table = read_table(path, lambda row: list(map(folded, row)).count(folded(heading)), [heading], None, None)
+    except NoHeader:
+        raise InvalidValue(
+            f'{path} has no column "{heading}". Give the heading that stands above the numbers.'
+        ) from None
+    places = [at for at, cell in enumerate(table.header) if folded(cell) == folded(heading)]
+    if len(places) > 1:
+        raise InvalidValue(f'{table.name} has {len(places)} columns named "{heading}". Rename all but one.')
+    cells = _cells(table, places[0])
+    read = NumberReader(marks_in(cells.values()), "," if table.delimiter == ";" else ".", None)
+    numbers = []
+    for label, cell in cells.items():
+        try:
+            numbers.append(math.nan if is_blank(cell) or folded(cell) == "nan" else read(cell))
+        except InvalidValue as error:
+            raise InvalidValue(f'{table.name}, row {label}, column "{heading}": {error}') from None
+    return numbers
+
+
+def _cells(table: Table, at: int) -> dict[int, Any]:
+    """By the number of the row."""
+    rows = {label: row for label, row in table.rows if any(cell is not None and str(cell).strip() for cell in row)}
+    if sum(not is_blank(cell) for cell in table.header) == 1 and rows:
+        # Without a second column nothing shows the delimiter, and a decimal comma may have been taken for it.
+        joined = {
+            label: ",".join(row[at:]).rstrip(",") if table.delimiter == "," else row[at] for label, row in rows.items()
+        }
+        return {label: joined.get(label) for label in range(table.first_row, max(rows) + 1)}
+    for label, row in rows.items():
+        if table.delimiter and not all(map(is_blank, row[len(table.header) :])):
+            raise InvalidValue(f"{table.name}, row {label} has more cells than the header. Look for a decimal comma.")
+    return {label: row[at] if at < len(row) else None for label, row in rows.items()}

@@ -1,0 +1,90 @@
+"""A Gaussian process conditioned on data."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fbmco._manners import tidy_imports
+from fbmco._types import Array, Memory, Rng
+from fbmco.space import sample
+from fbmco.surrogates.base import Data, Oracles, Posterior
+from fbmco.surrogates.features import features
+from fbmco.surrogates.gp.kernels import Kernel
+from fbmco.surrogates.gp.likelihood import JITTER, Factor, noise_variances
+from fbmco.surrogates.warp import Warp
+
+if TYPE_CHECKING:
+    from botorch.models import SingleTaskGP
+
+
+class GPPosterior(Posterior):
+    """A GP conditioned on data, factored once."""
+
+    def __init__(self, data: Data, warp: Warp, kernel: Kernel, theta: Array, nugget: float, memory: Memory) -> None:
+        noise = noise_variances(data.stderr, nugget)
+        # With every error told, a new observation's is taken to be a typical one.
+        typical = nugget + JITTER if np.isnan(data.stderr).any() else float(np.median(noise))
+        super().__init__(data, warp, typical, memory)
+        self.kernel = kernel
+        self.theta = theta
+        self.nugget = nugget
+        self._inputs = self.inputs(data.x)
+        self.factor = Factor(kernel.cross(theta, self._inputs, self._inputs), noise, data.y)
+        self._root = self.factor.inverse_root()
+
+    def inputs(self, x: Array) -> Array:
+        """Points as the kernel, and the BoTorch model, take them."""
+        return self.kernel.embed(features(self.data.space, x))
+
+    def predict(self, x: Array) -> tuple[Array, Array]:
+        """μ = m + k·w (Rasmussen and Williams, 2006, Eq. 2.25)."""
+        cross, variance = self.covariances(x)
+        return self.factor.mean + cross @ self.factor.weights, variance
+
+    def covariances(self, x: Array) -> tuple[Array, Array]:
+        """Each point's k with the data, and the variance σ² = k(x, x) - |L⁻¹k|² that is left (Eq. 2.26)."""
+        a = self.inputs(x)
+        cross = self.kernel.cross(self.theta, a, self._inputs)
+        explained = cross @ self._root.T
+        variance = self.kernel.diagonal(self.theta, a) - np.einsum("ij,ij->i", explained, explained)
+        return cross, np.maximum(variance, 1e-4 * JITTER)
+
+    def draw(self, count: int, rng: Rng) -> Oracles:
+        """Draws from the prior, moved through the data by Matheron's rule (Wilson et al., 2020).
+
+        With a prior draw g and noise ε, that is f(x) = m + g(x) + k(x, X) (K + Σ)⁻¹ (y - m - g(X) - ε).
+        """
+        space = self.data.space
+        factor = self.factor
+
+        def anchors() -> Array:
+            return np.vstack([self._inputs, self.inputs(sample(space, 512, rng))])
+
+        prior = self.kernel.draw_prior(self.theta, anchors, count, rng)
+        observed = prior(self._inputs) + np.sqrt(factor.noise) * rng.standard_normal((count, len(self.data)))
+        weights = factor.weights - factor.solve(observed.T).T
+
+        def oracles(x: Array) -> Array:
+            a = self.inputs(x)
+            return factor.mean + prior(a) + weights @ self.kernel.cross(self.theta, a, self._inputs).T
+
+        return oracles
+
+    def given(self, data: Data) -> GPPosterior:
+        return GPPosterior(data, self.warp, self.kernel, self.theta, self.nugget, self.memory)
+
+    def to_botorch(self, *, negate: bool = False) -> SingleTaskGP:
+        """This posterior as a BoTorch model of `inputs(x)`, in model units.
+
+        BoTorch maximises, so its acquisitions want `negate=True`.
+        """
+        with tidy_imports():
+            from fbmco.surrogates.gp.export import as_gpytorch, botorch_model
+
+        sign = -1 if negate else 1
+        module = as_gpytorch(self.kernel, self.theta)
+        mean = sign * self.factor.mean
+        noise = self.factor.noise
+        return botorch_model(self._inputs, sign * self.data.y, noise, mean, module)
