@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbmco._types import Array, Rng
+from fbmco._types import Array, Indices, Rng
 from fbmco.integration.alpha import shrunk_alpha
 from fbmco.integration.inputs import Inputs
 from fbmco.mco.validation import folds
@@ -14,6 +14,7 @@ from fbmco.space import Real, Space
 from fbmco.surrogates import GP, Data, Posterior
 
 _MOST_VALUES = 800
+_APART = 0.03
 _FICTITIOUS = 256
 
 
@@ -38,7 +39,7 @@ def fit_correction(
     space: Space, x: Array, inputs: Inputs, w: Array, values: Array, stacked: bool, rng: Rng
 ) -> Correction:
     """`values` are (points of `x`, samples of `w`). If `stacked`, held-out samples decide the weight."""
-    kept = np.argsort(values.mean(axis=1))[: max(_MOST_VALUES // len(w), 2)]
+    kept = _apart(x, np.argsort(values.mean(axis=1)))[: max(_MOST_VALUES // len(w), 2)]
     x, values, common = x[kept], values[kept], inputs.unit(inputs.coordinates(w))
     prefix = max(space.names, key=len)  # which makes names that the space cannot have
     joint = Space(space.dimensions | {f"{prefix} {i}": Real(0, 1) for i in range(len(inputs))})
@@ -52,6 +53,18 @@ def fit_correction(
         # Only differences between candidates decide the minimum, and only those between samples need correcting.
         weight = float(shrunk_alpha(_interaction(predicted)[None], _interaction(values), np.zeros((1, 1)))[0])
     return Correction(min(weight, 1.0), GP(warp=False).fit(data), fictitious, common)
+
+
+def _apart(x: Array, order: Indices) -> list[int]:
+    """Rows in this order, less those next to an earlier one.
+
+    A search ends in a cluster, whose copies of the same few samples would make the fit far too sure of itself.
+    """
+    kept: list[int] = []
+    for row in order.tolist():
+        if len(kept) < 2 or np.linalg.norm(x[kept] - x[row], axis=1).min() > _APART:
+            kept.append(row)
+    return kept
 
 
 def _interaction(table: Array) -> Array:

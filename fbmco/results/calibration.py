@@ -37,7 +37,7 @@ def predict_arrays(history: History, told: Sequence[Any], x: Array) -> tuple[Arr
     residuals = arrays[:, known] - middle
     data = Data(history.space, history.x[rows], np.sum(residuals**2, axis=1), noisy=history.noisy, residuals=residuals)
     centre, spread = np.full((2, len(x), len(known)), np.nan)
-    centre[:, known], spread[:, known] = GlobalModel().fit_residuals(data).predict_residuals(x)
+    centre[:, known], spread[:, known] = GlobalModel(smooths=False).fit_residuals(data).predict_residuals(x)
     centre[:, known] += middle
     return centre.reshape(len(x), *shape), spread.reshape(len(x), *shape)
 
@@ -69,7 +69,7 @@ class Plausible(SearchDistribution):
     @cached_property
     def _log_likelihood(self) -> Callable[[Array], Array]:
         with own_numerics():
-            return GlobalModel().fit_residuals(self._data).log_likelihood
+            return GlobalModel(smooths=False).fit_residuals(self._data).log_likelihood
 
     @cached_property
     def _points(self) -> Array:

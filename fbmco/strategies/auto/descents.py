@@ -70,7 +70,8 @@ class Descent:
         history = self.history
         dim = int(history.space.movable.sum())
         holds_record = history.best == self.whole.best
-        if not history.informative or self.results < (_LEAST if holds_record else 6) * dim:
+        is_slow = holds_record and history.residuals is None  # a model of curves gets to the bottom much sooner
+        if not history.informative or self.results < (_LEAST if is_slow else 6) * dim:
             return False
         distances = np.linalg.norm(history.x - history.x[history.best], axis=1)
         # Repeats of the best trial say nothing of its surroundings.

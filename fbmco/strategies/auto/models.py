@@ -26,6 +26,7 @@ _NUMBER_LENGTH = 0.33  # the prior's lengthscales, in units of sqrt(d)
 _CHOICE_LENGTH = 1.5  # longer, as two choices are as far apart as the ends of a range
 _LOCAL_LENGTH = 0.12
 _CURVE_LENGTH = 0.5
+_CURVE_DOUBT = 0.25  # doubt adds to an expected sum of squares, so with all of it a search takes timid steps
 _SMOOTH_LENGTH = 1.0
 _DOUBT = 4.0  # in nats, against the smooth model: it is far too sure of itself where it is wrong
 _TILT = 2.0  # over sqrt(d), so that the prior stretches as far in any dimension
@@ -63,7 +64,7 @@ class GlobalModel(Surrogate):
         return fit_gp(_subset(data), kernel, nugget=self.smooths or data.noisy is not False, bend="log")
 
     def fit_residuals(self, data: Data) -> CurvePosterior:
-        return _fit_curves(_subset(data), lambda a: [a, 2 * a - 1])
+        return _fit_curves(_subset(data), lambda a: [a, 2 * a - 1], _CURVE_DOUBT if self.smooths else 1.0)
 
     def for_prediction(self) -> Surrogate:
         return _Predictor(replace(self, smooths=False))
@@ -121,7 +122,7 @@ class LocalModel(Surrogate):
 
     def fit_residuals(self, data: Data) -> CurvePosterior:
         plain = plain_axes(data.space)[owners(data.space)]
-        return _fit_curves(data, lambda a: [self._whitened(plain, a)] * 2)
+        return _fit_curves(data, lambda a: [self._whitened(plain, a)] * 2, _CURVE_DOUBT)
 
     def _whitened(self, plain: Mask, a: Array) -> Array:
         inputs = a.copy()
@@ -129,10 +130,10 @@ class LocalModel(Surrogate):
         return inputs
 
 
-def _fit_curves(data: Data, inputs_and_plane: Callable[[Array], list[Array]]) -> CurvePosterior:
+def _fit_curves(data: Data, inputs_and_plane: Callable[[Array], list[Array]], doubt: float) -> CurvePosterior:
     """A simulator's output is nearly a plane up close, and a step on that is Gauss and Newton's."""
     base = Stationary(2.5, Lengthscales(owners(data.space), _CURVE_LENGTH))
-    return fit_curves(data, WithTrends(base, inputs_and_plane), nugget=data.noisy is not False)
+    return fit_curves(data, WithTrends(base, inputs_and_plane), data.noisy is not False, doubt)
 
 
 def _features_and_trends(space: Space) -> Callable[[Array], list[Array]]:

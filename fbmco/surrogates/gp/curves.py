@@ -53,7 +53,8 @@ class LengthWarp(Warp):
         return 1 / (2 * lengths * np.maximum(lengths, self.scale))
 
 
-def fit_curves(data: Data, kernel: Kernel, nugget: bool) -> CurvePosterior:
+def fit_curves(data: Data, kernel: Kernel, nugget: bool, doubt: float = 1.0) -> CurvePosterior:
+    """`doubt` scales the posterior's variances."""
     warp = LengthWarp.of(data)
     warped = replace(data, stderr=np.empty(0)).warped(warp)
     components = Components(warped)
@@ -61,7 +62,7 @@ def fit_curves(data: Data, kernel: Kernel, nugget: bool) -> CurvePosterior:
     likelihood = CurveLikelihood(learned, kernel, nugget, components if learned is warped else Components(learned))
     found, memory = likelihood.maximum(data.warm_start)
     error = GPPosterior(_zeroed(warped), Warp(), kernel, found.theta, likelihood.nugget(found), memory)
-    return CurvePosterior(warped, warp, components, error)
+    return CurvePosterior(warped, warp, components, error, doubt)
 
 
 class Components:
@@ -105,12 +106,13 @@ class CurveLikelihood(Likelihood):
 class CurvePosterior(Posterior):
     """Independent components, each of which strays from its mean as a multiple of one `error` process."""
 
-    def __init__(self, data: Data, warp: Warp, components: Components, error: GPPosterior) -> None:
+    def __init__(self, data: Data, warp: Warp, components: Components, error: GPPosterior, doubt: float) -> None:
+        self._doubt = doubt
         self.components = components
         self._error = error
         self._means, self._weights = _regress(error.factor, components.scores)
         misfits = np.einsum("ij,ij->j", components.scores - self._means, self._weights)
-        self._variances = np.maximum(misfits, 0) / len(data)
+        self._variances = doubt * np.maximum(misfits, 0) / len(data)
         self._rest = float(components.rest @ components.rest)
         super().__init__(data, warp, error.noise * float(self._variances.max()), error.memory)
 
@@ -157,7 +159,7 @@ class CurvePosterior(Posterior):
         return oracles
 
     def given(self, data: Data) -> CurvePosterior:
-        return CurvePosterior(data, self.warp, Components(data), self._error.given(_zeroed(data)))
+        return CurvePosterior(data, self.warp, Components(data), self._error.given(_zeroed(data)), self._doubt)
 
     def believing(self, x: Array) -> CurvePosterior:
         """As if `x` had given the predicted curves. A worse sum of squares could lie in any direction."""
