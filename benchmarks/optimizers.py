@@ -38,22 +38,23 @@ def ablated(**attributes: Any) -> Callable[..., Params]:
     return partial(fbmco, strategy=type("Ablated", (Auto,), attributes)())
 
 
+def suggest(space: fb.Space, trial: Any) -> Params:
+    params: Params = {}
+    for name, d in space.dimensions.items():
+        if all(params.get(parent) in values for parent, values in space.conditions.wanted[name].items()):
+            if isinstance(d, fb.Categorical) and d.ordered:
+                params[name] = d.choices[trial.suggest_int(name, 0, len(d.choices) - 1)]
+            elif isinstance(d, fb.Categorical):
+                params[name] = trial.suggest_categorical(name, d.choices)
+            else:
+                params[name] = (trial.suggest_float if isinstance(d, fb.Real) else trial.suggest_int)(
+                    name, d.low, d.high, log=d.log
+                )
+    return params
+
+
 def optuna_study(sampler: str, problem: Problem, objective: Objective, seed: int) -> None:
     import optuna
-
-    def suggest(trial: Any) -> Params:
-        params: Params = {}
-        for name, d in problem.space.dimensions.items():
-            if all(params.get(parent) in values for parent, values in problem.space.conditions.wanted[name].items()):
-                if isinstance(d, fb.Categorical) and d.ordered:
-                    params[name] = d.choices[trial.suggest_int(name, 0, len(d.choices) - 1)]
-                elif isinstance(d, fb.Categorical):
-                    params[name] = trial.suggest_categorical(name, d.choices)
-                else:
-                    params[name] = (trial.suggest_float if isinstance(d, fb.Real) else trial.suggest_int)(
-                        name, d.low, d.high, log=d.log
-                    )
-        return params
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     options = {"deterministic_objective": problem.declared and not problem.noise} if sampler == "GPSampler" else {}
@@ -64,7 +65,9 @@ def optuna_study(sampler: str, problem: Problem, objective: Objective, seed: int
     else:
         study = optuna.create_study(sampler=getattr(optuna.samplers, sampler)(seed=seed, **options))
     for _ in range(problem.budget // problem.batch):
-        for trial, params in [(trial, suggest(trial)) for trial in (study.ask() for _ in range(problem.batch))]:
+        for trial, params in [
+            (trial, suggest(problem.space, trial)) for trial in (study.ask() for _ in range(problem.batch))
+        ]:
             study.tell(trial, objective(params))
 
 

@@ -127,7 +127,9 @@ def update_goals(study: Study, goals: Goals) -> None:
                 outcome = Outcome.of(trial.metrics, trial.stderrs, goals)
             except InvalidValue as error:
                 raise InvalidValue(f"These goals do not fit trial {trial.number}: {error}") from None
-            is_reshaped = any(np.shape(outcome.metrics.get(name, ())) != np.shape(v) for name, v in trial.metrics.items())
+            is_reshaped = any(
+                np.shape(outcome.metrics.get(name, ())) != np.shape(v) for name, v in trial.metrics.items()
+            )
             if outcome.state != trial.state or is_reshaped:
                 changes.append(ended(trial, outcome))
         study.commit(changes, memory={}, judge=replace(study.judge, goals=goals))
