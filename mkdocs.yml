@@ -36,6 +36,8 @@ nav:
   - Studies:
       - spaces.md
       - loop.md
+      - goals.md
+      - calibration.md
       - storage.md
       - parallel.md
       - plots.md
@@ -53,6 +55,7 @@ nav:
   - Figures:
       - benchmarks.md
       - measured/default.md
+      - measured/goals.md
       - measured/bayesian.md
       - measured/mco.md
       - measured/collectives.md

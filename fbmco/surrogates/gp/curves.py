@@ -23,6 +23,7 @@ from fbmco.surrogates.gp.posterior import GPPosterior
 from fbmco.surrogates.warp import Warp
 
 _KNEE = 4.0  # in typical lengths of a residual
+_CAUTION = 0.1
 _DRAWN = 12  # components that a fictitious oracle draws; the rest keep their means
 
 
@@ -131,12 +132,12 @@ class CurvePosterior(Posterior):
         return stretch * curves, stretch * np.sqrt(variance @ axes**2)
 
     def log_likelihood(self, x: Array) -> Array:
-        """Of measurements whose errors are 1, up to a constant. The model's own doubt adds to those errors."""
+        """Of measurements whose errors are 1, up to a constant.
+
+        The model's doubt counts a little against a point. Counted for it, all that is unexplored would seem plausible.
+        """
         mean, variance = self.moments(x)
-        lengths = np.sqrt(self._rest + np.sum(mean**2, axis=1, keepdims=True)) + 1e-100
-        stretch = self.warp.inverse(lengths) / lengths**2
-        spread = 1 + stretch * variance
-        return -(stretch[:, 0] * self._rest + np.sum(stretch * mean**2 / spread + np.log(spread), axis=1)) / 2
+        return -self.warp.inverse(np.sqrt(self._rest + np.sum(mean**2 + _CAUTION * variance, axis=1))) / 2
 
     def predict(self, x: Array) -> tuple[Array, Array]:
         """The length of a normal vector is close to normal itself. Its square has exact moments, which carry over."""
