@@ -49,3 +49,8 @@ def metrics(params):
     """The front of "near" and "far" is the line from (0.3, 0.6) to (0.8, 0.6)."""
     far = -((params["a"] - 0.8) ** 2) - (params["b"] - 0.6) ** 2
     return {"loss": bowl(params), "total": params["a"] + params["b"], "near": bowl(params), "far": far}
+
+
+def train(params, steps=20):
+    for step in range(1, steps + 1):
+        yield bowl(params) + 1 / step

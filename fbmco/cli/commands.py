@@ -70,7 +70,13 @@ def fail(study: str, number: int, reason: str, as_json: bool) -> None:
 
 
 def run(
-    study: str, budget: int, workers: int | None, trial_timeout: float | None, program: list[str], as_json: bool
+    study: str,
+    budget: int,
+    steps: int | None,
+    workers: int | None,
+    trial_timeout: float | None,
+    program: list[str],
+    as_json: bool,
 ) -> None:
     """Tune a program.
 
@@ -79,9 +85,15 @@ def run(
     line is a JSON object, such as {"loss": 0.31, "seconds": 12}. For example:
 
       fbmco run study.db --budget 50 -- python train.py --rate {rate}
+
+    With --steps, it prints a line such as "value: 0.31" after each step, and is ended early if it is
+    unlikely to end best. The budget is then the cost of so many whole runs.
     """
     loop = fb.BOLoop.open(study)
-    objective = Program(program, loop.space, trial_timeout, Goals(loop.goals) if loop.goals else None)
+    runner = Program(program, loop.space, trial_timeout, Goals(loop.goals) if loop.goals else None)
+    if steps is not None:  # only now, so that a mistyped program leaves the study as it was
+        loop = fb.BOLoop.open(study, steps=steps)
+    objective: Any = runner.steps if loop.steps else runner
     # Always in workers, which end the program and all that it starts, however this process ends.
     print_result(loop.run(objective, budget, workers=workers, trial_timeout=math.inf), as_json)
 

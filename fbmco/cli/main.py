@@ -11,6 +11,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from typing import get_args
 
 import fbmco
 from fbmco.cli import commands
@@ -18,6 +19,7 @@ from fbmco.cli.demo import demo
 from fbmco.cli.metrics import entry
 from fbmco.cli.report import report
 from fbmco.strategies.presets import PRESETS
+from fbmco.study.outcome import State
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -126,12 +128,13 @@ def _parser() -> argparse.ArgumentParser:
     add(commands.fail)
     sub = add(commands.run)
     sub.add_argument("--budget", type=int, required=True, help="finished trials for the study to have in all")
+    sub.add_argument("--steps", type=int, help="the length of a whole run, to stop hopeless ones early")
     sub.add_argument("--workers", type=int, help="evaluations at a time (default: 1)")
     sub.add_argument("--trial-timeout", type=float, metavar="SECONDS", help="kill an evaluation after this long")
     sub.set_defaults(program=[])
     sub.usage = "%(prog)s study --budget BUDGET [options] -- PROGRAM [ARGUMENT ...]"
     add(commands.best)
-    add(commands.trials).add_argument("--state", choices=["pending", "done", "failed", "excluded"], help="only these")
+    add(commands.trials).add_argument("--state", choices=get_args(State), help="only these")
     sub = add(commands.import_)
     sub.add_argument("table", help="a CSV or xlsx file")
     sub.add_argument("--value", metavar="COLUMN", help="the column of results (default: value)")

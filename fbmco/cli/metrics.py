@@ -18,7 +18,7 @@ _DIRECTIONS: dict[str, type[Goal]] = {
     **dict.fromkeys(["maximize", "maximise", "max"], fb.Maximize),
 }
 _SIDES = {"<=": "upper", "≤": "upper", ">=": "lower", "≥": "lower"}
-_FLAGS = {"true": 1.0, "false": 0.0}
+_FLAGS = {"true": 1.0, "false": 0.0, "none": None}
 _ARGUMENT = re.compile(r"(match|scale)\s*=\s*(.+)")
 _MATCH = re.compile(r"(.*?):\s*((?:match|scale)\s*=.+)")  # a path may have colons and commas of its own
 _COLUMN = re.compile(r"(.+?\.\w+)\[(.+)\]")

@@ -22,6 +22,7 @@ def as_object(trial: fb.Trial) -> dict[str, Any]:
         "params": {name: _for_json(value) for name, value in trial.params.items()},
         **{field: getattr(trial, field) for field in fields},
         **_measured(trial),
+        "curve": trial.curve,
         "suggested": {name: _for_json(value) for name, value in trial.suggested.items()},
     }
 
@@ -36,6 +37,7 @@ def trial_table(source: fb.BOLoop | fb.Result, trials: list[fb.Trial], fields: S
         columns += [(name, [each.get(name, "") for each in numbers]) for name in number_names(goals, trials)]
         columns += [(field, [getattr(trial, field) for trial in trials]) for field in fields]
     remarks = {
+        "steps": [len(trial._curve) or "" for trial in trials],
         "feasible": ["" if trial.feasible else "no" for trial in trials],
         "reason": [trial.short_reason or "" for trial in trials],
         "note": [trial.note or "" for trial in trials],

@@ -10,7 +10,11 @@ import re
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Mapping
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -25,6 +29,9 @@ from fbmco.study.outcome import Outcome
 
 _TAIL = 4000  # bytes to keep of each stream; a training log can be gigabytes
 _LONGEST_LINE = 1_000_000  # bytes of a result, which may hold arrays
+_POLL = 0.01  # seconds between looks at a program's output
+_GRACE = 5.0  # seconds that a stopped program has to clean up
+_STEP = re.compile(r"value\s*[:=]\s*([+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf))", re.IGNORECASE)
 _ESCAPES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f-\x9f\ufeff]")
 _NOT_STARTED = (126, 127)  # a shell's statuses for a command that cannot be run, or found
 # What Python and argparse say of a mistake that no choice of params can cause.
@@ -56,21 +63,12 @@ class Program:
                 raise InvalidValue(f"The study has no parameter {{{word}}}. Did you mean {{{meant[0]}}}?")
 
     def __call__(self, params: Any) -> Evaluation:
-        if not isinstance(params, Mapping):
-            params = dict(zip(self._names, params.tolist(), strict=True))
-        with tempfile.TemporaryFile() as output_file, tempfile.TemporaryFile() as errors_file:
-            status = self._run(params, output_file, errors_file)
-            output = _tail(output_file)
-            line = _tail(output_file, _LONGEST_LINE).rpartition("\n")[2].strip()
-            errors = _tail(errors_file)
-        streams = {"Standard error": errors, "Standard output": output}
-        ending = "".join(f"\n{stream} ends:\n{text}" for stream, text in streams.items() if text)
-        if status is None:
-            return Evaluation.timed_out(self._timeout, ending)
-        if status:
-            last_words = _last_line(errors or output)
-            summary = describe_exit(status) + (f": {last_words}" if last_words else "")
-            return _failure(summary + ending, looks_like_typo=status in _NOT_STARTED or bool(_TYPO.search(last_words)))
+        with self._started(params) as run:
+            run.wait(self._timeout)
+            if failure := run.failure(self._timeout):
+                return failure
+            line = _tail(run.output, _LONGEST_LINE).rpartition("\n")[2].strip()
+            ending = run.ending()
         try:
             return read(json.loads(line) if self._goals and line.startswith(("{", "[")) else float(line), self._goals)
         except (ValueError, RecursionError) as error:
@@ -83,18 +81,36 @@ class Program:
             summary = f"the last line of output must be {form}, but is {_last_line(line)!r}{fault}"
             return _failure(summary + ending, looks_like_typo=True)
 
-    def _run(self, params: Mapping[str, Any], output: IO[bytes], errors: IO[bytes]) -> int | None:
-        """The exit status, or None after a timeout. The worker is not killed for that, so the output survives."""
-        environment = os.environ | {"FBMCO_PARAMS": json.dumps(params, default=str)}
-        command = self._arguments(params)
-        with subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=output, stderr=errors, env=environment
-        ) as child:
+    def steps(self, params: Any) -> Iterator[float | Evaluation]:
+        """The value on each line of the form "value: 0.31", as it is printed, and then any failure."""
+        with self._started(params, PYTHONUNBUFFERED="1") as run:
+            count = 0
+            for line in run.lines(self._timeout):
+                if found := _STEP.fullmatch(_ESCAPES.sub("", line).strip()):
+                    count += 1
+                    yield float(found[1])
+            if failure := run.failure(self._timeout):
+                yield failure
+            elif not count:
+                yield _failure('it printed no line such as "value: 0.31"' + run.ending(), looks_like_typo=True)
+
+    @contextmanager
+    def _started(self, params: Any, **variables: str) -> Iterator[_Run]:
+        if not isinstance(params, Mapping):
+            params = dict(zip(self._names, params.tolist(), strict=True))
+        environment = os.environ | variables | {"FBMCO_PARAMS": json.dumps(params, default=str)}
+        with (
+            _log() as (to_output, output),
+            _log() as (to_errors, errors),
+            subprocess.Popen(
+                self._arguments(params), stdin=subprocess.DEVNULL, stdout=to_output, stderr=to_errors, env=environment
+            ) as child,
+        ):
+            run = _Run(child, output, errors)
             try:
-                return child.wait(self._timeout if math.isfinite(self._timeout) else None)
-            except subprocess.TimeoutExpired:
-                kill_own_family()
-                return None
+                yield run
+            finally:
+                run.end()
 
     def _arguments(self, params: Mapping[str, Any]) -> list[str]:
         """An argument with an inactive parameter is left out, and with it the option that it is the value of."""
@@ -105,6 +121,67 @@ class Program:
             elif self._placeholder.fullmatch(argument) and re.fullmatch(r"--?\w[\w.-]*", before):
                 arguments.pop()
         return arguments
+
+
+@dataclass(frozen=True)
+class _Run:
+    """A program at work. Its streams go to files, so it never waits for a reader."""
+
+    child: subprocess.Popen[bytes]
+    output: IO[bytes]
+    errors: IO[bytes]
+
+    def wait(self, seconds: float) -> None:
+        with suppress(subprocess.TimeoutExpired):
+            self.child.wait(seconds if math.isfinite(seconds) else None)
+
+    def lines(self, seconds: float) -> Iterator[str]:
+        """Until it exits or the time is up. A progress bar's carriage return ends a line too."""
+        deadline = time.monotonic() + seconds
+        rest = b""
+        while time.monotonic() < deadline:
+            has_exited = self.child.poll() is not None
+            chunk = self.output.read(_LONGEST_LINE)
+            *lines, rest = re.split(rb"[\r\n]", rest[-_TAIL:] + (chunk or b"\n" * has_exited))
+            yield from (line.decode(errors="replace") for line in lines)
+            if has_exited and not chunk:
+                return
+            self.wait(0 if chunk else _POLL)
+
+    def failure(self, timeout: float) -> Evaluation | None:
+        """A program that still runs has timed out. The worker is not killed for that, so the output survives."""
+        status = self.child.poll()
+        if status is None:
+            kill_own_family()
+            return Evaluation.timed_out(timeout, self.ending())
+        if not status:
+            return None
+        last_words = _last_line(_tail(self.errors) or _tail(self.output))
+        summary = describe_exit(status) + (f": {last_words}" if last_words else "")
+        return _failure(summary + self.ending(), status in _NOT_STARTED or bool(_TYPO.search(last_words)))
+
+    def ending(self) -> str:
+        streams = {"Standard error": _tail(self.errors), "Standard output": _tail(self.output)}
+        return "".join(f"\n{stream} ends:\n{text}" for stream, text in streams.items() if text)
+
+    def end(self) -> None:
+        """One that is still running is asked to end, and has a moment to clean up."""
+        if self.child.poll() is None:
+            self.child.terminate()
+            self.wait(_GRACE)
+            kill_own_family()
+
+
+@contextmanager
+def _log() -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+    """A temporary file's two ends, each with a position of its own."""
+    handle, path = tempfile.mkstemp(prefix="fbmco-")
+    with ExitStack() as stack:
+        stack.callback(Path(path).unlink, missing_ok=True)
+        ends = stack.enter_context(open(handle, "wb")), stack.enter_context(open(path, "rb"))
+        with suppress(OSError):  # at once where the system allows it, so that a kill leaves nothing behind
+            os.unlink(path)
+        yield ends
 
 
 def _spelled(value: Any) -> str:

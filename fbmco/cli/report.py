@@ -32,6 +32,7 @@ td { max-width: 28rem; overflow-wrap: break-word }
 """
 _PLOTS: dict[str, tuple[Callable[[fb.Result], Any], str]] = {
     "The match": (plots.calibration, "The answer's values on the measurements, and below how far they are off."),
+    "Training curves": (plots.curves, "Each trial's values, with a mark where it ended or was stopped."),
     "Trade-offs": (plots.front, "The trials as measured. Dashes mark limits."),
     "Progress": (plots.convergence, "The best that the feasible trials had reached at each point of the study."),
     "What matters": (plots.importance, "Each parameter's share of the variation, according to a model of the trials."),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from concurrent.futures import Executor
+from typing import Any
 
 from fbmco._checks import check_count, check_kind, check_number
 from fbmco.errors import InvalidValue
@@ -11,6 +12,7 @@ from fbmco.evaluation.calling import Evaluation, Measured, Objective
 from fbmco.evaluation.executors import ExecutorPool
 from fbmco.evaluation.local import LocalPool
 from fbmco.evaluation.pool import InProcess, Pool
+from fbmco.evaluation.training import Listener, Training, check_has_no_steps
 from fbmco.goals import Goals
 from fbmco.space import Space
 
@@ -21,23 +23,25 @@ def make_pool(
     objective: Objective,
     space: Space,
     goals: Goals | None,
+    listener: Listener | None,
     workers: int | None,
     executor: Executor | None,
     timeout: float | None,
 ) -> Pool:
     if not callable(objective):
         raise InvalidValue(f"The objective must be a function of params, but is {objective!r}.")
-    if goals:
-        objective = Measured(objective, goals)
+    if listener is None:
+        check_has_no_steps(objective)
+    called: Any = Training(objective) if listener else Measured(objective, goals) if goals else objective
     if workers is not None:
         check_count("workers", workers)
     seconds = check_timeout(timeout)
     if executor is not None:
         check_kind("executor", executor, Executor, "ThreadPoolExecutor() or Dask's client.get_executor()")
-        return ExecutorPool(objective, executor, workers, seconds)
+        return ExecutorPool(called, listener, executor, workers, seconds)
     if (workers or 1) > 1 or timeout is not None:
-        return LocalPool(objective, space, workers or 1, seconds)
-    return InProcess(objective)
+        return LocalPool(called, listener, space, workers or 1, seconds)
+    return InProcess(called, listener)
 
 
 def check_timeout(timeout: float | None) -> float:

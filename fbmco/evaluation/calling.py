@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import signal
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,10 @@ from fbmco.goals import Goals
 from fbmco.study.outcome import Outcome, named
 
 Objective = Callable[[Any], Any]
+Report = Callable[[int, float], bool]
+"""Gets a step's number, from 1, and its value. Returns whether to go on."""
+
+NEEDS_STEPS = "Give the length of a whole run, such as steps=50, or return one number."
 _TYPOS = (NameError, AttributeError, ImportError, KeyError, TypeError, InvalidValue)
 
 
@@ -28,6 +32,7 @@ class Evaluation:
     advice: str = ""
     error: BaseException | None = None
     looks_like_typo: bool = False
+    is_surely_broken: bool = False
     absent: frozenset[str] | None = None  # the goals' metrics that a result did not even name
 
     @classmethod
@@ -54,6 +59,8 @@ class Measured:
 def read(returned: Any, goals: Goals | None = None) -> Evaluation:
     if isinstance(returned, Evaluation):  # from a program, which knows more of a failure than an exception says
         return returned
+    if isinstance(returned, Generator):
+        return Evaluation(Outcome("failed", reason="it returned a generator"), NEEDS_STEPS, is_surely_broken=True)
     outcome = Outcome.of(returned, None, goals)
     if returned is None:
         return Evaluation(outcome, "It returned None, so it may lack a return statement. For a failure, return NaN.")
@@ -62,17 +69,20 @@ def read(returned: Any, goals: Goals | None = None) -> Evaluation:
     return Evaluation(outcome, absent=frozenset(goals).difference(named(returned, list(goals))))
 
 
-def evaluate(objective: Objective, argument: Any) -> Evaluation:
+def evaluate(objective: Any, argument: Any, report: Report | None = None) -> Evaluation:
+    """With `report`, the objective is a `Training`."""
+    if report is not None:
+        return objective(argument, report)
     try:
         return read(objective(argument))
     except Exception as error:
         return Evaluation.of_error(error)
 
 
-def evaluate_remotely(objective: Objective, argument: Any) -> Evaluation:
+def evaluate_remotely(objective: Any, argument: Any, report: Report | None = None) -> Evaluation:
     """As `evaluate`, but the result can be pickled, and `sys.exit` ends only the trial."""
     try:
-        evaluation = evaluate(objective, argument)
+        evaluation = evaluate(objective, argument, report)
     except SystemExit as error:
         evaluation = Evaluation.of_error(error)
     if evaluation.error is None:

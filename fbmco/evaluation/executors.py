@@ -12,6 +12,7 @@ import tempfile
 import time
 import traceback
 import uuid
+from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -19,8 +20,10 @@ from pathlib import Path
 from typing import Any
 
 from fbmco.errors import FbmcoError, InvalidValue
-from fbmco.evaluation.calling import Evaluation, Objective, evaluate_remotely
+from fbmco.evaluation.calling import Evaluation, Report, evaluate_remotely
+from fbmco.evaluation.lines import Message, line_to
 from fbmco.evaluation.pool import Pool
+from fbmco.evaluation.training import Listener
 
 _HANG = 10  # timeouts after which a task that keeps all others from starting is taken to hang for good
 
@@ -36,12 +39,17 @@ class _Job:
 class ExecutorPool(Pool):
     """The executor stays the user's: it is not shut down, and a running task cannot be killed."""
 
-    def __init__(self, objective: Objective, executor: Executor, size: int | None, timeout: float) -> None:
+    def __init__(
+        self, objective: Any, listener: Listener | None, executor: Executor, size: int | None, timeout: float
+    ) -> None:
         self._objective = objective
         self._executor = executor
         self._given_size = size
         self._timeout = timeout
         self._client = _dask_client(executor)
+        self._listener = listener
+        self._steps: deque[Message] = deque()
+        self._line = line_to(executor, self._client, self._deliver) if listener else None
         self._starts = _Starts(executor, self._client) if math.isfinite(timeout) else None
         self._jobs: dict[int, _Job] = {}
         self._given_up: dict[int, _Job] = {}  # timed out, but they may yet bring a result
@@ -65,7 +73,9 @@ class ExecutorPool(Pool):
         name = uuid.uuid4().hex
         herald = self._starts.herald if self._starts else None
         try:
-            future = self._executor.submit(_task, self._objective, argument, name, herald)
+            future = self._executor.submit(
+                _task, self._objective, argument, name, herald, self._line and self._line.open(name)
+            )
         except Exception as error:
             _check_delivery(error)
             raise FbmcoError(f"The executor takes no more work: {error}. The trials are kept.") from error
@@ -76,8 +86,11 @@ class ExecutorPool(Pool):
         with contextlib.suppress(queue.Empty):
             self._wake.get(timeout=wait)
             self._last_progress = time.monotonic()
+        self._answer_steps()
         for number, job in list(self._jobs.items()):
             if job.future.done():
+                if self._line:
+                    self._line.forget(job.name)
                 yield number, _evaluation(self._jobs.pop(number).future)
             elif self._starts and self._starts.seconds_into(job) > self._timeout:
                 self._given_up[number] = self._jobs.pop(number)
@@ -95,8 +108,22 @@ class ExecutorPool(Pool):
     def close(self) -> None:
         for job in (*self._jobs.values(), *self._given_up.values()):
             job.future.cancel()
+        if self._line:
+            self._line.close()
         if self._starts:
             self._starts.close()
+
+    def _deliver(self, step: Message) -> None:
+        """Called in other threads."""
+        self._steps.append(step)
+        self._wake.put(None)
+
+    def _answer_steps(self) -> None:
+        numbers = {job.name: number for number, job in (self._jobs | self._given_up).items()}
+        for _ in range(len(self._steps)):
+            name, step, value = self._steps.popleft()
+            if self._line and self._listener and name in numbers:
+                self._line.answer(name, self._listener(numbers[name], step, value))
 
     def _refuse_to_wait_for_ever(self) -> None:
         stuck = self._given_up and all(job.started is None for job in self._jobs.values())
@@ -166,11 +193,11 @@ class _Starts:
         self._announced[name] = time.monotonic()
 
 
-def _task(objective: Objective, argument: Any, name: str, herald: _Herald | None) -> Evaluation:
+def _task(objective: Any, argument: Any, name: str, herald: _Herald | None, report: Report | None) -> Evaluation:
     """`name` also makes each call distinct, as Dask would otherwise answer a replicate from its cache."""
     if herald is not None:
         herald.announce(name)
-    return evaluate_remotely(objective, argument)
+    return evaluate_remotely(objective, argument, report)
 
 
 def _dask_client(executor: Executor) -> Any:

@@ -10,14 +10,16 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 from fbmco._manners import tidy_imports
 from fbmco.errors import FbmcoError, InvalidValue
-from fbmco.evaluation.calling import Evaluation, Objective, RemoteError, describe_exit
+from fbmco.evaluation.calling import Evaluation, RemoteError, Report, describe_exit
 from fbmco.evaluation.family import kill_families, new_mark
 from fbmco.evaluation.pool import Pool
 from fbmco.evaluation.shipping import objects_in, pack
+from fbmco.evaluation.training import Listener
 from fbmco.evaluation.worker import BOOTSTRAP, Parent
 from fbmco.space import Space
 from fbmco.study.outcome import Outcome
@@ -29,13 +31,14 @@ _GRACE = 5.0  # seconds for idle workers to exit by themselves, and so to run th
 class LocalPool(Pool):
     """A worker lives for the whole run, with whatever the objective keeps in it, unless it crashes or times out."""
 
-    def __init__(self, objective: Objective, space: Space, size: int, timeout: float) -> None:
+    def __init__(self, objective: Any, listener: Listener | None, space: Space, size: int, timeout: float) -> None:
         with tidy_imports():
             from joblib import cpu_count  # it heeds a container's and a scheduler's limits
 
         # The choices travel with the objective, which may compare them with its own references to them.
         self._choices = objects_in(getattr(dimension, "choices", ()) for dimension in space.dimensions.values())
         self._objective = _packed((objective, self._choices))
+        self._listener = listener
         self._size = size
         self._timeout = timeout
         self._limits = dict.fromkeys(_THREAD_LIMITS, str(max(cpu_count() // size, 1))) if size > 1 else {}
@@ -56,7 +59,7 @@ class LocalPool(Pool):
         multiprocessing.connection.wait([worker.channel for worker in self._working.values()], wait)
         for number, worker in list(self._working.items()):
             status = worker.process.poll()  # first, so that a result sent just before an exit is not missed
-            if evaluation := worker.receive():
+            if evaluation := worker.receive(self._listener and partial(self._listener, number)):
                 self._idle.append(self._working.pop(number))
                 yield number, evaluation
             elif status is not None:
@@ -111,19 +114,26 @@ class _Worker:
         with contextlib.suppress(OSError):  # it has died, which `collect` will see
             self.channel.send_bytes(message)
 
-    def receive(self) -> Evaluation | None:
+    def receive(self, report: Report | None) -> Evaluation | None:
+        """It returns after one step, so that a quick trial does not keep the others waiting."""
+        while (message := self._next_message()) is not None:
+            if isinstance(message, RemoteError):
+                cause = str(message).strip().splitlines()[-1]
+                raise FbmcoError(
+                    f"A worker could not load the objective: {cause}. Make what it uses importable."
+                ) from message
+            if isinstance(message, Evaluation):
+                self.has_served = True
+                return message
+            if report and isinstance(message, tuple):
+                self.send(pickle.dumps(report(*message)))
+                return None
+            self.started = message
+        return None
+
+    def _next_message(self) -> Any:
         with contextlib.suppress(EOFError, OSError):
-            while self.channel.poll():
-                message = self.channel.recv()
-                if isinstance(message, RemoteError):
-                    cause = str(message).strip().splitlines()[-1]
-                    raise FbmcoError(
-                        f"A worker could not load the objective: {cause}. Make what it uses importable."
-                    ) from message
-                if isinstance(message, Evaluation):
-                    self.has_served = True
-                    return message
-                self.started = message
+            return self.channel.recv() if self.channel.poll() else None
         return None
 
 

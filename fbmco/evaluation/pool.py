@@ -5,13 +5,15 @@ from __future__ import annotations
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
-from fbmco.evaluation.calling import Evaluation, Objective, evaluate
+from fbmco.evaluation.calling import Evaluation, evaluate
+from fbmco.evaluation.training import Listener
 
 
 class Pool(ABC):
-    """Evaluates trials, which it knows by their numbers."""
+    """Evaluates trials, which it knows by their numbers. It calls any `Listener` in the thread of the run."""
 
     @property
     @abstractmethod
@@ -36,7 +38,8 @@ class Pool(ABC):
 class InProcess(Pool):
     """One evaluation at a time, in the caller's thread."""
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: Any, listener: Listener | None) -> None:
+        self._listener = listener
         self._objective = objective
         self._ended: dict[int, Evaluation] = {}
 
@@ -48,7 +51,7 @@ class InProcess(Pool):
         return not self._ended
 
     def submit(self, number: int, argument: Any) -> None:
-        self._ended[number] = evaluate(self._objective, argument)
+        self._ended[number] = evaluate(self._objective, argument, self._listener and partial(self._listener, number))
 
     def collect(self, wait: float) -> Iterator[tuple[int, Evaluation]]:
         if self._ended:

@@ -19,6 +19,7 @@ import psutil
 from fbmco.evaluation.calling import evaluate_remotely, remote_error
 from fbmco.evaluation.family import kill_families
 from fbmco.evaluation.shipping import unpack
+from fbmco.evaluation.training import Training
 
 # It reads all that it is sent before any slow import, so that the parent is not kept waiting.
 BOOTSTRAP = """
@@ -49,16 +50,22 @@ class Parent:
 def serve(channel: Any, parent: Parent, packed: IO[bytes]) -> None:
     """Answer each argument with the time at which its evaluation starts, and then with the evaluation.
 
+    In between, each step of a `Training` is sent as its number and value, and waits to be told whether to go on.
     If the objective or an argument cannot be unpacked, the answer is a `RemoteError`. An empty message ends it.
     """
     _settle_in(channel, parent)
+
+    def report(step: int, value: float) -> bool:
+        channel.send((step, value))
+        return channel.recv()
+
     try:
         with packed:
             objective, choices = unpack(packed)
         while message := channel.recv_bytes():
             argument = unpack(io.BytesIO(message), choices)
             channel.send(time.monotonic())
-            evaluation = evaluate_remotely(objective, argument)
+            evaluation = evaluate_remotely(objective, argument, report if isinstance(objective, Training) else None)
             _flush_output()
             channel.send(evaluation)
     except Exception as error:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 from fbmco._checks import check_number
 from fbmco._types import Memory
@@ -18,6 +18,11 @@ class Goal:
     lower: float | None = None
     upper: float | None = None
     _verbs: ClassVar[tuple[str, ...]] = ()
+
+    def __new__(cls, *bounds: Any, **_: Any) -> Self:
+        if bounds and cls in (Minimize, Maximize, Limit):
+            raise InvalidValue(f"Say which side the limit is on, as in {cls.__name__}(lower={bounds[0]!r}) or upper=.")
+        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         for side in ("lower", "upper"):

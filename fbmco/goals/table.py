@@ -36,6 +36,15 @@ class MetricTable:
         varies = np.fmax.reduce(self.values, initial=np.nan) > least
         return bool(varies.any() and not np.any(self.excess(least)[~varies] > 0))
 
+    def with_room(self) -> MetricTable:
+        """With each bound moved to the middle of the step, if its metric goes in steps, as a count or a flag does.
+
+        A model is never sure of a value that lies exactly on its bound.
+        """
+        bounds = [_with_room(*column) for column in zip(self.values.T, self.lower, self.upper, strict=True)]
+        lower, upper = np.array(bounds).T
+        return replace(self, lower=lower, upper=upper)
+
     def excess(self, values: Array) -> Array:
         """How far values (..., columns) are beyond their limits: 0 within them, and NaN where they are missing."""
         return np.maximum(np.maximum(values - self.upper, self.lower - values), 0)
@@ -76,15 +85,29 @@ class MetricTable:
 
     @cached_property
     def _shortfall(self) -> Array:
-        """Each limit's excess counts in units of its metric's spread. A missing metric is worse than any excess."""
+        """Each limit's excess counts in units of its metric's spread. A missing limit is worse than any excess."""
         total = np.zeros(len(self.values))
         for values, excess in zip(self.values.T[self.limited], self.excess(self.values).T[self.limited], strict=True):
             if (known := ~np.isnan(values)).any():
                 total[known] += np.log1p(excess[known] / _spread(values[known]))
         lacking = np.isnan(self.values).sum(axis=1) + ~self.allowed
-        return total + lacking * (1 + total.max(initial=0))
+        shortfall = total + lacking * (1 + total.max(initial=0))
+        is_feasible = self.allowed & np.all(self.excess(self.values)[:, self.limited] == 0, axis=1)
+        return np.where(is_feasible, 0.0, shortfall)
 
 
 def _spread(values: Array) -> float:
     levels = np.unique(values)
     return float(np.median(np.abs(levels - np.median(levels)))) or abs(float(levels[0])) or 1.0
+
+
+def _with_room(values: Array, lower: float, upper: float) -> tuple[float, float]:
+    values = values[~np.isnan(values)]
+    if np.all((values % 1 == 0) & (np.abs(values) < 1e9)):
+        return np.ceil(lower) - 0.5, np.floor(upper) + 0.5
+    within = values[(values >= lower) & (values <= upper)]
+    if len(within) > 1 and np.ptp(within) == 0:
+        below, above = values[values < lower], values[values > upper]
+        lower = (within[0] + below.max()) / 2 if len(below) else -np.inf
+        upper = (within[0] + above.min()) / 2 if len(above) else np.inf
+    return lower, upper

@@ -62,11 +62,9 @@ class Asker:
                 space = judge.space
                 known = len(study.trials)
                 check_available(space)
-                history = replace(
-                    study.history(self._settings.noise, budget), space=space.fix(fixed) if fixed else space
-                )
                 with own_numerics():
-                    proposal = self._propose(history, count)
+                    history = study.expected_history(self._settings.noise, budget)
+                    proposal = self._propose(replace(history, space=space.fix(fixed) if fixed else space), count)
                 self._check(proposal)
                 with study.locked():
                     if not wanted():
@@ -87,7 +85,7 @@ class Asker:
         tried = len(history) - int(history.ignored.sum())
         if settings.replicate is not None:
             repeat = settings.replicate.next_repeat(
-                history, lambda: choose_answer(history, strategy, memory, settings.answer).row
+                history, lambda: choose_answer(history, strategy, memory, settings.answer, len(history)).row
             )
             if repeat and not history.space.fixed:
                 return Proposal(history.x[[repeat[0]]], repeat[1], memory)

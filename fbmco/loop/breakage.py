@@ -9,7 +9,7 @@ from fbmco._checks import lookalike
 from fbmco.errors import BrokenObjective
 from fbmco.evaluation import Evaluation
 from fbmco.study import Trial
-from fbmco.study.outcome import Outcome
+from fbmco.study.outcome import WITH_RESULT, Outcome
 from fbmco.study.study import Study
 from fbmco.study.trial import ended
 
@@ -36,18 +36,19 @@ class Breakage:
         return self._keeps_failing or self._is_misnamed
 
     def notice(self, trial: Trial, evaluation: Evaluation, budget: int | None) -> None:
-        is_spent = budget is not None and self._study.finished >= budget
+        is_spent = budget is not None and self._study.spent >= budget
         if evaluation.absent is not None:
             self._unnamed = [name for name in self._unnamed if name in evaluation.absent]
             self._lacking = [*self._lacking, trial] if self._unnamed else []
             patience = _SHORT_PATIENCE if is_spent or self._slip() else _PATIENCE
             self._is_misnamed = len(self._lacking) >= patience or (is_spent and bool(self._slip()))
-        self._succeeded |= trial.state == "done"
+        self._succeeded |= trial.state in WITH_RESULT
         if self._succeeded:
             self._keeps_failing = False
             return
         if evaluation.advice:
             self._suspects.append((trial, evaluation))
+        self._keeps_failing |= evaluation.is_surely_broken
         count = len(self._suspects)
         if count and is_spent:
             only_typos = all(each.looks_like_typo for _, each in self._suspects)
@@ -94,4 +95,4 @@ class Breakage:
 
 
 def _excluded(trial: Trial) -> Trial:
-    return ended(trial, Outcome("excluded", reason=f"broken objective: {trial.reason}"))
+    return ended(trial, Outcome("excluded", trial.metrics, reason=f"broken objective: {trial.reason}"))

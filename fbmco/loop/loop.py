@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,12 +29,13 @@ from fbmco.results.result import Result
 from fbmco.space import Design, Space
 from fbmco.space.containers import as_params, as_rows
 from fbmco.space.space import SpaceLike, as_space
+from fbmco.steps.curves import check_steps
 from fbmco.strategies import History, Strategy
-from fbmco.study import edits
+from fbmco.study import edits, reporting
 from fbmco.study.edits import ParamsLike
-from fbmco.study.outcome import VALUE, Outcome
+from fbmco.study.outcome import VALUE, Outcome, named
 from fbmco.study.storage.stored import StoredStudy
-from fbmco.study.study import Direction, Study
+from fbmco.study.study import STEPS_WITH_GOALS, Direction, Study
 from fbmco.study.tables import exporting, importing
 from fbmco.study.tables.importing import ImportReport
 from fbmco.study.trial import Trial
@@ -58,6 +60,8 @@ class BOLoop:
         replicate: When to evaluate a point again. It implies noise.
         answer: Whether the result is the best "observed" or "predicted" trial; "auto" goes by the noise.
         storage: The file of the study, which is created or resumed. By default trials live in memory.
+        steps: The length of a whole training run, if trials `report` a value at each step and may be stopped early.
+            The budget is then the cost of so many whole runs.
     """
 
     def __init__(
@@ -74,6 +78,7 @@ class BOLoop:
         replicate: Replicate | None = None,
         answer: AnswerRule | None = None,
         storage: FilePath | None = None,
+        steps: int | None = None,
     ) -> None:
         if direction is not None:
             check_option("direction", direction, ["minimize", "maximize"])
@@ -85,21 +90,37 @@ class BOLoop:
         if aims and direction:
             raise InvalidValue("Each goal has its own direction. Drop direction=, or goals=.")
         _check_served(aims, settings.chosen_strategy)
+        if steps is not None:
+            check_steps(steps)
+            _check_fit_for_steps(aims, settings)
         if storage is None:
             self._attach(Study(as_space(space), direction or "minimize", aims), settings, budget)
         else:
             self._resume(StoredStudy(storage, as_space(space), direction, settings.to_plain(), aims), given, budget)
+        self._take_steps(steps)
 
     @classmethod
-    def open(cls, path: FilePath, *, strategy: Strategy | str | None = None) -> BOLoop:
-        """Resume a stored study with the space and the settings in its file, or with another `strategy`."""
+    def open(cls, path: FilePath, *, strategy: Strategy | str | None = None, steps: int | None = None) -> BOLoop:
+        """Resume a stored study with the space and the settings in its file, or with another `strategy`.
+
+        A study without `steps` can be given them.
+        """
         loop = cls.__new__(cls)
         loop._resume(StoredStudy(path), _given(strategy=strategy), None)
+        loop._take_steps(steps)
         return loop
+
+    def _take_steps(self, steps: int | None) -> None:
+        if steps is not None:
+            check_steps(steps)
+            _check_fit_for_steps(self._study.goals, self._settings)
+            self._study.take_steps(steps)
 
     def _resume(self, study: StoredStudy, given: dict[str, Any], budget: int | None) -> None:
         settings = Settings.from_plain(study.settings, given)
         _check_served(study.goals, settings.chosen_strategy)
+        if study.steps:
+            _check_fit_for_steps(None, settings)
         plain = settings.to_plain()
         study.save_settings(study.settings | {name: plain[name] for name in given.keys() - {"seed"}})
         self._attach(study, settings, budget)
@@ -124,6 +145,10 @@ class BOLoop:
     @property
     def goals(self) -> dict[str, Goal] | None:
         return None if self._study.goals is None else dict(self._study.goals)
+
+    @property
+    def steps(self) -> int | None:
+        return self._study.steps
 
     @property
     def seed(self) -> int:
@@ -173,6 +198,14 @@ class BOLoop:
         """
         return edits.tell(self._study, trial, edits.outcome_of(self._study, value, stderr), params, note)
 
+    def report(self, trial: Trial | int, value: Any) -> bool:
+        """Record the value of a trial's next step, and return whether to go on.
+
+        False means that the trial has ended: it was stopped, this was its last step, or it failed with NaN.
+        To end one that has finished early by itself, `tell` it the best of its `curve`.
+        """
+        return reporting.report(self._study, trial, value)
+
     def fail(self, trial: Trial | int | ParamsLike, reason: str = "no reason given") -> Trial:
         """Record that an evaluation gave no value. The search learns to avoid its region."""
         return edits.tell(self._study, trial, Outcome("failed", reason=str(reason)), None, None)
@@ -186,8 +219,13 @@ class BOLoop:
         params: ParamsLike | None = None,
         note: str | None = None,
     ) -> Trial:
-        """Replace what was told about a trial. The old values stay in its `corrections`."""
-        return edits.correct(self._study, trial, edits.outcome_of(self._study, value, stderr), params, note)
+        """Replace what was told about a trial. The old values stay in its `corrections`.
+
+        With goals, a metric that is left out stays as it is, and None removes one.
+        """
+        outcome = edits.outcome_of(self._study, value, stderr)
+        told = named(value, list(self.goals)) if self.goals else {}
+        return edits.correct(self._study, trial, outcome, params, note, told)
 
     def exclude(self, trial: Trial | int, reason: str = "no reason given") -> Trial:
         """Take a trial out of the search, the result and the budget. `correct` brings it back."""
@@ -226,7 +264,9 @@ class BOLoop:
                 With `math.inf` there is no limit, but even one worker is a process of its own.
         """
         run = Run(self._study, self._settings, self._asker, self.budget if budget is None else budget, stop, callback)
-        pool = make_pool(objective, self.space, self._study.goals, workers, executor, trial_timeout)
+        pool = make_pool(
+            objective, self.space, self._study.goals, run.hear if self.steps else None, workers, executor, trial_timeout
+        )
         self.budget = run.budget
         self._stopped = (run.complete(pool, progress), self._study.finished)
         return self.result()
@@ -238,7 +278,12 @@ class BOLoop:
             self._check_for_results()
             history = self._history()
             self._settings.check_verdicts(history)
-            answer = choose_answer(history, self.strategy, study.memory, self._settings.answer)
+            modelled = self._settings.answer == "predicted" or (
+                self._settings.answer == "auto" and self._settings.noise
+            )
+            if study.steps:  # an observed answer must not rest on a forecast
+                history = study.expected_history(self._settings.noise) if modelled else replace(history, noisy=False)
+            answer = choose_answer(history, self.strategy, study.memory, self._settings.answer, study.goals_since)
             trial = study.trials[answer.row]
             metrics, stderrs = answer.named(trial, study.goals, study.sign)
             first = study.goals.first if study.goals else lambda entries: entries.get(VALUE)
@@ -248,7 +293,7 @@ class BOLoop:
                 stderr=first(stderrs),
                 stop_reason=self._stopped[0] if self._stopped[1] == study.finished else None,
                 number=answer.row,
-                best_observed=study.trials[history.best],
+                best_observed=study.trials[self._history().best],
                 trials=list(study.trials),
                 space=self.space,
                 direction=self.direction,
@@ -325,6 +370,13 @@ class BOLoop:
 def _check_served(goals: Goals | None, strategy: Strategy) -> None:
     if goals and not goals.is_one_value:
         strategy.check_goals(goals)
+
+
+def _check_fit_for_steps(goals: Goals | None, settings: Settings) -> None:
+    if goals:
+        raise InvalidValue(STEPS_WITH_GOALS)
+    if settings.replicate:
+        raise InvalidValue("Replicates that stop at different steps could not be averaged. Drop steps= or replicate=.")
 
 
 def _given(**settings: Any) -> dict[str, Any]:

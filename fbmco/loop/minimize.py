@@ -20,6 +20,7 @@ from fbmco.results.result import Result
 from fbmco.space import Design
 from fbmco.space.space import SpaceLike
 from fbmco.strategies import Strategy
+from fbmco.study.outcome import WITH_RESULT
 
 
 class _LoopOptions(TypedDict, total=False):
@@ -30,6 +31,7 @@ class _LoopOptions(TypedDict, total=False):
     replicate: Replicate | None
     answer: AnswerRule
     storage: FilePath | None
+    steps: int | None
 
 
 class _RunOptions(TypedDict, total=False):
@@ -49,8 +51,8 @@ def minimize(objective: Objective, space: SpaceLike, budget: int | None = None, 
     """Find the params with the least `objective(params)`, in `budget` evaluations.
 
     The options are those of `BOLoop` (`seed`, `noisy`, `strategy`, `design`, `replicate`, `answer`,
-    `storage`) and of `BOLoop.run` (`stop`, `progress`, `callback`, `workers`, `executor`, `trial_timeout`).
-    Without `storage`, Ctrl-C returns the result so far.
+    `storage`, `steps`) and of `BOLoop.run` (`stop`, `progress`, `callback`, `workers`, `executor`,
+    `trial_timeout`). Without `storage`, Ctrl-C returns the result so far.
     """
     return _optimize("minimize", objective, space, budget, options, direction="minimize")
 
@@ -88,6 +90,6 @@ def _optimize(
         return loop.run(objective, budget, **for_run)
     except KeyboardInterrupt:
         # Without a file the caller has nothing to go back to, so raising would lose every result.
-        if options.get("storage") or not any(trial.state == "done" for trial in loop.trials):
+        if options.get("storage") or not any(trial.state in WITH_RESULT for trial in loop.trials):
             raise
         return replace(loop.result(), stop_reason="interrupted")

@@ -21,7 +21,7 @@ from fbmco.loop.breakage import Breakage
 from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule, WallTime
 from fbmco.space.sampling import contains
-from fbmco.study import Trial, edits, runners
+from fbmco.study import Trial, edits, reporting, runners
 from fbmco.study.outcome import Outcome
 from fbmco.study.plain import check_available
 from fbmco.study.study import Study
@@ -30,6 +30,7 @@ from fbmco.study.trial import TOLD, ended
 Callback = Callable[[Trial], Any]
 
 _PARTING_PATIENCE = 2.0  # seconds to wait for a lock on the way out, which may be Ctrl-C during just that wait
+_INTERRUPTED = "it was interrupted"
 _POLL = 0.1  # seconds between looks at timeouts and at other processes
 
 
@@ -61,10 +62,33 @@ class Run:
         self.study = study
         self.asker = asker
         self.budget = budget
+        self.bar: Any = None
         self.callback = callback
         self.started = time.monotonic()
         self.breakage = Breakage(study)
         self.unsaved: dict[int, Evaluation] = {}
+
+    @property
+    def _allowance(self) -> int | None:
+        """The budget in the units of `study.spent`."""
+        return self.budget and self.budget * (self.study.steps or 1)
+
+    def hear(self, number: int, step: int, value: float) -> bool:
+        """Take a step of a trial, and say whether it is to take another."""
+        study = self.study
+        if step != len(study.trials[number]._curve) + 1:  # Dask starts a task again if its worker dies
+            reporting.end(study, number, _INTERRUPTED)
+            return False
+        try:
+            go_on = reporting.report(study, number, value)
+        except reporting.AlreadyEnded:  # it timed out, or somebody excluded it
+            return False
+        self.bar.update(study.spent - self.bar.n)
+        # Each trial in progress, this one too, has a step that the budget must hold.
+        if go_on and self._allowance is not None and study.spent + self._in_progress() > self._allowance:
+            reporting.end(study, number, "the budget ran out")
+            return False
+        return go_on
 
     def complete(self, pool: Pool, progress: bool | None) -> str:
         """Run to the end, and return the reason for it."""
@@ -74,19 +98,22 @@ class Run:
             progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         try:
             study.refresh()
-            with tqdm(total=self.budget, initial=study.finished, disable=not progress, unit="trial") as bar:
-                reason = self._evaluate_until(self.rules, pool, bar)
+            self._stop_what_was_left()
+            unit = "step" if study.steps else "trial"
+            with tqdm(total=self._allowance, initial=study.spent, disable=not progress, unit=unit) as self.bar:
+                reason = self._evaluate_until(self.rules, pool)
                 if self.final and reason not in ("budget", "callback", WallTime.reason) and study.best:
                     planned = study.finished + len(study.pending) + self.final
                     self.budget = min(planned, self.budget or planned)
-                    self._evaluate_until([], pool, bar)
+                    self._evaluate_until([], pool)
             return reason
         finally:
             self._wind_up(pool)
 
-    def _evaluate_until(self, rules: list[StopRule], pool: Pool, bar: tqdm[Any]) -> str:
+    def _evaluate_until(self, rules: list[StopRule], pool: Pool) -> str:
         """Once there is a reason to stop, start nothing more, but wait for what is running."""
         study = self.study
+        bar = self.bar
         reason = None
         while True:
             study.refresh()
@@ -108,10 +135,10 @@ class Run:
                     self.unsaved[number] = evaluation
                     trial = self._record(number, evaluation)
                     del self.unsaved[number]
-                self.breakage.notice(trial, evaluation, self.budget)
+                self.breakage.notice(trial, evaluation, self._allowance)
                 if not bar.disable:
                     bar.set_postfix_str(_standing(study), refresh=False)
-                bar.update(study.finished - bar.n)
+                bar.update(study.spent - bar.n)
                 # Only a real True stops, so that `lambda trial: log.write(...)` does not.
                 if self.callback and isinstance(said := self.callback(trial), bool | np.bool_) and said:
                     reason = reason or "callback"
@@ -120,23 +147,30 @@ class Run:
         for rule in rules:
             if rule.reached(self.study, time.monotonic() - self.started):
                 return rule.reason
-        return "budget" if self.budget is not None and self.study.finished >= self.budget else None
+        return "budget" if self._allowance is not None and self.study.spent >= self._allowance else None
 
     def _in_progress(self) -> int:
         return sum(runners.is_alive(t._runner) for t in self.study.pending.values() if t._runner is not None)
 
     def _has_room(self) -> bool:
         """Whether the budget has a place left, after the trials that any process is evaluating."""
-        return self.budget is None or self.study.finished + self._in_progress() < self.budget
+        return self._allowance is None or self.study.spent + self._in_progress() < self._allowance
 
     def _abandoned(self) -> Trial | None:
         waiting = self.study.pending.values()
         return next((t for t in waiting if t._runner is not None and not runners.is_alive(t._runner)), None)
 
+    def _stop_what_was_left(self) -> None:
+        """A training run cannot be taken up where a kill or Ctrl-C left it. Its steps stand, and it is not repeated."""
+        for trial in list(self.study.pending.values()):
+            if trial._curve and trial._runner is not None and not runners.is_alive(trial._runner):
+                reporting.end(self.study, trial.number, _INTERRUPTED)
+
     def _next_trial(self) -> Trial | None:
+        study = self.study
+        self._stop_what_was_left()
         if not self._has_room():
             return None
-        study = self.study
         while self._abandoned():
             check_available(study.space)
             with study.locked():
@@ -152,6 +186,9 @@ class Run:
     def _record(self, number: int, evaluation: Evaluation, patience: float | None = None) -> Trial:
         study = self.study
         outcome = evaluation.outcome
+        if study.steps and outcome.state == "done":  # its values have come already
+            reporting.end(study, number, None)
+            return study.trials[number]
         with study.locked(patience):
             trial = study.trials[number]
             if not edits.accepts(trial, outcome):  # somebody told or excluded it meanwhile
@@ -179,7 +216,12 @@ class Run:
         if any(trial._runner == self.runner for trial in self.study.pending.values()):
             with contextlib.suppress(FbmcoError), self.study.locked(_PARTING_PATIENCE):
                 own = [trial for trial in self.study.pending.values() if trial._runner == self.runner]
-                self.study.commit([replace(trial, _runner="") for trial in own])
+                self.study.commit([self._left(trial) for trial in own])
+
+    def _left(self, trial: Trial) -> Trial:
+        if trial._curve:
+            return ended(trial, reporting.outcome_of_curve(self.study, trial, _INTERRUPTED))
+        return replace(trial, _runner="")
 
     def _save_or_show(self, number: int, evaluation: Evaluation) -> None:
         try:

@@ -14,18 +14,20 @@ from optuna.study import StudyDirection
 from optuna.trial import TrialState
 
 import fbmco as fb
-from fbmco._types import Memory, Params
+from fbmco._types import Array, Memory, Params
 from fbmco.errors import InvalidValue
 from fbmco.goals import Goal, Goals
 from fbmco.loop.asking import Asker
 from fbmco.loop.settings import Settings
 from fbmco.optuna.records import Record
 from fbmco.strategies.core.design import DESIGN
+from fbmco.study.outcome import VALUE, WITH_RESULT
 from fbmco.study.study import Study
 from fbmco.study.trial import TOLD
 
 _FIRST_FEW = 5
 _LATEST = 8
+_RELATED = 0.5  # a correlation
 
 
 @dataclass(frozen=True)
@@ -49,11 +51,14 @@ class Mirror:
         number: int,
     ) -> None:
         goals = _goals(directions, records)
-        self._study = Study(space, goals.direction, goals)
+        self._study = Study(space, goals.direction, None if goals.is_one_value else goals)
         middle = {
             name: dimension.value(float(scale.from_unit(np.array(0.5))))
             for (name, dimension), scale in zip(space.dimensions.items(), space.scales, strict=True)
         }
+        curves = _curves(records, goals)
+        if curves:
+            self._study.take_steps(max(map(len, curves.values())))
         trials = []
         for row, (record, metrics) in enumerate(zip(records, _metrics(records, goals), strict=True)):
             plan = plans.get(record.number, Plan())
@@ -67,9 +72,14 @@ class Mirror:
                 trial.state = "excluded"
             elif record.state == TrialState.RUNNING:
                 trial.state = "pending"
+            elif record.state == TrialState.PRUNED and row in curves:
+                trial.state = "stopped"
+                trial.metrics = {VALUE: goals.signs[0] * min(goals.signs[0] * curves[row])}
             elif metrics:
                 trial.state = "done"
                 trial.metrics = metrics
+            for value in curves.get(row, np.empty(0)).tolist():
+                self._study.add_step(row, value)
             trials.append(trial)
         _exclude_false_twins(space, trials, records)
         self._study.commit(trials)
@@ -96,7 +106,9 @@ class Mirror:
 def _goals(directions: Sequence[StudyDirection], records: Sequence[Record]) -> Goals:
     """A constraint that the latest finished trials have all stopped setting is dropped."""
     goals: dict[str, Goal] = {
-        f"objective {place}": fb.Maximize() if direction == StudyDirection.MAXIMIZE else fb.Minimize()
+        f"objective {place}" if place else VALUE: fb.Maximize()
+        if direction == StudyDirection.MAXIMIZE
+        else fb.Minimize()
         for place, direction in enumerate(directions)
     }
     latest = [record for record in records if record.complete][-_LATEST:]
@@ -104,12 +116,37 @@ def _goals(directions: Sequence[StudyDirection], records: Sequence[Record]) -> G
     return Goals(goals | {f"limit {name}": fb.Limit(upper=0) for name in names})
 
 
+def _curves(records: Sequence[Record], goals: Goals) -> dict[int, Array]:
+    """Intermediate values by row, on the scale of the final ones. None unless they can speak for a pruned trial.
+
+    They may be of another metric, such as a loss where the value is an error rate. The complete trials show how the
+    two relate, or that they do not.
+    """
+    sign = goals.signs[0]
+    pairs = [(sign * min(sign * np.array(r.curve)), r.values[0]) for r in records if r.curve and r.values]
+    bests, values = np.reshape([pair for pair in pairs if math.isfinite(pair[1])], (-1, 2)).T
+    has_pruned = any(record.state == TrialState.PRUNED and record.curve for record in records)
+    if not (goals.is_one_value and has_pruned and len(bests) > 1 and np.ptp(bests) > 0 and np.ptp(values) > 0):
+        return {}
+    if np.corrcoef(bests, values)[0, 1] < _RELATED:
+        return {}
+    slope = values.std() / bests.std()
+    return {
+        row: values.mean() + slope * (np.array(record.curve) - bests.mean())
+        for row, record in enumerate(records)
+        if record.curve and record.state in (TrialState.COMPLETE, TrialState.PRUNED)
+    }
+
+
 def _metrics(records: Sequence[Record], goals: Goals) -> list[dict[str, float]]:
     """Each trial's metrics, and none if it counts as failed."""
     columns = [_values(records, place, goals[name].sign) for place, name in enumerate(goals.objectives)]
+    least: dict[str, float] = {}  # stands in for minus infinity
+    for name, value in (pair for record in records for pair in record.constraints.items()):
+        least[name] = min(least.get(name, 0.0), value if math.isfinite(value) else 0.0)
     found = []
     for record, values in zip(records, zip(*columns, strict=True), strict=True):
-        limits = {f"limit {name}": float(value) for name, value in record.constraints.items()}
+        limits = {f"limit {name}": float(max(value, least[name])) for name, value in record.constraints.items()}
         metrics = dict(zip(goals.objectives, values, strict=True)) | limits
         is_finite = None not in values and all(value < math.inf for value in limits.values())
         found.append({name: value for name, value in metrics.items() if math.isfinite(value)} if is_finite else {})
@@ -119,7 +156,7 @@ def _metrics(records: Sequence[Record], goals: Goals) -> list[dict[str, float]]:
 def _values(records: Sequence[Record], place: int, sign: float) -> list[float | None]:
     """Each trial's value in one objective, or None if it counts as failed.
 
-    A pruned trial's last report may be on another scale, or from before the worst. So it gets the upper quartile
+    Where its curve cannot speak for a pruned trial, it gets the upper quartile
     of the values before it, or of the first few. Later ones would pull that toward the best. Until values differ
     none of them is poor, and it counts as failed.
     """
@@ -143,7 +180,7 @@ def _exclude_false_twins(space: fb.Space, trials: list[fb.Trial], records: Seque
     """Trials that differ only in what the space has lost, or in being pruned, would pass for noisy replicates."""
     latest: dict[tuple[Any, ...], Record] = {}
     for trial, record in zip(reversed(trials), reversed(records), strict=True):
-        if trial.state == "done":
+        if trial.state in WITH_RESULT:
             params = trial.params
             twin = latest.setdefault(tuple(params[name] for name in space.names), record)
             if twin is not record and not (twin.params == record.params and twin.complete and record.complete):

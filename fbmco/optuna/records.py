@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,6 +27,7 @@ class Record:
     params: Params
     distributions: Distributions
     constraints: Mapping[str, float] = field(default_factory=dict)
+    curve: Sequence[float] = ()
 
     @classmethod
     def of(cls, trial: FrozenTrial, current: Distributions) -> Record:
@@ -33,11 +35,17 @@ class Record:
         distributions = {name: d for name, d in trial.distributions.items() if not d.single()}
         params = {name: to_ours(current.get(name, d), trial.params[name]) for name, d in distributions.items()}
         values = tuple(trial.values) if trial.state == TrialState.COMPLETE else None
-        return cls(trial.number, trial.state, values, params, distributions, _constraints(trial))
+        return cls(trial.number, trial.state, values, params, distributions, _constraints(trial), curve_of(trial))
 
     @property
     def complete(self) -> bool:
         return self.state == TrialState.COMPLETE
+
+
+def curve_of(trial: FrozenTrial) -> list[float]:
+    """Its intermediate values in the order of their steps. None of them count if it has diverged."""
+    values = [value for _, value in sorted(trial.intermediate_values.items())]
+    return values if all(map(math.isfinite, values)) else []
 
 
 def _constraints(trial: FrozenTrial) -> Mapping[str, float]:

@@ -41,8 +41,8 @@ class Sampler(optuna.samplers.BaseSampler):
     """Proposes Optuna's trials with fbmco's default strategy.
 
     It takes several directions, and keeps to the constraints of `trial.set_constraint`.
-    Failed trials steer the search away, running ones spread it out, and a pruned one counts as
-    worse than most finished ones. A parameter that appears only for some values of a discrete
+    Failed trials steer the search away, running ones spread it out, and a pruned one counts with the value that
+    its curve was heading for. A parameter that appears only for some values of a discrete
     one is modelled as conditional on it.
     """
 

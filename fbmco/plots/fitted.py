@@ -24,6 +24,11 @@ class Fitted:
     def __init__(self, result: fb.Result, metric: str | None = None) -> None:
         goals = Goals(result.goals) if result.goals else None
         study = Study(result.space, result.direction, goals)
+        if steps := max(len(trial._curve) for trial in result.trials):
+            study.take_steps(steps)
+            for trial in result.trials:
+                for value in trial._curve:
+                    study.add_step(trial.number, value)
         study.commit([replace(trial) for trial in result.trials])
         self.space = result.space
         self.history, self.sign = study.history_of(metric)

@@ -13,6 +13,7 @@ from fbmco.errors import InvalidValue
 from fbmco.goals import Goals
 from fbmco.plots.canvas import FAILED, INFEASIBLE, Source, as_result, panels, plain, value_scale
 from fbmco.plots.trade_offs import hypervolumes
+from fbmco.study.outcome import FINISHED
 
 Runs = Source | Sequence[Source]
 
@@ -84,8 +85,8 @@ def _results(label: str, group: Runs) -> list[fb.Result]:
 
 
 def _values(result: fb.Result) -> Array:
-    return np.array([trial.value for trial in result.trials if trial.state in ("done", "failed")], dtype=float)
+    return np.array([trial.value for trial in result.trials if trial.state in FINISHED], dtype=float)
 
 
 def _feasible(result: fb.Result) -> Mask:
-    return np.array([trial.feasible for trial in result.trials if trial.state in ("done", "failed")])
+    return np.array([trial.feasible for trial in result.trials if trial.state in FINISHED])

@@ -12,6 +12,7 @@ from fbmco._manners import optional_import
 from fbmco.errors import InvalidValue
 from fbmco.plots.canvas import FAILED, Source, as_result, chosen, panels, plain
 from fbmco.results.distribution import Generation
+from fbmco.study.outcome import WITH_RESULT
 
 _NINETY_PERCENT = np.sqrt(-2 * np.log(0.1))  # the radius that holds so much of a standard normal in the plane
 
@@ -28,8 +29,11 @@ def ellipses(source: Source, names: Sequence[str] | None = None) -> Any:
     figure, (axes,) = panels(1, size=(5.6, 4.4))
     colours = optional_import("matplotlib.cm", "plots").ScalarMappable(cmap="viridis")
     colours.set_clim(0, len(result.trials))
-    for state, style in (("done", {"marker": ".", "color": "lightgrey", "linestyle": "none"}), ("failed", FAILED)):
-        tried = [t.params for t in result.trials if t.state == state and all(p.name in t.params for p in shown)]
+    for states, style in (
+        (WITH_RESULT, {"marker": ".", "color": "lightgrey", "linestyle": "none"}),
+        (["failed"], FAILED),
+    ):
+        tried = [t.params for t in result.trials if t.state in states and all(p.name in t.params for p in shown)]
         axes.plot(*([p.dimension.number(params[p.name]) for params in tried] for p in shown), **style)
     pair = [ordered.index(p.column) for p in shown]
     angles = np.linspace(0, 2 * np.pi, 100)

@@ -17,6 +17,7 @@ from fbmco.goals import Goals
 from fbmco.goals.front import hypervolume, pareto_ranks, reference_point
 from fbmco.plots.canvas import INFEASIBLE, Source, as_result, panels, plain, value_scale
 from fbmco.study.numbers import as_numbers, number_names
+from fbmco.study.outcome import FINISHED
 
 _MOST_METRICS = 4  # which make six panels
 _MOST_VOLUMES = 200  # for one curve, as each takes exponential time in the number of objectives
@@ -82,7 +83,7 @@ def hypervolumes(results: list[fb.Result]) -> Callable[[fb.Result], Array]:
         rows = [
             goals.row(goals.with_squares(trial.metrics) if trial.feasible else {})
             for trial in trials
-            if trial.state in ("done", "failed")
+            if trial.state in FINISHED
         ]
         points = (goals.signs * np.reshape(rows, (-1, len(goals.columns))))[:, : len(goals.objectives)]
         return np.where(np.isnan(points).any(axis=1, keepdims=True), np.inf, points)

@@ -44,18 +44,20 @@ class Answer(NamedTuple):
         return trial.metrics | values, trial.stderrs | errors
 
 
-def choose_answer(history: History, strategy: Strategy, memory: Memory, rule: AnswerRule) -> Answer:
+def choose_answer(history: History, strategy: Strategy, memory: Memory, rule: AnswerRule, since: int) -> Answer:
+    """`since` is the first row under the present goals. Earlier final replicates are of another answer."""
     table = history.metrics or _one_column(history)
-    final = _final_rows(history)
+    final = _final_rows(history, since)
     is_replicated = len(final) > 1 and history.violation[final[0]] == 0 and not np.isnan(table.values[final]).any()
-    if is_replicated and table.objectives < 2:
-        return _of_replicates(table, final, [])
+    replicated = _of_replicates(table, final) if is_replicated else None
+    # Replicates settle the value of the answer, unless they show that it breaks a limit.
+    if replicated and replicated.feasible and table.objectives < 2:
+        return replicated
     answer = None
     if history.informative and (rule == "predicted" or (rule == "auto" and _is_noisy(history))):
         with contextlib.suppress(NoModel):
             answer = _predicted(history, table, strategy, memory)
-    answer = answer or _best_of(table, history.best)
-    return _of_replicates(table, final, answer.front) if is_replicated else answer
+    return answer or _best_of(table, history.best)
 
 
 def _one_column(history: History) -> MetricTable:
@@ -69,12 +71,11 @@ def _best_of(table: MetricTable, row: int) -> Answer:
     return Answer(row, table.values[row], table.stderr[row], feasible, front.tolist())
 
 
-def _of_replicates(table: MetricTable, rows: list[int], front: list[int]) -> Answer:
+def _of_replicates(table: MetricTable, rows: list[int]) -> Answer:
     values = table.values[rows]
     mean = values.mean(axis=0)
-    feasible = not table.excess(mean).any()
-    front = front if rows[0] in front else [*front, rows[0]] if feasible else front
-    return Answer(rows[0], mean, values.std(axis=0, ddof=1) / math.sqrt(len(rows)), feasible, front)
+    stderr = values.std(axis=0, ddof=1) / math.sqrt(len(rows))
+    return Answer(rows[0], mean, stderr, not table.excess(mean).any(), rows[:1])
 
 
 def _predicted(history: History, table: MetricTable, strategy: Strategy, memory: Memory) -> Answer | None:
@@ -86,7 +87,7 @@ def _predicted(history: History, table: MetricTable, strategy: Strategy, memory:
     values = np.full(table.values.shape, np.nan)
     spread = values.copy()
     for column, own in enumerate(history.each_metric()):
-        if own.informative:
+        if own.informative and not _is_exact(own, table.limited[column]):
             values[rows, column], spread[rows, column] = predict(own, strategy, memory, history.x[rows])
         else:
             values[rows, column] = own.y[rows]
@@ -94,13 +95,28 @@ def _predicted(history: History, table: MetricTable, strategy: Strategy, memory:
     for twins in history.seen.values():
         whole = [row for row in twins if not np.isnan(values[row]).any()]
         values[whole[1:]] = np.nan
-    believed = replace(table, values=values, stderr=spread)
+    believed = replace(table.with_room(), values=values, stderr=spread)
     # At an optimum on a limit, the best mean would break it half the time. A standard deviation is kept in hand.
     margin = np.nan_to_num(spread)
-    is_sure = ~np.any(table.excess(values + margin) + table.excess(values - margin) > 0, axis=1)
+    is_sure = ~np.any(believed.excess(values + margin) + believed.excess(values - margin) > 0, axis=1)
     ranked = replace(believed, allowed=believed.allowed & is_sure)
     ranked = ranked if ranked.eligible.any() else believed
     return _best_of(ranked, int(rows[ranked.merit[rows].argmin()]))._replace(estimated=True)
+
+
+def _is_exact(history: History, is_limited: bool) -> bool:
+    """Whether a limit's metric can be taken as measured in a noisy study, as a flag or a size often can.
+
+    Its errors were told as 0; or its values recur, which those with noise do not, and replicates agree.
+    """
+    if not is_limited:
+        return False
+    y = history.y[history.done]
+    if np.all(history.stderr[history.done] == 0):
+        return True
+    at_points = (history.y[list(rows)] for rows in history.seen.values())
+    agree = all(len(np.unique(each[~np.isnan(each)])) < 2 for each in at_points)
+    return agree and len(np.unique(y)) < 0.8 * len(y) and not np.any(history.stderr > 0)
 
 
 class NoModel(FbmcoError):
@@ -128,9 +144,9 @@ def _is_noisy(history: History) -> bool:
     return looks_noisy(history.data()) if history.noisy is None else history.noisy
 
 
-def _final_rows(history: History) -> list[int]:
+def _final_rows(history: History, since: int) -> list[int]:
     """The finished replicates of the answer with which the study ends."""
     start = len(history)
-    while start and history.origins[start - 1] == FINAL:
+    while start > since and history.origins[start - 1] == FINAL:
         start -= 1
     return [row for row in range(start, len(history)) if history.done[row]]

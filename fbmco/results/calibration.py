@@ -94,6 +94,9 @@ class Plausible(SearchDistribution):
                     break
             return Masked.of(q, rng)
 
+    def _height(self, x: Array) -> Array:
+        return self._log_likelihood(x)
+
     def _weighted(self, q: Mixture, count: int, rng: Rng) -> tuple[Array, Array, Array]:
         """Points from q and a wider copy, with the log of the prior over their density, and their log likelihood."""
         proposal = Mixture.average([q, q.widened(2.0)], [3, 1])

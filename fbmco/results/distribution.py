@@ -93,7 +93,7 @@ class SearchDistribution:
         centres = self._space.snap(centres)
         tops = np.where(self._space.feasible(centres)[:, None], centres, tops)
         peaks: dict[int, float] = {}
-        for index in np.argsort(-q.log_density(tops)):
+        for index in np.argsort(-self._height(tops)):
             home = next((peak for peak in peaks if self._joined(tops[peak], tops[index])), int(index))
             peaks[home] = peaks.get(home, 0.0) + float(shares[index])
         ranked = sorted(peaks, key=lambda peak: -peaks[peak])
@@ -135,10 +135,13 @@ class SearchDistribution:
     def _points(self) -> Array:
         return self._masked.sample(2000, np.random.default_rng(0))
 
+    def _height(self, x: Array) -> Array:
+        return self._masked.mixture.log_density(x)
+
     def _joined(self, higher: Array, lower: Array) -> bool:
         """Whether the density has no valley between two points."""
         path = self._space.snap(np.linspace(lower, higher, 20))
-        density = self._masked.mixture.log_density(path)
+        density = self._height(path)
         same_choices = np.array_equal(higher[self._space.unordered], lower[self._space.unordered])
         return same_choices and bool(density.min() > density[0] - 0.2)
 

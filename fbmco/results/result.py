@@ -11,6 +11,7 @@ from fbmco.results.distribution import Agent, SearchDistribution
 from fbmco.results.html import cell, table
 from fbmco.space import Space
 from fbmco.study import Trial
+from fbmco.study.outcome import FINISHED
 from fbmco.study.study import Direction
 from fbmco.study.tables.exporting import to_dataframe
 from fbmco.study.trial import brief, shown
@@ -55,16 +56,20 @@ class Result:
 
     @property
     def nfev(self) -> int:
-        """The number of finished trials, failed ones included."""
-        return sum(trial.state in ("done", "failed") for trial in self.trials)
+        """The number of finished trials, failed and stopped ones included."""
+        return sum(trial.state in FINISHED for trial in self.trials)
 
     @property
     def remarks(self) -> list[str]:
         """What a reader must know about the answer, in sentences."""
         remarks = []
+        missing = ", ".join(f'"{name}"' for name in self.goals or () if name not in self.metrics)
         if not self.feasible:
             broken = "limit" if self.goals and any(goal.is_limited for goal in self.goals.values()) else "constraint"
-            remarks.append(f"Nothing is feasible: it breaks a {broken}, as does every other result so far.")
+            fault = f"lacks {missing}" if missing else f"breaks a {broken}, and falls least short"
+            remarks.append(f"Nothing is feasible so far. This result {fault}.")
+        elif missing:
+            remarks.append(f"No feasible result has every metric. This one lacks {missing}.")
         elif self.objectives > 1:
             remarks.append(f"It is a balanced member of a front of {len(self.front)}.")
         if self.estimated:
@@ -85,7 +90,7 @@ class Result:
             parts.append("estimated=True")
         if not self.feasible:
             parts.append("feasible=False")
-        elif self.objectives > 1:
+        elif self.objectives > 1 and self.front:
             parts.insert(0, f"a balanced member of a front of {len(self.front)}")
         return f"Result({', '.join(parts)}, params={self.params}, nfev={self.nfev}, stop_reason={self.stop_reason!r})"
 

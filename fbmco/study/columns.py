@@ -11,6 +11,7 @@ from fbmco.goals import Goals, MetricTable
 from fbmco.space import Space
 from fbmco.space.sampling import keys
 from fbmco.strategies import History
+from fbmco.study.outcome import WITH_RESULT
 from fbmco.study.trial import TOLD, Trial
 
 _REPLICATES_COMPARED = 8  # the latest ones at a point, so that a thousand replicates cost no more than a few
@@ -52,7 +53,7 @@ class Columns:
             self._forget_point(row)
         counts = point is not None
         self._x[row] = 0.5 if point is None else point
-        is_done = counts and trial.state == "done"
+        is_done = counts and trial.state in WITH_RESULT
         self._table = None
         self._values[row] = self._stderr[row] = math.nan
         if is_done and self._goals:

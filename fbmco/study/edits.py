@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from fbmco.errors import InvalidValue
 from fbmco.goals import Goals
 from fbmco.space import Space
 from fbmco.study.outcome import Outcome, named
-from fbmco.study.study import Study
+from fbmco.study.study import STEPS_WITH_GOALS, Study
 from fbmco.study.trial import TOLD, Trial, ended
 
 ParamsLike = Mapping[str, Any] | Sequence[Any]
@@ -53,7 +53,7 @@ def tell(
         else:
             # Params of a pending trial tell that trial, which would otherwise wait for ever.
             told = study.space.clean(which)
-            waiting = (trial for trial in study.trials_at(told) if trial.state == "pending")
+            waiting = (trial for trial in study.trials_at(told) if trial.state == "pending" or _lacks(trial, outcome))
             trial = next(waiting, Trial(len(study.trials), told, TOLD))
         study.commit([*changes, ended(trial, joined(study, trial, outcome), used, note)])
     return study.trials[trial.number]
@@ -65,6 +65,11 @@ def accepts(trial: Trial, outcome: Outcome) -> bool:
         return trial.state == "pending" or (trial.state, outcome.state) == ("failed", "done")
     shared = {name: value for name, value in outcome.metrics.items() if name in trial.metrics}
     return len(shared) < len(outcome.metrics) and repeats(trial, replace(outcome, metrics=shared))
+
+
+def _lacks(trial: Trial, outcome: Outcome) -> bool:
+    """Whether an outcome has only metrics that were not yet measured for a trial that is done."""
+    return trial.state == "done" and bool(outcome.metrics) and not outcome.metrics.keys() & trial.metrics
 
 
 def repeats(trial: Trial, outcome: Outcome) -> bool:
@@ -82,9 +87,20 @@ def joined(study: Study, trial: Trial, outcome: Outcome) -> Outcome:
     return Outcome.of(trial.metrics | outcome.metrics, trial.stderrs | outcome.stderrs, study.goals)
 
 
-def correct(study: Study, which: Trial | int, outcome: Outcome, params: ParamsLike | None, note: str | None) -> Trial:
+def correct(
+    study: Study,
+    which: Trial | int,
+    outcome: Outcome,
+    params: ParamsLike | None,
+    note: str | None,
+    told: Collection[str] = (),
+) -> Trial:
+    """If only the metrics in `told` were given, the others stay."""
     with study.locked():
         trial = find(study, which)
+        if kept := {name: value for name, value in trial.metrics.items() if told and name not in told}:
+            errors = {name: error for name, error in trial.stderrs.items() if name in kept}
+            outcome = Outcome.of(dict.fromkeys(told) | kept | outcome.metrics, errors | outcome.stderrs, study.goals)
         study.commit([ended(trial, outcome, None if params is None else study.space.clean(params), note)])
     return trial
 
@@ -114,6 +130,8 @@ def update_space(study: Study, space: Space, fill: Mapping[str, Any]) -> None:
 def update_goals(study: Study, goals: Goals) -> None:
     """A metric that was never recorded may get a goal too, unless its name looks like a slip."""
     with study.locked():
+        if study.curves:
+            raise InvalidValue(STEPS_WITH_GOALS)
         for name in (name for name in goals if name not in study.recorded):
             if meant := lookalike(name, study.recorded.keys() - goals.keys()):
                 raise InvalidValue(
@@ -121,17 +139,19 @@ def update_goals(study: Study, goals: Goals) -> None:
                 )
         changes = []
         for trial in study.trials:
+            if trial.state == "excluded" and trial.metrics.keys() & goals:  # for a name that the goals had wrong
+                trial = replace(trial, state="failed")
             if not trial.metrics.keys() & goals:
                 continue
             try:
                 outcome = Outcome.of(trial.metrics, trial.stderrs, goals)
             except InvalidValue as error:
                 raise InvalidValue(f"These goals do not fit trial {trial.number}: {error}") from None
-            is_reshaped = any(
-                np.shape(outcome.metrics.get(name, ())) != np.shape(v) for name, v in trial.metrics.items()
-            )
-            if outcome.state != trial.state or is_reshaped:
-                changes.append(ended(trial, outcome))
+            # What these goals cannot use, other goals may.
+            metrics = trial.metrics | outcome.metrics
+            is_reshaped = any(np.shape(metrics[name]) != np.shape(value) for name, value in trial.metrics.items())
+            if is_reshaped or (trial.state, outcome.state) == ("failed", "done"):
+                changes.append(ended(trial, replace(outcome, metrics=metrics, stderrs=trial.stderrs)))
         study.commit(changes, memory={}, judge=replace(study.judge, goals=goals))
 
 

@@ -11,7 +11,7 @@ from fbmco._types import Array
 from fbmco.errors import InvalidValue
 from fbmco.goals import Goals
 from fbmco.space import Space
-from fbmco.study.outcome import VALUE
+from fbmco.study.outcome import VALUE, WITH_RESULT
 from fbmco.study.plain import Unavailable
 from fbmco.study.trial import Trial
 
@@ -35,7 +35,7 @@ class Judge:
         points = self._judge_params(trials)
         goals = self.goals
         for row, trial in enumerate(trials):
-            counts = trial.state == "done"
+            counts = trial.state in WITH_RESULT
             trial.value, trial.stderr = (
                 None if not counts else goals.first(entries) if goals else entries.get(VALUE)
                 for entries in (goals.with_squares(trial.metrics) if goals else trial.metrics, trial.stderrs)

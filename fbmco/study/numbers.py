@@ -30,9 +30,12 @@ def number_names(goals: Goals | None, trials: Iterable[Trial], entries: bool = F
 
 def wanted_names(goals: Goals | None) -> list[str]:
     """The columns from which a table's results are read."""
-    if names := [name for name in number_names(goals, (), entries=True) if name != SQUARES]:
-        return names
-    raise InvalidValue(f"A table holds curves of up to {_MOST_ENTRIES} values. Tell longer ones one by one.")
+    for name in goals.matches if goals else ():
+        if goals and _is_array(goals, name) and not _entries(goals, name):
+            raise InvalidValue(
+                f'A table holds curves of up to {_MOST_ENTRIES} values, and "{name}" has more. Use tell.'
+            )
+    return [name for name in number_names(goals, (), entries=True) if name != SQUARES]
 
 
 def as_numbers(metrics: Mapping[str, Any], goals: Goals | None) -> dict[str, float]:

@@ -15,7 +15,9 @@ from fbmco.errors import InvalidValue
 from fbmco.goals import Goals, Match
 from fbmco.goals.match import LONGEST_ARRAY
 
-State = Literal["pending", "done", "failed", "excluded"]
+State = Literal["pending", "done", "stopped", "failed", "excluded"]
+WITH_RESULT = ("done", "stopped")
+FINISHED = (*WITH_RESULT, "failed")
 VALUE = "value"  # the name of the one metric of a study without goals
 
 
@@ -99,7 +101,9 @@ def _errors(stderr: Any, wanted: list[str], given: Mapping[str, Any]) -> dict[st
     for name, error in (stderr if isinstance(stderr, Mapping) else {wanted[0]: stderr}).items():
         if name not in given:
             raise InvalidValue(f'stderr names "{name}", which is not in the result. {hint(name, given)}')
-        if error is not None:
+        if np.size(error) > 1:
+            raise InvalidValue(f'The stderr of "{name}" must be one number. For errors of a target, use scale=.')
+        if error is not None and not (len(wanted) > 1 and math.isnan(as_value(error))):
             errors[name] = as_value(error)
             check_number("stderr", errors[name], low=0)
     return errors

@@ -13,19 +13,23 @@ from typing import Any
 import numpy as np
 
 from fbmco._checks import check_option
-from fbmco._manners import warn_at_caller
+from fbmco._manners import own_numerics, warn_at_caller
 from fbmco._types import Array, Memory, Params
-from fbmco.errors import NoEffectWarning, NoResult, StorageError
+from fbmco.errors import InvalidValue, NoEffectWarning, NoResult, StorageError
 from fbmco.goals import Goals, Maximize, Minimize
 from fbmco.goals.goals import Direction as Direction
 from fbmco.space import Integer, Space
 from fbmco.space.sampling import keys
+from fbmco.steps import Curves, Forecast
 from fbmco.strategies import History
 from fbmco.study.columns import Columns
 from fbmco.study.judge import Judge, Violation
-from fbmco.study.outcome import VALUE
+from fbmco.study.outcome import FINISHED, VALUE, WITH_RESULT
 from fbmco.study.trial import Trial, brief
 
+STEPS_WITH_GOALS = (
+    "A study with steps has one value and no goals. Drop steps=, or yield one number, with NaN where a limit is broken."
+)
 _EQUAL_RESULTS = 25  # fewer are common on a plateau, such as a classifier's at chance
 
 
@@ -40,8 +44,10 @@ class Study:
         self._direction = direction
         self.name = "s" + secrets.token_hex(4)  # marks exported tables; the letter keeps it text in a spreadsheet
         self.trials: list[Trial] = []
+        self.curves: Curves | None = None  # if trials report steps
         self.memory: Memory = {}
         self.space_since = 0  # earlier trials were drawn in another space, so their densities mean nothing here
+        self.goals_since = 0
         self._lock = threading.RLock()
         self._reindex()
 
@@ -67,6 +73,15 @@ class Study:
     def sign(self) -> float:
         return 1.0 if self.direction == "minimize" else -1.0
 
+    @property
+    def steps(self) -> int | None:
+        return self.curves and self.curves.steps
+
+    @property
+    def spent(self) -> int:
+        """How much of the budget is used: in steps if there are any, and otherwise in trials."""
+        return self._cost_of_finished + sum(len(trial._curve) for trial in self.pending.values())
+
     def refresh(self) -> None:
         """Catch up with other processes, where there can be any."""
 
@@ -89,10 +104,32 @@ class Study:
             self._rejudged(trials, judge)  # any error comes before any change
             if judge.space is not self.space:
                 self.space_since = len(self.trials)
+            if judge.goals is not self.goals:
+                self.goals_since = len(self.trials)
             self.judge = judge
         self._take_in(trials, reindex=judge is not None)
         if memory is not None:
             self.memory = memory
+
+    def take_steps(self, steps: int) -> None:
+        """From now on a whole trial has so many steps. Earlier results count as whole."""
+        if steps != self.steps:
+            with self.locked():
+                if self.goals:
+                    raise InvalidValue(STEPS_WITH_GOALS)
+                if steps != self.steps and any(trial._curve for trial in self.trials):
+                    raise InvalidValue(f"The study has steps={self.steps}, not {steps}. Use that, or another file.")
+                if steps != self.steps:
+                    self._set_curves(Curves(steps, self.sign))
+
+    def add_step(self, number: int, value: float) -> None:
+        """Inside `locked()`, in place of `commit`."""
+        assert self.curves is not None
+        self.curves.add(number, value)
+
+    def is_hopeless(self, number: int) -> bool:
+        with self.steady(), own_numerics():
+            return self._forecast(self.history()).is_hopeless(number)
 
     def heed(self, violation: Violation) -> None:
         """From now on, trials that break these constraints of the strategy's are not feasible."""
@@ -110,9 +147,26 @@ class Study:
         """A view, valid until the next change. Replicates and errors may settle `noisy=None`."""
         return self._columns.history(noisy, budget)
 
+    def expected_history(self, noisy: bool | None = None, budget: int | None = None) -> History:
+        """For models. A stopped trial has the value that it was likely to reach, with that forecast's error.
+
+        With steps the number of trials is open, and a repeat to check for noise would cost too much.
+        """
+        if self.curves is None:
+            return self.history(noisy, budget)
+        history = replace(self.history(noisy), noisy=bool(noisy))
+        if not self._stopped:
+            return history
+        ends, errors = self._forecast(history).ends()
+        y, stderr = history.y.copy(), history.stderr.copy()
+        y[self._stopped] = np.fmin(y, ends)[self._stopped]
+        stderr[self._stopped] = errors[self._stopped]
+        skipped = sum(self.curves.steps - self._cost(self.trials[row]) for row in self._stopped)
+        return replace(history, y=y, stderr=stderr, saved=skipped / (skipped + self.spent))
+
     def history_of(self, metric: str | None, noisy: bool | None = None) -> tuple[History, float]:
         """The history as if one metric were the only one, and the sign that gives it back its own direction."""
-        history = self.history(noisy)
+        history = self.expected_history(noisy)
         goals = self.goals or Goals({VALUE: Minimize() if self.sign > 0 else Maximize()})
         metric = goals.columns[0] if metric is None else metric
         check_option("metric", metric, {**self.recorded, **goals, **goals.by_column})
@@ -165,6 +219,22 @@ class Study:
         integers = [name for name in params if isinstance(self.space.dimensions[name], Integer)]
         return [trial for trial in near if all(trial._params.get(name) == params[name] for name in integers)]
 
+    def _set_curves(self, curves: Curves) -> None:
+        self.curves = curves
+        self._take_in(self.trials, reindex=True)
+
+    def _forecast(self, history: History) -> Forecast:
+        assert self.curves is not None
+        ends = history.y.copy()
+        ends[self._stopped] = np.nan
+        return self.curves.forecast(ends, ignored=history.ignored | history.failed)
+
+    def _cost(self, trial: Trial) -> int:
+        """The step at which a trial failed counts. A result that was told without steps counts as a whole run."""
+        if trial.state == "failed":
+            return len(trial._curve) + 1
+        return len(trial._curve) or self.steps or 1
+
     def _rejudged(self, trials: Sequence[Trial], judge: Judge) -> list[Trial]:
         """These changed trials, and copies of the others on whose params a new judge has another verdict."""
         changed = {trial.number: trial for trial in trials}
@@ -179,6 +249,8 @@ class Study:
     def _take_in(self, trials: Sequence[Trial], reindex: bool = False) -> None:
         points = self.judge.locate(trials)
         for trial in trials:
+            if self.curves:
+                trial._curve = self.curves.of(trial.number)
             if trial.number == len(self.trials):
                 self.trials.append(trial)
             else:  # in place, so that a trial in the user's hands shows its result
@@ -191,6 +263,8 @@ class Study:
 
     def _reindex(self) -> None:
         self.finished = 0
+        self._cost_of_finished = 0
+        self._stopped: list[int] = []
         self.best: Trial | None = None  # among the feasible trials, if there are any
         self.pending: dict[int, Trial] = {}
         self.recorded: dict[str, None] = {}  # the names of the metrics, in order of appearance
@@ -203,14 +277,18 @@ class Study:
         """Take note of new trials, or of changes to pending ones."""
         for trial, point in zip(trials, points, strict=True):
             self._columns.record(trial, point, in_this_space=trial.number >= self.space_since)
-            self.finished += trial.state in ("done", "failed")
+            if trial.state in FINISHED:
+                self.finished += 1
+                self._cost_of_finished += self._cost(trial)
             self.recorded.update(dict.fromkeys(trial.metrics))
             self.pending.pop(trial.number, None)
             if point is None:
                 continue
             if trial.state == "pending":
                 self.pending[trial.number] = trial
-            if trial.state != "done":
+            if trial.state == "stopped":
+                self._stopped.append(trial.number)
+            if trial.state not in WITH_RESULT:
                 continue
             if not self._values_differ:
                 self._values_differ = self.best is not None and self._differ(self.best, trial)

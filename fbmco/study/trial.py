@@ -44,7 +44,7 @@ class Trial:
     state: State = "pending"
     value: float | None = None
     stderr: float | None = None
-    reason: str | None = None  # why it failed, was excluded, or lacks a metric
+    reason: str | None = None  # why it failed, was stopped or excluded, or lacks a metric
     note: str | None = None
     created_at: float = field(default_factory=time.time, compare=False)
     finished_at: float | None = field(default=None, compare=False)
@@ -59,11 +59,17 @@ class Trial:
     stderrs: dict[str, float] = field(default_factory=dict)
     _allowed: bool = True  # whether its params satisfy the space's constraints, as told ones need not
     _violation: float = 0.0  # of the strategy's own constraints
+    _curve: list[float] = field(default_factory=list)  # the study's own list
 
     @property
     def params(self) -> Params:
         """A copy, so that an objective cannot change the record."""
         return copied(self._params)
+
+    @property
+    def curve(self) -> list[float]:
+        """The values that it has reported, one for each step."""
+        return list(self._curve)
 
     @property
     def suggested(self) -> Params:
@@ -77,7 +83,8 @@ class Trial:
 
     def __repr__(self) -> str:
         outcome = f"value={self.value}" if self.metrics.keys() <= {VALUE} else f"metrics={brief(self.metrics)}"
-        outcome = outcome if self.state == "done" else self.state
+        outcome = outcome if self.state == "done" else f"stopped, {outcome}" if self.state == "stopped" else self.state
+        outcome += f", {len(self._curve)} steps" if self._curve else ""
         reason = f", reason={self.short_reason!r}" if self.reason else ""
         infeasible = "" if self.feasible else ", infeasible"
         return f"Trial({self.number}, {self._params}, {outcome}{reason}{infeasible}, origin={self.origin!r})"

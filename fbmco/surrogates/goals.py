@@ -20,10 +20,10 @@ _EXTEND_EVERY = 3  # steps
 
 def fit_goals(surrogate: Surrogate, data: Data) -> GoalPosterior:
     """The metrics must be `informative`. One that has never varied gets no model."""
-    table = data.metrics
-    assert table is not None
+    assert data.metrics is not None
+    table = data.metrics.with_room()
     varies = np.array([len(np.unique(column[~np.isnan(column)])) > 1 for column in table.values.T])
-    lower, upper = np.array([_thresholds(table, column) for column in np.flatnonzero(varies).tolist()]).T
+    lower, upper = table.lower[varies], table.upper[varies]
     objectives = int(varies[: table.objectives].sum())
     table = MetricTable(table.values[:, varies], table.stderr[:, varies], data.feasible, lower, upper, objectives)
     data = data if varies[0] else replace(data, residuals=None)
@@ -121,13 +121,16 @@ class GoalPosterior(Posterior):
         """The objectives' values that would improve on the front, which must have a member.
 
         Nobody has said where the front stops being of interest, so steps take turns to extend it and to fill it in.
-        Only the former look below a value that seems to be an objective's floor.
+        Only the former look below a value that seems to be an objective's floor, and not if that is 0.
         """
         points = self.table.values[:, : self.table.objectives]
         rng = np.random.default_rng(len(points))  # so that every use of one posterior sees the same region
         extends = len(points) % _EXTEND_EVERY == 0
         boxes = undominated_region(self.front, reference_point(self.front, points, 1.0 if extends else 0.1), rng)
-        return boxes if extends or len(self.front) == 1 else boxes.above(floors(points[self.table.eligible]))
+        floor = floors(points[self.table.eligible])
+        if extends:
+            floor[np.abs(floor) > 1e-9 * np.ptp(self.front, axis=0)] = -np.inf
+        return boxes if len(self.front) == 1 else boxes.above(floor)
 
     def _in_model_units(self, values: Array) -> Array:
         """Values (..., columns), of which the infinite and the missing stay so."""
@@ -163,21 +166,3 @@ class GoalPosterior(Posterior):
         # How deep a point lies behind the front orders those that add nothing.
         depth = np.maximum(((points[:, None] - self.boxes.upper) / sides).max(axis=2).min(axis=1), 0)
         return depth / (1 + depth) - self.boxes.gain(points) / sides.prod()
-
-
-def _thresholds(table: MetricTable, column: int) -> tuple[float, float]:
-    """A metric's bounds, moved to the middle of the step if it goes in steps there, as a count or a flag does.
-
-    A model is never sure of a value that lies exactly on its bound.
-    """
-    values = table.values[:, column]
-    values = values[~np.isnan(values)]
-    lower, upper = table.lower[column], table.upper[column]
-    if np.all(values % 1 == 0) and np.abs(values).max() < 1e9:
-        return np.ceil(lower) - 0.5, np.floor(upper) + 0.5
-    within = values[(values >= lower) & (values <= upper)]
-    if len(within) > 1 and np.ptp(within) == 0:
-        below, above = values[values < lower], values[values > upper]
-        lower = (within[0] + below.max()) / 2 if len(below) else -np.inf
-        upper = (within[0] + above.min()) / 2 if len(above) else np.inf
-    return lower, upper

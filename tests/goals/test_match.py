@@ -223,6 +223,7 @@ def test_plausible_params_are_the_closed_form_of_a_linear_simulator(scale, rng):
     np.testing.assert_allclose(whitened.mean(axis=1), 0, atol=0.1)
     np.testing.assert_allclose(np.cov(whitened), np.eye(3), atol=0.12)
     np.testing.assert_allclose(list(result.q.spread.values()), np.sqrt(covariance.diagonal()), rtol=0.08)
+    assert len(result.q.modes) == 1
     assert pickle.loads(pickle.dumps(result)).q.sample(3, seed=1) == result.q.sample(3, seed=1)
 
 
@@ -310,3 +311,13 @@ def test_the_plot_has_the_curve_and_its_residuals():
     above, below = plots.calibration(result, x=TIMES).axes
     np.testing.assert_array_equal(above.lines[-1].get_data(), [TIMES, result.metrics["curve"]])
     assert np.sum(below.lines[0].get_ydata() ** 2) == pytest.approx(result.value)
+
+
+def test_changing_the_goals_back_and_forth_keeps_a_curve_with_gaps():
+    goals = {"curve": fb.Match([np.nan, 1, 2])}
+    loop = fb.BOLoop(SQUARE, goals=goals)
+    loop.tell(loop.ask(), {"curve": [np.nan, 1, 4], "time": 1})
+    for others in ({"time": fb.Minimize()}, {"curve": fb.Match([0, 1, 2])}):
+        loop.update_goals(others)
+        loop.update_goals(goals)
+        assert loop.result().value == 4

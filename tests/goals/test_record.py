@@ -75,7 +75,8 @@ def test_a_metric_that_is_measured_later_is_told_later(lab):
         lab.tell(trial, {"yield": 81, "purity": 0.96})
     lab.tell(trial, {"purity": 0.96})
     assert (trial.feasible, trial.reason, trial.value, trial.stderr) == (True, None, 80, 2)
-    lab.correct(trial, {"yield": 8, "cost": 5, "purity": 0.96})
+    lab.correct(trial, {"yield": 8, "cost": None})
+    assert (trial.metrics, trial.stderrs) == ({"yield": 8, "purity": 0.96}, {})
     assert trial.corrections[-1].metrics == {"yield": 80, "cost": 5, "purity": 0.96}
 
 
@@ -110,6 +111,7 @@ def test_a_bad_result_is_refused_and_changes_nothing(told, options, words):
     ("call", "words"),
     [
         (fb.Limit, "needs lower="),
+        (lambda: fb.Limit(0.95), "which side"),
         (lambda: fb.Limit(lower=2, upper=1), "Swap"),
         (lambda: fb.Minimize(upper=np.nan), "finite"),
         (lambda: fb.BOLoop(SQUARE, goals={}), "must be a dict"),
@@ -236,3 +238,40 @@ def test_a_metric_may_share_its_name_with_a_parameter_or_a_column():
     told = loop.tell({"a": 0.5, "b": 0.5}, {"a": 7, "note": 8, "=1+1": 9}, note="fine")
     copy.import_table(loop.to_dataframe())
     assert (copy.trials[0].params, copy.trials[0].metrics, copy.trials[0].note) == (told.params, told.metrics, "fine")
+
+
+def test_params_tell_a_later_metric_too(lab):
+    lab.tell({"a": 1, "b": 1}, {"yield": 1, "cost": 1, "purity": np.nan}, stderr={"yield": 0.1, "purity": np.nan})
+    assert (lab.tell({"a": 1, "b": 1}, {"purity": 1}).number, lab.trials[-1].feasible) == (6, True)
+
+
+def test_mending_the_only_goals_name_brings_its_results_back():
+    loop = fb.BOLoop(SQUARE, goals={"Loss": fb.Minimize()}, seed=0)
+    with pytest.raises(BrokenObjective, match='"loss" meant'):
+        loop.run(metrics, 20)
+    loop.update_goals({"loss": fb.Minimize()})
+    assert loop.result().nfev == 3
+
+
+def test_final_replicates_do_not_outlast_their_goals(tmp_path):
+    options = {"seed": 0, "replicate": fb.Replicate(final=2), "storage": tmp_path / "s.db"}
+    fb.optimize(metrics, SQUARE, {"total": fb.Minimize()}, 10, **options)
+    fb.BOLoop.open(tmp_path / "s.db").update_goals({"total": fb.Maximize()})
+    assert fb.BOLoop.open(tmp_path / "s.db").result().value > 1
+
+
+@pytest.mark.parametrize(
+    ("told", "remark"),
+    [
+        ([{"loss": 1}], 'Nothing is feasible so far. This result lacks "total".'),
+        (
+            [{"loss": None, "total": 2}, {"loss": 1, "total": 0}],
+            'No feasible result has every metric. This one lacks "loss".',
+        ),
+    ],
+)
+def test_an_answer_that_lacks_a_metric_says_so(told, remark):
+    loop = fb.BOLoop(SQUARE, goals=LIMITED)
+    for each in told:
+        loop.tell(loop.ask(), each)
+    assert loop.result().remarks == [remark]

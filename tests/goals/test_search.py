@@ -203,10 +203,30 @@ def test_under_noise_the_front_goes_by_the_model(rng):
     assert np.median([abs(trial.params["b"] - 0.6) for trial in result.front]) < 0.08
 
 
-def test_final_replicates_average_every_metric(rng):
-    def measured(params):
-        return {name: value + rng.normal(0, 0.01) for name, value in metrics(params).items()}
+@pytest.mark.parametrize("bias", [0.1, -0.1])
+def test_final_replicates_average_every_metric_unless_they_break_a_limit(bias, rng):
+    loop = fb.BOLoop(SQUARE, goals=LIMITED, seed=0, replicate=fb.Replicate(each=2, final=4), budget=18)
+    for _ in range(18):
+        trial = loop.ask()
+        shift = bias * (trial.origin == "final replicate")
+        loop.tell(trial, {name: value + rng.normal(shift, 0.005) for name, value in metrics(trial.params).items()})
+    result = loop.result()
+    assert result.feasible
+    assert (result.metrics["total"] == np.mean([t.metrics["total"] for t in result.trials[-4:]])) == (bias > 0)
 
-    result = fb.optimize(measured, SQUARE, LIMITED, 18, seed=0, replicate=fb.Replicate(each=2, final=4))
-    assert result.metrics["total"] == pytest.approx(np.mean([t.metrics["total"] for t in result.trials[-4:]]))
-    assert result.feasible == (result.metrics["total"] >= 1.2)
+
+@pytest.mark.parametrize(
+    ("limit", "goal"),
+    [
+        (lambda a: a < 0.6, fb.Limit(lower=1)),
+        (lambda a: int(5 * a), fb.Limit(upper=2)),
+        (lambda a: max(a - 0.6, 0), fb.Limit(upper=0)),
+    ],
+)
+def test_a_flag_or_a_count_beside_a_noisy_objective_is_taken_as_measured(limit, goal, rng):
+    def measured(params):
+        return {"gain": params["a"] + rng.normal(0, 0.03), "limit": limit(params["a"])}
+
+    result = fb.optimize(measured, SQUARE, {"gain": fb.Maximize(), "limit": goal}, 28, seed=0, noisy=True)
+    assert result.feasible
+    assert 0.54 < result.params["a"] <= 0.6

@@ -25,7 +25,7 @@ MOST_VALUES = 240
 _NUMBER_LENGTH = 0.33  # the prior's lengthscales, in units of sqrt(d)
 _CHOICE_LENGTH = 1.5  # longer, as two choices are as far apart as the ends of a range
 _LOCAL_LENGTH = 0.12
-_CURVE_LENGTH = 0.5
+_PLANE_LENGTH = 0.5
 _CURVE_DOUBT = 0.25  # doubt adds to an expected sum of squares, so with all of it a search takes timid steps
 _SMOOTH_LENGTH = 1.0
 _DOUBT = 4.0  # in nats, against the smooth model: it is far too sure of itself where it is wrong
@@ -58,13 +58,17 @@ class GlobalModel(Surrogate):
 
     def fit(self, data: Data) -> GPPosterior:
         space = data.space
+        nugget = self.smooths or data.noisy is not False
+        if data.pivot is not None:
+            return fit_gp(_subset(data), _with_plane(space, _in_the_cube), nugget, bend="log")
         lengths = np.where(space.unordered, _CHOICE_LENGTH, _NUMBER_LENGTH)
         base = Stationary(2.5, Lengthscales(owners(space), lengths), metric_width=0.7, variance_width=1.5)
         kernel = WithTrends(base, _features_and_trends(space)) if self.with_trends else base
-        return fit_gp(_subset(data), kernel, nugget=self.smooths or data.noisy is not False, bend="log")
+        return fit_gp(_subset(data), kernel, nugget, bend="log")
 
     def fit_residuals(self, data: Data) -> CurvePosterior:
-        return _fit_curves(_subset(data), lambda a: [a, 2 * a - 1], _CURVE_DOUBT if self.smooths else 1.0)
+        doubt = _CURVE_DOUBT if self.smooths else 1.0
+        return fit_curves(_subset(data), _with_plane(data.space, _in_the_cube), data.noisy is not False, doubt)
 
     def for_prediction(self) -> Surrogate:
         return _Predictor(replace(self, smooths=False))
@@ -109,6 +113,8 @@ class LocalModel(Surrogate):
     def fit(self, data: Data) -> GPPosterior:
         owner = owners(data.space)
         plain = plain_axes(data.space)[owner]
+        if data.pivot is not None:
+            return fit_gp(data, self._with_plane(data.space), data.noisy is not False, bend="log")
         metric = Tilted(owner, _LOCAL_LENGTH, plain, _TILT / math.sqrt(len(self.centre)))
         # A quadratic is the limit of a kernel whose lengthscales and variance grow together, so the variance is free.
         kernel = WithTrends(Stationary(2.5, metric, variance_width=3.0), lambda a: [self._whitened(plain, a)])
@@ -121,8 +127,11 @@ class LocalModel(Surrogate):
         return likeliest
 
     def fit_residuals(self, data: Data) -> CurvePosterior:
-        plain = plain_axes(data.space)[owners(data.space)]
-        return _fit_curves(data, lambda a: [self._whitened(plain, a)] * 2, _CURVE_DOUBT)
+        return fit_curves(data, self._with_plane(data.space), data.noisy is not False, _CURVE_DOUBT)
+
+    def _with_plane(self, space: Space) -> WithTrends:
+        plain = plain_axes(space)[owners(space)]
+        return _with_plane(space, lambda a: [self._whitened(plain, a)] * 2)
 
     def _whitened(self, plain: Mask, a: Array) -> Array:
         inputs = a.copy()
@@ -130,10 +139,14 @@ class LocalModel(Surrogate):
         return inputs
 
 
-def _fit_curves(data: Data, inputs_and_plane: Callable[[Array], list[Array]], doubt: float) -> CurvePosterior:
-    """A simulator's output is nearly a plane up close, and a step on that is Gauss and Newton's."""
-    base = Stationary(2.5, Lengthscales(owners(data.space), _CURVE_LENGTH))
-    return fit_curves(data, WithTrends(base, inputs_and_plane), data.noisy is not False, doubt)
+def _with_plane(space: Space, inputs_and_plane: Callable[[Array], list[Array]]) -> WithTrends:
+    """For limits and curves. Unlike a loss they have no optimum to curve around, and are nearly planes up close."""
+    lengths = np.where(space.unordered, _CHOICE_LENGTH, _PLANE_LENGTH)
+    return WithTrends(Stationary(2.5, Lengthscales(owners(space), lengths)), inputs_and_plane)
+
+
+def _in_the_cube(a: Array) -> list[Array]:
+    return [a, 2 * a - 1]
 
 
 def _features_and_trends(space: Space) -> Callable[[Array], list[Array]]:

@@ -23,6 +23,7 @@ from fbmco.surrogates.features import share_of_choices
 from fbmco.surrogates.noise import looks_noisy
 
 _DESIGN = 5  # from then on the model's picks are better than more of a design, in any dimension
+_LONG_SHOTS = 3.0
 _NOISE_CHECKS = (16, 24, 32, 48, 64, 96, 128)  # trial numbers; each costs two fits
 
 
@@ -55,7 +56,7 @@ class Auto(Strategy):
         is_due = maturity(history, history.done.sum()) >= 0 and turn(history) < SIDE_SHARE
         if history.noisy and history.objectives == 1 and is_due:
             return self._search(PosteriorMean(), "predicted best", history, memory, rng)
-        return self._search(_BoldImprovement(self.boldness), GLOBAL, history, memory, rng)
+        return self._search(self._improvement(history), GLOBAL, history, memory, rng)
 
     def _descend(self, history: History, memory: Memory, rng: Rng) -> Proposal:
         descent = Descent.latest(history)
@@ -70,15 +71,24 @@ class Auto(Strategy):
             descent.history, descent.results, history.origins[-1] == LOCAL
         ):
             proposal = local_step(descent.history, LOCAL, self.shape_rate, memory, rng)
-        proposal = proposal or self._search(_BoldImprovement(self.boldness), GLOBAL, descent.history, memory, rng)
+        proposal = proposal or self._search(self._improvement(history), GLOBAL, descent.history, memory, rng)
         return _beyond_the_record(proposal, descent)
 
     def _restart(self, ended: Descent, memory: Memory, rng: Rng) -> Proposal:
         """The first step of a new descent. If the old one holds the record, polishing goes on with its q."""
         polish = memory.get(POLISH if ended.lag else LOCAL, {})
         descent = ended.following()
-        proposal = self._search(_BoldImprovement(self.boldness), "restart", descent.history, {POLISH: polish}, rng)
+        proposal = self._search(self._improvement(ended.whole), "restart", descent.history, {POLISH: polish}, rng)
         return replace(_beyond_the_record(proposal, descent), diagnostics={LEFT: ended.history.best})
+
+    def _improvement(self, history: History) -> Acquisition:
+        """Two things call for more exploring than the model's own spread would bring.
+
+        One ligand or one operator often stands far out from the others, which a Gaussian prior all but rules out.
+        And where poor trials get stopped, a long shot costs little.
+        """
+        reasons = share_of_choices(history.space) + _LONG_SHOTS * history.saved**2
+        return _WideImprovement(1 + self.boldness * reasons)
 
     def _search(self, acquisition: Acquisition, origin: str, history: History, memory: Memory, rng: Rng) -> Proposal:
         proposal = BayesianOptimization(self.surrogate, acquisition).propose(history, 1, memory, rng)
@@ -87,16 +97,13 @@ class Auto(Strategy):
 
 
 @dataclass(frozen=True)
-class _BoldImprovement(Acquisition):
-    """Log expected improvement, with a spread that is up to `1 + boldness` times the model's in a space of choices.
+class _WideImprovement(Acquisition):
+    """Log expected improvement, with a spread that is `widening` times the model's."""
 
-    One ligand or one operator often stands far out from the others, which a Gaussian prior all but rules out.
-    """
-
-    boldness: float
+    widening: float
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
-        return improvement(posterior, 1 + self.boldness * share_of_choices(posterior.data.space))
+        return improvement(posterior, self.widening)
 
 
 def _beyond_the_record(proposal: Proposal, descent: Descent) -> Proposal:

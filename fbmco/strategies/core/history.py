@@ -40,6 +40,7 @@ class History:
     metrics: MetricTable | None = None
     incomplete: Mask | None = None  # trials that are done, but whose evaluation failed for some metric
     residuals: Array | None = None  # of the matches, (n, length); the first objective is their sum of squares
+    saved: float = 0.0  # the share of the trials' cost that stopping them early has saved
 
     def __post_init__(self) -> None:
         if len(self.feasible) != len(self.y):

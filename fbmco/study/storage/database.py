@@ -15,8 +15,8 @@ from fbmco.errors import StorageError
 
 # A file has the lowest format that can hold its study, so that earlier releases open all that they can understand.
 PLAIN = 1
-WITH_GOALS = 2
-FORMAT = WITH_GOALS
+WITH_GOALS_OR_STEPS = 2
+FORMAT = WITH_GOALS_OR_STEPS
 _APPLICATION = int.from_bytes(b"fbmc")
 _PATIENCE = 600.0  # seconds to wait for a lock, which is only ever held for a write
 _NAP = 0.2  # seconds that SQLite waits at a time, deaf to signals

@@ -39,6 +39,11 @@ _MEASUREMENTS = (
     + _CHANGED.format(f"CROSS JOIN measurements ON trial = number AND {_OWN}")
     + ", measurements.rowid"
 )
+# Steps are never deleted, so each has a higher rowid than all before it.
+_STEPS = f"""
+SELECT rowid, trial, step, value FROM measurements NOT INDEXED
+WHERE rowid > ? AND step IS NOT NULL AND metric = '{VALUE}' ORDER BY rowid
+"""
 
 
 class Changes(NamedTuple):
@@ -46,11 +51,13 @@ class Changes(NamedTuple):
 
     rows: list[sqlite3.Row]
     measurements: list[sqlite3.Row]
+    steps: list[sqlite3.Row]
 
     @classmethod
-    def since(cls, connection: sqlite3.Connection, revision: int, has_goals: bool) -> Changes:
+    def since(cls, connection: sqlite3.Connection, revision: int, last_step: int | None, has_goals: bool) -> Changes:
         arguments = {"revision": revision, "has_goals": has_goals}
-        return cls(*(connection.execute(query, arguments).fetchall() for query in (_TRIALS, _MEASUREMENTS)))
+        rows, measurements = (connection.execute(query, arguments).fetchall() for query in (_TRIALS, _MEASUREMENTS))
+        return cls(rows, measurements, [] if last_step is None else connection.execute(_STEPS, [last_step]).fetchall())
 
     def trials(self, codec: ParamsCodec) -> list[Trial]:
         measured = defaultdict(list)
@@ -77,6 +84,10 @@ def write(connection: sqlite3.Connection, trial: Trial, revision: int, codec: Pa
         "INSERT INTO measurements VALUES (?, ?, NULL, ?, ?)",
         [(trial.number, name, _packed(value), trial.stderrs.get(name)) for name, value in trial.metrics.items()],
     )
+
+
+def write_step(connection: sqlite3.Connection, number: int, step: int, value: float) -> None:
+    connection.execute("INSERT INTO measurements VALUES (?, ?, ?, ?, NULL)", (number, VALUE, step, value))
 
 
 def as_json(value: Any) -> str:

@@ -16,10 +16,11 @@ from fbmco._types import Memory
 from fbmco.errors import InvalidValue, StorageError
 from fbmco.goals import Goals
 from fbmco.space import Space
+from fbmco.steps import Curves
 from fbmco.study.judge import Judge
 from fbmco.study.plain import ParamsCodec, differences, space_from_plain, space_to_plain
 from fbmco.study.storage import records
-from fbmco.study.storage.database import WITH_GOALS, is_vacant, raise_format, transaction
+from fbmco.study.storage.database import WITH_GOALS_OR_STEPS, is_vacant, raise_format, transaction
 from fbmco.study.study import Direction, Study
 from fbmco.study.trial import Trial
 
@@ -43,6 +44,7 @@ class StoredStudy(Study):
             raise InvalidValue(f'storage must be the path of a file, such as "study.db", but is {path!r}.')
         self.path = Path(os.path.expanduser(path)).absolute()
         self._revision = 0
+        self._last_step = 0  # the row of the latest that was read
         self._connection: sqlite3.Connection | None = None
         if space is not None and is_vacant(self.path):
             self._create(Study(space, direction or "minimize", goals), settings or {})
@@ -91,9 +93,21 @@ class StoredStudy(Study):
             _set(connection, space=space_to_plain(new.space), space_since=len(self.trials))
         if new.goals is not self.goals:
             _set_goals(connection, new.goals)
+            _set(connection, goals_since=len(self.trials))
         fetched = self._fetch(connection)
         connection.execute("COMMIT")
         self._catch_up(*fetched, own_judge=judge)
+
+    def add_step(self, number: int, value: float) -> None:
+        assert self._connection is not None, "add_step belongs inside locked()"
+        records.write_step(self._connection, number, len(self.trials[number]._curve) + 1, value)
+        self.commit([])
+
+    def _set_curves(self, curves: Curves) -> None:
+        assert self._connection is not None
+        raise_format(self._connection, WITH_GOALS_OR_STEPS)
+        _set(self._connection, steps=curves.steps)
+        self.commit([])
 
     def save_settings(self, settings: Memory) -> None:
         if settings != self.settings:
@@ -141,7 +155,8 @@ class StoredStudy(Study):
         if stored["name"] != self.name or not self._is_continued_in(connection):
             raise StorageError(f"{self.path} was replaced by another file while it was open. Open it again.")
         since = self._revision if _terms(stored) == self._terms else 0
-        return stored, records.Changes.since(connection, since, has_goals="goals" in stored)
+        last_step = self._last_step if "steps" in stored else None
+        return stored, records.Changes.since(connection, since, last_step, has_goals="goals" in stored)
 
     def _is_continued_in(self, connection: sqlite3.Connection) -> bool:
         """A restored backup lacks our latest trial or revision, and writing on would corrupt it."""
@@ -160,6 +175,13 @@ class StoredStudy(Study):
             self._terms = _terms(stored)
             self._codec = ParamsCodec(self.space)
         self.memory = stored["memory"]
+        self.goals_since = stored.get("goals_since", 0)
+        if stored.get("steps") != self.steps:
+            super()._set_curves(Curves(stored["steps"], self.sign))
+        for row, number, step, value in changes.steps:
+            self._last_step = row
+            if self.curves and step == len(self.curves.of(number)) + 1:
+                self.curves.add(number, value)
         self._take_in(changes.trials(self._codec), reindex=updated)
         self._revision = max([self._revision, *(row["revision"] for row in changes.rows)])
 
@@ -175,7 +197,7 @@ def _goals(stored: Memory) -> Goals | None:
 
 def _set_goals(connection: sqlite3.Connection, goals: Goals | None) -> None:
     if goals:
-        raise_format(connection, WITH_GOALS)
+        raise_format(connection, WITH_GOALS_OR_STEPS)
         _set(connection, goals=goals.to_plain(), direction=goals.direction)
 
 

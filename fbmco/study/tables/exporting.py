@@ -99,6 +99,8 @@ def _table(
         columns[of_values] = partial(_entry, numbers, name)
         if goals is None or any(name in trial.stderrs for trial in trials):
             columns[of_errors] = partial(_entry, errors, name)
+    if any(trial._curve for trial in trials):
+        columns[headings[layout.STEPS]] = lambda trial: len(trial._curve)
     if goals and goals.limited:
         columns[headings[layout.FEASIBLE]] = lambda trial: trial.feasible if trial.state == "done" else None
     columns |= {headings[field]: attrgetter(field) for field in layout.AFTER}

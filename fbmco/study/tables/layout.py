@@ -13,7 +13,9 @@ from fbmco.study.plain import describe
 
 BEFORE = ("number", "state")
 AFTER = ("note", "reason", "origin", "study")
-FEASIBLE = "feasible"  # a column only where there are limits; import works it out anew
+# These are written only where there are limits, or curves, and are not read back.
+FEASIBLE = "feasible"
+STEPS = "steps"
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|['\s]")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?(e[+-]\d+)?")
 
@@ -28,7 +30,7 @@ def headings(space: Space) -> dict[str, str]:
     """The heading of each column that is not a parameter's. It gives way to a parameter of the same name."""
     taken = {folded(name) for name in space.names}
     found = {}
-    for field in (*BEFORE, "value", "stderr", *AFTER, FEASIBLE):
+    for field in (*BEFORE, "value", "stderr", *AFTER, FEASIBLE, STEPS):
         found[field] = field
         while found[field] in taken:
             found[field] = f"trial {found[field]}"

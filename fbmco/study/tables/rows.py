@@ -13,7 +13,7 @@ from fbmco._types import Params
 from fbmco.errors import InvalidValue
 from fbmco.space import Categorical, Integer
 from fbmco.study.numbers import from_numbers, number_names, wanted_names
-from fbmco.study.outcome import VALUE, Outcome
+from fbmco.study.outcome import VALUE, WITH_RESULT, Outcome
 from fbmco.study.study import Study
 from fbmco.study.tables import layout
 from fbmco.study.tables.cells import ChoiceReader, NumberReader, is_blank, marks_in
@@ -79,12 +79,18 @@ class RowReader:
         outcome = self._outcome(results, cells)
         if state == "failed" and outcome.state == "done":
             raise InvalidValue("it is marked as failed, but has a value. Empty one of the two.")
+        if state == "stopped" and outcome.state == "done":
+            outcome = replace(outcome, state="stopped", reason=text.get("reason"))
         if outcome.state == "failed":
             outcome = replace(outcome, reason=text.get("reason", "marked as failed in a table"))
         number = None if is_blank(given.get("number")) else self._whole_or_none(given["number"])
         study = text.get("study", "").strip().lower() or None
         return Row(
-            number, study, self._read_params(cells, study == self._study and state == "done"), outcome, text.get("note")
+            number,
+            study,
+            self._read_params(cells, study == self._study and state in WITH_RESULT),
+            outcome,
+            text.get("note"),
         )
 
     def _find_metrics(self, metrics: list[str], value: str | None) -> tuple[dict[str, int], dict[str, int]]:

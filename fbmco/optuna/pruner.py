@@ -1,0 +1,41 @@
+"""fbmco's rule for stopping early, on Optuna's intermediate values."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import optuna
+from optuna.study import StudyDirection
+from optuna.trial import FrozenTrial, TrialState
+
+from fbmco.optuna.records import curve_of
+from fbmco.steps import Curves
+
+
+class Pruner(optuna.pruners.BasePruner):
+    """Prunes a trial that is unlikely to end best, going by how the study's other trials went on from the same step.
+
+    It has nothing to tune. A whole run is as many reports as the longest complete trial made, and a trial's end is the
+    best of its reports. A report of NaN prunes the trial.
+    """
+
+    def prune(self, study: optuna.Study, trial: FrozenTrial) -> bool:
+        if trial.last_step is None:
+            return False
+        if math.isnan(trial.intermediate_values[trial.last_step]):
+            return True
+        trials = study.get_trials(deepcopy=False)
+        steps = max((len(each.intermediate_values) for each in trials if each.state == TrialState.COMPLETE), default=0)
+        if not steps:
+            return False
+        curves = Curves(steps, 1.0 if study.direction == StudyDirection.MINIMIZE else -1.0)
+        if len(trial.intermediate_values) not in curves.rungs[1:-1]:
+            return False
+        others = [each for each in trials if each.number != trial.number and each.state != TrialState.FAIL]
+        ends = np.full(len(others) + 1, np.nan)
+        for row, each in enumerate([*others, trial]):
+            curves.extend(row, curve_of(each))
+            if each.state == TrialState.COMPLETE and curves.of(row):
+                ends[row] = curves.sign * curves.best(row)
+        return curves.is_due(len(others)) and curves.forecast(ends).is_hopeless(len(others))
