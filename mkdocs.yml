@@ -38,6 +38,7 @@ nav:
       - loop.md
       - goals.md
       - calibration.md
+      - early-stopping.md
       - storage.md
       - parallel.md
       - plots.md
@@ -56,6 +57,7 @@ nav:
       - benchmarks.md
       - measured/default.md
       - measured/goals.md
+      - measured/early-stopping.md
       - measured/bayesian.md
       - measured/mco.md
       - measured/collectives.md

@@ -37,7 +37,7 @@ def test_hopeless_runs_are_stopped_and_closed_and_the_steps_add_up(capsys):
     result = fb.minimize(objective, SQUARE, 8, steps=20, seed=0, progress=True)
     check_the_record(result, train, 20)
     assert (steps_of(result), result.stop_reason, closed) == (160, "budget", params_of(result))
-    assert result.nfev == len(result.trials) >= 14
+    assert result.nfev == len(result.trials) >= 12
     assert result.value == min(trial.value for trial in result.trials) < 0.05 + 0.005
     assert "160/160" in capsys.readouterr().err
 

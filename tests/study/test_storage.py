@@ -13,7 +13,7 @@ from fbmco.strategies import BayesianOptimization, FitBasedSampling, ImmediateSa
 from fbmco.strategies.presets import PRESETS
 from fbmco.study.storage import database
 from fbmco.surrogates import GP, Reinterpolated
-from tests.problems import MIXED, SQUARE, bowl, mixed, params_of
+from tests.problems import MIXED, SQUARE, bowl, mixed, params_of, train
 
 
 @pytest.fixture
@@ -46,6 +46,28 @@ def test_format_1_opens_whole_and_goes_on(path):
     assert [trial.state for trial in loop.trials[3:]] == ["done"] * 22 + ["pending"]
     assert len(loop.result().q.sample(3)) == 3
     assert loop.run(lambda p: p["rate"], 40).nfev == 40
+
+
+def test_format_2_with_goals_opens_whole_and_goes_on(path):
+    shutil.copy(Path(__file__).parents[1] / "data" / "format-2-goals.db", path)
+    loop = fb.BOLoop.open(path)
+    match = fb.Match([1, None, 3], [0.5, 1, 2])
+    assert loop.goals == {"yield": fb.Maximize(lower=10), "curve": match, "purity": fb.Limit(lower=0.9, upper=1)}
+    whole, partial, pending = loop.trials
+    assert (whole.value, whole.feasible, whole.stderrs, whole.metrics["hours"]) == (4, True, {"yield": 2}, 4)
+    assert (whole.metrics["yield"], whole.corrections[0].metrics["yield"]) == (70, 7)
+    assert (partial.metrics["curve"].tolist(), partial.feasible, pending.state) == ([1, 2, 5], False, "pending")
+    assert loop.run(lambda p: {"yield": 99 * p["a"], "curve": [p["a"], 0, p["b"]], "purity": 1}, 8).nfev == 8
+
+
+def test_format_2_with_steps_opens_whole_and_goes_on(path):
+    shutil.copy(Path(__file__).parents[1] / "data" / "format-2-steps.db", path)
+    loop = fb.BOLoop.open(path)
+    *finished, pending = loop.trials
+    assert (loop.steps, pending.state, pending.curve) == (8, "pending", [0.25])
+    assert {trial.state for trial in finished} == {"done", "stopped"}
+    assert all(trial.curve == list(train(trial.params, len(trial.curve))) for trial in finished)
+    assert sum(len(trial.curve) for trial in loop.run(train, 6).trials) == 48
 
 
 def test_choices_come_back_as_themselves(path):
