@@ -36,7 +36,7 @@ def trial_table(source: fb.BOLoop | fb.Result, trials: list[fb.Trial], fields: S
         numbers = [as_numbers(trial.metrics, goals) for trial in trials]
         columns += [(name, [each.get(name, "") for each in numbers]) for name in number_names(goals, trials)]
         columns += [(field, [getattr(trial, field) for trial in trials]) for field in fields]
-    remarks = {
+    remarks: dict[str, list[Any]] = {
         "steps": [len(trial._curve) or "" for trial in trials],
         "feasible": ["" if trial.feasible else "no" for trial in trials],
         "reason": [trial.short_reason or "" for trial in trials],

@@ -72,10 +72,9 @@ class ExecutorPool(Pool):
     def submit(self, number: int, argument: Any) -> None:
         name = uuid.uuid4().hex
         herald = self._starts.herald if self._starts else None
+        report = self._line.open(name) if self._line else None
         try:
-            future = self._executor.submit(
-                _task, self._objective, argument, name, herald, self._line and self._line.open(name)
-            )
+            future = self._executor.submit(_task, self._objective, argument, name, herald, report)
         except Exception as error:
             _check_delivery(error)
             raise FbmcoError(f"The executor takes no more work: {error}. The trials are kept.") from error

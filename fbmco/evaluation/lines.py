@@ -10,6 +10,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
+from fbmco._manners import optional_import
 from fbmco.errors import InvalidValue
 from fbmco.evaluation.calling import Report
 
@@ -20,11 +21,11 @@ _PATIENCE = 1800  # seconds after which a task on a cluster takes the run for de
 class ThreadLine:
     def __init__(self, deliver: Callable[[Message], None]) -> None:
         self._deliver = deliver
-        self._answers: dict[str, queue.SimpleQueue[bool]] = {}
+        self._answers: dict[str, Any] = {}
 
     def open(self, name: str) -> Report:
         """The task's end."""
-        answers = self._answers[name] = queue.SimpleQueue()
+        answers = self._answers[name] = queue.SimpleQueue[bool]()
 
         def report(step: int, value: float) -> bool:
             self._deliver((name, step, value))
@@ -54,14 +55,11 @@ class DaskLine(ThreadLine):
         client.subscribe_topic(self._topic, lambda event: deliver(event[1]))
 
     def open(self, name: str) -> Report:
-        import distributed
-
-        self._answers[name] = distributed.Queue(name, self._client)
+        self._answers[name] = optional_import("distributed", "dask").Queue(name, self._client)
         return _DaskEnd(self._topic, name)
 
     def forget(self, name: str) -> None:
-        answers: Any = self._answers.pop(name)
-        answers.close()
+        self._answers.pop(name).close()
 
     def close(self) -> None:
         with contextlib.suppress(Exception):  # the client may be closed
@@ -76,8 +74,7 @@ class _DaskEnd:
     answers: Any = None
 
     def __call__(self, step: int, value: float) -> bool:
-        import distributed
-
+        distributed = optional_import("distributed", "dask")
         self.answers = self.answers or distributed.Queue(self.name, distributed.get_client())
         distributed.get_worker().log_event(self.topic, (self.name, step, value))
         try:

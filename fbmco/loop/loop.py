@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from fbmco._checks import check_count, check_option
 from fbmco._manners import own_numerics
 from fbmco._types import Array
-from fbmco.errors import InvalidValue, NoResult, SpaceExhausted
+from fbmco.errors import InvalidValue, SpaceExhausted
 from fbmco.evaluation import Objective, make_pool
 from fbmco.goals import Goal, Goals
 from fbmco.loop.asking import Asker
@@ -22,18 +18,17 @@ from fbmco.loop.replication import Replicate
 from fbmco.loop.running import Callback, Run
 from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule
-from fbmco.results.answer import AnswerRule, choose_answer, predict
-from fbmco.results.calibration import Plausible, predict_arrays
-from fbmco.results.distribution import SearchDistribution, final_agents
+from fbmco.results.answer import AnswerRule
+from fbmco.results.assembly import prediction_of, result_of
 from fbmco.results.result import Result
 from fbmco.space import Design, Space
 from fbmco.space.containers import as_params, as_rows
 from fbmco.space.space import SpaceLike, as_space
 from fbmco.steps.curves import check_steps
-from fbmco.strategies import History, Strategy
+from fbmco.strategies import Strategy
 from fbmco.study import edits, reporting
 from fbmco.study.edits import ParamsLike
-from fbmco.study.outcome import VALUE, Outcome, named
+from fbmco.study.outcome import Outcome, named
 from fbmco.study.storage.stored import StoredStudy
 from fbmco.study.study import STEPS_WITH_GOALS, Direction, Study
 from fbmco.study.tables import exporting, importing
@@ -274,39 +269,12 @@ class BOLoop:
     def result(self) -> Result:
         """The answer so far."""
         study = self._study
+        settings = self._settings
         with study.steady(), own_numerics():
-            self._check_for_results()
-            history = self._history()
-            self._settings.check_verdicts(history)
-            modelled = self._settings.answer == "predicted" or (
-                self._settings.answer == "auto" and self._settings.noise
-            )
-            if study.steps:  # an observed answer must not rest on a forecast
-                history = study.expected_history(self._settings.noise) if modelled else replace(history, noisy=False)
-            answer = choose_answer(history, self.strategy, study.memory, self._settings.answer, study.goals_since)
-            trial = study.trials[answer.row]
-            metrics, stderrs = answer.named(trial, study.goals, study.sign)
-            first = study.goals.first if study.goals else lambda entries: entries.get(VALUE)
-            return Result(
-                params=trial.params,
-                value=math.nan if (value := first(metrics)) is None else value,
-                stderr=first(stderrs),
-                stop_reason=self._stopped[0] if self._stopped[1] == study.finished else None,
-                number=answer.row,
-                best_observed=study.trials[self._history().best],
-                trials=list(study.trials),
-                space=self.space,
-                direction=self.direction,
-                q=Plausible.of(history)
-                or SearchDistribution.final(self.space, study.trials[study.space_since :], answer.row),
-                agents=final_agents(self.strategy, self.space, study.memory),
-                goals=self.goals,
-                metrics=metrics,
-                stderrs=stderrs,
-                feasible=answer.feasible,
-                front=[study.trials[row] for row in answer.front],
-                estimated=answer.estimated,
-            )
+            study.refresh()
+            settings.check_verdicts(study.history())
+            stop_reason = self._stopped[0] if self._stopped[1] == study.finished else None
+            return result_of(study, self.strategy, settings.noise, settings.answer, stop_reason)
 
     def predict(self, params: Iterable[ParamsLike], *, metric: str | None = None) -> tuple[Array, Array]:
         """The predicted value of each of `params` and its uncertainty, in the objective's units.
@@ -314,14 +282,9 @@ class BOLoop:
         `metric` is any that was recorded, by default the first objective. For an array, each row is a whole one.
         """
         with self._study.steady(), own_numerics():
-            self._check_for_results()
+            self._study.refresh()
             x = self.space.encode(map(self.space.clean, as_rows(self.space, params)))
-            told = [trial.metrics.get(metric or "") for trial in self._study.trials]
-            if any(isinstance(each, np.ndarray) for each in told):
-                return predict_arrays(self._history(), told, x)
-            history, sign = self._study.history_of(metric, self._settings.noise)
-            centre, spread = predict(history, self.strategy, self._study.memory, x)
-        return sign * centre, spread
+            return prediction_of(self._study, self.strategy, self._settings.noise, metric, x)
 
     def import_table(
         self,
@@ -351,20 +314,6 @@ class BOLoop:
     def to_dataframe(self) -> Any:
         """The trials as a pandas DataFrame, which `import_table` reads back."""
         return exporting.to_dataframe(self.space, self.trials, self._study.goals, self._study.name)
-
-    def _history(self) -> History:
-        return self._study.history(self._settings.noise, self.budget)
-
-    def _check_for_results(self) -> None:
-        self._study.refresh()
-        if self._study.best is None:
-            failed = [trial for trial in self._study.trials if trial.state == "failed"]
-            cause = (
-                f"{len(failed)} failed, the last because {failed[-1].reason}"
-                if failed
-                else "none has finished with a value in this space"
-            )
-            raise NoResult(f"No trial has succeeded: {cause}.", tuple(self._study.trials))
 
 
 def _check_served(goals: Goals | None, strategy: Strategy) -> None:

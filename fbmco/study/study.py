@@ -75,7 +75,7 @@ class Study:
 
     @property
     def steps(self) -> int | None:
-        return self.curves and self.curves.steps
+        return self.curves.steps if self.curves else None
 
     @property
     def spent(self) -> int:

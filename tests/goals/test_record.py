@@ -275,3 +275,10 @@ def test_an_answer_that_lacks_a_metric_says_so(told, remark):
     for each in told:
         loop.tell(loop.ask(), each)
     assert loop.result().remarks == [remark]
+
+
+def test_a_table_can_have_its_own_column_of_flags(tmp_path):
+    (tmp_path / "t.csv").write_text("a,b,steps,Feasible\n0,0,1,No\n1,1,2,TRUE\n")
+    loop = fb.BOLoop(SQUARE, goals={"steps": fb.Minimize(), "feasible": fb.Limit(lower=1)})
+    assert loop.import_table(tmp_path / "t.csv").infeasible == [2]
+    assert loop.import_table(loop.to_dataframe()).known == 2

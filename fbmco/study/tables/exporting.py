@@ -102,7 +102,10 @@ def _table(
     if any(trial._curve for trial in trials):
         columns[headings[layout.STEPS]] = lambda trial: len(trial._curve)
     if goals and goals.limited:
-        columns[headings[layout.FEASIBLE]] = lambda trial: trial.feasible if trial.state == "done" else None
+        is_taken = layout.FEASIBLE in map(layout.folded, columns)
+        columns[f"trial is {layout.FEASIBLE}" if is_taken else layout.FEASIBLE] = lambda trial: (
+            trial.feasible if trial.state == "done" else None
+        )
     columns |= {headings[field]: attrgetter(field) for field in layout.AFTER}
     columns[headings["study"]] = lambda trial: study_name
     return list(columns), [[fill(trial) for fill in columns.values()] for trial in trials]

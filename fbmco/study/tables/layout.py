@@ -13,6 +13,7 @@ from fbmco.study.plain import describe
 
 BEFORE = ("number", "state")
 AFTER = ("note", "reason", "origin", "study")
+_READ = (*BEFORE, "value", "stderr", *AFTER)
 # These are written only where there are limits, or curves, and are not read back.
 FEASIBLE = "feasible"
 STEPS = "steps"
@@ -30,7 +31,7 @@ def headings(space: Space) -> dict[str, str]:
     """The heading of each column that is not a parameter's. It gives way to a parameter of the same name."""
     taken = {folded(name) for name in space.names}
     found = {}
-    for field in (*BEFORE, "value", "stderr", *AFTER, FEASIBLE, STEPS):
+    for field in (*_READ, FEASIBLE, STEPS):
         found[field] = field
         while found[field] in taken:
             found[field] = f"trial {found[field]}"
@@ -38,9 +39,9 @@ def headings(space: Space) -> dict[str, str]:
 
 
 def metric_headings(space: Space, metrics: Iterable[str]) -> dict[str, tuple[str, str]]:
-    """The headings of each metric's values and of their errors. They give way to those of all other columns."""
+    """The headings of each metric's values and of their errors. They give way to those of the other columns that are read."""
     fields = headings(space)
-    taken = {folded(name) for name in (*space.names, *fields.values())}
+    taken = {folded(name) for name in (*space.names, *(fields[field] for field in _READ))}
     found = {}
 
     def vacant(heading: str) -> str:

@@ -20,6 +20,7 @@ from fbmco.study.tables.cells import ChoiceReader, NumberReader, is_blank, marks
 from fbmco.study.tables.layout import folded
 from fbmco.study.tables.sources import Table
 
+_FLAGS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _FAILURES = {"failed", "fail", "error", "nan", "inf", "-inf", "infinity", "-infinity"}
 
 
@@ -127,7 +128,10 @@ class RowReader:
         errors = {}
         for name, cell in results.items():
             at = self._metrics[name]
-            metrics[name] = None if folded(cell) in _FAILURES else self._in_column(at, self._numbers[at], cells)
+            if self._goals and folded(cell) in _FLAGS:
+                metrics[name] = _FLAGS[folded(cell)]
+            else:
+                metrics[name] = None if folded(cell) in _FAILURES else self._in_column(at, self._numbers[at], cells)
             if name in self._errors and metrics[name] is not None and not is_blank(cells[at := self._errors[name]]):
                 errors[name] = self._in_column(at, partial(self._error, at), cells)
         return Outcome.of(
