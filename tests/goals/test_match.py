@@ -275,6 +275,8 @@ def test_a_short_curve_goes_through_a_table(suffix, tmp_path):
     "content",
     [
         "t,Signal\n0,1.5\n1,\n2,-2.25\n",
+        "t,signal\ns,mV\n0,1.5\n1,\n2,-2.25\nthe end\n",
+        "well,signal\nA,1.5\nB,\nC,-2.25\n",
         'A title\n\nt;signal \r\n0;1,5\r\n\r\n1;n/a\r\n2;"-2,25"\r\n;\r\n',
         "signal\n1.5\n\n-2.25\n\n",
         "\ufeffsignal\n1,5\nNaN\n-2,25",

@@ -82,12 +82,14 @@ class Auto(Strategy):
         return replace(_beyond_the_record(proposal, descent), diagnostics={LEFT: ended.history.best})
 
     def _improvement(self, history: History) -> Acquisition:
-        """Two things call for more exploring than the model's own spread would bring.
+        """Three things call for more exploring than the model's own spread would bring.
 
         One ligand or one operator often stands far out from the others, which a Gaussian prior all but rules out.
+        The chance of breaking a limit holds a search close to the first feasible region that it finds.
         And where poor trials get stopped, a long shot costs little.
         """
-        reasons = share_of_choices(history.space) + _LONG_SHOTS * history.saved**2
+        is_confined = history.has_limits and history.objectives == 1
+        reasons = share_of_choices(history.space) + is_confined + _LONG_SHOTS * history.saved**2
         return _WideImprovement(1 + self.boldness * reasons)
 
     def _search(self, acquisition: Acquisition, origin: str, history: History, memory: Memory, rng: Rng) -> Proposal:

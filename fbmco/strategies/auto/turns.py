@@ -16,8 +16,7 @@ def turn(history: History) -> float:
 
 def maturity(history: History, results: int) -> float:
     """Results for each parameter beyond the wait. No budget allows a wait for more than ten parameters."""
-    has_limits = history.metrics is not None and history.metrics.limited.any()
-    wait = _SHORT_WAIT if has_limits or history.residuals is not None else _WAIT
+    wait = _SHORT_WAIT if history.has_limits or history.residuals is not None else _WAIT
     return float(results / min(max(history.space.movable.sum(), 1), 10) - wait)
 
 

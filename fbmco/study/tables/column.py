@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from typing import Any
 
 from fbmco.errors import InvalidValue
@@ -45,4 +46,11 @@ def _cells(table: Table, at: int) -> dict[int, Any]:
     for label, row in rows.items():
         if table.delimiter and not all(map(is_blank, row[len(table.header) :])):
             raise InvalidValue(f"{table.name}, row {label} has more cells than the header. Look for a decimal comma.")
+    # Where the measurements have numbers beside them, a row without any is a remark, or holds the units.
+    has_digit = {
+        label: any(re.search(r"\d", str(cell)) for cell in row[:at] + row[at + 1 :]) for label, row in rows.items()
+    }
+    measured = {label for label, row in rows.items() if re.search(r"\d", str(row[at : at + 1]))}
+    if all(has_digit[label] for label in measured):
+        rows = {label: row for label, row in rows.items() if has_digit[label]}
     return {label: row[at] if at < len(row) else None for label, row in rows.items()}

@@ -39,7 +39,7 @@ def headings(space: Space) -> dict[str, str]:
 
 
 def metric_headings(space: Space, metrics: Iterable[str]) -> dict[str, tuple[str, str]]:
-    """The headings of each metric's values and of their errors. They give way to those of the other columns that are read."""
+    """The headings of each metric's values and errors. They give way to those of the other columns that are read."""
     fields = headings(space)
     taken = {folded(name) for name in (*space.names, *(fields[field] for field in _READ))}
     found = {}
