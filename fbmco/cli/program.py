@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import psutil
 
 from fbmco.errors import InvalidValue
 from fbmco.evaluation import Evaluation, check_timeout
@@ -139,8 +140,7 @@ class _Run:
         """Until it exits or the time is up. A progress bar's carriage return ends a line too."""
         deadline = time.monotonic() + seconds
         rest = b""
-        while time.monotonic() < deadline:
-            has_exited = self.child.poll() is not None
+        while (has_exited := self.child.poll() is not None) or time.monotonic() < deadline:
             chunk = self.output.read(_LONGEST_LINE)
             *lines, rest = re.split(rb"[\r\n]", rest[-_TAIL:] + (chunk or b"\n" * has_exited))
             yield from (line.decode(errors="replace") for line in lines)
@@ -167,9 +167,20 @@ class _Run:
     def end(self) -> None:
         """One that is still running is asked to end, and has a moment to clean up."""
         if self.child.poll() is None:
-            self.child.terminate()
-            self.wait(_GRACE)
+            family = psutil.Process().children(recursive=True)  # a wrapper script would not pass the signal on
+            for member in family:
+                with suppress(psutil.Error):
+                    member.terminate()
+            deadline = time.monotonic() + _GRACE
+            while time.monotonic() < deadline and any(map(_is_running, family)):
+                time.sleep(_POLL)
             kill_own_family()
+
+
+def _is_running(process: psutil.Process) -> bool:
+    with suppress(psutil.Error):
+        return bool(process.status() != psutil.STATUS_ZOMBIE)
+    return False
 
 
 @contextmanager

@@ -34,6 +34,7 @@ class _Job:
     name: str
     submitted: float = field(default_factory=time.monotonic)
     started: float | None = None
+    waited: float = 0.0  # seconds for answers to its steps, which are not the trial's time
 
 
 class ExecutorPool(Pool):
@@ -48,7 +49,7 @@ class ExecutorPool(Pool):
         self._timeout = timeout
         self._client = _dask_client(executor)
         self._listener = listener
-        self._steps: deque[Message] = deque()
+        self._steps: deque[tuple[Message, float]] = deque()
         self._line = line_to(executor, self._client, self._deliver) if listener else None
         self._starts = _Starts(executor, self._client) if math.isfinite(timeout) else None
         self._jobs: dict[int, _Job] = {}
@@ -91,7 +92,7 @@ class ExecutorPool(Pool):
                 if self._line:
                     self._line.forget(job.name)
                 yield number, _evaluation(self._jobs.pop(number).future)
-            elif self._starts and self._starts.seconds_into(job) > self._timeout:
+            elif self._starts and self._starts.seconds_into(job) - job.waited > self._timeout:
                 self._given_up[number] = self._jobs.pop(number)
                 self._last_progress = time.monotonic()
                 yield number, Evaluation.timed_out(self._timeout)
@@ -114,15 +115,17 @@ class ExecutorPool(Pool):
 
     def _deliver(self, step: Message) -> None:
         """Called in other threads."""
-        self._steps.append(step)
+        self._steps.append((step, time.monotonic()))
         self._wake.put(None)
 
     def _answer_steps(self) -> None:
-        numbers = {job.name: number for number, job in (self._jobs | self._given_up).items()}
+        jobs = {job.name: (number, job) for number, job in (self._jobs | self._given_up).items()}
         for _ in range(len(self._steps)):
-            name, step, value = self._steps.popleft()
-            if self._line and self._listener and name in numbers:
-                self._line.answer(name, self._listener(numbers[name], step, value))
+            (name, step, value), came_at = self._steps.popleft()
+            if self._line and self._listener and name in jobs:
+                number, job = jobs[name]
+                self._line.answer(name, self._listener(number, step, value))
+                job.waited += time.monotonic() - came_at
 
     def _refuse_to_wait_for_ever(self) -> None:
         stuck = self._given_up and all(job.started is None for job in self._jobs.values())

@@ -67,20 +67,21 @@ class DaskLine(ThreadLine):
             self._client.unsubscribe_topic(self._topic)
 
 
-@dataclass
+@dataclass(frozen=True)
 class _DaskEnd:
     topic: str
     name: str
-    answers: Any = None
 
     def __call__(self, step: int, value: float) -> bool:
         distributed = optional_import("distributed", "dask")
-        self.answers = self.answers or distributed.Queue(self.name, distributed.get_client())
+        answers = distributed.Queue(self.name, distributed.get_client())
         distributed.get_worker().log_event(self.topic, (self.name, step, value))
         try:
-            return bool(self.answers.get(timeout=_PATIENCE))
+            return bool(answers.get(timeout=_PATIENCE))
         except TimeoutError:
             return False
+        finally:
+            answers.close()  # the scheduler keeps a queue until all its users have
 
 
 def line_to(executor: Executor, dask_client: Any, deliver: Callable[[Message], None]) -> ThreadLine:

@@ -125,8 +125,10 @@ class _Worker:
             if isinstance(message, Evaluation):
                 self.has_served = True
                 return message
-            if report and isinstance(message, tuple):
-                self.send(pickle.dumps(report(*message)))
+            if report and self.started is not None and isinstance(message, tuple):
+                step, value, sent_at = message
+                self.send(pickle.dumps(report(step, value)))
+                self.started += time.monotonic() - sent_at  # waiting for the answer is not the trial's time
                 return None
             self.started = message
         return None

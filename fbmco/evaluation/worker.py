@@ -50,13 +50,13 @@ class Parent:
 def serve(channel: Any, parent: Parent, packed: IO[bytes]) -> None:
     """Answer each argument with the time at which its evaluation starts, and then with the evaluation.
 
-    In between, each step of a `Training` is sent as its number and value, and waits to be told whether to go on.
+    In between, each step of a `Training` is sent as its number, value and time, and waits to hear whether to go on.
     If the objective or an argument cannot be unpacked, the answer is a `RemoteError`. An empty message ends it.
     """
     _settle_in(channel, parent)
 
     def report(step: int, value: float) -> bool:
-        channel.send((step, value))
+        channel.send((step, value, time.monotonic()))
         return channel.recv()
 
     try:

@@ -16,6 +16,7 @@ from fbmco.study.trial import ended
 # So many failures before any success mean a bug, not a bad region.
 _PATIENCE = 8
 _SHORT_PATIENCE = 3  # if they look like typos, or have used up the budget
+_LONG_PATIENCE = 40  # for NaN at the first step, which is no bug in itself but hardly uses the budget
 
 
 class Breakage:
@@ -24,6 +25,7 @@ class Breakage:
     def __init__(self, study: Study) -> None:
         self._study = study
         self._suspects: list[tuple[Trial, Evaluation]] = []
+        self._barren: list[tuple[Trial, Evaluation]] = []
         self._succeeded = False
         self._keeps_failing = False
         self._unnamed = [name for name in study.goals or () if name not in study.recorded]
@@ -46,6 +48,10 @@ class Breakage:
         if self._succeeded:
             self._keeps_failing = False
             return
+        if self._study.steps and not (evaluation.advice or trial._curve):
+            self._barren.append((trial, replace(evaluation, advice="Its first value is never a finite number.")))
+            if len(self._barren) >= _LONG_PATIENCE:
+                self._suspects, self._barren = self._suspects + self._barren, []
         if evaluation.advice:
             self._suspects.append((trial, evaluation))
         self._keeps_failing |= evaluation.is_surely_broken

@@ -10,7 +10,7 @@ from typing import Any
 from fbmco._checks import check_count, check_option
 from fbmco._manners import own_numerics
 from fbmco._types import Array
-from fbmco.errors import InvalidValue, SpaceExhausted
+from fbmco.errors import BrokenObjective, InvalidValue, SpaceExhausted
 from fbmco.evaluation import Objective, make_pool
 from fbmco.goals import Goal, Goals
 from fbmco.loop.asking import Asker
@@ -110,6 +110,7 @@ class BOLoop:
             check_steps(steps)
             _check_fit_for_steps(self._study.goals, self._settings)
             self._study.take_steps(steps)
+        self._given_steps = steps
 
     def _resume(self, study: StoredStudy, given: dict[str, Any], budget: int | None) -> None:
         settings = Settings.from_plain(study.settings, given)
@@ -199,6 +200,7 @@ class BOLoop:
         False means that the trial has ended: it was stopped, this was its last step, or it failed with NaN.
         To end one that has finished early by itself, `tell` it the best of its `curve`.
         """
+        self._take_steps(self._given_steps)
         return reporting.report(self._study, trial, value)
 
     def fail(self, trial: Trial | int | ParamsLike, reason: str = "no reason given") -> Trial:
@@ -258,12 +260,18 @@ class BOLoop:
             trial_timeout: Seconds after which an evaluation counts as failed. A local one is killed.
                 With `math.inf` there is no limit, but even one worker is a process of its own.
         """
+        self._take_steps(self._given_steps)
         run = Run(self._study, self._settings, self._asker, self.budget if budget is None else budget, stop, callback)
         pool = make_pool(
             objective, self.space, self._study.goals, run.hear if self.steps else None, workers, executor, trial_timeout
         )
         self.budget = run.budget
-        self._stopped = (run.complete(pool, progress), self._study.finished)
+        try:
+            self._stopped = (run.complete(pool, progress), self._study.finished)
+        except BrokenObjective:
+            if not self._study.has_curves:  # steps may have been the mistake, and the file must not insist on them
+                self._study.take_steps(None)
+            raise
         return self.result()
 
     def result(self) -> Result:

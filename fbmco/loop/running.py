@@ -77,7 +77,7 @@ class Run:
         """Take a step of a trial, and say whether it is to take another."""
         study = self.study
         if step != len(study.trials[number]._curve) + 1:  # Dask starts a task again if its worker dies
-            reporting.end(study, number, _INTERRUPTED)
+            self._record(number, Evaluation(Outcome("failed", reason="its worker died")))
             return False
         try:
             go_on = reporting.report(study, number, value)

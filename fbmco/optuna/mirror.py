@@ -128,11 +128,13 @@ def _curves(records: Sequence[Record], goals: Goals) -> dict[int, Array]:
     has_pruned = any(record.state == TrialState.PRUNED and record.curve for record in records)
     if not (goals.is_one_value and has_pruned and len(bests) > 1 and np.ptp(bests) > 0 and np.ptp(values) > 0):
         return {}
-    if np.corrcoef(bests, values)[0, 1] < _RELATED:
+    # Squares of the values themselves could overflow.
+    shares = [(each - each.min()) / np.ptp(each) for each in (bests, values)]
+    if np.corrcoef(*shares)[0, 1] < _RELATED:
         return {}
-    slope = values.std() / bests.std()
+    slope = np.ptp(values) / np.ptp(bests)
     return {
-        row: values.mean() + slope * (np.array(record.curve) - bests.mean())
+        row: np.median(values) + slope * (np.array(record.curve) - np.median(bests))
         for row, record in enumerate(records)
         if record.curve and record.state in (TrialState.COMPLETE, TrialState.PRUNED)
     }

@@ -20,6 +20,9 @@ class Pruner(optuna.pruners.BasePruner):
     best of its reports. A report of NaN prunes the trial.
     """
 
+    def __init__(self) -> None:
+        self._judged: dict[tuple[str, int], int] = {}  # the last rung, as `should_prune` need not follow every report
+
     def prune(self, study: optuna.Study, trial: FrozenTrial) -> bool:
         if trial.last_step is None:
             return False
@@ -30,12 +33,16 @@ class Pruner(optuna.pruners.BasePruner):
         if not steps:
             return False
         curves = Curves(steps, 1.0 if study.direction == StudyDirection.MINIMIZE else -1.0)
-        if len(trial.intermediate_values) not in curves.rungs[1:-1]:
+        rung = max((rung for rung in curves.rungs[1:] if rung <= len(trial.intermediate_values)), default=steps)
+        if rung == steps or self._judged.get((study.study_name, trial.number)) == rung:
             return False
+        self._judged[study.study_name, trial.number] = rung
+        if not curve_of(trial):  # it has been infinite all along
+            return True
         others = [each for each in trials if each.number != trial.number and each.state != TrialState.FAIL]
         ends = np.full(len(others) + 1, np.nan)
         for row, each in enumerate([*others, trial]):
             curves.extend(row, curve_of(each))
             if each.state == TrialState.COMPLETE and curves.of(row):
                 ends[row] = curves.sign * curves.best(row)
-        return curves.is_due(len(others)) and curves.forecast(ends).is_hopeless(len(others))
+        return curves.forecast(ends).is_hopeless(len(others))

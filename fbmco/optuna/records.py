@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -43,9 +44,12 @@ class Record:
 
 
 def curve_of(trial: FrozenTrial) -> list[float]:
-    """Its intermediate values in the order of their steps. None of them count if it has diverged."""
+    """Its intermediate values in the order of their steps, with the last finite one in place of any other."""
     values = [value for _, value in sorted(trial.intermediate_values.items())]
-    return values if all(map(math.isfinite, values)) else []
+    first = next(filter(math.isfinite, values), None)
+    if first is None:
+        return []
+    return list(itertools.accumulate([first, *values], lambda last, new: new if math.isfinite(new) else last))[1:]
 
 
 def _constraints(trial: FrozenTrial) -> Mapping[str, float]:

@@ -13,7 +13,7 @@ from fbmco._checks import hint, lookalike
 from fbmco.errors import InvalidValue
 from fbmco.goals import Goals
 from fbmco.space import Space
-from fbmco.study.outcome import Outcome, named
+from fbmco.study.outcome import VALUE, Outcome, named
 from fbmco.study.study import STEPS_WITH_GOALS, Study
 from fbmco.study.trial import TOLD, Trial, ended
 
@@ -98,6 +98,14 @@ def correct(
     """If only the metrics in `told` were given, the others stay."""
     with study.locked():
         trial = find(study, which)
+        was_stopped = any(version.state == "stopped" for version in (trial, *trial.corrections))
+        if (
+            was_stopped
+            and trial._curve
+            and study.curves
+            and outcome.metrics == {VALUE: study.curves.best(trial.number)}
+        ):
+            outcome = replace(outcome, state="stopped")  # it is no final value
         if kept := {name: value for name, value in trial.metrics.items() if told and name not in told}:
             errors = {name: error for name, error in trial.stderrs.items() if name in kept}
             outcome = Outcome.of(dict.fromkeys(told) | kept | outcome.metrics, errors | outcome.stderrs, study.goals)

@@ -78,6 +78,10 @@ class Study:
         return self.curves.steps if self.curves else None
 
     @property
+    def has_curves(self) -> bool:
+        return any(trial._curve for trial in self.trials)
+
+    @property
     def spent(self) -> int:
         """How much of the budget is used: in steps if there are any, and otherwise in trials."""
         return self._cost_of_finished + sum(len(trial._curve) for trial in self.pending.values())
@@ -111,16 +115,16 @@ class Study:
         if memory is not None:
             self.memory = memory
 
-    def take_steps(self, steps: int) -> None:
+    def take_steps(self, steps: int | None) -> None:
         """From now on a whole trial has so many steps. Earlier results count as whole."""
         if steps != self.steps:
             with self.locked():
                 if self.goals:
                     raise InvalidValue(STEPS_WITH_GOALS)
-                if steps != self.steps and any(trial._curve for trial in self.trials):
+                if steps != self.steps and self.has_curves:
                     raise InvalidValue(f"The study has steps={self.steps}, not {steps}. Use that, or another file.")
                 if steps != self.steps:
-                    self._set_curves(Curves(steps, self.sign))
+                    self._set_steps(steps)
 
     def add_step(self, number: int, value: float) -> None:
         """Inside `locked()`, in place of `commit`."""
@@ -160,7 +164,8 @@ class Study:
         ends, errors = self._forecast(history).ends()
         y, stderr = history.y.copy(), history.stderr.copy()
         y[self._stopped] = np.fmin(y, ends)[self._stopped]
-        stderr[self._stopped] = errors[self._stopped]
+        # One that was imported, or interrupted at once, has no forecast, and says little.
+        stderr[self._stopped] = np.nan_to_num(errors[self._stopped], nan=np.ptp(y[history.usable]))
         skipped = sum(self.curves.steps - self._cost(self.trials[row]) for row in self._stopped)
         return replace(history, y=y, stderr=stderr, saved=skipped / (skipped + self.spent))
 
@@ -219,8 +224,8 @@ class Study:
         integers = [name for name in params if isinstance(self.space.dimensions[name], Integer)]
         return [trial for trial in near if all(trial._params.get(name) == params[name] for name in integers)]
 
-    def _set_curves(self, curves: Curves) -> None:
-        self.curves = curves
+    def _set_steps(self, steps: int | None) -> None:
+        self.curves = Curves(steps, self.sign) if steps else None
         self._take_in(self.trials, reindex=True)
 
     def _forecast(self, history: History) -> Forecast:
@@ -231,6 +236,8 @@ class Study:
 
     def _cost(self, trial: Trial) -> int:
         """The step at which a trial failed counts. A result that was told without steps counts as a whole run."""
+        if trial.state == "stopped":
+            return max(len(trial._curve), 1)
         if trial.state == "failed":
             return len(trial._curve) + 1
         return len(trial._curve) or self.steps or 1

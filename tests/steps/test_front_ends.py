@@ -95,3 +95,25 @@ def test_the_sampler_finds_the_optimum_from_pruned_trials(final):
     study = optuna.create_study(sampler=Sampler(seed=0), pruner=AllButTheFirst())
     study.optimize(lambda trial: optuna_objective(trial, final=final), n_trials=25)
     assert np.median([bowl(trial.params) for trial in study.trials[15:]]) < 0.02
+
+
+def test_what_a_wrapper_started_can_clean_up():
+    Path("inner.sh").write_text(
+        "trap 'sleep 0.3; touch cleaned; exit' TERM; echo value: 1; while :; do sleep 0.05; done"
+    )
+    assert run("sh", "-c", "sh inner.sh; true", options="--budget 1 --steps 1")[0] == 0
+    assert Path("cleaned").exists()
+
+
+@pytest.mark.parametrize("scale", [1, 1e200])
+def test_the_pruner_catches_up_on_rungs_and_passes_over_infinities(scale):
+    def objective(trial):
+        for step, value in enumerate(train({name: trial.suggest_float(name, 0, 1) for name in "ab"}), 1):
+            trial.report(np.inf if step == 1 else scale * value, step)
+            if step % 7 == 4 and trial.should_prune():
+                raise optuna.TrialPruned
+        return scale * value
+
+    study = optuna.create_study(sampler=Sampler(seed=0), pruner=Pruner())
+    study.optimize(objective, n_trials=12)
+    assert 4 in {len(trial.intermediate_values) for trial in study.trials}

@@ -1,6 +1,7 @@
 import os
 import signal
 import sqlite3
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
@@ -236,3 +237,44 @@ def test_other_strategies_and_noise_stop_early_too(options):
     result = fb.minimize(train, SQUARE, 5, steps=20, seed=0, **options)
     assert steps_of(result) == 100
     assert len(result.trials) > 6
+
+
+def test_steps_that_were_a_mistake_can_be_dropped_or_made_true(tmp_path):
+    loop = fb.BOLoop(SQUARE, steps=20, storage=tmp_path / "s.db")
+    with pytest.raises(BrokenObjective):
+        loop.run(bowl, 3)
+    assert fb.minimize(bowl, SQUARE, 3, storage=tmp_path / "s.db").nfev == 3
+    assert steps_of(loop.run(train, 4)) == 20
+
+
+def test_a_run_that_never_gets_past_its_first_step_gives_up():
+    with pytest.raises(BrokenObjective, match="never a finite number") as caught:
+        fb.minimize(lambda params: iter([np.nan]), SQUARE, 12, steps=1000, strategy="immediate")
+    assert len(caught.value.trials) == 40
+
+
+@pytest.mark.parametrize("threads", [False, True])
+def test_waiting_for_the_run_is_not_a_trials_time(threads):
+    def dawdle(trial):
+        time.sleep(2.5 * (trial.number == 0))
+
+    def objective(params):
+        for value in train(params, 3 if params == first else 8):
+            time.sleep(0.1)
+            yield value
+
+    first = fb.BOLoop(SQUARE, seed=0).ask().params
+    with ThreadPoolExecutor(2) as executor:
+        options = {"executor": executor if threads else None, "workers": 2, "trial_timeout": 2, "callback": dawdle}
+        trials = fb.minimize(objective, SQUARE, 2, steps=8, seed=0, **options).trials
+    assert "failed" not in {trial.state for trial in trials}
+
+
+def test_a_partial_value_never_passes_for_a_final_one():
+    loop, copy = (fb.BOLoop(SQUARE, steps=20, seed=0) for _ in range(2))
+    stopped = next(trial for trial in loop.run(train, 8).trials if len(trial.curve) == 2)
+    value = stopped.value
+    loop.exclude(stopped)
+    assert loop.correct(stopped, value).state == "stopped"
+    copy.import_table(loop.to_dataframe())
+    assert copy.predict([stopped.params])[1] > 0.02

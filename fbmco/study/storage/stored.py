@@ -16,7 +16,6 @@ from fbmco._types import Memory
 from fbmco.errors import InvalidValue, StorageError
 from fbmco.goals import Goals
 from fbmco.space import Space
-from fbmco.steps import Curves
 from fbmco.study.judge import Judge
 from fbmco.study.plain import ParamsCodec, differences, space_from_plain, space_to_plain
 from fbmco.study.storage import records
@@ -103,10 +102,10 @@ class StoredStudy(Study):
         records.write_step(self._connection, number, len(self.trials[number]._curve) + 1, value)
         self.commit([])
 
-    def _set_curves(self, curves: Curves) -> None:
+    def _set_steps(self, steps: int | None) -> None:
         assert self._connection is not None
         raise_format(self._connection, WITH_GOALS_OR_STEPS)
-        _set(self._connection, steps=curves.steps)
+        _set(self._connection, steps=steps)
         self.commit([])
 
     def save_settings(self, settings: Memory) -> None:
@@ -155,7 +154,7 @@ class StoredStudy(Study):
         if stored["name"] != self.name or not self._is_continued_in(connection):
             raise StorageError(f"{self.path} was replaced by another file while it was open. Open it again.")
         since = self._revision if _terms(stored) == self._terms else 0
-        last_step = self._last_step if "steps" in stored else None
+        last_step = self._last_step if stored.get("steps") else None
         return stored, records.Changes.since(connection, since, last_step, has_goals="goals" in stored)
 
     def _is_continued_in(self, connection: sqlite3.Connection) -> bool:
@@ -177,7 +176,7 @@ class StoredStudy(Study):
         self.memory = stored["memory"]
         self.goals_since = stored.get("goals_since", 0)
         if stored.get("steps") != self.steps:
-            super()._set_curves(Curves(stored["steps"], self.sign))
+            super()._set_steps(stored["steps"])
         for row, number, step, value in changes.steps:
             self._last_step = row
             if self.curves and step == len(self.curves.of(number)) + 1:

@@ -52,5 +52,9 @@ def _cells(table: Table, at: int) -> dict[int, Any]:
     }
     measured = {label for label, row in rows.items() if re.search(r"\d", str(row[at : at + 1]))}
     if all(has_digit[label] for label in measured):
-        rows = {label: row for label, row in rows.items() if has_digit[label]}
+        rows = {label: row for label, row in rows.items() if has_digit[label] or _says_missing(row[at : at + 1])}
     return {label: row[at] if at < len(row) else None for label, row in rows.items()}
+
+
+def _says_missing(cells: list[Any]) -> bool:
+    return any(str(cell or "").strip() and (is_blank(cell) or folded(cell) == "nan") for cell in cells)
