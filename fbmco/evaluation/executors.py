@@ -92,7 +92,7 @@ class ExecutorPool(Pool):
                 if self._line:
                     self._line.forget(job.name)
                 yield number, _evaluation(self._jobs.pop(number).future)
-            elif self._starts and self._starts.seconds_into(job) - job.waited > self._timeout:
+            elif self._is_overdue(job):
                 self._given_up[number] = self._jobs.pop(number)
                 self._last_progress = time.monotonic()
                 yield number, Evaluation.timed_out(self._timeout)
@@ -112,6 +112,10 @@ class ExecutorPool(Pool):
             self._line.close()
         if self._starts:
             self._starts.close()
+
+    def _is_overdue(self, job: _Job) -> bool:
+        waiting = sum(time.monotonic() - came_at for (name, _, _), came_at in self._steps.copy() if name == job.name)
+        return self._starts is not None and self._starts.seconds_into(job) - job.waited - waiting > self._timeout
 
     def _deliver(self, step: Message) -> None:
         """Called in other threads."""

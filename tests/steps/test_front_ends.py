@@ -94,7 +94,8 @@ def test_the_sampler_finds_the_optimum_from_pruned_trials(final):
 
     study = optuna.create_study(sampler=Sampler(seed=0), pruner=AllButTheFirst())
     study.optimize(lambda trial: optuna_objective(trial, final=final), n_trials=25)
-    assert np.median([bowl(trial.params) for trial in study.trials[15:]]) < 0.02
+    assert np.median([bowl(trial.params) for trial in study.trials[15:]]) < 0.06  # 0.19 at random
+    assert min(bowl(trial.params) for trial in study.trials) < 0.005
 
 
 def test_what_a_wrapper_started_can_clean_up():

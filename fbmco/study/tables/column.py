@@ -46,15 +46,13 @@ def _cells(table: Table, at: int) -> dict[int, Any]:
     for label, row in rows.items():
         if table.delimiter and not all(map(is_blank, row[len(table.header) :])):
             raise InvalidValue(f"{table.name}, row {label} has more cells than the header. Look for a decimal comma.")
-    # Where the measurements have numbers beside them, a row without any is a remark, or holds the units.
-    has_digit = {
-        label: any(re.search(r"\d", str(cell)) for cell in row[:at] + row[at + 1 :]) for label, row in rows.items()
-    }
-    measured = {label for label, row in rows.items() if re.search(r"\d", str(row[at : at + 1]))}
-    if all(has_digit[label] for label in measured):
-        rows = {label: row for label, row in rows.items() if has_digit[label] or _says_missing(row[at : at + 1])}
+    # Among rows of several numbers, one without any is a remark, or holds the units.
+    counts = {label: sum(map(_stands_for_a_number, row)) for label, row in rows.items()}
+    if all(counts[label] > 1 for label, row in rows.items() if re.search(r"\d", str(row[at : at + 1]))):
+        rows = {label: row for label, row in rows.items() if counts[label]}
     return {label: row[at] if at < len(row) else None for label, row in rows.items()}
 
 
-def _says_missing(cells: list[Any]) -> bool:
-    return any(str(cell or "").strip() and (is_blank(cell) or folded(cell) == "nan") for cell in cells)
+def _stands_for_a_number(cell: Any) -> bool:
+    text = "" if cell is None else folded(cell)
+    return bool(text and (re.search(r"\d", text) or is_blank(text) or text == "nan"))
