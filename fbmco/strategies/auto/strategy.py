@@ -88,7 +88,7 @@ class Auto(Strategy):
         The chance of breaking a limit holds a search close to the first feasible region that it finds.
         And where poor trials get stopped, a long shot costs little.
         """
-        is_confined = history.has_limits and history.objectives == 1
+        is_confined = history.metrics is not None and history.objectives == 1  # and so with limits
         reasons = share_of_choices(history.space) + is_confined + _LONG_SHOTS * history.saved**2
         return _WideImprovement(1 + self.boldness * reasons)
 

@@ -6,7 +6,7 @@ from fbmco.strategies.core.history import History
 
 SIDE_SHARE = 0.3  # of the steps, for a best point that was left behind, or is known only as well as the noise allows
 _WAIT = 5  # results for each parameter, before any step but a global one
-_SHORT_WAIT = 3  # with limits or curves, whose several models have more to go on
+_WAIT_WITH_CURVES = 3  # as a curve says more than one value does
 
 
 def turn(history: History) -> float:
@@ -16,7 +16,7 @@ def turn(history: History) -> float:
 
 def maturity(history: History, results: int) -> float:
     """Results for each parameter beyond the wait. No budget allows a wait for more than ten parameters."""
-    wait = _SHORT_WAIT if history.has_limits or history.residuals is not None else _WAIT
+    wait = _WAIT if history.residuals is None else _WAIT_WITH_CURVES
     return float(results / min(max(history.space.movable.sum(), 1), 10) - wait)
 
 

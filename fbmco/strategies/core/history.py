@@ -71,10 +71,6 @@ class History:
         return failed if self.incomplete is None else failed | (self.incomplete & self.usable)
 
     @property
-    def has_limits(self) -> bool:
-        return self.metrics is not None and bool(self.metrics.limited.any())
-
-    @property
     def objectives(self) -> int:
         return self.metrics.objectives if self.metrics else 1
 
