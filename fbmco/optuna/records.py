@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -46,10 +45,10 @@ class Record:
 def curve_of(trial: FrozenTrial) -> list[float]:
     """Its intermediate values in the order of their steps, with the last finite one in place of any other."""
     values = [value for _, value in sorted(trial.intermediate_values.items())]
-    first = next(filter(math.isfinite, values), None)
-    if first is None:
-        return []
-    return list(itertools.accumulate([first, *values], lambda last, new: new if math.isfinite(new) else last))[1:]
+    curve = [value for value in values if math.isfinite(value)][:1]
+    for value in values[1:] if curve else ():
+        curve.append(value if math.isfinite(value) else curve[-1])
+    return curve
 
 
 def _constraints(trial: FrozenTrial) -> Mapping[str, float]:

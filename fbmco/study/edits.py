@@ -98,7 +98,7 @@ def correct(
     """If only the metrics in `told` were given, the others stay."""
     with study.locked():
         trial = find(study, which)
-        was_stopped = any(version.state == "stopped" for version in (trial, *trial.corrections))
+        was_stopped = "stopped" in (trial.state, *(earlier.state for earlier in trial.corrections))
         if (
             was_stopped
             and trial._curve
