@@ -22,7 +22,7 @@ from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule, WallTime
 from fbmco.space.sampling import contains
 from fbmco.study import Trial, edits, reporting, runners
-from fbmco.study.outcome import Outcome
+from fbmco.study.outcome import VALUE, Outcome
 from fbmco.study.plain import check_available
 from fbmco.study.study import Study
 from fbmco.study.trial import TOLD, ended
@@ -228,9 +228,9 @@ class Run:
             self._record(number, evaluation, _PARTING_PATIENCE)
         except FbmcoError:
             logging.getLogger("fbmco").error(
-                "Trial %d has the result %s, which could not be saved. Tell it, or the next run evaluates it again.",
+                "Trial %d has the value %r, which could not be saved. Tell it, or the next run evaluates it again.",
                 number,
-                evaluation.outcome.metrics,
+                evaluation.outcome.metrics if self.study.goals else evaluation.outcome.metrics.get(VALUE),
             )
 
 

@@ -13,6 +13,7 @@ from fbmco.acquisition.solvers import solved_points
 from fbmco.goals.front import hypervolume, pareto_ranks, undominated_region
 from fbmco.surrogates import GP, Warp
 from fbmco.surrogates.goals import fit_goals
+from fbmco.surrogates.gp.flags import sites
 from tests.problems import LIMITED, SQUARE, TRADE_OFF, metrics
 
 
@@ -97,6 +98,18 @@ def test_the_signed_warp_is_odd_about_its_pivot_and_inverts(rng):
     np.testing.assert_allclose(warp.forward(y) + warp.forward(10 - y), 2 * warp.forward(np.array(5.0)))
     np.testing.assert_allclose(warp.inverse(warp.forward(y)), y)
     np.testing.assert_allclose(warp.slope(y), (warp.forward(y + 1e-6) - warp.forward(y - 1e-6)) / 2e-6, rtol=1e-4)
+
+
+def test_sites_say_what_the_signs_do(rng):
+    x = np.array([0.0, 0.3, 0.5, 0.9])
+    signs = np.array([1, 1, -1, -1])
+    gram = np.exp(-np.abs(x - x[:, None]))
+    draws = rng.multivariate_normal(np.zeros(4), gram, 400_000)
+    agreeing = draws[np.all(np.sign(draws + 0.1 * rng.standard_normal(draws.shape)) == signs, axis=1)]
+    values, errors = sites(gram, signs, 0.1)
+    gain = gram @ np.linalg.inv(gram + np.diag(errors**2))
+    np.testing.assert_allclose(gain @ values, agreeing.mean(axis=0), atol=0.03)
+    np.testing.assert_allclose(np.sqrt((gram - gain @ gram).diagonal()), agreeing.std(axis=0), rtol=0.1)
 
 
 def test_improvement_under_a_limit_is_that_of_the_fictitious_samples(rng):

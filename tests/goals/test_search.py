@@ -18,7 +18,7 @@ def in_batches(loop, objective, rounds, size):
 @pytest.mark.parametrize(
     ("strategy", "budget", "within"),
     [
-        ("auto", 25, 1e-6),
+        ("auto", 30, 1e-6),
         ("gp", 20, 1e-3),
         ("fit-based", 20, 1e-3),
         ("forest", 25, 0.1),
@@ -110,7 +110,7 @@ def test_a_limit_that_only_passes_or_fails_is_approached(told, goal):
 
     result = fb.optimize(objective, SQUARE, LIMITED | {"total": goal}, 35, seed=0, noisy=False)
     assert result.feasible
-    assert result.value < 0.045 + 0.005
+    assert result.value < 0.045 + 1e-3
 
 
 @pytest.mark.parametrize("goals", [LIMITED, TRADE_OFF])

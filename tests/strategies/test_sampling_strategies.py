@@ -101,7 +101,7 @@ def test_imported_results_train_q(rng):
 
 def test_the_mixture_density_is_the_average_of_the_generations():
     loop = in_batches(ImmediateSampling(population=10), bowl, SQUARE, 4, 10)
-    generations = Generations(loop._history(), Chart(loop.space))
+    generations = Generations(loop._study.history(), Chart(loop.space))
     trials = generations.factual("mixture", generations.finished)
     each = [np.exp(generations.q(start).log_density(trials.x)) for start in generations.starts]
     np.testing.assert_allclose(np.exp(trials.log_density), (1 + sum(each)) / 4)
@@ -112,7 +112,7 @@ def test_the_mixture_density_is_the_average_of_the_generations():
 def test_no_held_out_value_leaks_into_a_folds_fit(pooling, size):
     strategy = ImmediateSampling(population=10, folds=4, pooling=pooling)
     loop = in_batches(strategy, bowl, SQUARE, 4, 10)
-    generations = Generations(loop._history(), Chart(loop.space))
+    generations = Generations(loop._study.history(), Chart(loop.space))
     trials = generations.factual(pooling, generations.finished)
 
     def training(y):

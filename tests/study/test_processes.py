@@ -56,12 +56,13 @@ def test_a_kill_mid_write_loses_no_acknowledged_result(python):
 loop = fb.BOLoop(SQUARE, storage="s.db")
 for value in range(5):
     loop.tell({"a": 0, "b": 0}, value)
-write = type(loop._study)._write
-def dying(self, connection, trial):
+from fbmco.study.storage import records
+write = records.write
+def dying(connection, *arguments, **options):
     connection.execute("PRAGMA cache_size = 1")
-    write(self, connection, trial)
+    write(connection, *arguments, **options)
     os.kill(os.getpid(), 9)
-type(loop._study)._write = dying
+records.write = dying
 loop.tell({"a": 0, "b": 0}, 5, note="x" * 10**6)
 """)
     assert process.wait() == -signal.SIGKILL

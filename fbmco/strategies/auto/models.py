@@ -14,6 +14,7 @@ from fbmco.space import Space
 from fbmco.surrogates.base import Data, Surrogate
 from fbmco.surrogates.features import arc_positions, owners
 from fbmco.surrogates.gp.curves import CurvePosterior, fit_curves
+from fbmco.surrogates.gp.flags import fit_flag, is_flag
 from fbmco.surrogates.gp.kernels import Stationary
 from fbmco.surrogates.gp.metrics import Lengthscales, Tilted
 from fbmco.surrogates.gp.model import fit_gp
@@ -60,7 +61,7 @@ class GlobalModel(Surrogate):
         space = data.space
         nugget = self.smooths or data.noisy is not False
         if data.pivot is not None:
-            return fit_gp(_subset(data), _with_plane(space, _in_the_cube), nugget, bend="log")
+            return _fit_limit(_subset(data), _with_plane(space, _in_the_cube), nugget)
         lengths = np.where(space.unordered, _CHOICE_LENGTH, _NUMBER_LENGTH)
         base = Stationary(2.5, Lengthscales(owners(space), lengths), metric_width=0.7, variance_width=1.5)
         kernel = WithTrends(base, _features_and_trends(space)) if self.with_trends else base
@@ -114,7 +115,7 @@ class LocalModel(Surrogate):
         owner = owners(data.space)
         plain = plain_axes(data.space)[owner]
         if data.pivot is not None:
-            return fit_gp(data, self._with_plane(data.space), data.noisy is not False, bend="log")
+            return _fit_limit(data, self._with_plane(data.space), data.noisy is not False)
         metric = Tilted(owner, _LOCAL_LENGTH, plain, _TILT / math.sqrt(len(self.centre)))
         # A quadratic is the limit of a kernel whose lengthscales and variance grow together, so the variance is free.
         kernel = WithTrends(Stationary(2.5, metric, variance_width=3.0), lambda a: [self._whitened(plain, a)])
@@ -137,6 +138,10 @@ class LocalModel(Surrogate):
         inputs = a.copy()
         inputs[:, plain] = (a[:, plain] - self.centre) @ self.whitening
         return inputs
+
+
+def _fit_limit(data: Data, kernel: WithTrends, nugget: bool) -> GPPosterior:
+    return fit_flag(data, kernel) if is_flag(data) else fit_gp(data, kernel, nugget, bend="log")
 
 
 def _with_plane(space: Space, inputs_and_plane: Callable[[Array], list[Array]]) -> WithTrends:
