@@ -40,7 +40,7 @@ def result_of(
         trials=list(study.trials),
         space=study.space,
         direction=study.direction,
-        q=Plausible.of(history) or SearchDistribution.final(study.space, study.trials[study.space_since :], answer.row),
+        q=Plausible.of(history) or SearchDistribution.final(study.space, study.trials[study.space_since :], trial),
         agents=final_agents(strategy, study.space, study.memory),
         goals=dict(study.goals) if study.goals else None,
         metrics=metrics,

@@ -206,3 +206,11 @@ def test_sensitivity_tells_what_matters():
 def test_bad_settings_are_refused(make):
     with pytest.raises(fb.FbmcoError):
         make()
+
+
+@pytest.mark.parametrize("budget", [30, 31, 50])
+def test_after_local_steps_q_is_still_a_distribution_around_the_answer(budget):
+    result = fb.minimize(bowl, SQUARE, budget, seed=0, noisy=False, strategy="fit-based")
+    assert result.value < 1e-7
+    assert bowl(result.q.modes[0].params) < 1e-3
+    assert all(1e-4 < spread < 0.15 for spread in result.q.spread.values())
