@@ -10,8 +10,8 @@ import numpy as np
 from fbmco._types import Array
 from fbmco.errors import NoResult
 from fbmco.results.answer import AnswerRule, choose_answer, predict
-from fbmco.results.calibration import Plausible, predict_arrays
 from fbmco.results.distribution import SearchDistribution, final_agents
+from fbmco.results.modelled import NearlyBest, Plausible, predict_arrays
 from fbmco.results.result import Result
 from fbmco.strategies import Strategy
 from fbmco.study.outcome import VALUE
@@ -30,6 +30,8 @@ def result_of(
     trial = study.trials[answer.row]
     metrics, stderrs = answer.named(trial, study.goals, study.sign)
     value, stderr = (study.goals.first(each) if study.goals else each.get(VALUE) for each in (metrics, stderrs))
+    recent = study.trials[study.space_since :]
+    q = Plausible.of(history) or NearlyBest.after_local_steps(history, recent)
     return Result(
         params=trial.params,
         value=math.nan if value is None else value,
@@ -40,7 +42,7 @@ def result_of(
         trials=list(study.trials),
         space=study.space,
         direction=study.direction,
-        q=Plausible.of(history) or SearchDistribution.final(study.space, study.trials[study.space_since :], trial),
+        q=q or SearchDistribution.final(study.space, recent, answer.row),
         agents=final_agents(strategy, study.space, study.memory),
         goals=dict(study.goals) if study.goals else None,
         metrics=metrics,

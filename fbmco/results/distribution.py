@@ -17,11 +17,8 @@ from fbmco.mco.terms import move_values
 from fbmco.mco.weights import normalized
 from fbmco.space import Categorical, Space, sample
 from fbmco.strategies import Collectives, Strategy
-from fbmco.strategies.auto.local import LOCAL
-from fbmco.strategies.sampling.generations import masked_from_plain, own_log_densities
+from fbmco.strategies.sampling.generations import masked_from_plain
 from fbmco.study import Trial
-
-_COMPARED = 40  # generations
 
 
 class Mode(NamedTuple):
@@ -70,23 +67,14 @@ class SearchDistribution:
         self._plain = plain
 
     @classmethod
-    def final(cls, space: Space, trials: list[Trial], answer: Trial) -> SearchDistribution | None:
-        """The last q of the search that found the answer; a restart after it begins another.
-
-        A local step's q is all but a point, and once those have refined the answer the other qs look elsewhere.
-        So after local steps it is the one of the other qs that gave the answer the most density.
-        """
-        notes: list[Memory] = []
+    def final(cls, space: Space, trials: list[Trial], answer: int) -> SearchDistribution | None:
+        """The last q of the search that found the answer; a restart after it begins another."""
+        plain = None
         for trial in trials:
-            if trial.diagnostics.get("restart") and trial.number > answer.number and notes:
+            if trial.diagnostics.get("restart") and trial.number > answer and plain:
                 break
-            notes += [trial.diagnostics] * ("q" in trial.diagnostics)
-        broad = [each["q"] for each in notes if LOCAL not in each][-_COMPARED:]
-        if not broad or not any(LOCAL in each for each in notes):
-            return cls(space, trials, notes[-1]["q"]) if notes else None
-        point = space.encode([{name: value for name, value in answer.params.items() if name in space.dimensions}])
-        densities = own_log_densities(Chart(space), broad, point.repeat(len(broad), axis=0))
-        return cls(space, trials, broad[int(densities.argmax())])
+            plain = trial.diagnostics.get("q", plain)
+        return None if plain is None else cls(space, trials, plain)
 
     def sample(self, count: int, seed: int | None = None) -> list[Params]:
         check_count("count", count)

@@ -1,4 +1,4 @@
-"""What a model of whole curves can tell: the curve at other params, and how well measurements pin the params down."""
+"""What only a model can tell: a whole curve at other params, and distributions of the params that fit or are good."""
 
 from __future__ import annotations
 
@@ -17,13 +17,16 @@ from fbmco.mco.masking import uniform_like, weighted_sample
 from fbmco.mco.weights import effective_size, normalized
 from fbmco.results.distribution import SearchDistribution
 from fbmco.strategies import History
+from fbmco.strategies.auto.local import LOCAL
 from fbmco.strategies.auto.models import GlobalModel
+from fbmco.study import Trial
 from fbmco.surrogates import Data
 
 _SAMPLES = 2000
 _COMPONENTS = 6
 _MOST_ROUNDS = 60
 _ROUNDS_AT_THE_END = 3
+_TEMPERATURE = 1e-3  # of the first trials' height above the best
 _MOVES = 20  # of each chain
 
 
@@ -48,8 +51,8 @@ class Plausible(SearchDistribution):
     Nothing is computed until it is asked for.
     """
 
-    def __init__(self, data: Data) -> None:
-        super().__init__(data.space, [], {})
+    def __init__(self, data: Data, trials: Sequence[Trial] = ()) -> None:
+        super().__init__(data.space, list(trials), {})
         self._data = data
 
     @classmethod
@@ -117,6 +120,29 @@ class Plausible(SearchDistribution):
                 x[taken] = offers[taken]
                 log_weights[taken] = (log_prior + log_likelihood)[taken]
         return x
+
+
+class NearlyBest(Plausible):
+    """A Boltzmann distribution of the predicted value, for a sampling strategy that has taken local steps.
+
+    A local step's own q is all but a point, and once those have refined the answer the other qs look elsewhere.
+    """
+
+    @classmethod
+    def after_local_steps(cls, history: History, trials: list[Trial]) -> NearlyBest | None:
+        if history.metrics or not history.informative or not any(LOCAL in trial.diagnostics for trial in trials):
+            return None
+        return cls(history.data(), trials)
+
+    @cached_property
+    def _log_likelihood(self) -> Callable[[Array], Array]:
+        data = self._data
+        with own_numerics():
+            posterior = GlobalModel().for_prediction().fit(data)
+        best = data.y[data.best]
+        temperature = _TEMPERATURE * (np.median(np.abs(data.y[:5] - best)) or np.ptp(data.y))
+        # A prediction far below the best value is more likely the model's error than a better place.
+        return lambda x: -np.abs(posterior.predict_values(x)[0] - best) / temperature
 
 
 def _next_power(power: float, log_prior: Array, log_likelihood: Array) -> float:
