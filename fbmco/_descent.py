@@ -1,8 +1,10 @@
-"""L-BFGS-B for small problems that are solved thousands of times, and only roughly."""
+"""SciPy's minimisers for small problems that are solved thousands of times, and only roughly."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -19,7 +21,7 @@ def descend(
     tolerance: float,
     iterations: int,
 ) -> tuple[float, Array]:
-    """The least loss found and its place. It stops once two iterations gain less than `tolerance`.
+    """The least loss that L-BFGS-B finds, and its place. It stops once two iterations gain less than `tolerance`.
 
     Within bounds, L-BFGS-B's first trial step is the whole gradient, which tends to land in a corner
     and waste a line search. So the loss is scaled to make that step `first_step` long.
@@ -51,3 +53,10 @@ def descend(
         options={"maxiter": iterations, "maxfun": 2 * iterations, "maxls": 10, "ftol": 0, "gtol": 0},
     )
     return found.fun / scale, found.x
+
+
+def slsqp(loss: Callable[[Array], Any], start: Array, iterations: int, **problem: Any) -> Array:
+    """Where SLSQP ends. Its steps can pass a bound by a rounding error, which SciPy mends, and warns of."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Values in x were outside bounds")
+        return optimize.minimize(loss, start, method="SLSQP", options={"maxiter": iterations}, **problem).x

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize
 
-from fbmco._descent import descend
+from fbmco._descent import descend, slsqp
 from fbmco._types import Array, Mask
 from fbmco.acquisition.scores import Score
 from fbmco.space import Space
@@ -89,13 +89,12 @@ def _within_linear(score: Score, space: Space, start: Array, free: Mask) -> Arra
             jac=lambda values: matrix[rows] * (high - low) * np.where(log, natural(values), 1.0),
         )
 
-    end[free] = optimize.minimize(
+    end[free] = slsqp(
         lambda values: _loss(score, start[None], free[None], values),
         start[free],
+        2 * _ITERATIONS,
         jac=True,
-        method="SLSQP",
         bounds=optimize.Bounds(np.zeros(len(low)), 1.0),
         constraints=[constraint(r) for r in (moving & system.equalities, moving & ~system.equalities) if r.any()],
-        options={"maxiter": 2 * _ITERATIONS},
-    ).x
+    )
     return end if np.isfinite(end).all() else start

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize
 
+from fbmco._descent import slsqp
 from fbmco._types import Array
 from fbmco.surrogates import Posterior
 from fbmco.surrogates.goals import GoalPosterior
@@ -81,23 +82,22 @@ def _on_limits(posterior: GoalPosterior, points: Terms, box: optimize.Bounds, ro
         slacks = np.hstack([upper - mean - margin * std, mean - margin * std - lower])[:, is_bound]
         return np.column_stack([mean[:, 0], slacks, *([room(x)] if room else [])])
 
-    cautious = _slsqp(functools.partial(value_and_slacks, _MARGINS[0]), np.zeros(len(box.lb)), box)
-    daring = _slsqp(functools.partial(value_and_slacks, _MARGINS[1]), cautious, box)
+    cautious = _least_with_slack(functools.partial(value_and_slacks, _MARGINS[0]), np.zeros(len(box.lb)), box)
+    daring = _least_with_slack(functools.partial(value_and_slacks, _MARGINS[1]), cautious, box)
     return np.linspace(cautious, daring, 4)
 
 
-def _slsqp(terms: Terms, start: Array, box: optimize.Bounds) -> Array:
+def _least_with_slack(terms: Terms, start: Array, box: optimize.Bounds) -> Array:
     """The least first term for which the others are at least 0."""
     at = _with_gradients(terms)
-    end = optimize.minimize(
+    end = slsqp(
         lambda point: at(*point)[0][0],
         np.clip(start, box.lb, box.ub),
+        _ITERATIONS,
         jac=lambda point: at(*point)[1][0],
-        method="SLSQP",
         bounds=box,
         constraints={"type": "ineq", "fun": lambda point: at(*point)[0][1:], "jac": lambda point: at(*point)[1][1:]},
-        options={"maxiter": _ITERATIONS},
-    ).x
+    )
     return end if np.isfinite(end).all() else start
 
 
