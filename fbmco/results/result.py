@@ -98,7 +98,7 @@ class Result:
         error = "" if self.stderr is None else f" ± {self.stderr:.2g}"
         lead = "Trial" if self.goals else f"Value <b>{self.value:.6g}</b>{error}, from trial"
         stopped = f" Stopped by: {cell(self.stop_reason)}." if self.stop_reason else ""
-        remarks = "".join(f" <b>{remark}</b>" for remark in self.remarks)
+        remarks = "".join(f" <b>{cell(remark)}</b>" for remark in self.remarks)
         summary = f"<p>{lead} {self.number} of {self.nfev}.{stopped}{remarks}</p>"
         metrics = table(["metric", "value", "goal"], metric_rows(self)) if self.goals else ""
         return summary + metrics + table(["parameter", "value"], self.params.items())

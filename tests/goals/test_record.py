@@ -282,3 +282,11 @@ def test_a_table_can_have_its_own_column_of_flags(tmp_path):
     loop = fb.BOLoop(SQUARE, goals={"steps": fb.Minimize(), "feasible": fb.Limit(lower=1)})
     assert loop.import_table(tmp_path / "t.csv").infeasible == [2]
     assert loop.import_table(loop.to_dataframe()).known == 2
+
+
+def test_a_missing_metrics_name_stays_text_in_a_page():
+    loop = fb.BOLoop(SQUARE, goals={"loss": fb.Minimize(), "<script>": fb.Limit(upper=1)})
+    loop.tell(loop.ask(), {"loss": 1})
+    page = loop.result()._repr_html_()
+    assert "lacks &quot;&lt;script&gt;" in page
+    assert "<script>" not in page
