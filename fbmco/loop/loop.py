@@ -28,7 +28,7 @@ from fbmco.steps.curves import check_steps
 from fbmco.strategies import Strategy
 from fbmco.study import edits, reporting
 from fbmco.study.edits import ParamsLike
-from fbmco.study.outcome import Outcome, named
+from fbmco.study.outcome import Outcome
 from fbmco.study.storage.stored import StoredStudy
 from fbmco.study.study import STEPS_WITH_GOALS, Direction, Study
 from fbmco.study.tables import exporting, importing
@@ -192,7 +192,7 @@ class BOLoop:
         `params` are the settings that were really used, where they differ from the trial's `suggested` ones.
         With goals, `value` and `stderr` are dicts by metric. A metric that is measured later can be told later.
         """
-        return edits.tell(self._study, trial, edits.outcome_of(self._study, value, stderr), params, note)
+        return edits.tell(self._study, trial, value, stderr, params, note)
 
     def report(self, trial: Trial | int, value: Any) -> bool:
         """Record the value of a trial's next step, and return whether to go on.
@@ -205,7 +205,7 @@ class BOLoop:
 
     def fail(self, trial: Trial | int | ParamsLike, reason: str = "no reason given") -> Trial:
         """Record that an evaluation gave no value. The search learns to avoid its region."""
-        return edits.tell(self._study, trial, Outcome("failed", reason=str(reason)), None, None)
+        return edits.tell(self._study, trial, Outcome("failed", reason=str(reason)))
 
     def correct(
         self,
@@ -220,13 +220,11 @@ class BOLoop:
 
         With goals, a metric that is left out stays as it is, and None removes one.
         """
-        outcome = edits.outcome_of(self._study, value, stderr)
-        told = named(value, list(self.goals)) if self.goals else {}
-        return edits.correct(self._study, trial, outcome, params, note, told)
+        return edits.correct(self._study, trial, value, stderr, params, note)
 
     def exclude(self, trial: Trial | int, reason: str = "no reason given") -> Trial:
         """Take a trial out of the search, the result and the budget. `correct` brings it back."""
-        return edits.correct(self._study, trial, Outcome("excluded", reason=str(reason)), None, None)
+        return edits.correct(self._study, trial, Outcome("excluded", reason=str(reason)))
 
     def update_space(self, space: SpaceLike, *, fill: Mapping[str, Any] | None = None) -> None:
         """Go on in another space, with the trials so far. `fill` is what new parameters were in those."""

@@ -87,7 +87,7 @@ def _predicted(history: History, table: MetricTable, strategy: Strategy, memory:
     values = np.full(table.values.shape, np.nan)
     spread = values.copy()
     for column, own in enumerate(history.each_metric()):
-        if own.informative and not _is_exact(own, table.limited[column]):
+        if own.informative and not (table.limited[column] and _is_exact(own)):
             values[rows, column], spread[rows, column] = predict(own, strategy, memory, history.x[rows])
         else:
             values[rows, column] = own.y[rows]
@@ -104,13 +104,11 @@ def _predicted(history: History, table: MetricTable, strategy: Strategy, memory:
     return _best_of(ranked, int(rows[ranked.merit[rows].argmin()]))._replace(estimated=True)
 
 
-def _is_exact(history: History, is_limited: bool) -> bool:
+def _is_exact(history: History) -> bool:
     """Whether a limit's metric can be taken as measured in a noisy study, as a flag or a size often can.
 
     Its errors were told as 0; or its values recur, which those with noise do not, and replicates agree.
     """
-    if not is_limited:
-        return False
     y = history.y[history.done]
     if np.all(history.stderr[history.done] == 0):
         return True

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,9 +20,10 @@ from fbmco.study.trial import TOLD, Trial, ended
 ParamsLike = Mapping[str, Any] | Sequence[Any]
 
 
-def outcome_of(study: Study, told: Any, stderr: Any) -> Outcome:
+def _outcome_of(study: Study, told: Any, stderr: Any) -> Outcome:
     """What a user tells. A goal's name that has never come is refused where it looks like a slip."""
-    study.refresh()
+    if isinstance(told, Outcome):
+        return told
     if goals := study.goals:
         given = named(told, list(goals))
         strangers = [name for name in given if name not in goals and name not in study.recorded]
@@ -35,9 +36,16 @@ def outcome_of(study: Study, told: Any, stderr: Any) -> Outcome:
 
 
 def tell(
-    study: Study, which: Trial | int | ParamsLike, outcome: Outcome, params: ParamsLike | None, note: str | None
+    study: Study,
+    which: Trial | int | ParamsLike,
+    value: Any,
+    stderr: Any = None,
+    params: ParamsLike | None = None,
+    note: str | None = None,
 ) -> Trial:
+    """`value` is what the user gave, or an `Outcome`. It is read under the lock, where the goals are up to date."""
     with study.watching_for_no_effect(), study.locked():
+        outcome = _outcome_of(study, value, stderr)
         used = None if params is None else study.space.clean(params)
         changes = []
         if isinstance(which, Trial | numbers.Integral | int):
@@ -90,13 +98,15 @@ def joined(study: Study, trial: Trial, outcome: Outcome) -> Outcome:
 def correct(
     study: Study,
     which: Trial | int,
-    outcome: Outcome,
-    params: ParamsLike | None,
-    note: str | None,
-    told: Collection[str] = (),
+    value: Any,
+    stderr: Any = None,
+    params: ParamsLike | None = None,
+    note: str | None = None,
 ) -> Trial:
-    """If only the metrics in `told` were given, the others stay."""
+    """As `tell`. With goals, the metrics that `value` does not name stay."""
     with study.locked():
+        outcome = _outcome_of(study, value, stderr)
+        told = named(value, list(study.goals)) if study.goals and outcome is not value else {}
         trial = find(study, which)
         was_stopped = "stopped" in (trial.state, *(earlier.state for earlier in trial.corrections))
         if (
@@ -106,7 +116,7 @@ def correct(
             and outcome.metrics == {VALUE: study.curves.best(trial.number)}
         ):
             outcome = replace(outcome, state="stopped")  # it is no final value
-        if kept := {name: value for name, value in trial.metrics.items() if told and name not in told}:
+        if kept := {name: old for name, old in trial.metrics.items() if told and name not in told}:
             errors = {name: error for name, error in trial.stderrs.items() if name in kept}
             outcome = Outcome.of(dict.fromkeys(told) | kept | outcome.metrics, errors | outcome.stderrs, study.goals)
         study.commit([ended(trial, outcome, None if params is None else study.space.clean(params), note)])
