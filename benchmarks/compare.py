@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import contextlib
 import importlib
 import importlib.util
 import resource
@@ -19,7 +18,7 @@ from matplotlib.figure import Figure
 import fbmco as fb
 from benchmarks import harness
 from benchmarks.functions import rosenbrock
-from benchmarks.optimizers import ABLATIONS, OPTIMIZERS, PEERS, Spent
+from benchmarks.optimizers import ABLATIONS, OPTIMIZERS, PEERS, timed
 from benchmarks.suites import REAL, SUITES, real_models, tuning
 from fbmco._types import Params
 
@@ -32,26 +31,15 @@ def run(suite: str, optimizer: str, name: str, seed: int) -> harness.Row:
     rng = np.random.default_rng([seed, 1])
     losses = []
     seen = []
-    outside = 0.0
 
-    def objective(params: Params) -> float:
-        nonlocal outside
-        if len(losses) == problem.budget:
-            raise Spent
-        start = time.process_time()
+    def evaluate(params: Params) -> float:
         losses.append(problem.loss(params))
         seen.append(losses[-1] + 3 + problem.noise * rng.normal())  # the offset keeps 0 from being a hint
-        outside += time.process_time() - start
         return seen[-1]
 
     if optimizer in PEERS:
         importlib.import_module("torch" if optimizer == "Optuna GP" else PEERS[optimizer][1])  # not on its time
-    answer = None
-    start = time.process_time()
-    with contextlib.suppress(Spent), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        answer = OPTIMIZERS[optimizer](problem, objective, seed)
-    seconds = (time.process_time() - start - outside) / len(losses)
+    answer, seconds = timed(lambda objective: OPTIMIZERS[optimizer](problem, objective, seed), evaluate, problem.budget)
     curve = np.minimum.accumulate(losses + losses[-1:] * (problem.budget - len(losses)))
     final = problem.loss(answer) if problem.noise and answer else losses[int(np.argmin(seen))]
     return {"final": final, "half": curve[len(curve) // 2 - 1], "seconds": seconds, "curve": curve.tolist()}

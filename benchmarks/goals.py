@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import argparse
-import contextlib
 import resource
 import time
-import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -19,7 +17,7 @@ import fbmco as fb
 from benchmarks import harness
 from benchmarks.compare import TIE
 from benchmarks.goal_problems import SUITES, Metrics, Problem
-from benchmarks.optimizers import Spent, suggest
+from benchmarks.optimizers import suggest, timed
 from fbmco._types import Array, Params
 from fbmco.goals import Goals
 from fbmco.strategies import Auto
@@ -93,22 +91,13 @@ RIVALS: dict[str, tuple[Callable[..., None], tuple[str, ...]]] = {
 def run(suite: str, name: str, seed: int, optimizer: str) -> harness.Row:
     problem = SUITES[suite][name](seed)
     rows: list[Metrics] = []
-    outside = 0.0
 
-    def objective(params: Params) -> Metrics:
-        nonlocal outside
-        if len(rows) == problem.budget:
-            raise Spent
-        start = time.process_time()
+    def evaluate(params: Params) -> Metrics:
         rows.append(problem.metrics(params))
-        outside += time.process_time() - start
         return rows[-1]
 
-    start = time.process_time()
-    with contextlib.suppress(Spent), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        (RIVALS[optimizer][0] if optimizer in RIVALS else fbmco)(problem, objective, seed)
-    seconds = (time.process_time() - start - outside) / len(rows)
+    optimize = RIVALS[optimizer][0] if optimizer in RIVALS else fbmco
+    _, seconds = timed(lambda objective: optimize(problem, objective, seed), evaluate, problem.budget)
     counts = (np.linspace(0.25, 1, 16) * problem.budget).astype(int)
     return {"scores": [problem.score(rows[:count]) for count in counts], "seconds": seconds}
 

@@ -6,6 +6,9 @@ the best observed. The objective raises `Spent` past the budget.
 
 from __future__ import annotations
 
+import contextlib
+import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -23,6 +26,26 @@ Objective = Callable[[Params], float]
 
 class Spent(BaseException):
     """Not an `Exception`, which an optimiser might take for a failed evaluation."""
+
+
+def timed(optimize: Callable[[Any], Any], evaluate: Callable[[Params], Any], budget: int) -> tuple[Any, float]:
+    """What `optimize(objective)` returns, or None if the budget ends it, and its own seconds for each evaluation."""
+    durations: list[float] = []
+
+    def objective(params: Params) -> Any:
+        if len(durations) == budget:
+            raise Spent
+        start = time.process_time()
+        value = evaluate(params)
+        durations.append(time.process_time() - start)
+        return value
+
+    answer = None
+    start = time.process_time()
+    with contextlib.suppress(Spent), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        answer = optimize(objective)
+    return answer, (time.process_time() - start - sum(durations)) / len(durations)
 
 
 def fbmco(problem: Problem, objective: Objective, seed: int, strategy: Strategy | str = "auto") -> Params:

@@ -1,5 +1,7 @@
 import gc
+import json
 import os
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +14,7 @@ import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
 from fbmco._manners import own_numerics  # noqa: E402
+from fbmco.cli.main import main  # noqa: E402
 
 # A suite that is started in the background, or under nohup, passes on ignored signals to its children.
 PREAMBLE = f"""
@@ -50,6 +53,19 @@ def python(tmp_path, monkeypatch):
     for process in started:
         with process:
             process.kill()
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs a line of `fbmco` in a temporary folder. It gives the output, parsed after --json, or else the error."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(line, *more, status=0):
+        assert main([*shlex.split(line), *more]) == status
+        printed = capsys.readouterr()
+        return printed.err if status else json.loads(printed.out) if "--json" in line else printed.out
+
+    return call
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,4 @@
-import json
 import re
-import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -35,17 +33,10 @@ upper = 3
 
 
 @pytest.fixture
-def fbmco(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def fbmco(command):
     Path("space.toml").write_text(SPACE)
-
-    def call(line, *more, status=0):
-        assert main([*shlex.split(line), *more]) == status
-        printed = capsys.readouterr()
-        return printed.err if status else json.loads(printed.out) if "--json" in line else printed.out
-
-    call("init s.db --space space.toml --seed 0")
-    return call
+    command("init s.db --space space.toml --seed 0")
+    return command
 
 
 def test_the_demo_beats_the_defaults(capsys):

@@ -1,5 +1,3 @@
-import json
-import shlex
 import sys
 from pathlib import Path
 
@@ -9,24 +7,16 @@ import pytest
 
 import fbmco as fb
 from fbmco import plots
-from fbmco.cli.main import main
 from fbmco.cli.metrics import read_goals
 from fbmco.optuna import Sampler
 from tests.problems import LIMITED, SQUARE, TRADE_OFF, metrics
 
 
 @pytest.fixture
-def fbmco(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def fbmco(command):
     Path("space.toml").write_text('[x]\ntype = "real"\nlow = 0\nhigh = 1\n')
-
-    def call(line, *more, status=0):
-        assert main([*shlex.split(line), *more]) == status
-        printed = capsys.readouterr()
-        return printed.err if status else json.loads(printed.out) if "--json" in line else printed.out
-
-    call('init s.db --space space.toml --seed 0 --goal "yield:maximize" --goal "<b>:min" --goal "purity:>=0.95"')
-    return call
+    command('init s.db --space space.toml --seed 0 --goal "yield:maximize" --goal "<b>:min" --goal "purity:>=0.95"')
+    return command
 
 
 def test_goals_are_read_as_they_are_typed():

@@ -1,6 +1,4 @@
-import json
 import pickle
-import shlex
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +12,6 @@ from scipy import optimize, stats
 import fbmco as fb
 from fbmco import plots
 from fbmco.acquisition import MaxValueEntropySearch
-from fbmco.cli.main import main
 from fbmco.errors import BrokenObjective
 from fbmco.strategies import BayesianOptimization
 from fbmco.study.tables.column import read_column
@@ -287,24 +284,19 @@ def test_a_column_is_read_as_people_save_it(content, tmp_path):
     np.testing.assert_array_equal(read_column(str(tmp_path / "t.csv"), "signal"), [1.5, np.nan, -2.25])
 
 
-def test_the_command_line_matches_a_column(tmp_path, monkeypatch, capsys):
-    def fbmco(line, *more, status=0):
-        assert main([*shlex.split(line), *more]) == status
-        return capsys.readouterr()
-
-    monkeypatch.chdir(tmp_path)
+def test_the_command_line_matches_a_column(command):
     Path("space.toml").write_text('[x]\ntype = "real"\nlow = 0\nhigh = 1\n')
     Path("my: data.csv").write_text("y,error\n0.3,0.1\n,\n0.6,0.2\nn/a,\n")
-    assert '"z"' in fbmco("init s.db --space space.toml --goal 'c:match=my: data.csv[z]'", status=1).err
-    fbmco("init s.db --space space.toml --goal 'c:match=my: data.csv[y],scale=my: data.csv[error]' --goal n:match=1")
+    assert '"z"' in command("init s.db --space space.toml --goal 'c:match=my: data.csv[z]'", status=1)
+    command("init s.db --space space.toml --goal 'c:match=my: data.csv[y],scale=my: data.csv[error]' --goal n:match=1")
     Path("my: data.csv").unlink()
-    fbmco("ask s.db")
-    assert json.loads(fbmco("tell s.db 0 c=[0.4,0.6,null] n=3 --json").out)["value"] == pytest.approx(1 + 4)
-    fbmco("exclude s.db 0")
+    command("ask s.db")
+    assert command("tell s.db 0 c=[0.4,0.6,null] n=3 --json")["value"] == pytest.approx(1 + 4)
+    command("exclude s.db 0")
     code = "import json; print(json.dumps({'c': [{x}, 2 * {x}, 9], 'n': 1}))"
-    best = json.loads(fbmco("run s.db --budget 9 --json --", sys.executable, "-c", code).out)
+    best = command("run s.db --budget 9 --json --", sys.executable, "-c", code)
     assert best["params"]["x"] == pytest.approx(0.3, abs=1e-3)
-    fbmco("report s.db page.html")
+    command("report s.db page.html")
     assert "The match" in Path("page.html").read_text()
 
 
