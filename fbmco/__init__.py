@@ -8,12 +8,13 @@ with _tidy_imports():
     from fbmco.goals import Limit, Match, Maximize, Minimize
     from fbmco.integration.integrate import integrate
     from fbmco.integration.stacked import stackmc
+    from fbmco.loop.from_table import from_table
     from fbmco.loop.loop import BOLoop
     from fbmco.loop.minimize import maximize, minimize, optimize
     from fbmco.loop.replication import Replicate
     from fbmco.loop.stopping import AcquisitionBelow, Stagnation, Target, WallTime
     from fbmco.results.result import Result
-    from fbmco.space import Categorical, Integer, Linear, Real, Space
+    from fbmco.space import Candidates, Categorical, Integer, Linear, Real, Space
     from fbmco.study import Trial
 
 __version__ = "0.1.0"
@@ -21,6 +22,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AcquisitionBelow",
     "BOLoop",
+    "Candidates",
     "Categorical",
     "FallbackWarning",
     "FbmcoError",
@@ -40,6 +42,7 @@ __all__ = [
     "Target",
     "Trial",
     "WallTime",
+    "from_table",
     "integrate",
     "maximize",
     "minimize",

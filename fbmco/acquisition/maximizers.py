@@ -13,8 +13,10 @@ from fbmco._checks import check_count
 from fbmco._types import Array, Rng
 from fbmco.acquisition.ascent import ascend
 from fbmco.acquisition.scores import Score
-from fbmco.space import Space, sample
-from fbmco.space.sampling import perturb
+from fbmco.space import Candidates, Space, sample
+from fbmco.space.sampling import is_new, keys, perturb
+
+_ROUNDS_AMONG_ROWS = 3
 
 
 class Maximizer(ABC):
@@ -84,6 +86,8 @@ class MultiStart(Maximizer):
         check_count("starts", self.starts)
 
     def search(self, score: Score, space: Space, hints: Array, rng: Rng) -> tuple[Array, Array]:
+        if isinstance(space, Candidates):
+            return self._among(space, score, hints, rng)
         half = self.candidates // 2
         uniform = sample(space, half, rng)
         near = _neighbours(space, rng.choice(hints, half), rng)
@@ -103,6 +107,19 @@ class MultiStart(Maximizer):
             if stuck or space.predicates:
                 found.append(_local_search(score, space, *found[-1], rng))
         return _joined(found)
+
+    def _among(self, rows: Candidates, score: Score, hints: Array, rng: Rng) -> tuple[Array, Array]:
+        """Score them all if that is affordable, and otherwise some, and then the neighbours of the best."""
+        x = rows.some(4 * self.candidates if rows.count <= 4 * self.candidates else self.candidates, rng)
+        found = x, score(x)
+        centres = np.unique(hints, axis=0)[: self.starts]
+        for _ in range(_ROUNDS_AMONG_ROWS * (len(x) < rows.count)):
+            centres = np.vstack([centres, found[0][np.argsort(-found[1])[: self.starts]]])
+            x = rows.near(centres, self.candidates // 16 + 1)
+            x = x[is_new(x, set(keys(found[0])))]
+            found = with_more(found, x, score, rows)
+            centres = centres[:0]
+        return found
 
 
 def with_more(found: tuple[Array, Array], x: Array, score: Score, space: Space) -> tuple[Array, Array]:

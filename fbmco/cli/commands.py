@@ -1,58 +1,33 @@
-"""What each command does. The docstrings are the help."""
+"""The commands of a study under way. The docstrings are the help."""
 
 from __future__ import annotations
 
 import json
 import math
+import time
 from pathlib import Path
 from typing import Any
 
 import fbmco as fb
-from fbmco._checks import hint
-from fbmco.cli.metrics import Entry, describe_aim, read_goals, read_result
-from fbmco.cli.output import as_object, print_result, print_trials
+from fbmco._checks import check_number
+from fbmco.cli.assignments import read_assignments, read_columns
+from fbmco.cli.metrics import Entry, describe_aim, read_result
+from fbmco.cli.output import as_object, print_lines, print_result, print_trials
 from fbmco.cli.program import Program
-from fbmco.errors import InvalidValue
 from fbmco.goals import Goals
-from fbmco.study import read_space
+from fbmco.space.wording import in_words
 from fbmco.study.outcome import VALUE
-from fbmco.study.storage.database import is_vacant
-from fbmco.study.tables.cells import ChoiceReader, NumberReader
 from fbmco.study.trial import brief
 
 
-def init(study: str, space: str, maximize: bool, goal: list[str], **settings: Any) -> None:
-    """Create a study.
-
-    The space file has a table for each parameter:
-
-      [rate]
-      type = "real"      # or "integer"; or "categorical", with choices = ["a", "b"]
-      low = 1e-5
-      high = 1.0
-      log = true
-
-    For several metrics, give each a goal. Quote them, as a shell would read < and > itself:
-
-      --goal "yield:maximize" --goal "cost:minimize,<=40" --goal "purity:>=0.95"
-
-    To reproduce measurements, give a number or a table's column, and their error:
-
-      --goal "viscosity:match=40" --goal "curve:match=data.csv[signal],scale=0.1"
-    """
-    if not is_vacant(Path(study).expanduser().absolute()):
-        raise InvalidValue(f"{study} already exists. Choose another name; to change a study's space, use fbmco update.")
-    if goal and maximize:
-        raise InvalidValue('Each goal has its own direction. Drop --maximize, and write --goal "NAME:maximize".')
-    aim: dict[str, Any] = {"goals": read_goals(goal)} if goal else {"direction": "maximize" if maximize else "minimize"}
-    loop = fb.BOLoop(read_space(space), storage=study, **aim, **settings)
-    print(f"Created {study}, {describe_aim(loop)} over {', '.join(loop.space.names)}.")
-
-
 def ask(study: str, count: int, fix: list[str], as_json: bool) -> None:
-    """Propose trials to evaluate."""
+    """Propose trials to evaluate.
+
+    Their numbers have no more digits than matter. With --json, which is for programs, they are not rounded.
+    """
     loop = fb.BOLoop.open(study)
-    print_trials(loop, loop.ask_batch(count, fixed=_assignments(loop.space, fix)), as_json, brief=True)
+    asked = loop.ask_batch(count, fixed=read_assignments(loop.space, fix), rounded=not as_json)
+    print_trials(loop, asked, as_json, brief=True)
 
 
 def tell(study: str, number: int, value: list[Entry], stderr: list[Entry], note: str | None, as_json: bool) -> None:
@@ -109,18 +84,21 @@ def trials(study: str, state: str | None, as_json: bool) -> None:
     print_trials(loop, [trial for trial in loop.trials if state in (None, trial.state)], as_json)
 
 
-def import_(study: str, table: str, as_json: bool, **options: str | None) -> None:
+def import_(study: str, table: str, column: list[str], as_json: bool, **options: Any) -> None:
     """Add the results in a table.
 
     It needs a column for each parameter and one of results. Results that the study already has are
     skipped, and if any row has a fault, nothing is imported.
     """
-    report = fb.BOLoop.open(study).import_table(table, **options)
-    print(json.dumps(vars(report)) if as_json else report)
+    report = fb.BOLoop.open(study).import_table(table, columns=read_columns(column), **options)
+    print_lines([json.dumps(vars(report))] if as_json else str(report).split("\n"))
 
 
 def export(study: str, table: str, pending: bool, overwrite: bool) -> None:
-    """Write the trials to a table."""
+    """Write the trials to a table.
+
+    In a file that exists, your own columns, rows and sheets stay, and new trials are added below.
+    """
     print(f"Wrote {fb.BOLoop.open(study).export_table(table, pending=pending, overwrite=overwrite)} trials to {table}.")
 
 
@@ -135,26 +113,35 @@ def exclude(study: str, number: int, reason: str, as_json: bool) -> None:
     _confirm(fb.BOLoop.open(study).exclude(number, reason), as_json)
 
 
-def update(study: str, space: str | None, fill: list[str], goal: list[str]) -> None:
-    """Change the space or the goals, keeping the trials.
+def to_optuna(study: str, storage: str, name: str | None, every: float | None) -> None:
+    """Copy a study to an Optuna storage, as for optuna-dashboard.
 
-    The goals that are given replace all the earlier ones. In a study without goals the metric is named value.
+    Run it again, or leave it running with --every, to bring the copy up to date:
+
+      fbmco to-optuna study.db copy.db --every 10 &
+      optuna-dashboard sqlite:///copy.db
     """
-    if not (space or goal) or (fill and not space):
-        raise InvalidValue("There is nothing to change. Give --space, with any --fill, or each --goal.")
+    from fbmco.optuna import to_optuna
+
+    check_number("--every", 1 if every is None else every, low=0.1, high=1e6)
     loop = fb.BOLoop.open(study)
-    goals = read_goals(goal)
-    if space:
-        new = read_space(space)
-        if loop.space.predicates:
-            raise InvalidValue(
-                f"{study} has constraints in Python, which a space file would drop. Use update_space there."
-            )
-        loop.update_space(new, fill=_assignments(new, fill))
-        print(f"{study} now searches over {', '.join(new.names)}.")
-    if goals:
-        loop.update_goals(goals)
-        print(f"{study} is now a study {describe_aim(loop)}.")
+    copy = to_optuna(loop, storage, name or Path(study).stem)
+    print(f'Copied {len(copy.trials)} trials to the Optuna study "{copy.study_name}" in {storage}.', flush=True)
+    while every:
+        time.sleep(every)
+        to_optuna(loop, storage, copy.study_name)
+
+
+def from_optuna(study: str, storage: str, name: str | None, fill: list[str]) -> None:
+    """Create a study with the trials of an Optuna study."""
+    from fbmco.optuna import from_optuna
+    from fbmco.optuna.bringing import space_of
+    from fbmco.optuna.storages import load
+
+    theirs = load(storage, name)
+    loop = from_optuna(theirs, storage=study, fill=read_assignments(space_of(theirs.trials), fill))
+    print(f"Created {study}, {describe_aim(loop)}, with {len(loop.trials)} trials.")
+    print_lines(in_words(loop.space))
 
 
 def _confirm(trial: fb.Trial, as_json: bool) -> None:
@@ -164,17 +151,3 @@ def _confirm(trial: fb.Trial, as_json: bool) -> None:
     print(
         json.dumps(as_object(trial)) if as_json else f"Trial {trial.number} is {state}: {'; '.join(map(str, details))}"
     )
-
-
-def _assignments(space: fb.Space, texts: list[str]) -> dict[str, Any]:
-    values: dict[str, Any] = {}
-    for name, equals, text in (assignment.partition("=") for assignment in texts):
-        if not equals or name not in space.dimensions:
-            raise InvalidValue(f"Expected NAME=VALUE for a parameter, but got {name!r}. {hint(name, space.names)}")
-        dimension = space.dimensions[name]
-        numbers = NumberReader(set(), ".", ".")
-        if isinstance(dimension, fb.Categorical):
-            values[name] = ChoiceReader(dimension)(text, False)
-        else:
-            values[name] = numbers.whole(text) if isinstance(dimension, fb.Integer) else numbers(text)
-    return values

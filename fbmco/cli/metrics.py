@@ -10,6 +10,7 @@ from typing import Any
 import fbmco as fb
 from fbmco.errors import InvalidValue
 from fbmco.goals import Goal
+from fbmco.study.outcome import VALUE
 from fbmco.study.tables.column import read_column
 
 Entry = tuple[str | None, Any]
@@ -71,7 +72,7 @@ def read_goals(texts: list[str]) -> dict[str, Goal]:
 
 def describe_aim(loop: fb.BOLoop) -> str:
     if loop.goals is None:
-        return f"to {loop.direction}"
+        return f"to {loop.direction}" + f" {loop.label}" * (loop.label != VALUE)
     return "of " + ", ".join(f"{name} ({goal.in_words()})" for name, goal in loop.goals.items())
 
 

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import fbmco as fb
+from fbmco._wording import width_of
 from fbmco.goals import Goals
 from fbmco.goals.match import as_plain
 from fbmco.results.result import metric_rows
 from fbmco.study.numbers import as_numbers, number_names
+from fbmco.study.outcome import VALUE
 from fbmco.study.plain import to_plain
 
 
@@ -34,7 +36,8 @@ def trial_table(source: fb.BOLoop | fb.Result, trials: list[fb.Trial], fields: S
     if fields:
         goals = Goals(source.goals) if source.goals else None
         numbers = [as_numbers(trial.metrics, goals) for trial in trials]
-        columns += [(name, [each.get(name, "") for each in numbers]) for name in number_names(goals, trials)]
+        for name in number_names(goals, trials):
+            columns.append((source.label if name == VALUE else name, [each.get(name, "") for each in numbers]))
         columns += [(field, [getattr(trial, field) for trial in trials]) for field in fields]
     remarks: dict[str, list[Any]] = {
         "steps": [len(trial._curve) or "" for trial in trials],
@@ -61,18 +64,24 @@ def print_result(result: fb.Result, as_json: bool) -> None:
             **_measured(result),
         }
         own |= {"feasible": result.feasible, "estimated": result.estimated, "front": list(map(as_object, result.front))}
+        own |= {"measured": _measured(result.trials[result.number])["metrics"], "trust": result.trust}
         print(json.dumps(as_object(result.trials[result.number]) | own))
         return
     error = "" if result.stderr is None else f" ± {result.stderr:.2g}"
-    value = "" if result.goals else f", value {_text(result.value)}{error}"
+    value = "" if result.goals else f", {result.label} {_text(result.value)}{error}"
     has_front = len(result.front) > 1 and result.objectives > 1
     title = "Least infeasible" if not result.feasible else "Balanced choice" if has_front else "Best"
-    print(f"{title} of {result.nfev} trials: trial {result.number}{value}", *result.remarks, sep="\n")
+    print_lines([f"{title} of {result.nfev} trials: trial {result.number}{value}", *result.remarks])
     metrics = metric_rows(result) if result.goals else []
     _print_columns([["", *row] for row in (*metrics, *([name, value, ""] for name, value in result.params.items()))])
     if has_front:
         print("\nThe front, as measured:" if result.estimated else "\nThe front:")
         _print_columns(trial_table(result, result.front, ["origin"]))
+
+
+def print_lines(lines: Iterable[str]) -> None:
+    for line in lines:
+        print(_text(line))
 
 
 def _measured(source: fb.Trial | fb.Result) -> dict[str, Any]:
@@ -94,6 +103,8 @@ def _text(value: Any) -> str:
 
 def _print_columns(rows: list[list[Any]]) -> None:
     texts = [list(map(_text, row)) for row in rows]
-    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
+    widths = [max(map(width_of, column)) for column in zip(*texts, strict=True)]
     for row in texts:
-        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+        print(
+            "  ".join(cell + " " * (width - width_of(cell)) for cell, width in zip(row, widths, strict=True)).rstrip()
+        )

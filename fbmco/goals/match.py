@@ -30,10 +30,10 @@ class Match(Goal):
     upper: None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
-        target = as_array("The target of a Match", self.target, LONGEST_ARRAY)
-        scale = as_array("The scale of a Match", self.scale, LONGEST_ARRAY)
+        target = as_array("The target of a match", self.target, LONGEST_ARRAY)
+        scale = as_array("The scale of a match", self.scale, LONGEST_ARRAY)
         if np.isinf(target).any() or np.isnan(target).all():
-            raise InvalidValue("The target of a Match needs a finite number, and NaN where nothing was measured.")
+            raise InvalidValue("The target of a match needs a finite number, and NaN where nothing was measured.")
         try:
             errors = np.broadcast_to(scale, target.shape)[~np.isnan(target)]
         except ValueError:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -10,10 +11,13 @@ from typing import Any
 import numpy as np
 
 from fbmco._manners import own_numerics, warn_at_caller
+from fbmco._types import Params, Rng
 from fbmco.errors import FallbackWarning, InfeasibleSpace, InvalidValue, SpaceExhausted
+from fbmco.knowledge.knowledge import DESIGN_SIZE, EARLIER, GUESS
+from fbmco.loop.rounding import rounded
 from fbmco.loop.settings import Settings
 from fbmco.results.answer import choose_answer
-from fbmco.space.sampling import is_new
+from fbmco.space.sampling import allow_repeats, is_new
 from fbmco.strategies import History, Proposal
 from fbmco.strategies.core.design import DESIGN, design_point
 from fbmco.strategies.core.screening import ELBOW_ROOM, gaps
@@ -37,22 +41,29 @@ class Asker:
         fixed: Mapping[str, Any],
         runner: str | None = None,
         wanted: Callable[[], bool] = lambda: True,
+        by_hand: bool = False,
     ) -> list[Trial]:
         """From 1 to `count` new trials, or none if they are no longer `wanted` once they are ready."""
         try:
-            return self._ask(count, budget, fixed, runner, wanted)
+            return self._ask(count, budget, fixed, runner, wanted, by_hand)
         except (SpaceExhausted, InfeasibleSpace) as error:
             if not fixed:
                 raise
             held = ", ".join(f"{name}={value!r}" for name, value in fixed.items())
             if isinstance(error, SpaceExhausted):
-                cause = "has been tried. Fix other values, or use noisy=True to allow repeats"
+                cause = f"has been tried. Fix other values, or {allow_repeats()}"
                 raise SpaceExhausted(f"Every point with {held} {cause}.") from None
             cause = "satisfies the constraints and the conditions. Fix other values, or fewer"
             raise InfeasibleSpace(f"With {held} fixed, no point was found that {cause}.") from error
 
     def _ask(
-        self, count: int, budget: int | None, fixed: Mapping[str, Any], runner: str | None, wanted: Callable[[], bool]
+        self,
+        count: int,
+        budget: int | None,
+        fixed: Mapping[str, Any],
+        runner: str | None,
+        wanted: Callable[[], bool],
+        by_hand: bool,
     ) -> list[Trial]:
         study = self._study
         for attempt in itertools.count():
@@ -64,24 +75,50 @@ class Asker:
                 check_available(space)
                 with own_numerics():
                     history = study.expected_history(self._settings.noise, budget)
-                    proposal = self._propose(replace(history, space=space.fix(fixed) if fixed else space), count)
+                    history = replace(history, space=space.fix(fixed) if fixed else space)
+                    proposal, guess = self._guess(history) or (self._propose(history, count), {})
                 self._check(proposal)
                 with study.locked():
                     if not wanted():
                         return []
                     if study.judge is judge and not self._overtaken(proposal, known, attempt):
                         first = len(study.trials)
-                        study.commit(self._trials(proposal, fixed, runner), proposal.memory)
+                        trials = self._trials(proposal, guess | dict(fixed), runner)
+                        if by_hand:
+                            now = replace(study.history(), space=space.fix(guess | dict(fixed)))
+                            trials = [replace(trial, _params=rounded(trial.params, now)) for trial in trials]
+                        study.commit(trials, proposal.memory)
                         return study.trials[first:]
         raise AssertionError("unreachable")
+
+    def _guess(self, history: History) -> tuple[Proposal, Params] | None:
+        """A guess has had its turn once it was proposed, even if other params were then used, or it was excluded."""
+        study = self._study
+        if not study.knowledge.guesses:
+            return None
+        tried = history.x.copy()
+        tried[history.ignored] = -1
+        for row in (row for row, origin in enumerate(history.origins) if origin == GUESS):
+            if study.trials[row].corrections or history.ignored[row]:
+                with contextlib.suppress(InvalidValue):  # the space has lost one of its choices
+                    first = study.trials[row].suggested
+                    tried[row] = study.space.encode([{n: first[n] for n in study.space.names if n in first}])
+        found = study.knowledge.next_guess(tried, history, self._rng(history))
+        return found and (replace(found[0], memory=study.memory), found[1])
+
+    def _rng(self, history: History) -> Rng:
+        return np.random.default_rng([self._settings.seed, 1, len(history)])
 
     def _propose(self, history: History, count: int) -> Proposal:
         settings = self._settings
         memory = self._study.memory
         strategy = settings.chosen_strategy
         design = settings.chosen_design
-        rng = np.random.default_rng([settings.seed, 1, len(history)])
+        knowledge = self._study.knowledge
+        rng = self._rng(history)
         size = strategy.design_size(history.space.whole, history.budget) if design.size is None else design.size
+        if knowledge and design.size is None:
+            size = min(size, DESIGN_SIZE)
         tried = len(history) - int(history.ignored.sum())
         if settings.replicate is not None:
             repeat = settings.replicate.next_repeat(
@@ -93,10 +130,12 @@ class Asker:
             designed = sum(o == DESIGN and not out for o, out in zip(history.origins, history.ignored, strict=True))
             tried = max(len(history.seen), designed)
             count = 1
+        if leader := knowledge.next_leader(history):
+            return replace(leader, memory=memory)
         if tried < size:
             design_rng = np.random.default_rng([settings.seed, 0])
             return replace(design_point(design, size, history, design_rng, rng), memory=memory)
-        return strategy.propose(history, count, memory, rng)
+        return strategy.propose(self._study.informed(history), count, memory, rng)
 
     def _check(self, proposal: Proposal) -> None:
         if not len(proposal.points):
@@ -111,7 +150,7 @@ class Asker:
         history = self._study.history()
         if len(history) == known:
             return False
-        if proposal.origin == DESIGN or not is_new(proposal.points, history.seen).all():
+        if proposal.origin in (DESIGN, GUESS, EARLIER) or not is_new(proposal.points, history.seen).all():
             return True
         return attempt < 3 and bool(gaps(history, proposal.points, history.x[known:]).min() < ELBOW_ROOM)
 

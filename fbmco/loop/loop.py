@@ -9,14 +9,17 @@ from typing import Any
 
 from fbmco._checks import check_count, check_option
 from fbmco._manners import own_numerics
-from fbmco._types import Array
+from fbmco._types import Array, Params
+from fbmco._wording import either
 from fbmco.errors import BrokenObjective, InvalidValue, SpaceExhausted
 from fbmco.evaluation import Objective, make_pool
 from fbmco.goals import Goal, Goals
+from fbmco.knowledge.guesses import read_guesses
 from fbmco.loop.asking import Asker
 from fbmco.loop.replication import Replicate
 from fbmco.loop.running import Callback, Run
 from fbmco.loop.settings import Settings
+from fbmco.loop.sources import EarlierStudies, read_sources
 from fbmco.loop.stopping import StopRule
 from fbmco.results.answer import AnswerRule
 from fbmco.results.assembly import prediction_of, result_of
@@ -28,11 +31,13 @@ from fbmco.steps.curves import check_steps
 from fbmco.strategies import Strategy
 from fbmco.study import edits, reporting
 from fbmco.study.edits import ParamsLike
-from fbmco.study.outcome import Outcome
-from fbmco.study.storage.stored import StoredStudy
-from fbmco.study.study import STEPS_WITH_GOALS, Direction, Study
+from fbmco.study.outcome import VALUE, Outcome
+from fbmco.study.storage.database import is_vacant
+from fbmco.study.storage.stored import StoredStudy, path_of
+from fbmco.study.study import Direction, Study, steps_with_goals
 from fbmco.study.tables import exporting, importing
-from fbmco.study.tables.importing import ImportReport
+from fbmco.study.tables.findings import ImportReport
+from fbmco.study.tables.roles import Options
 from fbmco.study.trial import Trial
 
 FilePath = str | os.PathLike[str]
@@ -57,6 +62,8 @@ class BOLoop:
         storage: The file of the study, which is created or resumed. By default trials live in memory.
         steps: The length of a whole training run, if trials `report` a value at each step and may be stopped early.
             The budget is then the cost of so many whole runs.
+        guesses: Params that you expect to be good, whole or in part. They are evaluated first, and then favoured.
+        learn_from: Earlier studies of related tasks: their files, loops or results. Their values may have other units.
     """
 
     def __init__(
@@ -74,6 +81,8 @@ class BOLoop:
         answer: AnswerRule | None = None,
         storage: FilePath | None = None,
         steps: int | None = None,
+        guesses: Iterable[ParamsLike] | None = None,
+        learn_from: EarlierStudies = None,
     ) -> None:
         if direction is not None:
             check_option("direction", direction, ["minimize", "maximize"])
@@ -88,11 +97,17 @@ class BOLoop:
         if steps is not None:
             check_steps(steps)
             _check_fit_for_steps(aims, settings)
+        space = as_space(space)
+        checked = None if guesses is None else read_guesses(space, guesses)
+        sources = None
+        if learn_from is not None and (storage is None or is_vacant(path_of(storage))):  # before a file is made
+            sources, learn_from = read_sources(learn_from, Study(space, "minimize", aims)), None
         if storage is None:
-            self._attach(Study(as_space(space), direction or "minimize", aims), settings, budget)
+            self._attach(Study(space, direction or "minimize", aims), settings, budget)
         else:
-            self._resume(StoredStudy(storage, as_space(space), direction, settings.to_plain(), aims), given, budget)
+            self._resume(StoredStudy(storage, space, direction, settings.to_plain(), aims), given, budget)
         self._take_steps(steps)
+        self._study.know(checked, sources if learn_from is None else read_sources(learn_from, self._study))
 
     @classmethod
     def open(cls, path: FilePath, *, strategy: Strategy | str | None = None, steps: int | None = None) -> BOLoop:
@@ -155,23 +170,47 @@ class BOLoop:
         return self._settings.chosen_strategy
 
     @property
+    def label(self) -> str:
+        """What the results are called: "value", or the heading under which a table first brought them."""
+        return self._study.label
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """As `update_settings` takes them."""
+        return vars(self._settings) | {"steps": self.steps}
+
+    @property
+    def guesses(self) -> list[Params]:
+        return [dict(guess) for guess in self._study.knowledge.guesses]
+
+    @property
+    def trust(self) -> dict[str, float]:
+        """In each earlier study, from 0 to 1: how well it has predicted the results here."""
+        with self._study.steady(), own_numerics():
+            self._study.refresh()
+            return self._study.knowledge.trust(self._study.expected_history())
+
+    @property
     def trials(self) -> list[Trial]:
         """Every trial in order of `number`, whatever its state."""
         self._study.refresh()
         return list(self._study.trials)
 
-    def ask(self, *, fixed: Mapping[str, Any] | None = None) -> Trial:
-        """The next trial to evaluate, with the values in `fixed` if given."""
-        return self.ask_batch(1, fixed=fixed)[0]
+    def ask(self, *, fixed: Mapping[str, Any] | None = None, rounded: bool = False) -> Trial:
+        """The next trial to evaluate, with the values in `fixed` if given.
 
-    def ask_batch(self, count: int, *, fixed: Mapping[str, Any] | None = None) -> list[Trial]:
+        With `rounded` its numbers have no more digits than matter, for someone who has to set them by hand.
+        """
+        return self.ask_batch(1, fixed=fixed, rounded=rounded)[0]
+
+    def ask_batch(self, count: int, *, fixed: Mapping[str, Any] | None = None, rounded: bool = False) -> list[Trial]:
         """Trials to evaluate side by side: `count` of them, unless a finite space has fewer left."""
         check_count("count", count)
         held = {} if fixed is None else as_params(self.space, fixed)
         asked: list[Trial] = []
         try:
             while len(asked) < count:
-                asked += self._asker.ask(count - len(asked), self.budget, held)
+                asked += self._asker.ask(count - len(asked), self.budget, held, by_hand=rounded)
         except SpaceExhausted:
             if not asked:
                 raise
@@ -235,6 +274,41 @@ class BOLoop:
         aims = Goals(goals)
         _check_served(aims, self.strategy)
         edits.update_goals(self._study, aims)
+
+    def update_settings(self, **settings: Any) -> None:
+        """Go on with another `seed`, `noisy`, `strategy`, `design`, `replicate`, `answer`, `steps` or `direction`.
+
+        None restores a default. `label` is the name of the results in tables and plots.
+        """
+        study = self._study
+        for name in settings:
+            check_option("A setting", name, [*vars(self._settings), "steps", "direction", "label"])
+        own = {name: value for name, value in settings.items() if name in vars(self._settings)}
+        new = Settings(**_given(**vars(self._settings) | own))
+        direction = settings.get("direction") or "minimize"
+        check_option("direction", direction, ["minimize", "maximize"])
+        _check_served(study.goals, new.chosen_strategy)
+        if (steps := settings.get("steps", study.steps)) is not None:
+            check_steps(steps)
+            _check_fit_for_steps(study.goals, new)
+        if "direction" in settings:
+            study.turn(direction)
+        if "steps" in settings:
+            study.take_steps(steps)
+            self._given_steps = steps
+        if "label" in settings:
+            study.relabel(settings["label"] or VALUE)
+        if isinstance(study, StoredStudy):
+            study.save_settings(study.settings | {name: new.to_plain()[name] for name in own})
+        self._attach(study, new, self.budget)
+
+    def update_knowledge(
+        self, *, guesses: Iterable[ParamsLike] | None = None, learn_from: EarlierStudies = None
+    ) -> None:
+        """Go on with other `guesses`, or other studies to `learn_from`. What is left out stays, and [] drops it."""
+        self._study.refresh()
+        checked = None if guesses is None else read_guesses(self.space, guesses)
+        self._study.know(checked, None if learn_from is None else read_sources(learn_from, self._study))
 
     def run(
         self,
@@ -300,18 +374,24 @@ class BOLoop:
         sheet: str | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
+        columns: Mapping[str, str] | None = None,
+        skip_odd_rows: bool = False,
+        dry_run: bool = False,
     ) -> ImportReport:
         """Add the results in a CSV file, an xlsx file or a DataFrame: all of them, or on any fault none.
 
-        Results that the study already has are skipped. `value` names the column of results. The other
-        arguments are needed only where an error asks for them.
+        Results that the study already has are skipped, and later edits to their rows are applied. `value` names the
+        column of results, and `columns` the heading of any parameter or metric; the study remembers both. With
+        `dry_run` nothing changes. The other arguments are needed only where an error asks for them.
         """
-        return importing.import_table(self._study, table, importing.Options(value, sheet, decimal, encoding))
+        options = Options(value, sheet, decimal, encoding, columns, skip_odd_rows)
+        return importing.import_table(self._study, table, options, dry_run)
 
     def export_table(self, path: FilePath, *, pending: bool = False, overwrite: bool = False) -> int:
         """Write the trials, or only the `pending` ones, to a CSV or xlsx file, and return their number.
 
-        A file with results that the study lacks is replaced only with `overwrite`.
+        Without `overwrite` nothing in an existing file is lost. One with results or edits that the study lacks is
+        refused, and one with columns, rows or sheets of your own is added to.
         """
         trials = [trial for trial in self.trials if trial.state == "pending" or not pending]
         exporting.export_table(self._study, trials, path, overwrite)
@@ -329,9 +409,10 @@ def _check_served(goals: Goals | None, strategy: Strategy) -> None:
 
 def _check_fit_for_steps(goals: Goals | None, settings: Settings) -> None:
     if goals:
-        raise InvalidValue(STEPS_WITH_GOALS)
+        raise steps_with_goals()
     if settings.replicate:
-        raise InvalidValue("Replicates that stop at different steps could not be averaged. Drop steps= or replicate=.")
+        advice = either("Drop steps= or replicate=", "Go without --steps or --replicate")
+        raise InvalidValue(f"Replicates that stop at different steps could not be averaged. {advice}.")
 
 
 def _given(**settings: Any) -> dict[str, Any]:

@@ -14,12 +14,14 @@ from fbmco.goals import Goal, Goals
 from fbmco.loop.loop import BOLoop, FilePath
 from fbmco.loop.replication import Replicate
 from fbmco.loop.running import Callback
+from fbmco.loop.sources import EarlierStudies
 from fbmco.loop.stopping import StopRule
 from fbmco.results.answer import AnswerRule
 from fbmco.results.result import Result
 from fbmco.space import Design
 from fbmco.space.space import SpaceLike
 from fbmco.strategies import Strategy
+from fbmco.study.edits import ParamsLike
 from fbmco.study.outcome import WITH_RESULT
 
 
@@ -32,6 +34,8 @@ class _LoopOptions(TypedDict, total=False):
     answer: AnswerRule
     storage: FilePath | None
     steps: int | None
+    guesses: Iterable[ParamsLike] | None
+    learn_from: EarlierStudies
 
 
 class _RunOptions(TypedDict, total=False):
@@ -51,8 +55,8 @@ def minimize(objective: Objective, space: SpaceLike, budget: int | None = None, 
     """Find the params with the least `objective(params)`, in `budget` evaluations.
 
     The options are those of `BOLoop` (`seed`, `noisy`, `strategy`, `design`, `replicate`, `answer`,
-    `storage`, `steps`) and of `BOLoop.run` (`stop`, `progress`, `callback`, `workers`, `executor`,
-    `trial_timeout`). Without `storage`, Ctrl-C returns the result so far.
+    `storage`, `steps`, `guesses`, `learn_from`) and of `BOLoop.run` (`stop`, `progress`, `callback`,
+    `workers`, `executor`, `trial_timeout`). Without `storage`, Ctrl-C returns the result so far.
     """
     return _optimize("minimize", objective, space, budget, options, direction="minimize")
 

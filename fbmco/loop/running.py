@@ -14,6 +14,7 @@ import numpy as np
 from tqdm import tqdm
 
 from fbmco._checks import check_count, check_kind
+from fbmco._wording import either
 from fbmco.errors import FbmcoError, InvalidValue, SpaceExhausted
 from fbmco.evaluation import Evaluation, Pool
 from fbmco.loop.asking import Asker
@@ -58,7 +59,8 @@ class Run:
             raise InvalidValue("Nothing would end this run. Give it a budget, such as budget=50, or stop=.")
         self.final = settings.replicate.final if settings.replicate else 0
         if budget is not None and budget <= self.final:
-            raise InvalidValue(f"{self.final} final replicates leave nothing of budget={budget}. Raise it.")
+            given = either(f"budget={budget}", f"--budget {budget}")
+            raise InvalidValue(f"{self.final} final replicates leave nothing of {given}. Raise it.")
         self.study = study
         self.asker = asker
         self.budget = budget

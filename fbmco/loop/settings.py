@@ -12,6 +12,7 @@ import numpy as np
 from fbmco import acquisition, mco, space, strategies, surrogates
 from fbmco._checks import check_count, check_kind, check_option
 from fbmco._types import Memory, Rng
+from fbmco._wording import either
 from fbmco.errors import InvalidValue
 from fbmco.goals import Goals
 from fbmco.loop.replication import Replicate
@@ -51,7 +52,8 @@ class Settings:
         if self.replicate is not None:
             check_kind("replicate", self.replicate, Replicate, "fbmco.Replicate(final=5)")
             if self.noisy is False:
-                raise InvalidValue("Replicates of an exact objective tell nothing. Drop noisy=False or replicate=.")
+                advice = either("Drop noisy=False or replicate=", "Use --noisy, or go without --replicate")
+                raise InvalidValue(f"Replicates of an exact objective tell nothing. {advice}.")
 
     @property
     def noise(self) -> bool | None:
@@ -73,7 +75,8 @@ class Settings:
         """A file of the first release does not say which trials broke a collective's constraints."""
         has_verdicts = np.any((history.violation > 0) & np.isfinite(history.violation))
         if self.strategy == _AbsentStrategy("Collectives with constraints") and not has_verdicts:
-            raise InvalidValue("Which trials are feasible depends on the strategy's Python code. Pass it as strategy=.")
+            advice = either("Pass it as strategy=", "Run the script that made the study once more")
+            raise InvalidValue(f"Which trials are feasible depends on the strategy's Python code. {advice}.")
 
     def to_plain(self) -> Memory:
         return {name: _part_to_plain(value) for name, value in vars(self).items()}
@@ -102,9 +105,13 @@ class _AbsentStrategy(Strategy):
         """It cannot tell."""
 
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
+        advice = either(
+            "pass it again: BOLoop.open(path, strategy=...)",
+            "run the script that made it, or choose another with fbmco update --strategy",
+        )
         raise InvalidValue(
             f"The study's strategy, {self.description}, has Python code that its file cannot hold. "
-            "To ask for trials, pass it again: BOLoop.open(path, strategy=...)."
+            f"To ask for trials, {advice}."
         )
 
 

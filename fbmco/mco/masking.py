@@ -13,9 +13,11 @@ from fbmco.mco.chart import Chart
 from fbmco.mco.fitting import fit_mixture, maximization_step
 from fbmco.mco.mixture import Mixture
 from fbmco.mco.weights import effective_size, log_sum_exp, normalized
-from fbmco.space import Space, sample
+from fbmco.space import Candidates, Space, sample
+from fbmco.space.sampling import is_new, keys
 
 _POOL = 512
+_ROWS = 2048  # of candidates, which stand for all the others
 _log_volumes: WeakKeyDictionary[Space, float] = WeakKeyDictionary()
 
 
@@ -55,8 +57,27 @@ class Masked:
 
 
 def weighted_sample(mixture: Mixture, count: int, rng: Rng, kappa: float = 0.0) -> tuple[Array, Array]:
+    space = mixture.chart.space
+    if isinstance(space, Candidates):
+        x, log_masses = on_rows(mixture, space, rng)
+        return x[rng.choice(len(x), count, p=normalized(log_masses))], np.full(count, log_sum_exp(log_masses))
     x, log_weights = mixture.sample(count, rng)
-    return x, log_weights + _log_mask(mixture.chart.space, x, kappa)
+    return x, log_weights + _log_mask(space, x, kappa)
+
+
+def on_rows(mixture: Mixture, rows: Candidates, rng: Rng) -> tuple[Array, Array]:
+    """Candidates, and log masses whose total is the mixture's mean density over all rows.
+
+    Among very many, those near its peaks stand for themselves, and a random few for all the rest.
+    """
+    x = rows.some(_ROWS, rng)
+    shares = np.full(len(x), 1 / len(x))
+    if len(x) < rows.count:
+        near = rows.near(mixture.sample(4, rng)[0], _ROWS // 16)
+        x = x[is_new(x, set(keys(near)))]
+        shares = np.r_[np.full(len(near), 1 / rows.count), np.full(len(x), (1 - len(near) / rows.count) / len(x))]
+        x = np.vstack([near, x])
+    return x, mixture.log_density(x) + np.log(shares)
 
 
 def corrected(fit: Mixture, rng: Rng, kappa: float = 0.0, iterations: int = 12, count: int = 1024) -> Mixture:
@@ -98,7 +119,7 @@ def corrected(fit: Mixture, rng: Rng, kappa: float = 0.0, iterations: int = 12, 
 def uniform_like(chart: Chart) -> Mixture:
     """The Gaussian with the moments of the feasible set."""
     rng = np.random.default_rng(0)
-    if not chart.space.constraints:
+    if not (chart.space.constraints or isinstance(chart.space, Candidates)):
         return Mixture.around(chart, np.full((1, len(chart.space)), 0.5), math.sqrt(1 / 12), loyalty=0)
     return fit_mixture(chart, sample(chart.space, _POOL, rng), np.ones(_POOL), rng)
 

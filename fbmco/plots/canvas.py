@@ -13,11 +13,17 @@ import fbmco as fb
 from fbmco._checks import check_option
 from fbmco._manners import optional_import
 from fbmco._types import Array
+from fbmco._wording import width_of
 from fbmco.errors import InvalidValue
+from fbmco.plots.text import add_fonts, plain
 from fbmco.study.tables.layout import labels
+
+_MOST_SHAPES = 300  # more points go into a vector file as a picture
+_MOST_NAMES = 48  # along an axis
 
 Source = fb.Result | fb.BOLoop
 FAILED = {"marker": "x", "color": "tab:red", "linestyle": "none", "label": "failed"}
+ANSWER = {"marker": "*", "color": "tab:orange", "markersize": 14, "mec": "black"}
 INFEASIBLE = {
     "marker": "o",
     "color": "tab:red",
@@ -40,28 +46,61 @@ def panels(
     columns = min(count, columns)
     rows = -(-count // columns)
     figure = _figure_class()((size[0] * columns, size[1] * rows), layout="constrained")
-    grid = figure.subplots(rows, columns, squeeze=False, **options).ravel()
+    return figure, _grid(figure, count, columns, **options)
+
+
+def parameter_panels(parameters: Sequence[Parameter], label: str) -> tuple[Any, list[Any]]:
+    """A labelled panel for each, against one quantity. Choices with long names lie on their side, in a wide one."""
+    narrow = [parameter for parameter in parameters if not parameter.is_wordy]
+    wide = [parameter for parameter in parameters if parameter.is_wordy]
+    columns = min(len(narrow), 3 if len(narrow) <= 9 else 4) or 1
+    heights = [2.5 * -(-len(narrow) // columns)] * bool(narrow) + [0.8 + each.height_of_names for each in wide]
+    figure = _figure_class()((max(min(3.3 * columns, 10), 8 * bool(wide)), sum(heights)), layout="constrained")
+    parts = list(figure.subfigures(len(heights), squeeze=False, height_ratios=heights).ravel())
+    grid = _grid(parts.pop(0), len(narrow), columns, sharey=True) if narrow else []
+    for axes in grid[::columns]:
+        axes.set_ylabel(label)
+    grid += [_grid(part, 1, 1)[0] for part in parts]
+    by_parameter = dict(zip(narrow + wide, grid, strict=True))
+    for parameter, axes in by_parameter.items():
+        parameter.label(axes, "y" if parameter.is_wordy else "x")
+        if parameter.is_wordy:
+            axes.set_xlabel(label)
+            axes.invert_yaxis()
+    for axes in grid[len(narrow) + 1 :]:
+        axes.sharex(grid[len(narrow)])
+    return figure, [by_parameter[parameter] for parameter in parameters]
+
+
+def _grid(figure: Any, count: int, columns: int, **options: Any) -> list[Any]:
+    grid = figure.subplots(-(-count // columns), columns, squeeze=False, **options).ravel()
     for index, axes in enumerate(grid):
         axes.spines[["top", "right"]].set_visible(False)
         axes.set_visible(index < count)
-    return figure, list(grid[:count])
+    return list(grid[:count])
 
 
 @functools.cache
 def _figure_class() -> Any:
     """Made without pyplot, which would keep every figure alive, so it has to show itself in a notebook."""
+    base = optional_import("matplotlib.figure", "plots").Figure
 
     def as_png(self: Any) -> bytes:
         self.savefig(buffer := io.BytesIO(), format="png")
         return buffer.getvalue()
 
-    return type("Figure", (optional_import("matplotlib.figure", "plots").Figure,), {"_repr_png_": as_png})
+    def draw(self: Any, renderer: Any) -> None:
+        add_fonts(self)
+        base.draw(self, renderer)
+
+    return type("Figure", (base,), {"_repr_png_": as_png, "draw": draw})
 
 
-def plain(text: object) -> str:
-    """Users' text as it is: matplotlib would read $...$ as mathematics, and long names would crush the plot."""
-    text = str(text)
-    return (text if len(text) <= 32 else text[:31] + "…").replace("$", r"\$")
+def mark(axes: Any, x: Any, y: Any, numbers: Any, **style: Any) -> Any:
+    """Points that stand for trials. The line keeps their numbers, by which a page can tell of each."""
+    (line,) = axes.plot(x, y, **{"linestyle": "none", "rasterized": len(x) > _MOST_SHAPES, **style})
+    line.trial_numbers = numbers
+    return line
 
 
 def value_scale(axes: Any, values: Array, which: str = "y") -> None:
@@ -85,6 +124,14 @@ class Parameter:
         self.dimension = space.dimensions[name]
         self.scale = space.scales[self.column]
         self.is_choice = isinstance(self.dimension, fb.Categorical)
+        self.names = labels(self.dimension) if isinstance(self.dimension, fb.Categorical) else []
+        self.named = range(0, len(self.names), -(-len(self.names) // _MOST_NAMES) or 1)  # those that get a tick
+        self.is_wordy = len(self.names) * (1 + max(map(width_of, self.names), default=0)) > 28
+
+    @property
+    def height_of_names(self) -> float:
+        """In inches, down an axis."""
+        return len(self.named) * (0.08 + 0.16 * max(len(plain(self.names[at]).splitlines()) for at in self.named))
 
     def grid(self, count: int) -> Array:
         """Coordinates across its range, one at most for each of its values."""
@@ -97,15 +144,23 @@ class Parameter:
         start, end = self.scale.edges
         return np.exp(start + units * (end - start)) if self.scale.log else start + units * (end - start)
 
+    def spread(self, units: Array) -> Array:
+        """As `positions`, with equal choices side by side, so that they can be counted."""
+        offsets = np.random.default_rng(self.column).uniform(-0.2, 0.2, len(units))
+        return self.positions(units) + offsets * self.is_choice
+
+    def pair(self, own: Any, other: Any) -> tuple[Any, Any]:
+        """As x and y in its panel of `parameter_panels`."""
+        return (other, own) if self.is_wordy else (own, other)
+
     def label(self, axes: Any, which: str = "x") -> None:
         axis = getattr(axes, f"{which}axis")
         origin = getattr(self.dimension, "origin", 0)
         axis.set_label_text(plain(self.name) + (f" - {origin}" if origin else ""))
-        if isinstance(self.dimension, fb.Categorical):
-            names = [plain(text) for text in labels(self.dimension)]
-            tilt = {"rotation": 40, "ha": "right"} if which == "x" and sum(map(len, names)) > 30 else {}
-            axis.set_ticks(range(len(names)), names, **tilt)
-            getattr(axes, f"set_{which}lim")(-0.5, len(names) - 0.5)
+        if self.is_choice:
+            tilt = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if which == "x" and self.is_wordy else {}
+            axis.set_ticks(self.named, [plain(self.names[at]) for at in self.named], **tilt)
+            getattr(axes, f"set_{which}lim")(-0.5, len(self.names) - 0.5)
         elif self.scale.log:
             getattr(axes, f"set_{which}scale")("log")
         elif isinstance(self.dimension, fb.Integer):

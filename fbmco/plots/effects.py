@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
+import fbmco as fb
 from fbmco._types import Array
-from fbmco.plots.canvas import Source, as_result, chosen, panels, plain
+from fbmco.errors import InvalidValue
+from fbmco.plots.canvas import ANSWER, Parameter, Source, as_result, chosen, mark, panels, parameter_panels
 from fbmco.plots.fitted import Fitted
+from fbmco.plots.text import plain
 from fbmco.space import sample
 
 
@@ -25,10 +30,9 @@ def importance(source: Source, *, metric: str | None = None) -> Any:
     """`parameter_importance` as bars, for the first twenty."""
     model = Fitted(as_result(source), metric)
     shares = dict(list(_importance(model).items())[:20])
-    figure, (axes,) = panels(1, size=(5.5, 1 + 0.3 * len(shares)))
-    axes.bar_label(
-        axes.barh(range(len(shares)), list(shares.values()), tick_label=list(map(plain, shares))), fmt="%.2f", padding=3
-    )
+    names = list(map(plain, shares))
+    figure, (axes,) = panels(1, size=(6.4, 1 + len(names) * (0.14 + 0.16 * max(len(n.splitlines()) for n in names))))
+    axes.bar_label(axes.barh(range(len(names)), list(shares.values()), tick_label=names), fmt="%.2f", padding=3)
     axes.invert_yaxis()
     axes.set_xlabel("share of the variance" + ("" if model.label == "value" else f" of {model.label}"))
     return figure
@@ -43,31 +47,80 @@ def partial_dependence(source: Source, names: str | Sequence[str] | None = None,
     model = Fitted(result, metric)
     space = result.space
     shown = chosen(space, names, [] if names else list(_importance(model))[:9])
-    figure, grid = panels(len(shown), size=(3.3, 2.6), sharey=True)
+    figure, grid = parameter_panels(shown, model.label)
     others = sample(space, 1024, np.random.default_rng(0))
     for axes, parameter in zip(grid, shown, strict=True):
         rows = others[space.active(others)[:, parameter.column]][:64]
-        units = parameter.grid(40)
-        parameter.label(axes)
         if not len(rows):
             continue
-        x = np.repeat(rows, len(units), axis=0)
-        x[:, parameter.column] = np.tile(units, len(rows))
-        values = model.predict(x)[1].reshape(len(rows), -1)
+        units = parameter.grid(40)
+        values = _predicted(model, rows, [parameter], units[:, None])
         at = parameter.positions(units)
-        # Under a logarithmic warp a small overshoot is a huge value, and would own the average.
-        values = model.sign * np.minimum(model.sign * values, np.nanmax(model.history.y))
         low, high = np.quantile(values, [0.25, 0.75], axis=0)
         if parameter.is_choice:
-            axes.vlines(at, low, high, alpha=0.2, linewidth=12)
+            (axes.hlines if parameter.is_wordy else axes.vlines)(at, low, high, alpha=0.2, linewidth=10)
         else:
             axes.fill_between(at, low, high, alpha=0.2, linewidth=0)
-        axes.plot(at, values.mean(axis=0), "o" if parameter.is_choice else "-")
+        axes.plot(*parameter.pair(at, values.mean(axis=0)), "o" if parameter.is_choice else "-")
         if parameter.name in result.params:
-            axes.axvline(parameter.positions(model.answer[parameter.column]), color="grey", linestyle="--", linewidth=1)
-    for axes in grid[::3]:
-        axes.set_ylabel(model.label)
+            line = axes.axhline if parameter.is_wordy else axes.axvline
+            line(parameter.positions(model.answer[parameter.column]), color="grey", linestyle="--", linewidth=1)
     return figure
+
+
+def surface(source: Source, names: Sequence[str] | None = None, *, metric: str | None = None) -> Any:
+    """The prediction over two parameters, by default the most important, averaged over the others.
+
+    Yellow is better. It is blank where constraints or candidates allow nothing.
+    """
+    result = as_result(source)
+    model = Fitted(result, metric)
+    space = result.space
+    varying = [] if names else [name for name in _importance(model) if space.sizes[space.names.index(name)] > 1]
+    shown = sorted(chosen(space, names, varying[:2]), key=lambda each: 0 if names else sum(map(len, each.names)))
+    if len(shown) != 2 or shown[0].name == shown[1].name:
+        raise InvalidValue("A surface needs two different parameters that vary. Name them in a list.")
+    columns = [parameter.column for parameter in shown]
+    grids = [parameter.grid(32) for parameter in shown]
+    cells = np.array(list(product(*grids)))
+    others = sample(space, 4096, np.random.default_rng(0))
+    together = others[space.active(others)[:, columns].all(axis=1)]
+    rows = (together if len(together) else others)[: np.clip(32_768 // len(cells), 1, 64)]
+    values = _predicted(model, rows, shown, cells).mean(axis=0)
+    if space.constraints or isinstance(space, fb.Candidates):
+        allowed = np.vstack([others, model.history.x[model.history.violation == 0]])[:, columns]
+        reach = [
+            0.5 / len(p.names) if p.is_choice else _reach(units) for p, units in zip(shown, allowed.T, strict=True)
+        ]
+        values[KDTree(allowed / reach).query(cells / reach, p=np.inf)[0] > 1] = np.nan
+    across, down = shown
+    height = max(4.4, 1 + down.height_of_names if down.is_choice else 0) + 1.2 * across.is_wordy
+    figure, (axes,) = panels(1, size=(6.4 + 2.4 * down.is_wordy, height))
+    at = [parameter.positions(units) for parameter, units in zip(shown, grids, strict=True)]
+    colours = "viridis" if model.sign < 0 else "viridis_r"
+    mesh = axes.pcolormesh(*at, values.reshape(len(at[0]), -1).T, shading="nearest", cmap=colours, rasterized=True)
+    figure.colorbar(mesh, label=f"predicted {model.label}")
+    tried = np.flatnonzero(model.history.done & space.active(model.history.x)[:, columns].all(axis=1))
+    x, y = (parameter.spread(model.history.x[tried, parameter.column]) for parameter in shown)
+    mark(axes, x, y, tried, marker="o", color="white", mec="black", mew=0.5, markersize=4 if len(x) < 300 else 2)
+    mark(axes, x[tried == result.number], y[tried == result.number], [result.number], **ANSWER)
+    across.label(axes, "x")
+    down.label(axes, "y")
+    return figure
+
+
+def _reach(units: Array) -> float:
+    """From an allowed value half way to the next, or a little way where they lie close."""
+    return max(float(np.diff(np.unique(units)).max(initial=0)) / 2 + 1e-9, 0.04)
+
+
+def _predicted(model: Fitted, rows: Array, parameters: list[Parameter], units: Array) -> Array:
+    """At each of the `rows` with the parameters set to each of the `units`, (rows, units)."""
+    x = np.repeat(rows, len(units), axis=0)
+    x[:, [parameter.column for parameter in parameters]] = np.tile(units, (len(rows), 1))
+    values = model.predict(x)[1].reshape(len(rows), -1)
+    # Under a logarithmic warp a small overshoot is a huge value, and would own the average.
+    return model.sign * np.minimum(model.sign * values, np.nanmax(model.history.y))
 
 
 def _importance(model: Fitted) -> dict[str, float]:

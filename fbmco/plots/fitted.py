@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 import fbmco as fb
@@ -11,31 +9,34 @@ from fbmco._manners import own_numerics
 from fbmco._types import Array
 from fbmco.errors import FbmcoError, NoResult
 from fbmco.goals import Goals
-from fbmco.plots.canvas import plain
+from fbmco.plots.text import plain
 from fbmco.strategies.auto.models import GlobalModel
+from fbmco.study.outcome import VALUE
 from fbmco.study.study import Study
 from fbmco.surrogates import Data, Posterior
 from fbmco.surrogates.choice import with_fallback
 
 
-class Fitted:
-    """The default's global model of one metric, whichever strategy made the trials."""
+class Measured:
+    """One metric of a result's trials, by default its first objective."""
 
     def __init__(self, result: fb.Result, metric: str | None = None) -> None:
         goals = Goals(result.goals) if result.goals else None
-        study = Study(result.space, result.direction, goals)
-        if steps := max(len(trial._curve) for trial in result.trials):
-            study.take_steps(steps)
-            for trial in result.trials:
-                for value in trial._curve:
-                    study.add_step(trial.number, value)
-        study.commit([replace(trial) for trial in result.trials])
+        study = Study.of(result.space, result.direction, goals, result.trials)
         self.space = result.space
         self.history, self.sign = study.history_of(metric)
-        self.label = plain(metric or (goals.columns[0] if goals else "value"))
+        name = metric or (goals.columns[0] if goals else VALUE)
+        self.label = plain(result.label if name == VALUE else name)
+        self.answer = self.history.x[result.number]
+
+
+class Fitted(Measured):
+    """With the default's global model, whichever strategy made the trials."""
+
+    def __init__(self, result: fb.Result, metric: str | None = None) -> None:
+        super().__init__(result, metric)
         if not self.history.informative:
             raise NoResult("A model needs at least two different values. Run more trials.")
-        self.answer = self.history.x[result.number]
         self.posterior = fit(self.history.data())
 
     def predict(self, x: Array, posterior: Posterior | None = None) -> Array:

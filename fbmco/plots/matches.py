@@ -9,7 +9,8 @@ import numpy as np
 from fbmco._checks import check_option
 from fbmco.errors import InvalidValue
 from fbmco.goals import Goals, Match
-from fbmco.plots.canvas import Source, as_result, panels, plain
+from fbmco.plots.canvas import Source, as_result, panels
+from fbmco.plots.text import plain
 
 _MOST_PANELS = 4
 _MOST_ERROR_BARS = 200

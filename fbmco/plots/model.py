@@ -14,7 +14,7 @@ from fbmco._types import Array
 from fbmco.acquisition import Acquisition, ExpectedImprovement
 from fbmco.errors import InvalidValue, NoResult
 from fbmco.mco.validation import folds
-from fbmco.plots.canvas import FAILED, Parameter, Source, as_result, chosen, panels, value_scale
+from fbmco.plots.canvas import FAILED, Parameter, Source, as_result, chosen, mark, panels, value_scale
 from fbmco.plots.fitted import Fitted, fit
 
 
@@ -117,12 +117,14 @@ def held_out(source: Source, *, metric: str | None = None) -> Any:
     for rows in folds(len(data), 5, np.random.default_rng(0)):
         predicted[:, rows] = model.predict(data.x[rows], fit(data.take(~rows)))
     figure, (axes,) = panels(1, size=(4.6, 4.2))
-    axes.plot(observed, predicted[1], ".")
+    mark(axes, observed, predicted[1], np.flatnonzero(model.history.usable), marker=".")
     axes.plot(ends := [observed.min(), observed.max()], ends, color="grey", linewidth=1)
     for which in "xy":
         value_scale(axes, observed, which)
     axes.set_ylim(axes.get_ylim())  # the widest intervals should not set the scale
-    axes.vlines(observed, predicted[0], predicted[2], alpha=0.25)
+    axes.vlines(
+        observed, predicted[0], predicted[2], alpha=0.25 if len(data) < 300 else 0.05, rasterized=len(data) > 300
+    )
     agreement = optional_import("scipy.stats", "plots").spearmanr(observed, predicted[1]).statistic
     axes.set(
         xlabel=f"observed {model.label}",

@@ -1,4 +1,4 @@
-"""The best value against the number of trials."""
+"""The best value against the trial's number."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ import fbmco as fb
 from fbmco._types import Array, Mask
 from fbmco.errors import InvalidValue
 from fbmco.goals import Goals
-from fbmco.plots.canvas import FAILED, INFEASIBLE, Source, as_result, panels, plain, value_scale
+from fbmco.plots.canvas import FAILED, INFEASIBLE, Source, as_result, mark, panels, value_scale
+from fbmco.plots.text import plain
 from fbmco.plots.trade_offs import hypervolumes
 from fbmco.study.outcome import FINISHED
 
@@ -45,7 +46,8 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
         attained = [np.where(_feasible(result), v, np.nan) for result, v in zip(results, values, strict=True)]
         curves = [volumes(result) for result in results] if volumes else map(better.accumulate, attained)
         best = measured(np.array([np.pad(curve, (0, length - len(curve)), "edge") for curve in curves]))
-        count = np.arange(1, length + 1)
+        numbers = [trial.number for trial in results[0].trials if trial.state in FINISHED]
+        count = np.array(numbers) if len(results) == 1 else np.arange(length)
         (low, middle, high) = np.quantile(best, [0.25, 0.5, 0.75], axis=0)
         handles += axes.step(count, middle, where="post")
         names.append(plain(label))
@@ -54,22 +56,23 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
         if len(groups) == len(results) == 1 and not volumes:
             shown.append(measured(values[0]))
             feasible = _feasible(results[0])
-            handles += axes.plot(count[feasible], shown[-1][feasible], ".", color="grey", alpha=0.6)
+            handles.append(
+                mark(axes, count[feasible], shown[-1][feasible], count[feasible], marker=".", color="grey", alpha=0.6)
+            )
             names.append("trial")
             if np.any(~feasible & ~np.isnan(values[0])):
-                handles += axes.plot(count[~feasible], shown[-1][~feasible], **INFEASIBLE)
+                handles.append(mark(axes, count[~feasible], shown[-1][~feasible], count[~feasible], **INFEASIBLE))
                 names.append("infeasible")
             if (failed := np.isnan(values[0])).any():
-                handles += axes.plot(
-                    count[failed], np.ones(failed.sum()), transform=axes.get_xaxis_transform(), clip_on=False, **FAILED
-                )
+                on_top = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+                handles.append(mark(axes, count[failed], np.ones(failed.sum()), count[failed], **on_top, **FAILED))
                 names.append("failed")
     every = np.concatenate(shown)
     every = every[every > 0] if optimum is not None else every[np.isfinite(every)]
     if len(every):
         value_scale(axes, every)
-    quantity = "hypervolume" if volumes else plain(Goals(first.goals).objectives[0]) if first.goals else "value"
-    axes.set(xlabel="trials", ylabel=quantity if optimum is None else "distance from the optimum")
+    quantity = "hypervolume" if volumes else plain(Goals(first.goals).objectives[0] if first.goals else first.label)
+    axes.set(xlabel="trial", ylabel=quantity if optimum is None else "distance from the optimum")
     if not any(result.feasible for results in grouped.values() for result in results):
         axes.set_title("nothing is feasible", fontsize="medium")
     axes.xaxis.get_major_locator().set_params(integer=True)

@@ -10,7 +10,8 @@ import numpy as np
 import fbmco as fb
 from fbmco._manners import optional_import
 from fbmco.errors import InvalidValue
-from fbmco.plots.canvas import FAILED, Source, as_result, chosen, panels, plain
+from fbmco.plots.canvas import FAILED, Source, as_result, chosen, panels
+from fbmco.plots.text import plain
 from fbmco.results.distribution import Generation
 from fbmco.study.outcome import WITH_RESULT
 

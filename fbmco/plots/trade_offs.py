@@ -15,7 +15,8 @@ from fbmco._types import Array
 from fbmco.errors import InvalidValue
 from fbmco.goals import Goals
 from fbmco.goals.front import hypervolume, pareto_ranks, reference_point
-from fbmco.plots.canvas import INFEASIBLE, Source, as_result, panels, plain, value_scale
+from fbmco.plots.canvas import ANSWER, INFEASIBLE, Source, as_result, mark, panels, value_scale
+from fbmco.plots.text import plain
 from fbmco.study.numbers import as_numbers, number_names
 from fbmco.study.outcome import FINISHED
 
@@ -40,19 +41,15 @@ def front(source: Source, metrics: Sequence[str] | None = None) -> Any:
             result.front if result.objectives != 1 else [],
             {"marker": "o", "color": "tab:blue", "markersize": 5},
         ),
-        answer: (
-            [result.trials[result.number]],
-            {"marker": "*", "color": "tab:orange", "markersize": 14, "mec": "black"},
-        ),
+        answer: ([result.trials[result.number]], ANSWER),
     }
     whole = Goals(result.goals) if result.goals else None
     goals = whole.by_column if whole else {}
     for axes, pair in zip(grid, pairs, strict=True):
         for label, (trials, style) in kinds.items():
             if trials:
-                axes.plot(
-                    *(_column(trials, name, whole) for name in pair), **{"linestyle": "none", **style}, label=label
-                )
+                x, y = (_column(trials, name, whole) for name in pair)
+                mark(axes, x, y, [trial.number for trial in trials], label=label, **style)
         for name, which, line in zip(pair, "xy", (axes.axvline, axes.axhline), strict=True):
             bounds = [bound for bound in goals[name].bounds if math.isfinite(bound)] if name in goals else []
             for bound in bounds:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fbmco.errors import InvalidValue
 from fbmco.plots.canvas import Source, as_result, panels, value_scale
+from fbmco.plots.text import plain
 
 _MOST_POINTS = 300  # of one curve
 _STYLES: dict[str, dict[str, Any]] = {
@@ -34,7 +35,7 @@ def curves(source: Source) -> Any:
                 steps = np.unique(np.geomspace(1, len(curve), _MOST_POINTS).round().astype(int))
                 (handles[kind],) = axes.plot(steps, curve[steps - 1], markevery=[-1], **{"markersize": 4, **style})
     value_scale(axes, np.concatenate([trial.curve for trial in trials]))
-    axes.set(xscale="log", xlabel="step", ylabel="value")
+    axes.set(xscale="log", xlabel="step", ylabel=plain(result.label))
     longest = max(len(trial.curve) for trial in trials)
     ticks = [tick for power in range(7) for digit in (1, 2, 5) if (tick := digit * 10**power) <= longest]
     axes.set_xticks(

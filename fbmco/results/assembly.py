@@ -13,6 +13,7 @@ from fbmco.results.answer import AnswerRule, choose_answer, predict
 from fbmco.results.distribution import SearchDistribution, final_agents
 from fbmco.results.modelled import NearlyBest, Plausible, predict_arrays
 from fbmco.results.result import Result
+from fbmco.space.sampling import keys
 from fbmco.strategies import Strategy
 from fbmco.study.outcome import VALUE
 from fbmco.study.study import Study
@@ -50,6 +51,9 @@ def result_of(
         feasible=answer.feasible,
         front=[study.trials[row] for row in answer.front],
         estimated=answer.estimated,
+        replicates=[row for row in observed.seen[keys(observed.x[[answer.row]])[0]] if observed.done[row]],
+        trust=study.knowledge.trust(history),
+        label=study.label,
     )
 
 

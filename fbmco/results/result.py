@@ -11,7 +11,7 @@ from fbmco.results.distribution import Agent, SearchDistribution
 from fbmco.results.html import cell, table
 from fbmco.space import Space
 from fbmco.study import Trial
-from fbmco.study.outcome import FINISHED
+from fbmco.study.outcome import FINISHED, VALUE
 from fbmco.study.study import Direction
 from fbmco.study.tables.exporting import to_dataframe
 from fbmco.study.trial import brief, shown
@@ -44,6 +44,9 @@ class Result:
     feasible: bool = True  # if not, no result is, and this one falls least short
     front: list[Trial] = field(default_factory=list)  # the feasible trials that no other dominates, best first
     estimated: bool = False  # whether the metrics, feasibility and the front are the model's, as under noise
+    replicates: list[int] = field(default_factory=list)  # the numbers of the trials with a result at `params`
+    trust: dict[str, float] = field(default_factory=dict)  # in each earlier study, from 0 to 1
+    label: str = VALUE  # the heading under which a table first brought the metric "value"
 
     @property
     def x(self) -> Any:
@@ -74,8 +77,25 @@ class Result:
             remarks.append(f"It is a balanced member of a front of {len(self.front)}.")
         if self.estimated:
             judged = "The metrics, feasibility and the front are" if self.goals else "The value is"
-            remarks.append(f"{judged} the model's estimate.")
+            remarks.append(f"{judged} the model's estimate. {self._what_was_measured()}")
+        if self.trust:
+            shares = ", ".join(f"{name} {share:.0%}" for name, share in self.trust.items())
+            remarks.append(f"Trust in the earlier studies, by how well they predict this one: {shares}.")
         return remarks
+
+    def _what_was_measured(self) -> str:
+        """At the answer's params, and elsewhere if that was better."""
+        own = [self.trials[number] for number in self.replicates or [self.number]]
+        if self.goals:
+            return f"Trial {self.number} measured {brief(self.trials[self.number].metrics)}."
+        values = [trial.value for trial in own if trial.value is not None]
+        listed = ", ".join(f"{value:.6g}" for value in values)
+        measured = listed if len(values) <= 5 else f"{sum(values) / len(values):.6g}, as the mean of {len(values)}"
+        best = self.best_observed
+        elsewhere = (
+            "" if best.number in self.replicates else f" The best measured is {best.value:.6g}, in trial {best.number}."
+        )
+        return f"Measured at these settings: {measured}.{elsewhere}"
 
     @property
     def objectives(self) -> int:
@@ -96,7 +116,8 @@ class Result:
 
     def _repr_html_(self) -> str:
         error = "" if self.stderr is None else f" ± {self.stderr:.2g}"
-        lead = "Trial" if self.goals else f"Value <b>{self.value:.6g}</b>{error}, from trial"
+        label = "Value" if self.label == VALUE else cell(self.label)
+        lead = "Trial" if self.goals else f"{label} <b>{self.value:.6g}</b>{error}, from trial"
         stopped = f" Stopped by: {cell(self.stop_reason)}." if self.stop_reason else ""
         remarks = "".join(f" <b>{cell(remark)}</b>" for remark in self.remarks)
         summary = f"<p>{lead} {self.number} of {self.nfev}.{stopped}{remarks}</p>"

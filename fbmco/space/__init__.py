@@ -1,5 +1,6 @@
 """Dimensions, constraints, the encoding into the unit cube, and initial designs."""
 
+from fbmco.space.candidates import Candidates
 from fbmco.space.constraints import Linear
 from fbmco.space.designs import Design, LatinHypercube, RandomDesign, Sobol
 from fbmco.space.dimensions import Categorical, Integer, Real
@@ -7,6 +8,7 @@ from fbmco.space.sampling import sample
 from fbmco.space.space import Space
 
 __all__ = [
+    "Candidates",
     "Categorical",
     "Design",
     "Integer",

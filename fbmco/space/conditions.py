@@ -71,7 +71,7 @@ def _parents_first(dimensions: Mapping[str, Dimension]) -> list[str]:
 
 def _wanted_numbers(parent: Dimension, scale: Scale, wanted: Any) -> Array:
     if not scale.step:
-        raise InvalidValue("the parent is continuous. Use an Integer, a Categorical or a step.")
+        raise InvalidValue("the parent is continuous. Make it an integer or categorical, or give it a step.")
     is_choice = isinstance(parent, Categorical) and any((c == wanted) is True for c in parent.choices)
     several = isinstance(wanted, AnyOf) or (
         isinstance(wanted, list | tuple | set | frozenset | range) and not is_choice

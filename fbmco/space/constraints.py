@@ -10,6 +10,7 @@ from scipy import optimize
 
 from fbmco._checks import check_number, hint
 from fbmco._types import Array, Mask
+from fbmco._wording import either
 from fbmco.errors import InvalidValue
 from fbmco.space.dimensions import Categorical, Dimension, Real, Scale
 
@@ -31,19 +32,21 @@ class Linear:
     equals: float | None = None
 
     def __post_init__(self) -> None:
+        kind = either("Linear", "A constraint")
         if not isinstance(self.weights, Mapping):
-            raise InvalidValue(f'Linear needs weights such as {{"a": 1, "b": 2}}, not {self.weights!r}.')
+            example = either('{"a": 1, "b": 2}', "{ a = 1, b = 2 }")
+            raise InvalidValue(f"{kind} needs weights such as {example}, not {self.weights!r}.")
         for name, weight in self.weights.items():
             check_number(f'The weight of "{name}"', weight)
         if not any(self.weights.values()):
-            raise InvalidValue("Linear needs at least one weight that is not 0.")
+            raise InvalidValue(f"{kind} needs at least one weight that is not 0.")
         if (self.equals is None) == (self.lower is None and self.upper is None):
-            raise InvalidValue("Linear needs either equals=, or one or both of lower= and upper=.")
+            raise InvalidValue(f"{kind} needs either equals=, or one or both of lower= and upper=.")
         for name in ("lower", "upper", "equals"):
             if getattr(self, name) is not None:
                 check_number(name, getattr(self, name))
         if self.limits[0] > self.limits[1]:
-            raise InvalidValue(f"Linear: lower ({self.lower}) is above upper ({self.upper}). Swap them.")
+            raise InvalidValue(f"{kind}: lower ({self.lower}) is above upper ({self.upper}). Swap them.")
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -56,14 +59,18 @@ class LinearSystem:
     """A space's linear constraints as `lower <= matrix @ numbers <= upper`, with rows of like size."""
 
     def __init__(self, constraints: Sequence[Linear], dimensions: Mapping[str, Dimension], scales: list[Scale]) -> None:
+        kind = either("Linear", "a constraint")
         for name in (name for constraint in constraints for name in constraint.weights):
             if name not in dimensions:
-                raise InvalidValue(f'Linear names the unknown parameter "{name}". {hint(name, dimensions)}')
+                raise InvalidValue(
+                    f'{kind.capitalize()} names the unknown parameter "{name}". {hint(name, dimensions)}'
+                )
             if isinstance(dimensions[name], Categorical):
-                raise InvalidValue(f'"{name}" is categorical, so Linear cannot add it up. Use a predicate.')
+                advice = either("Use a predicate", "Make it a number, with a step")
+                raise InvalidValue(f'"{name}" is categorical, so {kind} cannot add it up. {advice}.')
             if getattr(dimensions[name], "origin", 0):
                 raise InvalidValue(
-                    f'"{name}" is too large for Linear to add up exactly. Count it from its lower bound.'
+                    f'"{name}" is too large for {kind} to add up exactly. Count it from its lower bound.'
                 )
         self._low, self._high, self._step = np.array([(s.low, s.high, s.step) for s in scales]).T
         self._real = np.array([isinstance(dimension, Real) for dimension in dimensions.values()])

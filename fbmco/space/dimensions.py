@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from decimal import Decimal
 from functools import cached_property
 from numbers import Integral
@@ -19,7 +19,9 @@ import numpy as np
 
 from fbmco._checks import hint, is_number
 from fbmco._types import Array
+from fbmco._wording import either
 from fbmco.errors import InvalidValue
+from fbmco.space.descriptors import as_table, in_order
 
 EXACT_FLOATS = 2**52  # up to here floats hold every integer, and the edges of its cell
 _FAR = 10.0  # beyond this, coordinates of values out of bounds grow only logarithmically
@@ -126,8 +128,9 @@ class _Range:
         if not math.isfinite(high - low):
             raise InvalidValue("the range is too wide for a float. Narrow it.")
         if self.log and low <= 0:
-            fix = f"Try low={self._least_positive():g}." if high > 0 else "Drop log=True."
-            raise InvalidValue(f"log=True needs a positive lower bound, but low is {self.low}. {fix}")
+            flag, low_is = either("log=True", "log = true"), either("low=", "low = ")
+            fix = f"Try {low_is}{self._least_positive():g}." if high > 0 else f"Drop {flag}."
+            raise InvalidValue(f"{flag} needs a positive lower bound, but low is {self.low}. {fix}")
         if self.step is not None and not (is_number(self.step) and self.step > 0):
             raise InvalidValue(f"step must be a positive number, but is {self.step!r}.")
         if low == high:
@@ -174,7 +177,8 @@ class Integer(_Range):
     def scale(self) -> Scale:
         for name, number in (("low", self.low), ("high", self.high), ("step", self.step)):
             if not is_number(number) or number != int(number):
-                raise InvalidValue(f"{name} must be a whole number, but is {number!r}. Use Real for floats.")
+                real = either("Real", 'type = "real"')
+                raise InvalidValue(f"{name} must be a whole number, but is {number!r}. Use {real} for floats.")
         scale = super().scale()
         return Scale(0.0, float(self._steps * int(self.step)), float(self.step)) if self.origin else scale
 
@@ -210,17 +214,24 @@ class Integer(_Range):
 
 @dataclass(frozen=True)
 class Categorical:
-    """One of `choices`, which may be any objects. `ordered=True` says that neighbours are alike."""
+    """One of `choices`, which may be any objects. `ordered=True` says that neighbours are alike.
+
+    `descriptors` are properties by which choices resemble one another: a dict with numbers for each choice, a DataFrame
+    whose index is the choices, or rows in their order.
+    """
 
     choices: Sequence[Any]
     _: KW_ONLY
     ordered: bool = False
     when: Mapping[str, Any] | None = None
+    descriptors: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         choices: Any = self.choices.tolist() if isinstance(self.choices, np.ndarray) else self.choices
         if isinstance(choices, Iterable) and not isinstance(choices, str | bytes | set | frozenset):
             object.__setattr__(self, "choices", tuple(choices))
+            if self.descriptors is not None:
+                object.__setattr__(self, "descriptors", in_order(self.choices, self.descriptors))
 
     def scale(self) -> Scale:
         if not isinstance(self.choices, tuple):
@@ -228,12 +239,19 @@ class Categorical:
         if not self.choices:
             raise InvalidValue("there are no choices. Give at least one.")
         for position, choice in enumerate(self.choices):
-            if self._positions[_identity(choice)] != position:
+            if self._positions[identity(choice)] != position:
                 raise InvalidValue(f"the choice {choice!r} is there twice. Remove one.")
+        if self.descriptors is not None:
+            self.table  # noqa: B018
         return Scale(0, len(self.choices) - 1, 1)
 
+    @cached_property
+    def table(self) -> Array:
+        """The descriptors as numbers, a row for each choice."""
+        return as_table(self.choices, self.descriptors)
+
     def number(self, value: Any) -> float:
-        position = self._positions.get(_identity(value))
+        position = self._positions.get(identity(value))
         if position is not None:
             return position
         for position, choice in enumerate(self.choices):
@@ -246,7 +264,7 @@ class Categorical:
 
     @cached_property
     def _positions(self) -> dict[object, int]:
-        return {_identity(choice): position for position, choice in enumerate(self.choices)}
+        return {identity(choice): position for position, choice in enumerate(self.choices)}
 
     def __getstate__(self) -> dict[str, Any]:
         # Positions of unhashable choices go by address, which a copy does not share.
@@ -260,14 +278,14 @@ def _decimal(number: float) -> Decimal:
     return Decimal(int(number) if isinstance(number, Integral) else repr(float(number)))
 
 
-def _identity(choice: Any) -> object:
+def identity(choice: Any) -> object:
     """A key that tells `True`, `1` and `1.0` apart, although Python calls them equal."""
     if isinstance(choice, np.generic):
         choice = choice.item()
     if isinstance(choice, tuple | list):
-        return type(choice), tuple(map(_identity, choice))
+        return type(choice), tuple(map(identity, choice))
     if isinstance(choice, dict):
-        return dict, frozenset((_identity(key), _identity(value)) for key, value in choice.items())
+        return dict, frozenset((identity(key), identity(value)) for key, value in choice.items())
     try:
         hash(choice)
     except TypeError:

@@ -9,7 +9,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fbmco._types import Array, Mask, Rng
+from fbmco._wording import either
 from fbmco.errors import InfeasibleSpace, SpaceExhausted
+from fbmco.space.candidates import Candidates
 from fbmco.space.faces import Faces
 from fbmco.space.space import Space
 
@@ -25,6 +27,8 @@ def sample(space: Space, count: int, rng: Rng) -> Array:
     Points of the cube that happen to be feasible are kept. Where those are few, the rest come from
     a random walk inside the constraints.
     """
+    if isinstance(space, Candidates):
+        return space.points(rng.integers(space.count, size=count))
     found = np.empty((0, len(space)))
     while len(found) < count:
         x = _snap_evenly(space, rng.random((max(count, 32), len(space))), rng)
@@ -47,7 +51,17 @@ def sample_new(space: Space, count: int, seen: Container[bytes], rng: Rng) -> Ar
     x = _grid(space)
     if (new := is_new(x, seen)).any():
         return rng.permutation(x[new])[:count]
-    raise SpaceExhausted("Every point of the space has been tried. Use noisy=True to allow repeats.")
+    what = "The candidates are exhausted: each" if isinstance(space, Candidates) else "Every point of the space"
+    raise SpaceExhausted(f"{what} has been tried. Widen the search, or {allow_repeats()}.")
+
+
+def allow_repeats() -> str:
+    return f"allow repeats with {either('noisy=True', 'fbmco update --noisy')}"
+
+
+def nearest(space: Space, point: Array) -> Array:
+    """The snapped point, (1, d), or among candidates the nearest. It may break a constraint."""
+    return space.near(point) if isinstance(space, Candidates) else space.snap(point)
 
 
 def keys(x: Array) -> list[bytes]:
@@ -93,6 +107,8 @@ def _snap_evenly(space: Space, x: Array, rng: Rng) -> Array:
 
 def _grid(space: Space) -> Array:
     """Every feasible point of a small finite space; no points for any other space."""
+    if isinstance(space, Candidates):
+        return space.points()
     sizes = np.where(space.movable, space.sizes, 1)
     if np.log(sizes).sum() > math.log(_LARGEST_LISTED_GRID):
         return np.empty((0, len(space)))

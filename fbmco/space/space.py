@@ -12,10 +12,12 @@ import numpy as np
 
 from fbmco._checks import hint
 from fbmco._types import Array, Mask, Params
+from fbmco._wording import either
 from fbmco.errors import InfeasibleSpace, InvalidValue
 from fbmco.space.conditions import Conditions
 from fbmco.space.constraints import Linear, LinearSystem
 from fbmco.space.containers import as_params
+from fbmco.space.descriptors import embedded
 from fbmco.space.dimensions import EXACT_FLOATS, Categorical, Dimension, Integer, Real, Scale, Scales
 
 Constraint = Linear | Callable[[Any], bool]
@@ -36,7 +38,8 @@ class Space:
         self.takes_array = not isinstance(parameters, Mapping)
         self.dimensions = dict(parameters) if isinstance(parameters, Mapping) else _from_pairs(parameters)
         if not self.dimensions:
-            raise InvalidValue('The space has no parameters. Try {"x": fbmco.Real(0, 1)}.')
+            example = either('{"x": fbmco.Real(0, 1)}', "fbmco init --help for an example")
+            raise InvalidValue(f"The space has no parameters. Try {example}.")
         self.names = tuple(self.dimensions)
         self.scales = [_scale(name, dimension) for name, dimension in self.dimensions.items()]
         self._scales = Scales(self.scales)
@@ -44,6 +47,12 @@ class Space:
         self.sizes = np.array([scale.size for scale in self.scales], dtype=float)
         self.continuous = np.isinf(self.sizes)
         self.unordered = np.array([isinstance(d, Categorical) and not d.ordered for d in self.dimensions.values()])
+        self.modelled = np.ones(len(self.names), dtype=bool)
+        self.descriptors = {  # by column: a point for each choice
+            column: points
+            for column, d in enumerate(self.dimensions.values())
+            if isinstance(d, Categorical) and d.descriptors is not None and (points := embedded(d.table)).size
+        }
         self.conditions = Conditions(self.dimensions, self.scales)
         self.constraints = _as_constraints(constraints)
         self.predicates = [c for c in self.constraints if not isinstance(c, Linear)]
@@ -62,7 +71,7 @@ class Space:
     @property
     def movable(self) -> Mask:
         """The parameters that a search can change."""
-        movable = self.sizes > 1
+        movable = (self.sizes > 1) & self.modelled
         movable[list(self.fixed)] = False
         return movable
 
@@ -81,7 +90,7 @@ class Space:
         part._whole = self.whole
         part.fixed = self.fixed | {
             self._columns[n]: u
-            for n, u in zip(self.names, self._coordinates([values])[0].tolist(), strict=True)
+            for n, u in zip(self.names, self.coordinates([values])[0].tolist(), strict=True)
             if n in values
         }
         for column, unit in part.fixed.items():
@@ -112,9 +121,13 @@ class Space:
 
     def encode(self, params: Iterable[Mapping[str, Any]]) -> Array:
         """Points for params. Values out of bounds give coordinates outside the cube."""
-        given = self._coordinates(params)
+        given = self.coordinates(params)
         x = np.where(np.isnan(given), _INACTIVE, given)
         return np.where(self.active(x), x, _INACTIVE)
+
+    def coordinates(self, params: Iterable[Mapping[str, Any]]) -> Array:
+        """As `encode`, but with NaN for a parameter that is not given, and blind to conditions."""
+        return self._scales.coordinates(self._given_numbers(params))
 
     def decode(self, x: Array) -> list[Params]:
         """Params for points, as plain Python values."""
@@ -211,9 +224,6 @@ class Space:
         if self.fixed:
             x[:, list(self.fixed)] = list(self.fixed.values())
         return x
-
-    def _coordinates(self, params: Iterable[Mapping[str, Any]]) -> Array:
-        return self._scales.coordinates(self._given_numbers(params))
 
     def _given_numbers(self, params: Iterable[Mapping[str, Any]]) -> Array:
         """NaN for a parameter that is not given."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from fbmco._checks import check_count
 from fbmco._types import Array, Mask
+from fbmco._wording import either
 from fbmco.errors import InvalidValue
 from fbmco.steps.forecast import Forecast
 
@@ -19,7 +20,9 @@ _HALVINGS = 6  # the first rung only shows the slope, so the first decision come
 def check_steps(steps: int) -> None:
     check_count("steps", steps)
     if steps > MOST_STEPS:
-        raise InvalidValue(f"steps={steps:,} is past the limit of {MOST_STEPS:,}. Report less often.")
+        raise InvalidValue(
+            f"{either('steps=', '--steps ')}{steps:,} is past the limit of {MOST_STEPS:,}. Report less often."
+        )
 
 
 class Curves:

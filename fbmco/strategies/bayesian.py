@@ -18,7 +18,7 @@ from fbmco.acquisition import (
 from fbmco.acquisition.adapter import Adapter
 from fbmco.acquisition.maximizers import with_more
 from fbmco.acquisition.normal import log_expected_improvement
-from fbmco.acquisition.scores import improvement
+from fbmco.acquisition.scores import Score, improvement
 from fbmco.acquisition.solvers import solved_points
 from fbmco.errors import InvalidValue
 from fbmco.goals import Goals
@@ -68,7 +68,7 @@ class BayesianOptimization(Strategy):
         def choose(posterior: Posterior) -> Proposal:
             hints = leaders(posterior)
             informed = posterior.believing(history.unsettled_near(hints[0], most=256))
-            score = screen.guard(self._acquisition(posterior).scorer(informed, rng))
+            score = screen.guard(_with_prior(self._acquisition(posterior).scorer(informed, rng), history.prior))
             found = self.maximizer.search(score, history.space, hints, rng)
             # A sum of squares has many valleys, and the best trial's may be too narrow for any candidate to be in it.
             starts = [found[0][found[1].argmax()], *hints[: int(history.residuals is not None)]]
@@ -88,6 +88,10 @@ class BayesianOptimization(Strategy):
         if self.acquisition is not None and not unfit:
             return self.acquisition
         return ExpectedImprovement() if posterior.data.noisy is False else AugmentedExpectedImprovement()
+
+
+def _with_prior(score: Score, prior: Score | None) -> Score:
+    return score if prior is None else lambda x: score(x) + prior(x)
 
 
 def leaders(posterior: Posterior) -> Array:

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from fbmco._checks import hint, lookalike
+from fbmco._wording import either
 from fbmco.errors import InvalidValue
 from fbmco.goals import Goals
-from fbmco.space import Space
+from fbmco.space import Candidates, Space
 from fbmco.study.outcome import VALUE, Outcome, named
-from fbmco.study.study import STEPS_WITH_GOALS, Study
+from fbmco.study.study import Study, steps_with_goals
 from fbmco.study.trial import TOLD, Trial, ended
 
 ParamsLike = Mapping[str, Any] | Sequence[Any]
@@ -31,7 +32,8 @@ def _outcome_of(study: Study, told: Any, stderr: Any) -> Outcome:
             meant = name not in study.recorded and lookalike(name, strangers)
             if meant or not given.keys() & (goals.keys() | study.recorded.keys()):
                 advice = f'Is "{meant}" meant for it?' if meant else f"It has {list(given)}."
-                raise InvalidValue(f'The result lacks "{name}". {advice} If it was not measured, give it as None.')
+                none = either("None", f"{name}=none")
+                raise InvalidValue(f'The result lacks "{name}". {advice} If it was not measured, give it as {none}.')
     return Outcome.of(told, stderr, goals)
 
 
@@ -52,9 +54,9 @@ def tell(
             trial = find(study, which)
             if not accepts(trial, outcome):
                 if not trial._reruns:
-                    raise InvalidValue(
-                        f"{trial} was already told. To change its value, correct it; for a replicate, tell its params."
-                    )
+                    how = either("correct it; for a replicate, tell its params", "use fbmco correct")
+                    name = either(str(trial), f"Trial {trial.number}")
+                    raise InvalidValue(f"{name} was already told. To change its value, {how}.")
                 # The evaluation that was given up has finished after all, and makes a replicate.
                 changes.append(replace(trial, _reruns=trial._reruns - 1))
                 trial = Trial(len(study.trials), trial.params, TOLD)
@@ -129,6 +131,8 @@ def update_space(study: Study, space: Space, fill: Mapping[str, Any]) -> None:
         raise InvalidValue(f'fill names the unknown parameter "{name}". {hint(name, space.names)}')
     space.encode([fill])
     with study.locked():
+        if isinstance(space, Candidates):  # what is used up leaves a stock list, but its results stand
+            space = space.keeping({n: [t._params[n] for t in study.trials if n in t._params] for n in space.names})
         changes = []
         for trial in study.trials:
             known = {name: value for name, value in (dict(fill) | trial.params).items() if name in space.dimensions}
@@ -137,9 +141,8 @@ def update_space(study: Study, space: Space, fill: Mapping[str, Any]) -> None:
             except InvalidValue:  # it has a choice that is gone, so it stays on record but is ignored
                 continue
             for name in (name for name, on in zip(space.names, active, strict=True) if on and name not in known):
-                raise InvalidValue(
-                    f'Trial {trial.number} has no value for "{name}". Say which it had: fill={{"{name}": ...}}.'
-                )
+                how = either(f'fill={{"{name}": ...}}', f'--fill "{name}=..."')
+                raise InvalidValue(f'Trial {trial.number} has no value for "{name}". Say which it had: {how}.')
             if (params := space.clean(known) | trial.params).keys() != trial.params.keys():
                 changes.append(replace(trial, _params=params))
         study.commit(changes, memory={}, judge=replace(study.judge, space=space))
@@ -149,7 +152,7 @@ def update_goals(study: Study, goals: Goals) -> None:
     """A metric that was never recorded may get a goal too, unless its name looks like a slip."""
     with study.locked():
         if study.curves:
-            raise InvalidValue(STEPS_WITH_GOALS)
+            raise steps_with_goals()
         for name in (name for name in goals if name not in study.recorded):
             if meant := lookalike(name, study.recorded.keys() - goals.keys()):
                 raise InvalidValue(

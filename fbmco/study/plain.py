@@ -14,6 +14,7 @@ import numpy as np
 
 from fbmco._checks import hint
 from fbmco._types import Params
+from fbmco._wording import either
 from fbmco.errors import InvalidValue
 from fbmco.space import Categorical, Integer, Linear, Real, Space
 from fbmco.space.conditions import AnyOf
@@ -33,8 +34,12 @@ class Unavailable:
     def __call__(self, params: Any) -> bool:
         raise InvalidValue(
             f"The study has the constraint {self.description}, a Python function that its file cannot hold. "
-            "To ask for trials, resume it with BOLoop(space, storage=...)."
+            + _how_to_resume()
         )
+
+
+def _how_to_resume() -> str:
+    return f"To ask for trials, {either('resume it with BOLoop(space, storage=...)', 'run the script that made it')}."
 
 
 @functools.lru_cache(8)
@@ -43,8 +48,7 @@ def check_available(space: Space) -> None:
     for name, dimension in space.dimensions.items():
         if isinstance(dimension, Categorical) and any(map(_is_unavailable, dimension.choices)):
             raise InvalidValue(
-                f'"{name}" has Python objects as choices, which the study\'s file cannot hold. '
-                "To ask for trials, resume it with BOLoop(space, storage=...)."
+                f'"{name}" has Python objects as choices, which the study\'s file cannot hold. ' + _how_to_resume()
             )
 
 
@@ -92,12 +96,13 @@ def from_plain(plain: Any) -> Any:
 class ParamsCodec:
     """Stores params by value, so that they outlast changes to the space, and gives back its own choices."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, strict: bool = True) -> None:
         self._choices: dict[str, dict[str, Any]] = {}
         for name, dimension in space.dimensions.items():
             if isinstance(dimension, Categorical):
-                self._choices[name] = {json.dumps(to_plain(choice)): choice for choice in dimension.choices}
-                if len(self._choices[name]) < len(dimension.choices):
+                others = [choice for choice in dimension.choices if type(choice) is not str]  # text is its own copy
+                self._choices[name] = {json.dumps(to_plain(choice)): choice for choice in others}
+                if strict and len(self._choices[name]) < len(others):
                     raise InvalidValue(
                         f'"{name}": a file could not tell its choices apart. Use names as the choices, and look '
                         "the objects up in the objective."
@@ -116,10 +121,11 @@ class ParamsCodec:
 
 
 def space_to_plain(space: Space) -> dict[str, Any]:
+    """Without any descriptors or rows of candidates."""
     parameters = {}
     for name, dimension in space.dimensions.items():
         entry = {"type": next(kind for kind, cls in _TYPES.items() if isinstance(dimension, cls))}
-        entry |= {field.name: to_plain(getattr(dimension, field.name)) for field in fields(dimension)}
+        entry |= {f.name: to_plain(getattr(dimension, f.name)) for f in fields(dimension) if f.name != "descriptors"}
         if isinstance(dimension, Categorical):
             entry["choices"] = to_plain(list(dimension.choices))
         when = {parent: to_plain(values) for parent, values in space.conditions.wanted[name].items()}
@@ -166,7 +172,9 @@ def differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str
     found = [f'"{name}" is missing' for name in old if name not in new]
     found += [f'"{name}" is new' for name in new if name not in old]
     for name in (name for name in old if name in new):
-        for key in ["type"] if old[name]["type"] != new[name]["type"] else old[name]:
+        if old[name].get("descriptors") != new[name].get("descriptors"):
+            found.append(f'"{name}" has {"other" if "descriptors" in new[name] else "no"} descriptors')
+        for key in ["type"] if old[name]["type"] != new[name]["type"] else [k for k in old[name] if k != "descriptors"]:
             before = old[name][key]
             after = new[name][key]
             if before != after or (key == "choices" and json.dumps(before) != json.dumps(after)):

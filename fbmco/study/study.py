@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import secrets
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from typing import Any
@@ -15,9 +15,11 @@ import numpy as np
 from fbmco._checks import check_option
 from fbmco._manners import own_numerics, warn_at_caller
 from fbmco._types import Array, Memory, Params
+from fbmco._wording import either
 from fbmco.errors import InvalidValue, NoEffectWarning, NoResult, StorageError
-from fbmco.goals import Goals, Maximize, Minimize
+from fbmco.goals import Goal, Goals, Maximize, Minimize
 from fbmco.goals.goals import Direction as Direction
+from fbmco.knowledge import Knowledge, Source
 from fbmco.space import Integer, Space
 from fbmco.space.sampling import keys
 from fbmco.steps import Curves, Forecast
@@ -27,9 +29,6 @@ from fbmco.study.judge import Judge, Violation
 from fbmco.study.outcome import FINISHED, VALUE, WITH_RESULT
 from fbmco.study.trial import Trial, brief
 
-STEPS_WITH_GOALS = (
-    "A study with steps has one value and no goals. Drop steps=, or yield one number, with NaN where a limit is broken."
-)
 _EQUAL_RESULTS = 25  # fewer are common on a plateau, such as a classifier's at chance
 
 
@@ -46,10 +45,24 @@ class Study:
         self.trials: list[Trial] = []
         self.curves: Curves | None = None  # if trials report steps
         self.memory: Memory = {}
+        self.headings: Memory = {}  # under which tables have had each parameter and metric, and in what unit
         self.space_since = 0  # earlier trials were drawn in another space, so their densities mean nothing here
         self.goals_since = 0
+        self._knowledge = Knowledge(space)
         self._lock = threading.RLock()
         self._reindex()
+
+    @classmethod
+    def of(cls, space: Space, direction: Direction, goals: Mapping[str, Goal] | None, trials: Sequence[Trial]) -> Study:
+        """A study in memory with copies of these trials, such as a result's."""
+        study = cls(space, direction, Goals(goals) if goals else None)
+        if steps := max((len(trial._curve) for trial in trials), default=0):
+            study.take_steps(steps)
+            for trial in trials:
+                for value in trial._curve:
+                    study.add_step(trial.number, value)
+        study.commit([replace(trial) for trial in trials])
+        return study
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_lock": None}
@@ -74,8 +87,19 @@ class Study:
         return 1.0 if self.direction == "minimize" else -1.0
 
     @property
+    def label(self) -> str:
+        """What the user calls the metric "value": the heading under which it first came."""
+        return self.headings.get("metric", {}).get(VALUE, {}).get("headings", [VALUE])[0]
+
+    @property
     def steps(self) -> int | None:
         return self.curves.steps if self.curves else None
+
+    @property
+    def knowledge(self) -> Knowledge:
+        if self._knowledge.space is not self.space:
+            self._knowledge = Knowledge(self.space, self._knowledge.guesses, self._knowledge.sources)
+        return self._knowledge
 
     @property
     def has_curves(self) -> bool:
@@ -102,8 +126,14 @@ class Study:
         with self._lock:
             yield
 
-    def commit(self, trials: Sequence[Trial], memory: Memory | None = None, judge: Judge | None = None) -> None:
-        """Add or replace trials, and set the memory, or the space and the goals: all of it, or none."""
+    def commit(
+        self,
+        trials: Sequence[Trial],
+        memory: Memory | None = None,
+        judge: Judge | None = None,
+        headings: Memory | None = None,
+    ) -> None:
+        """Add or replace trials, and set the memory, the space and the goals, or the headings: all of it, or none."""
         if judge is not None:
             self._rejudged(trials, judge)  # any error comes before any change
             if judge.space is not self.space:
@@ -114,17 +144,46 @@ class Study:
         self._take_in(trials, reindex=judge is not None)
         if memory is not None:
             self.memory = memory
+        if headings is not None:
+            self.headings = headings
 
     def take_steps(self, steps: int | None) -> None:
         """From now on a whole trial has so many steps. Earlier results count as whole."""
         if steps != self.steps:
             with self.locked():
                 if self.goals:
-                    raise InvalidValue(STEPS_WITH_GOALS)
+                    raise steps_with_goals()
                 if steps != self.steps and self.has_curves:
-                    raise InvalidValue(f"The study has steps={self.steps}, not {steps}. Use that, or another file.")
+                    own = either(f"steps={self.steps}, not {steps}", f"curves of --steps {self.steps}")
+                    raise InvalidValue(f"The study has {own}. Use that, or another file.")
                 if steps != self.steps:
                     self._set_steps(steps)
+
+    def turn(self, direction: Direction) -> None:
+        """From now on the other end of the values is the good one."""
+        with self.locked():
+            if self.goals:
+                how = either("update_goals", "--goal")
+                raise InvalidValue(f"Each goal has its own direction. Change them with {how}.")
+            if direction != self.direction:
+                if self.has_curves:
+                    raise InvalidValue(f"Its trials were stopped early so as to {self.direction}. Start a new study.")
+                self._set_direction(direction)
+
+    def relabel(self, label: str) -> None:
+        """Tables with its earlier names can still be imported."""
+        with self.locked():
+            if self.goals or not (isinstance(label, str) and label.strip()):
+                raise InvalidValue("Only a study without goals has one result to name, and the name cannot be blank.")
+            metrics = self.headings.get("metric", {})
+            entry = metrics.get(VALUE, {})
+            entry = entry | {"headings": list(dict.fromkeys([label.strip(), *entry.get("headings", [VALUE])]))}
+            self.commit([], headings=self.headings | {"metric": metrics | {VALUE: entry}})
+
+    def know(self, guesses: Sequence[Params] | None, sources: Sequence[Source] | None) -> None:
+        """Replace the guesses and the sources, unless given None."""
+        with self._lock:
+            self._knowledge = self.knowledge.with_other(guesses, sources)
 
     def add_step(self, number: int, value: float) -> None:
         """Inside `locked()`, in place of `commit`."""
@@ -168,6 +227,11 @@ class Study:
         stderr[self._stopped] = np.nan_to_num(errors[self._stopped], nan=np.ptp(y[history.usable]))
         skipped = sum(self.curves.steps - self._cost(self.trials[row]) for row in self._stopped)
         return replace(history, y=y, stderr=stderr, saved=skipped / (skipped + self.spent))
+
+    def informed(self, history: History) -> History:
+        """For the search, which alone heeds guesses and earlier studies."""
+        metrics = self.goals.columns if self.goals else [VALUE]
+        return self.knowledge.informing(history, metrics) if self.knowledge else history
 
     def history_of(self, metric: str | None, noisy: bool | None = None) -> tuple[History, float]:
         """The history as if one metric were the only one, and the sign that gives it back its own direction."""
@@ -223,6 +287,12 @@ class Study:
         # In a range of 1e18, neighbouring integers are one point to the search, but not to the record.
         integers = [name for name in params if isinstance(self.space.dimensions[name], Integer)]
         return [trial for trial in near if all(trial._params.get(name) == params[name] for name in integers)]
+
+    def _set_direction(self, direction: Direction) -> None:
+        self._direction = direction
+        self.memory = {}
+        self.goals_since = len(self.trials)
+        self._set_steps(self.steps)
 
     def _set_steps(self, steps: int | None) -> None:
         self.curves = Curves(steps, self.sign) if steps else None
@@ -311,3 +381,8 @@ class Study:
 
     def _rank(self, trial: Trial) -> tuple[bool, float, int]:
         return not trial.feasible, math.inf if trial.value is None else self.sign * trial.value, trial.number
+
+
+def steps_with_goals() -> InvalidValue:
+    advice = either("Drop steps=, or yield one number, with NaN", "Go without --steps, or print one number, with nan")
+    return InvalidValue(f"A study with steps has one value and no goals. {advice} where a limit is broken.")

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import codecs
+import re
 from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
+from fbmco._wording import option
 from fbmco.errors import InvalidValue
 
 # UTF-32's marks first, since its little-endian one begins with UTF-16's.
@@ -16,6 +19,12 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "cp950", "mac_roman", "cp850")
+
+
+class Decoded(NamedTuple):
+    text: str
+    encoding: str
+    doubt: str = ""  # a sentence, if the encoding was a guess
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -31,14 +40,14 @@ def read_bytes(path: Path, limit: int) -> bytes:
         raise InvalidValue(f"Cannot read {path}: {error.strerror}.") from error
 
 
-def decode(content: bytes, path: Path, encoding: str | None = None, expected: Iterable[str] = ()) -> str:
+def decode(content: bytes, path: Path, encoding: str | None = None, expected: Iterable[str] = ()) -> Decoded:
     """A file does not say which code page it is in, so the one that shows the most `expected` words is taken."""
     encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and content[:200].count(0) > len(content[:200]) / 4:
+    if encoding is None and content[:200].count(0) > len(content[:200]) / 4 and not content.startswith(codecs.BOM_UTF8):
         encoding = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
     try:
-        return content.decode(encoding or "utf-8").lstrip("\ufeff")
-    except (UnicodeError, LookupError) as error:
+        return Decoded(content.decode(encoding or "utf-8").lstrip("\ufeff"), encoding or "utf-8")
+    except (ValueError, LookupError) as error:
         if encoding:
             raise InvalidValue(f"{path} cannot be read as {encoding}: {error}. Save it as UTF-8.") from None
     content = content.removeprefix(codecs.BOM_UTF8)
@@ -47,10 +56,15 @@ def decode(content: bytes, path: Path, encoding: str | None = None, expected: It
     # Text in a code page is hardly ever valid UTF-8 by chance, so this is UTF-8 with a stray byte or two.
     patched = content.decode("utf-8", "replace")
     if 2 * patched.count("\ufffd") <= len(patched) - len(patched.encode("ascii", "ignore")):
-        return patched
+        return Decoded(patched, "utf-8", "Some of its bytes are not UTF-8, and were read as \ufffd.")
+    del patched
 
     def matches(page: str) -> int:
         text = content[:1_000_000].decode(page, "replace").casefold()
         return sum(word in text for word in words)
 
-    return content.decode(max(_CODE_PAGES, key=matches), "replace")
+    page = max(_CODE_PAGES, key=matches)
+    text = content.decode(page, "replace")
+    sample = re.search(r"[^\s,;]{0,20}[^\x00-\x7f][^\s,;]{0,20}", text[:1_000_000])
+    example = f", which gives {sample[0]!r}" if sample else ""
+    return Decoded(text, page, f"It was read as {page}{example}. If that is wrong, give its {option('encoding')}.")

@@ -12,6 +12,7 @@ from fbmco.study.outcome import VALUE, Outcome, State
 
 TOLD = "told"  # the origin of a result that was never asked for
 FINAL = "final replicate"  # the origin of a repeat of the answer, with which a study ends
+_EARLIER_NOTES = "earlier notes"  # among the diagnostics
 _LONGEST_REASON = 10_000  # characters; an exception's message can hold a whole array
 
 
@@ -115,10 +116,30 @@ def ended(trial: Trial, outcome: Outcome, params: Params | None = None, note: st
         changed.corrections += (before,)
     if params is not None and moved:
         changed = replace(changed, _params=params, log_density=None, _allowed=True, _violation=0.0)
-    if note is not None:
-        changed.note = _storable(note)
+    _set_note(changed, note)
     changed.reason = changed.reason and _storable(changed.reason[:_LONGEST_REASON])
     return changed
+
+
+def amended(trial: Trial, params: Params | None, note: str | None) -> Trial:
+    """A copy with another note, or of a pending trial with other params."""
+    changed = replace(
+        trial if params is None else ended(trial, Outcome("pending"), params), finished_at=trial.finished_at
+    )
+    _set_note(changed, note)
+    return changed
+
+
+def notes_of(trial: Trial) -> list[str]:
+    """Its note, after those that it has had."""
+    return [*trial.diagnostics.get(_EARLIER_NOTES, ()), *filter(None, [trial.note])]
+
+
+def _set_note(trial: Trial, note: str | None) -> None:
+    if note is not None:
+        if trial.note and trial.note != _storable(note):
+            trial.diagnostics = trial.diagnostics | {_EARLIER_NOTES: notes_of(trial)}
+        trial.note = _storable(note)
 
 
 def _storable(text: object) -> str:

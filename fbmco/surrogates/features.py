@@ -13,14 +13,27 @@ _ARC = math.pi / 3  # on a unit circle, the ends of this arc are 1 apart
 
 
 def features(space: Space, x: Array) -> Array:
-    """Columns in which no two values of a parameter are more than 1 apart.
+    """Columns in which no two values of a parameter are much more than 1 apart.
 
     Unordered choices are the corners of a simplex. A conditional number lies on an arc whose centre
     stands for inactive, equally far from every value (Swersky et al., 2014). The rest are unchanged.
+    After those, each choice that has descriptors is also the point that they give it.
     """
+    a = _own_columns(space, x)
+    if not space.descriptors:
+        return a
+    active = space.active(x)
+    blocks = [
+        points[np.clip((x[:, column] * len(points)).astype(int), 0, len(points) - 1)] * active[:, [column]]
+        for column, points in space.descriptors.items()
+    ]
+    return np.hstack([a, *blocks])
+
+
+def _own_columns(space: Space, x: Array) -> Array:
     if not (space.unordered.any() or space.conditions.children.any()):
-        return x
-    owner = owners(space)
+        return x if space.modelled.all() else x[:, space.modelled]
+    owner = _own_owners(space)
     place = np.arange(len(owner)) - np.searchsorted(owner, owner)  # among its parameter's columns
     a = x[:, owner]
     choices = space.unordered[owner]
@@ -44,10 +57,20 @@ def arc_positions(arcs: Array) -> tuple[Array, Mask]:
 
 def share_of_choices(space: Space) -> float:
     """How many of the parameters are unordered choices, from 0 to 1."""
-    return float(space.unordered.mean())
+    return float(space.unordered[space.modelled].mean())
 
 
 def owners(space: Space) -> Indices:
     """The parameter to which each column of `features` belongs."""
-    widths = np.where(space.unordered, space.sizes, 1 + space.conditions.children)
+    described = [np.full(points.shape[1], column) for column, points in space.descriptors.items()]
+    return np.concatenate([_own_owners(space), *described])
+
+
+def of_descriptors(space: Space) -> Mask:
+    """Which columns of `features` come from descriptors."""
+    return np.arange(len(owners(space))) >= len(_own_owners(space))
+
+
+def _own_owners(space: Space) -> Indices:
+    widths = np.where(space.unordered, space.sizes, 1 + space.conditions.children) * space.modelled
     return np.repeat(np.arange(len(space)), widths.astype(int))

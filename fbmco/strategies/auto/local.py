@@ -14,7 +14,7 @@ from fbmco.acquisition.ascent import ascend
 from fbmco.acquisition.maximizers import with_more
 from fbmco.acquisition.scores import Score
 from fbmco.acquisition.solvers import solved_points
-from fbmco.space import Space
+from fbmco.space import Candidates, Space
 from fbmco.strategies.auto.models import MOST_VALUES, LocalModel, plain_axes
 from fbmco.strategies.bayesian import expected_gain
 from fbmco.strategies.core.base import Proposal
@@ -95,6 +95,8 @@ def can_descend(history: History) -> bool:
     They need one best trial. Along a front of several, global steps gain more; with limits alone there is no best.
     """
     space = history.space
+    if isinstance(space, Candidates):
+        return False
     if history.metrics and history.objectives != 1 and len(history.metrics.front) > min(history.objectives, 1):
         return False
     return not history.noisy and not space.fixed and history.informative and bool(plain_axes(space).any())
@@ -107,7 +109,7 @@ def local_step(history: History, origin: str, rate: float, whole_memory: Memory,
     """
     space = history.space
     memory = whole_memory.get(origin, {})
-    data = history.data(memory.get("model"))
+    data = replace(history.data(memory.get("model")), trends=())  # another task cannot speak for such detail
     plain = plain_axes(space)
     centre = data.x[data.best]
     dim = int(plain.sum())

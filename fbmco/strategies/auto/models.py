@@ -12,7 +12,7 @@ from numpy.polynomial.chebyshev import chebvander
 from fbmco._types import Array, Mask
 from fbmco.space import Space
 from fbmco.surrogates.base import Data, Surrogate
-from fbmco.surrogates.features import arc_positions, owners
+from fbmco.surrogates.features import arc_positions, of_descriptors, owners
 from fbmco.surrogates.gp.curves import CurvePosterior, fit_curves
 from fbmco.surrogates.gp.flags import fit_flag, is_flag
 from fbmco.surrogates.gp.kernels import Stationary
@@ -40,7 +40,11 @@ _CHALLENGE_EVERY = 4  # fits; in between only the winning bend is refitted
 
 def plain_axes(space: Space) -> Mask:
     """Axes that are ordered and always there, along which a function has slopes and curvature."""
-    return (space.sizes > 1) & ~space.unordered & ~space.conditions.children
+    return (space.sizes > 1) & space.modelled & ~space.unordered & ~space.conditions.children
+
+
+def _plain_columns(space: Space) -> Mask:
+    return plain_axes(space)[owners(space)] & ~of_descriptors(space)
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,7 @@ class GlobalModel(Surrogate):
         if data.pivot is not None:
             return _fit_limit(_subset(data), _with_plane(space, _in_the_cube), nugget)
         lengths = np.where(space.unordered, _CHOICE_LENGTH, _NUMBER_LENGTH)
-        base = Stationary(2.5, Lengthscales(owners(space), lengths), metric_width=0.7, variance_width=1.5)
+        base = Stationary(2.5, Lengthscales(space, lengths), metric_width=0.7, variance_width=1.5)
         kernel = WithTrends(base, _features_and_trends(space)) if self.with_trends else base
         return fit_gp(_subset(data), kernel, nugget, bend="log")
 
@@ -89,7 +93,7 @@ class _Predictor(Surrogate):
         return "gp"
 
     def fit(self, data: Data) -> GPPosterior:
-        kernel = Stationary(math.inf, Lengthscales(owners(data.space), _SMOOTH_LENGTH), variance_width=3.0)
+        kernel = Stationary(math.inf, Lengthscales(data.space, _SMOOTH_LENGTH), variance_width=3.0)
         smooth = fit_gp(replace(_subset(data), warm_start={}), kernel, nugget=data.noisy is not False, bend=None)
         return min(self.cautious.fit(data), smooth, key=lambda fit: fit.memory["loss"] + _DOUBT * (fit is smooth))
 
@@ -112,11 +116,10 @@ class LocalModel(Surrogate):
         return "gp"
 
     def fit(self, data: Data) -> GPPosterior:
-        owner = owners(data.space)
-        plain = plain_axes(data.space)[owner]
+        plain = _plain_columns(data.space)
         if data.pivot is not None:
             return _fit_limit(data, self._with_plane(data.space), data.noisy is not False)
-        metric = Tilted(owner, _LOCAL_LENGTH, plain, _TILT / math.sqrt(len(self.centre)))
+        metric = Tilted(data.space, _LOCAL_LENGTH, plain, _TILT / math.sqrt(len(self.centre)))
         # A quadratic is the limit of a kernel whose lengthscales and variance grow together, so the variance is free.
         kernel = WithTrends(Stationary(2.5, metric, variance_width=3.0), lambda a: [self._whitened(plain, a)])
         winner = data.warm_start.get("bend")
@@ -131,7 +134,7 @@ class LocalModel(Surrogate):
         return fit_curves(data, self._with_plane(data.space), data.noisy is not False, _CURVE_DOUBT)
 
     def _with_plane(self, space: Space) -> WithTrends:
-        plain = plain_axes(space)[owners(space)]
+        plain = _plain_columns(space)
         return _with_plane(space, lambda a: [self._whitened(plain, a)] * 2)
 
     def _whitened(self, plain: Mask, a: Array) -> Array:
@@ -147,7 +150,7 @@ def _fit_limit(data: Data, kernel: WithTrends, nugget: bool) -> GPPosterior:
 def _with_plane(space: Space, inputs_and_plane: Callable[[Array], list[Array]]) -> WithTrends:
     """For limits and curves. Unlike a loss they have no optimum to curve around, and are nearly planes up close."""
     lengths = np.where(space.unordered, _CHOICE_LENGTH, _PLANE_LENGTH)
-    return WithTrends(Stationary(2.5, Lengthscales(owners(space), lengths)), inputs_and_plane)
+    return WithTrends(Stationary(2.5, Lengthscales(space, lengths)), inputs_and_plane)
 
 
 def _in_the_cube(a: Array) -> list[Array]:
@@ -157,10 +160,11 @@ def _in_the_cube(a: Array) -> list[Array]:
 def _features_and_trends(space: Space) -> Callable[[Array], list[Array]]:
     """Features, and the bases of three trends: main effects, finer ripples along each axis, and one bowl."""
     owner = owners(space)
-    plain = plain_axes(space)[owner]
-    choices = space.unordered[owner]
-    arcs = space.conditions.children[owner] & ~choices
-    scale = 1 / math.sqrt(len(space))  # so that a sum over the parameters has the variance of one term
+    plain = _plain_columns(space)
+    described = of_descriptors(space)
+    choices = space.unordered[owner] & ~described
+    arcs = space.conditions.children[owner] & ~choices & ~described
+    scale = 1 / math.sqrt(space.modelled.sum())  # so that a sum over the parameters has the variance of one term
 
     def blocks(a: Array) -> list[Array]:
         positions, active = arc_positions(a[:, arcs])
@@ -172,7 +176,8 @@ def _features_and_trends(space: Space) -> Callable[[Array], list[Array]]:
         slow = (_SLOW_WAVES * waves[:, :, : len(_SLOW_WAVES)]).reshape(len(a), -1)
         fast = (_FAST_WAVES * waves[:, :, len(_SLOW_WAVES) :]).reshape(len(a), -1)
         bowl = scale * np.sum(weights * (12 * centred**2 - 1), axis=1, keepdims=True)
-        return [a, np.concatenate([slow, math.sqrt(2) * scale * a[:, choices]], axis=1), fast, bowl]
+        main_effects = np.concatenate([slow, math.sqrt(2) * scale * a[:, choices]], axis=1)
+        return [a, main_effects, fast, bowl]
 
     return blocks
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from fbmco._types import Rng
+from fbmco._types import Array, Rng
 from fbmco.space import Design
-from fbmco.space.sampling import is_new
+from fbmco.space.sampling import is_new, nearest
 from fbmco.strategies.core.base import Proposal
 from fbmco.strategies.core.history import History
 
@@ -21,7 +21,20 @@ def design_point(design: Design, size: int, history: History, design_rng: Rng, r
     space = history.space
     rounds, index = divmod(history.origins.count(DESIGN), size)
     points = design.points(size, len(space), design_rng.spawn(rounds)[-1] if rounds else design_rng)
-    point = space.snap(points[[index]])
+    point = nearest(space, points[[index]])
+    if space.descriptors and index:
+        point = nearest(space, _with_unlike_choices(point, history, rng))
     if space.linear.equalities.any() or not (space.feasible(point)[0] and is_new(point, history.seen)[0]):
         point = history.random_points(1, rng)
     return Proposal(point, DESIGN, log_density=np.zeros(1))
+
+
+def _with_unlike_choices(point: Array, history: History, rng: Rng) -> Array:
+    """Where choices have descriptors, one that is far from all those tried is far likelier."""
+    point = point.copy()
+    for column, places in history.space.descriptors.items():
+        tried = places[np.clip((history.x[:, column] * len(places)).astype(int), 0, len(places) - 1)]
+        odds = np.min([np.sum((places - place) ** 2, axis=1) for place in tried[-32:]], axis=0) ** 2
+        if odds.any():
+            point[0, column] = (rng.choice(len(places), p=odds / odds.sum()) + 0.5) / len(places)
+    return point

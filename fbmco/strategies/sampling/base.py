@@ -13,8 +13,8 @@ from fbmco._checks import check_count, check_number
 from fbmco._types import Array, Memory, Rng
 from fbmco.errors import InvalidValue
 from fbmco.mco import Chart, Masked, Mixture
-from fbmco.mco.masking import corrected, uniform_like
-from fbmco.space import Space
+from fbmco.mco.masking import corrected, on_rows, uniform_like
+from fbmco.space import Candidates, Space
 from fbmco.space.sampling import keys
 from fbmco.strategies.core.base import Proposal, Strategy
 from fbmco.strategies.core.history import History
@@ -122,6 +122,11 @@ class SamplingStrategy(Strategy):
         )
 
     def _draw(self, history: History, q: Masked, count: int, rng: Rng) -> Proposal:
+        if isinstance(history.space, Candidates):
+            x, log_masses = on_rows(q.mixture, history.space, rng)
+            x = x[np.argsort(-log_masses - rng.gumbel(size=len(x)))]  # draws without replacement
+            if len(x := x[history.worth_trying(x)][:count]):
+                return Proposal(x, self.origin, log_density=q.log_density(x))
         # In a discrete space q's likeliest points get used up, and the search goes on further out.
         for widening in (1.0, 1.0, 2.0, 4.0):
             x = replace(q, mixture=q.mixture.widened(widening)).sample(count + 8, rng)

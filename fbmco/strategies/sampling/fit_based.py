@@ -169,6 +169,8 @@ class FitBasedSampling(SamplingStrategy):
                 copies = len(x) / real.sum()
                 x = np.vstack([x, trials.x[real]])
                 log_density = np.r_[log_density, trials.log_density[real] - np.log(copies)]
+            if history.prior:  # the measure that the target is relative to
+                log_density = log_density - history.prior(x)
 
             def fit(log_weights: Array, x: Array = x) -> Mixture:
                 weights = normalized(clipped(log_weights, len(chart.space) + 3))

@@ -16,7 +16,8 @@ from fbmco.errors import StorageError
 # A file has the lowest format that can hold its study, so that earlier releases open all that they can understand.
 PLAIN = 1
 WITH_GOALS_OR_STEPS = 2
-FORMAT = WITH_GOALS_OR_STEPS
+WITH_ATTACHMENTS = 3
+FORMAT = WITH_ATTACHMENTS
 _APPLICATION = int.from_bytes(b"fbmc")
 _PATIENCE = 600.0  # seconds to wait for a lock, which is only ever held for a write
 _NAP = 0.2  # seconds that SQLite waits at a time, deaf to signals
@@ -78,9 +79,11 @@ def transaction(
 
 
 def raise_format(connection: sqlite3.Connection, version: int) -> None:
-    """The formats have the same tables, so this is the whole migration, and part of the transaction."""
+    """The whole migration, as part of the transaction. No format changes the tables of an earlier one."""
     if connection.execute("PRAGMA user_version").fetchone()[0] < version:
         connection.execute(f"PRAGMA user_version = {version:d}")
+        if version == WITH_ATTACHMENTS:
+            connection.execute("CREATE TABLE attachments (digest TEXT PRIMARY KEY, content BLOB NOT NULL)")
 
 
 def uri_of(path: PurePath) -> str:

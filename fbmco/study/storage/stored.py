@@ -10,18 +10,29 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from fbmco._types import Memory
+from fbmco._types import Memory, Params
 from fbmco.errors import InvalidValue, StorageError
 from fbmco.goals import Goals
+from fbmco.knowledge import Source
 from fbmco.space import Space
 from fbmco.study.judge import Judge
-from fbmco.study.plain import ParamsCodec, differences, space_from_plain, space_to_plain
+from fbmco.study.plain import ParamsCodec
 from fbmco.study.storage import records
+from fbmco.study.storage.attachments import Attachments, Fetch, fetching, read_knowledge, read_space, same_space
 from fbmco.study.storage.database import WITH_GOALS_OR_STEPS, is_vacant, raise_format, transaction
 from fbmco.study.study import Direction, Study
 from fbmco.study.trial import Trial
+
+
+class _News(NamedTuple):
+    """What was read under a lock. The space and the knowledge are there only if they have changed."""
+
+    settings: Memory
+    changes: records.Changes
+    space: Space | None
+    knowledge: bytes | None
 
 
 class StoredStudy(Study):
@@ -39,9 +50,7 @@ class StoredStudy(Study):
         goals: Goals | None = None,
     ) -> None:
         """Open the study, or create it if given a space. `settings` are the loop's, for a new study."""
-        if not isinstance(path, str | os.PathLike) or "://" in str(path):
-            raise InvalidValue(f'storage must be the path of a file, such as "study.db", but is {path!r}.')
-        self.path = Path(os.path.expanduser(path)).absolute()
+        self.path = path_of(path)
         self._revision = 0
         self._last_step = 0  # the row of the latest that was read
         self._connection: sqlite3.Connection | None = None
@@ -49,8 +58,10 @@ class StoredStudy(Study):
             self._create(Study(space, direction or "minimize", goals), settings or {})
         with transaction(self.path, write=False) as connection:
             stored = _settings(connection)
-        self._check_aim(stored, direction, goals)
-        super().__init__(self._same_space(stored["space"], space), stored["direction"], _goals(stored))
+            self._check_aim(stored, direction, goals)
+            space = self._same_space(stored["space"], space, fetching(connection))
+        super().__init__(space, stored["direction"], _goals(stored))
+        self._known: str | None = None  # the digest of the knowledge
         self.name = stored["name"]
         self.settings = stored["loop"]
         self.space_since = stored["space_since"]
@@ -63,19 +74,25 @@ class StoredStudy(Study):
             if self._connection is None:
                 with transaction(self.path, write=False) as connection:
                     fetched = self._fetch(connection)
-                self._catch_up(*fetched)
+                self._catch_up(fetched)
 
     @contextmanager
     def locked(self, patience: float | None = None) -> Iterator[None]:
         with self._lock, transaction(self.path, write=True, patience=patience) as connection:
-            self._catch_up(*self._fetch(connection))
+            self._catch_up(self._fetch(connection))
             self._connection = connection
             try:
                 yield
             finally:
                 self._connection = None
 
-    def commit(self, trials: Sequence[Trial], memory: Memory | None = None, judge: Judge | None = None) -> None:
+    def commit(
+        self,
+        trials: Sequence[Trial],
+        memory: Memory | None = None,
+        judge: Judge | None = None,
+        headings: Memory | None = None,
+    ) -> None:
         connection = self._connection
         assert connection is not None, "commit belongs inside locked()"
         new = judge or self.judge
@@ -85,17 +102,31 @@ class StoredStudy(Study):
             records.write(connection, trial, self._revision + 1, self._codec, has_goals=new.goals is not None)
         if memory is not None:
             _set(connection, memory=memory)
+        if headings not in (None, self.headings):
+            _set(connection, headings=headings)
         if new.space is not self.space:
             ParamsCodec(new.space)
             earlier = (len(self.trials), time.time(), json.dumps(self._terms[0]))
             connection.execute("INSERT INTO earlier_spaces VALUES (?, ?, ?)", earlier)
-            _set(connection, space=space_to_plain(new.space), space_since=len(self.trials))
+            _set_space(connection, new.space, len(self.trials))
         if new.goals is not self.goals:
             _set_goals(connection, new.goals)
             _set(connection, goals_since=len(self.trials))
-        fetched = self._fetch(connection)
+        fetched = self._fetch(connection, has_space=judge is not None)
         connection.execute("COMMIT")
-        self._catch_up(*fetched, own_judge=judge)
+        self._catch_up(fetched, own_judge=judge)
+
+    def know(self, guesses: Sequence[Params] | None, sources: Sequence[Source] | None) -> None:
+        attachments = Attachments()
+        digest = attachments.of_knowledge(self.knowledge.with_other(guesses, sources), self._codec)
+        if digest != self._known:
+            with self.locked():
+                assert self._connection is not None
+                attachments.write(self._connection)
+                if self._known not in (None, digest):
+                    self._connection.execute("DELETE FROM attachments WHERE digest = ?", (self._known,))
+                _set(self._connection, knowledge=digest)
+                self.commit([])
 
     def add_step(self, number: int, value: float) -> None:
         assert self._connection is not None, "add_step belongs inside locked()"
@@ -106,6 +137,11 @@ class StoredStudy(Study):
         assert self._connection is not None
         raise_format(self._connection, WITH_GOALS_OR_STEPS)
         _set(self._connection, steps=steps)
+        self.commit([])
+
+    def _set_direction(self, direction: Direction) -> None:
+        assert self._connection is not None
+        _set(self._connection, direction=direction, memory={}, goals_since=len(self.trials))
         self.commit([])
 
     def save_settings(self, settings: Memory) -> None:
@@ -120,7 +156,7 @@ class StoredStudy(Study):
         with transaction(self.path, write=True, create=True) as connection:
             if not _settings(connection):  # else another process got there first
                 _set(connection, name=new.name, direction=new.direction, loop=settings, memory={})
-                _set(connection, space=space_to_plain(new.space), space_since=0)
+                _set_space(connection, new.space, 0)
                 _set_goals(connection, new.goals)
                 connection.execute("COMMIT")
 
@@ -137,25 +173,28 @@ class StoredStudy(Study):
         if direction not in (None, stored["direction"]):
             raise InvalidValue(f"{self.path} {aim}, not to {direction}. Use another file.")
 
-    def _same_space(self, stored: Memory, given: Space | None) -> Space:
-        if given is None:
-            return space_from_plain(stored)
-        if found := differences(stored, space_to_plain(given)):
+    def _same_space(self, stored: Memory, given: Space | None, fetch: Fetch) -> Space:
+        space, found = (read_space(stored, fetch), []) if given is None else same_space(stored, given, fetch)
+        if found:
             raise InvalidValue(
                 f"The space differs from the one in {self.path}: {'; '.join(found)}. To change the study's "
                 "space and keep its trials, use BOLoop.open(path).update_space(space)."
             )
-        if given.names == tuple(stored["parameters"]):
-            return given
-        return Space({name: given.dimensions[name] for name in stored["parameters"]}, given.constraints)
+        return space
 
-    def _fetch(self, connection: sqlite3.Connection) -> tuple[Memory, records.Changes]:
+    def _fetch(self, connection: sqlite3.Connection, has_space: bool = False) -> _News:
         stored = _settings(connection)
         if stored["name"] != self.name or not self._is_continued_in(connection):
             raise StorageError(f"{self.path} was replaced by another file while it was open. Open it again.")
         since = self._revision if _terms(stored) == self._terms else 0
         last_step = self._last_step if stored.get("steps") else None
-        return stored, records.Changes.since(connection, since, last_step, has_goals="goals" in stored)
+        fetch = fetching(connection)
+        return _News(
+            stored,
+            records.Changes.since(connection, since, last_step, has_goals="goals" in stored),
+            None if has_space or stored["space"] == self._terms[0] else read_space(stored["space"], fetch),
+            None if stored.get("knowledge") in (None, self._known) else fetch(stored["knowledge"]),
+        )
 
     def _is_continued_in(self, connection: sqlite3.Connection) -> bool:
         """A restored backup lacks our latest trial or revision, and writing on would corrupt it."""
@@ -165,17 +204,23 @@ class StoredStudy(Study):
         row = connection.execute(query, (len(self.trials) - 1,)).fetchone()
         return row is not None and row[0] == self.trials[-1].created_at and row[1] >= self._revision
 
-    def _catch_up(self, stored: Memory, changes: records.Changes, own_judge: Judge | None = None) -> None:
+    def _catch_up(self, news: _News, own_judge: Judge | None = None) -> None:
+        stored, changes = news.settings, news.changes
         updated = own_judge is not None or _terms(stored) != self._terms
         if updated:
-            space = self.space if stored["space"] == self._terms[0] else space_from_plain(stored["space"])
+            space = self.space if news.space is None else news.space
             self.judge = own_judge or replace(self.judge, space=space, goals=_goals(stored))
             self.space_since = stored["space_since"]
+            self._direction = stored["direction"]
             self._terms = _terms(stored)
             self._codec = ParamsCodec(self.space)
+        if stored.get("knowledge") != self._known:
+            super().know(*read_knowledge(news.knowledge, self._codec))
+            self._known = stored.get("knowledge")
         self.memory = stored["memory"]
+        self.headings = stored.get("headings", {})
         self.goals_since = stored.get("goals_since", 0)
-        if stored.get("steps") != self.steps:
+        if stored.get("steps") != self.steps or (self.curves and self.curves.sign != self.sign):
             super()._set_steps(stored["steps"])
         for row, number, step, value in changes.steps:
             self._last_step = row
@@ -185,13 +230,25 @@ class StoredStudy(Study):
         self._revision = max([self._revision, *(row["revision"] for row in changes.rows)])
 
 
-def _terms(stored: Memory) -> tuple[Memory, list[Any]]:
-    """What every trial is judged by: the space, and the goals in their order."""
-    return stored["space"], list(stored.get("goals", {}).items())
+def path_of(storage: object) -> Path:
+    if not isinstance(storage, str | os.PathLike) or "://" in str(storage):
+        raise InvalidValue(f'storage must be the path of a file, such as "study.db", but is {storage!r}.')
+    return Path(os.path.expanduser(storage)).absolute()
+
+
+def _terms(stored: Memory) -> tuple[Memory, list[Any], str]:
+    """What every trial is judged by: the space, the goals in their order, and the direction."""
+    return stored["space"], list(stored.get("goals", {}).items()), stored["direction"]
 
 
 def _goals(stored: Memory) -> Goals | None:
     return Goals.from_plain(stored["goals"]) if "goals" in stored else None
+
+
+def _set_space(connection: sqlite3.Connection, space: Space, since: int) -> None:
+    attachments = Attachments()
+    _set(connection, space=attachments.of_space(space), space_since=since)
+    attachments.write(connection)
 
 
 def _set_goals(connection: sqlite3.Connection, goals: Goals | None) -> None:

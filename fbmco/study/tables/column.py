@@ -7,15 +7,16 @@ import re
 from typing import Any
 
 from fbmco.errors import InvalidValue
-from fbmco.study.tables.cells import NumberReader, is_blank, marks_in
+from fbmco.study.tables.cells import NumberReader, is_blank
 from fbmco.study.tables.layout import folded
-from fbmco.study.tables.sources import NoHeader, Table, read_table
+from fbmco.study.tables.sources import read_table
+from fbmco.study.tables.table import OF_LISTS, NoHeader, Table
 
 
 def read_column(path: str, heading: str) -> list[float]:
     """An empty cell is NaN. So is an empty row where there is no other column; otherwise it is skipped."""
     try:
-        table = read_table(path, lambda row: list(map(folded, row)).count(folded(heading)), [heading], None, None)
+        table = read_table(path, lambda row: list(map(folded, row)).count(folded(heading)), [heading], limits=OF_LISTS)
     except NoHeader:
         raise InvalidValue(
             f'{path} has no column "{heading}". Give the heading that stands above the numbers.'
@@ -24,7 +25,7 @@ def read_column(path: str, heading: str) -> list[float]:
     if len(places) > 1:
         raise InvalidValue(f'{table.name} has {len(places)} columns named "{heading}". Rename all but one.')
     cells = _cells(table, places[0])
-    read = NumberReader(marks_in(cells.values()), "," if table.delimiter == ";" else ".", None)
+    read = NumberReader.of(cells.values(), table.usual_mark, None)
     numbers = []
     for label, cell in cells.items():
         try:
@@ -36,11 +37,12 @@ def read_column(path: str, heading: str) -> list[float]:
 
 def _cells(table: Table, at: int) -> dict[int, Any]:
     """By the number of the row."""
-    rows = {label: row for label, row in table.rows if any(cell is not None and str(cell).strip() for cell in row)}
+    rows = dict(table.rows)
     if sum(not is_blank(cell) for cell in table.header) == 1 and rows:
         # Without a second column nothing shows the delimiter, and a decimal comma may have been taken for it.
         joined = {
-            label: ",".join(row[at:]).rstrip(",") if table.delimiter == "," else row[at] for label, row in rows.items()
+            label: ",".join(row[at:]).rstrip(",") if table.delimiter == "," else _at(row, at)
+            for label, row in rows.items()
         }
         return {label: joined.get(label) for label in range(table.first_row, max(rows) + 1)}
     for label, row in rows.items():
@@ -50,7 +52,11 @@ def _cells(table: Table, at: int) -> dict[int, Any]:
     counts = {label: sum(map(_stands_for_a_number, row)) for label, row in rows.items()}
     if all(counts[label] > 1 for label, row in rows.items() if re.search(r"\d", str(row[at : at + 1]))):
         rows = {label: row for label, row in rows.items() if counts[label]}
-    return {label: row[at] if at < len(row) else None for label, row in rows.items()}
+    return {label: _at(row, at) for label, row in rows.items()}
+
+
+def _at(row: list[Any], at: int) -> Any:
+    return row[at] if at < len(row) else None
 
 
 def _stands_for_a_number(cell: Any) -> bool:

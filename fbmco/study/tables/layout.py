@@ -17,13 +17,17 @@ _READ = (*BEFORE, "value", "stderr", *AFTER)
 # These are written only where there are limits, or curves, and are not read back.
 FEASIBLE = "feasible"
 STEPS = "steps"
+OTHERS = (*BEFORE, *AFTER, FEASIBLE, STEPS)
+CUT = " […]"  # ends a text that is too long for a cell
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|['\s]")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?(e[+-]\d+)?")
 
 
 def folded(text: object) -> str:
     """Text without what people and spreadsheets vary: case, spaces, and the form of accents."""
-    visible = re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFKC", str(text)))
+    visible = str(text)
+    if not visible.isascii():
+        visible = re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFKC", visible))
     return " ".join(visible.split()).casefold()
 
 
@@ -38,8 +42,11 @@ def headings(space: Space) -> dict[str, str]:
     return found
 
 
-def metric_headings(space: Space, metrics: Iterable[str]) -> dict[str, tuple[str, str]]:
-    """The headings of each metric's values and errors. They give way to those of the other columns that are read."""
+def metric_headings(space: Space, metrics: Iterable[str], label: str = VALUE) -> dict[str, tuple[str, str]]:
+    """The headings of each metric's values and errors. They give way to those of the other columns that are read.
+
+    `label` is what the user calls the one value of a study without goals.
+    """
     fields = headings(space)
     taken = {folded(name) for name in (*space.names, *(fields[field] for field in _READ))}
     found = {}
@@ -51,7 +58,10 @@ def metric_headings(space: Space, metrics: Iterable[str]) -> dict[str, tuple[str
         return heading
 
     for name in metrics:
-        found[name] = (fields["value"], fields["stderr"]) if name == VALUE else (vacant(name), vacant(f"{name} stderr"))
+        if name == VALUE:
+            found[name] = (fields["value"] if label == VALUE else vacant(label), fields["stderr"])
+        else:
+            found[name] = (vacant(name), vacant(f"{name} stderr"))
     return found
 
 

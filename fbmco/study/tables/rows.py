@@ -3,185 +3,225 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from fbmco._checks import hint, lookalike
 from fbmco._types import Params
 from fbmco.errors import InvalidValue
 from fbmco.space import Categorical, Integer
-from fbmco.study.numbers import from_numbers, number_names, wanted_names
+from fbmco.study.numbers import from_numbers, wanted_names
 from fbmco.study.outcome import VALUE, WITH_RESULT, Outcome
 from fbmco.study.study import Study
-from fbmco.study.tables import layout
-from fbmco.study.tables.cells import ChoiceReader, NumberReader, is_blank, marks_in
+from fbmco.study.tables.cells import ChoiceReader, NumberReader, is_blank, is_number
+from fbmco.study.tables.findings import ImportReport, row_list
 from fbmco.study.tables.layout import folded
-from fbmco.study.tables.sources import Table
+from fbmco.study.tables.roles import Options, Roles
+from fbmco.study.tables.table import Table, is_empty
 
-_FLAGS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
-_FAILURES = {"failed", "fail", "error", "nan", "inf", "-inf", "infinity", "-infinity"}
+FLAGS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+FAILURES = {"failed", "fail", "error", "crashed", "nan", "inf", "-inf", "infinity", "-infinity"}
+_UNFINISHED = {"pruned", "running", "waiting", "cancelled", "canceled", "aborted", "abandoned"}
+_PLAIN_STATES = {"", "pending", "done", "stopped", "excluded", "complete", "completed", "finished", "ok", "success"}
+_SUMMARY = re.compile(
+    r"(average|avg|mean|median|total|sum|std\.? ?(dev)?|stdev|sd|standard deviation|(min|max)(imum)?)[.:]?"
+)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Row:
+    label: Any
+    cells: list[Any]
     number: int | None
     study: str | None
     params: Params  # those that the row gives, which need not be all
-    outcome: Outcome
+    outcome: Outcome | None  # None while there is no result
+    state: str
+    reason: str | None
     note: str | None
+    has_value: bool
+    disowned: Mapping[str, Any]  # the metrics of a row that is marked as failed
+
+
+def filled(table: Table) -> list[tuple[Any, list[Any]]]:
+    """Its rows, each at least as long as the header."""
+    return [(label, row + [None] * (len(table.header) - len(row))) for label, row in table.rows]
+
+
+def summaries(rows: list[tuple[Any, list[Any]]], spared: Callable[[int, Any], bool]) -> set[int]:
+    """The places of rows that begin with a word such as "Average", unless that is `spared` there, or common."""
+    firsts = [next(((at, c) for at, c in enumerate(row) if not is_empty(c)), (0, "")) for _, row in rows]
+    words = {place: first for place, first in enumerate(firsts) if _SUMMARY.fullmatch(folded(str(first[1])[:30]))}
+    counts = Counter(words.values())
+    return {place for place, first in words.items() if counts[first] <= max(len(rows) / 10, 1) and not spared(*first)}
+
+
+def has_units(row: list[Any], of_numbers: Collection[int], is_choice: Callable[[int, Any], bool]) -> bool:
+    """Whether the row below a header holds no number and no choice, but only words such as "°C"."""
+    has_word = any(not is_blank(row[at]) and folded(row[at]) not in FAILURES for at in of_numbers)
+    is_data = any(is_number(cell) if at in of_numbers else is_choice(at, cell) for at, cell in enumerate(row))
+    return has_word and not is_data
 
 
 class RowReader:
-    """Knows which column holds what. Its errors name the column."""
+    """Reads the whole table. What it guesses or skips goes into the report, and `faults` name row and column."""
 
-    def __init__(self, study: Study, table: Table, value: str | None, decimal: str | None) -> None:
-        self._space = space = study.space
-        self._goals = study.goals
-        self._wanted = wanted_names(study.goals)
+    def __init__(self, study: Study, table: Table, options: Options, report: ImportReport) -> None:
+        self._study = study
         self._table = table
-        self._study = study.name
-        self._params = {name: at for name in space.names if (at := self._find(name)) is not None}
-        self._metrics, self._errors = self._find_metrics(number_names(study.goals, study.trials, entries=True), value)
-        measured = [*self._metrics.values(), *self._errors.values()]
-        fields = {field: self._find(heading) for field, heading in layout.headings(space).items()}
-        self._fields = {field: at for field, at in fields.items() if at is not None and at not in measured}
-        spare = self._spare_headings()
-        # Numbers alone identify trials, unless other columns may be the parameters under other names.
-        by_number = "number" in self._fields and (
-            "study" in self._fields or len(spare) == len(self._fields) + len(measured)
-        )
-        for name, child in zip(space.names, space.conditions.children, strict=True):
-            if name not in self._params and not child and not by_number:
-                raise InvalidValue(f'{table.name} has no column for the parameter "{name}". Its others are {spare}.')
-        self._choices = {n: ChoiceReader(d) for n, d in space.dimensions.items() if isinstance(d, Categorical)}
-        numeric = [at for name, at in self._params.items() if name not in self._choices]
-        numeric += measured
-        marks = {at: marks_in(row[at] for _, row in table.rows if at < len(row)) for at in numeric}
-        # Other columns may have been written by a program, so they speak only where they fit the delimiter.
-        usual = "," if table.delimiter == ";" else "."
-        elsewhere = set[str]().union(*marks.values())
-        elsewhere = elsewhere if usual in elsewhere or table.delimiter == "\t" else set()
-        self._numbers = {at: NumberReader(own or elsewhere, usual, decimal) for at, own in marks.items()}
+        self._wanted = set(wanted_names(study.goals))
+        self._report = report
+        listed = filled(table)
+        self.count = len(listed)
+        self.width = max([len(table.header), *(len(cells) for _, cells in listed)])
+        self.last_label = listed[-1][0] if listed else table.first_row - 1
+        self.roles = roles = Roles(study, table, [cells for _, cells in listed], options)
+        dimensions = {at: study.space.dimensions[name] for name, at in roles.params.items()}
+        self._choices = {at: ChoiceReader(d) for at, d in dimensions.items() if isinstance(d, Categorical)}
+        self._noted: dict[str, list[Any]] = defaultdict(list)
+        self.rows: list[Row] = []
+        self.faults: list[tuple[Any, str]] = []
+        passed = dict.fromkeys(summaries(listed, self._is_text_of_a_trial), "Skipped as a summary of other rows")
+        if listed and has_units(listed[0][1], roles.numbers, self._is_data):
+            passed[0] = "Skipped as units"
+        for place, (label, cells) in enumerate(listed):
+            if place in passed:
+                self._skip(label, passed[place])
+                continue
+            try:
+                self.rows.append(self._read(label, cells))
+            except InvalidValue as error:
+                self.faults.append((label, str(error)))
+        self._tell_of_guesses()
 
-    def read(self, cells: list[Any]) -> Row | None:
-        """None for a row with no result yet."""
+    def _skip(self, label: Any, why: str) -> None:
+        self._report.skipped.append(label)
+        self._noted[why].append(label)
+
+    def _tell_of_guesses(self) -> None:
+        heading = self._table.heading
+        remarks = [*filter(None, [self._table.doubt]), *self.roles.guesses]
+        remarks += [f'In "{heading(at)}", {r.guess}.' for at, r in self.roles.numbers.items() if r.guess]
+        self._report.remarks += remarks + [f"{what}: {row_list(rows)}." for what, rows in self._noted.items()]
+
+    def _is_data(self, at: int, cell: Any) -> bool:
+        if at not in self._choices:
+            return at == self.roles.fields.get("number") and is_number(cell)
+        try:
+            self._choices[at](cell, self._table.native)
+        except InvalidValue:
+            return False
+        return True
+
+    def _is_text_of_a_trial(self, at: int, cell: Any) -> bool:
+        return at == self.roles.fields.get("note") or self._is_data(at, cell)
+
+    def _read(self, label: Any, cells: list[Any]) -> Row:
         if self._table.delimiter and not all(map(is_blank, cells[len(self._table.header) :])):
             raise InvalidValue("it has more cells than the header. Look for a decimal comma that needs quotes.")
-        cells = cells + [None] * (len(self._table.header) - len(cells))
-        given = {field: cells[at] for field, at in self._fields.items()}
-        text = {field: str(cell) for field, cell in given.items() if cell is not None and str(cell).strip()}
-        state = folded(text.get("state", ""))
-        results = {name: cells[at] for name, at in self._metrics.items() if not is_blank(cells[at])}
-        wanted = [name for name in results if name in self._wanted]
-        if state == "excluded" or not (wanted or state == "failed"):
-            return None
-        outcome = self._outcome(results, cells)
-        if state == "failed" and outcome.state == "done":
-            raise InvalidValue("it is marked as failed, but has a value. Empty one of the two.")
-        if state == "stopped" and outcome.state == "done":
-            outcome = replace(outcome, state="stopped", reason=text.get("reason"))
-        if outcome.state == "failed":
-            outcome = replace(outcome, reason=text.get("reason", "marked as failed in a table"))
-        number = None if is_blank(given.get("number")) else self._whole_or_none(given["number"])
+        text = {field: str(cells[at]) for field, at in self.roles.fields.items() if not is_empty(cells[at])}
+        state = folded(text.get("state", "")).removeprefix("trialstate.")
         study = text.get("study", "").strip().lower() or None
+        results = {name: cells[at] for name, at in self.roles.metrics.items() if not is_blank(cells[at])}
+        has_value = any(name in self._wanted and folded(cell) not in FAILURES for name, cell in results.items())
+        outcome = None
+        disowned = {}
+        if state in FAILURES:
+            outcome = Outcome("failed")
+            if has_value:
+                with suppress(InvalidValue):
+                    disowned = self._outcome(results, cells).metrics
+                self._noted[f"Marked as {text['state'].strip()}, so its value is no result"].append(label)
+        elif state in _UNFINISHED and has_value:
+            self._skip(label, f"Skipped for being {text['state'].strip()}, so that its value is no result")
+        elif results.keys() & self._wanted and state not in _UNFINISHED:
+            outcome = self._outcome(results, cells)
+            if state == "stopped" and outcome.state == "done":
+                outcome = replace(outcome, state="stopped", reason=text.get("reason"))
+            if state not in _PLAIN_STATES and not is_blank(state):
+                self._noted[f"Taken as a result, though its state is {state[:40]!r}"].append(label)
+        if outcome and outcome.state == "failed":
+            beside = f", beside {', '.join(map(str, results.values()))}" if has_value else ""
+            outcome = replace(outcome, reason=text.get("reason", f"marked as failed in a table{beside}"))
+        is_lenient = study == self._study.name and state in WITH_RESULT
+        params = self._read_params(label, cells, is_lenient, is_result=outcome is not None and state != "excluded")
+        number = _whole_or_none(cells[self.roles.fields["number"]]) if "number" in text else None
         return Row(
+            label,
+            cells,
             number,
             study,
-            self._read_params(cells, study == self._study and state in WITH_RESULT),
+            params,
             outcome,
+            state,
+            text.get("reason"),
             text.get("note"),
+            has_value,
+            disowned,
         )
-
-    def _find_metrics(self, metrics: list[str], value: str | None) -> tuple[dict[str, int], dict[str, int]]:
-        """The columns of the metrics and of their errors. A goal may have none, unless one looks like its own."""
-        wanted = self._wanted
-        if value and len(wanted) > 1:
-            raise InvalidValue(
-                f"With several metrics, each has the column of its own name: {wanted[:9]}. Drop value= or --value."
-            )
-        headings = layout.metric_headings(self._space, metrics)
-        if value:
-            headings[wanted[0]] = (value, headings[wanted[0]][1])
-        values, errors = (
-            {name: at for name, pair in headings.items() if (at := self._find(pair[side])) is not None}
-            for side in (0, 1)
-        )
-        spare = self._spare_headings()
-        strangers = set(spare) - {str(self._table.header[at]) for at in (*values.values(), *errors.values())}
-        for heading in (headings[name][0] for name in wanted if name not in values):
-            if not values.keys() & wanted or lookalike(heading, strangers):
-                advice = "Rename its column" if len(wanted) > 1 else "Name the column of results with value= or --value"
-                raise InvalidValue(
-                    f'{self._table.name} has no column "{heading}". {advice}. {hint(heading, spare) if spare else ""}'
-                )
-        return values, {name: at for name, at in errors.items() if name in values and at not in values.values()}
-
-    def _spare_headings(self) -> list[str]:
-        return [
-            str(h) for at, h in enumerate(self._table.header) if at not in self._params.values() and not is_blank(h)
-        ]
 
     def _outcome(self, results: dict[str, Any], cells: list[Any]) -> Outcome:
+        roles = self.roles
+        goals = self._study.goals
         metrics: dict[str, float | None] = {}
         errors = {}
         for name, cell in results.items():
-            at = self._metrics[name]
-            if self._goals and folded(cell) in _FLAGS:
-                metrics[name] = _FLAGS[folded(cell)]
+            at = roles.metrics[name]
+            word = folded(cell)
+            if goals and word in FLAGS:
+                metrics[name] = FLAGS[word]
             else:
-                metrics[name] = None if folded(cell) in _FAILURES else self._in_column(at, self._numbers[at], cells)
-            if name in self._errors and metrics[name] is not None and not is_blank(cells[at := self._errors[name]]):
+                metrics[name] = None if word in FAILURES else self._in_column(at, roles.numbers[at], cells)
+            if name in roles.errors and metrics[name] is not None and not is_blank(cells[at := roles.errors[name]]):
                 errors[name] = self._in_column(at, partial(self._error, at), cells)
-        return Outcome.of(
-            from_numbers(metrics, self._goals) if self._goals else metrics.get(VALUE), errors or None, self._goals
-        )
+        return Outcome.of(from_numbers(metrics, goals) if goals else metrics.get(VALUE), errors or None, goals)
 
-    def _read_params(self, cells: list[Any], exported_as_done: bool) -> Params:
+    def _read_params(self, label: Any, cells: list[Any], is_lenient: bool, is_result: bool) -> Params:
         """Our own export of a finished trial may hold a choice that the space has since lost."""
         params = {}
-        for name, at in self._params.items():
+        for name, at in self.roles.params.items():
             try:
-                params[name] = self._in_column(at, lambda cell, name=name: self._parameter(name, cell), cells)  # type: ignore[misc]
-            except InvalidValue:
+                params[name] = self._in_column(at, partial(self._parameter, label, name, at), cells)
+            except InvalidValue as error:
                 # An empty cell is right for an inactive parameter, and is missed later for an active one.
-                if not (exported_as_done or is_blank(cells[at]) or folded(cells[at]) == "nan"):
+                if is_lenient or is_blank(cells[at]) or folded(cells[at]) == "nan":
+                    continue
+                if is_result:
                     raise
+                self._noted[f"Without a result, and not read: {str(error).partition('. ')[0]}"].append(label)
         return params
 
-    def _parameter(self, name: str, cell: Any) -> Any:
-        if name in self._choices:
-            return self._choices[name](cell, self._table.native)
-        dimension = self._space.dimensions[name]
-        reader = self._numbers[self._params[name]]
-        value = reader.whole(cell) if isinstance(dimension, Integer) else reader(cell)
+    def _parameter(self, label: Any, name: str, at: int, cell: Any) -> Any:
+        if reader := self._choices.get(at):
+            choice = reader(cell, self._table.native)
+            if (typed := str(cell).strip()) in reader.guesses:
+                self._noted[f"{typed!r} was read as {reader.guesses[typed]!r}"].append(label)
+            return choice
+        dimension = self._study.space.dimensions[name]
+        numbers = self.roles.numbers[at]
+        value = numbers.whole(cell) if isinstance(dimension, Integer) else numbers(cell)
         dimension.number(value)  # or refuse
         return value
 
     def _error(self, at: int, cell: Any) -> float:
-        if not 0 <= (number := self._numbers[at](cell)) < math.inf:
+        if not 0 <= (number := self.roles.numbers[at](cell)) < math.inf:
             raise InvalidValue(f"a standard error cannot be {cell}.")
         return number
-
-    def _whole_or_none(self, cell: Any) -> int | None:
-        """People's own tables may number their rows in any way."""
-        try:
-            return int(number) if (number := NumberReader(set(), ".", None)(cell)).is_integer() else None
-        except InvalidValue:
-            return None
 
     def _in_column(self, at: int, read: Callable[[Any], Any], cells: list[Any]) -> Any:
         try:
             return read(cells[at])
         except InvalidValue as error:
-            raise InvalidValue(f'in column "{str(self._table.header[at]).strip()}", {error}') from None
+            raise InvalidValue(f'in column "{self._table.heading(at)}", {error}') from None
 
-    def _find(self, heading: str) -> int | None:
-        header = [str(cell) for cell in self._table.header]
-        others = set(self._space.names) - {heading}
-        found = [at for at, cell in enumerate(header) if cell.strip() == heading]
-        found = found or [at for at, c in enumerate(header) if folded(c) == folded(heading) and c.strip() not in others]
-        if len(found) > 1:
-            raise InvalidValue(f'{self._table.name} has {len(found)} columns named "{heading}". Rename all but one.')
-        return found[0] if found else None
+
+def _whole_or_none(cell: Any) -> int | None:
+    """People's own tables may number their rows in any way."""
+    try:
+        return int(number) if (number := NumberReader(set(), ".", None)(cell)).is_integer() else None
+    except InvalidValue:
+        return None

@@ -9,17 +9,25 @@ import math
 
 import numpy as np
 
-from fbmco._types import Array, Indices, Mask
+from fbmco._types import Array, Mask
+from fbmco.space import Space
+from fbmco.surrogates.features import of_descriptors, owners
+
+_DESCRIBED = 0.5  # of a choice's own lengthscale: at first its descriptors count for more than its name
 
 
 class Lengthscales:
-    """Each parameter has a lengthscale, and `theta` is their logarithms."""
+    """Each parameter has a lengthscale, and its descriptors have another. `theta` is their logarithms."""
 
-    def __init__(self, owners: Indices, length: float | Array = 0.25) -> None:
-        self.owners = owners
-        self.dim = int(owners[-1]) + 1
+    def __init__(self, space: Space, length: float | Array = 0.25) -> None:
+        """`length` is the prior's, for all parameters or for each."""
+        groups, self.owners = np.unique(owners(space) + len(space) * of_descriptors(space), return_inverse=True)
+        self.dim = len(groups)
+        lengths = np.broadcast_to(length, len(space))[groups % len(space)] * np.where(
+            groups < len(space), 1, _DESCRIBED
+        )
         # Distances in the cube grow as sqrt(d), and so must lengthscales (Hvarfner et al., 2024).
-        self.start = np.full(self.dim, np.log(length * math.sqrt(self.dim)))
+        self.start = np.log(lengths * math.sqrt(space.modelled.sum()))
 
     def scale(self, theta: Array, a: Array) -> Array:
         return a * np.exp(-theta[self.owners])
@@ -36,8 +44,8 @@ class Tilted(Lengthscales):
     `tilting` features. They are in units of their prior's deviation, `tilt`.
     """
 
-    def __init__(self, owners: Indices, length: float, tilting: Mask, tilt: float) -> None:
-        super().__init__(owners, length)
+    def __init__(self, space: Space, length: float, tilting: Mask, tilt: float) -> None:
+        super().__init__(space, length)
         self._tilt = tilt
         self._pairs = np.nonzero(np.triu(np.outer(tilting, tilting), 1))
         self.start = np.r_[self.start, np.zeros(len(self._pairs[0]))]

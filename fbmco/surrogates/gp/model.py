@@ -15,6 +15,7 @@ from fbmco.surrogates.gp.kernels import SMOOTHNESS, Kernel, Stationary
 from fbmco.surrogates.gp.likelihood import Likelihood, thinned
 from fbmco.surrogates.gp.metrics import Lengthscales
 from fbmco.surrogates.gp.posterior import GPPosterior
+from fbmco.surrogates.gp.trend import WithTrends, with_more_trends
 from fbmco.surrogates.warp import Bend
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ class GP(Surrogate):
 
     def _kernel(self, data: Data) -> Kernel:
         if isinstance(self.kernel, str):
-            return Stationary(SMOOTHNESS[self.kernel], Lengthscales(owners(data.space)))
+            return Stationary(SMOOTHNESS[self.kernel], Lengthscales(data.space))
         with tidy_imports():
             from fbmco.surrogates.gp.user_kernel import UserKernel
 
@@ -61,6 +62,8 @@ class GP(Surrogate):
 def fit_gp(data: Data, kernel: Kernel, nugget: bool, bend: Bend | None) -> GPPosterior:
     if bend == "log" and data.pivot is not None:
         bend = "signed"
+    if data.trends and data.trends[0] and isinstance(kernel, Stationary | WithTrends):
+        kernel = with_more_trends(kernel, data.trends[0])
     likelihood = Likelihood(thinned(data), kernel, nugget, bend)
     found, memory = likelihood.maximum(data.warm_start)
     warp = likelihood.warp(found)

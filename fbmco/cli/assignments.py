@@ -1,0 +1,79 @@
+"""NAME=VALUE, as it is typed after a flag."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from dataclasses import fields
+from typing import Any
+
+import fbmco as fb
+from fbmco._checks import hint
+from fbmco._types import Params
+from fbmco.errors import InvalidValue
+from fbmco.study.tables.cells import ChoiceReader, NumberReader
+from fbmco.study.tables.layout import folded
+from fbmco.study.tables.lists import described_in, read_descriptors
+
+
+def read_assignments(space: fb.Space, texts: Iterable[str]) -> Params:
+    values: Params = {}
+    for assignment in texts:
+        name, text = _split(assignment, space.names)
+        if name is None:
+            typed = assignment.partition("=")[0].strip()
+            raise InvalidValue(f"Expected NAME=VALUE for a parameter, but got {typed!r}. {hint(typed, space.names)}")
+        dimension = space.dimensions[name]
+        numbers = NumberReader(set(), ".", ".")
+        try:
+            if isinstance(dimension, fb.Categorical):
+                values[name] = ChoiceReader(dimension)(text, False)
+            else:
+                values[name] = numbers.whole(text) if isinstance(dimension, fb.Integer) else numbers(text)
+        except InvalidValue as error:
+            raise InvalidValue(f'For "{name}", {error}') from None
+    return values
+
+
+def read_guess(space: fb.Space, text: str) -> Params:
+    """Assignments joined by commas. A name or a choice, such as 1,4-dioxane, may have commas of its own."""
+    names = "|".join(map(re.escape, space.names))
+    return read_assignments(space, re.split(rf",(?=\s*(?:{names}|[^\W\d]\w*)\s*=)", text) if "," in text else [text])
+
+
+def read_columns(texts: list[str]) -> dict[str, str]:
+    for text in (text for text in texts if "=" not in text):
+        raise InvalidValue(f'--column {text!r} needs the name in the study and the heading, as in "heat=T (°C)".')
+    return {name.strip(): heading for name, _, heading in (text.partition("=") for text in texts)}
+
+
+def read_replicate(text: str) -> fb.Replicate:
+    """A bare number is how often to evaluate each point."""
+    names = "|".join(field.name for field in fields(fb.Replicate))
+    found = [re.fullmatch(rf"\s*(?:({names})\s*=)?\s*(\d{{1,9}})\s*", part) for part in text.split(",")]
+    if not all(found):
+        raise InvalidValue(f"--replicate cannot be {text!r}. Write each=2, incumbent=4 or final=5, joined by commas.")
+    return fb.Replicate(**{match[1] or "each": int(match[2]) for match in found if match})
+
+
+def read_all_descriptors(space: fb.Space, texts: list[str]) -> dict[str, Any]:
+    """A table without a name before it describes the parameters that it names."""
+    choices = {name: d.choices for name, d in space.dimensions.items() if isinstance(d, fb.Categorical)}
+    tables = {}
+    for text in texts:
+        name, path = _split(text, space.names)
+        mentioned = [] if name else described_in(path)
+        names = [name] if name else [each for each in choices if folded(each) in mentioned]
+        if not (names := names or list(choices) * (len(choices) == 1)):
+            advice = f"Write --descriptors NAME={path}, with one of {list(choices)}" if choices else "There are none"
+            raise InvalidValue(f"{path} does not say which parameter's choices it describes. {advice}.")
+        tables |= {each: read_descriptors(path, each, choices.get(each)) for each in names}
+    return tables
+
+
+def _split(text: str, names: Iterable[str]) -> tuple[str | None, str]:
+    """The name before an equals sign and the text after it, or else no name and all the text."""
+    for name in sorted(names, key=len, reverse=True):
+        if found := re.match(rf"\s*{re.escape(name)}\s*=", text):
+            return name, text[found.end() :]
+    return None, text

@@ -1,0 +1,107 @@
+"""A study from a table of results as it is."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fbmco._wording import either, option
+from fbmco.errors import InvalidValue, SpaceExhausted
+from fbmco.goals import Goal, Goals
+from fbmco.loop.loop import BOLoop
+from fbmco.space.candidates import with_descriptors
+from fbmco.space.sampling import keys, sample_new
+from fbmco.space.space import SpaceLike, as_space
+from fbmco.space.wording import in_words
+from fbmco.study.storage.database import is_vacant
+from fbmco.study.storage.stored import path_of
+from fbmco.study.tables.findings import ImportReport
+from fbmco.study.tables.inference import Inference, infer_space
+from fbmco.study.tables.roles import Options
+
+
+@dataclass(frozen=True)
+class Start:
+    """A new `loop`, the columns that were `left_out` of its space and why, and the `report` of the import."""
+
+    loop: BOLoop
+    left_out: dict[str, str]
+    report: ImportReport
+
+    def __str__(self) -> str:
+        lines = [f"  {line}" for line in in_words(self.loop.space)]
+        if self.left_out:
+            columns = ", ".join(f'"{name}" ({why})' for name, why in self.left_out.items())
+            lines.append(f"Left out: {columns}. To have one as a parameter, start again with {option('keep')}.")
+        return "\n".join([*lines, str(self.report)])
+
+
+def from_table(
+    table: Any,
+    goals: Mapping[str, Goal] | None = None,
+    *,
+    ignore: Iterable[str] = (),
+    keep: Iterable[str] = (),
+    space: SpaceLike | None = None,
+    descriptors: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Start:
+    """Make a study from a CSV file, an xlsx file or a DataFrame of results, and import its rows.
+
+    Args:
+        goals: A `Minimize`, `Maximize` or `Limit` for each column of results, by its heading.
+        ignore: Columns that are no parameters. Row numbers, dates and free text are left out in any case.
+        keep: Columns that are parameters, whatever they look like.
+        space: The parameters, if they are known. By default each one's kind, range, scale and step are inferred.
+        descriptors: Those of any column of choices, by its name.
+        options: Those of `BOLoop`, such as `storage`, and those of `import_table`.
+    """
+    reading = Options(**{name: options.pop(name) for name in Options._fields if name in options})
+    if options.get("storage") is not None and not is_vacant(path_of(options["storage"])):
+        how = either("BOLoop.open(path).import_table(table)", "fbmco import")
+        raise InvalidValue(f"{options['storage']} already exists. Choose another name, or add to it with {how}.")
+    found = table_space(table, goals, reading, ignore, keep, space)
+    described = replace(found, space=with_descriptors(found.space, descriptors or {}))
+    return start(table, described, reading, options | {"goals": goals})
+
+
+def table_space(
+    table: Any,
+    goals: Mapping[str, Goal] | None,
+    reading: Options,
+    ignore: Iterable[str],
+    keep: Iterable[str],
+    space: SpaceLike | None,
+) -> Inference:
+    if space is not None:
+        return Inference(as_space(space), {}, {})
+    return infer_space(table, Goals(goals) if goals else None, reading, ignore, keep)
+
+
+def start(table: Any, found: Inference, reading: Options, options: Mapping[str, Any]) -> Start:
+    """`options` are the loop's."""
+    arguments = reading._replace(columns=found.columns | dict(reading.columns or {}))._asdict()
+    # A rehearsal, so that a fault leaves no study behind.
+    BOLoop(found.space, goals=options["goals"]).import_table(table, dry_run=True, **arguments)
+    loop = BOLoop(found.space, **options)
+    report = loop.import_table(table, **arguments)
+    report.remarks[:0] = found.remarks
+    if options.get("noisy") is None and _is_used_up(loop):
+        loop.update_settings(noisy=True)
+        report.remarks.append(
+            "Every combination has been tried, so proposals will repeat promising ones, to confirm them. For new "
+            f"ones, widen the space with {either('update_space', 'fbmco space and fbmco update')}."
+        )
+    return Start(loop, found.left_out, report)
+
+
+def _is_used_up(loop: BOLoop) -> bool:
+    tried = set(keys(loop.space.encode(trial.params for trial in loop.trials)))
+    try:
+        sample_new(loop.space, 1, tried, np.random.default_rng(0))
+    except SpaceExhausted:
+        return True
+    return False

@@ -1,0 +1,113 @@
+"""Earlier studies, however they are given, as sources for a new one."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from fbmco._manners import own_numerics, warn_at_caller
+from fbmco._types import Array
+from fbmco.errors import InvalidValue, NoEffectWarning
+from fbmco.goals import Goals
+from fbmco.knowledge import Source
+from fbmco.knowledge.source import MERIT, Placed
+from fbmco.results.result import Result
+from fbmco.space import Space
+from fbmco.study.outcome import VALUE
+from fbmco.study.plain import ParamsCodec
+from fbmco.study.storage.stored import StoredStudy
+from fbmco.study.study import Study
+
+EarlierStudies = Any  # a path, a BOLoop or a Result; several in a list; or several in a dict, by name
+MOST_SOURCES = 30
+
+
+def read_sources(given: Any, study: Study) -> list[Source]:
+    """What the study has kept of a file stands in for it once it has gone. The study's own file is passed over."""
+    named = by_name(given)
+    if len(named) > MOST_SOURCES:
+        raise InvalidValue(f"{len(named)} earlier studies are past the limit of {MOST_SOURCES}. Give the most alike.")
+    kept = {source.name: source for source in study.knowledge.sources}
+    sources = []
+    for name, each in named.items():
+        if name in kept and isinstance(each, str | os.PathLike) and not os.path.exists(os.path.expanduser(each)):
+            sources.append(kept[name])
+            continue
+        if not isinstance(source := each, Source):
+            earlier = study_of(each, study.space)
+            if (
+                isinstance(earlier, StoredStudy)
+                and isinstance(study, StoredStudy)
+                and earlier.path.samefile(study.path)
+            ):
+                continue
+            source = source_of(name, earlier, study.goals)
+        sources.append(source)
+        placed = Placed(source, study.space)
+        if len(np.unique(placed.scores(MERIT))) < 2:
+            lack = (
+                "no parameter of this space" if source.params and placed.unknown.all() else "no two different results"
+            )
+            warn_at_caller(f"Nothing can be learned from {source.name}: it has {lack}.", NoEffectWarning)
+    return sources
+
+
+def by_name(given: Any) -> dict[str, Any]:
+    """A file goes by its path, and any other study by its place."""
+    if isinstance(given, Mapping):
+        return {str(name): each for name, each in given.items()}
+    listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    return {
+        os.fspath(each) if isinstance(each, str | os.PathLike) else f"study {place}": each
+        for place, each in enumerate(listed, 1)
+    }
+
+
+def source_of(name: str, study: Study, goals: Goals | None) -> Source:
+    """For each of the `goals`, the study's metric of that name. Its own objective stands in for the first."""
+    with study.steady(), own_numerics():
+        history = study.expected_history()
+        rows = np.flatnonzero(history.done | history.failed)
+        trials = [study.trials[row] for row in rows.tolist()]
+        failed = ~history.usable[rows]
+        losses: dict[str, Array] = {MERIT: np.where(failed, np.inf, history.y[rows])}
+        first = goals.columns[0] if goals else VALUE
+        losses[first] = np.where(failed, np.inf, history.each_metric()[0].y[rows])
+        if goals:
+            table = np.array([goals.row(_with_squares(goals, t.metrics)) for t in trials]).reshape(
+                -1, len(goals.columns)
+            )
+            named = {n: c for n, c in zip(goals.columns, (goals.signs * table).T, strict=True) if n != VALUE}
+            losses |= {n: column for n, column in named.items() if not np.isnan(column).all()}
+            if goals.matches and not np.isnan(table[:, 0]).all():  # its curves, against the new target
+                losses[MERIT] = np.nan_to_num(table[:, 0], nan=np.inf)
+            if first in goals.limited and not goals.objectives and np.isnan(table[:, 0]).all():
+                del losses[first]
+        return Source.of(name, [trial.params for trial in trials], losses)
+
+
+def _with_squares(goals: Goals, metrics: dict[str, Any]) -> Any:
+    """Only the metrics that have the shapes which these goals expect."""
+    shapes = {name: goals.matches[name].shape if name in goals.matches else () for name in metrics}
+    return goals.with_squares({name: value for name, value in metrics.items() if np.shape(value) == shapes[name]})
+
+
+def study_of(given: Any, space: Space | None = None) -> Study:
+    """A file holds only descriptions of objects. Those that the `space` has are put in their place."""
+    if isinstance(given, str | os.PathLike):
+        study: Study = StoredStudy(given)
+        if space is not None:
+            codec = ParamsCodec(space, strict=False)
+            for trial in study.trials:
+                trial._params = codec.load(codec.dump(trial._params))
+        return study
+    if isinstance(given, Result):
+        return Study.of(given.space, given.direction, given.goals, given.trials)
+    if isinstance(own := getattr(given, "_study", None), Study):
+        own.refresh()
+        return own
+    advice = " Convert it with fbmco.optuna.from_optuna." if type(given).__module__.startswith("optuna") else ""
+    raise InvalidValue(f"learn_from takes studies' files, BOLoops and Results, but got {repr(given)[:80]}.{advice}")

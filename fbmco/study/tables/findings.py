@@ -1,0 +1,48 @@
+"""What an import has to tell about a table."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+_SHOWN = 20
+
+
+@dataclass
+class ImportReport:
+    """What became of a table's rows. Lists hold row numbers as a spreadsheet shows them, or index labels."""
+
+    added: int = 0  # results for params that were never asked for
+    completed: int = 0  # results for trials that were waiting for one
+    known: int = 0  # results that the study already had
+    blank: list[Any] = field(default_factory=list)  # skipped for having no result
+    out_of_range: list[Any] = field(default_factory=list)  # imported all the same
+    infeasible: list[Any] = field(default_factory=list)  # learned from, but no answer
+    updated: list[Any] = field(default_factory=list)  # with a later edit, such as a note, which their trials now have
+    skipped: list[Any] = field(default_factory=list)  # as units, averages, pruned runs or odd rows
+    remarks: list[str] = field(default_factory=list)  # each guess and each doubtful row, in a sentence
+    dry_run: bool = False  # if so, the study is unchanged
+
+    def __str__(self) -> str:
+        completed, added = ("Would complete", "add") if self.dry_run else ("Completed", "added")
+        lines = [
+            f"{completed} {self.completed} pending trials and {added} {self.added}; {self.known} were already there."
+        ]
+        for rows, what in (
+            (self.updated, "With edits to their trials"),
+            (self.blank, "Skipped for having no result"),
+            (self.out_of_range, "Kept though out of range"),
+            (self.infeasible, "Kept, but no answer, for breaking a constraint or a limit"),
+        ):
+            if rows:
+                lines.append(f"{what}: {row_list(rows)}.")
+        return "\n".join([*lines, *first_few(self.remarks), *["Nothing was changed."] * self.dry_run])
+
+
+def row_list(rows: Sequence[Any]) -> str:
+    return f"row {', '.join(map(str, rows[:_SHOWN]))}{f' and {len(rows) - _SHOWN} more' * (len(rows) > _SHOWN)}"
+
+
+def first_few(lines: Sequence[str], most: int = _SHOWN) -> list[str]:
+    return [*lines[:most], *[f"... and {len(lines) - most} more."] * (len(lines) > most)]
