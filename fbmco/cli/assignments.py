@@ -59,7 +59,7 @@ def read_replicate(text: str) -> fb.Replicate:
 def read_all_descriptors(space: fb.Space, texts: list[str]) -> dict[str, Any]:
     """A table without a name before it describes the parameters that it names."""
     choices = {name: d.choices for name, d in space.dimensions.items() if isinstance(d, fb.Categorical)}
-    tables = {}
+    tables: dict[str, Any] = {}
     for text in texts:
         name, path = _split(text, space.names)
         mentioned = [] if name else described_in(path)

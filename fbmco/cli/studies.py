@@ -75,7 +75,8 @@ def init(
     if (whole := found.space if found else given) is None:
         raise InvalidValue("A study needs parameters. Give --from a table of results, --space or --candidates.")
     whole = with_descriptors(whole, read_all_descriptors(whole, descriptors))
-    options = _settings(flags) | {"storage": study, "goals": goals, "learn_from": learn_from or None}
+    options = _settings(flags)
+    options.update(storage=study, goals=goals, learn_from=learn_from or None)
     options["guesses"] = [read_guess(whole, text) for text in guess] or None
     if found:
         started = start(table, replace(found, space=whole), reading, options)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fbmco._types import Array, Params
+from fbmco._wording import either
 from fbmco.errors import InfeasibleSpace, InvalidValue
 from fbmco.space import Candidates, Space, sample
 from fbmco.space.containers import as_params, as_rows
@@ -33,7 +34,9 @@ def read_guesses(space: Space, given: Any) -> list[Params]:
         try:
             guess = checked(space, as_params(space, row))
         except InvalidValue as error:
-            raise InvalidValue(f"The guess {repr(row)[:200]} cannot be used. {error}") from None
+            typed = ",".join(f"{name}={value}" for name, value in row.items()) if isinstance(row, dict) else ""
+            shown = either(repr(row), f'"{typed}"')[:200]
+            raise InvalidValue(f"The guess {shown} cannot be used. {error}") from None
         guesses.setdefault(space.coordinates([guess]).tobytes(), guess)
     return list(guesses.values())
 

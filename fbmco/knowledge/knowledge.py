@@ -10,7 +10,7 @@ import numpy as np
 
 from fbmco._types import Array, Params, Rng
 from fbmco.knowledge.guesses import Guesses, completed
-from fbmco.knowledge.source import MERIT, Placed, Prediction, Source, normal_scores
+from fbmco.knowledge.source import Placed, Source, SourceModel, normal_scores
 from fbmco.space import Space
 from fbmco.space.sampling import is_new, nearest
 from fbmco.strategies import History, Proposal
@@ -20,7 +20,6 @@ from fbmco.surrogates import features
 GUESS = "guess"
 EARLIER = "earlier study"
 DESIGN_SIZE = 3  # guesses and leaders included; knowledge does the rest of a design's work
-_LEADERS = 16  # of each source, among which the first trials are chosen
 _MOST_LEADERS = 4
 _ROOM = 0.1  # a leader any nearer to a trial would tell little
 # Each prior's weight is this, over the number of results (Hvarfner et al., 2022).
@@ -65,7 +64,7 @@ class Knowledge:
     def next_leader(self, history: History) -> Proposal | None:
         """The best point of a source that most lowers the sources' regrets, each by its best trial here so far."""
         x = self._leaders
-        if history.origins.count(EARLIER) >= min(len(self._merits), _MOST_LEADERS):
+        if history.origins.count(EARLIER) >= min(len(self._models), _MOST_LEADERS):
             return None
         if history.space.fixed:
             x = np.vstack([nearest(history.space, point[None]) for point in x])
@@ -77,9 +76,10 @@ class Knowledge:
         regrets = np.minimum(predicted, self._predicted(tried).min(axis=1, initial=np.inf)[:, None]).sum(axis=0)
         return Proposal(x[[regrets.round(9).argmin()]], EARLIER)
 
-    def informing(self, history: History, metrics: Sequence[str]) -> History:
-        """The history with the sources' trends for each of its `metrics`, and a prior that fades as 1 / n."""
-        trends = [[model for placed in self._placed if (model := placed.prediction(name))] for name in metrics]
+    def informing(self, history: History) -> History:
+        """With a prior that fades as 1 / n. Only the search heeds it: answers and predictions rest on the trials."""
+        if not self:
+            return history
         weights = self._weights(history)
         count = max(int(history.done.sum()), 1)
 
@@ -91,18 +91,18 @@ class Knowledge:
                 total -= _FAITH_IN_SOURCES * weights @ self._predicted(x) / len(weights)
             return total / count
 
-        return replace(history, prior=prior, trends=trends if any(trends) else ())
+        return replace(history, prior=prior)
 
     def trust(self, history: History) -> dict[str, float]:
         """Each source's weight in the prior, from 0 to 1."""
-        weights = dict(zip(self._merits, self._weights(history).tolist(), strict=True))
+        weights = dict(zip(self._models, self._weights(history).tolist(), strict=True))
         return {source.name: weights.get(source.name, 0.0) for source in self.sources}
 
     def _weights(self, history: History) -> Array:
         """How well each source has predicted the results here: a correlation, with one more result in its favour."""
         y = normal_scores(history.y[history.done])
-        if len(y) < 3 or not (self._merits and np.ptp(y)):
-            return np.ones(len(self._merits))
+        if len(y) < 3 or not (self._models and np.ptp(y)):
+            return np.ones(len(self._models))
         predicted = self._predicted(history.x[history.done])
         agreement = np.array([np.corrcoef(each, y)[0, 1] if np.ptp(each) > 1e-9 else 0.0 for each in predicted])
         return np.maximum((len(y) * agreement + 1) / (len(y) + 1), 0)
@@ -112,19 +112,15 @@ class Knowledge:
         return Guesses(self.space, self.guesses)
 
     @cached_property
-    def _placed(self) -> list[Placed]:
-        return [Placed(source, self.space) for source in self.sources]
-
-    @cached_property
-    def _merits(self) -> dict[str, Prediction]:
+    def _models(self) -> dict[str, SourceModel]:
         """By the name of each source that has anything to say."""
-        pairs = zip(self.sources, self._placed, strict=True)
-        return {source.name: model for source, placed in pairs if (model := placed.prediction(MERIT))}
+        placed = {source.name: Placed(source, self.space) for source in self.sources}
+        return {name: SourceModel(each) for name, each in placed.items() if each.is_informative}
 
     @cached_property
     def _leaders(self) -> Array:
         """The sources' best points, moved into the space. Those come first that suit them all."""
-        best = [p.x[np.argsort(p.scores(MERIT), kind="stable")[:_LEADERS]] for p in self._placed if p.prediction(MERIT)]
+        best = [model.leaders for model in self._models.values()]
         if not best:
             return np.empty((0, len(self.space)))
         x = np.vstack([nearest(self.space, point[None]) for point in np.vstack(best)])
@@ -133,4 +129,4 @@ class Knowledge:
     def _predicted(self, x: Array) -> Array:
         """By each source, (sources, n)."""
         a = features(self.space, x)
-        return np.array([model(a) for model in self._merits.values()])
+        return np.array([model(a) for model in self._models.values()])

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from fbmco._types import Array, Indices, Mask, Params
+from fbmco._types import Array, Indices, Params
 from fbmco.errors import InvalidValue
 from fbmco.space import Integer, Space
 from fbmco.surrogates import Data, features
@@ -18,7 +18,7 @@ from fbmco.surrogates.gp.kernels import Stationary
 from fbmco.surrogates.gp.metrics import Lengthscales
 from fbmco.surrogates.gp.model import fit_gp
 
-MERIT = ""  # among a source's scores: its ranking by all its goals. No metric can have this name.
+_LEADERS = 16
 _MOST_TRIALS = 2000
 _CENTRES = 128
 _OVERHANG = 0.5  # of a range; a trial further out says nothing of what lies within
@@ -26,23 +26,21 @@ _OVERHANG = 0.5  # of a range; a trial further out says nothing of what lies wit
 
 @dataclass(frozen=True)
 class Source:
-    """Its trials' params, and normal scores of their ranks by each metric: lower is better, and NaN unknown.
+    """Its trials' params, the best first, and normal scores of their ranks.
 
     Ranks make it blind to units, and to any other monotonic change of the values.
     """
 
     name: str
     params: Sequence[Params]
-    scores: Mapping[str, Sequence[float]]
+    scores: Sequence[float]
 
     @classmethod
-    def of(cls, name: str, params: Sequence[Params], losses: Mapping[str, Array]) -> Source:
+    def of(cls, name: str, params: Sequence[Params], losses: Array) -> Source:
         """An infinite loss stands for a failure, which ranks last."""
-        scores = {metric: normal_scores(values) for metric, values in losses.items()}
-        rows = _spread_by_rank(scores[MERIT], _MOST_TRIALS)
-        return cls(
-            name, [params[row] for row in rows], {metric: each[rows].tolist() for metric, each in scores.items()}
-        )
+        scores = normal_scores(losses)
+        rows = _spread_by_rank(scores, _MOST_TRIALS)
+        return cls(name, [params[row] for row in rows], scores[rows].tolist())
 
 
 class Placed:
@@ -52,39 +50,26 @@ class Placed:
     """
 
     def __init__(self, source: Source, space: Space) -> None:
-        self.space = space
-        self._source = source
         x = np.column_stack([_coordinates(space, name, source.params) for name in space.names])
         misfits = np.abs(x - 0.5) > 0.5 + _OVERHANG
         self.unknown = np.sum(~misfits & ~np.isnan(x), axis=0) < np.maximum(misfits.sum(axis=0) / 9, 1)
         self.unknown |= ~space.modelled
-        self._rows = np.flatnonzero(~misfits[:, ~self.unknown].any(axis=1) & ~self.unknown.all())
-        x = np.where(np.isfinite(x) & ~self.unknown, x, 0.5)[self._rows]
-        self.x = np.where(space.active(x), x, 0.5)
-        self._models: dict[bytes, Prediction | None] = {}
-
-    def scores(self, metric: str) -> Array:
-        scores = self._source.scores.get(metric)
-        return np.full(len(self.x), np.nan) if scores is None else np.array(scores, dtype=float)[self._rows]
-
-    def prediction(self, metric: str) -> Prediction | None:
-        """None without two different values to learn from."""
-        y = self.scores(metric)
-        if y.tobytes() not in self._models:
-            known = ~np.isnan(y)
-            data = Data(self.space, self.x[known], y[known], noisy=True)
-            self._models[y.tobytes()] = Prediction(data, self.unknown) if len(data) and data.informative else None
-        return self._models[y.tobytes()]
+        rows = np.flatnonzero(~misfits[:, ~self.unknown].any(axis=1) & ~self.unknown.all())
+        x = np.where(np.isfinite(x) & ~self.unknown, x, 0.5)[rows]
+        self.data = Data(space, np.where(space.active(x), x, 0.5), np.array(source.scores)[rows], noisy=True)
+        self.is_informative = len(np.unique(self.data.y)) > 1
 
 
-class Prediction:
-    """The mean of a GP of a source's scores, as a function of features.
+class SourceModel:
+    """The mean of a GP of a source's scores, as a function of features, and the `leaders` among its points.
 
     Every trial counts, but through a fixed number of centres (the subset of regressors), so it stays cheap.
     """
 
-    def __init__(self, data: Data, unknown: Mask) -> None:
-        self._known = ~unknown[owners(data.space)]
+    def __init__(self, placed: Placed) -> None:
+        data = placed.data
+        self.leaders = data.x[:_LEADERS]
+        self._known = ~placed.unknown[owners(data.space)]
         centres = data.take(_spread_by_rank(data.y, _CENTRES))
         self._kernel = Stationary(2.5, Lengthscales(data.space, np.where(data.space.unordered, 1.0, 0.33)))
         fitted = fit_gp(centres, self._kernel, nugget=True, bend=None)
@@ -104,10 +89,10 @@ class Prediction:
 
 
 def normal_scores(values: Array) -> Array:
-    """The standard normal's quantile at each value's rank. Equal values share their middle rank, and NaN stays."""
-    known = np.sort(values[~np.isnan(values)])
-    ranks = (np.searchsorted(known, values, "left") + np.searchsorted(known, values, "right")) / 2
-    return np.where(np.isnan(values), np.nan, special.ndtri(ranks / max(len(known), 1)))
+    """The standard normal's quantile at each value's rank. Equal values share their middle rank."""
+    ordered = np.sort(values)
+    ranks = (np.searchsorted(ordered, values, "left") + np.searchsorted(ordered, values, "right")) / 2
+    return special.ndtri(ranks / max(len(values), 1))
 
 
 def _spread_by_rank(y: Array, most: int) -> Indices:

@@ -135,7 +135,7 @@ class Asker:
         if tried < size:
             design_rng = np.random.default_rng([settings.seed, 0])
             return replace(design_point(design, size, history, design_rng, rng), memory=memory)
-        return strategy.propose(self._study.informed(history), count, memory, rng)
+        return strategy.propose(knowledge.informing(history), count, memory, rng)
 
     def _check(self, proposal: Proposal) -> None:
         if not len(proposal.points):

@@ -285,7 +285,7 @@ class BOLoop:
             check_option("A setting", name, [*vars(self._settings), "steps", "direction", "label"])
         own = {name: value for name, value in settings.items() if name in vars(self._settings)}
         new = Settings(**_given(**vars(self._settings) | own))
-        direction = settings.get("direction") or "minimize"
+        direction: Direction = settings.get("direction") or "minimize"
         check_option("direction", direction, ["minimize", "maximize"])
         _check_served(study.goals, new.chosen_strategy)
         if (steps := settings.get("steps", study.steps)) is not None:

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from fbmco._manners import own_numerics, warn_at_caller
-from fbmco._types import Array
 from fbmco.errors import InvalidValue, NoEffectWarning
 from fbmco.goals import Goals
 from fbmco.knowledge import Source
-from fbmco.knowledge.source import MERIT, Placed
+from fbmco.knowledge.source import Placed
 from fbmco.results.result import Result
 from fbmco.space import Space
 from fbmco.study.outcome import VALUE
@@ -47,7 +46,7 @@ def read_sources(given: Any, study: Study) -> list[Source]:
             source = source_of(name, earlier, study.goals)
         sources.append(source)
         placed = Placed(source, study.space)
-        if len(np.unique(placed.scores(MERIT))) < 2:
+        if not placed.is_informative:
             lack = (
                 "no parameter of this space" if source.params and placed.unknown.all() else "no two different results"
             )
@@ -66,33 +65,20 @@ def by_name(given: Any) -> dict[str, Any]:
     }
 
 
-def source_of(name: str, study: Study, goals: Goals | None) -> Source:
-    """For each of the `goals`, the study's metric of that name. Its own objective stands in for the first."""
+def source_of(name: str, study: Study, goals: Goals | None = None) -> Source:
+    """Its trials are ranked by the new `goals` if it has recorded all their metrics, and otherwise by its own."""
     with study.steady(), own_numerics():
+        if goals and VALUE not in goals and goals.keys() <= study.recorded.keys() and _have_the_shapes(study, goals):
+            study = Study.of(study.space, goals.direction, goals, study.trials)
         history = study.expected_history()
-        rows = np.flatnonzero(history.done | history.failed)
-        trials = [study.trials[row] for row in rows.tolist()]
-        failed = ~history.usable[rows]
-        losses: dict[str, Array] = {MERIT: np.where(failed, np.inf, history.y[rows])}
-        first = goals.columns[0] if goals else VALUE
-        losses[first] = np.where(failed, np.inf, history.each_metric()[0].y[rows])
-        if goals:
-            table = np.array([goals.row(_with_squares(goals, t.metrics)) for t in trials]).reshape(
-                -1, len(goals.columns)
-            )
-            named = {n: c for n, c in zip(goals.columns, (goals.signs * table).T, strict=True) if n != VALUE}
-            losses |= {n: column for n, column in named.items() if not np.isnan(column).all()}
-            if goals.matches and not np.isnan(table[:, 0]).all():  # its curves, against the new target
-                losses[MERIT] = np.nan_to_num(table[:, 0], nan=np.inf)
-            if first in goals.limited and not goals.objectives and np.isnan(table[:, 0]).all():
-                del losses[first]
-        return Source.of(name, [trial.params for trial in trials], losses)
+        rows = np.flatnonzero(history.done | history.failed).tolist()
+        losses = np.where(history.usable, history.y, np.inf)[rows]
+        return Source.of(name, [study.trials[row].params for row in rows], losses)
 
 
-def _with_squares(goals: Goals, metrics: dict[str, Any]) -> Any:
-    """Only the metrics that have the shapes which these goals expect."""
-    shapes = {name: goals.matches[name].shape if name in goals.matches else () for name in metrics}
-    return goals.with_squares({name: value for name, value in metrics.items() if np.shape(value) == shapes[name]})
+def _have_the_shapes(study: Study, goals: Goals) -> bool:
+    shapes = {name: goals.matches[name].shape if name in goals.matches else () for name in goals}
+    return all(np.shape(t.metrics[name]) == shapes[name] for t in study.trials for name in t.metrics.keys() & shapes)
 
 
 def study_of(given: Any, space: Space | None = None) -> Study:

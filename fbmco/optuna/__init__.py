@@ -1,10 +1,12 @@
-"""fbmco's default and its rule for stopping early, as `optuna.create_study(sampler=Sampler(), pruner=Pruner())`."""
+"""fbmco's default and its rule for stopping early inside Optuna, and studies converted either way."""
 
 from fbmco._manners import optional_import as _optional_import
 
 _optional_import("optuna", "optuna")
 
+from fbmco.optuna.bringing import from_optuna  # noqa: E402
+from fbmco.optuna.copying import to_optuna  # noqa: E402
 from fbmco.optuna.pruner import Pruner  # noqa: E402
 from fbmco.optuna.sampler import Sampler  # noqa: E402
 
-__all__ = ["Pruner", "Sampler"]
+__all__ = ["Pruner", "Sampler", "from_optuna", "to_optuna"]

@@ -17,6 +17,7 @@ import fbmco as fb
 from fbmco._types import Array, Memory, Params
 from fbmco.errors import InvalidValue
 from fbmco.goals import Goal, Goals
+from fbmco.knowledge import Knowledge
 from fbmco.loop.asking import Asker
 from fbmco.loop.settings import Settings
 from fbmco.optuna.records import Record
@@ -37,6 +38,7 @@ class Plan:
     params: Params = field(default_factory=dict)
     origin: str = TOLD
     may_repeat: bool = False
+    hints: Params = field(default_factory=dict)  # for parameters that the model does not know yet, in Optuna's terms
 
 
 class Mirror:
@@ -91,8 +93,9 @@ class Mirror:
             and any(on and name not in record.params for name, on in zip(space.names, row, strict=True))
         }
 
-    def propose(self, settings: Settings, fixed: Params, memory: Memory) -> tuple[Plan, Memory]:
+    def propose(self, settings: Settings, fixed: Params, memory: Memory, knowledge: Knowledge) -> tuple[Plan, Memory]:
         study = self._study
+        study.knowledge = knowledge
         study.memory = memory
         # Optuna allows fixed values that are out of range or contradict a condition. We then plan without them.
         for held in [{name: value for name, value in fixed.items() if name in study.space.dimensions}, {}]:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import secrets
 import threading
 import zlib
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +20,7 @@ import fbmco as fb
 from fbmco._types import Memory, Params
 from fbmco.errors import InvalidValue
 from fbmco.loop.settings import Settings
+from fbmco.optuna.knowing import Known
 from fbmco.optuna.mirror import Mirror, Plan
 from fbmco.optuna.paths import Paths, since_last_addition
 from fbmco.optuna.records import Distributions, Record, dimension_of, to_optunas, to_ours
@@ -44,9 +47,21 @@ class Sampler(optuna.samplers.BaseSampler):
     Failed trials steer the search away, running ones spread it out, and a pruned one counts with the value that
     its curve was heading for. A parameter that appears only for some values of a discrete
     one is modelled as conditional on it.
+
+    `guesses` and `learn_from` are those of `BOLoop`, and the latter takes Optuna's studies too. `descriptors` has
+    those of each categorical parameter, by its name.
     """
 
-    def __init__(self, seed: int | None = None, *, noisy: bool | None = None) -> None:
+    def __init__(
+        self,
+        seed: int | None = None,
+        *,
+        noisy: bool | None = None,
+        guesses: Iterable[Params] | None = None,
+        learn_from: Any = None,
+        descriptors: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._known = Known(guesses, learn_from, descriptors)
         self._settings = Settings(secrets.randbits(32) if seed is None else seed, noisy)
         self._notes = _Notes(())
         self._lock = threading.Lock()
@@ -77,6 +92,7 @@ class Sampler(optuna.samplers.BaseSampler):
     ) -> Any:
         """The planned value. A new parameter is drawn at random, as is one whose value would make a repeat."""
         with self._lock:
+            self._known.check(param_name, param_distribution)
             if self._notes.study[:1] != (study.study_name,) or trial.number not in self._notes.paths:
                 self._plan(study, trial, {param_name: param_distribution})
             notes = self._notes
@@ -85,7 +101,9 @@ class Sampler(optuna.samplers.BaseSampler):
             paths = notes.paths[trial.number]
         spent = [] if plan.may_repeat else paths.after(Record.of(trial, {}).params).spent_values(param_name)
         rng = np.random.default_rng([self._settings.seed, trial.number, zlib.crc32(param_name.encode())])
-        return to_optunas(param_distribution, _choose(param_distribution, plan.params.get(param_name), spent, rng))
+        hint = to_ours(param_distribution, plan.hints[param_name]) if param_name in plan.hints else None
+        planned = plan.params.get(param_name, hint)
+        return to_optunas(param_distribution, _choose(param_distribution, planned, spent, rng))
 
     def after_trial(self, study: optuna.Study, trial: FrozenTrial, state: TrialState, values: Any) -> None:
         with self._lock:
@@ -107,8 +125,10 @@ class Sampler(optuna.samplers.BaseSampler):
         plan = Plan()
         paths = Paths(records, ())
         if space := infer_space(latest, records):
-            mirror = Mirror(space, study.directions, records, notes.plans, trial.number)
-            plan, notes.memory = mirror.propose(self._settings, fixed, notes.memory)
+            knowledge = self._known.in_space(space, latest)
+            mirror = Mirror(knowledge.space, study.directions, records, notes.plans, trial.number)
+            plan, notes.memory = mirror.propose(self._settings, fixed, notes.memory, knowledge)
+            plan = self._known.hinted(plan, latest, is_first=not records)
             paths = Paths(since_last_addition(records, space), mirror.cut_short)
         notes.plans[trial.number] = plan
         notes.asked[trial.number] = set(trial.system_attrs.get("fixed_params", {}))
@@ -139,4 +159,12 @@ def _choose(distribution: BaseDistribution, planned: Any, spent: list[Any], rng:
     if not is_new(point, taken)[0]:
         with contextlib.suppress(fb.SpaceExhausted):
             point = sample_new(axis, 1, taken, rng)
-    return axis.decode(point)[0]["value"]
+    value = axis.decode(point)[0]["value"]
+    # A guess keeps its own digits, which a trip through the cube would round.
+    return (
+        planned
+        if type(planned) is type(value) is float
+        and math.isclose(planned, value, rel_tol=1e-12)
+        and axis.scales[0].low <= planned <= axis.scales[0].high
+        else value
+    )

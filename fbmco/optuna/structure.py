@@ -14,8 +14,8 @@ _MOST_PARENT_VALUES = 64  # among more, values rarely recur, and any pattern of 
 _DROPPED_AFTER = 8  # complete trials in a row that lack a parameter for no known reason
 
 
-def infer_space(distributions: Distributions, records: Sequence[Record]) -> fb.Space | None:
-    """The parameters that the objective still asks for, each with the condition that explains its absences."""
+def infer_space(distributions: Distributions, records: Sequence[Record], keeps_all: bool = False) -> fb.Space | None:
+    """The parameters that the objective still asks for, or all, each with the condition that explains its absences."""
     complete = [record for record in records if record.complete]
     deliberate = [record for record in records if record.state in (TrialState.COMPLETE, TrialState.PRUNED)]
     dimensions: dict[str, Any] = {}
@@ -23,7 +23,7 @@ def infer_space(distributions: Distributions, records: Sequence[Record]) -> fb.S
         # A trial may be pruned for its params before it asks for the rest, but also by chance.
         when = _condition(name, dimensions, records, deliberate) or _condition(name, dimensions, records, complete)
         recent = [r for r in records if r.complete or name in r.params][-_DROPPED_AFTER:]
-        if when or len(recent) < _DROPPED_AFTER or any(name in record.params for record in recent):
+        if keeps_all or when or len(recent) < _DROPPED_AFTER or any(name in record.params for record in recent):
             dimensions[name] = dimension_of(distribution, when)
     return fb.Space(dimensions) if dimensions else None
 

@@ -16,6 +16,7 @@ from fbmco.errors import InvalidValue, NoResult
 from fbmco.mco.validation import folds
 from fbmco.plots.canvas import FAILED, Parameter, Source, as_result, chosen, mark, panels, value_scale
 from fbmco.plots.fitted import Fitted, fit
+from fbmco.space import Candidates
 
 
 def posterior(
@@ -50,8 +51,8 @@ def posterior(
     if acquisition is None:
         scores = np.exp(scores - scores.max())
     curves = np.vstack([model.predict(x), scores])
-    # Under an equality a slice is infeasible almost everywhere, and is still worth seeing.
-    if not space.linear.equalities.any():
+    # Under an equality or among candidates a slice is infeasible almost everywhere, and is still worth seeing.
+    if not (space.linear.equalities.any() or isinstance(space, Candidates)):
         curves[:, ~space.feasible(x)] = np.nan
     score_label = "acquisition" if acquisition else "expected improvement, relative"
     return (_along_one if len(shown) == 1 else _over_two)(model, shown, grids, curves, score_label)

@@ -22,7 +22,7 @@ def plain(text: object, width: int = 32, most_lines: int = 3) -> str:
     What is still too long loses its middle, as names often differ only at their end.
     """
     rest = " ".join("".join(each if each.isprintable() else " " for each in str(text)).split())
-    lines = []
+    lines: list[str] = []
     while width_of(rest) > width and len(lines) < most_lines - 1:
         end = _fitting(rest, width)
         end = max(

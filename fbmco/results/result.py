@@ -11,6 +11,7 @@ from fbmco.results.distribution import Agent, SearchDistribution
 from fbmco.results.html import cell, table
 from fbmco.space import Space
 from fbmco.study import Trial
+from fbmco.study.numbers import as_numbers
 from fbmco.study.outcome import FINISHED, VALUE
 from fbmco.study.study import Direction
 from fbmco.study.tables.exporting import to_dataframe
@@ -76,7 +77,8 @@ class Result:
         elif self.objectives > 1:
             remarks.append(f"It is a balanced member of a front of {len(self.front)}.")
         if self.estimated:
-            judged = "The metrics, feasibility and the front are" if self.goals else "The value is"
+            is_one = not self.goals or len(self.goals) == 1
+            judged = "The value is" if is_one else "The metrics, feasibility and the front are"
             remarks.append(f"{judged} the model's estimate. {self._what_was_measured()}")
         if self.trust:
             shares = ", ".join(f"{name} {share:.0%}" for name, share in self.trust.items())
@@ -85,17 +87,19 @@ class Result:
 
     def _what_was_measured(self) -> str:
         """At the answer's params, and elsewhere if that was better."""
-        own = [self.trials[number] for number in self.replicates or [self.number]]
-        if self.goals:
-            return f"Trial {self.number} measured {brief(self.trials[self.number].metrics)}."
-        values = [trial.value for trial in own if trial.value is not None]
-        listed = ", ".join(f"{value:.6g}" for value in values)
-        measured = listed if len(values) <= 5 else f"{sum(values) / len(values):.6g}, as the mean of {len(values)}"
+        goals = Goals(self.goals) if self.goals else None
+        replicates = [as_numbers(self.trials[number].metrics, goals) for number in self.replicates or [self.number]]
+        parts = []
+        for name in goals.columns if goals else [VALUE]:
+            values = [numbers[name] for numbers in replicates if name in numbers]
+            listed = " and ".join(f"{value:.6g}" for value in values) or "nothing"
+            told = listed if len(values) <= 3 else f"{sum(values) / len(values):.6g} (the mean of {len(values)})"
+            parts.append(f"{self.label if name == VALUE else name} {told}")
         best = self.best_observed
-        elsewhere = (
-            "" if best.number in self.replicates else f" The best measured is {best.value:.6g}, in trial {best.number}."
-        )
-        return f"Measured at these settings: {measured}.{elsewhere}"
+        text = f"Measured at these settings: {', '.join(parts)}."
+        if self.objectives == 1 and best.value is not None and best.number not in (self.number, *self.replicates):
+            text += f" The best measured is {best.value:.6g}, in trial {best.number}."
+        return text
 
     @property
     def objectives(self) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,7 +14,8 @@ from sklearn.utils import check_random_state
 
 import fbmco as fb
 from fbmco._types import Params
-from fbmco.sklearn.translation import translate
+from fbmco.sklearn.earlier import sources_of
+from fbmco.sklearn.translation import Translation
 
 Results = dict[str, Any]  # as `cv_results_`
 
@@ -24,7 +25,8 @@ class BOSearchCV(RandomizedSearchCV):  # type: ignore[misc]
 
     `space` is a `fbmco.Space` or a dict of fbmco's parameters, lists and distributions; or a list of such
     dicts, which are alternatives. With several metrics, `refit` names the one to optimise, or else it is
-    the first. The other arguments and the attributes are those of `RandomizedSearchCV`.
+    the first. `guesses` are settings to try first. `learn_from` takes earlier searches, their `cv_results_` or
+    studies, and `trust_` then says how far each was trusted. The rest is as in `RandomizedSearchCV`.
     """
 
     def __init__(
@@ -42,6 +44,8 @@ class BOSearchCV(RandomizedSearchCV):  # type: ignore[misc]
         random_state: Any = None,
         error_score: Any = np.nan,
         return_train_score: bool = False,
+        guesses: Any = None,
+        learn_from: Any = None,
     ) -> None:
         super().__init__(
             estimator,
@@ -58,6 +62,8 @@ class BOSearchCV(RandomizedSearchCV):  # type: ignore[misc]
             return_train_score=return_train_score,
         )
         self.space = space
+        self.guesses = guesses
+        self.learn_from = learn_from
         del self.param_distributions  # `set_params` would not keep it up to date
 
     def _run_search(self, evaluate_candidates: Callable[..., Results], *, callback_ctx: Any = None) -> None:
@@ -77,8 +83,19 @@ class BOSearchCV(RandomizedSearchCV):  # type: ignore[misc]
     def _optimise(self, evaluate: Callable[[list[Params]], Results], batch: int) -> None:
         random_state = check_random_state(self.random_state)
         seed = int(random_state.randint(2**31))
-        space, settings_of = translate(self.space, random_state)
-        loop = fb.BOLoop(space, direction="maximize", seed=seed, noisy=False, budget=self.n_iter)
+        translation = Translation(self.space, random_state)
+        guesses = [self.guesses] if isinstance(self.guesses, Mapping) else list(self.guesses or ())
+        loop = fb.BOLoop(
+            translation.space,
+            direction="maximize",
+            seed=seed,
+            noisy=False,
+            budget=self.n_iter,
+            guesses=list(map(translation.guess_of, guesses)),
+            learn_from=()
+            if self.learn_from is None
+            else sources_of(self.learn_from, translation.params_of, self._scores),
+        )
         results: Results = {}
         unrecorded: list[Params] = []
         while (left := self.n_iter - len(loop.trials)) > 0:
@@ -86,7 +103,7 @@ class BOSearchCV(RandomizedSearchCV):  # type: ignore[misc]
                 asked = loop.ask_batch(min(batch, left))
             except fb.SpaceExhausted:
                 break
-            candidates = [settings_of(trial.params) for trial in asked]
+            candidates = [translation.settings_of(trial.params) for trial in asked]
             try:
                 results = evaluate(candidates)
                 scores = self._scores(results)[-len(asked) :]
@@ -97,6 +114,7 @@ class BOSearchCV(RandomizedSearchCV):  # type: ignore[misc]
                 scores = [None] * len(asked)
             for trial, score in zip(asked, scores, strict=True):
                 loop.tell(trial, score)
+        self.trust_ = loop.trust
         if unrecorded:
             # scikit-learn records nothing of a call in which every fit fails, so one that works has to go along.
             escort = [results["params"][np.argmin(np.isnan(self._scores(results)))]] if results else []

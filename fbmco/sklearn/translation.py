@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 import numbers
 import pickle
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -37,30 +37,70 @@ class _Parameter:
             return self.choices[value]
         return value if self.distribution is None else float(self.distribution.ppf(value))
 
+    def value(self, setting: Any) -> Any:
+        """The inverse, or None. A number between listed ones has the nearest's position."""
+        is_number = isinstance(setting, numbers.Real) and not isinstance(setting, bool)
+        if self.choices is not None:
+            if positions := _positions(setting, self.choices):
+                return positions[0]
+            is_between = is_number and _are_ordered(self.choices) and min(self.choices) < setting < max(self.choices)
+            return int(np.abs(np.subtract(self.choices, setting)).argmin()) if is_between else None
+        if self.distribution is None or not is_number:
+            return setting if is_number else None
+        low, high = self.distribution.support()
+        scale = self.dimension.scale()
+        return float(np.clip(self.distribution.cdf(setting), scale.low, scale.high)) if low <= setting <= high else None
 
-def translate(space: Any, random_state: np.random.RandomState) -> tuple[fb.Space, Callable[[Params], Params]]:
-    """A space of ours, and the function from its params to the estimator's."""
-    if isinstance(space, fb.Space):
-        return space, dict
-    alternatives = list(space) if isinstance(space, list | tuple) else [space]
-    if not alternatives or not all(isinstance(each, Mapping) for each in alternatives):
-        raise InvalidValue(f"space must be a dict of parameters, or a list of such dicts, but is {space!r}.")
-    dimensions: dict[str, Dimension] = {_ALTERNATIVE: fb.Categorical(range(len(alternatives)))}
-    meanings: dict[str, tuple[str, _Parameter]] = {}
-    for index, alternative in enumerate(alternatives):
-        prefix = f"{index} " if len(alternatives) > 1 else ""
-        parameters = {name: _parameter(name, given, random_state) for name, given in alternative.items()}
-        for name, parameter in parameters.items():
-            when = {prefix + parent: wanted for parent, wanted in _condition(name, parameters).items()}
-            if prefix:
-                when[_ALTERNATIVE] = index
-            dimensions[prefix + name] = replace(parameter.dimension, when=when)
-            meanings[prefix + name] = name, parameter
 
-    def settings_of(params: Params) -> Params:
-        return {name: parameter.setting(params[key]) for key, (name, parameter) in meanings.items() if key in params}
+class Translation:
+    """A `space` of ours, and the way between its params and the estimator's settings."""
 
-    return fb.Space(dimensions), settings_of
+    def __init__(self, space: Any, random_state: np.random.RandomState) -> None:
+        self._meanings: list[dict[str, tuple[str, _Parameter]]] = []  # for each alternative, by the estimator's names
+        self.space = space if isinstance(space, fb.Space) else self._read(space, random_state)
+
+    def _read(self, space: Any, random_state: np.random.RandomState) -> fb.Space:
+        alternatives = list(space) if isinstance(space, list | tuple) else [space]
+        if not alternatives or not all(isinstance(each, Mapping) for each in alternatives):
+            raise InvalidValue(f"space must be a dict of parameters, or a list of such dicts, but is {space!r}.")
+        dimensions: dict[str, Dimension] = {_ALTERNATIVE: fb.Categorical(range(len(alternatives)))}
+        for index, alternative in enumerate(alternatives):
+            prefix = f"{index} " if len(alternatives) > 1 else ""
+            parameters = {name: _parameter(name, given, random_state) for name, given in alternative.items()}
+            for name, parameter in parameters.items():
+                when = {prefix + parent: wanted for parent, wanted in _condition(name, parameters).items()}
+                if prefix:
+                    when[_ALTERNATIVE] = index
+                dimensions[prefix + name] = replace(parameter.dimension, when=when)
+            self._meanings.append({name: (prefix + name, parameter) for name, parameter in parameters.items()})
+        return fb.Space(dimensions)
+
+    def settings_of(self, params: Params) -> Params:
+        if not self._meanings:
+            return dict(params)
+        meanings = self._meanings[params[_ALTERNATIVE]]
+        return {name: parameter.setting(params[key]) for name, (key, parameter) in meanings.items() if key in params}
+
+    def params_of(self, settings: Params) -> Params:
+        """In the alternative that fits best. A setting that has no place there is None."""
+        options = [
+            {key: parameter.value(settings[name]) for name, (key, parameter) in meanings.items() if name in settings}
+            | ({_ALTERNATIVE: index} if self._meanings[1:] else {})
+            for index, meanings in enumerate(self._meanings)
+        ]
+        return max(options, key=lambda own: sum(-1 if v is None else 1 for v in own.values()), default=dict(settings))
+
+    def guess_of(self, settings: Any) -> Params:
+        if not isinstance(settings, Mapping):
+            raise InvalidValue(f'guesses must be a list of dicts, such as [{{"C": 1.0}}], but has {settings!r}.')
+        params = self.params_of(dict(settings))
+        meanings = self._meanings[params.get(_ALTERNATIVE, 0)] if self._meanings else {}
+        for name in settings if meanings else ():
+            if name not in meanings:
+                raise InvalidValue(f'The guess {settings} has "{name}", which is not searched. {hint(name, meanings)}')
+            if params[meanings[name][0]] is None:
+                raise InvalidValue(f'In the guess {settings}, "{name}" is outside the space. Change or drop it.')
+        return params
 
 
 def _parameter(name: str, given: Any, random_state: np.random.RandomState) -> _Parameter:
@@ -97,7 +137,7 @@ def _of_distribution(distribution: Any) -> _Parameter:
 
 def _of_list(values: list[Any], most_unordered: float = math.inf) -> _Parameter:
     """Each value once. 1 and 1.0 are two, as they are to `max_features`."""
-    ordered = all(isinstance(v, numbers.Real) and not isinstance(v, bool) and not math.isnan(v) for v in values)
+    ordered = _are_ordered(values)
     choices: list[Any] = []
     if ordered:
         choices = sorted({(type(value), value): value for value in values}.values())
@@ -106,6 +146,10 @@ def _of_list(values: list[Any], most_unordered: float = math.inf) -> _Parameter:
             if len(choices) < most_unordered and not any(_is_copy(value, choice) for choice in choices):
                 choices.append(value)
     return _Parameter(fb.Categorical(range(len(choices)), ordered=ordered), choices)
+
+
+def _are_ordered(values: list[Any]) -> bool:
+    return all(isinstance(v, numbers.Real) and not isinstance(v, bool) and not math.isnan(v) for v in values)
 
 
 def _condition(name: str, parameters: Mapping[str, _Parameter]) -> dict[str, Any]:

@@ -24,6 +24,7 @@ from fbmco.errors import InvalidValue
 from fbmco.space.descriptors import as_table, in_order
 
 EXACT_FLOATS = 2**52  # up to here floats hold every integer, and the edges of its cell
+_CHOICES_SHOWN = 12
 _FAR = 10.0  # beyond this, coordinates of values out of bounds grow only logarithmically
 
 
@@ -291,3 +292,13 @@ def identity(choice: Any) -> object:
     except TypeError:
         return id(choice)
     return type(choice), choice
+
+
+def range_in_words(dimension: Dimension) -> str:
+    if isinstance(dimension, Categorical):
+        more = len(dimension.choices) - _CHOICES_SHOWN
+        return f"one of {', '.join(map(str, dimension.choices[:_CHOICES_SHOWN]))}" + f" and {more:,} more" * (more > 0)
+    is_whole = isinstance(dimension, Integer)
+    step = f" in steps of {dimension.step:g}" if dimension.step and (dimension.step != 1 or not is_whole) else ""
+    ends = f"from {dimension.low:.15g} to {dimension.high:.15g}"
+    return f"{'a whole number ' * is_whole}{ends}{step}{', on a log scale' * dimension.log}"

@@ -18,7 +18,7 @@ from fbmco.space.conditions import Conditions
 from fbmco.space.constraints import Linear, LinearSystem
 from fbmco.space.containers import as_params
 from fbmco.space.descriptors import embedded
-from fbmco.space.dimensions import EXACT_FLOATS, Categorical, Dimension, Integer, Real, Scale, Scales
+from fbmco.space.dimensions import EXACT_FLOATS, Categorical, Dimension, Integer, Real, Scale, Scales, range_in_words
 
 Constraint = Linear | Callable[[Any], bool]
 _INACTIVE = 0.5  # the coordinate of a parameter that does not exist at a point
@@ -98,7 +98,8 @@ class Space:
             scale = self.scales[column]
             nearest = scale.to_unit(scale.from_unit(np.array(unit)))
             if abs(nearest - unit) > 1e-9:
-                raise InvalidValue(f'"{name}" cannot be fixed at {values[name]!r}: {self.dimensions[name]}.')
+                allowed = range_in_words(self.dimensions[name])
+                raise InvalidValue(f'"{name}" cannot be fixed at {values[name]!r}: it is {allowed}.')
         part._refuse_if_empty()
         return part
 

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 from fbmco.space.candidates import Candidates
 from fbmco.space.constraints import Linear
-from fbmco.space.dimensions import Categorical, Dimension, Integer
+from fbmco.space.dimensions import Categorical, range_in_words
 from fbmco.space.space import Space
-
-_CHOICES_SHOWN = 8
 
 
 def in_words(space: Space) -> list[str]:
     """A line for each parameter and each constraint."""
     lines = [f"One of {space.count:,} candidates, with:"] if isinstance(space, Candidates) else []
     for column, (name, dimension) in enumerate(space.dimensions.items()):
-        details = [_range(dimension)] + ["passed on, but not modelled"] * (not space.modelled[column])
+        details = [range_in_words(dimension)] + ["passed on, but not modelled"] * (not space.modelled[column])
         if isinstance(dimension, Categorical) and dimension.descriptors is not None:
+            count = dimension.table.shape[1]
             are_alike = column not in space.descriptors
             details.append(
-                f"with {dimension.table.shape[1]} descriptors" + ", which tell no choice from another" * are_alike
+                f"with {count} descriptor{'s' * (count != 1)}" + ", which tell no choice from another" * are_alike
             )
         details += [
             f"if {parent} is {' or '.join(map(str, values))}"
@@ -26,16 +25,6 @@ def in_words(space: Space) -> list[str]:
         ]
         lines.append(f"{name}: {', '.join(details)}")
     return lines + [_sum(constraint) for constraint in space.constraints if isinstance(constraint, Linear)]
-
-
-def _range(dimension: Dimension) -> str:
-    if isinstance(dimension, Categorical):
-        more = len(dimension.choices) - _CHOICES_SHOWN
-        return f"one of {', '.join(map(str, dimension.choices[:_CHOICES_SHOWN]))}" + f" and {more:,} more" * (more > 0)
-    is_whole = isinstance(dimension, Integer)
-    step = f" in steps of {dimension.step:g}" if dimension.step and (dimension.step != 1 or not is_whole) else ""
-    ends = f"from {dimension.low:.15g} to {dimension.high:.15g}"
-    return f"{'a whole number ' * is_whole}{ends}{step}{', on a log scale' * dimension.log}"
 
 
 def _sum(constraint: Linear) -> str:

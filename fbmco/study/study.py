@@ -101,6 +101,11 @@ class Study:
             self._knowledge = Knowledge(self.space, self._knowledge.guesses, self._knowledge.sources)
         return self._knowledge
 
+    @knowledge.setter
+    def knowledge(self, knowledge: Knowledge) -> None:
+        """For a study that is made anew again and again, so that the sources' models are not."""
+        self._knowledge = knowledge
+
     @property
     def has_curves(self) -> bool:
         return any(trial._curve for trial in self.trials)
@@ -227,11 +232,6 @@ class Study:
         stderr[self._stopped] = np.nan_to_num(errors[self._stopped], nan=np.ptp(y[history.usable]))
         skipped = sum(self.curves.steps - self._cost(self.trials[row]) for row in self._stopped)
         return replace(history, y=y, stderr=stderr, saved=skipped / (skipped + self.spent))
-
-    def informed(self, history: History) -> History:
-        """For the search, which alone heeds guesses and earlier studies."""
-        metrics = self.goals.columns if self.goals else [VALUE]
-        return self.knowledge.informing(history, metrics) if self.knowledge else history
 
     def history_of(self, metric: str | None, noisy: bool | None = None) -> tuple[History, float]:
         """The history as if one metric were the only one, and the sign that gives it back its own direction."""

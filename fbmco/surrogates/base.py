@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, runtime_checkable
 
@@ -18,9 +18,6 @@ from fbmco.surrogates.warp import Warp
 Oracles = Callable[[Array], Array]
 """Fictitious oracles: points (n, d) in, one row of values for each oracle out, (count, n)."""
 
-Trend = Callable[[Array], Array]
-"""A function of `features`, (n,), that a metric may follow up to a factor."""
-
 
 @dataclass(frozen=True)
 class Data:
@@ -32,7 +29,6 @@ class Data:
     With several goals `y` is a ranking by all the `metrics`. Each of those is then fitted as data of its own,
     whose `pivot` is the value at which a limit is decided.
     Where the first objective is a sum of squares, `residuals` (n, length) are its terms.
-    `trends` has those of earlier studies for each metric, or nothing.
     """
 
     space: Space
@@ -45,7 +41,6 @@ class Data:
     metrics: MetricTable | None = None
     pivot: float | None = None
     residuals: Array | None = None
-    trends: Sequence[Sequence[Trend]] = ()
 
     def __post_init__(self) -> None:
         if not len(self.stderr):

@@ -103,9 +103,7 @@ class ForestPosterior(Posterior):
 
     @staticmethod
     def _as_input(data: Data, x: Array) -> Array:
-        a = features(data.space, x)
-        predictions = [trend(a) for trends in data.trends[:1] for trend in trends]
-        return np.ascontiguousarray(np.column_stack([a, *predictions]), dtype=np.float32)
+        return np.ascontiguousarray(features(data.space, x), dtype=np.float32)
 
     def _leaves(self, x: Array) -> Indices:
         """Each point's leaf in each tree, as an index into all trees' nodes, (trees, n)."""

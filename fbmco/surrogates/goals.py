@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import compress
 
 import numpy as np
 
@@ -28,7 +27,6 @@ def fit_goals(surrogate: Surrogate, data: Data) -> GoalPosterior:
     objectives = int(varies[: table.objectives].sum())
     table = MetricTable(table.values[:, varies], table.stderr[:, varies], data.feasible, lower, upper, objectives)
     data = data if varies[0] else replace(data, residuals=None)
-    data = replace(data, trends=list(compress(data.trends, varies)))
     hints = data.warm_start.get("metrics", [])
     hints = hints if len(hints) == varies.sum() else [{}] * varies.sum()
     parts = [fit_one(surrogate, replace(column_of(data, table, j), warm_start=hint)) for j, hint in enumerate(hints)]
@@ -51,7 +49,6 @@ def column_of(data: Data, table: MetricTable, column: int) -> Data:
         feasible=(np.arange(len(data)) == data.best)[known],
         pivot=float(np.mean(bounds)) if column >= table.objectives else None,
         residuals=None if column or data.residuals is None else data.residuals[known],
-        trends=data.trends[column : column + 1],
     )
 
 

@@ -1,12 +1,10 @@
 import sys
-from html.parser import HTMLParser
 
 import numpy as np
 import pytest
 
 import fbmco as fb
 from fbmco import plots
-from fbmco.cli.main import main
 from tests.problems import MIXED, SQUARE, bowl, mixed
 
 
@@ -23,7 +21,7 @@ def drawn(figure):
 def test_convergence_shows_the_best_so_far_and_the_failures(result):
     best, _, failed = drawn(plots.convergence(result))[0].lines
     assert best.get_ydata()[-1] == result.best_observed.value
-    assert list(failed.get_xdata() - 1) == [trial.number for trial in result.trials if trial.state == "failed"]
+    assert list(failed.get_xdata()) == [trial.number for trial in result.trials if trial.state == "failed"]
 
 
 def test_several_runs_give_a_median_and_a_band():
@@ -69,23 +67,37 @@ def test_a_plot_that_cannot_be_made_says_why(plot, words):
         plot(fb.minimize(bowl, SQUARE, 3))
 
 
-@pytest.mark.parametrize("trials", [0, 1, 12])
-def test_the_report_is_self_contained_and_keeps_text_as_text(trials, tmp_path):
-    text = '<script>alert("$\\x$")</script>'
-    loop = fb.BOLoop({text: fb.Categorical([text, "日本"]), **SQUARE}, seed=0, storage=tmp_path / "<b>.db")
-    loop.fail(loop.ask(), text)
-    for _ in range(trials):
-        loop.tell(trial := loop.ask(), bowl(trial.params), note=text)
-    assert main(["report", str(tmp_path / "<b>.db"), str(tmp_path / "out.html")]) == 0
-    tags, texts, parser = [], [], HTMLParser()
-    parser.handle_starttag, parser.handle_data = (
-        lambda tag, attributes: tags.append((tag, dict(attributes))),
-        texts.append,
-    )
-    parser.feed((tmp_path / "out.html").read_text(encoding="utf-8"))
-    assert {text, "<b>.db"} <= set(texts)
-    assert not {"script", "link", "a"} & {tag for tag, _ in tags}
-    assert [a["src"][:10] for _, a in tags if "src" in a] == ["data:image"] * {0: 0, 1: 1, 12: 4}[trials]
+def test_raw_plots_show_the_trials_and_the_surface_the_two_that_matter():
+    result = fb.maximize(lambda x: x[0] + 2 * x[2], [(0, 1)] * 3, 20, seed=0, design=fb.space.Sobol(20))
+    x, y = drawn(plots.slices(result))[1].lines[0].get_data()
+    np.testing.assert_allclose(np.c_[x, y], [(trial.params["x1"], trial.value) for trial in result.trials])
+    (axes,) = drawn(plots.parallel_coordinates(result))
+    np.testing.assert_allclose(axes.collections[0].get_segments()[-1][:, 1], [*result.x, 1])
+    axes = drawn(plots.surface(result))[0]
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("x2", "x0")
+    grid = np.linspace(0, 1, 32)
+    expected = np.maximum(2 * grid + grid[:, None], y.min())  # it shows nothing worse than the worst trial
+    np.testing.assert_allclose(axes.collections[0].get_array(), expected, atol=0.05)
+
+
+def test_the_surface_is_blank_where_nothing_is_allowed():
+    result = fb.minimize(bowl, fb.Space(SQUARE, [fb.Linear({"a": 1, "b": 1}, upper=1)]), 10, seed=0)
+    cells = drawn(plots.surface(result, ["a", "b"]))[0].collections[0].get_array()
+    total = np.add.outer(*[np.linspace(0, 1, 32)] * 2)
+    assert cells.mask[total > 1.15].all()
+    assert not cells.mask[total < 0.9].any()
+
+
+def test_long_names_are_whole_and_results_go_by_their_own_name():
+    names = [f"2-Dicyclohexylphosphino-2',6'-dimethoxybiphenyl, batch {number}" for number in (1, 2)]
+    loop = fb.BOLoop({"ligand": fb.Categorical(names), **SQUARE}, seed=0)
+    loop.update_settings(label="Yield (%)")
+    loop.run(bowl, 8)
+    axes = drawn(plots.slices(loop, "ligand"))[0]
+    assert ["".join(label.get_text().split()) for label in axes.get_yticklabels()] == [
+        n.replace(" ", "") for n in names
+    ]
+    assert axes.get_xlabel() == drawn(plots.convergence(loop))[0].get_ylabel() == "Yield (%)"
 
 
 def test_a_missing_extra_gives_its_install_command(result, monkeypatch):

@@ -32,9 +32,9 @@ def test_scikit_learns_own_checks(estimator, check):
         check(estimator)
     except Exception as ours:
         # A few checks fail for scikit-learn's own searches as well.
-        arguments = {
-            "param_distributions" if k == "space" else k: v for k, v in estimator.get_params(deep=False).items()
-        }
+        arguments = estimator.get_params(deep=False)
+        arguments["param_distributions"] = arguments.pop("space")
+        del arguments["guesses"], arguments["learn_from"]
         with pytest.raises(type(ours)):
             check(RandomizedSearchCV(**arguments))
 

@@ -173,8 +173,10 @@ def test_the_sheet_with_the_trials_is_found(tmp_path):
 
 
 def test_tables_past_the_limits_are_refused(tmp_path):
-    with pytest.raises(ValueError, match="limit of 1,000,000 rows"):
-        imported(tmp_path, CLEAN + "50,1,rye,1\n" * 1_001_000)
+    with pytest.raises(ValueError, match="limit of 200,000 rows"):
+        imported(tmp_path, CLEAN + "50,1,rye,1\n" * 201_000)
+    with pytest.raises(ValueError, match="limit of 16,384 columns"):
+        imported(tmp_path, "a," * 5_000_000)
     with (tmp_path / "big.csv").open("wb") as file:
         file.truncate(sources.MOST_BYTES + 1)
     with pytest.raises(ValueError, match="limit of 200 MB"):

@@ -21,7 +21,7 @@ def as_html(figure: Any, title: str, is_joined: bool = False) -> str:
     style = {"svg.fonttype": "none", "svg.hashsalt": title}  # the salt keeps the figures' ids apart
     with optional_import("matplotlib", "plots").rc_context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
-        figure.savefig(text := io.StringIO(), format="svg", dpi=150)
+        figure.savefig(text := io.StringIO(), format="svg", dpi=120)
     svg = re.sub(r"<metadata>.*?</metadata>|<style.*?</style>", "", text.getvalue(), flags=re.DOTALL)
     svg = re.sub(r'(?<=<g) id="[^"]*"| xmlns(:xlink)?="[^"]*"', "", svg[svg.index("<svg") :])
     points = json.dumps(_points(figure), separators=(",", ":"))

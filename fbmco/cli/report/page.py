@@ -40,8 +40,8 @@ _CAPTIONS = {
     "The two that matter most": "The model's prediction, averaged over the other parameters. Yellow is better. Dots "
     "are trials, and far from them the colour is a guess.",
     "Can the model be trusted?": "Each trial predicted by a model that has not seen it. If the points lie along the "
-    "diagonal, the model's plots above can be believed. A bar is the range that the model gave 95%, so about 19 in 20 "
-    "should cross the diagonal.",
+    "diagonal, the model's plots above can be believed. A bar is the model's 95% range for the true value, to "
+    "which any noise in the measurements adds.",
     "The search distribution": "How its fit changed over the run.",
 }
 

@@ -21,12 +21,12 @@ def as_html(source: fb.BOLoop | fb.Result, trials: list[fb.Trial], answer: int |
     headings = "".join(f"<th><button>{cell(header[at])}</button></th>" for at in order)
     lines = [f"<thead><tr>{headings}</tr></thead><tbody>"]
     for row in rows:
-        cells = "".join(_cell(row[at]) for at in order)
+        cells = "".join(_cell(row[at], is_result=after_params <= at < after_results) for at in order)
         lines.append(f'<tr data-trial="{row[0]}"{" class=answer" * (row[0] == answer)}>{cells}</tr>')
     return f'<div class="trials" tabindex="0"><table data-kept="{kept}">{"".join(lines)}</tbody></table></div>'
 
 
-def _cell(value: Any) -> str:
-    """A number that is shown in fewer digits still sorts by all of them."""
-    is_cut = isinstance(value, float) and float(cell(value)) != value
+def _cell(value: Any, is_result: bool) -> str:
+    """A result that is shown in fewer digits still sorts by all of them."""
+    is_cut = is_result and isinstance(value, float) and float(cell(value)) != value
     return f'<td title="{value!r}">{cell(value)}</td>' if is_cut else f"<td>{cell(value)}</td>"

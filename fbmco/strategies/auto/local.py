@@ -109,7 +109,7 @@ def local_step(history: History, origin: str, rate: float, whole_memory: Memory,
     """
     space = history.space
     memory = whole_memory.get(origin, {})
-    data = replace(history.data(memory.get("model")), trends=())  # another task cannot speak for such detail
+    data = history.data(memory.get("model"))
     plain = plain_axes(space)
     centre = data.x[data.best]
     dim = int(plain.sum())

@@ -14,7 +14,6 @@ from fbmco.goals import MetricTable
 from fbmco.space import Space, sample
 from fbmco.space.sampling import is_new, sample_new
 from fbmco.surrogates import Data
-from fbmco.surrogates.base import Trend
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,6 @@ class History:
     residuals: Array | None = None  # of the matches, (n, length); the first objective is their sum of squares
     saved: float = 0.0  # the share of the trials' cost that stopping them early has saved
     prior: Callable[[Array], Array] | None = None  # what the user's knowledge adds to the log score of points
-    trends: Sequence[Sequence[Trend]] = ()  # from earlier studies, for each metric
 
     def __post_init__(self) -> None:
         if len(self.feasible) != len(self.y):
@@ -99,7 +97,7 @@ class History:
         rows = self.usable
         hint = warm_start if isinstance(warm_start, dict) else {}
         every = Data(self.space, self.x, self.y, self.stderr, self.noisy, hint, self._attainable, self._learnable)
-        return replace(every, residuals=self.residuals, trends=self.trends).take(rows)
+        return replace(every, residuals=self.residuals).take(rows)
 
     @cached_property
     def _learnable(self) -> MetricTable | None:

@@ -201,8 +201,8 @@ def _cells(table: Table) -> list[list[Any]]:
     rows = [(label, row[: len(table.header)]) for label, row in filled(table)]
     passed = summaries(rows, lambda *_: False)
     body = [row for place, (_, row) in enumerate(rows) if place not in passed]
-    if not body:
-        raise InvalidValue(f"{table.name} has no rows below its header. A space comes from at least two.")
+    if len(body) < 2:
+        raise InvalidValue(f"{table.name} has too few rows below its header. A space comes from at least two.")
     numeric = [at for at, column in enumerate(zip(*body[1:200], strict=True)) if is_mostly_numbers(column)]
     recurs = [set(map(str, column)) for column in zip(*body[1:], strict=True)]
     if has_units(body[0], numeric, lambda at, cell: not is_blank(cell) and str(cell) in recurs[at]):

@@ -108,7 +108,11 @@ def _values(
         if not is_numeric:
             return values
         numbers = np.array(values)
-    return numbers.astype(np.int64) if np.all((numbers % 1 == 0) & (np.abs(numbers) < EXACT_FLOATS)) else numbers
+    return (
+        numbers.astype(np.int64)
+        if np.all((numbers == np.rint(numbers)) & (np.abs(numbers) < EXACT_FLOATS))
+        else numbers
+    )
 
 
 def read_descriptors(source: Any, name: str, choices: Sequence[Any] | None = None) -> Descriptors:

@@ -38,6 +38,8 @@ class Existing:
             raise InvalidValue(f"{path} may hold results that the study lacks: {cause} Or {self._instead}.") from None
         if plan.changed:
             raise InvalidValue(f"{path} holds results or edits that the study lacks. Import it first, {self._instead}.")
+        for label in reading.reader.overlong:  # under a longer header it would pass for a sound row
+            raise InvalidValue(f"{path}, row {label} has more cells than the header. Mend it, {self._instead}.")
         self._table = reading.table
         self._columns = dict(reading.reader.roles.columns)
         self._roles = {at: role for role, at in self._columns.items()}

@@ -84,6 +84,7 @@ class RowReader:
         self._choices = {at: ChoiceReader(d) for at, d in dimensions.items() if isinstance(d, Categorical)}
         self._noted: dict[str, list[Any]] = defaultdict(list)
         self.rows: list[Row] = []
+        self.overlong: list[Any] = []
         self.faults: list[tuple[Any, str]] = []
         passed = dict.fromkeys(summaries(listed, self._is_text_of_a_trial), "Skipped as a summary of other rows")
         if listed and has_units(listed[0][1], roles.numbers, self._is_data):
@@ -122,6 +123,7 @@ class RowReader:
 
     def _read(self, label: Any, cells: list[Any]) -> Row:
         if self._table.delimiter and not all(map(is_blank, cells[len(self._table.header) :])):
+            self.overlong.append(label)
             raise InvalidValue("it has more cells than the header. Look for a decimal comma that needs quotes.")
         text = {field: str(cells[at]) for field, at in self.roles.fields.items() if not is_empty(cells[at])}
         state = folded(text.get("state", "")).removeprefix("trialstate.")

@@ -15,7 +15,6 @@ from fbmco.surrogates.gp.kernels import SMOOTHNESS, Kernel, Stationary
 from fbmco.surrogates.gp.likelihood import Likelihood, thinned
 from fbmco.surrogates.gp.metrics import Lengthscales
 from fbmco.surrogates.gp.posterior import GPPosterior
-from fbmco.surrogates.gp.trend import WithTrends, with_more_trends
 from fbmco.surrogates.warp import Bend
 
 if TYPE_CHECKING:
@@ -62,8 +61,6 @@ class GP(Surrogate):
 def fit_gp(data: Data, kernel: Kernel, nugget: bool, bend: Bend | None) -> GPPosterior:
     if bend == "log" and data.pivot is not None:
         bend = "signed"
-    if data.trends and data.trends[0] and isinstance(kernel, Stationary | WithTrends):
-        kernel = with_more_trends(kernel, data.trends[0])
     likelihood = Likelihood(thinned(data), kernel, nugget, bend)
     found, memory = likelihood.maximum(data.warm_start)
     warp = likelihood.warp(found)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from fbmco._types import Array, Rng
-from fbmco.surrogates.base import Oracles, Trend
+from fbmco.surrogates.base import Oracles
 from fbmco.surrogates.gp.kernels import Stationary
 
 _WIDTH = 2.0  # of the prior on a trend's log variance: it may be absent, or nearly everything
@@ -77,9 +77,3 @@ class WithTrends:
             return values
 
         return prior
-
-
-def with_more_trends(kernel: Stationary | WithTrends, trends: Sequence[Trend]) -> WithTrends:
-    """The kernel plus each function times a random coefficient."""
-    base, blocks = (kernel.base, kernel._blocks) if isinstance(kernel, WithTrends) else (kernel, lambda a: [a])
-    return WithTrends(base, lambda a: [*blocks(a), *(trend(a)[:, None] for trend in trends)])

@@ -1,0 +1,100 @@
+"""What the user already knows, for a space that is only revealed as the objective asks for its parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import optuna
+from optuna.distributions import BaseDistribution, CategoricalDistribution
+
+import fbmco as fb
+from fbmco._manners import warn_at_caller
+from fbmco._types import Params
+from fbmco.errors import InvalidValue, NoEffectWarning
+from fbmco.knowledge import Knowledge
+from fbmco.knowledge.knowledge import EARLIER, GUESS
+from fbmco.loop.sources import by_name, source_of, study_of
+from fbmco.optuna.bringing import from_optuna
+from fbmco.optuna.mirror import Plan
+from fbmco.optuna.records import Distributions, dimension_of, to_ours
+from fbmco.space.candidates import with_descriptors
+from fbmco.space.descriptors import in_order
+
+
+class Known:
+    """Guesses, sources and descriptors as the user gave them, with choices and not their positions."""
+
+    def __init__(
+        self, guesses: Iterable[Params] | None, learn_from: Any, descriptors: Mapping[str, Any] | None
+    ) -> None:
+        listed = [guesses] if isinstance(guesses, Mapping) else list(guesses or ())
+        if not all(isinstance(guess, Mapping) for guess in listed):
+            raise InvalidValue(f'guesses must be a list of params, such as [{{"rate": 0.1}}], but is {guesses!r}.')
+        self._guesses = [dict(guess) for guess in listed]
+        self._sources = [
+            source_of(name, study_of(from_optuna(each) if isinstance(each, optuna.Study) else each))
+            for name, each in by_name(() if learn_from is None else learn_from).items()
+        ]
+        self._descriptors = dict(descriptors or {})
+        self._cached: tuple[Any, Knowledge] | None = None  # as its models take a while to fit
+        self._checked: set[str] = set()
+
+    def in_space(self, space: fb.Space, distributions: Distributions) -> Knowledge:
+        """Its `space` has the descriptors too."""
+        terms = space.dimensions, dict(distributions)
+        if self._cached is None or self._cached[0] != terms:
+            tables = {
+                name: in_order(distribution.choices, self._descriptors[name])
+                for name, distribution in distributions.items()
+                if name in self._descriptors
+                and name in space.dimensions
+                and isinstance(distribution, CategoricalDistribution)
+            }
+            guesses = [_translated(guess, distributions) for guess in self._guesses]
+            sources = [replace(s, params=[_translated(p, distributions) for p in s.params]) for s in self._sources]
+            self._cached = terms, Knowledge(with_descriptors(space, tables), guesses, sources)
+        return self._cached[1]
+
+    def hinted(self, plan: Plan, distributions: Distributions, is_first: bool) -> Plan:
+        """With the guess or the earlier trial that it follows, for the parameters that nobody has asked for yet."""
+        if plan.origin == GUESS:
+            follows = self._guesses
+        elif plan.origin == EARLIER:
+            follows = [params for source in self._sources for params in source.params[:64]]
+            if is_first:  # when one parameter is all that the models have seen
+                return Plan(origin=EARLIER, hints=follows[0])
+        else:
+            return plan
+        planned = plan.params
+
+        def agreement(params: Params) -> int:
+            own = _translated(params, distributions)
+            return sum(
+                1 if _is_same(value, planned[name]) else -len(planned) for name, value in own.items() if name in planned
+            )
+
+        return replace(plan, hints=max(follows, key=agreement))
+
+    def check(self, name: str, distribution: BaseDistribution) -> None:
+        """When a parameter is first asked for. Ranges may change from trial to trial, so a guess is only warned of."""
+        if name in self._checked:
+            return
+        if name in self._descriptors:
+            fb.Space({name: fb.Categorical(getattr(distribution, "choices", ()), descriptors=self._descriptors[name])})
+        self._checked.add(name)
+        for guess in (guess for guess in self._guesses if name in guess):
+            try:
+                fb.Space({name: dimension_of(distribution)}).fix({name: to_ours(distribution, guess[name])})
+            except InvalidValue:
+                warn_at_caller(f'The guess {guess} is left out, as "{name}" is a {distribution}.', NoEffectWarning)
+
+
+def _translated(params: Params, distributions: Distributions) -> Params:
+    return {name: to_ours(distributions[name], value) for name, value in params.items() if name in distributions}
+
+
+def _is_same(given: Any, planned: Any) -> bool:
+    return isinstance(given, int | float) and bool(np.isclose(given, planned, rtol=1e-6, atol=0))

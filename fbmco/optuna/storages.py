@@ -1,0 +1,73 @@
+"""Optuna's storages, by a file's path or a URL."""
+
+from __future__ import annotations
+
+import os
+import sqlite3
+import warnings
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import optuna
+from optuna.storages import BaseStorage, InMemoryStorage, JournalStorage, RDBStorage, journal
+from sqlalchemy.engine import URL, make_url
+from sqlalchemy.exc import SQLAlchemyError
+
+from fbmco._checks import hint
+from fbmco._wording import option
+from fbmco.errors import FbmcoError, InvalidValue, StorageError
+
+
+def load(storage: Any, name: str | None) -> optuna.Study:
+    """The study of that name, or else the only one."""
+    with opened(storage, create=False) as own:
+        names = optuna.get_all_study_names(own)
+        if not names:
+            raise InvalidValue(f"{storage} holds no Optuna study.")
+        if name not in names and (name is not None or len(names) > 1):
+            raise InvalidValue(f"Say which study of {storage} is meant, with {option('name')}. {hint(name, names)}")
+        return optuna.load_study(study_name=name or names[0], storage=own)
+
+
+@contextmanager
+def opened(storage: Any, create: bool) -> Iterator[BaseStorage]:
+    """Optuna's own chatter and warnings about experimental parts are kept from the user meanwhile."""
+    verbosity = optuna.logging.get_verbosity()
+    optuna.logging.set_verbosity(max(verbosity, optuna.logging.WARNING))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
+            yield _storage(storage, create)
+    except FbmcoError:
+        raise
+    except (SQLAlchemyError, optuna.exceptions.OptunaError, OSError, ImportError, RuntimeError, ValueError) as error:
+        cause = str(error).partition("\n")[0]
+        raise StorageError(f"Optuna cannot use {storage}: {cause} Check the path or the URL.") from error
+    finally:
+        optuna.logging.set_verbosity(verbosity)
+
+
+def _storage(storage: Any, create: bool) -> BaseStorage:
+    if storage is None or isinstance(storage, BaseStorage):
+        return storage or InMemoryStorage()
+    text = os.fspath(storage)
+    if "://" in text and not text.startswith("sqlite"):
+        return RDBStorage(text, skip_table_creation=not create)
+    path = Path(os.path.expanduser(make_url(text).database or "" if "://" in text else text)).absolute()
+    if not (create or path.is_file()):
+        raise InvalidValue(f"There is no file {path}.")
+    if path.suffix == ".log":
+        return JournalStorage(journal.JournalFileBackend(str(path)))
+    if path.is_file() and path.stat().st_size:
+        _check_is_optunas(path)
+    return RDBStorage(URL.create("sqlite", database=str(path)).render_as_string(), skip_table_creation=not create)
+
+
+def _check_is_optunas(path: Path) -> None:
+    """Optuna would add its tables to any SQLite file, such as a study of ours."""
+    with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as connection, suppress(sqlite3.Error):
+        if connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'study_directions'").fetchone():
+            return
+    raise InvalidValue(f"{path} is no storage of Optuna's. Give another file.")
