@@ -39,6 +39,7 @@ nav:
       - goals.md
       - calibration.md
       - early-stopping.md
+      - knowledge.md
       - storage.md
       - parallel.md
       - plots.md
@@ -58,6 +59,7 @@ nav:
       - measured/default.md
       - measured/goals.md
       - measured/early-stopping.md
+      - measured/knowledge.md
       - measured/bayesian.md
       - measured/mco.md
       - measured/collectives.md

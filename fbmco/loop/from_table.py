@@ -36,7 +36,7 @@ class Start:
         if self.left_out:
             columns = ", ".join(f'"{name}" ({why})' for name, why in self.left_out.items())
             lines.append(f"Left out: {columns}. To have one as a parameter, start again with {option('keep')}.")
-        return "\n".join([*lines, str(self.report)])
+        return "\n".join([*lines, f"Imported {self.report.added:,} rows.", *str(self.report).split("\n")[1:]])
 
 
 def from_table(

@@ -75,7 +75,7 @@ def test_a_fault_leaves_no_study_and_can_be_skipped(fbmco):
     Path("results.csv").write_text(RESULTS.replace("55.1", "n.d."), encoding="utf-8")
     assert re.search("(?s)Row 6.*n.d..*--skip-odd-rows", fbmco(INIT, status=1))
     assert not Path("s.db").exists()
-    assert "added 5" in fbmco(f"{INIT} --skip-odd-rows")
+    assert "Imported 5 rows" in fbmco(f"{INIT} --skip-odd-rows")
 
 
 def test_a_table_that_has_every_combination_gets_repeats(fbmco):

@@ -70,6 +70,16 @@ def test_format_2_with_steps_opens_whole_and_goes_on(path):
     assert sum(len(trial.curve) for trial in loop.run(train, 6).trials) == 48
 
 
+def test_format_3_opens_whole_and_goes_on(path):
+    shutil.copy(Path(__file__).parents[1] / "data" / "format-3.db", path)
+    loop = fb.BOLoop.open(path)
+    salt = fb.Categorical(["KCl", "NaCl"], descriptors={"NaCl": [58.4, None], "KCl": [74.6, 770]})
+    assert (loop.space.count, loop.space.dimensions["salt"], loop.label) == (50, salt, "Loss (g)")
+    assert (loop.guesses, loop.trust) == ([{"a": 1, "salt": "KCl"}, {"b": 0}], {"last month": 1})
+    origins = [trial.origin for trial in loop.run(bowl, 6).trials]
+    assert (loop.trials[0].value, origins[:3]) == (0.5, ["guess", "guess", "earlier study"])
+
+
 def test_choices_come_back_as_themselves(path):
     choices = [None, True, 1, 1.0, "1", (1, (2, None)), [1], {"a": 1}, float("inf"), len]
     space = {"c": fb.Categorical(choices), "n": fb.Integer(0, 0, when={"c": [1]})}
