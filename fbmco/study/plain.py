@@ -159,7 +159,8 @@ def build_space(parameters: Mapping[str, Any], linear: list[Any], predicates: li
         arguments = dict(entry)
         kind = str(arguments.pop("type", None)).strip().lower()
         if kind not in _TYPES:
-            raise InvalidValue(f'"{name}": type cannot be {entry.get("type")!r}. {hint(kind, _TYPES)}')
+            fault = f"type cannot be {entry['type']!r}" if "type" in entry else "it needs a type"
+            raise InvalidValue(f'"{name}": {fault}. {hint(kind, _TYPES)}')
         dimensions[name] = _construct(f'"{name}"', _TYPES[kind], arguments)
     constraints = [_construct(f"Constraint {index}", Linear, entry) for index, entry in enumerate(linear, 1)]
     return Space(dimensions, constraints + predicates)

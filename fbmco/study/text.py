@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
+import charset_normalizer
+
 from fbmco._wording import option
 from fbmco.errors import InvalidValue
 
@@ -63,8 +65,16 @@ def decode(content: bytes, path: Path, encoding: str | None = None, expected: It
         text = content[:1_000_000].decode(page, "replace").casefold()
         return sum(word in text for word in words)
 
-    page = max(_CODE_PAGES, key=matches)
+    page = max([*_likeliest(content[:1_000_000]), *_CODE_PAGES], key=matches)
     text = content.decode(page, "replace")
     sample = re.search(r"[^\s,;]{0,20}[^\x00-\x7f][^\s,;]{0,20}", text[:1_000_000])
     example = f", which gives {sample[0]!r}" if sample else ""
     return Decoded(text, page, f"It was read as {page}{example}. If that is wrong, give its {option('encoding')}.")
+
+
+def _likeliest(start: bytes) -> list[str]:
+    """For whole words of another script. Among a few accents and signs such as °, a detector only guesses."""
+    if not re.search(rb"[\x80-\xff]{4}|([\x80-\xff].){4}", start):
+        return []
+    best = charset_normalizer.from_bytes(start.rpartition(b"\n")[0] or start, cp_isolation=list(_CODE_PAGES)).best()
+    return [best.encoding] if best else []

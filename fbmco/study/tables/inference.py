@@ -25,7 +25,7 @@ from fbmco.study.tables.layout import folded
 from fbmco.study.tables.roles import SYNONYMS, Options
 from fbmco.study.tables.rows import filled, has_units, summaries
 from fbmco.study.tables.sources import read_table
-from fbmco.study.tables.table import NoHeader, Table, is_empty
+from fbmco.study.tables.table import NoHeader, Table, is_empty, width
 
 _MOST_PARAMETERS = 500
 _MOST_CHOICES = 1000
@@ -56,8 +56,8 @@ def infer_space(
     is_ours = {"number", "state", "origin", "study"} <= {folded(heading) for heading in table.header}
     fields = [*layout.OTHERS, "sum of squares"] if is_ours else ["note", "reason"]
     headings.find({("field", name): [name, *SYNONYMS.get(name, ())] for name in fields}, loosely=False)
-    cells = _cells(table)
     measured = [headings.columns["metric", name] for name in results]
+    cells = _cells(table, measured)
     has_prefixes = any(table.heading(at).startswith(("params_", "param_")) for at in headings.spare)
     columns = list(kept)
     for at in headings.spare:
@@ -196,11 +196,12 @@ def _read(source: Any, results: list[str], options: Options) -> Table:
         return read_table(source, None, results, options.sheet, options.encoding)
 
 
-def _cells(table: Table) -> list[list[Any]]:
-    """By column, without rows of units or averages."""
+def _cells(table: Table, measured: list[int]) -> list[list[Any]]:
+    """By column, without rows of units or averages, or lines such as footnotes."""
     rows = [(label, row[: len(table.header)]) for label, row in filled(table)]
     passed = summaries(rows, lambda *_: False)
     body = [row for place, (_, row) in enumerate(rows) if place not in passed]
+    body = [row for row in body if width(row) > 1 or 0 in measured or len(row) < 3]
     if len(body) < 2:
         raise InvalidValue(f"{table.name} has too few rows below its header. A space comes from at least two.")
     numeric = [at for at, column in enumerate(zip(*body[1:200], strict=True)) if is_mostly_numbers(column)]

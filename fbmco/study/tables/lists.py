@@ -15,6 +15,7 @@ from fbmco.study.tables.cells import ChoiceReader, NumberReader, is_blank, is_nu
 from fbmco.study.tables.headings import Headings
 from fbmco.study.tables.kinds import is_mostly_numbers, is_row_number
 from fbmco.study.tables.layout import folded
+from fbmco.study.tables.roles import SYNONYMS
 from fbmco.study.tables.rows import filled, has_units
 from fbmco.study.tables.sources import read_table
 from fbmco.study.tables.table import OF_LISTS, Table, is_empty, width
@@ -34,13 +35,14 @@ def read_candidates(
 ) -> Candidates:
     """A row for each candidate, and a column for each parameter.
 
-    Row numbers are left out, the columns in `ignore`, and any that are headed like one of the `results`.
+    Row numbers and notes are left out, the columns in `ignore`, and any that are headed like one of the `results`.
     """
     table = read_table(source, None, (), sheet, encoding, OF_LISTS)
     headings = Headings(table)
     for name in [ignore] if isinstance(ignore, str) else ignore:
         headings.assign(name, name)
     headings.find({name: [name] for name in results})
+    headings.find({"notes": ["note", *SYNONYMS["note"]]}, loosely=False)
     columns = {at: _Column(table) for at in headings.spare if table.heading(at)}
     labels = array("q")
     for place, (label, row) in enumerate(table.rows):
@@ -52,7 +54,8 @@ def read_candidates(
     is_numeric = {at: is_mostly_numbers(column.cells[:1000]) for at, column in columns.items()}
     first = {at: column.cells[0] for at, column in columns.items() if len(column.cells)}
     numeric = [place for place, at in enumerate(first) if is_numeric[at]]
-    start = int(len(labels) > 1 and has_units(list(first.values()), numeric, lambda *_: False))
+    top = list(first.values())
+    start = int(len(labels) > 1 and (all(map(is_blank, top)) or has_units(top, numeric, lambda *_: False)))
     read = {}
     for at, column in columns.items():
         heading = table.heading(at)

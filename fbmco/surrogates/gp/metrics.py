@@ -13,8 +13,6 @@ from fbmco._types import Array, Mask
 from fbmco.space import Space
 from fbmco.surrogates.features import of_descriptors, owners
 
-_DESCRIBED = 0.5  # of a choice's own lengthscale: at first its descriptors count for more than its name
-
 
 class Lengthscales:
     """Each parameter has a lengthscale, and its descriptors have another. `theta` is their logarithms."""
@@ -23,9 +21,7 @@ class Lengthscales:
         """`length` is the prior's, for all parameters or for each."""
         groups, self.owners = np.unique(owners(space) + len(space) * of_descriptors(space), return_inverse=True)
         self.dim = len(groups)
-        lengths = np.broadcast_to(length, len(space))[groups % len(space)] * np.where(
-            groups < len(space), 1, _DESCRIBED
-        )
+        lengths = np.broadcast_to(length, len(space))[groups % len(space)]
         # Distances in the cube grow as sqrt(d), and so must lengthscales (Hvarfner et al., 2024).
         self.start = np.log(lengths * math.sqrt(space.modelled.sum()))
 
