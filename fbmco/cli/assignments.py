@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Iterable
 from dataclasses import fields
@@ -62,6 +63,9 @@ def read_all_descriptors(space: fb.Space, texts: list[str]) -> dict[str, Any]:
     tables: dict[str, Any] = {}
     for text in texts:
         name, path = _split(text, space.names)
+        if not name and "=" in text and not os.path.exists(os.path.expanduser(text)):
+            typed = text.partition("=")[0]
+            raise InvalidValue(f"--descriptors names the unknown parameter {typed!r}. {hint(typed, space.names)}")
         mentioned = [] if name else described_in(path)
         names = [name] if name else [each for each in choices if folded(each) in mentioned]
         if not (names := names or list(choices) * (len(choices) == 1)):

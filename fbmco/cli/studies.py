@@ -14,6 +14,7 @@ from fbmco.cli.output import print_lines
 from fbmco.errors import InvalidValue
 from fbmco.knowledge.guesses import read_guesses
 from fbmco.loop.from_table import start, table_space
+from fbmco.loop.sources import study_of
 from fbmco.space.candidates import with_descriptors
 from fbmco.space.wording import in_words
 from fbmco.study import read_candidates, read_space, space_as_toml
@@ -148,6 +149,9 @@ def update(
     kept = dict.fromkeys(_descriptors(new)) if "descriptors" in reset else kept
     new = with_descriptors(new, kept | read_all_descriptors(new, descriptors))
     guesses = read_guesses(new, [read_guess(new, text) for text in guess])
+    for path in learn_from:  # a fault must come before any change
+        if os.path.exists(os.path.expanduser(path)) or path not in loop.trust:
+            study_of(path)
     if new is not loop.space:
         loop.update_space(new, fill=read_assignments(new, fill))
         print_lines([f"{study} now searches over {', '.join(new.names)}."])

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -21,24 +22,39 @@ _LOYALTY = 0.5  # the share of a peak that stays with a guessed choice
 _FLOOR = -2.0  # so that no region is ruled out, however far it is from a guess
 
 
-def read_guesses(space: Space, given: Any) -> list[Params]:
-    """Checked, and each once. A single guess needs no list around it."""
+def read_guesses(space: Space, given: Any, known: Sequence[Params] = ()) -> list[Params]:
+    """Checked. One that is `known` to the study passes, though the space may have lost it since."""
     try:
         rows = list(as_rows(space, given))
     except TypeError:
         raise InvalidValue(f'guesses must be a list of params, such as [{{"rate": 0.1}}], but is {given!r}.') from None
     if len(rows) > MOST_GUESSES:
         raise InvalidValue(f"{len(rows):,} guesses are past the limit of {MOST_GUESSES:,}. Use Candidates for a list.")
-    guesses: dict[bytes, Params] = {}
+    guesses = []
     for row in [rows] if space.takes_array and rows and np.isscalar(rows[0]) else rows:
         try:
-            guess = checked(space, as_params(space, row))
+            guess = as_params(space, row)
+            if hasattr(given, "columns"):  # a table's gap leaves a parameter open
+                guess = {name: value for name, value in guess.items() if value is not None}
+            guess = guess if guess in known else checked(space, guess)
         except InvalidValue as error:
             typed = ",".join(f"{name}={value}" for name, value in row.items()) if isinstance(row, dict) else ""
             shown = either(repr(row), f'"{typed}"')[:200]
             raise InvalidValue(f"The guess {shown} cannot be used. {error}") from None
-        guesses.setdefault(space.coordinates([guess]).tobytes(), guess)
-    return list(guesses.values())
+        guesses.append(guess)
+    return guesses
+
+
+def listed_guesses(given: Any) -> list[Params]:
+    """Unchecked, for a front end that has yet to make its space."""
+    if hasattr(given, "columns"):
+        return [{name: cell for name, cell in row.items() if cell == cell} for row in given.to_dict("records")]
+    listed = (
+        list(given) if isinstance(given, Iterable) and not isinstance(given, Mapping) else [given] * (given is not None)
+    )
+    if not all(isinstance(guess, Mapping) for guess in listed):
+        raise InvalidValue(f'guesses must be a list of params, such as [{{"rate": 0.1}}], but is {given!r}.')
+    return list(map(dict, listed))
 
 
 def checked(space: Space, guess: Params) -> Params:
@@ -69,16 +85,16 @@ def completed(space: Space, guess: Params, around: Array) -> Array:
 
 
 class Guesses:
-    """Guesses in one space. Those that it no longer allows are left out."""
+    """Guesses in one space, each once. Those that it no longer allows are left out."""
 
     def __init__(self, space: Space, guesses: Sequence[Params]) -> None:
         self._space = space
-        self.params: list[Params] = []
+        distinct: dict[bytes, Params] = {}
         for guess in guesses:
-            try:
-                self.params.append(checked(space, {n: value for n, value in guess.items() if n in space.dimensions}))
-            except InvalidValue:
-                continue
+            with suppress(InvalidValue):
+                guess = checked(space, {name: value for name, value in guess.items() if name in space.dimensions})
+                distinct.setdefault(space.coordinates([guess]).tobytes(), guess)
+        self.params = list(distinct.values())
         self._x = space.coordinates(self.params)  # NaN where a guess is silent
 
     def untried(self, tried: Array) -> list[Params]:

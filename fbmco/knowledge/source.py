@@ -46,13 +46,14 @@ class Source:
 class Placed:
     """The trials of a source that fit a space, as points of it.
 
-    A parameter that it lacks is `unknown`, as is one whose values nearly all lie outside the space.
+    A parameter that it lacks is `unknown`, as is one with no choice in common, or with nearly all numbers far outside.
     """
 
     def __init__(self, source: Source, space: Space) -> None:
         x = np.column_stack([_coordinates(space, name, source.params) for name in space.names])
         misfits = np.abs(x - 0.5) > 0.5 + _OVERHANG
-        self.unknown = np.sum(~misfits & ~np.isnan(x), axis=0) < np.maximum(misfits.sum(axis=0) / 9, 1)
+        needed = np.where(space.unordered, 1, np.maximum(misfits.sum(axis=0) / 9, 1))
+        self.unknown = np.sum(~misfits & ~np.isnan(x), axis=0) < needed
         self.unknown |= ~space.modelled
         rows = np.flatnonzero(~misfits[:, ~self.unknown].any(axis=1) & ~self.unknown.all())
         x = np.where(np.isfinite(x) & ~self.unknown, x, 0.5)[rows]

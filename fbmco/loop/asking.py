@@ -76,7 +76,9 @@ class Asker:
                 with own_numerics():
                     history = study.expected_history(self._settings.noise, budget)
                     history = replace(history, space=space.fix(fixed) if fixed else space)
-                    proposal, guess = self._guess(history) or (self._propose(history, count), {})
+                    proposal, guess = (
+                        self._repeat(history) or self._guess(history) or (self._propose(history, count), {})
+                    )
                 self._check(proposal)
                 with study.locked():
                     if not wanted():
@@ -90,6 +92,16 @@ class Asker:
                         study.commit(trials, proposal.memory)
                         return study.trials[first:]
         raise AssertionError("unreachable")
+
+    def _repeat(self, history: History) -> tuple[Proposal, Params] | None:
+        settings = self._settings
+        memory = self._study.memory
+        if settings.replicate is None or history.space.fixed:
+            return None
+        repeat = settings.replicate.next_repeat(
+            history, lambda: choose_answer(history, settings.chosen_strategy, memory, settings.answer, len(history)).row
+        )
+        return repeat and (Proposal(history.x[[repeat[0]]], repeat[1], memory), {})
 
     def _guess(self, history: History) -> tuple[Proposal, Params] | None:
         """A guess has had its turn once it was proposed, even if other params were then used, or it was excluded."""
@@ -121,11 +133,6 @@ class Asker:
             size = min(size, DESIGN_SIZE)
         tried = len(history) - int(history.ignored.sum())
         if settings.replicate is not None:
-            repeat = settings.replicate.next_repeat(
-                history, lambda: choose_answer(history, strategy, memory, settings.answer, len(history)).row
-            )
-            if repeat and not history.space.fixed:
-                return Proposal(history.x[[repeat[0]]], repeat[1], memory)
             # Repeats would use up the design, and must not stretch it over a finite space for ever.
             designed = sum(o == DESIGN and not out for o, out in zip(history.origins, history.ignored, strict=True))
             tried = max(len(history.seen), designed)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from fbmco._wording import either, option
 from fbmco.errors import InvalidValue, SpaceExhausted
 from fbmco.goals import Goal, Goals
 from fbmco.loop.loop import BOLoop
+from fbmco.space import Candidates, Categorical
 from fbmco.space.candidates import with_descriptors
 from fbmco.space.sampling import keys, sample_new
 from fbmco.space.space import SpaceLike, as_space
@@ -20,6 +22,7 @@ from fbmco.study.storage.database import is_vacant
 from fbmco.study.storage.stored import path_of
 from fbmco.study.tables.findings import ImportReport
 from fbmco.study.tables.inference import Inference, infer_space
+from fbmco.study.tables.layout import folded
 from fbmco.study.tables.roles import Options
 
 
@@ -76,9 +79,16 @@ def table_space(
     keep: Iterable[str],
     space: SpaceLike | None,
 ) -> Inference:
-    if space is not None:
-        return Inference(as_space(space), {}, {})
-    return infer_space(table, Goals(goals) if goals else None, reading, ignore, keep)
+    aims = Goals(goals) if goals else None
+    if space is None:
+        return infer_space(table, aims, reading, ignore, keep)
+    if isinstance(space, Candidates):  # earlier results may be of choices that are no longer in stock
+        listed = {n: set(map(folded, d.choices)) for n, d in space.dimensions.items() if isinstance(d, Categorical)}
+        with suppress(InvalidValue):  # the import says what is wrong
+            used = infer_space(table, aims, reading, (), listed).space.dimensions
+            others = {n: [c for c in getattr(used.get(n), "choices", ()) if folded(c) not in listed[n]] for n in listed}
+            space = space.keeping(others)
+    return Inference(as_space(space), {}, {})
 
 
 def start(table: Any, found: Inference, reading: Options, options: Mapping[str, Any]) -> Start:

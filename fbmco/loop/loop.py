@@ -14,12 +14,11 @@ from fbmco._wording import either
 from fbmco.errors import BrokenObjective, InvalidValue, SpaceExhausted
 from fbmco.evaluation import Objective, make_pool
 from fbmco.goals import Goal, Goals
-from fbmco.knowledge.guesses import read_guesses
 from fbmco.loop.asking import Asker
 from fbmco.loop.replication import Replicate
 from fbmco.loop.running import Callback, Run
 from fbmco.loop.settings import Settings
-from fbmco.loop.sources import EarlierStudies, read_sources
+from fbmco.loop.sources import EarlierStudies, read_knowledge
 from fbmco.loop.stopping import StopRule
 from fbmco.results.answer import AnswerRule
 from fbmco.results.assembly import prediction_of, result_of
@@ -98,16 +97,17 @@ class BOLoop:
             check_steps(steps)
             _check_fit_for_steps(aims, settings)
         space = as_space(space)
-        checked = None if guesses is None else read_guesses(space, guesses)
-        sources = None
-        if learn_from is not None and (storage is None or is_vacant(path_of(storage))):  # before a file is made
-            sources, learn_from = read_sources(learn_from, Study(space, "minimize", aims)), None
+        is_new = storage is None or is_vacant(path_of(storage))
+        known = (
+            read_knowledge(guesses, learn_from, Study(space, "minimize", aims)) if is_new else None
+        )  # before a file is made
         if storage is None:
             self._attach(Study(space, direction or "minimize", aims), settings, budget)
         else:
             self._resume(StoredStudy(storage, space, direction, settings.to_plain(), aims), given, budget)
         self._take_steps(steps)
-        self._study.know(checked, sources if learn_from is None else read_sources(learn_from, self._study))
+        checked, sources = known or read_knowledge(guesses, learn_from, self._study)
+        self._study.know(checked, sources or None)  # the study's copy may be all that is left of its sources
 
     @classmethod
     def open(cls, path: FilePath, *, strategy: Strategy | str | None = None, steps: int | None = None) -> BOLoop:
@@ -181,6 +181,7 @@ class BOLoop:
 
     @property
     def guesses(self) -> list[Params]:
+        self._study.refresh()
         return [dict(guess) for guess in self._study.knowledge.guesses]
 
     @property
@@ -307,8 +308,7 @@ class BOLoop:
     ) -> None:
         """Go on with other `guesses`, or other studies to `learn_from`. What is left out stays, and [] drops it."""
         self._study.refresh()
-        checked = None if guesses is None else read_guesses(self.space, guesses)
-        self._study.know(checked, None if learn_from is None else read_sources(learn_from, self._study))
+        self._study.know(*read_knowledge(guesses, learn_from, self._study))
 
     def run(
         self,

@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 
 from fbmco._manners import own_numerics, warn_at_caller
+from fbmco._types import Params
+from fbmco._wording import either
 from fbmco.errors import InvalidValue, NoEffectWarning
 from fbmco.goals import Goals
 from fbmco.knowledge import Source
+from fbmco.knowledge.guesses import read_guesses
 from fbmco.knowledge.source import Placed
 from fbmco.results.result import Result
 from fbmco.space import Space
@@ -24,7 +27,13 @@ EarlierStudies = Any  # a path, a BOLoop or a Result; several in a list; or seve
 MOST_SOURCES = 30
 
 
-def read_sources(given: Any, study: Study) -> list[Source]:
+def read_knowledge(guesses: Any, learn_from: Any, study: Study) -> tuple[list[Params] | None, list[Source] | None]:
+    """None for what is not given."""
+    checked = None if guesses is None else read_guesses(study.space, guesses, study.knowledge.guesses)
+    return checked, None if learn_from is None else _read_sources(learn_from, study)
+
+
+def _read_sources(given: Any, study: Study) -> list[Source] | None:
     """What the study has kept of a file stands in for it once it has gone. The study's own file is passed over."""
     named = by_name(given)
     if len(named) > MOST_SOURCES:
@@ -45,20 +54,24 @@ def read_sources(given: Any, study: Study) -> list[Source]:
                 continue
             source = source_of(name, earlier, study.goals)
         sources.append(source)
-        placed = Placed(source, study.space)
-        if not placed.is_informative:
-            lack = (
-                "no parameter of this space" if source.params and placed.unknown.all() else "no two different results"
-            )
-            warn_at_caller(f"Nothing can be learned from {source.name}: it has {lack}.", NoEffectWarning)
-    return sources
+        warn_if_useless(source, study.space)
+    return sources if sources or not named else None
+
+
+def warn_if_useless(source: Source, space: Space) -> None:
+    placed = Placed(source, space)
+    if not placed.is_informative:
+        is_foreign = source.params and placed.unknown.all()
+        lack = "no parameter with a name and a range like this space's" if is_foreign else "no two different results"
+        warn_at_caller(f"Nothing can be learned from {source.name}: it has {lack}.", NoEffectWarning)
 
 
 def by_name(given: Any) -> dict[str, Any]:
     """A file goes by its path, and any other study by its place."""
     if isinstance(given, Mapping):
         return {str(name): each for name, each in given.items()}
-    listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    is_one = isinstance(given, str) or hasattr(given, "columns") or not isinstance(given, Iterable)
+    listed = [given] if is_one else given
     return {
         os.fspath(each) if isinstance(each, str | os.PathLike) else f"study {place}": each
         for place, each in enumerate(listed, 1)
@@ -83,7 +96,11 @@ def _have_the_shapes(study: Study, goals: Goals) -> bool:
 
 def study_of(given: Any, space: Space | None = None) -> Study:
     """A file holds only descriptions of objects. Those that the `space` has are put in their place."""
-    if isinstance(given, str | os.PathLike):
+    is_path = isinstance(given, str | os.PathLike)
+    if hasattr(given, "columns") or (is_path and str(given).lower().endswith((".csv", ".tsv", ".xlsx"))):
+        how = either("fbmco.from_table", "fbmco init --from")
+        raise InvalidValue(f"{given if is_path else 'A DataFrame'} is a table. Make a study of it first, with {how}.")
+    if is_path:
         study: Study = StoredStudy(given)
         if space is not None:
             codec = ParamsCodec(space, strict=False)

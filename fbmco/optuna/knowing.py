@@ -11,12 +11,14 @@ import optuna
 from optuna.distributions import BaseDistribution, CategoricalDistribution
 
 import fbmco as fb
+from fbmco._checks import hint
 from fbmco._manners import warn_at_caller
 from fbmco._types import Params
 from fbmco.errors import InvalidValue, NoEffectWarning
-from fbmco.knowledge import Knowledge
+from fbmco.knowledge import Knowledge, Source
+from fbmco.knowledge.guesses import listed_guesses
 from fbmco.knowledge.knowledge import EARLIER, GUESS
-from fbmco.loop.sources import by_name, source_of, study_of
+from fbmco.loop.sources import by_name, source_of, study_of, warn_if_useless
 from fbmco.optuna.bringing import from_optuna
 from fbmco.optuna.mirror import Plan
 from fbmco.optuna.records import Distributions, dimension_of, to_ours
@@ -30,17 +32,14 @@ class Known:
     def __init__(
         self, guesses: Iterable[Params] | None, learn_from: Any, descriptors: Mapping[str, Any] | None
     ) -> None:
-        listed = [guesses] if isinstance(guesses, Mapping) else list(guesses or ())
-        if not all(isinstance(guess, Mapping) for guess in listed):
-            raise InvalidValue(f'guesses must be a list of params, such as [{{"rate": 0.1}}], but is {guesses!r}.')
-        self._guesses = [dict(guess) for guess in listed]
+        self._guesses = listed_guesses(guesses)
         self._sources = [
-            source_of(name, study_of(from_optuna(each) if isinstance(each, optuna.Study) else each))
-            for name, each in by_name(() if learn_from is None else learn_from).items()
+            _source(name, each) for name, each in by_name(() if learn_from is None else learn_from).items()
         ]
         self._descriptors = dict(descriptors or {})
         self._cached: tuple[Any, Knowledge] | None = None  # as its models take a while to fit
         self._checked: set[str] = set()
+        self._is_reviewed = False
 
     def in_space(self, space: fb.Space, distributions: Distributions) -> Knowledge:
         """Its `space` has the descriptors too."""
@@ -60,11 +59,13 @@ class Known:
 
     def hinted(self, plan: Plan, distributions: Distributions, is_first: bool) -> Plan:
         """With the guess or the earlier trial that it follows, for the parameters that nobody has asked for yet."""
+        if is_first and self._guesses:  # when one parameter is all that the models have seen
+            return Plan(origin=GUESS, hints=self._guesses[0])
         if plan.origin == GUESS:
             follows = self._guesses
         elif plan.origin == EARLIER:
             follows = [params for source in self._sources for params in source.params[:64]]
-            if is_first:  # when one parameter is all that the models have seen
+            if is_first:
                 return Plan(origin=EARLIER, hints=follows[0])
         else:
             return plan
@@ -78,18 +79,37 @@ class Known:
 
         return replace(plan, hints=max(follows, key=agreement))
 
+    def review(self, knowledge: Knowledge, names: Iterable[str]) -> None:
+        """Once a few trials have shown the space, warn of what has found no place in it."""
+        if self._is_reviewed:
+            return
+        self._is_reviewed = True
+        for name in sorted(set(self._descriptors).union(*self._guesses) - {*names, *self._checked}):
+            message = f'No trial so far has asked for "{name}", which a guess or descriptors name. {hint(name, names)}'
+            warn_at_caller(message, NoEffectWarning)
+        for source in knowledge.sources:
+            warn_if_useless(source, knowledge.space)
+
     def check(self, name: str, distribution: BaseDistribution) -> None:
         """When a parameter is first asked for. Ranges may change from trial to trial, so a guess is only warned of."""
         if name in self._checked:
             return
         if name in self._descriptors:
-            fb.Space({name: fb.Categorical(getattr(distribution, "choices", ()), descriptors=self._descriptors[name])})
+            if not isinstance(distribution, CategoricalDistribution):
+                raise InvalidValue(f'Descriptors are for choices, and "{name}" is a number. Drop them.')
+            fb.Space({name: fb.Categorical(distribution.choices, descriptors=self._descriptors[name])})
         self._checked.add(name)
         for guess in (guess for guess in self._guesses if name in guess):
             try:
                 fb.Space({name: dimension_of(distribution)}).fix({name: to_ours(distribution, guess[name])})
             except InvalidValue:
-                warn_at_caller(f'The guess {guess} is left out, as "{name}" is a {distribution}.', NoEffectWarning)
+                warn_at_caller(f'The guess {guess} cannot be kept to: "{name}" is a {distribution}.', NoEffectWarning)
+
+
+def _source(name: str, given: Any) -> Source:
+    if isinstance(given, optuna.Study) and not any(trial.params for trial in given.get_trials(deepcopy=False)):
+        return Source(name, [], [])
+    return source_of(name, study_of(from_optuna(given) if isinstance(given, optuna.Study) else given))
 
 
 def _translated(params: Params, distributions: Distributions) -> Params:

@@ -28,6 +28,8 @@ from fbmco.optuna.structure import infer_space
 from fbmco.space import sample
 from fbmco.space.sampling import is_new, keys, sample_new
 
+_REVEALING = 5  # complete trials, after which most parameters have been asked for
+
 
 @dataclass
 class _Notes:
@@ -126,6 +128,8 @@ class Sampler(optuna.samplers.BaseSampler):
         paths = Paths(records, ())
         if space := infer_space(latest, records):
             knowledge = self._known.in_space(space, latest)
+            if sum(record.complete for record in records) >= _REVEALING:
+                self._known.review(knowledge, list(latest))
             mirror = Mirror(knowledge.space, study.directions, records, notes.plans, trial.number)
             plan, notes.memory = mirror.propose(self._settings, fixed, notes.memory, knowledge)
             plan = self._known.hinted(plan, latest, is_first=not records)

@@ -24,7 +24,7 @@ def sources_of(given: Any, params_of: Callable[[Params], Params], scores_of: Cal
             )
         if _is_results(results := getattr(each, "cv_results_", each)):
             losses = np.nan_to_num(-np.asarray(scores_of(results), dtype=float), nan=np.inf)
-            source = Source.of(name, results["params"], losses)
+            source = Source.of(name, list(results["params"]), losses)
         else:
             source = source_of(name, study_of(each))
         sources[name] = replace(source, params=list(map(params_of, source.params)))
@@ -32,4 +32,5 @@ def sources_of(given: Any, params_of: Callable[[Params], Params], scores_of: Cal
 
 
 def _is_results(given: Any) -> bool:
-    return isinstance(given, Mapping) and "params" in given and any(key.startswith("mean_test_") for key in given)
+    is_table = isinstance(given, Mapping) or hasattr(given, "columns")
+    return is_table and "params" in given and any(str(key).startswith("mean_test_") for key in given)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,6 +14,7 @@ from sklearn.utils import check_random_state
 
 import fbmco as fb
 from fbmco._types import Params
+from fbmco.knowledge.guesses import listed_guesses
 from fbmco.sklearn.earlier import sources_of
 from fbmco.sklearn.translation import Translation
 
@@ -84,14 +85,13 @@ class BOSearchCV(RandomizedSearchCV):  # type: ignore[misc]
         random_state = check_random_state(self.random_state)
         seed = int(random_state.randint(2**31))
         translation = Translation(self.space, random_state)
-        guesses = [self.guesses] if isinstance(self.guesses, Mapping) else list(self.guesses or ())
         loop = fb.BOLoop(
             translation.space,
             direction="maximize",
             seed=seed,
             noisy=False,
             budget=self.n_iter,
-            guesses=list(map(translation.guess_of, guesses)),
+            guesses=list(map(translation.guess_of, listed_guesses(self.guesses))),
             learn_from=()
             if self.learn_from is None
             else sources_of(self.learn_from, translation.params_of, self._scores),

@@ -83,22 +83,30 @@ class Translation:
 
     def params_of(self, settings: Params) -> Params:
         """In the alternative that fits best. A setting that has no place there is None."""
+        if not self._meanings:
+            choices = {name: list(getattr(self.space.dimensions.get(name), "choices", ())) for name in settings}
+            return settings | {n: choices[n][at] for n in settings for at in _positions(settings[n], choices[n])[:1]}
         options = [
             {key: parameter.value(settings[name]) for name, (key, parameter) in meanings.items() if name in settings}
             | ({_ALTERNATIVE: index} if self._meanings[1:] else {})
             for index, meanings in enumerate(self._meanings)
         ]
-        return max(options, key=lambda own: sum(-1 if v is None else 1 for v in own.values()), default=dict(settings))
+        return max(options, key=lambda own: sum(-1 if v is None else 1 for v in own.values()))
 
-    def guess_of(self, settings: Any) -> Params:
-        if not isinstance(settings, Mapping):
-            raise InvalidValue(f'guesses must be a list of dicts, such as [{{"C": 1.0}}], but has {settings!r}.')
-        params = self.params_of(dict(settings))
+    def guess_of(self, settings: Params) -> Params:
+        params = self.params_of(settings)
         meanings = self._meanings[params.get(_ALTERNATIVE, 0)] if self._meanings else {}
         for name in settings if meanings else ():
             if name not in meanings:
                 raise InvalidValue(f'The guess {settings} has "{name}", which is not searched. {hint(name, meanings)}')
-            if params[meanings[name][0]] is None:
+            key, parameter = meanings[name]
+            is_cut = parameter.distribution and params[key] in (
+                parameter.dimension.scale().low,
+                parameter.dimension.scale().high,
+            )
+            if params[key] is None or (
+                is_cut and not np.isclose(parameter.setting(params[key]), settings[name], rtol=1e-3, atol=1e-5)
+            ):
                 raise InvalidValue(f'In the guess {settings}, "{name}" is outside the space. Change or drop it.')
         return params
 

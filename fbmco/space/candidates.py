@@ -6,6 +6,7 @@ import math
 import numbers
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,20 @@ from fbmco._checks import hint
 from fbmco._types import Array, Indices, Mask, Rng
 from fbmco.errors import InfeasibleSpace, InvalidValue
 from fbmco.space.dimensions import EXACT_FLOATS, Categorical, Dimension, Integer, Real, identity
-from fbmco.space.ranges import suits_log
+from fbmco.space.ranges import is_counter, suits_log
 from fbmco.space.space import Space
 
 MOST_CELLS = 50_000_000
 _FEW_CHOICES = 50  # among more, a column in which most rows differ holds names
 _MOST_CHOICES = 1000  # a model has a column for each
 _CHUNK = 65_536  # rows at a time, which bounds the memory
+
+
+class _WholeSoFar(Integer):
+    """A column whose rows happen to be whole. A result that was measured between them is still welcome."""
+
+    def number(self, value: Any) -> float:
+        return float(value) if isinstance(value, float) and math.isfinite(value) else super().number(value)
 
 
 class Candidates(Space):
@@ -31,6 +39,8 @@ class Candidates(Space):
     """
 
     def __init__(self, rows: Any, *, descriptors: Mapping[str, Any] | None = None) -> None:
+        if not isinstance(descriptors, Mapping | None):
+            raise InvalidValue('descriptors must give a table for each column that has one, as in {"solvent": table}.')
         self._read(_columns(rows), descriptors or {})
 
     @classmethod
@@ -55,17 +65,24 @@ class Candidates(Space):
         return candidates
 
     def _list(self, dimensions: Mapping[str, Dimension], table: Array) -> None:
-        super().__init__(dimensions)
+        whole = {n: _WholeSoFar(d.low, d.high, log=d.log) for n, d in dimensions.items() if isinstance(d, Integer)}
+        super().__init__({name: whole.get(name, dimension) for name, dimension in dimensions.items()})
         # In an order that depends neither on the given one, nor on how a machine rounds logarithms.
         _, rows = np.unique(_hashes((column + 0.0).view(np.uint64) for column in table.T), return_index=True)
         self.table = table[rows]  # the `numbers` of each row
         self._open = np.arange(len(rows))  # those that have the fixed values
         self._marks, self._marked = np.unique(np.concatenate(list(map(_marks, self._chunks()))), return_index=True)
         is_name = self.unordered & (self.sizes > min(max(len(rows) / 2, _FEW_CHOICES), _MOST_CHOICES))
+        for column, name in enumerate(self.names):
+            if name in whole and is_counter(name):
+                is_name[column] = len(np.unique(self.table[:, column])) == len(rows)
         is_name[list(self.descriptors)] = False
         self.modelled = ~is_name | is_name.all()
         if np.any(self.modelled & self.unordered & (self.sizes > 10 * _MOST_CHOICES)):
-            raise InvalidValue("The candidates have little but names to tell them apart. Add columns of properties.")
+            raise InvalidValue(
+                f"The candidates have a column of more than {10 * _MOST_CHOICES:,} names, which no model can tell "
+                "apart. Give their properties as columns of the rows, and not as descriptors."
+            )
         self.unordered = self.unordered & self.modelled
         self._places: np.ndarray | None = None
 
@@ -84,13 +101,22 @@ class Candidates(Space):
     def finite(self) -> bool:
         return True
 
-    def keeping(self, values: Mapping[str, Iterable[Any]]) -> Candidates:
-        """The same rows, with these values among their columns' choices, so that trials which had them still count."""
+    def keeping(self, values: Mapping[str, Iterable[Any]], earlier: Space | None = None) -> Candidates:
+        """The same rows, with these values among their columns' choices, so that trials which had them still count.
+
+        Their descriptors are those of the `earlier` space, or else middling.
+        """
         dimensions = dict(self.dimensions)
         for name, dimension in self.dimensions.items():
-            if isinstance(dimension, Categorical) and dimension.descriptors is None:
-                choices = {identity(choice): choice for choice in (*dimension.choices, *values.get(name, ()))}
-                dimensions[name] = Categorical(list(choices.values()))
+            if isinstance(dimension, Categorical):
+                own = set(map(identity, dimension.choices))
+                more = [
+                    choice for key, choice in {identity(v): v for v in values.get(name, ())}.items() if key not in own
+                ]
+                rows = _more_descriptors(dimension, more, earlier.dimensions.get(name) if earlier else None)
+                dimensions[name] = (
+                    replace(dimension, choices=[*dimension.choices, *more], descriptors=rows) if more else dimension
+                )
         return self if dimensions == self.dimensions else Candidates.of_numbers(dimensions, self.table)
 
     def fix(self, values: Mapping[str, Any]) -> Candidates:
@@ -167,6 +193,17 @@ def with_descriptors(space: Space, descriptors: Mapping[str, Any]) -> Space:
     )
 
 
+def _more_descriptors(dimension: Categorical, more: list[Any], earlier: Dimension | None) -> list[Any] | None:
+    if dimension.descriptors is None:
+        return None
+    known = {}
+    if isinstance(earlier, Categorical) and earlier.descriptors is not None:
+        known = dict(zip(map(identity, earlier.choices), earlier.table, strict=True))
+    middling = np.nanmedian(dimension.table, axis=0)
+    rows = (known.get(identity(choice), middling) for choice in more)
+    return [*dimension.table, *(row if len(row) == len(middling) else middling for row in rows)]
+
+
 def _marks(x: Array) -> np.ndarray:
     """A hash of each point, blind to rounding."""
     return _hashes(np.rint(x * 2.0**40).astype(np.int64).view(np.uint64).T)
@@ -188,8 +225,10 @@ def _columns(rows: Any) -> dict[str, Any]:
             raise InvalidValue("The candidates have two columns of one name. Rename one.")
         if any(name is not None and name not in rows.columns for name in getattr(rows.index, "names", ())):
             rows = rows.reset_index()
+        elif len(rows) and isinstance(getattr(rows, "index", [0])[0], str) and "name" not in rows.columns:
+            rows = rows.reset_index(names="name")
         _check_size(len(rows), len(rows.columns))
-        return {name: rows[name].to_numpy() for name in rows.columns}
+        return {name: _cells(rows[name]) for name in rows.columns}
     listed: list[Any] = list(rows) if isinstance(rows, Iterable) and not isinstance(rows, str | Mapping) else [None]
     if not all(isinstance(row, Mapping) for row in listed):
         raise InvalidValue(f"Candidates takes a list of dicts or a DataFrame, but got {repr(rows)[:80]}.")
@@ -202,6 +241,13 @@ def _columns(rows: Any) -> dict[str, Any]:
     return {name: [row[name] for row in listed] for name in listed[0]}
 
 
+def _cells(series: Any) -> Any:
+    """pandas' categories stay as they are, and dates and durations stay objects."""
+    if hasattr(series.dtype, "categories"):
+        return series.array
+    return list(series) if getattr(series.dtype, "kind", "") in ("m", "M") else series.to_numpy()
+
+
 def _check_size(rows: int, columns: int) -> None:
     if not rows * columns:
         raise InvalidValue("There are no candidates. Give at least one row, with at least one column.")
@@ -211,8 +257,12 @@ def _check_size(rows: int, columns: int) -> None:
 
 def _read_column(name: str, cells: Any, descriptors: Any) -> tuple[Dimension, Array]:
     """A column's parameter, and its number in each row."""
+    if hasattr(cells, "categories") and cells.codes.min() >= 0:
+        used = cells.remove_unused_categories()
+        return Categorical(list(used.categories), ordered=used.ordered, descriptors=descriptors), used.codes * 1.0
+    cells = list(cells) if hasattr(cells, "categories") else cells
     kinds = {cells.dtype.type} if getattr(cells, "dtype", object) != object else set(map(type, cells))  # noqa: E721
-    if descriptors is None and all(issubclass(kind, numbers.Real) and kind is not bool for kind in kinds):
+    if descriptors is None and all(issubclass(kind, numbers.Real | Decimal) and kind is not bool for kind in kinds):
         is_whole = all(issubclass(kind, numbers.Integral) for kind in kinds)
         if not (is_whole and max(abs(int(np.min(cells))), abs(int(np.max(cells)))) >= EXACT_FLOATS):
             values = np.asarray(cells, dtype=float)

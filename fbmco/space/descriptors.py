@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -84,6 +85,8 @@ def _as_row(row: Any, names: list[Any]) -> Iterable[Any]:
 
 def _cell(cell: Any) -> Any:
     """A finite float, None for a gap, or something else as it was given."""
+    with suppress(ValueError):
+        cell = float(cell) if isinstance(cell, str) else cell
     if isinstance(cell, numbers.Real | np.bool_):
         return float(cell) if abs(float(cell)) < math.inf else None
     return cell

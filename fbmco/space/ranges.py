@@ -1,10 +1,21 @@
-"""The range and the scale that suit a column of numbers."""
+"""What a column of numbers is: a quantity on some scale, or a mere count of rows."""
 
 from __future__ import annotations
+
+import re
 
 import numpy as np
 
 from fbmco._types import Array
+
+_COUNTER = re.compile(
+    r"unnamed: \d+|(?:(?:run|row|trial|exp\.?|experiment|sample|entry|test)[ _]?)?(?:id|no\.?|nr\.?|number|index|#)?"
+    r"|.*[ _](?:id|no\.|#)"
+)
+
+
+def is_counter(heading: str) -> bool:
+    return bool(_COUNTER.fullmatch(" ".join(heading.casefold().split())))
 
 
 def suits_log(values: Array) -> bool:

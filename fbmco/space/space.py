@@ -117,7 +117,7 @@ class Space:
             if isinstance(dimension, Categorical):
                 cleaned[name] = dimension.value(dimension.number(value))
             else:
-                cleaned[name] = int(value) if isinstance(dimension, Integer) else float(value)
+                cleaned[name] = int(value) if isinstance(dimension, Integer) and value == int(value) else float(value)
         return cleaned
 
     def encode(self, params: Iterable[Mapping[str, Any]]) -> Array:

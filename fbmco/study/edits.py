@@ -132,7 +132,9 @@ def update_space(study: Study, space: Space, fill: Mapping[str, Any]) -> None:
     space.encode([fill])
     with study.locked():
         if isinstance(space, Candidates):  # what is used up leaves a stock list, but its results stand
-            space = space.keeping({n: [t._params[n] for t in study.trials if n in t._params] for n in space.names})
+            space = space.keeping(
+                {n: [t._params[n] for t in study.trials if n in t._params] for n in space.names}, study.space
+            )
         changes = []
         for trial in study.trials:
             known = {name: value for name, value in (dict(fill) | trial.params).items() if name in space.dimensions}

@@ -20,7 +20,7 @@ ROWS = rows_of(200).to_dict("records")
 def test_number_columns_are_axes_and_names_are_passed_on():
     rows = [{"name": f"n{n}", "n": n, "rate": 10.0 ** (n % 5), "flag": n % 2 == 0} for n in range(200)]
     space = fb.Candidates(rows)
-    assert [type(each) for each in space.dimensions.values()] == [fb.Categorical, fb.Integer, fb.Real, fb.Categorical]
+    assert all(map(isinstance, space.dimensions.values(), [fb.Categorical, fb.Integer, fb.Real, fb.Categorical]))
     assert (space.dimensions["rate"].log, space.modelled.tolist()) == (True, [False, True, True, True])
     result = fb.minimize(lambda p: abs(p["n"] - 77), space, 15, seed=0)
     assert all(repr(params) in map(repr, rows) for params in params_of(result))
@@ -75,6 +75,26 @@ def test_a_stored_study_keeps_its_list_and_takes_a_new_one(tmp_path):
     assert (result.nfev, result.value) == (17, min(map(bowl, params_of(result))))
 
 
+def test_results_outlive_their_rows_and_a_used_up_guess_is_no_error(tmp_path):
+    rows = [{"salt": salt, "heat": heat} for salt in ("a", "b", "c") for heat in (20, 32.5, 40)]
+    descriptors = {"salt": {"a": [1], "b": [2], "c": [9]}}
+    options = {"guesses": [rows[1]], "storage": tmp_path / "s.db"}
+    loop = fb.BOLoop(fb.Candidates(rows, descriptors=descriptors), **options)
+    loop.tell(loop.ask(), -1)
+    left = fb.Candidates([rows[3], rows[5], rows[8]], descriptors=descriptors)
+    loop.update_space(left)
+    result = fb.minimize(lambda params: params["heat"], left, 9, **options)
+    assert (result.params, result.nfev, result.space.dimensions["salt"].table.tolist()) == (rows[1], 4, [[2], [9], [1]])
+
+
+def test_pandas_own_kinds_of_column():
+    level = pd.Categorical(["high", "low", "mid"], ["low", "mid", "high", "unused"], ordered=True)
+    frame = pd.DataFrame({"level": level, "time": pd.to_timedelta([1, 2, 3], "h")}, index=["p", "q", "r"])
+    space = fb.Candidates(frame)
+    assert space.dimensions["level"] == fb.Categorical(["low", "mid", "high"], ordered=True)
+    assert {"name": "q", "level": "low", "time": pd.Timedelta("2h")} in space.decode(space.points())
+
+
 @pytest.mark.parametrize(
     ("rows", "words"),
     [
@@ -91,7 +111,8 @@ def test_faulty_rows_are_named(rows, words):
 
 def test_a_file_of_candidates(tmp_path):
     (tmp_path / "c.csv").write_text("No.;heat;salt;yield\n;°C;;%\n1;20,5;NaCl;\n2;30;KCl;7\n3;30;KCl;8\n", "utf-8")
-    space = read_candidates(tmp_path / "c.csv", ignore=["yield"])
+    with pytest.warns(fb.NoEffectWarning, match="row 2 was skipped"):
+        space = read_candidates(tmp_path / "c.csv", ignore=["yield"])
     found = sorted(tuple(params.values()) for params in space.decode(space.points()))
     assert found == [(20.5, "NaCl"), (30, "KCl")]
     with pytest.raises(ValueError, match="Did you mean 'yield'"):

@@ -47,6 +47,16 @@ def test_the_command_line_keeps_all_that_it_was_given(command):
     assert command("ask s.db --json")[0]["params"] in rows[:9]
 
 
+def test_earlier_results_may_be_of_rows_that_are_not_in_stock(command):
+    Path("stock.csv").write_text("ID,solvent,heat\n48213,THF,20\n10577,THF,20\n99120,DMF,40\n")
+    Path("past.csv").write_text("ID,solvent,heat,value\n7,toluene,33.5,1\n8,thf,20,2\n")
+    assert "passed on, but not modelled" in command("init s.db --from past.csv --candidates stock.csv")
+    assert command("best s.db --json")["params"] == {"ID": 7, "solvent": "toluene", "heat": 33.5}
+    assert sorted(trial["params"]["ID"] for trial in command("ask s.db -n 3 --json")) == [10577, 48213, 99120]
+    assert "no study" in command("update s.db --learn-from gone.db --maximize", status=1)
+    assert fb.BOLoop.open("s.db").direction == "minimize"
+
+
 def test_a_space_file_names_its_descriptors(command):
     Path("lab").mkdir()
     Path("lab/d.csv").write_text("name,polarity\nTHF,7.6\nDMF,36.7\n")
@@ -107,8 +117,11 @@ def test_the_sampler_begins_with_whole_guesses_before_it_knows_the_space():
     used = [trial.params for trial in study_with(8, guesses=guesses, descriptors=descriptors).trials]
     assert used[:2] == guesses
     assert not any(params in guesses for params in used[2:])
-    with pytest.warns(NoEffectWarning, match="left out"):
+    with pytest.warns(NoEffectWarning, match="cannot be kept to"):
         study_with(1, guesses=[{"depth": 99}])
+    with pytest.warns(NoEffectWarning, match="Did you mean 'depth'"):
+        study_with(6, guesses=[{"dept": 3}])
+    assert study_with(1, guesses=pd.DataFrame([{"depth": 3}, guesses[0]])).trials[0].params["depth"] == 3
     with pytest.raises(ValueError, match="'linear' has no descriptors"):
         study_with(1, descriptors={"kernel": {"rbf": [0], "poly": [1]}})
 

@@ -57,6 +57,11 @@ def test_a_guess_has_had_its_turn_when_it_was_told_moved_or_excluded():
     assert [trial.origin for trial in (*loop.trials, loop.ask())] == ["told", "guess", "guess", "design"]
 
 
+def test_each_guess_is_replicated():
+    result = fb.minimize(bowl, SQUARE, 4, guesses=[{"a": 0.1}, {"a": 0.2}], replicate=fb.Replicate(each=2))
+    assert [params["a"] for params in params_of(result)] == [0.1, 0.1, 0.2, 0.2]
+
+
 def test_the_prior_is_a_normal_peak_over_a_floor(rng):
     x = rng.random((50, 2))
     expected = np.log(stats.norm(0.3, 0.2).pdf(x[:, 0]) + np.exp(-2))

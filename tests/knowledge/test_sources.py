@@ -78,6 +78,11 @@ def test_what_can_be_used_of_a_source_is_used(space):
     assert loop.run(bowl, 8).trust["study 1"] > 0.5
 
 
+def test_only_the_trials_of_a_shared_choice_count():
+    source = earlier(lambda p: bowl(p) if p["c"] == 0 else -bowl(p), SQUARE | {"c": fb.Categorical(range(20))}, 300)
+    assert bowl(fb.BOLoop(SQUARE | {"c": fb.Categorical([0, 99])}, learn_from=source).ask().params) < 0.1
+
+
 @pytest.mark.parametrize("source", [lambda: fb.BOLoop(SQUARE), lambda: earlier(lambda p: p["c"], {"c": fb.Real(0, 1)})])
 def test_a_source_with_nothing_to_teach_is_named(source):
     with pytest.warns(NoEffectWarning, match="Nothing can be learned from study 1"):
@@ -103,6 +108,8 @@ def test_another_process_hears_of_new_knowledge(tmp_path):
     one, other = (fb.BOLoop(SQUARE, storage=tmp_path / "s.db") for _ in range(2))
     one.update_knowledge(guesses=[{"a": 0.5}], learn_from=earlier())
     assert [trial.origin for trial in other.ask_batch(2)] == ["guess", "earlier study"]
+    other.update_knowledge(learn_from=tmp_path / "s.db")
+    assert fb.BOLoop(SQUARE, storage=tmp_path / "s.db", learn_from=[]).trust == {"study 1": 1}
     other.update_knowledge(learn_from=[])
     assert (one.trust, one.guesses) == ({}, [{"a": 0.5}])
 

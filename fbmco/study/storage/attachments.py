@@ -80,11 +80,9 @@ def same_space(stored: Memory, given: Space, fetch: Fetch) -> tuple[Space, list[
     """The given space, arranged as the stored one, and how the two differ."""
     if isinstance(given, Candidates) and "rows" in stored:
         if Attachments().of_space(given) != stored:
-            choices = {
-                n: d.choices for n, d in read_space(stored, fetch).dimensions.items() if isinstance(d, Categorical)
-            }
-            given = given.keeping(choices)
-        return given, ["the candidates are others"] * (Attachments().of_space(given) != stored)
+            earlier = read_space(stored, fetch)
+            given = given.keeping({n: getattr(d, "choices", ()) for n, d in earlier.dimensions.items()}, earlier)
+        return given, ["the candidates or their descriptors are others"] * (Attachments().of_space(given) != stored)
     if isinstance(given, Candidates) or "rows" in stored:
         return given, ["only one of them is a list of candidates"]
     found = differences(stored, Attachments().of_space(given))

@@ -13,14 +13,11 @@ import numpy as np
 
 from fbmco.space import Categorical, Integer, Real
 from fbmco.space.dimensions import identity
-from fbmco.space.ranges import suits_log
+from fbmco.space.ranges import is_counter, suits_log
 from fbmco.study.tables.cells import is_blank, is_number
 from fbmco.study.tables.layout import folded
 from fbmco.study.tables.table import is_empty
 
-_COUNTER = re.compile(
-    r"|unnamed: \d+|#|(?:(?:run|row|trial|exp\.?|experiment|sample|entry|test)[ _]?)?(?:id|no\.?|nr\.?|number|index|#)?"
-)
 _DATE = re.compile(
     r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d{4}|\d\d)|\d{4}年\d\d?月\d\d?日"
     r"|(\d\d?[ .\-]+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[ \-]+(\d\d?,? )?(\d{4}|\d\d))"
@@ -45,7 +42,7 @@ def is_row_number(heading: str, cells: Sequence[Any], at: int) -> bool:
     if not texts or len(set(texts)) < len(texts) or not all(text.isdecimal() and len(text) < 20 for text in texts):
         return False
     counts_up = bool(np.all(np.diff([int(text) for text in texts]) == 1))
-    return bool(_COUNTER.fullmatch(folded(heading))) or (counts_up and at == 0 and len(texts) >= 12)
+    return is_counter(folded(heading)) or (counts_up and at == 0 and len(texts) >= 12)
 
 
 def why_no_parameter(heading: str, cells: Sequence[Any], at: int) -> str | None:
@@ -56,7 +53,7 @@ def why_no_parameter(heading: str, cells: Sequence[Any], at: int) -> str | None:
     if (
         not heading
         or is_row_number(heading, cells, at)
-        or (_COUNTER.fullmatch(folded(heading)) and len(distinct) > 0.8 * len(present))
+        or (is_counter(folded(heading)) and len(distinct) > 0.8 * len(present))
     ):
         return "row numbers or names" if heading or is_row_number(heading, cells, at) else "no heading"
     dates = sum(

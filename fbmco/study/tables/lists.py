@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fbmco.errors import InvalidValue
+from fbmco._manners import warn_at_caller
+from fbmco.errors import InvalidValue, NoEffectWarning
 from fbmco.space import Candidates, Categorical
 from fbmco.space.dimensions import EXACT_FLOATS
 from fbmco.study.tables.cells import ChoiceReader, NumberReader, is_blank, is_number
@@ -43,7 +44,7 @@ def read_candidates(
         headings.assign(name, name)
     headings.find({name: [name] for name in results})
     headings.find({"notes": ["note", *SYNONYMS["note"]]}, loosely=False)
-    columns = {at: _Column(table) for at in headings.spare if table.heading(at)}
+    columns = {at: _Column(table) for at in headings.spare if table.heading(at) or at == 0}
     labels = array("q")
     for place, (label, row) in enumerate(table.rows):
         if table.delimiter and width(row) > len(table.header):
@@ -56,18 +57,30 @@ def read_candidates(
     numeric = [place for place, at in enumerate(first) if is_numeric[at]]
     top = list(first.values())
     start = int(len(labels) > 1 and (all(map(is_blank, top)) or has_units(top, numeric, lambda *_: False)))
+    if start:
+        warn_at_caller(f"{table.name}, row {labels[0]} was skipped as a row of units.", NoEffectWarning)
     read = {}
     for at, column in columns.items():
-        heading = table.heading(at)
+        heading = table.heading(at) or "name"
         if heading in read:
             raise InvalidValue(f'{table.name} has two columns named "{heading}". Rename one.')
         cells = column.cells[start:]
-        if not (all(map(is_empty, cells)) or is_row_number(heading, cells[:1000], at)):
+        if not (all(map(is_empty, cells)) or _only_counts(table.heading(at), cells[:1000], at)):
             read[heading] = _values(table, heading, cells, labels[start:], is_numeric[at], decimal)
     try:
         return Candidates.of_columns(read)
     except InvalidValue as error:
         raise InvalidValue(f"{table.name}: {error}") from None
+
+
+def _only_counts(heading: str, cells: Sequence[Any], at: int) -> bool:
+    """Other numbers, such as a catalogue's, say which item is meant."""
+    if not is_row_number(heading, cells, at) or folded(heading).endswith("id"):
+        return False
+    return not heading or [float(cell) for cell in cells if not is_empty(cell)] in (
+        [*range(len(cells))],
+        [*range(1, len(cells) + 1)],
+    )
 
 
 class _Column:
