@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -28,15 +29,21 @@ def ask(study: str, count: int, fix: list[str], as_json: bool) -> None:
     loop = fb.BOLoop.open(study)
     asked = loop.ask_batch(count, fixed=read_assignments(loop.space, fix), rounded=not as_json)
     print_trials(loop, asked, as_json, brief=True)
+    if len(asked) < count:
+        print(f"fbmco: only {len(asked)} untried points were left.", file=sys.stderr)
 
 
-def tell(study: str, number: int, value: list[Entry], stderr: list[Entry], note: str | None, as_json: bool) -> None:
+def tell(
+    study: str, number: int, value: list[Entry], stderr: list[Entry], used: list[str], note: str | None, as_json: bool
+) -> None:
     """Record a trial's result.
 
     With goals, name each metric: fbmco tell study.db 3 yield=71 purity=0.97 --stderr yield=2
     """
     loop = fb.BOLoop.open(study)
-    _confirm(loop.tell(number, **read_result(loop, value, stderr), note=note), as_json)
+    _confirm(
+        loop.tell(number, **read_result(loop, value, stderr), params=_used(loop, number, used), note=note), as_json
+    )
 
 
 def fail(study: str, number: int, reason: str, as_json: bool) -> None:
@@ -102,10 +109,14 @@ def export(study: str, table: str, pending: bool, overwrite: bool) -> None:
     print(f"Wrote {fb.BOLoop.open(study).export_table(table, pending=pending, overwrite=overwrite)} trials to {table}.")
 
 
-def correct(study: str, number: int, value: list[Entry], stderr: list[Entry], note: str | None, as_json: bool) -> None:
+def correct(
+    study: str, number: int, value: list[Entry], stderr: list[Entry], used: list[str], note: str | None, as_json: bool
+) -> None:
     """Replace a trial's result, keeping the old one on record."""
     loop = fb.BOLoop.open(study)
-    _confirm(loop.correct(number, **read_result(loop, value, stderr), note=note), as_json)
+    _confirm(
+        loop.correct(number, **read_result(loop, value, stderr), params=_used(loop, number, used), note=note), as_json
+    )
 
 
 def exclude(study: str, number: int, reason: str, as_json: bool) -> None:
@@ -142,6 +153,13 @@ def from_optuna(study: str, storage: str, name: str | None, fill: list[str]) -> 
     loop = from_optuna(theirs, storage=study, fill=read_assignments(space_of(theirs.trials), fill))
     print(f"Created {study}, {describe_aim(loop)}, with {len(loop.trials)} trials.")
     print_lines(in_words(loop.space))
+
+
+def _used(loop: fb.BOLoop, number: int, texts: list[str]) -> dict[str, Any] | None:
+    """The trial's params with those that were really used in their place, if any are given."""
+    own = next((trial.params for trial in loop.trials if trial.number == number), {})
+    kept = {name: value for name, value in own.items() if name in loop.space.dimensions}
+    return kept | read_assignments(loop.space, texts) if texts and own else None
 
 
 def _confirm(trial: fb.Trial, as_json: bool) -> None:

@@ -101,6 +101,9 @@ def _add_usual(sub: ArgumentParser, function: Callable[..., None]) -> None:
             "value", nargs="+", type=entry, help="the result, or NAME=VALUE for each metric; nan for a failure"
         )
         sub.add_argument("--stderr", action="append", default=[], type=entry, help="its standard error, or NAME=ERROR")
+        sub.add_argument(
+            "--set", dest="used", action="append", default=[], metavar="NAME=VALUE", help="a setting as it really was"
+        )
         sub.add_argument("--note", help="a remark to keep with the trial")
     if "reason" in takes:
         sub.add_argument("--reason", default="no reason given", help="why")

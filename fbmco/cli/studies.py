@@ -70,6 +70,10 @@ def init(
     if not table and (keep or column or reading.skip_odd_rows):
         raise InvalidValue("--keep, --column and --skip-odd-rows are for a table of results. Give it with --from.")
     goals = _goals(goal, flags["direction"], None if table else reading.value)
+    if table and not (goals or flags["direction"]):
+        raise InvalidValue(
+            'Say which column is the result, and which way is better, as in --goal "Yield (%):maximize".'
+        )
     listing = Options() if table else reading
     given = _space(space, candidates, ignore, [*(goals or ()), reading.value or VALUE], listing, is_alone=not table)
     found = table_space(table, goals, reading, ignore, keep, given) if table else None
@@ -131,7 +135,7 @@ def update(
     """Change the space, the goals or any setting, keeping the trials.
 
     The goals, guesses or earlier studies that are given replace all the earlier ones.
-    In a study without goals the metric is named value.
+    In a study without goals the metric is named value, or as its column was headed.
     """
     reading = Options(**{name: flags.pop(name) for name in flags.keys() & Options._fields})
     settings = dict.fromkeys(flags.keys() & reset) | _settings(flags) | ({"label": value} if value else {})
@@ -159,6 +163,9 @@ def update(
         loop.update_settings(**settings)
     if goals:
         loop.update_goals(goals)
+        if any(t.metrics for t in loop.trials) and not any(t.metrics.keys() & goals for t in loop.trials):
+            names = ", ".join(dict.fromkeys(name for trial in loop.trials for name in trial.metrics))
+            print_lines([f"No trial has a result for these goals yet. They have: {names}."])
     if goals or flags["direction"] or value:
         print_lines([f"{study} is now a study {describe_aim(loop)}."])
     loop.update_knowledge(

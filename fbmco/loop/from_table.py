@@ -21,7 +21,7 @@ from fbmco.space.wording import in_words
 from fbmco.study.storage.database import is_vacant
 from fbmco.study.storage.stored import path_of
 from fbmco.study.tables.findings import ImportReport
-from fbmco.study.tables.inference import Inference, infer_space
+from fbmco.study.tables.inference import Inference, infer_space, left_out_in_words
 from fbmco.study.tables.layout import folded
 from fbmco.study.tables.roles import Options
 
@@ -36,9 +36,8 @@ class Start:
 
     def __str__(self) -> str:
         lines = [f"  {line}" for line in in_words(self.loop.space)]
-        if self.left_out:
-            columns = ", ".join(f'"{name}" ({why})' for name, why in self.left_out.items())
-            lines.append(f"Left out: {columns}. To have one as a parameter, start again with {option('keep')}.")
+        lines += [left_out_in_words(self.left_out)] * bool(self.left_out)
+        lines.append(f"If a column is on the wrong side, start again with {option('ignore')} or {option('keep')}.")
         return "\n".join([*lines, f"Imported {self.report.added:,} rows.", *str(self.report).split("\n")[1:]])
 
 
@@ -95,7 +94,11 @@ def start(table: Any, found: Inference, reading: Options, options: Mapping[str, 
     """`options` are the loop's."""
     arguments = reading._replace(columns=found.columns | dict(reading.columns or {}))._asdict()
     # A rehearsal, so that a fault leaves no study behind.
-    BOLoop(found.space, goals=options["goals"]).import_table(table, dry_run=True, **arguments)
+    try:
+        BOLoop(found.space, goals=options["goals"]).import_table(table, dry_run=True, **arguments)
+    except InvalidValue as error:
+        advice = f" If that column is no setting, drop it with {option('ignore')}." if found.columns else ""
+        raise InvalidValue(f"{error}{advice}") from None
     loop = BOLoop(found.space, **options)
     report = loop.import_table(table, **arguments)
     report.remarks[:0] = found.remarks

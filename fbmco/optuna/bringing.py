@@ -15,6 +15,7 @@ from fbmco._manners import warn_at_caller
 from fbmco._wording import option
 from fbmco.errors import InvalidValue, NoEffectWarning
 from fbmco.goals import Goal, Goals
+from fbmco.optuna.copying import ORIGIN
 from fbmco.optuna.records import Record, curve_of, to_ours
 from fbmco.optuna.structure import infer_space
 from fbmco.space.conditions import AnyOf
@@ -115,7 +116,8 @@ def _trial(
         active = zip(space.names, space.active(space.encode([params]))[0], strict=True)
         lacking = next(name for name, is_active in active if is_active and name not in params)
         outcome = replace(outcome, state="excluded", reason=f'it lacks "{lacking}"')
-    note = "; ".join(f"{key}: {value}" for key, value in theirs.user_attrs.items()) or None
+    attributes = "; ".join(f"{key}: {value}" for key, value in theirs.user_attrs.items())
+    note = theirs.user_attrs.get("note") if ORIGIN in theirs.user_attrs else attributes or None
     trial = ended(fb.Trial(theirs.number, params, TOLD), outcome, note=note)
     trial.created_at = theirs.datetime_start.timestamp() if theirs.datetime_start else trial.created_at
     trial.finished_at = theirs.datetime_complete.timestamp() if theirs.datetime_complete else None

@@ -23,7 +23,7 @@ from fbmco.study.plain import describe
 from fbmco.study.study import Study
 
 _MARK = "copy of the fbmco study"
-_ORIGIN = "fbmco origin"
+ORIGIN = "fbmco origin"
 _STATES = {"pending": TrialState.RUNNING, "done": TrialState.COMPLETE, "stopped": TrialState.PRUNED}
 
 
@@ -42,7 +42,7 @@ def to_optuna(study: Any, storage: Any = None, name: str | None = None) -> optun
         copy = (
             optuna.load_study(study_name=name, storage=target) if name in optuna.get_all_study_names(target) else None
         )
-        if copy and (copy.user_attrs.get(_MARK) != own.name or any(_ORIGIN not in t.user_attrs for t in copy.trials)):
+        if copy and (copy.user_attrs.get(_MARK) != own.name or any(ORIGIN not in t.user_attrs for t in copy.trials)):
             raise InvalidValue(f'{storage} has a study "{name}" with other trials. Choose another {option("name")}.')
         if copy and not _brought_up_to_date(copy, own, trials):
             # Optuna lets nobody change a finished trial, as a correction would.
@@ -120,7 +120,7 @@ class _Translator:
         state = _STATES.get(trial.state, TrialState.FAIL)
         if state == TrialState.COMPLETE and None in values:  # a metric is still to be measured
             state = TrialState.RUNNING
-        remarks = {_ORIGIN: trial.origin, "note": trial.note, "reason": trial.reason}
+        remarks = {ORIGIN: trial.origin, "note": trial.note, "reason": trial.reason}
         remarks |= {"excluded": "yes"} if trial.state == "excluded" else {}
         attributes = (numbers if goals or trial.state == "excluded" else {}) | remarks
         params = {name: _plain(value) for name, value in trial._params.items() if name in self._distributions}

@@ -58,16 +58,18 @@ def _storage(storage: Any, create: bool) -> BaseStorage:
     path = Path(os.path.expanduser(make_url(text).database or "" if "://" in text else text)).absolute()
     if not (create or path.is_file()):
         raise InvalidValue(f"There is no file {path}.")
+    if path.is_file() and path.stat().st_size and not _is_optunas(path):
+        raise InvalidValue(f"{path} is no storage of Optuna's. Give another file.")
     if path.suffix == ".log":
         return JournalStorage(journal.JournalFileBackend(str(path)))
-    if path.is_file() and path.stat().st_size:
-        _check_is_optunas(path)
     return RDBStorage(URL.create("sqlite", database=str(path)).render_as_string(), skip_table_creation=not create)
 
 
-def _check_is_optunas(path: Path) -> None:
-    """Optuna would add its tables to any SQLite file, such as a study of ours."""
+def _is_optunas(path: Path) -> bool:
+    """Optuna would write into any file, such as a study of ours."""
+    if path.suffix == ".log":
+        with path.open("rb") as file:
+            return file.read(10) == b'{"op_code"'
     with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as connection, suppress(sqlite3.Error):
-        if connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'study_directions'").fetchone():
-            return
-    raise InvalidValue(f"{path} is no storage of Optuna's. Give another file.")
+        return bool(connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'study_directions'").fetchone())
+    return False

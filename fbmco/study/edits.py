@@ -155,13 +155,17 @@ def update_goals(study: Study, goals: Goals) -> None:
     with study.locked():
         if study.curves:
             raise steps_with_goals()
-        for name in (name for name in goals if name not in study.recorded):
-            if meant := lookalike(name, study.recorded.keys() - goals.keys()):
+        # The one result of a study without goals may be called by its label.
+        heir = study.label if not study.goals and VALUE not in goals and study.label in goals else None
+        for name in (name for name in goals if name not in study.recorded and name != heir):
+            if meant := lookalike(
+                name, {study.label if each == VALUE else each for each in study.recorded} - goals.keys()
+            ):
                 raise InvalidValue(
                     f'No trial has "{name}". Did you mean "{meant}"? If it is a new metric, first tell it for a trial.'
                 )
-        changes = []
-        for trial in study.trials:
+        changes = {trial.number: _renamed(trial, heir) for trial in study.trials} if heir else {}
+        for trial in list(changes.values()) or study.trials:
             if trial.state == "excluded" and trial.metrics.keys() & goals:  # for a name that the goals had wrong
                 trial = replace(trial, state="failed")
             if not trial.metrics.keys() & goals:
@@ -174,8 +178,21 @@ def update_goals(study: Study, goals: Goals) -> None:
             metrics = trial.metrics | outcome.metrics
             is_reshaped = any(np.shape(metrics[name]) != np.shape(value) for name, value in trial.metrics.items())
             if is_reshaped or (trial.state, outcome.state) == ("failed", "done"):
-                changes.append(ended(trial, replace(outcome, metrics=metrics, stderrs=trial.stderrs)))
-        study.commit(changes, memory={}, judge=replace(study.judge, goals=goals))
+                changes[trial.number] = ended(trial, replace(outcome, metrics=metrics, stderrs=trial.stderrs))
+        headings = study.headings | {"metric": {heir: study.headings["metric"][VALUE]}} if heir else None
+        study.commit(list(changes.values()), memory={}, judge=replace(study.judge, goals=goals), headings=headings)
+
+
+def _renamed(trial: Trial, name: str) -> Trial:
+    """With another name for the metric "value"."""
+
+    def moved(version: Any) -> Any:
+        metrics, stderrs = (
+            {name if key == VALUE else key: v for key, v in each.items()} for each in (version.metrics, version.stderrs)
+        )
+        return replace(version, metrics=metrics, stderrs=stderrs)
+
+    return replace(moved(trial), corrections=tuple(map(moved, trial.corrections)))
 
 
 def find(study: Study, which: Any) -> Trial:

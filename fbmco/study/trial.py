@@ -145,3 +145,11 @@ def _set_note(trial: Trial, note: str | None) -> None:
 def _storable(text: object) -> str:
     """Messages about files can hold lone surrogates, which UTF-8 cannot."""
     return str(text).encode(errors="backslashreplace").decode()
+
+
+def in_words(values: dict[str, Any]) -> str:
+    """Params or metrics, for someone who does not read Python."""
+    return ", ".join(
+        f"{name} {shown(value) if isinstance(value, float) or hasattr(value, 'shape') else value}"
+        for name, value in values.items()
+    )

@@ -104,8 +104,35 @@ def test_mixtures_conditions_and_optunas_headings_are_recognised():
     assert start.loop.result().value == 4
 
 
+def test_a_small_table_keeps_its_settings_and_sheds_the_rest(tmp_path):
+    (tmp_path / "t.csv").write_text(
+        "Batch,Operator,Ligand,Substrate,pH,Speed,Additive,Yield,Purity (%),Mass,Observations\n"
+        "101,Al,L1,1a,7.0,min,LiCl,41,90,1.2,\n102,Bo,L2,2a,8.0,max,,63,92,1.9,went cloudy\n"
+        "103,Al,L3,3a,6.0,low,KI,50,91,1.5,black tar\n104,Bo,L4,1a,7.0,low,,70,92,2.2,\n"
+        "105,Al,L5,2a,8.0,low,KI,20,80,0.6,\n106,Al,L6,3a,7.0,low,KI,33,85,1.1,\nMean ± SD,,,,7.2,,,46,88,1.4,\n"
+    )
+    loop = fb.from_table(tmp_path / "t.csv", {"Yield": fb.Maximize()}, columns={"acidity": "pH"}).loop
+    assert loop.space.dimensions == {
+        "Ligand": fb.Categorical([f"L{number}" for number in range(1, 7)]),
+        "Substrate": fb.Categorical(["1a", "2a", "3a"]),
+        "acidity": fb.Real(6, 8, step=0.1),
+        "Speed": fb.Categorical(["min", "max", "low"]),
+        "Additive": fb.Categorical(["LiCl", "KI", "(blank)"]),
+    }
+    assert [trial.value for trial in loop.trials] == [41, 63, 50, 70, 20, 33]
+
+
+def test_a_goal_takes_over_the_results_of_its_name(fbmco):
+    fbmco('init s.db --from results.csv --value "Yield (%)" --minimize')
+    fbmco("correct s.db 5 78 --set Minutes=70")
+    fbmco('update s.db --goal "Yield (%):maximize"')
+    best = fbmco("best s.db --json")
+    assert (best["metrics"], best["params"]["Minutes"]) == ({"Yield (%)": 78}, 70)
+    assert "6 were already there" in fbmco("import s.db results.csv")
+
+
 def test_every_setting_can_be_changed(fbmco):
-    fbmco('init s.db --from results.csv --value "Yield (%)"')
+    fbmco('init s.db --from results.csv --value "Yield (%)" --minimize')
     assert "Yield (%) 38" in fbmco("best s.db")
     flags = "--seed 5 --noisy --strategy gp --design random --replicate each=2,incumbent=0,final=3 --answer observed"
     fbmco(f"update s.db {flags} --maximize --value Ausbeute")

@@ -65,7 +65,9 @@ def test_a_copy_is_kept_up_to_date(storage, command):
 def test_other_studies_and_files_are_left_alone(command):
     fb.minimize(sum, [(0, 1)], 2, storage="s.db")
     optuna.create_study(storage="sqlite:///theirs.db", study_name="s").optimize(lambda t: t.suggest_float("x", 0, 1), 1)
-    before = {name: Path(name).read_bytes() for name in ("s.db", "theirs.db")}
+    Path("lab.log").write_text("my notes")
+    before = {path.name: path.read_bytes() for path in Path().iterdir()}
+    assert "no storage of Optuna's" in command("to-optuna s.db lab.log", status=1)
     assert "--name" in command("to-optuna s.db theirs.db", status=1)
     assert "no storage of Optuna's" in command("to-optuna s.db s.db", status=1)
     assert "already exists" in command("from-optuna s.db theirs.db", status=1)

@@ -60,6 +60,46 @@ def test_an_export_waits_until_edits_are_imported(column, typed, loop, tmp_path)
     assert pd.read_csv(path)[column][0] == loop.to_dataframe()[column][0] == typed
 
 
+@pytest.mark.parametrize("own", [{}, {"Number": [4711, 4712], "Study": "Pilot", "Origin": "lab", "Steps": 10}])
+def test_an_export_only_adds_to_a_table_of_your_own(own, loop, tmp_path):
+    table = pd.DataFrame(own | {"heat": ["50 °C", "60 °C"], "ring": "épeautre", "value": [1, 2]})
+    table.to_csv(path := tmp_path / "t.csv", index=False)
+    loop.import_table(path)
+    for value in (3, 4):
+        loop.tell(loop.ask(), value)
+        loop.ask()
+        loop.export_table(path, pending=True)
+    written = pd.read_csv(path)
+    assert written[table.columns][:2].values.tolist() == table.values.tolist()
+    assert written[list(own)][2:].isna().all(axis=None)
+    assert loop.import_table(path).added == 0
+
+
+def test_a_copied_row_is_a_new_trial_and_a_cancelled_one_is_excluded(loop):
+    loop.tell(loop.ask(), 9)
+    proposed = loop.ask().params
+    table = loop.to_dataframe().iloc[[0, 1, 1]].reset_index(drop=True)
+    table.loc[0, "state"] = "cancelled"
+    table.loc[1, ["heat", "value"]] = 61, 5
+    loop.import_table(table)
+    assert [trial.state for trial in loop.trials] == ["excluded", "pending", "done"]
+    assert (loop.trials[1].params, loop.trials[2].params["heat"]) == (proposed, 61)
+
+
+def test_other_units_and_words_among_numbers_are_refused(bring):
+    bring("°C,,%\n50,épeautre,1")
+    with pytest.raises(ValueError, match="in K, but it should be in °C"):
+        bring("K,,%\n350,épeautre,2")
+    table = pd.DataFrame({"heat": 50, "ring": "épeautre", "yield": [41, "no"]})
+    with pytest.raises(ValueError, match="'no' is not a number"):
+        fb.BOLoop(OVEN, goals={"yield": fb.Maximize()}).import_table(table)
+
+
+def test_formulas_without_a_value_are_pointed_out(loop, tmp_path):
+    pd.DataFrame({"heat": [50], "ring": "épeautre", "value": "=1+1"}).to_excel(tmp_path / "t.xlsx", index=False)
+    assert "open and save it" in str(loop.import_table(tmp_path / "t.xlsx"))
+
+
 def test_edited_settings_under_a_strange_heading_are_not_passed_over(loop):
     loop.ask()
     table = loop.to_dataframe().assign(heat=99.0, value=1).rename(columns={"heat": "T"})

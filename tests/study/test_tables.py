@@ -205,7 +205,7 @@ def test_a_programs_decimal_points_do_not_speak_for_a_persons_commas(tmp_path):
     [
         ("Number,Temperature,Rounds,Grain,value\n0,20,7,rye,0.5", 'parameter "heat"'),
         ("number,state,value\n0,failed,0", "marked as failed"),
-        ("number,heat,value,study\n0,30,1,NAME\n0,40,1,NAME", "already done"),
+        ("number,heat,value,study\n0,30,1,NAME\n0,30,2,NAME", "already done"),
     ],
 )
 def test_rows_that_only_seem_to_fit_a_trial_are_refused(content, words, tmp_path):

@@ -21,6 +21,7 @@ from fbmco.space.dimensions import EXACT_FLOATS
 from fbmco.study.tables.layout import folded, labels
 
 _BLANKS = {"", "-", "–", "—", "na", "n/a", "#n/a", "none", "null"}
+UNFILLED = "(blank)"  # the choice, if there is such a one, that an empty cell stands for
 _LONGEST_NUMBER = 400  # characters
 _PLAIN = re.compile(r"-?\d+(\.\d+)?(e[+-]?\d{1,3})?", re.ASCII)
 _PATTERNS = {
@@ -138,6 +139,8 @@ class ChoiceReader:
         self._dimension = dimension
         self._labels = labels(dimension)
         self._exact = dict(zip(self._labels, dimension.choices, strict=True))
+        if UNFILLED in self._exact:
+            self._exact[""] = UNFILLED
         self.guesses: dict[str, str] = {}  # the label that was taken for each text which is spelled otherwise
 
     def __call__(self, cell: Any, native: bool) -> Any:

@@ -64,6 +64,9 @@ class Headings:
                     if found and key not in self.columns and heading.strip():
                         self._take(key, heading, found, headings if spell is _SPELLINGS[-1] else ())
 
+    def release(self, key: Any) -> None:
+        self._taken.remove(self.columns.pop(key))
+
     def _take(self, key: Any, heading: str, found: list[int], loosely: Sequence[str]) -> None:
         table = self._table
         how = either(f'columns={{"{heading}": ...}}', f'--column "{heading}=HEADING"')

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from fbmco._types import Mask
 from fbmco._wording import option
 from fbmco.errors import InvalidValue
 from fbmco.goals import Goals
@@ -18,9 +19,9 @@ from fbmco.space.conditions import AnyOf
 from fbmco.space.dimensions import Dimension
 from fbmco.study.numbers import wanted_names
 from fbmco.study.tables import layout
-from fbmco.study.tables.cells import NumberReader, is_blank, marks_in
+from fbmco.study.tables.cells import UNFILLED, NumberReader, is_blank, marks_in
 from fbmco.study.tables.headings import PREFIX, Headings, parts
-from fbmco.study.tables.kinds import choices_of, is_mostly_numbers, range_of, why_no_parameter
+from fbmco.study.tables.kinds import choices_of, is_mostly_numbers, other_results, range_of, why_no_parameter
 from fbmco.study.tables.layout import folded
 from fbmco.study.tables.roles import SYNONYMS, Options
 from fbmco.study.tables.rows import filled, has_units, summaries
@@ -51,6 +52,10 @@ def infer_space(
     for name, heading in results.items():
         headings.assign(("metric", name), heading)
     kept = [headings.assign(("keep", heading), heading) for heading in _listed(keep)]
+    renamed = {
+        headings.assign(("keep", h), h): name for name, h in (options.columns or {}).items() if name not in results
+    }
+    kept = list(dict.fromkeys([*kept, *renamed]))
     left_out = {table.heading(headings.assign(("ignore", heading), heading)): "ignored" for heading in _listed(ignore)}
     headings.find({("error", n): [f"{h} stderr", f"{n} stderr", "stderr"] for n, h in results.items()}, loosely=False)
     is_ours = {"number", "state", "origin", "study"} <= {folded(heading) for heading in table.header}
@@ -61,28 +66,33 @@ def infer_space(
     has_prefixes = any(table.heading(at).startswith(("params_", "param_")) for at in headings.spare)
     columns = list(kept)
     for at in headings.spare:
-        why = why_no_parameter(table.heading(at), cells[at], at) or _why_state(table.heading(at), cells[at])
-        if has_prefixes:
-            why = (
-                "no parameter"
-                if not table.heading(at).startswith("param")
-                else why
-                if why in ("empty", "always the same")
-                else None
-            )
+        why = why_no_parameter(table.heading(at), cells[at], at)
+        if has_prefixes and why not in ("empty", "always the same"):
+            why = None if table.heading(at).startswith("param") else "no parameter"
         if why is None:
             columns.append(at)
         elif table.heading(at):
             left_out[table.heading(at)] = why
-    for at in () if has_prefixes else _other_results([at for at in columns if at not in kept], measured, cells):
+    in_doubt = {at: table.heading(at) for at in columns if at not in kept and not has_prefixes}
+    for at in other_results(in_doubt, {at: table.heading(at) for at in measured}, cells):
         columns.remove(at)
         left_out[table.heading(at)] = "looks like another result"
     if not 0 < len(columns) <= _MOST_PARAMETERS:
         raise InvalidValue(
             f"{table.name} has {len(columns)} columns that look like settings, but a study takes from 1 to "
-            f"{_MOST_PARAMETERS}. Choose them with {option('keep')} and {option('ignore')}. Left out: {left_out}."
+            f"{_MOST_PARAMETERS}. Choose them with {option('keep')} and {option('ignore')}. "
+            + left_out_in_words(left_out)
         )
-    return _Builder(table, cells, options.decimal, left_out).inference(sorted(columns), kept)
+    names = {renamed.get(at) or PREFIX.sub("", " ".join(table.heading(at).split())): at for at in sorted(columns)}
+    if len(names) < len(columns):
+        raise InvalidValue(f"{table.name} has two columns with one heading. Rename one.")
+    has_result = np.array([not all(map(is_blank, row)) for row in zip(*(cells[at] for at in measured), strict=True)])
+    return _Builder(table, cells, options.decimal, left_out).inference(names, kept, has_result)
+
+
+def left_out_in_words(left_out: dict[str, str]) -> str:
+    columns = ", ".join(f'"{name}" ({why})' for name, why in left_out.items())
+    return f"Left out: {columns}." if columns else ""
 
 
 class _Builder:
@@ -94,11 +104,8 @@ class _Builder:
         self._remarks: list[str] = []
         self._numbers: dict[str, list[Decimal | None]] = {}
 
-    def inference(self, columns: list[int], kept: list[int]) -> Inference:
+    def inference(self, names: dict[str, int], kept: list[int], has_result: Mask) -> Inference:
         table = self._table
-        names = {PREFIX.sub("", " ".join(table.heading(at).split())): at for at in columns}
-        if len(set(map(folded, names))) < len(columns) and len(names) < len(columns):
-            raise InvalidValue(f"{table.name} has two columns with one heading. Rename one.")
         marks = set[str]().union(*(marks_in(own) for own in self._cells if is_mostly_numbers(own[:200])))
         elsewhere = marks if table.usual_mark in marks or table.delimiter == "\t" else set()
         dimensions = {name: self._dimension(name, self._cells[at], elsewhere) for name, at in names.items()}
@@ -109,8 +116,10 @@ class _Builder:
             elif gaps[name].mean() >= 0.5 and at not in kept:
                 self._left_out[table.heading(at)] = "mostly empty"
                 del dimensions[name]
+            elif name not in self._numbers and (gaps[name] & has_result).sum() > 1:  # one gap is more likely a slip
+                dimensions[name] = Categorical([*getattr(dimensions[name], "choices", ()), UNFILLED])
         if not dimensions:
-            raise InvalidValue(f"{table.name} has no filled column of settings. Left out: {self._left_out}.")
+            raise InvalidValue(f"{table.name} has no filled column of settings. {left_out_in_words(self._left_out)}")
         space = Space(dimensions, self._mixtures([name for name in dimensions if not gaps[name].any()], dimensions))
         headings = {name: table.heading(names[name]) for name in dimensions}
         return Inference(space, headings, self._left_out, self._remarks)
@@ -133,7 +142,7 @@ class _Builder:
             if not present:
                 raise InvalidValue(f'{self._table.name}, column "{name}": {fault or "its numbers are too large."}')
             self._numbers[name] = numbers
-            return range_of(present)
+            return range_of(present, has_gaps=len(present) < len(cells))
         dimension, apart = choices_of(cells, self._table.native)
         if len(dimension.choices) > _MOST_CHOICES:
             raise InvalidValue(f'"{name}" has more than {_MOST_CHOICES:,} choices. Drop it with {option("ignore")}.')
@@ -200,6 +209,11 @@ def _cells(table: Table, measured: list[int]) -> list[list[Any]]:
     """By column, without rows of units or averages, or lines such as footnotes."""
     rows = [(label, row[: len(table.header)]) for label, row in filled(table)]
     passed = summaries(rows, lambda *_: False)
+    # In the midst of a table, "min" and "max" are choices.
+    last = max(set(range(len(rows))) - passed, default=0)
+    passed -= {
+        place for place in passed if place < last and folded(next(filter(None, rows[place][1])))[:3] in ("min", "max")
+    }
     body = [row for place, (_, row) in enumerate(rows) if place not in passed]
     body = [row for row in body if width(row) > 1 or 0 in measured or len(row) < 3]
     if len(body) < 2:
@@ -209,32 +223,6 @@ def _cells(table: Table, measured: list[int]) -> list[list[Any]]:
     if has_units(body[0], numeric, lambda at, cell: not is_blank(cell) and str(cell) in recurs[at]):
         del body[0]
     return [list(column) for column in zip(*body, strict=True)]
-
-
-def _why_state(heading: str, cells: list[Any]) -> str | None:
-    """A column of that name may as well be a setting, such as solid or liquid."""
-    words = {folded(cell) for cell in cells}
-    is_state = folded(heading) in ("state", *SYNONYMS["state"]) and words & {
-        "done",
-        "complete",
-        "completed",
-        "ok",
-        "failed",
-        "fail",
-        "pending",
-    }
-    return "the trials' states" if is_state else None
-
-
-def _other_results(columns: list[int], measured: list[int], cells: list[list[Any]]) -> list[int]:
-    """Numbers beside the results that differ in most rows, where the settings of a grid tell all rows apart."""
-    count = len(cells[0])
-    levels = {at: len(set(map(str, cells[at]))) for at in columns}
-    grid = [at for at in columns if levels[at] <= count / 4]
-    combinations = len(set(zip(*(map(str, cells[at]) for at in grid), strict=True)))
-    if count < 16 or combinations < 0.9 * count or np.log([levels[at] for at in grid]).sum() > np.log(4 * count):
-        return []
-    return [at for at in columns if at not in grid and is_mostly_numbers(cells[at]) and at > max(grid)]
 
 
 def _listed(headings: Iterable[str]) -> Sequence[str]:

@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from fbmco._wording import width_of
 from fbmco.space import Categorical, Integer, Real
 from fbmco.space.dimensions import identity
 from fbmco.space.ranges import is_counter, suits_log
 from fbmco.study.tables.cells import is_blank, is_number
+from fbmco.study.tables.headings import parts
 from fbmco.study.tables.layout import folded
 from fbmco.study.tables.table import is_empty
 
@@ -24,6 +26,13 @@ _DATE = re.compile(
     r"([ t,]+\d\d?:\d\d.*)?|(\d+ days? )?\d\d?:\d\d:\d\d.*"
 )
 _DATED = re.compile(r"(.*[ _])?(date|datetime|timestamp)([ _].*)?")
+_BOOKKEEPING = re.compile(
+    r"(std|standard|run)[ _]?order|replicate|rep|repeat|well|vial|exp\.?|experiment|entry|notebook( ref\.?| page)?"
+    r"|who|operator|analyst|chemist|technician|initials|序号|编号|番号|실험자|実験者|实验人员?"
+)
+_REMARKS = re.compile(r"(note|comment|remark|observation|description)s?|备注|備考|비고")
+_OUTCOME = re.compile(r"(yield|purity|conversion|selectivity|ee|mean|average|r?sd|std(ev| dev)?|stderr|sem)( \d+)?")
+_STATES = {"done", "complete", "completed", "ok", "failed", "fail", "pending"}
 _FINEST = 200  # steps in a range, at least, where a column has more digits than anyone could set
 
 
@@ -32,7 +41,7 @@ def is_mostly_numbers(cells: Sequence[Any]) -> bool:
     present = [cell for cell in cells if not is_blank(cell)]
     numbers = [cell for cell in present if is_number(cell)]
     endings = Counter(re.sub(r"[\d\s.,+\-−eE']", "", cell) if isinstance(cell, str) else "" for cell in numbers)
-    is_coded = len(endings) > 1 and all(re.fullmatch("[a-z]?", ending) for ending in endings)
+    is_coded = all(re.fullmatch("[a-z]?" if len(endings) > 1 else "[abcf]", ending) for ending in endings)
     return bool(numbers) and len(numbers) >= 0.6 * len(present) and not (is_coded and 2 * endings[""] < len(numbers))
 
 
@@ -42,7 +51,7 @@ def is_row_number(heading: str, cells: Sequence[Any], at: int) -> bool:
     if not texts or len(set(texts)) < len(texts) or not all(text.isdecimal() and len(text) < 20 for text in texts):
         return False
     counts_up = bool(np.all(np.diff([int(text) for text in texts]) == 1))
-    return is_counter(folded(heading)) or (counts_up and at == 0 and len(texts) >= 12)
+    return is_counter(folded(heading)) or (counts_up and (folded(heading) == "batch" or (at == 0 and len(texts) >= 15)))
 
 
 def why_no_parameter(heading: str, cells: Sequence[Any], at: int) -> str | None:
@@ -56,6 +65,12 @@ def why_no_parameter(heading: str, cells: Sequence[Any], at: int) -> str | None:
         or (is_counter(folded(heading)) and len(distinct) > 0.8 * len(present))
     ):
         return "row numbers or names" if heading or is_row_number(heading, cells, at) else "no heading"
+    if _BOOKKEEPING.fullmatch(folded(heading)):
+        return "bookkeeping"
+    if _REMARKS.fullmatch(folded(heading)):
+        return "free text"
+    if folded(heading) in ("state", "status") and distinct & _STATES:  # as it may also be solid or liquid
+        return "the trials' states"
     dates = sum(
         hasattr(cell, "isoformat") or hasattr(cell, "total_seconds") or bool(_DATE.fullmatch(folded(str(cell)[:60])))
         for cell in present
@@ -66,19 +81,45 @@ def why_no_parameter(heading: str, cells: Sequence[Any], at: int) -> str | None:
         return "always the same"
     if is_mostly_numbers(cells):
         return None
-    words = np.mean([len(text.split()) for text in distinct])
-    stems = {re.sub(r"\d+", "", text) for text in distinct}
+    # Chinese and Japanese have no spaces, and about three characters to a word.
+    words = np.mean([max(len(text.split()), (width_of(text) - len(text)) / 3) for text in distinct])
     is_unique = len(distinct) > 0.8 * len(present)
-    if is_unique and (words > 3 or len(distinct) > 30 or (len(stems) == 1 and len(distinct) == len(present) > 5)):
+    # Such as JB-101 and JB-102, but not L1 and L2.
+    is_reference = len({re.sub(r"\d{3,}|0\d", "", text) for text in distinct}) == 1 and len(distinct) > 2
+    if is_unique and (words > 3 or len(distinct) > 30 or is_reference):
         return "free text" if words > 1.5 else "row numbers or names"
     return "free text" if words > 5 else None
 
 
-def range_of(numbers: Sequence[Decimal]) -> Real | Integer:
+def other_results(headings: dict[int, str], measured: dict[int, str], cells: list[list[Any]]) -> list[int]:
+    """Columns of numbers that were measured rather than set: by their heading, or by differing in most rows.
+
+    Those stand after both the settings and a result, or beside settings that make up a grid and tell all rows apart.
+    """
+    count = len(cells[0])
+    levels = {at: len(set(map(str, cells[at]))) for at in headings}
+    grid = [at for at in headings if levels[at] <= count / 4]
+    combinations = len(set(zip(*(map(str, cells[at]) for at in grid), strict=True)))
+    is_grid = count >= 16 and combinations >= 0.9 * count and math.prod(levels[at] for at in grid) <= 4 * count
+    stems = {parts(heading)[0] for heading in measured.values()}
+
+    def is_result(at: int) -> bool:
+        stem = parts(headings[at])[0]
+        is_named = _OUTCOME.fullmatch(stem) or re.sub(r" (\d+|r?sd|std|error)$", "", stem) in stems
+        is_late = min(headings) < min(measured) < at and levels[at] > 0.8 * count
+        return bool(is_named or is_late or (is_grid and at > max(grid)))
+
+    return [at for at in headings if is_mostly_numbers(cells[at]) and is_result(at)]
+
+
+def range_of(numbers: Sequence[Decimal], has_gaps: bool) -> Real | Integer:
     """From the least to the greatest, in steps of their last digit."""
     low, high = min(numbers), max(numbers)
     log = suits_log(np.array([float(number) for number in numbers]))
     last = min((int(number.normalize().as_tuple().exponent) for number in numbers if number), default=0)
+    # 7.0 says that tenths count, unless pandas has written it so because the column has gaps.
+    if last >= 0 and not has_gaps and all(int(number.as_tuple().exponent) < 0 for number in numbers):
+        last = -1
     span = low / 10 if log else (high - low) / _FINEST
     is_whole = last >= 0
     if is_whole:  # 100, 200 and 500 go in tens, so that there is room between them

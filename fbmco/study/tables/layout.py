@@ -18,6 +18,8 @@ _READ = (*BEFORE, "value", "stderr", *AFTER)
 FEASIBLE = "feasible"
 STEPS = "steps"
 OTHERS = (*BEFORE, *AFTER, FEASIBLE, STEPS)
+OURS = "fbmco "  # goes before one of these headings in a table whose owner has a column of that name
+STUDY_NAME = re.compile("s[0-9a-f]{8}")
 CUT = " […]"  # ends a text that is too long for a cell
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|['\s]")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?(e[+-]\d+)?")

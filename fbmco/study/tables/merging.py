@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, get_args
@@ -13,7 +14,7 @@ from fbmco.study.study import Study
 from fbmco.study.tables import delimited, workbook
 from fbmco.study.tables.cells import is_blank, is_number
 from fbmco.study.tables.importing import Reading
-from fbmco.study.tables.layout import folded
+from fbmco.study.tables.layout import OURS, folded
 from fbmco.study.tables.likeness import same, versions
 from fbmco.study.tables.roles import Options, Role
 from fbmco.study.tables.rows import FLAGS, Row
@@ -21,7 +22,11 @@ from fbmco.study.tables.table import is_empty
 from fbmco.study.trial import Trial
 
 Cells = Mapping[Role, Any]
-_UNASKED = (("field", "origin"),)  # not worth a new column in somebody's own table
+_UNASKED = (
+    ("field", "origin"),
+    ("field", "steps"),
+    ("field", "feasible"),
+)  # not worth a column in somebody's own table
 
 
 class Existing:
@@ -34,8 +39,10 @@ class Existing:
             self._reading = reading = Reading(study, path, Options(skip_odd_rows=True))
             plan = reading.plan()
         except InvalidValue as error:
-            cause = str(error).partition("\n")[0]
-            raise InvalidValue(f"{path} may hold results that the study lacks: {cause} Or {self._instead}.") from None
+            cause = re.split(r"\n|(?<=\.) (?=[A-Z])", str(error))[0]  # its advice is for an import
+            raise InvalidValue(
+                f"{path} may hold results that the study lacks: {cause} Import it first, {self._instead}."
+            ) from None
         if plan.changed:
             raise InvalidValue(f"{path} holds results or edits that the study lacks. Import it first, {self._instead}.")
         for label in reading.reader.overlong:  # under a longer header it would pass for a sound row
@@ -47,10 +54,14 @@ class Existing:
 
     @property
     def is_all_ours(self) -> bool:
-        """Whether the study holds all that it does, so that it can be replaced."""
+        """Whether an export wrote it, and the study holds all that it does, so that it can be replaced."""
         table = self._table
         return (
             table.first_row == 2
+            and table.sheet in (None, "trials")
+            and self._roles.get(0) == ("field", "number")
+            and {("field", "origin"), ("field", "study")} <= self._columns.keys()
+            and not any(reader.unit for reader in self._reading.reader.roles.numbers.values())
             and all(at in self._roles or is_empty(heading) for at, heading in enumerate(table.header))
             and len(self._matched) == self._reading.reader.count
             and all(self._is_kept(row, trial, at) for row, trial in self._matched for at in range(len(row.cells)))
@@ -60,6 +71,8 @@ class Existing:
     def merged(self, headings: Mapping[Role, str], current: Mapping[int, Cells], wanted: list[int]) -> bytes:
         """The file with its trials as they `current`ly are, and below them those of the `wanted` that it lacks."""
         table = self._table
+        self._leave_namesakes()
+        taken = set(map(folded, table.header))
         places = {trial.number: row.label for row, trial in self._matched}
         lacking = [number for number in wanted if number not in places]
         places |= {number: row for row, number in enumerate(lacking, self._reading.reader.last_label + 1)}
@@ -69,7 +82,7 @@ class Existing:
             is_needed = role not in _UNASKED and any(current[number][role] is not None for number in places)
             if role not in self._columns and (is_needed or role[0] == "metric"):
                 self._columns[role] = end
-                cells[table.first_row - 1, end] = heading
+                cells[table.first_row - 1, end] = OURS + role[1] if role[0] == "field" and heading in taken else heading
                 end += 1
         for row, trial in self._matched:
             for role, at in self._columns.items():
@@ -86,6 +99,15 @@ class Existing:
             raise InvalidValue(
                 f"{self._path} has additions of yours, and {error}. To keep it, {self._instead}."
             ) from None
+
+    def _leave_namesakes(self) -> None:
+        """A column such as "Number" or "Origin" may be the owner's own, and is then not written to."""
+        is_ours = ("field", "study") in self._columns
+        for role in {*_UNASKED, ("field", "number")} & self._columns.keys():
+            at = self._columns[role]
+            agrees = all(self._is_kept(row, trial, at) for row, trial in self._matched)
+            if not (is_ours and (agrees or role not in _UNASKED)):
+                del self._columns[role]
 
     def _is_outdated(self, row: Row, trial: Trial, role: Role, value: Any) -> bool:
         """A cell that says the same in other digits stays as it was typed."""
@@ -116,7 +138,9 @@ class Existing:
         if name == "reason":
             return any(folded(cell) == folded(version.reason) for version in versions(trial))
         words = {"state": get_args(State), "origin": [folded(trial.origin)], "feasible": list(FLAGS)}.get(name, ())
-        return name in ("note", "study") or folded(cell) in words or (name in ("number", "steps") and is_number(cell))
+        if name == "steps":
+            return bool(trial._curve or trial.state == "pending") and is_number(cell)
+        return name in ("note", "study") or folded(cell) in words or (name == "number" and is_number(cell))
 
     def _spelled(self, at: int, value: Any) -> Any:
         """A number as the column has its others."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,10 @@ from fbmco.study.edits import accepts, joined
 from fbmco.study.outcome import Outcome
 from fbmco.study.study import Study
 from fbmco.study.tables.findings import ImportReport
-from fbmco.study.tables.layout import CUT
+from fbmco.study.tables.layout import CUT, folded
 from fbmco.study.tables.likeness import Unclaimed, same, shows, versions
 from fbmco.study.tables.rows import Row
-from fbmco.study.trial import TOLD, Trial, amended, brief, ended, notes_of
+from fbmco.study.trial import TOLD, Trial, amended, brief, ended, in_words, notes_of
 
 
 class Plan:
@@ -35,7 +36,14 @@ class Plan:
         self.rivals: list[tuple[Row, Trial]] = []  # new results at the settings of a trial that no row has claimed
         self._results: dict[int, Row] = {}
         # The surest matches claim their trials first.
-        for stage in (self._by_number, self._by_content, self._by_settings, self._by_rounding, self._as_new):
+        for stage in (
+            partial(self._by_number, may_differ=False),
+            self._by_number,
+            self._by_content,
+            self._by_settings,
+            self._by_rounding,
+            self._as_new,
+        ):
             rows = [row for row in rows if not self._tried(stage, row)]
         self._review()
 
@@ -46,7 +54,7 @@ class Plan:
             self.faults.append((row.label, str(error)))
             return True
 
-    def _by_number(self, row: Row) -> bool:
+    def _by_number(self, row: Row, may_differ: bool = True) -> bool:
         study = self._study
         if row.number is None or not 0 <= row.number < len(study.trials) or row.study not in (None, study.name):
             return False
@@ -56,9 +64,12 @@ class Plan:
         else:
             asked = trial.params
         edited = {name: value for name, value in row.params.items() if not same(asked, {name: value})}
-        # Without the study's name in the row, the number may be somebody else's.
-        if edited and not row.study:
+        # Without the study's name in the row, the number may be somebody else's. If it is taken, the row is a copy.
+        if edited and not (may_differ and row.study and trial.number not in self._unclaimed.claimed):
             return False
+        if row.params and row.outcome and trial.state == "pending":
+            for name in (name for name in asked if name in study.space.dimensions and name not in row.params):
+                self._remark(row, f'has no "{name}", so its result stands at the proposed {asked[name]}.')
         kept = {name: value for name, value in asked.items() if name in study.space.dimensions}
         self._take(row, trial, study.space.clean(kept | edited) if edited else asked)
         return True
@@ -138,10 +149,11 @@ class Plan:
         elif outcome.state == "failed" and _is_beside(trial, row) and same(trial._params, params):
             self._update(row, ended(trial, outcome, note=note))
         else:
+            has = f", with {in_words(trial.metrics)}" if trial.metrics else ""
+            how = either("correct", "fbmco correct" if same(trial._params, params) else "fbmco correct --set")
             raise InvalidValue(
-                f"trial {trial.number} is already {trial.state}, with the value "
-                f"{brief(trial.metrics) if self._study.goals else trial.value} at {trial.params}. Change it with "
-                f"{either('correct', 'fbmco correct')}, or empty the row's number to add a replicate."
+                f"trial {trial.number} is already {trial.state}{has}, at {in_words(trial.params)}. Change it with "
+                f"{how}, or empty the row's number to add a new trial."
             )
         self._unclaimed.claimed.add(trial.number)
         self.matched.append((row, trial))
@@ -166,6 +178,15 @@ class Plan:
             self._update(row, amended(trial, params, note))
         elif note is not None:
             self._update(row, amended(trial, None, note))
+        if (
+            row.reason
+            and trial.number not in self.changed
+            and all(folded(v.reason) != folded(row.reason) for v in earlier)
+        ):
+            self._remark(row, f"has a reason that trial {trial.number} does not take. To keep it, make it the note.")
+        if outcome is None and trial.state == "done" and row.state not in ("", "pending", "excluded"):
+            how = either(f"exclude({trial.number})", f"fbmco exclude STUDY {trial.number}")
+            self._remark(row, f"has no result, but trial {trial.number} still has its own. To drop that: {how}")
         if not any(same(version.params, params) for version in versions(self.changed.get(trial.number, trial))):
             self._remark(
                 row, f"has other settings than trial {trial.number}, which is under way or over. They were left out."
@@ -205,7 +226,7 @@ class Plan:
         if old := rival or next(moved, None):
             self._unclaimed.claimed.add(old.number)
             self.rivals += [(row, old)] * bool(rival)
-            had = brief(old.metrics) if self._study.goals else f"{old.value:g}"
+            had = in_words(old.metrics) if self._study.goals else f"{old.value:g}"
             likeness = (
                 f"the settings of trial {old.number}, which has {had}"
                 if rival

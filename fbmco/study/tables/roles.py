@@ -51,6 +51,7 @@ class Roles:
         self.errors = {name: at for name, at in self.errors.items() if name in self.metrics}
         self.strangers = [at for at in self._headings.spare if not all(map(is_empty, self.cells(at)))]
         self.guesses = self._headings.guesses
+        self.units: dict[int, str] = {}  # from a row of them
         # Whether the results stand under a heading that the study has not met, and nobody has said is the same.
         self.is_new_quantity = bool(options.value) and self._is_another(options.value or "")
         self._check_columns()
@@ -70,11 +71,28 @@ class Roles:
                 if reader and reader.unit:
                     entry = entry | {"unit": reader.unit, "shift": reader.shift}
                 is_news = layout.folded(heading) != layout.folded(name) or (kind, name) == ("metric", VALUE)
-                if is_news and not all(map(is_blank, self.cells(at))):
+                is_doubtful = self.is_new_quantity and kind == "metric" and "headings" in entry
+                if at in self.units:
+                    entry = entry | {"units row": self.units[at]}
+                if is_news and not is_doubtful and not all(map(is_blank, self.cells(at))):
                     entry = entry | {"headings": list(dict.fromkeys([*entry.get("headings", []), heading]))}
                 if entry:
                     remembered[kind][name] = entry
         return {kind: entries for kind, entries in remembered.items() if entries}
+
+    def take_units(self, row: list[Any]) -> None:
+        """Those in a row below the header, which must not differ from any that the study has met."""
+        for (kind, name), at in self.columns.items():
+            unit = "" if at not in self.numbers or is_blank(row[at]) else str(row[at]).strip().strip("()[]")
+            heading = self._table.heading(at)
+            for known in (self._entry(kind, name).get("units row"), parts(heading)[1], parts(name)[1]) if unit else ():
+                if known and layout.folded(known).replace(" ", "") != layout.folded(unit).replace(" ", ""):
+                    raise InvalidValue(
+                        f'{self._table.name} has "{heading}" in {unit}, but it should be in {known}. Convert the '
+                        "values, and mend or delete the row of units."
+                    )
+            if unit:
+                self.units[at] = unit
 
     def mixing(self) -> InvalidValue:
         name = self._wanted[0]
@@ -109,7 +127,7 @@ class Roles:
         named = {("parameter", name): [name, *self._remembered("parameter", name)] for name in study.space.names}
         for name, (heading, _) in metrics.items():
             named["metric", name] = [*self._remembered("metric", name), heading]
-        others = {("field", field): [heading] for field, heading in fields.items()}
+        others = {("field", field): [layout.OURS + field, heading] for field, heading in fields.items()}
         others["field", layout.FEASIBLE].append(f"trial is {layout.FEASIBLE}")
         for name, (_, heading) in metrics.items():
             others["error", name] = [heading, *(f"{each} stderr" for each in self._remembered("metric", name))]
@@ -117,6 +135,10 @@ class Roles:
         self._headings.find(named | others, loosely=False)
         self._headings.find(named)
         self._headings.find({("field", field): words for field, words in SYNONYMS.items()}, loosely=False)
+        if (at := self._headings.columns.get(("field", "study"))) is not None:
+            names = [layout.folded(cell) for cell in self.cells(at) if not is_empty(cell)]
+            if names and not any(map(layout.STUDY_NAME.fullmatch, names)):  # the owner's own, such as "Pilot A"
+                self._headings.release(("field", "study"))
         self._prefer_filled(metrics.get(VALUE))
 
     def _prefer_filled(self, plain: tuple[str, str] | None) -> None:
@@ -163,10 +185,12 @@ class Roles:
         if self.is_new_quantity:
             name = self._wanted[0]
             usual = {parts(each)[0] for each in self._remembered("metric", name) or [name] * (name != VALUE)}
-            if any(parts(table.heading(at))[0] in usual for at in self.strangers):
+            if name != VALUE or any(parts(table.heading(at))[0] in usual for at in self.strangers):
                 raise self.mixing()
             if usual:
-                self.guesses.append(f'"{table.heading(self.metrics[name])}" was taken for the same quantity as before.')
+                self.guesses.append(
+                    f'"{table.heading(self.metrics[name])}" was added to "{self._study.label}", as the same quantity.'
+                )
 
     def _number_readers(self, decimal: str | None) -> dict[int, NumberReader]:
         dimensions = self._study.space.dimensions
@@ -208,7 +232,8 @@ class Roles:
         elif reader.unit == "%" and "%" not in name and max(sizes, default=0) > 1 and self._is_fraction(kind, name):
             reader.shift = -2
         if "shift" not in entry:
-            self.guesses.append(f'In "{heading}", 85{reader.unit} is read as {85 * 10.0**reader.shift:g}.')
+            for cell in [cell for cell in self.cells(at) if is_number(cell) and _or_none(reader, cell)][:1]:
+                self.guesses.append(f'In "{heading}", {str(cell).strip()} is read as {reader(cell):g}.')
 
     def _is_fraction(self, kind: str, name: str) -> bool:
         if kind == "parameter":

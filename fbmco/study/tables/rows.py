@@ -20,15 +20,17 @@ from fbmco.study.study import Study
 from fbmco.study.tables.cells import ChoiceReader, NumberReader, is_blank, is_number
 from fbmco.study.tables.findings import ImportReport, row_list
 from fbmco.study.tables.layout import folded
-from fbmco.study.tables.roles import Options, Roles
+from fbmco.study.tables.roles import Options, Roles, number_or_none
 from fbmco.study.tables.table import Table, is_empty
 
 FLAGS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 FAILURES = {"failed", "fail", "error", "crashed", "nan", "inf", "-inf", "infinity", "-infinity"}
-_UNFINISHED = {"pruned", "running", "waiting", "cancelled", "canceled", "aborted", "abandoned"}
+_CANCELLED = {"cancelled", "canceled", "aborted", "abandoned"}
+_UNFINISHED = {"pruned", "running", "waiting"}
 _PLAIN_STATES = {"", "pending", "done", "stopped", "excluded", "complete", "completed", "finished", "ok", "success"}
 _SUMMARY = re.compile(
-    r"(average|avg|mean|median|total|sum|std\.? ?(dev)?|stdev|sd|standard deviation|(min|max)(imum)?)[.:]?"
+    r"((grand |sub)?totals?|averages?|avg|mean|median|sum|std\.? ?(dev)?|stdev|sd|standard deviation|(min|max)(imum)?"
+    r"|mittelwert|summe|moyenne|promedio|平均[值値]?|合[计計]|평균)[.:]?( ?(±|\+/-|\(|of |value).*)?"
 )
 
 
@@ -82,6 +84,9 @@ class RowReader:
         self.roles = roles = Roles(study, table, [cells for _, cells in listed], options)
         dimensions = {at: study.space.dimensions[name] for name, at in roles.params.items()}
         self._choices = {at: ChoiceReader(d) for at, d in dimensions.items() if isinstance(d, Categorical)}
+        self._free = [*roles.strangers, *(at for field, at in roles.fields.items() if field == "note")]
+        # Among other numbers, "no" is more likely "not measured" than 0.
+        self._of_flags = {at for at in roles.metrics.values() if study.goals and _could_be_flags(roles.cells(at))}
         self._noted: dict[str, list[Any]] = defaultdict(list)
         self.rows: list[Row] = []
         self.overlong: list[Any] = []
@@ -89,6 +94,7 @@ class RowReader:
         passed = dict.fromkeys(summaries(listed, self._is_text_of_a_trial), "Skipped as a summary of other rows")
         if listed and has_units(listed[0][1], roles.numbers, self._is_data):
             passed[0] = "Skipped as units"
+            roles.take_units(listed[0][1])
         for place, (label, cells) in enumerate(listed):
             if place in passed:
                 self._skip(label, passed[place])
@@ -127,6 +133,9 @@ class RowReader:
             raise InvalidValue("it has more cells than the header. Look for a decimal comma that needs quotes.")
         text = {field: str(cells[at]) for field, at in self.roles.fields.items() if not is_empty(cells[at])}
         state = folded(text.get("state", "")).removeprefix("trialstate.")
+        if state in _CANCELLED:
+            self._noted[f"Marked as {state}, so it does not count"].append(label)
+            state = "excluded"
         study = text.get("study", "").strip().lower() or None
         results = {name: cells[at] for name, at in self.roles.metrics.items() if not is_blank(cells[at])}
         has_value = any(name in self._wanted and folded(cell) not in FAILURES for name, cell in results.items())
@@ -144,6 +153,8 @@ class RowReader:
             outcome = self._outcome(results, cells)
             if state == "stopped" and outcome.state == "done":
                 outcome = replace(outcome, state="stopped", reason=text.get("reason"))
+            for word in (cells[at] for at in self._free if _SUMMARY.fullmatch(folded(str(cells[at])[:30]))):
+                self._noted[f"Taken as a result, though it says {word!r}"].append(label)
             if state not in _PLAIN_STATES and not is_blank(state):
                 self._noted[f"Taken as a result, though its state is {state[:40]!r}"].append(label)
         if outcome and outcome.state == "failed":
@@ -174,7 +185,7 @@ class RowReader:
         for name, cell in results.items():
             at = roles.metrics[name]
             word = folded(cell)
-            if goals and word in FLAGS:
+            if at in self._of_flags and word in FLAGS:
                 metrics[name] = FLAGS[word]
             else:
                 metrics[name] = None if word in FAILURES else self._in_column(at, roles.numbers[at], cells)
@@ -219,6 +230,10 @@ class RowReader:
             return read(cells[at])
         except InvalidValue as error:
             raise InvalidValue(f'in column "{self._table.heading(at)}", {error}') from None
+
+
+def _could_be_flags(cells: list[Any]) -> bool:
+    return all(number_or_none(cell, ".") in (0, 1) for cell in cells if is_number(cell))
 
 
 def _whole_or_none(cell: Any) -> int | None:

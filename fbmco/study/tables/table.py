@@ -40,7 +40,7 @@ class Table:
     first_row: int = 0  # the number of the row below a file's header
     sheet: str | None = None
     encoding: str = "utf-8"
-    doubt: str = ""  # about the encoding, if it was a guess
+    doubt: str = ""  # a sentence, if the encoding was a guess or formulas lack their values
 
     @property
     def usual_mark(self) -> str:

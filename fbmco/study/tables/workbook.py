@@ -28,6 +28,7 @@ _MOST_LOADED_BYTES = 100 * 10**6  # of any part but the sheets, which alone are 
 _SHEET_ROWS = 2**20
 _LONGEST_TEXT = 32_767  # in a cell
 _UNSAFE = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
+_UNCOMPUTED = re.compile(rb'<c(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(?:<v ?/>|<v></v>|</c>)')
 _SHEET = re.compile(r"xl/worksheets/[^/]+\.xml")
 # The parts that openpyxl writes back whole. It would drop or simplify others, such as charts, shapes and macros.
 _PRESERVED = re.compile(
@@ -56,10 +57,14 @@ def read(path: Path, content: bytes, recognised: Recognised | None, sheet: str |
             )
     with _reading(path), archive.open(sheets[sheet]._worksheet_path) as file:
         # Counting takes a hundredth of the time of reading. Formatted cells may be empty, so it leaves them out.
-        values = sum(chunk.count(b"</v>") + chunk.count(b"</is>") for chunk in iter(lambda: file.read(2**22), b""))
+        values = uncomputed = 0
+        for chunk in iter(lambda: file.read(2**22), b""):
+            values += chunk.count(b"</v>") + chunk.count(b"</is>")
+            uncomputed += len(_UNCOMPUTED.findall(chunk))
     check_size(path, 0, values, limits)
     table = below_header(f"{path}, sheet {sheet!r}", _rows(path, sheets[sheet], limits), recognised, limits)
-    return replace(table, sheet=sheet)
+    doubt = "Some formulas have no value yet, and count as empty. To compute them, open and save it in a spreadsheet."
+    return replace(table, sheet=sheet, doubt=doubt if uncomputed else "")
 
 
 def written(rows: list[list[Any]]) -> bytes:
@@ -82,7 +87,12 @@ def has_more_than_values(path: Path) -> bool:
         sheets = list(filter(_SHEET.fullmatch, names))
         if len(sheets) != 1 or any("comments" in name or not _PRESERVED.fullmatch(name) for name in names):
             return True
-        return bool(re.search(rb"<(\w+:)?(f|hyperlink|headerFooter)[ >]", archive.read(sheets[0])))
+        return bool(
+            re.search(
+                rb"<(\w+:)?(f|hyperlink|dataValidation|conditionalFormatting|oddHeader|oddFooter)[ >]",
+                archive.read(sheets[0]),
+            )
+        )
 
 
 def changed(path: Path, table: Table, cells: Mapping[tuple[int, int], Any]) -> bytes:

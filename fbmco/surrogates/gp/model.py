@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from fbmco._checks import check_option
 from fbmco._manners import tidy_imports
 from fbmco.errors import InvalidValue
@@ -51,7 +53,9 @@ class GP(Surrogate):
 
     def _kernel(self, data: Data) -> Kernel:
         if isinstance(self.kernel, str):
-            return Stationary(SMOOTHNESS[self.kernel], Lengthscales(data.space))
+            # At the usual length any two choices are all but unrelated, whatever their descriptors say.
+            lengths = np.where(np.isin(np.arange(len(data.space)), list(data.space.descriptors)), 1.5, 0.25)
+            return Stationary(SMOOTHNESS[self.kernel], Lengthscales(data.space, lengths))
         with tidy_imports():
             from fbmco.surrogates.gp.user_kernel import UserKernel
 
