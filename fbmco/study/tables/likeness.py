@@ -68,6 +68,8 @@ class Unclaimed:
 
     def find(self, params: Params, metrics: Mapping[str, Any], wanted: Callable[[Trial], bool]) -> Trial | None:
         """The first wanted one among those that have had about these params, and one of these metrics if any."""
+        if not self._filed:  # as in a first import, which spelling every row would slow
+            return None
         for signature, (name, value) in itertools.product(self._signatures(params), metrics.items() or [(None, 0.0)]):
             entries = self._filed.get((signature, name), [])
             number = _first(value)
@@ -82,6 +84,8 @@ class Unclaimed:
         return None
 
     def pending_at(self, params: Params) -> Trial | None:
+        if not self._pending:
+            return None
         waiting = (trial for key in self._signatures(params) for trial in reversed(self._pending_at.get(key, [])))
         return next((t for t in waiting if t.number not in self.claimed and same(t._params, params)), None)
 
