@@ -149,6 +149,9 @@ class _Builder:
         self._remarks += [
             f'In "{name}", {spellings} differ only by case, and are separate choices.' for spellings in apart
         ]
+        texts = {choice for choice in dimension.choices if isinstance(choice, str)}
+        for text in sorted(text for text in texts if text[-1] in ".,;" and text[:-1] in texts):
+            self._remarks.append(f'In "{name}", {text!r} and {text[:-1]!r} are separate choices. Is one a slip?')
         return dimension
 
     def _condition(
@@ -216,6 +219,7 @@ def _cells(table: Table, measured: list[int]) -> list[list[Any]]:
     }
     body = [row for place, (_, row) in enumerate(rows) if place not in passed]
     body = [row for row in body if width(row) > 1 or 0 in measured or len(row) < 3]
+    body = [row for row in body if not all(map(is_blank, row))]
     if len(body) < 2:
         raise InvalidValue(f"{table.name} has too few rows below its header. A space comes from at least two.")
     numeric = [at for at, column in enumerate(zip(*body[1:200], strict=True)) if is_mostly_numbers(column)]

@@ -107,7 +107,7 @@ def other_results(headings: dict[int, str], measured: dict[int, str], cells: lis
         stem = parts(headings[at])[0]
         is_named = _OUTCOME.fullmatch(stem) or re.sub(r" (\d+|r?sd|std|error)$", "", stem) in stems
         is_late = min(headings) < min(measured) < at and levels[at] > 0.8 * count
-        return bool(is_named or is_late or (is_grid and at > max(grid)))
+        return bool(is_named or is_late or (is_grid and at not in grid))
 
     return [at for at in headings if is_mostly_numbers(cells[at]) and is_result(at)]
 
@@ -117,8 +117,9 @@ def range_of(numbers: Sequence[Decimal], has_gaps: bool) -> Real | Integer:
     low, high = min(numbers), max(numbers)
     log = suits_log(np.array([float(number) for number in numbers]))
     last = min((int(number.normalize().as_tuple().exponent) for number in numbers if number), default=0)
-    # 7.0 says that tenths count, unless pandas has written it so because the column has gaps.
-    if last >= 0 and not has_gaps and all(int(number.as_tuple().exponent) < 0 for number in numbers):
+    # Among a few close values 7.0 says that tenths count. Elsewhere it is how programs write whole numbers.
+    is_close = len(numbers) < 30 and high - low < 5 and not has_gaps
+    if last >= 0 and is_close and all(int(number.as_tuple().exponent) < 0 for number in numbers):
         last = -1
     span = low / 10 if log else (high - low) / _FINEST
     is_whole = last >= 0
