@@ -49,9 +49,9 @@ def listed_guesses(given: Any) -> list[Params]:
     """Unchecked, for a front end that has yet to make its space."""
     if hasattr(given, "columns"):
         return [{name: cell for name, cell in row.items() if cell == cell} for row in given.to_dict("records")]
-    listed = (
-        list(given) if isinstance(given, Iterable) and not isinstance(given, Mapping) else [given] * (given is not None)
-    )
+    if given is None:
+        return []
+    listed = list(given) if isinstance(given, Iterable) and not isinstance(given, Mapping) else [given]
     if not all(isinstance(guess, Mapping) for guess in listed):
         raise InvalidValue(f'guesses must be a list of params, such as [{{"rate": 0.1}}], but is {given!r}.')
     return list(map(dict, listed))

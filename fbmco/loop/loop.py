@@ -97,10 +97,9 @@ class BOLoop:
             check_steps(steps)
             _check_fit_for_steps(aims, settings)
         space = as_space(space)
-        is_new = storage is None or is_vacant(path_of(storage))
-        known = (
-            read_knowledge(guesses, learn_from, Study(space, "minimize", aims)) if is_new else None
-        )  # before a file is made
+        known = None
+        if storage is None or is_vacant(path_of(storage)):  # now, so that a fault leaves no file behind
+            known = read_knowledge(guesses, learn_from, Study(space, "minimize", aims))
         if storage is None:
             self._attach(Study(space, direction or "minimize", aims), settings, budget)
         else:

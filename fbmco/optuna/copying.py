@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from datetime import datetime
 from typing import Any
@@ -86,8 +85,8 @@ def _brought_up_to_date(copy: optuna.Study, study: Study, trials: list[FrozenTri
 
 
 def _content(trial: FrozenTrial) -> tuple[Any, ...]:
-    attributes = {key: value for key, value in trial.system_attrs.items() if key.startswith("constraints")}
-    return trial.state, trial.values, trial.params, trial.intermediate_values, trial.user_attrs, attributes
+    constraints = trial.system_attrs.get("constraints")
+    return trial.state, trial.values, trial.params, trial.intermediate_values, trial.user_attrs, constraints
 
 
 class _Translator:
@@ -120,6 +119,7 @@ class _Translator:
         state = _STATES.get(trial.state, TrialState.FAIL)
         if state == TrialState.COMPLETE and None in values:  # a metric is still to be measured
             state = TrialState.RUNNING
+        is_complete = state == TrialState.COMPLETE
         remarks = {ORIGIN: trial.origin, "note": trial.note, "reason": trial.reason}
         remarks |= {"excluded": "yes"} if trial.state == "excluded" else {}
         attributes = (numbers if goals or trial.state == "excluded" else {}) | remarks
@@ -131,7 +131,7 @@ class _Translator:
             distributions={name: self._distributions[name] for name in params},
             user_attrs={key: value for key, value in attributes.items() if value is not None},
             intermediate_values=dict(enumerate(trial._curve, 1)),
-            **(_constraints(goals, numbers) if goals and goals.limited and state == TrialState.COMPLETE else {}),
+            system_attrs={"constraints": _excess(goals, numbers)} if goals and goals.limited and is_complete else {},
         )
         frozen.datetime_start = datetime.fromtimestamp(trial.created_at)
         if state.is_finished():
@@ -139,15 +139,10 @@ class _Translator:
         return frozen
 
 
-def _constraints(goals: Goals, numbers: dict[str, float]) -> dict[str, Any]:
-    """How far each limit is broken, as arguments of `create_trial`. Before Optuna 5 they were a nameless list."""
-    excess = {}
-    for name in goals.limited:
-        lower, upper = goals.by_column[name].bounds
-        excess[name] = max(lower - numbers[name], numbers[name] - upper) if name in numbers else 1.0
-    if "constraints" in inspect.signature(optuna.create_trial).parameters:
-        return {"constraints": excess}
-    return {"system_attrs": {"constraints": list(excess.values())}}
+def _excess(goals: Goals, numbers: dict[str, float]) -> list[float]:
+    """How far each limit is broken. Optuna 5 also has named constraints, but the dashboard reads only this list."""
+    bounds = {name: goals.by_column[name].bounds for name in goals.limited}
+    return [max(low - numbers[n], numbers[n] - high) if n in numbers else 1.0 for n, (low, high) in bounds.items()]
 
 
 def _plain(choice: Any) -> Any:
