@@ -157,9 +157,11 @@ def from_optuna(study: str, storage: str, name: str | None, fill: list[str]) -> 
 
 def _used(loop: fb.BOLoop, number: int, texts: list[str]) -> dict[str, Any] | None:
     """The trial's params with those that were really used in their place, if any are given."""
+    if not texts:
+        return None
     own = next((trial.params for trial in loop.trials if trial.number == number), {})
     kept = {name: value for name, value in own.items() if name in loop.space.dimensions}
-    return kept | read_assignments(loop.space, texts) if texts and own else None
+    return kept | read_assignments(loop.space, texts) if own else None
 
 
 def _confirm(trial: fb.Trial, as_json: bool) -> None:

@@ -19,7 +19,7 @@ from fbmco.space.candidates import with_descriptors
 from fbmco.space.wording import in_words
 from fbmco.study import read_candidates, read_space, space_as_toml
 from fbmco.study.outcome import VALUE
-from fbmco.study.storage.database import is_vacant
+from fbmco.study.storage.stored import check_vacant
 from fbmco.study.tables.exporting import replace_file
 from fbmco.study.tables.roles import Options
 
@@ -62,8 +62,7 @@ def init(
 
       --goal "viscosity:match=40" --goal "curve:match=data.csv[signal],scale=0.1"
     """
-    if not is_vacant(Path(study).expanduser().absolute()):
-        raise InvalidValue(f"{study} already exists. Choose another name; to change a study's space, use fbmco update.")
+    check_vacant(study, "; to change a study's space, use fbmco update")
     reading = Options(
         columns=read_columns(column), **{name: flags.pop(name) for name in flags.keys() & Options._fields}
     )

@@ -18,8 +18,7 @@ from fbmco.space.candidates import with_descriptors
 from fbmco.space.sampling import keys, sample_new
 from fbmco.space.space import SpaceLike, as_space
 from fbmco.space.wording import in_words
-from fbmco.study.storage.database import is_vacant
-from fbmco.study.storage.stored import path_of
+from fbmco.study.storage.stored import check_vacant
 from fbmco.study.tables.findings import ImportReport
 from fbmco.study.tables.inference import Inference, infer_space, left_out_in_words
 from fbmco.study.tables.layout import folded
@@ -62,9 +61,8 @@ def from_table(
         options: Those of `BOLoop`, such as `storage`, and those of `import_table`.
     """
     reading = Options(**{name: options.pop(name) for name in Options._fields if name in options})
-    if options.get("storage") is not None and not is_vacant(path_of(options["storage"])):
-        how = either("BOLoop.open(path).import_table(table)", "fbmco import")
-        raise InvalidValue(f"{options['storage']} already exists. Choose another name, or add to it with {how}.")
+    how = either("BOLoop.open(path).import_table(table)", "fbmco import")
+    check_vacant(options.get("storage"), f", or add to it with {how}")
     found = table_space(table, goals, reading, ignore, keep, space)
     described = replace(found, space=with_descriptors(found.space, descriptors or {}))
     return start(table, described, reading, options | {"goals": goals})

@@ -16,13 +16,12 @@ from fbmco._wording import option
 from fbmco.errors import InvalidValue, NoEffectWarning
 from fbmco.goals import Goal, Goals
 from fbmco.optuna.copying import ORIGIN
-from fbmco.optuna.records import Record, curve_of, to_ours
+from fbmco.optuna.records import Record, curve_of, params_to_ours
 from fbmco.optuna.structure import infer_space
 from fbmco.space.conditions import AnyOf
 from fbmco.space.dimensions import identity
 from fbmco.study.outcome import VALUE, Outcome
-from fbmco.study.storage.database import is_vacant
-from fbmco.study.storage.stored import path_of
+from fbmco.study.storage.stored import check_vacant
 from fbmco.study.trial import TOLD, ended
 
 
@@ -34,8 +33,7 @@ def from_optuna(study: optuna.Study, *, fill: Mapping[str, Any] | None = None, *
     """
     if not isinstance(study, optuna.Study):
         raise InvalidValue(f"from_optuna takes an Optuna study, as from optuna.load_study, but got {study!r}.")
-    if options.get("storage") is not None and not is_vacant(path_of(options["storage"])):
-        raise InvalidValue(f"{options['storage']} already exists. Choose another name.")
+    check_vacant(options.get("storage"))
     theirs = study.get_trials(deepcopy=False)
     space = space_of(theirs)
     space.encode([fill or {}])
@@ -74,7 +72,7 @@ def space_of(trials: Sequence[FrozenTrial]) -> fb.Space:
             distribution = CategoricalDistribution(list(choices.values()))
         latest[name] = distribution
     varying = {name: distribution for name, distribution in latest.items() if not distribution.single()}
-    records = [replace(Record.of(trial, varying), params=_positions(trial, varying)) for trial in trials]
+    records = [replace(Record.of(trial, varying), params=params_to_ours(trial.params, varying)) for trial in trials]
     by_position = infer_space(varying, records, keeps_all=True)
     if by_position is None:
         raise InvalidValue("The Optuna study has no parameter that varies. Run a trial first.")
@@ -88,10 +86,6 @@ def space_of(trials: Sequence[FrozenTrial]) -> fb.Space:
         own = fb.Categorical(choices_of[name]) if name in choices_of else dimension
         dimensions[name] = replace(own, when=when or None)
     return fb.Space(dimensions)
-
-
-def _positions(trial: FrozenTrial, distributions: Mapping[str, BaseDistribution]) -> dict[str, Any]:
-    return {name: to_ours(distributions[name], value) for name, value in trial.params.items() if name in distributions}
 
 
 def _trial(

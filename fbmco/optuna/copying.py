@@ -41,7 +41,7 @@ def to_optuna(study: Any, storage: Any = None, name: str | None = None) -> optun
         copy = (
             optuna.load_study(study_name=name, storage=target) if name in optuna.get_all_study_names(target) else None
         )
-        if copy and (copy.user_attrs.get(_MARK) != own.name or any(ORIGIN not in t.user_attrs for t in copy.trials)):
+        if copy and not _is_a_copy(copy, own):
             raise InvalidValue(f'{storage} has a study "{name}" with other trials. Choose another {option("name")}.')
         if copy and not _brought_up_to_date(copy, own, trials):
             # Optuna lets nobody change a finished trial, as a correction would.
@@ -54,6 +54,12 @@ def to_optuna(study: Any, storage: Any = None, name: str | None = None) -> optun
             copy.set_metric_names(list(names))
         copy.add_trials(trials[len(copy.get_trials(deepcopy=False)) :])
     return copy
+
+
+def _is_a_copy(copy: optuna.Study, study: Study) -> bool:
+    """Of this study, with no trials of its own."""
+    trials = copy.get_trials(deepcopy=False)
+    return copy.user_attrs.get(_MARK) == study.name and all(ORIGIN in trial.user_attrs for trial in trials)
 
 
 def _objectives(study: Study) -> dict[str, Any]:

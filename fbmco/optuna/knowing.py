@@ -21,7 +21,7 @@ from fbmco.knowledge.knowledge import EARLIER, GUESS
 from fbmco.loop.sources import by_name, source_of, study_of, warn_if_useless
 from fbmco.optuna.bringing import from_optuna
 from fbmco.optuna.mirror import Plan
-from fbmco.optuna.records import Distributions, dimension_of, to_ours
+from fbmco.optuna.records import Distributions, dimension_of, params_to_ours, to_ours
 from fbmco.space.candidates import with_descriptors
 from fbmco.space.descriptors import in_order
 
@@ -52,8 +52,8 @@ class Known:
                 and name in space.dimensions
                 and isinstance(distribution, CategoricalDistribution)
             }
-            guesses = [_translated(guess, distributions) for guess in self._guesses]
-            sources = [replace(s, params=[_translated(p, distributions) for p in s.params]) for s in self._sources]
+            guesses = [params_to_ours(guess, distributions) for guess in self._guesses]
+            sources = [replace(s, params=[params_to_ours(p, distributions) for p in s.params]) for s in self._sources]
             self._cached = terms, Knowledge(with_descriptors(space, tables), guesses, sources)
         return self._cached[1]
 
@@ -72,7 +72,7 @@ class Known:
         planned = plan.params
 
         def agreement(params: Params) -> int:
-            own = _translated(params, distributions)
+            own = params_to_ours(params, distributions)
             return sum(
                 1 if _is_same(value, planned[name]) else -len(planned) for name, value in own.items() if name in planned
             )
@@ -110,10 +110,6 @@ def _source(name: str, given: Any) -> Source:
     if isinstance(given, optuna.Study) and not any(trial.params for trial in given.get_trials(deepcopy=False)):
         return Source(name, [], [])
     return source_of(name, study_of(from_optuna(given) if isinstance(given, optuna.Study) else given))
-
-
-def _translated(params: Params, distributions: Distributions) -> Params:
-    return {name: to_ours(distributions[name], value) for name, value in params.items() if name in distributions}
 
 
 def _is_same(given: Any, planned: Any) -> bool:

@@ -67,6 +67,11 @@ def to_ours(distribution: BaseDistribution, value: Any) -> Any:
         return -1
 
 
+def params_to_ours(params: Mapping[str, Any], distributions: Distributions) -> Params:
+    """Those of them that have a distribution."""
+    return {name: to_ours(distributions[name], value) for name, value in params.items() if name in distributions}
+
+
 def to_optunas(distribution: BaseDistribution, value: Any) -> Any:
     return distribution.choices[value] if isinstance(distribution, CategoricalDistribution) else value
 

@@ -23,7 +23,7 @@ from fbmco.loop.settings import Settings
 from fbmco.optuna.knowing import Known
 from fbmco.optuna.mirror import Mirror, Plan
 from fbmco.optuna.paths import Paths, since_last_addition
-from fbmco.optuna.records import Distributions, Record, dimension_of, to_optunas, to_ours
+from fbmco.optuna.records import Distributions, Record, dimension_of, params_to_ours, to_optunas, to_ours
 from fbmco.optuna.structure import infer_space
 from fbmco.space import sample
 from fbmco.space.sampling import is_new, keys, sample_new
@@ -122,7 +122,8 @@ class Sampler(optuna.samplers.BaseSampler):
         latest = {name: d for each in (*others, trial) for name, d in each.distributions.items() if not d.single()}
         latest.update(asking)
         records = [Record.of(each, latest) for each in others]
-        fixed = self._held_by_others(records) | _enqueued(trial, latest) | Record.of(trial, latest).params
+        enqueued = trial.system_attrs.get("fixed_params", {})
+        fixed = self._held_by_others(records) | params_to_ours(enqueued, latest) | Record.of(trial, latest).params
 
         plan = Plan()
         paths = Paths(records, ())
@@ -135,7 +136,7 @@ class Sampler(optuna.samplers.BaseSampler):
             plan = self._known.hinted(plan, latest, is_first=not records)
             paths = Paths(since_last_addition(records, space), mirror.cut_short)
         notes.plans[trial.number] = plan
-        notes.asked[trial.number] = set(trial.system_attrs.get("fixed_params", {}))
+        notes.asked[trial.number] = set(enqueued)
         notes.paths[trial.number] = paths.holding(fixed)
 
     def _held_by_others(self, records: list[Record]) -> Params:
@@ -144,11 +145,6 @@ class Sampler(optuna.samplers.BaseSampler):
             if record.number in self._notes.asked and record.state != TrialState.RUNNING:
                 return {n: value for n, value in record.params.items() if n not in self._notes.asked[record.number]}
         return {}
-
-
-def _enqueued(trial: FrozenTrial, distributions: Distributions) -> Params:
-    given = trial.system_attrs.get("fixed_params", {})
-    return {name: to_ours(distributions[name], value) for name, value in given.items() if name in distributions}
 
 
 def _choose(distribution: BaseDistribution, planned: Any, spent: list[Any], rng: np.random.Generator) -> Any:
@@ -165,10 +161,5 @@ def _choose(distribution: BaseDistribution, planned: Any, spent: list[Any], rng:
             point = sample_new(axis, 1, taken, rng)
     value = axis.decode(point)[0]["value"]
     # A guess keeps its own digits, which a trip through the cube would round.
-    return (
-        planned
-        if type(planned) is type(value) is float
-        and math.isclose(planned, value, rel_tol=1e-12)
-        and axis.scales[0].low <= planned <= axis.scales[0].high
-        else value
-    )
+    is_rounded = type(planned) is type(value) is float and math.isclose(planned, value, rel_tol=1e-12)
+    return planned if is_rounded and axis.scales[0].low <= planned <= axis.scales[0].high else value

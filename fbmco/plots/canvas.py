@@ -103,12 +103,16 @@ def mark(axes: Any, x: Any, y: Any, numbers: Any, **style: Any) -> Any:
     return line
 
 
+def spans_decades(values: Array) -> bool:
+    return bool(np.min(values) > 0 and np.max(values) > 100 * np.min(values))
+
+
 def value_scale(axes: Any, values: Array, which: str = "y") -> None:
     """Logarithmic where values span decades, as a search that converges, or a penalty, makes them."""
     low = np.min(values)
     high = np.max(values)
     scale = getattr(axes, f"set_{which}scale")
-    if low > 0 and high > 100 * low:
+    if spans_decades(values):
         scale("log")
     elif (typical := np.median(np.abs(values))) and max(high, -low) > 1000 * typical:
         scale("symlog", linthresh=typical)

@@ -20,6 +20,7 @@ from fbmco.plots.canvas import (
     mark,
     panels,
     parameter_panels,
+    spans_decades,
     value_scale,
 )
 from fbmco.plots.fitted import Measured
@@ -43,8 +44,9 @@ def slices(source: Source, names: str | Sequence[str] | None = None, *, metric: 
     is_answer = np.arange(len(history)) == result.number
     dots = {"marker": ".", "alpha": 0.6, "markeredgewidth": 0, "markersize": 8 if is_done.sum() < 300 else 4}
     kinds = [(is_done & is_feasible, dots), (is_done & ~is_feasible, INFEASIBLE), (is_answer, ANSWER)]
+    exists = result.space.active(history.x)
     for axes, parameter in zip(grid, shown, strict=True):
-        active = result.space.active(history.x)[:, parameter.column]
+        active = exists[:, parameter.column]
         at = parameter.spread(history.x[:, parameter.column])
         for mask, style in kinds:
             rows = np.flatnonzero(mask & active)
@@ -66,7 +68,7 @@ def parallel_coordinates(source: Source, names: Sequence[str] | None = None, *, 
     rows = rows[np.argsort(-history.y[rows], kind="stable")]  # the best are drawn last
     columns = [parameter.column for parameter in shown]
     values = measured.sign * history.y[rows]
-    is_log = values.min() > 0 and values.max() > 100 * values.min()
+    is_log = spans_decades(values)
     heights = np.log(values) if is_log else values
     units = np.where(result.space.active(history.x[rows])[:, columns], history.x[rows][:, columns], np.nan)
     table = np.column_stack([units.clip(-0.05, 1.05), (heights - heights.min()) / (np.ptp(heights) or 1)])

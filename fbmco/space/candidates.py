@@ -108,15 +108,13 @@ class Candidates(Space):
         """
         dimensions = dict(self.dimensions)
         for name, dimension in self.dimensions.items():
-            if isinstance(dimension, Categorical):
-                own = set(map(identity, dimension.choices))
-                more = [
-                    choice for key, choice in {identity(v): v for v in values.get(name, ())}.items() if key not in own
-                ]
+            if not isinstance(dimension, Categorical):
+                continue
+            own = set(map(identity, dimension.choices))
+            used = {identity(value): value for value in values.get(name, ())}
+            if more := [choice for key, choice in used.items() if key not in own]:
                 rows = _more_descriptors(dimension, more, earlier.dimensions.get(name) if earlier else None)
-                dimensions[name] = (
-                    replace(dimension, choices=[*dimension.choices, *more], descriptors=rows) if more else dimension
-                )
+                dimensions[name] = replace(dimension, choices=[*dimension.choices, *more], descriptors=rows)
         return self if dimensions == self.dimensions else Candidates.of_numbers(dimensions, self.table)
 
     def fix(self, values: Mapping[str, Any]) -> Candidates:

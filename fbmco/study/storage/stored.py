@@ -236,6 +236,12 @@ def path_of(storage: object) -> Path:
     return Path(os.path.expanduser(storage)).absolute()
 
 
+def check_vacant(storage: object, advice: str = "") -> None:
+    """For a study that must be a new one. `advice` goes on from "Choose another name"."""
+    if storage is not None and not is_vacant(path_of(storage)):
+        raise InvalidValue(f"{storage} already exists. Choose another name{advice}.")
+
+
 def _terms(stored: Memory) -> tuple[Memory, list[Any], str]:
     """What every trial is judged by: the space, the goals in their order, and the direction."""
     return stored["space"], list(stored.get("goals", {}).items()), stored["direction"]

@@ -107,7 +107,7 @@ class _Builder:
     def inference(self, names: dict[str, int], kept: list[int], has_result: Mask) -> Inference:
         table = self._table
         marks = set[str]().union(*(marks_in(own) for own in self._cells if is_mostly_numbers(own[:200])))
-        elsewhere = marks if table.usual_mark in marks or table.delimiter == "\t" else set()
+        elsewhere = table.telling(marks)
         dimensions = {name: self._dimension(name, self._cells[at], elsewhere) for name, at in names.items()}
         gaps = {name: self._gaps(name, at) for name, at in names.items()}
         for name, at in names.items():

@@ -22,11 +22,8 @@ from fbmco.study.tables.table import is_empty
 from fbmco.study.trial import Trial
 
 Cells = Mapping[Role, Any]
-_UNASKED = (
-    ("field", "origin"),
-    ("field", "steps"),
-    ("field", "feasible"),
-)  # not worth a column in somebody's own table
+# Not worth a column in somebody's own table.
+_UNASKED = (("field", "origin"), ("field", "steps"), ("field", "feasible"))
 
 
 class Existing:

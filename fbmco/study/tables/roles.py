@@ -196,10 +196,9 @@ class Roles:
         dimensions = self._study.space.dimensions
         named = {at: ("parameter", n) for n, at in self.params.items() if not isinstance(dimensions[n], Categorical)}
         named |= {at: ("metric", name) for name, at in self.metrics.items()}
-        # Other columns may have been written by a program, so they speak only where they fit the delimiter.
         usual = self._table.usual_mark
-        elsewhere = set[str]().union(*(marks_in(self.cells(at)) for at in (*named, *self.errors.values())))
-        elsewhere = elsewhere if usual in elsewhere or self._table.delimiter == "\t" else set()
+        marks = set[str]().union(*(marks_in(self.cells(at)) for at in (*named, *self.errors.values())))
+        elsewhere = self._table.telling(marks)
         readers = {
             at: NumberReader.of(self.cells(at), usual, decimal, elsewhere) for at in (*named, *self.errors.values())
         }

@@ -46,6 +46,10 @@ class Table:
     def usual_mark(self) -> str:
         return "," if self.delimiter == ";" else "."
 
+    def telling(self, marks: set[str]) -> set[str]:
+        """Other columns' decimal marks. A program may have written those, so they count only if they fit the file."""
+        return marks if self.usual_mark in marks or self.delimiter == "\t" else set()
+
     def heading(self, at: int) -> str:
         return "" if self.header[at] is None else str(self.header[at]).strip()
 
