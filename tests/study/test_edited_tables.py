@@ -95,6 +95,13 @@ def test_other_units_and_words_among_numbers_are_refused(bring):
         fb.BOLoop(OVEN, goals={"yield": fb.Maximize()}).import_table(table)
 
 
+def test_a_unit_with_a_space_is_the_same_the_next_time(bring):
+    bring("50,épeautre,5 wt %")
+    assert bring("50,épeautre,5 wt %").known == 1
+    with pytest.raises(ValueError, match="in mg, but it should be in wt %"):
+        bring("50,épeautre,5 mg")
+
+
 def test_formulas_without_a_value_are_pointed_out(loop, tmp_path):
     pd.DataFrame({"heat": [50], "ring": "épeautre", "value": "=1+1"}).to_excel(tmp_path / "t.xlsx", index=False)
     assert "open and save it" in str(loop.import_table(tmp_path / "t.xlsx"))

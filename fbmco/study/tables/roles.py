@@ -84,14 +84,9 @@ class Roles:
         """Those in a row below the header, which must not differ from any that the study has met."""
         for (kind, name), at in self.columns.items():
             unit = "" if at not in self.numbers or is_blank(row[at]) else str(row[at]).strip().strip("()[]")
-            heading = self._table.heading(at)
-            for known in (self._entry(kind, name).get("units row"), parts(heading)[1], parts(name)[1]) if unit else ():
-                if known and layout.folded(known).replace(" ", "") != layout.folded(unit).replace(" ", ""):
-                    raise InvalidValue(
-                        f'{self._table.name} has "{heading}" in {unit}, but it should be in {known}. Convert the '
-                        "values, and mend or delete the row of units."
-                    )
             if unit:
+                earlier = self._entry(kind, name).get("units row", "")
+                self._check_unit(at, name, unit, earlier, "mend or delete the row of units")
                 self.units[at] = unit
 
     def mixing(self) -> InvalidValue:
@@ -214,12 +209,8 @@ class Roles:
         entry = self._entry(kind, name)
         if not (reader.unit or entry.get("unit") == "%"):
             return
-        for known in (entry.get("unit", ""), parts(heading)[1], parts(name)[1]):
-            if reader.unit and known and layout.folded(known) != layout.folded(reader.unit).replace(" ", ""):
-                raise InvalidValue(
-                    f'{self._table.name} has "{heading}" in {reader.unit}, but it should be in {known}. Convert the '
-                    "values, and write them without a unit."
-                )
+        if reader.unit:
+            self._check_unit(at, name, reader.unit, entry.get("unit", ""), "write them without a unit")
         sizes = [abs(number) for cell in self.cells(at) if is_number(cell) and (number := _or_none(reader, cell))]
         if not reader.unit:
             if sizes and (max(sizes) <= 1) == (not entry["shift"]):
@@ -233,6 +224,16 @@ class Roles:
         if "shift" not in entry:
             for cell in [cell for cell in self.cells(at) if is_number(cell) and _or_none(reader, cell)][:1]:
                 self.guesses.append(f'In "{heading}", {str(cell).strip()} is read as {reader(cell):g}.')
+
+    def _check_unit(self, at: int, name: str, unit: str, earlier: str, advice: str) -> None:
+        """Against that of an `earlier` table, and any in the column's heading or the study's name for it."""
+        heading = self._table.heading(at)
+        for known in filter(None, (earlier, parts(heading)[1], parts(name)[1])):
+            if layout.folded(known).replace(" ", "") != layout.folded(unit).replace(" ", ""):
+                raise InvalidValue(
+                    f'{self._table.name} has "{heading}" in {unit}, but it should be in {known}. Convert the values, '
+                    f"and {advice}."
+                )
 
     def _is_fraction(self, kind: str, name: str) -> bool:
         if kind == "parameter":
