@@ -16,7 +16,7 @@ from scipy import optimize
 
 import fbmco as fb
 from benchmarks import harness
-from fbmco._types import Array, Indices, Params
+from fbmco._utils.types import Array, Indices, Params
 from fbmco.mco import Cooling, Term
 from fbmco.strategies import Collectives
 

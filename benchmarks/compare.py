@@ -20,7 +20,7 @@ from benchmarks import harness
 from benchmarks.functions import rosenbrock
 from benchmarks.optimizers import ABLATIONS, OPTIMIZERS, PEERS, timed
 from benchmarks.suites import REAL, SUITES, real_models, tuning
-from fbmco._types import Params
+from fbmco._utils.types import Params
 
 TARGETS = np.logspace(2, -8, 51)  # COCO's, above the optimum
 TIE = 1e-4  # regrets below this are all as good

@@ -14,7 +14,7 @@ from scipy import stats
 import fbmco as fb
 from benchmarks import harness
 from benchmarks.integrands import DEVELOPMENT, HELD_OUT
-from fbmco._types import Array
+from fbmco._utils.types import Array
 from fbmco.errors import NoHitsWarning
 
 INTEGRANDS = DEVELOPMENT | HELD_OUT

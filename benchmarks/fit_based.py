@@ -13,7 +13,7 @@ import numpy as np
 import fbmco as fb
 from benchmarks import harness
 from benchmarks.functions import EIGHT_PROBLEMS, FUNCTIONS
-from fbmco._types import Memory, Rng
+from fbmco._utils.types import Memory, Rng
 from fbmco.mco import Boltzmann, Elite
 from fbmco.strategies import FitBasedSampling, History, Proposal, Strategy
 from fbmco.surrogates import GP, Data, Posterior, Surrogate

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbmco._types import Array
+from fbmco._utils.types import Array
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import integrate, optimize
 
 import fbmco as fb
-from fbmco._types import Array, Params
-from fbmco.goals import Goal
-from fbmco.goals.front import hypervolume
+from fbmco._utils.types import Array, Params
+from fbmco.problem import Goal
+from fbmco.problem.pareto import hypervolume
 
 Metrics = dict[str, Any]
 

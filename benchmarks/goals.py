@@ -18,8 +18,8 @@ from benchmarks import harness
 from benchmarks.compare import TIE
 from benchmarks.goal_problems import SUITES, Metrics, Problem
 from benchmarks.optimizers import suggest, timed
-from fbmco._types import Array, Params
-from fbmco.goals import Goals
+from fbmco._utils.types import Array, Params
+from fbmco.problem import Goals
 from fbmco.strategies import Auto
 
 Objective = Callable[[Params], Metrics]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import integrate, stats
 
-from fbmco._types import Array
+from fbmco._utils.types import Array
 
 NORMAL = stats.norm()
 UNIFORM = stats.uniform()

@@ -17,7 +17,7 @@ from scipy import stats
 import fbmco as fb
 from benchmarks import harness
 from benchmarks.functions import rosenbrock
-from fbmco._types import Array
+from fbmco._utils.types import Array
 from fbmco.integration import Fourier, Polynomial, Walsh
 from fbmco.integration.inputs import Inputs
 

@@ -17,7 +17,7 @@ import numpy as np
 import fbmco as fb
 from benchmarks import harness, suites
 from benchmarks.functions import hartmann6
-from fbmco._types import Array, Params
+from fbmco._utils.types import Array, Params
 from fbmco.space import sample
 
 STRATEGIES = ["auto", "gp", "fit-based"]

@@ -17,7 +17,7 @@ import numpy as np
 
 import fbmco as fb
 from benchmarks.suites import SUITES, Problem
-from fbmco._types import Params
+from fbmco._utils.types import Params
 from fbmco.strategies import Auto, Strategy
 from fbmco.strategies.auto.models import GlobalModel
 

@@ -11,7 +11,7 @@ import numpy as np
 import fbmco as fb
 from benchmarks import harness
 from benchmarks.functions import EIGHT_PROBLEMS, FUNCTIONS
-from fbmco._types import Array, Memory
+from fbmco._utils.types import Array, Memory
 from fbmco.mco import Chart, CrossValidated, Geometric
 from fbmco.strategies import CrossEntropy, History, ImmediateSampling
 from fbmco.strategies.sampling.generations import masked_from_plain

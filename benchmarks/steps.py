@@ -18,7 +18,7 @@ import numpy as np
 import fbmco as fb
 from benchmarks import harness
 from benchmarks.optimizers import Spent, suggest
-from fbmco._types import Params
+from fbmco._utils.types import Params
 
 Training = Callable[[Params], Iterator[float]]
 BUDGET = 12

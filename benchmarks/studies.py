@@ -19,9 +19,9 @@ import numpy as np
 
 import fbmco as fb
 from benchmarks import harness
+from fbmco.storage.sqlite_file import is_vacant
 from fbmco.study.outcome import Outcome
-from fbmco.study.storage.database import is_vacant
-from fbmco.study.trial import TOLD, ended
+from fbmco.trial import TOLD, ended
 
 SPACE = [(0.0, 1.0)] * 5
 

@@ -13,7 +13,7 @@ import numpy as np
 
 import fbmco as fb
 from benchmarks.functions import FUNCTIONS
-from fbmco._types import Params
+from fbmco._utils.types import Params
 
 CONDITIONAL: dict[str, Any] = {
     "family": fb.Categorical(["bowl", "valley", "ripples"]),

@@ -1,11 +1,10 @@
 """Optimise expensive black-box functions in few evaluations."""
 
-from fbmco._manners import tidy_imports as _tidy_imports
+from fbmco._utils.isolation import isolated_imports as _isolated_imports
 
-with _tidy_imports():
+with _isolated_imports():
     from fbmco.errors import FallbackWarning, FbmcoError, NoEffectWarning, SpaceExhausted
     from fbmco.expectation import minimize_expectation
-    from fbmco.goals import Limit, Match, Maximize, Minimize
     from fbmco.integration.integrate import integrate
     from fbmco.integration.stacked import stackmc
     from fbmco.loop.from_table import from_table
@@ -13,9 +12,10 @@ with _tidy_imports():
     from fbmco.loop.minimize import maximize, minimize, optimize
     from fbmco.loop.replication import Replicate
     from fbmco.loop.stopping import AcquisitionBelow, Stagnation, Target, WallTime
+    from fbmco.problem import Limit, Match, Maximize, Minimize
     from fbmco.results.result import Result
     from fbmco.space import Candidates, Categorical, Integer, Linear, Real, Space
-    from fbmco.study import Trial
+    from fbmco.trial import Trial
 
 __version__ = "0.1.0"
 

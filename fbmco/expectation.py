@@ -11,9 +11,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from fbmco._checks import check_count, check_option
-from fbmco._manners import own_numerics
-from fbmco._types import Array, Params, Rng
+from fbmco._utils.checks import check_count, check_option
+from fbmco._utils.isolation import isolated_numerics
+from fbmco._utils.types import Array, Params, Rng
 from fbmco.errors import EvaluationFailed, InvalidValue, NoResult, SpaceExhausted
 from fbmco.integration.corrections import Correction, fit_correction
 from fbmco.integration.inputs import SAMPLINGS, Inputs, Sampling
@@ -71,7 +71,7 @@ def minimize_expectation(
     def refit() -> Correction:
         if method in ("naive", "bagged") or len(table.rows) < 2:
             return Correction()
-        with own_numerics():
+        with isolated_numerics():
             return fit_correction(space, table.x, inputs, table.w, np.array(table.rows), method == "stacked", rng)
 
     for index in range(candidates - (method == "bagged")):

@@ -1,13 +1,12 @@
 """Scores that say which point to evaluate next, and the searches that maximise them."""
 
-from fbmco.acquisition.adapter import (
+from fbmco.acquisition.botorch_adapter import (
     BoTorchAcquisition,
     KnowledgeGradient,
     MaxValueEntropySearch,
     PredictiveEntropySearch,
 )
-from fbmco.acquisition.maximizers import Direct, Maximizer, MultiStart, RandomSearch
-from fbmco.acquisition.scores import (
+from fbmco.acquisition.functions import (
     Acquisition,
     AugmentedExpectedImprovement,
     ExpectedImprovement,
@@ -16,6 +15,7 @@ from fbmco.acquisition.scores import (
     ProbabilityOfImprovement,
     ThompsonSampling,
 )
+from fbmco.acquisition.maximizers import Direct, Maximizer, MultiStart, RandomSearch
 
 __all__ = [
     "Acquisition",

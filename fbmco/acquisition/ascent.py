@@ -8,9 +8,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize
 
-from fbmco._descent import descend, slsqp
-from fbmco._types import Array, Mask
-from fbmco.acquisition.scores import Score
+from fbmco._utils.minimizers import lbfgsb, slsqp
+from fbmco._utils.types import Array, Mask
+from fbmco.acquisition.functions import Score
 from fbmco.space import Space
 
 _STEP = 1e-6
@@ -54,7 +54,7 @@ def _loss(score: Score, x: Array, free: Mask, values: Array) -> tuple[float, Arr
 def _within_box(score: Score, starts: Array, free: Mask) -> Array:
     """All starts as one problem, which shares the overhead of each call."""
     ends = starts.copy()
-    _, ends[free] = descend(
+    _, ends[free] = lbfgsb(
         lambda values: _loss(score, starts, free, values),
         starts[free],
         np.tile([0.0, 1.0], (free.sum(), 1)),

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from fbmco._checks import check_count
-from fbmco._types import Array, Rng
+from fbmco._utils.checks import check_count
+from fbmco._utils.types import Array, Rng
 from fbmco.acquisition.ascent import ascend
-from fbmco.acquisition.scores import Score
+from fbmco.acquisition.functions import Score
 from fbmco.space import Candidates, Space, sample
 from fbmco.space.sampling import is_new, keys, perturb
 

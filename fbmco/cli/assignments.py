@@ -9,12 +9,12 @@ from dataclasses import fields
 from typing import Any
 
 import fbmco as fb
-from fbmco._checks import hint
-from fbmco._types import Params
+from fbmco._utils.checks import hint
+from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
-from fbmco.study.tables.cells import ChoiceReader, NumberReader
-from fbmco.study.tables.layout import folded
-from fbmco.study.tables.lists import described_in, read_descriptors
+from fbmco.tables.candidate_files import described_in, read_descriptors
+from fbmco.tables.cells import ChoiceReader, NumberReader
+from fbmco.tables.layout import folded
 
 
 def read_assignments(space: fb.Space, texts: Iterable[str]) -> Params:

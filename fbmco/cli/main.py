@@ -12,10 +12,10 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import fbmco
-from fbmco._checks import check_count, check_number
-from fbmco._wording import in_a_shell
-from fbmco.cli import commands
-from fbmco.cli.grammar import parser
+from fbmco._utils.checks import check_count, check_number
+from fbmco._utils.messages import in_a_shell
+from fbmco.cli import trial_commands
+from fbmco.cli.parser import parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     split = argv.index("--") if argv[:1] == ["run"] and "--" in argv else len(argv)
     arguments = vars(parser().parse_args(argv[:split]))
     command = arguments.pop("command")
-    if command is commands.run:
+    if command is trial_commands.run:
         arguments["program"] += argv[split + 1 :]
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")

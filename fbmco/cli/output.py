@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import fbmco as fb
-from fbmco._wording import width_of
-from fbmco.goals import Goals
-from fbmco.goals.match import as_plain
+from fbmco._utils.messages import width_of
+from fbmco.problem.match import as_plain
+from fbmco.report.summary import trial_table
 from fbmco.results.result import metric_rows
-from fbmco.study.numbers import as_numbers, number_names
-from fbmco.study.outcome import VALUE
-from fbmco.study.plain import to_plain
+from fbmco.storage.serialization import to_plain
 
 
 def as_object(trial: fb.Trial) -> dict[str, Any]:
@@ -27,26 +25,6 @@ def as_object(trial: fb.Trial) -> dict[str, Any]:
         "curve": trial.curve,
         "suggested": {name: _for_json(value) for name, value in trial.suggested.items()},
     }
-
-
-def trial_table(source: fb.BOLoop | fb.Result, trials: list[fb.Trial], fields: Sequence[str]) -> list[list[Any]]:
-    """A header and a row for each trial. With `fields` it has results, and the remarks that any trial has."""
-    columns: list[tuple[str, list[Any]]] = [("number", [trial.number for trial in trials])]
-    columns += [(name, [trial._params.get(name, "") for trial in trials]) for name in source.space.names]
-    if fields:
-        goals = Goals(source.goals) if source.goals else None
-        numbers = [as_numbers(trial.metrics, goals) for trial in trials]
-        for name in number_names(goals, trials):
-            columns.append((source.label if name == VALUE else name, [each.get(name, "") for each in numbers]))
-        columns += [(field, [getattr(trial, field) for trial in trials]) for field in fields]
-    remarks: dict[str, list[Any]] = {
-        "steps": [len(trial._curve) or "" for trial in trials],
-        "feasible": ["" if trial.feasible else "no" for trial in trials],
-        "reason": [trial.short_reason or "" for trial in trials],
-        "note": [trial.note or "" for trial in trials],
-    }
-    columns += [(heading, cells) for heading, cells in remarks.items() if any(cells)]
-    return [list(row) for row in zip(*([heading, *cells] for heading, cells in columns), strict=True)]
 
 
 def print_trials(loop: fb.BOLoop, trials: list[fb.Trial], as_json: bool, brief: bool = False) -> None:

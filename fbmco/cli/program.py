@@ -22,9 +22,9 @@ import psutil
 
 from fbmco.errors import InvalidValue
 from fbmco.evaluation import Evaluation, check_timeout
-from fbmco.evaluation.calling import describe_exit, read
-from fbmco.evaluation.worker import kill_own_family
-from fbmco.goals import Goals
+from fbmco.evaluation.objective import describe_exit, read
+from fbmco.evaluation.worker import kill_own_process_tree
+from fbmco.problem import Goals
 from fbmco.space import Space
 from fbmco.study.outcome import Outcome
 
@@ -152,7 +152,7 @@ class _Run:
         """A program that still runs has timed out. The worker is not killed for that, so the output survives."""
         status = self.child.poll()
         if status is None:
-            kill_own_family()
+            kill_own_process_tree()
             return Evaluation.timed_out(timeout, self.ending())
         if not status:
             return None
@@ -174,7 +174,7 @@ class _Run:
             deadline = time.monotonic() + _GRACE
             while time.monotonic() < deadline and any(map(_is_running, family)):
                 time.sleep(_POLL)
-            kill_own_family()
+            kill_own_process_tree()
 
 
 def _is_running(process: psutil.Process) -> bool:

@@ -6,14 +6,14 @@ import math
 from concurrent.futures import Executor
 from typing import Any
 
-from fbmco._checks import check_count, check_kind, check_number
+from fbmco._utils.checks import check_count, check_kind, check_number
 from fbmco.errors import InvalidValue
-from fbmco.evaluation.calling import Evaluation, Measured, Objective
-from fbmco.evaluation.executors import ExecutorPool
-from fbmco.evaluation.local import LocalPool
+from fbmco.evaluation.executor_pool import ExecutorPool
+from fbmco.evaluation.local_pool import LocalPool
+from fbmco.evaluation.objective import Evaluation, Measured, Objective
 from fbmco.evaluation.pool import InProcess, Pool
 from fbmco.evaluation.training import Listener, Training, check_has_no_steps
-from fbmco.goals import Goals
+from fbmco.problem import Goals
 from fbmco.space import Space
 
 __all__ = ["Evaluation", "Objective", "Pool", "check_timeout", "make_pool"]

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from fbmco.evaluation.calling import Evaluation, evaluate
+from fbmco.evaluation.objective import Evaluation, evaluate
 from fbmco.evaluation.training import Listener
 
 

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from fbmco._checks import as_value
+from fbmco._utils.checks import as_value
 from fbmco.errors import InvalidValue
-from fbmco.evaluation.calling import NEEDS_STEPS, Evaluation, Objective, Report
+from fbmco.evaluation.objective import NEEDS_STEPS, Evaluation, Objective, Report
 from fbmco.study.outcome import Outcome
 
 Listener = Callable[[int, int, float], bool]

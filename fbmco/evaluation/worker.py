@@ -16,9 +16,9 @@ from typing import IO, Any
 
 import psutil
 
-from fbmco.evaluation.calling import evaluate_remotely, remote_error
-from fbmco.evaluation.family import kill_families
-from fbmco.evaluation.shipping import unpack
+from fbmco.evaluation.objective import evaluate_remotely, remote_error
+from fbmco.evaluation.process_tree import kill_process_trees
+from fbmco.evaluation.serialization import unpack
 from fbmco.evaluation.training import Training
 
 # It reads all that it is sent before any slow import, so that the parent is not kept waiting.
@@ -72,12 +72,12 @@ def serve(channel: Any, parent: Parent, packed: IO[bytes]) -> None:
         try:
             channel.send(remote_error(error))
         except OSError:  # the parent is gone
-            kill_own_family()
+            kill_own_process_tree()
 
 
-def kill_own_family() -> None:
+def kill_own_process_tree() -> None:
     """In a worker, kill all that it has started."""
-    kill_families(_own_mark)
+    kill_process_trees(_own_mark)
 
 
 def _settle_in(channel: Any, parent: Parent) -> None:
@@ -110,5 +110,5 @@ def _die_with(parent: int) -> None:
         process = psutil.Process(parent)
         while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
             time.sleep(0.2)
-    kill_own_family()
+    kill_own_process_tree()
     os._exit(1)

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from scipy import optimize
 
-from fbmco._types import Array
+from fbmco._utils.types import Array
 
 Alpha = Literal["shrunk", "improved", "original"]
 

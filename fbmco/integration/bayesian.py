@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from fbmco._manners import own_numerics
-from fbmco._types import Array, Mask
+from fbmco._utils.isolation import isolated_numerics
+from fbmco._utils.types import Array, Mask
 from fbmco.integration.estimate import Estimate
 from fbmco.integration.inputs import Inputs
 from fbmco.integration.marginal import Marginal
@@ -30,7 +30,7 @@ def bayesian_estimate(plain: Estimate, inputs: Inputs, ratios: Array) -> Estimat
     inside = np.isfinite(inputs.log_density(plain.x))
     coordinates = inputs.coordinates(plain.x[inside])
     y = plain.y[inside]
-    with own_numerics():
+    with isolated_numerics():
         posterior = GP("rbf", warp=False).fit(Data(Space([(0, 1)] * len(inputs)), inputs.unit(coordinates), y))
         mean, variance = integral_of(posterior, inputs)
         folds = validation.folds(len(y), 10, np.random.default_rng(0))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbmco._types import Array, Indices, Rng
+from fbmco._utils.types import Array, Indices, Rng
 from fbmco.integration.alpha import shrunk_alpha
 from fbmco.integration.inputs import Inputs
 from fbmco.mco.validation import folds

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 from scipy import special
 
-from fbmco._checks import check_number
-from fbmco._types import Array
+from fbmco._utils.checks import check_number
+from fbmco._utils.types import Array
 
 
 @dataclass(frozen=True)

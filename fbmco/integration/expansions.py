@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._checks import check_count
-from fbmco._types import Array, Indices, Mask
+from fbmco._utils.checks import check_count
+from fbmco._utils.types import Array, Indices, Mask
 from fbmco.errors import InvalidValue
 from fbmco.integration.fitters import Fit, Fitter
 from fbmco.integration.inputs import Inputs

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbmco._checks import check_count
-from fbmco._types import Array, Indices
+from fbmco._utils.checks import check_count
+from fbmco._utils.types import Array, Indices
 from fbmco.errors import InvalidValue
 from fbmco.integration.inputs import Inputs
 from fbmco.space import Space

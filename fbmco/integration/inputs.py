@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from fbmco._manners import tidy_imports
-from fbmco._types import Array, Rng
+from fbmco._utils.isolation import isolated_imports
+from fbmco._utils.types import Array, Rng
 from fbmco.errors import InvalidValue
 from fbmco.integration.marginal import Marginal
 
@@ -23,7 +23,7 @@ class Inputs:
     """
 
     def __init__(self, distribution: Any) -> None:
-        with tidy_imports():
+        with isolated_imports():
             from scipy import stats
 
         self._stats, self._normal = stats, None

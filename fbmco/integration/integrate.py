@@ -10,14 +10,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from fbmco._checks import as_value, check_count, check_kind, check_option
-from fbmco._types import Array
+from fbmco._utils.checks import as_value, check_count, check_kind, check_option
+from fbmco._utils.types import Array
 from fbmco.errors import EvaluationFailed, InvalidValue
 from fbmco.integration.bayesian import MOST_SAMPLES, bayesian_estimate
+from fbmco.integration.constant_samples import bounded_if_constant
 from fbmco.integration.estimate import Estimate
 from fbmco.integration.inputs import SAMPLINGS, Inputs, Sampling
 from fbmco.integration.stacked import LEAST_SAMPLES, as_fitters, importance_ratios, stacked_estimate
-from fbmco.integration.unvaried import bounded_if_unvaried
 
 
 def integrate(
@@ -61,7 +61,7 @@ def integrate(
             estimate = bayesian_estimate(estimate, inputs, ratios)
     except Exception as error:
         raise EvaluationFailed(f"The samples were evaluated, but the estimate failed: {error}", x, y) from error
-    return bounded_if_unvaried(estimate, ratios)
+    return bounded_if_constant(estimate, ratios)
 
 
 def points_of(inputs: Inputs, x: Array) -> list[Any]:

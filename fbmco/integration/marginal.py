@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from fbmco._types import Array, Mask
+from fbmco._utils.types import Array, Mask
 from fbmco.errors import InvalidValue
 
 MOST_DEGREE = 12

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from fbmco._types import Array, Mask
+from fbmco._utils.types import Array, Mask
 
 _MOST_CHOSEN = 250
 

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._checks import check_count, check_option
-from fbmco._manners import own_numerics
-from fbmco._types import Array
+from fbmco._utils.checks import check_count, check_option
+from fbmco._utils.isolation import isolated_numerics
+from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
 from fbmco.integration.alpha import Alpha, least_squares_alpha, shrunk_alpha
-from fbmco.integration.controls import Controls, learn_controls
+from fbmco.integration.constant_samples import bounded_if_constant
+from fbmco.integration.control_variates import Controls, learn_controls
 from fbmco.integration.estimate import Estimate
 from fbmco.integration.expansions import default_fitters
 from fbmco.integration.fitters import Fitter, Regressor
 from fbmco.integration.inputs import SAMPLINGS, Inputs, Sampling
 from fbmco.integration.uncertainty import uncertainty_of, unseen_error, unsupported_shift
-from fbmco.integration.unvaried import bounded_if_unvaried
 
 LEAST_SAMPLES = 4
 
@@ -57,7 +57,7 @@ def stackmc(
     ratios = importance_ratios(x, inputs, proposal)
     chosen = as_fitters(fitters, inputs, len(y))
     estimate = stacked_estimate(inputs, x, y, ratios, chosen, sampling, folds, alpha, seed)
-    return bounded_if_unvaried(estimate, ratios)
+    return bounded_if_constant(estimate, ratios)
 
 
 def stacked_estimate(
@@ -73,7 +73,7 @@ def stacked_estimate(
 ) -> Estimate:
     """`stackmc` on checked arguments. With no fitters it is plain Monte Carlo."""
     count = len(y)
-    with own_numerics():
+    with isolated_numerics():
         scale = float(np.abs(y).max()) or 1.0  # so that squares neither overflow nor vanish
         values = ratios * (y / scale)
         value = values.mean()

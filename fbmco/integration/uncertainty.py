@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from fbmco._types import Array, Mask
+from fbmco._utils.types import Array, Mask
 
 # These are empirical. `benchmarks.coverage` checks them on integrands that had no part in choosing them.
 _MOST_OUTERMOST = 10

@@ -10,20 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._manners import own_numerics, warn_at_caller
-from fbmco._types import Params, Rng
+from fbmco._utils.isolation import isolated_numerics, warn_at_caller
+from fbmco._utils.types import Params, Rng
 from fbmco.errors import FallbackWarning, InfeasibleSpace, InvalidValue, SpaceExhausted
-from fbmco.knowledge.knowledge import DESIGN_SIZE, EARLIER, GUESS
 from fbmco.loop.rounding import rounded
 from fbmco.loop.settings import Settings
 from fbmco.results.answer import choose_answer
 from fbmco.space.sampling import allow_repeats, is_new
+from fbmco.storage.serialization import check_available
 from fbmco.strategies import History, Proposal
-from fbmco.strategies.core.design import DESIGN, design_point
-from fbmco.strategies.core.screening import ELBOW_ROOM, gaps
-from fbmco.study import Trial
-from fbmco.study.plain import check_available
+from fbmco.strategies.failure_model import MIN_DISTANCE, nearest_distances
+from fbmco.strategies.initial_design import DESIGN, design_point
 from fbmco.study.study import Study
+from fbmco.trial import Trial
+from fbmco.warm_start.warm_start import DESIGN_SIZE, EARLIER, GUESS
 
 
 class Asker:
@@ -73,7 +73,7 @@ class Asker:
                 space = judge.space
                 known = len(study.trials)
                 check_available(space)
-                with own_numerics():
+                with isolated_numerics():
                     history = study.expected_history(self._settings.noise, budget)
                     history = replace(history, space=space.fix(fixed) if fixed else space)
                     proposal, guess = (
@@ -159,7 +159,7 @@ class Asker:
             return False
         if proposal.origin in (DESIGN, GUESS, EARLIER) or not is_new(proposal.points, history.seen).all():
             return True
-        return attempt < 3 and bool(gaps(history, proposal.points, history.x[known:]).min() < ELBOW_ROOM)
+        return attempt < 3 and bool(nearest_distances(history, proposal.points, history.x[known:]).min() < MIN_DISTANCE)
 
     def _trials(self, proposal: Proposal, fixed: Mapping[str, Any], runner: str | None) -> list[Trial]:
         study = self._study

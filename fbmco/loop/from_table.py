@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._wording import either, option
+from fbmco._utils.messages import by_interface, option
 from fbmco.errors import InvalidValue, SpaceExhausted
-from fbmco.goals import Goal, Goals
 from fbmco.loop.loop import BOLoop
+from fbmco.problem import Goal, Goals
 from fbmco.space import Candidates, Categorical
 from fbmco.space.candidates import with_descriptors
 from fbmco.space.sampling import keys, sample_new
 from fbmco.space.space import SpaceLike, as_space
-from fbmco.space.wording import in_words
-from fbmco.study.storage.stored import check_vacant
-from fbmco.study.tables.findings import ImportReport
-from fbmco.study.tables.inference import Inference, infer_space, left_out_in_words
-from fbmco.study.tables.layout import folded
-from fbmco.study.tables.roles import Options
+from fbmco.space.summary import in_words
+from fbmco.storage.sqlite import check_vacant
+from fbmco.tables.column_roles import Options
+from fbmco.tables.import_report import ImportReport
+from fbmco.tables.layout import folded
+from fbmco.tables.space_inference import Inference, infer_space, left_out_in_words
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def from_table(
         options: Those of `BOLoop`, such as `storage`, and those of `import_table`.
     """
     reading = Options(**{name: options.pop(name) for name in Options._fields if name in options})
-    how = either("BOLoop.open(path).import_table(table)", "fbmco import")
+    how = by_interface("BOLoop.open(path).import_table(table)", "fbmco import")
     check_vacant(options.get("storage"), f", or add to it with {how}")
     found = table_space(table, goals, reading, ignore, keep, space)
     described = replace(found, space=with_descriptors(found.space, descriptors or {}))
@@ -104,7 +104,7 @@ def start(table: Any, found: Inference, reading: Options, options: Mapping[str, 
         loop.update_settings(noisy=True)
         report.remarks.append(
             "Every combination has been tried, so proposals will repeat promising ones, to confirm them. For new "
-            f"ones, widen the space with {either('update_space', 'fbmco space and fbmco update')}."
+            f"ones, widen the space with {by_interface('update_space', 'fbmco space and fbmco update')}."
         )
     return Start(loop, found.left_out, report)
 

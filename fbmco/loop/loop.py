@@ -7,37 +7,38 @@ from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
-from fbmco._checks import check_count, check_option
-from fbmco._manners import own_numerics
-from fbmco._types import Array, Params
-from fbmco._wording import either
+from fbmco._utils.checks import check_count, check_option
+from fbmco._utils.isolation import isolated_numerics
+from fbmco._utils.messages import by_interface
+from fbmco._utils.types import Array, Params
 from fbmco.errors import BrokenObjective, InvalidValue, SpaceExhausted
 from fbmco.evaluation import Objective, make_pool
-from fbmco.goals import Goal, Goals
+from fbmco.loop import reporting
 from fbmco.loop.asking import Asker
+from fbmco.loop.earlier_studies import EarlierStudies, read_knowledge
 from fbmco.loop.replication import Replicate
 from fbmco.loop.running import Callback, Run
 from fbmco.loop.settings import Settings
-from fbmco.loop.sources import EarlierStudies, read_knowledge
 from fbmco.loop.stopping import StopRule
+from fbmco.problem import Goal, Goals
 from fbmco.results.answer import AnswerRule
-from fbmco.results.assembly import prediction_of, result_of
+from fbmco.results.building import prediction_of, result_of
 from fbmco.results.result import Result
 from fbmco.space import Design, Space
 from fbmco.space.containers import as_params, as_rows
 from fbmco.space.space import SpaceLike, as_space
-from fbmco.steps.curves import check_steps
+from fbmco.storage.sqlite import StoredStudy, path_of
+from fbmco.storage.sqlite_file import is_vacant
 from fbmco.strategies import Strategy
-from fbmco.study import edits, reporting
+from fbmco.study import edits
 from fbmco.study.edits import ParamsLike
+from fbmco.study.learning_curves import check_steps
 from fbmco.study.outcome import VALUE, Outcome
-from fbmco.study.storage.database import is_vacant
-from fbmco.study.storage.stored import StoredStudy, path_of
 from fbmco.study.study import Direction, Study, steps_with_goals
-from fbmco.study.tables import exporting, importing
-from fbmco.study.tables.findings import ImportReport
-from fbmco.study.tables.roles import Options
-from fbmco.study.trial import Trial
+from fbmco.tables import exporting, importing
+from fbmco.tables.column_roles import Options
+from fbmco.tables.import_report import ImportReport
+from fbmco.trial import Trial
 
 FilePath = str | os.PathLike[str]
 
@@ -186,7 +187,7 @@ class BOLoop:
     @property
     def trust(self) -> dict[str, float]:
         """In each earlier study, from 0 to 1: how well it has predicted the results here."""
-        with self._study.steady(), own_numerics():
+        with self._study.steady(), isolated_numerics():
             self._study.refresh()
             return self._study.knowledge.trust(self._study.expected_history())
 
@@ -349,7 +350,7 @@ class BOLoop:
         """The answer so far."""
         study = self._study
         settings = self._settings
-        with study.steady(), own_numerics():
+        with study.steady(), isolated_numerics():
             study.refresh()
             settings.check_verdicts(study.history())
             stop_reason = self._stopped[0] if self._stopped[1] == study.finished else None
@@ -360,7 +361,7 @@ class BOLoop:
 
         `metric` is any that was recorded, by default the first objective. For an array, each row is a whole one.
         """
-        with self._study.steady(), own_numerics():
+        with self._study.steady(), isolated_numerics():
             self._study.refresh()
             x = self.space.encode(map(self.space.clean, as_rows(self.space, params)))
             return prediction_of(self._study, self.strategy, self._settings.noise, metric, x)
@@ -410,7 +411,7 @@ def _check_fit_for_steps(goals: Goals | None, settings: Settings) -> None:
     if goals:
         raise steps_with_goals()
     if settings.replicate:
-        advice = either("Drop steps= or replicate=", "Go without --steps or --replicate")
+        advice = by_interface("Drop steps= or replicate=", "Go without --steps or --replicate")
         raise InvalidValue(f"Replicates that stop at different steps could not be averaged. {advice}.")
 
 

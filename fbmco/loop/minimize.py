@@ -7,15 +7,15 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any, TypedDict, Unpack
 
-from fbmco._checks import hint
+from fbmco._utils.checks import hint
 from fbmco.errors import InvalidValue
 from fbmco.evaluation import Objective
-from fbmco.goals import Goal, Goals
+from fbmco.loop.earlier_studies import EarlierStudies
 from fbmco.loop.loop import BOLoop, FilePath
 from fbmco.loop.replication import Replicate
 from fbmco.loop.running import Callback
-from fbmco.loop.sources import EarlierStudies
 from fbmco.loop.stopping import StopRule
+from fbmco.problem import Goal, Goals
 from fbmco.results.answer import AnswerRule
 from fbmco.results.result import Result
 from fbmco.space import Design

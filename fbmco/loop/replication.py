@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbmco._checks import check_count
+from fbmco._utils.checks import check_count
 from fbmco.errors import InvalidValue
 from fbmco.strategies import History
-from fbmco.study.trial import FINAL, TOLD
+from fbmco.trial import FINAL, TOLD
 
 REPLICATE = "replicate"
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from fbmco._types import Params
+from fbmco._utils.types import Params
 from fbmco.space import Candidates
 from fbmco.space.sampling import contains, is_new
 from fbmco.strategies import History

@@ -13,20 +13,21 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from fbmco._checks import check_count, check_kind
-from fbmco._wording import either
+from fbmco._utils.checks import check_count, check_kind
+from fbmco._utils.messages import by_interface
 from fbmco.errors import FbmcoError, InvalidValue, SpaceExhausted
 from fbmco.evaluation import Evaluation, Pool
+from fbmco.loop import liveness, reporting
 from fbmco.loop.asking import Asker
-from fbmco.loop.breakage import Breakage
+from fbmco.loop.broken_objective import BrokenObjectiveDetector
 from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule, WallTime
 from fbmco.space.sampling import contains
-from fbmco.study import Trial, edits, reporting, runners
+from fbmco.storage.serialization import check_available
+from fbmco.study import edits
 from fbmco.study.outcome import VALUE, Outcome
-from fbmco.study.plain import check_available
 from fbmco.study.study import Study
-from fbmco.study.trial import TOLD, ended
+from fbmco.trial import TOLD, Trial, ended
 
 Callback = Callable[[Trial], Any]
 
@@ -59,7 +60,7 @@ class Run:
             raise InvalidValue("Nothing would end this run. Give it a budget, such as budget=50, or stop=.")
         self.final = settings.replicate.final if settings.replicate else 0
         if budget is not None and budget <= self.final:
-            given = either(f"budget={budget}", f"--budget {budget}")
+            given = by_interface(f"budget={budget}", f"--budget {budget}")
             raise InvalidValue(f"{self.final} final replicates leave nothing of {given}. Raise it.")
         self.study = study
         self.asker = asker
@@ -67,7 +68,7 @@ class Run:
         self.bar: Any = None
         self.callback = callback
         self.started = time.monotonic()
-        self.breakage = Breakage(study)
+        self.breakage = BrokenObjectiveDetector(study)
         self.unsaved: dict[int, Evaluation] = {}
 
     @property
@@ -95,7 +96,7 @@ class Run:
     def complete(self, pool: Pool, progress: bool | None) -> str:
         """Run to the end, and return the reason for it."""
         study = self.study
-        self.runner = runners.start_runner()
+        self.runner = liveness.start_runner()
         if progress is None:
             progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         try:
@@ -152,7 +153,7 @@ class Run:
         return "budget" if self._allowance is not None and self.study.spent >= self._allowance else None
 
     def _in_progress(self) -> int:
-        return sum(runners.is_alive(t._runner) for t in self.study.pending.values() if t._runner is not None)
+        return sum(liveness.is_alive(t._runner) for t in self.study.pending.values() if t._runner is not None)
 
     def _has_room(self) -> bool:
         """Whether the budget has a place left, after the trials that any process is evaluating."""
@@ -160,12 +161,12 @@ class Run:
 
     def _abandoned(self) -> Trial | None:
         waiting = self.study.pending.values()
-        return next((t for t in waiting if t._runner is not None and not runners.is_alive(t._runner)), None)
+        return next((t for t in waiting if t._runner is not None and not liveness.is_alive(t._runner)), None)
 
     def _stop_what_was_left(self) -> None:
         """A training run cannot be taken up where a kill or Ctrl-C left it. Its steps stand, and it is not repeated."""
         for trial in list(self.study.pending.values()):
-            if trial._curve and trial._runner is not None and not runners.is_alive(trial._runner):
+            if trial._curve and trial._runner is not None and not liveness.is_alive(trial._runner):
                 reporting.end(self.study, trial.number, _INTERRUPTED)
 
     def _next_trial(self) -> Trial | None:
@@ -214,7 +215,7 @@ class Run:
                     self._save_or_show(number, evaluation)
         finally:
             pool.close()
-            runners.end_runner(self.runner)
+            liveness.end_runner(self.runner)
         if any(trial._runner == self.runner for trial in self.study.pending.values()):
             with contextlib.suppress(FbmcoError), self.study.locked(_PARTING_PATIENCE):
                 own = [trial for trial in self.study.pending.values() if trial._runner == self.runner]

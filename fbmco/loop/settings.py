@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from fbmco import acquisition, mco, space, strategies, surrogates
-from fbmco._checks import check_count, check_kind, check_option
-from fbmco._types import Memory, Rng
-from fbmco._wording import either
+from fbmco._utils.checks import check_count, check_kind, check_option
+from fbmco._utils.messages import by_interface
+from fbmco._utils.types import Memory, Rng
 from fbmco.errors import InvalidValue
-from fbmco.goals import Goals
 from fbmco.loop.replication import Replicate
+from fbmco.problem import Goals
 from fbmco.results.answer import AnswerRule
 from fbmco.space import Design
 from fbmco.space.designs import DESIGNS
+from fbmco.storage.serialization import Unavailable, describe, from_plain, to_plain
 from fbmco.strategies import History, Proposal, Strategy
 from fbmco.strategies.presets import PRESETS
-from fbmco.study.plain import Unavailable, describe, from_plain, to_plain
 
 # The only classes that a file can name. Their arguments are public, so stored ones stay valid.
 _PARTS = {"Replicate": Replicate} | {
@@ -52,7 +52,7 @@ class Settings:
         if self.replicate is not None:
             check_kind("replicate", self.replicate, Replicate, "fbmco.Replicate(final=5)")
             if self.noisy is False:
-                advice = either("Drop noisy=False or replicate=", "Use --noisy, or go without --replicate")
+                advice = by_interface("Drop noisy=False or replicate=", "Use --noisy, or go without --replicate")
                 raise InvalidValue(f"Replicates of an exact objective tell nothing. {advice}.")
 
     @property
@@ -75,7 +75,7 @@ class Settings:
         """A file of the first release does not say which trials broke a collective's constraints."""
         has_verdicts = np.any((history.violation > 0) & np.isfinite(history.violation))
         if self.strategy == _AbsentStrategy("Collectives with constraints") and not has_verdicts:
-            advice = either("Pass it as strategy=", "Run the script that made the study once more")
+            advice = by_interface("Pass it as strategy=", "Run the script that made the study once more")
             raise InvalidValue(f"Which trials are feasible depends on the strategy's Python code. {advice}.")
 
     def to_plain(self) -> Memory:
@@ -105,7 +105,7 @@ class _AbsentStrategy(Strategy):
         """It cannot tell."""
 
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
-        advice = either(
+        advice = by_interface(
             "pass it again: BOLoop.open(path, strategy=...)",
             "run the script that made it, or choose another with fbmco update --strategy",
         )

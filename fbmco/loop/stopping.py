@@ -8,11 +8,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from fbmco._checks import check_count, check_number
+from fbmco._utils.checks import check_count, check_number
 from fbmco.errors import InvalidValue
-from fbmco.strategies.core.design import DESIGN
+from fbmco.strategies.initial_design import DESIGN
 from fbmco.study.study import Study
-from fbmco.study.trial import TOLD
+from fbmco.trial import TOLD
 
 
 class StopRule(ABC):

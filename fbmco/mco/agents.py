@@ -11,8 +11,8 @@ from typing import Literal
 
 import numpy as np
 
-from fbmco._checks import check_count, check_number
-from fbmco._types import Array, Indices, Rng
+from fbmco._utils.checks import check_count, check_number
+from fbmco._utils.types import Array, Indices, Rng
 from fbmco.mco.weights import normalized
 from fbmco.space import Space
 

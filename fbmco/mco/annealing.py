@@ -7,8 +7,8 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from fbmco._checks import check_count, check_number
-from fbmco._types import Array
+from fbmco._utils.checks import check_count, check_number
+from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
 
 

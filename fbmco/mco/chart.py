@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbmco._types import Array, Indices, Mask
+from fbmco._utils.types import Array, Indices, Mask
 from fbmco.space import Space
 
 

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from fbmco._types import Array, Indices
+from fbmco._utils.types import Array, Indices
 from fbmco.mco.weights import effective_size, normalized
 
 Pooling = Literal["mixture", "inverse-variance", "own"]

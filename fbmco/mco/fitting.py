@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fbmco._types import Array, Rng
+from fbmco._utils.types import Array, Rng
 from fbmco.mco.chart import Chart, Coordinates
 from fbmco.mco.mixture import Mixture
 from fbmco.mco.weights import effective_size, log_sum_exp, normalized

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fbmco._types import Array, Rng
+from fbmco._utils.types import Array, Rng
 from fbmco.mco.chart import Chart
 from fbmco.mco.fitting import fit_mixture, maximization_step
 from fbmco.mco.mixture import Mixture

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from fbmco._types import Array, Mask, Memory, Rng
+from fbmco._utils.types import Array, Mask, Memory, Rng
 from fbmco.mco.chart import Chart, Coordinates
 from fbmco.mco.weights import log_sum_exp
 

@@ -12,8 +12,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from fbmco._checks import check_count, check_kind, check_number, check_option
-from fbmco._types import Array, Indices, Rng
+from fbmco._utils.checks import check_count, check_kind, check_number, check_option
+from fbmco._utils.types import Array, Indices, Rng
 from fbmco.acquisition import Acquisition
 from fbmco.mco.annealing import natural_beta
 from fbmco.mco.fitting import refitted

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._checks import hint
-from fbmco._types import Array
+from fbmco._utils.checks import hint
+from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
 from fbmco.mco.agents import Agents
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fbmco._types import Array, Mask, Rng
+from fbmco._utils.types import Array, Mask, Rng
 from fbmco.mco.weights import normalized
 
 

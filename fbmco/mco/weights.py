@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from fbmco._types import Array
+from fbmco._utils.types import Array
 
 
 def log_sum_exp(terms: Array, axis: int = -1) -> Array:

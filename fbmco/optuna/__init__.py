@@ -1,11 +1,11 @@
 """fbmco's default and its rule for stopping early inside Optuna, and studies converted either way."""
 
-from fbmco._manners import optional_import as _optional_import
+from fbmco._utils.isolation import optional_import as _optional_import
 
 _optional_import("optuna", "optuna")
 
-from fbmco.optuna.bringing import from_optuna  # noqa: E402
-from fbmco.optuna.copying import to_optuna  # noqa: E402
+from fbmco.optuna.exporting import to_optuna  # noqa: E402
+from fbmco.optuna.importing import from_optuna  # noqa: E402
 from fbmco.optuna.pruner import Pruner  # noqa: E402
 from fbmco.optuna.sampler import Sampler  # noqa: E402
 

@@ -14,17 +14,17 @@ from optuna.study import StudyDirection
 from optuna.trial import TrialState
 
 import fbmco as fb
-from fbmco._types import Array, Memory, Params
+from fbmco._utils.types import Array, Memory, Params
 from fbmco.errors import InvalidValue
-from fbmco.goals import Goal, Goals
-from fbmco.knowledge import Knowledge
 from fbmco.loop.asking import Asker
 from fbmco.loop.settings import Settings
-from fbmco.optuna.records import Record
-from fbmco.strategies.core.design import DESIGN
+from fbmco.optuna.translation import Record
+from fbmco.problem import Goal, Goals
+from fbmco.strategies.initial_design import DESIGN
 from fbmco.study.outcome import VALUE, WITH_RESULT
 from fbmco.study.study import Study
-from fbmco.study.trial import TOLD
+from fbmco.trial import TOLD
+from fbmco.warm_start import WarmStart
 
 _FIRST_FEW = 5
 _LATEST = 8
@@ -93,7 +93,7 @@ class Mirror:
             and any(on and name not in record.params for name, on in zip(space.names, row, strict=True))
         }
 
-    def propose(self, settings: Settings, fixed: Params, memory: Memory, knowledge: Knowledge) -> tuple[Plan, Memory]:
+    def propose(self, settings: Settings, fixed: Params, memory: Memory, knowledge: WarmStart) -> tuple[Plan, Memory]:
         study = self._study
         study.knowledge = knowledge
         study.memory = memory

@@ -9,8 +9,8 @@ import optuna
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
-from fbmco.optuna.records import curve_of
-from fbmco.steps import Curves
+from fbmco.optuna.translation import curve_of
+from fbmco.study.learning_curves import LearningCurves
 
 
 class Pruner(optuna.pruners.BasePruner):
@@ -32,7 +32,7 @@ class Pruner(optuna.pruners.BasePruner):
         steps = max((len(each.intermediate_values) for each in trials if each.state == TrialState.COMPLETE), default=0)
         if not steps:
             return False
-        curves = Curves(steps, 1.0 if study.direction == StudyDirection.MINIMIZE else -1.0)
+        curves = LearningCurves(steps, 1.0 if study.direction == StudyDirection.MINIMIZE else -1.0)
         rung = max((rung for rung in curves.rungs[1:] if rung <= len(trial.intermediate_values)), default=steps)
         if rung == steps or self._judged.get((study.study_name, trial.number)) == rung:
             return False

@@ -17,14 +17,14 @@ from optuna.distributions import BaseDistribution
 from optuna.trial import FrozenTrial, TrialState
 
 import fbmco as fb
-from fbmco._types import Memory, Params
+from fbmco._utils.types import Memory, Params
 from fbmco.errors import InvalidValue
 from fbmco.loop.settings import Settings
-from fbmco.optuna.knowing import Known
+from fbmco.optuna.duplicates import Paths, since_last_addition
 from fbmco.optuna.mirror import Mirror, Plan
-from fbmco.optuna.paths import Paths, since_last_addition
-from fbmco.optuna.records import Distributions, Record, dimension_of, params_to_ours, to_optunas, to_ours
-from fbmco.optuna.structure import infer_space
+from fbmco.optuna.space_inference import infer_space
+from fbmco.optuna.translation import Distributions, Record, dimension_of, params_to_ours, to_optunas, to_ours
+from fbmco.optuna.warm_start import Known
 from fbmco.space import sample
 from fbmco.space.sampling import is_new, keys, sample_new
 

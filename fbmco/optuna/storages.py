@@ -15,8 +15,8 @@ from optuna.storages import BaseStorage, InMemoryStorage, JournalStorage, RDBSto
 from sqlalchemy.engine import URL, make_url
 from sqlalchemy.exc import SQLAlchemyError
 
-from fbmco._checks import hint
-from fbmco._wording import option
+from fbmco._utils.checks import hint
+from fbmco._utils.messages import option
 from fbmco.errors import FbmcoError, InvalidValue, StorageError
 
 

@@ -1,13 +1,13 @@
 """Pictures of a study. Each function takes a `Result` or a `BOLoop`, and returns a matplotlib figure."""
 
 from fbmco.plots.effects import importance, parameter_importance, partial_dependence, surface
-from fbmco.plots.matches import calibration
-from fbmco.plots.model import held_out, posterior
+from fbmco.plots.learning_curves import curves
+from fbmco.plots.model_checks import held_out, posterior
+from fbmco.plots.observations import parallel_coordinates, slices
+from fbmco.plots.pareto import front
 from fbmco.plots.progress import convergence
-from fbmco.plots.raw import parallel_coordinates, slices
-from fbmco.plots.search import ellipses, schedule
-from fbmco.plots.trade_offs import front
-from fbmco.plots.training import curves
+from fbmco.plots.residuals import calibration
+from fbmco.plots.search_distribution import ellipses, schedule
 
 __all__ = [
     "calibration",

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 import fbmco as fb
-from fbmco._checks import check_option
-from fbmco._manners import optional_import
-from fbmco._types import Array
-from fbmco._wording import width_of
+from fbmco._utils.checks import check_option
+from fbmco._utils.isolation import optional_import
+from fbmco._utils.messages import width_of
+from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
 from fbmco.plots.text import add_fonts, plain
-from fbmco.study.tables.layout import labels
+from fbmco.tables.layout import labels
 
 _MOST_SHAPES = 300  # more points go into a vector file as a picture
 _MOST_NAMES = 48  # along an axis

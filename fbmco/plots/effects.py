@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 import fbmco as fb
-from fbmco._types import Array
+from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
 from fbmco.plots.canvas import ANSWER, Parameter, Source, as_result, chosen, mark, panels, parameter_panels
 from fbmco.plots.fitted import Fitted

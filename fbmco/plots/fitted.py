@@ -5,16 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 import fbmco as fb
-from fbmco._manners import own_numerics
-from fbmco._types import Array
+from fbmco._utils.isolation import isolated_numerics
+from fbmco._utils.types import Array
 from fbmco.errors import FbmcoError, NoResult
-from fbmco.goals import Goals
 from fbmco.plots.text import plain
+from fbmco.problem import Goals
 from fbmco.strategies.auto.models import GlobalModel
 from fbmco.study.outcome import VALUE
 from fbmco.study.study import Study
 from fbmco.surrogates import Data, Posterior
-from fbmco.surrogates.choice import with_fallback
+from fbmco.surrogates.fitting import with_fallback
 
 
 class Measured:
@@ -42,14 +42,14 @@ class Fitted(Measured):
     def predict(self, x: Array, posterior: Posterior | None = None) -> Array:
         """The 2.5%, 50% and 97.5% points of the belief, in the user's units and direction, (3, n)."""
         posterior = posterior or self.posterior
-        with own_numerics():
+        with isolated_numerics():
             mean, variance = np.hstack([posterior.predict(chunk) for chunk in np.array_split(x, len(x) // 4096 + 1)])
         quantiles = mean + np.outer([-1.96, 0, 1.96], np.sqrt(variance)) * self.sign
         return self.sign * posterior.warp.inverse(quantiles)
 
 
 def fit(data: Data) -> Posterior:
-    with own_numerics():
+    with isolated_numerics():
         posterior, _, trouble = with_fallback(GlobalModel().for_prediction(), data, lambda fitted: fitted)
     if posterior is None:
         raise FbmcoError(f"No model could be fitted: {trouble}.")

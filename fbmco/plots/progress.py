@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 import fbmco as fb
-from fbmco._types import Array, Mask
+from fbmco._utils.types import Array, Mask
 from fbmco.errors import InvalidValue
-from fbmco.goals import Goals
 from fbmco.plots.canvas import FAILED, INFEASIBLE, Source, as_result, mark, panels, value_scale
+from fbmco.plots.pareto import hypervolumes
 from fbmco.plots.text import plain
-from fbmco.plots.trade_offs import hypervolumes
+from fbmco.problem import Goals
 from fbmco.study.outcome import FINISHED
 
 Runs = Source | Sequence[Source]

@@ -6,8 +6,8 @@ import functools
 import re
 from typing import Any
 
-from fbmco._manners import optional_import
-from fbmco._wording import width_of
+from fbmco._utils.isolation import optional_import
+from fbmco._utils.messages import width_of
 
 # Fonts of Linux, macOS and Windows that have Chinese, Japanese or Korean.
 _WIDE_FONTS = re.compile(

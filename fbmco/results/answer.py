@@ -10,16 +10,16 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from fbmco._types import Array, Memory
+from fbmco._utils.types import Array, Memory
 from fbmco.errors import FbmcoError
-from fbmco.goals import Goals, MetricTable
+from fbmco.problem import Goals, MetricTable
 from fbmco.strategies import History, Strategy
-from fbmco.strategies.core.screening import gaps
+from fbmco.strategies.failure_model import nearest_distances
 from fbmco.study.outcome import VALUE
-from fbmco.study.trial import FINAL, Trial
 from fbmco.surrogates import features
-from fbmco.surrogates.choice import with_fallback
+from fbmco.surrogates.fitting import with_fallback
 from fbmco.surrogates.noise import looks_noisy
+from fbmco.trial import FINAL, Trial
 
 AnswerRule = Literal["auto", "observed", "predicted"]
 
@@ -131,7 +131,7 @@ def predict(history: History, strategy: Strategy, memory: Memory, x: Array) -> t
     if (penalised := history.done & ~history.usable).any():
         # The model has not seen the penalties, so it does not speak for the places nearest to one.
         distances = cdist(features(history.space, x), features(history.space, history.x[penalised]))
-        beyond = distances.min(axis=1) < gaps(history, x, history.x[history.usable])
+        beyond = distances.min(axis=1) < nearest_distances(history, x, history.x[history.usable])
         penalty = history.y[penalised][distances.argmin(axis=1)]
         spread = np.where(beyond, np.abs(penalty - centre) / 2, spread)
         centre = np.where(beyond, penalty, centre)

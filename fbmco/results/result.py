@@ -5,17 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from fbmco._types import Params
-from fbmco.goals import Goal, Goals
-from fbmco.results.distribution import Agent, SearchDistribution
+from fbmco._utils.types import Params
+from fbmco.problem import Goal, Goals
+from fbmco.problem.goals import Direction
 from fbmco.results.html import cell, table
+from fbmco.results.search_distribution import Agent, SearchDistribution
 from fbmco.space import Space
-from fbmco.study import Trial
-from fbmco.study.numbers import as_numbers
 from fbmco.study.outcome import FINISHED, VALUE
-from fbmco.study.study import Direction
-from fbmco.study.tables.exporting import to_dataframe
-from fbmco.study.trial import brief, shown
+from fbmco.tables.exporting import to_dataframe
+from fbmco.tables.metric_columns import as_numbers
+from fbmco.trial import Trial, brief, shown
 
 
 @dataclass(frozen=True, repr=False)

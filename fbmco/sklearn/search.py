@@ -13,10 +13,10 @@ from sklearn.model_selection import RandomizedSearchCV, check_cv
 from sklearn.utils import check_random_state
 
 import fbmco as fb
-from fbmco._types import Params
-from fbmco.knowledge.guesses import listed_guesses
-from fbmco.sklearn.earlier import sources_of
+from fbmco._utils.types import Params
 from fbmco.sklearn.translation import Translation
+from fbmco.sklearn.warm_start import sources_of
+from fbmco.warm_start.user_priors import listed_guesses
 
 Results = dict[str, Any]  # as `cv_results_`
 

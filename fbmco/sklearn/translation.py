@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 import fbmco as fb
-from fbmco._checks import hint
-from fbmco._types import Params
+from fbmco._utils.checks import hint
+from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
 from fbmco.space.conditions import AnyOf
 from fbmco.space.dimensions import Dimension

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._checks import hint
-from fbmco._types import Array, Indices, Mask, Rng
+from fbmco._utils.checks import hint
+from fbmco._utils.types import Array, Indices, Mask, Rng
 from fbmco.errors import InfeasibleSpace, InvalidValue
 from fbmco.space.dimensions import EXACT_FLOATS, Categorical, Dimension, Integer, Real, identity
 from fbmco.space.ranges import is_counter, suits_log

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._checks import hint
-from fbmco._types import Array, Mask
+from fbmco._utils.checks import hint
+from fbmco._utils.types import Array, Mask
 from fbmco.errors import InvalidValue
 from fbmco.space.dimensions import Categorical, Dimension, Scale
 

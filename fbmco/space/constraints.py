@@ -8,9 +8,9 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 from scipy import optimize
 
-from fbmco._checks import check_number, hint
-from fbmco._types import Array, Mask
-from fbmco._wording import either
+from fbmco._utils.checks import check_number, hint
+from fbmco._utils.messages import by_interface
+from fbmco._utils.types import Array, Mask
 from fbmco.errors import InvalidValue
 from fbmco.space.dimensions import Categorical, Dimension, Real, Scale
 
@@ -32,9 +32,9 @@ class Linear:
     equals: float | None = None
 
     def __post_init__(self) -> None:
-        kind = either("Linear", "A constraint")
+        kind = by_interface("Linear", "A constraint")
         if not isinstance(self.weights, Mapping):
-            example = either('{"a": 1, "b": 2}', "{ a = 1, b = 2 }")
+            example = by_interface('{"a": 1, "b": 2}', "{ a = 1, b = 2 }")
             raise InvalidValue(f"{kind} needs weights such as {example}, not {self.weights!r}.")
         for name, weight in self.weights.items():
             check_number(f'The weight of "{name}"', weight)
@@ -59,14 +59,14 @@ class LinearSystem:
     """A space's linear constraints as `lower <= matrix @ numbers <= upper`, with rows of like size."""
 
     def __init__(self, constraints: Sequence[Linear], dimensions: Mapping[str, Dimension], scales: list[Scale]) -> None:
-        kind = either("Linear", "a constraint")
+        kind = by_interface("Linear", "a constraint")
         for name in (name for constraint in constraints for name in constraint.weights):
             if name not in dimensions:
                 raise InvalidValue(
                     f'{kind.capitalize()} names the unknown parameter "{name}". {hint(name, dimensions)}'
                 )
             if isinstance(dimensions[name], Categorical):
-                advice = either("Use a predicate", "Make it a number, with a step")
+                advice = by_interface("Use a predicate", "Make it a number, with a step")
                 raise InvalidValue(f'"{name}" is categorical, so {kind} cannot add it up. {advice}.')
             if getattr(dimensions[name], "origin", 0):
                 raise InvalidValue(

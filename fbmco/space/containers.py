@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
-from fbmco._types import Params
+from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
 from fbmco.space.dimensions import Categorical, Dimension
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._types import Array
+from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
 
 MOST_DESCRIPTORS = 20_000_000  # numbers in one table

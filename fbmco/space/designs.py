@@ -9,9 +9,9 @@ from typing import Any
 
 from scipy.spatial.distance import pdist
 
-from fbmco._checks import check_count
-from fbmco._manners import tidy_imports
-from fbmco._types import Array, Rng
+from fbmco._utils.checks import check_count
+from fbmco._utils.isolation import isolated_imports
+from fbmco._utils.types import Array, Rng
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Sobol(Design):
 
 def _qmc() -> Any:
     """Loaded late: scipy.stats would double the start-up time of every command and worker."""
-    with tidy_imports():
+    with isolated_imports():
         from scipy.stats import qmc
 
     return qmc

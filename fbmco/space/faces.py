@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from fbmco._types import Array, Indices, Mask, Rng
+from fbmco._utils.types import Array, Indices, Mask, Rng
 from fbmco.space.space import Space
 
 

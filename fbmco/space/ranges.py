@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from fbmco._types import Array
+from fbmco._utils.types import Array
 
 _COUNTER = re.compile(
     r"unnamed: \d+|(?:(?:run|row|trial|exp\.?|experiment|sample|entry|test)[ _]?)?(?:id|no\.?|nr\.?|number|index|#)?"

@@ -8,8 +8,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fbmco._types import Array, Mask, Rng
-from fbmco._wording import either
+from fbmco._utils.messages import by_interface
+from fbmco._utils.types import Array, Mask, Rng
 from fbmco.errors import InfeasibleSpace, SpaceExhausted
 from fbmco.space.candidates import Candidates
 from fbmco.space.faces import Faces
@@ -56,7 +56,7 @@ def sample_new(space: Space, count: int, seen: Container[bytes], rng: Rng) -> Ar
 
 
 def allow_repeats() -> str:
-    return f"allow repeats with {either('noisy=True', 'fbmco update --noisy')}"
+    return f"allow repeats with {by_interface('noisy=True', 'fbmco update --noisy')}"
 
 
 def nearest(space: Space, point: Array) -> Array:

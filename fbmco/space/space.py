@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._checks import hint
-from fbmco._types import Array, Mask, Params
-from fbmco._wording import either
+from fbmco._utils.checks import hint
+from fbmco._utils.messages import by_interface
+from fbmco._utils.types import Array, Mask, Params
 from fbmco.errors import InfeasibleSpace, InvalidValue
 from fbmco.space.conditions import Conditions
 from fbmco.space.constraints import Linear, LinearSystem
@@ -38,7 +38,7 @@ class Space:
         self.takes_array = not isinstance(parameters, Mapping)
         self.dimensions = dict(parameters) if isinstance(parameters, Mapping) else _from_pairs(parameters)
         if not self.dimensions:
-            example = either('{"x": fbmco.Real(0, 1)}', "fbmco init --help for an example")
+            example = by_interface('{"x": fbmco.Real(0, 1)}', "fbmco init --help for an example")
             raise InvalidValue(f"The space has no parameters. Try {example}.")
         self.names = tuple(self.dimensions)
         self.scales = [_scale(name, dimension) for name, dimension in self.dimensions.items()]

@@ -1,10 +1,10 @@
 """Ways to choose the next points: a file or a folder for each kind of method, on a shared `core`."""
 
 from fbmco.strategies.auto.strategy import Auto
+from fbmco.strategies.base import Proposal, Strategy
 from fbmco.strategies.bayesian import BayesianOptimization
 from fbmco.strategies.collectives.strategy import Collectives
-from fbmco.strategies.core.base import Proposal, Strategy
-from fbmco.strategies.core.history import History
+from fbmco.strategies.history import History
 from fbmco.strategies.sampling.cross_entropy import CrossEntropy
 from fbmco.strategies.sampling.fit_based import FitBasedSampling
 from fbmco.strategies.sampling.immediate import ImmediateSampling

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fbmco._checks import check_kind
-from fbmco._types import Array, Memory, Rng
+from fbmco._utils.checks import check_kind
+from fbmco._utils.types import Array, Memory, Rng
 from fbmco.acquisition import (
     Acquisition,
     AugmentedExpectedImprovement,
@@ -15,20 +15,20 @@ from fbmco.acquisition import (
     Maximizer,
     MultiStart,
 )
-from fbmco.acquisition.adapter import Adapter
+from fbmco.acquisition.botorch_adapter import Adapter
+from fbmco.acquisition.functions import Score, improvement
 from fbmco.acquisition.maximizers import with_more
-from fbmco.acquisition.normal import log_expected_improvement
-from fbmco.acquisition.scores import Score, improvement
-from fbmco.acquisition.solvers import solved_points
 from fbmco.errors import InvalidValue
-from fbmco.goals import Goals
-from fbmco.strategies.core.base import Proposal, Strategy
-from fbmco.strategies.core.history import History
-from fbmco.strategies.core.screening import Screen, emptiest_point
+from fbmco.problem import Goals
+from fbmco.strategies.base import Proposal, Strategy
+from fbmco.strategies.failure_model import FailureModel, emptiest_point
+from fbmco.strategies.history import History
 from fbmco.surrogates import Forest, Posterior, Surrogate
 from fbmco.surrogates.base import ForBoTorch
-from fbmco.surrogates.choice import with_fallback
-from fbmco.surrogates.goals import GoalPosterior
+from fbmco.surrogates.fitting import with_fallback
+from fbmco.surrogates.multi_output import MultiOutputPosterior
+from fbmco.surrogates.normal import log_expected_improvement
+from fbmco.surrogates.solvers import solved_points
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class BayesianOptimization(Strategy):
         if not history.informative:
             flat = history.done.sum() > 10  # by then a constant objective promises nothing more
             return Proposal(emptiest_point(history, rng), "exploration", expected_gain=0.0 if flat else None)
-        screen = Screen(history, memory)
+        screen = FailureModel(history, memory)
 
         def choose(posterior: Posterior) -> Proposal:
             hints = leaders(posterior)
@@ -97,7 +97,7 @@ def _with_prior(score: Score, prior: Score | None) -> Score:
 def leaders(posterior: Posterior) -> Array:
     """The best few evaluated points, the very best several times over."""
     data = posterior.data
-    if isinstance(posterior, GoalPosterior):
+    if isinstance(posterior, MultiOutputPosterior):
         return data.x[posterior.leaders]
     values = data.y if data.noisy is False else posterior.predict(data.x)[0]
     order = np.lexsort((values, ~data.feasible))
@@ -106,7 +106,7 @@ def leaders(posterior: Posterior) -> Array:
 
 def expected_gain(posterior: Posterior, point: Array) -> float | None:
     """The expected improvement at a point, in the objective's units. None if there is no one value to beat."""
-    if isinstance(posterior, GoalPosterior):
+    if isinstance(posterior, MultiOutputPosterior):
         if posterior.table.objectives != 1 or not len(posterior.front):
             return None
         best = posterior.data.y[[posterior.data.best]]

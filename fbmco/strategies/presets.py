@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from fbmco.strategies.auto.strategy import Auto
+from fbmco.strategies.base import Strategy
 from fbmco.strategies.bayesian import BayesianOptimization
 from fbmco.strategies.collectives.strategy import Collectives
-from fbmco.strategies.core.base import Strategy
 from fbmco.strategies.sampling.cross_entropy import CrossEntropy
 from fbmco.strategies.sampling.fit_based import FitBasedSampling
 from fbmco.strategies.sampling.immediate import ImmediateSampling

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._checks import hint, lookalike
-from fbmco._wording import either
+from fbmco._utils.checks import closest_name, hint
+from fbmco._utils.messages import by_interface
 from fbmco.errors import InvalidValue
-from fbmco.goals import Goals
+from fbmco.problem import Goals
 from fbmco.space import Candidates, Space
 from fbmco.study.outcome import VALUE, Outcome, named
 from fbmco.study.study import Study, steps_with_goals
-from fbmco.study.trial import TOLD, Trial, ended
+from fbmco.trial import TOLD, Trial, ended
 
 ParamsLike = Mapping[str, Any] | Sequence[Any]
 
@@ -29,10 +29,10 @@ def _outcome_of(study: Study, told: Any, stderr: Any) -> Outcome:
         given = named(told, list(goals))
         strangers = [name for name in given if name not in goals and name not in study.recorded]
         for name in (name for name in goals if name not in given):
-            meant = name not in study.recorded and lookalike(name, strangers)
+            meant = name not in study.recorded and closest_name(name, strangers)
             if meant or not given.keys() & (goals.keys() | study.recorded.keys()):
                 advice = f'Is "{meant}" meant for it?' if meant else f"It has {list(given)}."
-                none = either("None", f"{name}=none")
+                none = by_interface("None", f"{name}=none")
                 raise InvalidValue(f'The result lacks "{name}". {advice} If it was not measured, give it as {none}.')
     return Outcome.of(told, stderr, goals)
 
@@ -54,8 +54,8 @@ def tell(
             trial = find(study, which)
             if not accepts(trial, outcome):
                 if not trial._reruns:
-                    how = either("correct it; for a replicate, tell its params", "use fbmco correct")
-                    name = either(str(trial), f"Trial {trial.number}")
+                    how = by_interface("correct it; for a replicate, tell its params", "use fbmco correct")
+                    name = by_interface(str(trial), f"Trial {trial.number}")
                     raise InvalidValue(f"{name} was already told. To change its value, {how}.")
                 # The evaluation that was given up has finished after all, and makes a replicate.
                 changes.append(replace(trial, _reruns=trial._reruns - 1))
@@ -143,7 +143,7 @@ def update_space(study: Study, space: Space, fill: Mapping[str, Any]) -> None:
             except InvalidValue:  # it has a choice that is gone, so it stays on record but is ignored
                 continue
             for name in (name for name, on in zip(space.names, active, strict=True) if on and name not in known):
-                how = either(f'fill={{"{name}": ...}}', f'--fill "{name}=..."')
+                how = by_interface(f'fill={{"{name}": ...}}', f'--fill "{name}=..."')
                 raise InvalidValue(f'Trial {trial.number} has no value for "{name}". Say which it had: {how}.')
             if (params := space.clean(known) | trial.params).keys() != trial.params.keys():
                 changes.append(replace(trial, _params=params))
@@ -158,7 +158,7 @@ def update_goals(study: Study, goals: Goals) -> None:
         # The one result of a study without goals may be called by its label.
         heir = study.label if not study.goals and VALUE not in goals and study.label in goals else None
         for name in (name for name in goals if name not in study.recorded and name != heir):
-            if meant := lookalike(
+            if meant := closest_name(
                 name, {study.label if each == VALUE else each for each in study.recorded} - goals.keys()
             ):
                 raise InvalidValue(

@@ -10,10 +10,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from fbmco._checks import as_array, as_value, check_number, hint
+from fbmco._utils.checks import as_array, as_value, check_number, hint
 from fbmco.errors import InvalidValue
-from fbmco.goals import Goals, Match
-from fbmco.goals.match import LONGEST_ARRAY
+from fbmco.problem import Goals, Match
+from fbmco.problem.match import LONGEST_ARRAY
 
 State = Literal["pending", "done", "stopped", "failed", "excluded"]
 WITH_RESULT = ("done", "stopped")

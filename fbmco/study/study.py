@@ -12,22 +12,23 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._checks import check_option
-from fbmco._manners import own_numerics, warn_at_caller
-from fbmco._types import Array, Memory, Params
-from fbmco._wording import either
+from fbmco._utils.checks import check_option
+from fbmco._utils.isolation import isolated_numerics, warn_at_caller
+from fbmco._utils.messages import by_interface
+from fbmco._utils.types import Array, Memory, Params
 from fbmco.errors import InvalidValue, NoEffectWarning, NoResult, StorageError
-from fbmco.goals import Goal, Goals, Maximize, Minimize
-from fbmco.goals.goals import Direction as Direction
-from fbmco.knowledge import Knowledge, Source
+from fbmco.problem import Goal, Goals, Maximize, Minimize
+from fbmco.problem.goals import Direction
+from fbmco.pruning import Forecast
 from fbmco.space import Integer, Space
 from fbmco.space.sampling import keys
-from fbmco.steps import Curves, Forecast
 from fbmco.strategies import History
-from fbmco.study.columns import Columns
-from fbmco.study.judge import Judge, Violation
+from fbmco.study.learning_curves import LearningCurves
 from fbmco.study.outcome import FINISHED, VALUE, WITH_RESULT
-from fbmco.study.trial import Trial, brief
+from fbmco.study.scoring import Judge, Violation
+from fbmco.study.trial_arrays import Columns
+from fbmco.trial import Trial, brief
+from fbmco.warm_start import Source, WarmStart
 
 _EQUAL_RESULTS = 25  # fewer are common on a plateau, such as a classifier's at chance
 
@@ -43,12 +44,12 @@ class Study:
         self._direction = direction
         self.name = "s" + secrets.token_hex(4)  # marks exported tables; the letter keeps it text in a spreadsheet
         self.trials: list[Trial] = []
-        self.curves: Curves | None = None  # if trials report steps
+        self.curves: LearningCurves | None = None  # if trials report steps
         self.memory: Memory = {}
         self.headings: Memory = {}  # under which tables have had each parameter and metric, and in what unit
         self.space_since = 0  # earlier trials were drawn in another space, so their densities mean nothing here
         self.goals_since = 0
-        self._knowledge = Knowledge(space)
+        self._knowledge = WarmStart(space)
         self._lock = threading.RLock()
         self._reindex()
 
@@ -96,13 +97,13 @@ class Study:
         return self.curves.steps if self.curves else None
 
     @property
-    def knowledge(self) -> Knowledge:
+    def knowledge(self) -> WarmStart:
         if self._knowledge.space is not self.space:
-            self._knowledge = Knowledge(self.space, self._knowledge.guesses, self._knowledge.sources)
+            self._knowledge = WarmStart(self.space, self._knowledge.guesses, self._knowledge.sources)
         return self._knowledge
 
     @knowledge.setter
-    def knowledge(self, knowledge: Knowledge) -> None:
+    def knowledge(self, knowledge: WarmStart) -> None:
         """For a study that is made anew again and again, so that the sources' models are not."""
         self._knowledge = knowledge
 
@@ -159,7 +160,7 @@ class Study:
                 if self.goals:
                     raise steps_with_goals()
                 if steps != self.steps and self.has_curves:
-                    own = either(f"steps={self.steps}, not {steps}", f"curves of --steps {self.steps}")
+                    own = by_interface(f"steps={self.steps}, not {steps}", f"curves of --steps {self.steps}")
                     raise InvalidValue(f"The study has {own}. Use that, or another file.")
                 if steps != self.steps:
                     self._set_steps(steps)
@@ -168,7 +169,7 @@ class Study:
         """From now on the other end of the values is the good one."""
         with self.locked():
             if self.goals:
-                how = either("update_goals", "--goal")
+                how = by_interface("update_goals", "--goal")
                 raise InvalidValue(f"Each goal has its own direction. Change them with {how}.")
             if direction != self.direction:
                 if self.has_curves:
@@ -196,7 +197,7 @@ class Study:
         self.curves.add(number, value)
 
     def is_hopeless(self, number: int) -> bool:
-        with self.steady(), own_numerics():
+        with self.steady(), isolated_numerics():
             return self._forecast(self.history()).is_hopeless(number)
 
     def heed(self, violation: Violation) -> None:
@@ -295,7 +296,7 @@ class Study:
         self._set_steps(self.steps)
 
     def _set_steps(self, steps: int | None) -> None:
-        self.curves = Curves(steps, self.sign) if steps else None
+        self.curves = LearningCurves(steps, self.sign) if steps else None
         self._take_in(self.trials, reindex=True)
 
     def _forecast(self, history: History) -> Forecast:
@@ -384,5 +385,7 @@ class Study:
 
 
 def steps_with_goals() -> InvalidValue:
-    advice = either("Drop steps=, or yield one number, with NaN", "Go without --steps, or print one number, with nan")
+    advice = by_interface(
+        "Drop steps=, or yield one number, with NaN", "Go without --steps, or print one number, with nan"
+    )
     return InvalidValue(f"A study with steps has one value and no goals. {advice} where a limit is broken.")

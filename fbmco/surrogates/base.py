@@ -9,8 +9,8 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from fbmco._types import Array, Indices, Mask, Memory, Rng
-from fbmco.goals import MetricTable
+from fbmco._utils.types import Array, Indices, Mask, Memory, Rng
+from fbmco.problem import MetricTable
 from fbmco.space import Space
 from fbmco.surrogates.features import share_of_choices
 from fbmco.surrogates.warp import Warp

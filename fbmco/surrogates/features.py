@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from fbmco._types import Array, Indices, Mask
+from fbmco._utils.types import Array, Indices, Mask
 from fbmco.space import Space
 
 _ARC = math.pi / 3  # on a unit circle, the ends of this arc are 1 apart

@@ -7,9 +7,9 @@ from typing import Literal
 
 import numpy as np
 
-from fbmco._checks import check_count, check_option
-from fbmco._manners import tidy_imports
-from fbmco._types import Array, Indices, Rng
+from fbmco._utils.checks import check_count, check_option
+from fbmco._utils.isolation import isolated_imports
+from fbmco._utils.types import Array, Indices, Rng
 from fbmco.errors import InvalidValue
 from fbmco.surrogates.base import Data, Oracles, Posterior, Surrogate
 from fbmco.surrogates.features import features
@@ -49,7 +49,7 @@ class ForestPosterior(Posterior):
     """A mixture with one normal for each tree: the mean and the variance of the point's leaf."""
 
     def __init__(self, data: Data, warp: Warp, settings: Forest) -> None:
-        with tidy_imports():
+        with isolated_imports():
             from sklearn.tree import DecisionTreeRegressor
 
         # The trees are seeded by the size of the data: repeatable, but new after every trial.

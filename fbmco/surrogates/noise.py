@@ -10,9 +10,9 @@ from scipy.spatial.distance import pdist
 
 from fbmco.surrogates.base import Data
 from fbmco.surrogates.features import features
-from fbmco.surrogates.goals import column_of
 from fbmco.surrogates.gp.likelihood import thinned
 from fbmco.surrogates.gp.model import GP
+from fbmco.surrogates.multi_output import column_of
 
 _LEAST_VALUES = 16
 _DECISIVE = 4.0  # in nats: odds of about 50 to 1

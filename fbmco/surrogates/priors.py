@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from fbmco._types import Array
+from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
 
 _STARTS = (0.5, 0.25, 0.75, 0.1, 0.9, 0.01, 0.99)  # quantiles of a prior, tried in turn

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from fbmco._checks import check_kind
+from fbmco._utils.checks import check_kind
 from fbmco.surrogates.base import Data, Posterior, Surrogate
 from fbmco.surrogates.gp.model import GP
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from linear_operator.utils.warnings import NumericalWarning
 
-from fbmco._manners import tidy_imports
+from fbmco._utils.isolation import isolated_imports
 
 
 def tensor(values: Any) -> torch.Tensor:
@@ -18,9 +18,9 @@ def tensor(values: Any) -> torch.Tensor:
 
 
 @contextmanager
-def own_torch_state(seed: int) -> Iterator[None]:
+def isolated_torch_state(seed: int) -> Iterator[None]:
     """Seed torch's global generator for a while, and let GPyTorch add jitter without a word."""
-    with tidy_imports(), warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+    with isolated_imports(), warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
         warnings.simplefilter("ignore", NumericalWarning)
         torch.default_generator.manual_seed(seed)
         yield

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from fbmco._types import Array
+from fbmco._utils.types import Array
 
 Bend = Literal["log", "square", "signed"]
 

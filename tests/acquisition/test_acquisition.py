@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 import fbmco as fb
 from fbmco import acquisition as ours
-from fbmco.acquisition.scores import log_expected_improvement
+from fbmco.acquisition.functions import log_expected_improvement
 from fbmco.space import sample
 from fbmco.strategies import BayesianOptimization
 from fbmco.surrogates import GP, Forest, Reinterpolated

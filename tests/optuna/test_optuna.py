@@ -7,8 +7,8 @@ from optuna.trial import TrialState
 from scipy.spatial.distance import pdist
 
 from fbmco.optuna import Sampler
-from fbmco.optuna.records import Record
-from fbmco.optuna.structure import infer_space
+from fbmco.optuna.space_inference import infer_space
+from fbmco.optuna.translation import Record
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 pytestmark = pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")

@@ -3,9 +3,9 @@ import pytest
 
 import fbmco as fb
 from fbmco.strategies import Auto
-from fbmco.strategies.auto.descents import LEFT
-from fbmco.strategies.auto.local import Neighbourhood
 from fbmco.strategies.auto.models import MOST_VALUES, GlobalModel, LocalModel
+from fbmco.strategies.auto.restarts import LEFT
+from fbmco.strategies.auto.trust_region import Neighbourhood
 from fbmco.surrogates import GP, Data
 from tests.problems import SQUARE, bowl, data_of, noisy
 

@@ -12,7 +12,7 @@ import fbmco as fb
 from fbmco.space import sample
 from fbmco.strategies.auto.models import GlobalModel, LocalModel
 from fbmco.surrogates import GP, BoTorchModel, Forest, GPPosterior, Reinterpolated, Warp, features
-from fbmco.surrogates.choice import choose_surrogate
+from fbmco.surrogates.fitting import choose_surrogate
 from fbmco.surrogates.gp.likelihood import Hyperparameters, Likelihood
 from tests.problems import MIXED, bowl, data_of, mixed, noisy
 from tests.surrogates.models import rational, variational

@@ -9,16 +9,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
-from fbmco._types import Array, Mask
+from fbmco._utils.types import Array, Mask
 from fbmco.space import Space
 from fbmco.surrogates.base import Data, Surrogate
 from fbmco.surrogates.features import arc_positions, of_descriptors, owners
-from fbmco.surrogates.gp.curves import CurvePosterior, fit_curves
-from fbmco.surrogates.gp.flags import fit_flag, is_flag
 from fbmco.surrogates.gp.kernels import Stationary
-from fbmco.surrogates.gp.metrics import Lengthscales, Tilted
+from fbmco.surrogates.gp.lengthscales import Lengthscales, Tilted
 from fbmco.surrogates.gp.model import fit_gp
 from fbmco.surrogates.gp.posterior import GPPosterior
+from fbmco.surrogates.gp.probit import fit_probit, is_binary
+from fbmco.surrogates.gp.residuals import ResidualPosterior, fit_residual_gp
 from fbmco.surrogates.gp.trend import WithTrends
 from fbmco.surrogates.warp import Bend
 
@@ -71,9 +71,9 @@ class GlobalModel(Surrogate):
         kernel = WithTrends(base, _features_and_trends(space)) if self.with_trends else base
         return fit_gp(_subset(data), kernel, nugget, bend="log")
 
-    def fit_residuals(self, data: Data) -> CurvePosterior:
+    def fit_residuals(self, data: Data) -> ResidualPosterior:
         doubt = _CURVE_DOUBT if self.smooths else 1.0
-        return fit_curves(_subset(data), _with_plane(data.space, _in_the_cube), data.noisy is not False, doubt)
+        return fit_residual_gp(_subset(data), _with_plane(data.space, _in_the_cube), data.noisy is not False, doubt)
 
     def for_prediction(self) -> Surrogate:
         return _Predictor(replace(self, smooths=False))
@@ -97,7 +97,7 @@ class _Predictor(Surrogate):
         smooth = fit_gp(replace(_subset(data), warm_start={}), kernel, nugget=data.noisy is not False, bend=None)
         return min(self.cautious.fit(data), smooth, key=lambda fit: fit.memory["loss"] + _DOUBT * (fit is smooth))
 
-    def fit_residuals(self, data: Data) -> CurvePosterior:
+    def fit_residuals(self, data: Data) -> ResidualPosterior:
         return self.cautious.fit_residuals(data)
 
 
@@ -130,8 +130,8 @@ class LocalModel(Surrogate):
         likeliest.memory["bend"] = likeliest.warp.bend
         return likeliest
 
-    def fit_residuals(self, data: Data) -> CurvePosterior:
-        return fit_curves(data, self._with_plane(data.space), data.noisy is not False, _CURVE_DOUBT)
+    def fit_residuals(self, data: Data) -> ResidualPosterior:
+        return fit_residual_gp(data, self._with_plane(data.space), data.noisy is not False, _CURVE_DOUBT)
 
     def _with_plane(self, space: Space) -> WithTrends:
         plain = _plain_columns(space)
@@ -144,7 +144,7 @@ class LocalModel(Surrogate):
 
 
 def _fit_limit(data: Data, kernel: WithTrends, nugget: bool) -> GPPosterior:
-    return fit_flag(data, kernel) if is_flag(data) else fit_gp(data, kernel, nugget, bend="log")
+    return fit_probit(data, kernel) if is_binary(data) else fit_gp(data, kernel, nugget, bend="log")
 
 
 def _with_plane(space: Space, inputs_and_plane: Callable[[Array], list[Array]]) -> WithTrends:

@@ -5,19 +5,19 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from fbmco._types import Memory, Rng
+from fbmco._utils.types import Memory, Rng
 from fbmco.acquisition import Acquisition, PosteriorMean
-from fbmco.acquisition.scores import Score, improvement
-from fbmco.goals import Goals
+from fbmco.acquisition.functions import Score, improvement
+from fbmco.problem import Goals
 from fbmco.space import Space
 from fbmco.space.sampling import contains
-from fbmco.strategies.auto.descents import GLOBAL, LEFT, POLISH, Descent
-from fbmco.strategies.auto.local import LOCAL, can_descend, local_step
 from fbmco.strategies.auto.models import GlobalModel
-from fbmco.strategies.auto.turns import SIDE_SHARE, is_local_turn, maturity, turn
+from fbmco.strategies.auto.restarts import GLOBAL, LEFT, POLISH, Descent
+from fbmco.strategies.auto.schedule import SIDE_SHARE, is_local_turn, maturity, turn
+from fbmco.strategies.auto.trust_region import LOCAL, can_descend, local_step
+from fbmco.strategies.base import Proposal, Strategy
 from fbmco.strategies.bayesian import BayesianOptimization
-from fbmco.strategies.core.base import Proposal, Strategy
-from fbmco.strategies.core.history import History
+from fbmco.strategies.history import History
 from fbmco.surrogates import Posterior, Surrogate
 from fbmco.surrogates.features import share_of_choices
 from fbmco.surrogates.noise import looks_noisy

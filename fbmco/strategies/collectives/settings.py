@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from fbmco._checks import check_count, check_kind, check_number, check_option
+from fbmco._utils.checks import check_count, check_kind, check_number, check_option
 from fbmco.errors import InvalidValue
 from fbmco.mco.agents import UPDATES, Cooling, Update
 from fbmco.mco.terms import Term

@@ -7,13 +7,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fbmco._types import Array, Memory, Rng
+from fbmco._utils.types import Array, Memory, Rng
 from fbmco.errors import InvalidValue
 from fbmco.mco.agents import Agents
 from fbmco.mco.terms import Terms, average
 from fbmco.space import sample
 from fbmco.strategies.collectives.settings import Settings
-from fbmco.strategies.core.history import History
+from fbmco.strategies.history import History
 
 _EXACT_ITERATIONS = 300
 _SHORTEST_RUN = 60  # evaluations; a faster cooling would freeze on chance

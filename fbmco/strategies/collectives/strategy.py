@@ -7,15 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbmco._types import Array, Memory, Rng
+from fbmco._utils.types import Array, Memory, Rng
 from fbmco.mco.agents import Agents
 from fbmco.mco.terms import Terms
 from fbmco.space import Space
 from fbmco.space.sampling import keys
+from fbmco.strategies.base import Proposal, Strategy
 from fbmco.strategies.collectives.settings import Settings
 from fbmco.strategies.collectives.state import Collective
-from fbmco.strategies.core.base import Proposal, Strategy
-from fbmco.strategies.core.history import History
+from fbmco.strategies.history import History
 
 _MOST_REPEATS = 300  # draws in a row that are already known, after which q is spent
 

@@ -9,15 +9,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fbmco._checks import check_count, check_number
-from fbmco._types import Array, Memory, Rng
+from fbmco._utils.checks import check_count, check_number
+from fbmco._utils.types import Array, Memory, Rng
 from fbmco.errors import InvalidValue
 from fbmco.mco import Chart, Masked, Mixture
 from fbmco.mco.masking import corrected, on_rows, uniform_like
 from fbmco.space import Candidates, Space
 from fbmco.space.sampling import keys
-from fbmco.strategies.core.base import Proposal, Strategy
-from fbmco.strategies.core.history import History
+from fbmco.strategies.base import Proposal, Strategy
+from fbmco.strategies.history import History
 from fbmco.strategies.sampling.generations import Generations, masked_to_plain
 
 _GUESS_WIDTH = 0.15

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbmco._checks import check_count, check_number
-from fbmco._types import Array, Mask, Memory, Rng
+from fbmco._utils.checks import check_count, check_number
+from fbmco._utils.types import Array, Mask, Memory, Rng
 from fbmco.mco import Mixture, fit_mixture
 from fbmco.mco.fitting import smoothed
 from fbmco.mco.validation import folds, held_out_value

@@ -7,10 +7,9 @@ from typing import Literal
 
 import numpy as np
 
-from fbmco._checks import check_count, check_kind, check_option
-from fbmco._types import Array, Memory, Rng
+from fbmco._utils.checks import check_count, check_kind, check_option
+from fbmco._utils.types import Array, Memory, Rng
 from fbmco.acquisition import Acquisition
-from fbmco.goals import Goals
 from fbmco.mco import AcquisitionTarget, Elite, Masked, Mixture, fit_mixture
 from fbmco.mco.annealing import natural_beta
 from fbmco.mco.factual import Factual
@@ -19,23 +18,24 @@ from fbmco.mco.masking import uniform_like
 from fbmco.mco.targets import Fictitious, Target
 from fbmco.mco.validation import stacking_weights
 from fbmco.mco.weights import clipped, effective_size, normalized
-from fbmco.strategies.auto.local import LOCAL, can_descend, local_step
+from fbmco.problem import Goals
 from fbmco.strategies.auto.models import GlobalModel
+from fbmco.strategies.auto.schedule import is_local_turn
 from fbmco.strategies.auto.strategy import Auto
-from fbmco.strategies.auto.turns import is_local_turn
+from fbmco.strategies.auto.trust_region import LOCAL, can_descend, local_step
+from fbmco.strategies.base import Proposal
 from fbmco.strategies.bayesian import BayesianOptimization, leaders
-from fbmco.strategies.core.base import Proposal
-from fbmco.strategies.core.history import History
-from fbmco.strategies.core.screening import ELBOW_ROOM, Screen, gaps
+from fbmco.strategies.failure_model import MIN_DISTANCE, FailureModel, nearest_distances
+from fbmco.strategies.history import History
 from fbmco.strategies.sampling.base import Fit, SamplingStrategy
 from fbmco.strategies.sampling.generations import Generations, masked_to_plain, own_log_densities
 from fbmco.surrogates import GP, Data, Posterior, Surrogate
-from fbmco.surrogates.choice import choose_surrogate, with_fallback
+from fbmco.surrogates.fitting import choose_surrogate, with_fallback
 
 _PARTS = ("fit-based", "factual")
 _JUDGED_ON = 40  # recent trials; which estimate is better changes as a run goes on
 _ROUNDS = 2
-_ROOM = ELBOW_ROOM / 3
+_ROOM = MIN_DISTANCE / 3
 _LOCAL_BLUR = 1e-3  # of a local step's length; more would push it up the walls of a narrow valley
 
 
@@ -91,7 +91,10 @@ class FitBasedSampling(SamplingStrategy):
             drawn = super()._draw(history, replace(q, mixture=blurred), count + 3 * bool(blur), rng)
             kept = list[int]()
             for row, point in enumerate(drawn.points):
-                if len(kept) < count and gaps(history, point[None], np.vstack([taken, drawn.points[kept]]))[0] > _ROOM:
+                if (
+                    len(kept) < count
+                    and nearest_distances(history, point[None], np.vstack([taken, drawn.points[kept]]))[0] > _ROOM
+                ):
                     kept.append(row)
             if kept:
                 break
@@ -106,7 +109,7 @@ class FitBasedSampling(SamplingStrategy):
         parts = next((notes for notes in latest_first if LOCAL not in notes), {}).get("parts", {})
         earlier = {name: Mixture.from_plain(generations.chart, plain) for name, plain in parts.items()}
         trials = generations.factual("mixture", generations.finished)
-        screen = Screen(history, memory)
+        screen = FailureModel(history, memory)
         data = history.data(memory.get("model")).take(np.flatnonzero(history.usable) >= generations.first_row)
 
         def train(posterior: Posterior) -> Fit:
@@ -142,7 +145,7 @@ class FitBasedSampling(SamplingStrategy):
         self,
         posterior: Posterior,
         history: History,
-        screen: Screen,
+        screen: FailureModel,
         trials: Factual,
         q: Mixture,
         count: int,

@@ -11,11 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from fbmco._types import Array, Indices, Memory
+from fbmco._utils.types import Array, Indices, Memory
 from fbmco.mco import Chart, Masked, Mixture
 from fbmco.mco.factual import Factual, Pooling
 from fbmco.mco.weights import log_sum_exp
-from fbmco.strategies.core.history import History
+from fbmco.strategies.history import History
 
 _POOLED = 40  # generations in the mixture density; it bounds the cost, and older trials carry little weight
 

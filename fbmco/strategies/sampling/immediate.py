@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fbmco._checks import check_count, check_number, check_option
-from fbmco._types import Array, Memory, Rng
+from fbmco._utils.checks import check_count, check_number, check_option
+from fbmco._utils.types import Array, Memory, Rng
 from fbmco.mco import CrossValidated, Geometric, Mixture, fit_mixture
 from fbmco.mco.annealing import natural_beta
 from fbmco.mco.factual import Factual, Pooling

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from botorch.sampling.pathwise import draw_matheron_paths
 
-from fbmco._types import Array, Rng
+from fbmco._utils.types import Array, Rng
 from fbmco.space import sample
 from fbmco.surrogates.base import Data, Oracles, Posterior
 from fbmco.surrogates.botorch.conditioned import EXACT, Conditioned
 from fbmco.surrogates.botorch.training import Build, latent_gp, train
 from fbmco.surrogates.features import features
-from fbmco.surrogates.torch_tools import own_torch_state, tensor
+from fbmco.surrogates.torch_tools import isolated_torch_state, tensor
 from fbmco.surrogates.warp import Warp
 
 _CHUNK = 256  # points in one joint posterior, whose cost is their number squared
@@ -93,7 +93,7 @@ class BoTorchPosterior(Posterior):
         return Conditioned(self.model, sign, self.noise, evaluated, x, tensor(sign * pins.y), variances)
 
     def _paths(self, count: int, seed: int) -> Oracles | None:
-        with own_torch_state(seed), torch.no_grad():
+        with isolated_torch_state(seed), torch.no_grad():
             probe = tensor(self.inputs(self.data.x[:4]))
             try:
                 if not _is_its_mean_and_kernel(latent_gp(self.model), probe):
@@ -125,12 +125,12 @@ class BoTorchPosterior(Posterior):
 
     def _in_chunks(self, function: Callable[[torch.Tensor], torch.Tensor], x: Array) -> Array:
         """A function of inputs whose last axis runs over them."""
-        with own_torch_state(0), torch.no_grad():
+        with isolated_torch_state(0), torch.no_grad():
             return torch.cat([function(chunk) for chunk in tensor(self.inputs(x)).split(_CHUNK)], dim=-1).numpy()
 
 
 def _noise(model: Any, at: torch.Tensor) -> float:
-    with own_torch_state(0), torch.no_grad():
+    with isolated_torch_state(0), torch.no_grad():
         try:
             observed = model.posterior(at, observation_noise=True).variance
         except NotImplementedError:  # a model without a likelihood

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from fbmco._manners import tidy_imports
+from fbmco._utils.isolation import isolated_imports
 from fbmco.errors import InvalidValue
 from fbmco.surrogates.base import Data, Posterior, Surrogate
 from fbmco.surrogates.warp import Warp
@@ -39,7 +39,7 @@ class BoTorchModel(Surrogate):
         return "botorch"
 
     def fit(self, data: Data) -> Posterior:
-        with tidy_imports():
+        with isolated_imports():
             from fbmco.surrogates.botorch.posterior import BoTorchPosterior
 
         warp = Warp.fit(data.y)

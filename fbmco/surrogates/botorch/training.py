@@ -20,7 +20,7 @@ from fbmco.errors import InvalidValue
 from fbmco.surrogates.base import Data
 from fbmco.surrogates.features import features
 from fbmco.surrogates.priors import allowed_ends, move_into_priors
-from fbmco.surrogates.torch_tools import own_torch_state, tensor
+from fbmco.surrogates.torch_tools import isolated_torch_state, tensor
 
 Build = Callable[[Any, Any], Any] | None
 _ITERATIONS = 150  # exact GPs converge long before; a variational one would creep on for thousands
@@ -29,7 +29,7 @@ _LEAST_NOISE = 1e-6  # GPyTorch's own floor on a fixed noise variance
 
 def train(build: Build, data: Data, like: Any = None) -> Any:
     """A fitted model of data in model units. It keeps the hyperparameters of the model that it is `like`."""
-    with own_torch_state(len(data)), torch.enable_grad():
+    with isolated_torch_state(len(data)), torch.enable_grad():
         warnings.simplefilter("ignore", BotorchWarning)  # about scaling, which is ours, and the optimiser's stops
         model = _built(build, data)
         if like is not None:

@@ -16,9 +16,9 @@ from gpytorch.kernels import MaternKernel, PolynomialKernel, RBFKernel, ScaleKer
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.priors import NormalPrior
 
-from fbmco._types import Array
+from fbmco._utils.types import Array
 from fbmco.surrogates.gp.kernels import Kernel, Stationary
-from fbmco.surrogates.gp.metrics import Tilted
+from fbmco.surrogates.gp.lengthscales import Tilted
 from fbmco.surrogates.gp.trend import WithTrends
 from fbmco.surrogates.gp.user_kernel import UserKernel
 from fbmco.surrogates.torch_tools import tensor

@@ -14,9 +14,9 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from fbmco._types import Array, Rng
+from fbmco._utils.types import Array, Rng
 from fbmco.surrogates.base import Oracles
-from fbmco.surrogates.gp.metrics import Lengthscales
+from fbmco.surrogates.gp.lengthscales import Lengthscales
 
 SMOOTHNESS = {"matern32": 1.5, "matern52": 2.5, "rbf": math.inf}
 _FREQUENCIES = 512

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from fbmco._descent import descend
-from fbmco._types import Array, Memory
+from fbmco._utils.minimizers import lbfgsb
+from fbmco._utils.types import Array, Memory
 from fbmco.surrogates.base import Data
 from fbmco.surrogates.features import features
 from fbmco.surrogates.gp.kernels import Kernel
@@ -151,7 +151,7 @@ class Likelihood:
             except np.linalg.LinAlgError:  # rounding ruins these lengthscales; a large loss turns the line search back
                 return 1e10, np.zeros(len(vector))
 
-        return descend(loss, start, self.bounds, first_step=0.5, tolerance=0.03, iterations=iterations)
+        return lbfgsb(loss, start, self.bounds, first_step=0.5, tolerance=0.03, iterations=iterations)
 
     def _warped_by(self, warp: Warp) -> _Warped:
         slope = warp.slope(self.data.y)

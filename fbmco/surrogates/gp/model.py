@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fbmco._checks import check_option
-from fbmco._manners import tidy_imports
+from fbmco._utils.checks import check_option
+from fbmco._utils.isolation import isolated_imports
 from fbmco.errors import InvalidValue
 from fbmco.surrogates.base import Data, Posterior, Surrogate
 from fbmco.surrogates.features import owners
-from fbmco.surrogates.gp.curves import fit_curves
 from fbmco.surrogates.gp.kernels import SMOOTHNESS, Kernel, Stationary
+from fbmco.surrogates.gp.lengthscales import Lengthscales
 from fbmco.surrogates.gp.likelihood import Likelihood, thinned
-from fbmco.surrogates.gp.metrics import Lengthscales
 from fbmco.surrogates.gp.posterior import GPPosterior
+from fbmco.surrogates.gp.residuals import fit_residual_gp
 from fbmco.surrogates.warp import Bend
 
 if TYPE_CHECKING:
@@ -49,14 +49,16 @@ class GP(Surrogate):
         return fit_gp(data, self._kernel(data), nugget, "log" if self.warp else None)
 
     def fit_residuals(self, data: Data) -> Posterior:
-        return fit_curves(data, self._kernel(data), data.noisy is not False if self.nugget is None else self.nugget)
+        return fit_residual_gp(
+            data, self._kernel(data), data.noisy is not False if self.nugget is None else self.nugget
+        )
 
     def _kernel(self, data: Data) -> Kernel:
         if isinstance(self.kernel, str):
             # At the usual length any two choices are all but unrelated, whatever their descriptors say.
             lengths = np.where(np.isin(np.arange(len(data.space)), list(data.space.descriptors)), 1.5, 0.25)
             return Stationary(SMOOTHNESS[self.kernel], Lengthscales(data.space, lengths))
-        with tidy_imports():
+        with isolated_imports():
             from fbmco.surrogates.gp.user_kernel import UserKernel
 
         return UserKernel(self.kernel, len(owners(data.space)))

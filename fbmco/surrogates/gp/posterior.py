@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fbmco._manners import tidy_imports
-from fbmco._types import Array, Memory, Rng
+from fbmco._utils.isolation import isolated_imports
+from fbmco._utils.types import Array, Memory, Rng
 from fbmco.space import sample
 from fbmco.surrogates.base import Data, Oracles, Posterior
 from fbmco.surrogates.features import features
@@ -80,7 +80,7 @@ class GPPosterior(Posterior):
 
         BoTorch maximises, so its acquisitions want `negate=True`.
         """
-        with tidy_imports():
+        with isolated_imports():
             from fbmco.surrogates.gp.export import as_gpytorch, botorch_model
 
         sign = -1 if negate else 1

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fbmco._types import Array, Rng
+from fbmco._utils.types import Array, Rng
 from fbmco.surrogates.base import Oracles
 from fbmco.surrogates.gp.kernels import Stationary
 

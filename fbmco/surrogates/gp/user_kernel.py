@@ -11,7 +11,7 @@ import gpytorch
 import numpy as np
 import torch
 
-from fbmco._types import Array, Rng
+from fbmco._utils.types import Array, Rng
 from fbmco.errors import InvalidValue
 from fbmco.surrogates.base import Oracles
 from fbmco.surrogates.priors import allowed_ends, move_into_priors

@@ -1,0 +1,134 @@
+"""Acquisitions in closed form, and Thompson sampling. Higher scores are better."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from fbmco._utils.checks import check_number
+from fbmco._utils.types import Array, Rng
+from fbmco.surrogates import Posterior
+from fbmco.surrogates.hypervolume import goal_improvement
+from fbmco.surrogates.multi_output import MultiOutputPosterior
+from fbmco.surrogates.normal import log_expected_improvement
+
+Score = Callable[[Array], Array]
+"""Points (n, d) in, scores (n,) out."""
+
+
+class Acquisition(ABC):
+    """What makes a point worth evaluating."""
+
+    @abstractmethod
+    def scorer(self, posterior: Posterior, rng: Rng) -> Score:
+        """The score under this posterior. Anything random is drawn now, so that it can be maximised."""
+
+
+@dataclass(frozen=True)
+class PosteriorMean(Acquisition):
+    """The predicted value alone: no exploration."""
+
+    def scorer(self, posterior: Posterior, rng: Rng) -> Score:
+        return lambda x: -posterior.predict(x)[0]
+
+
+@dataclass(frozen=True)
+class LowerConfidenceBound(Acquisition):
+    """The mean less `weight` standard deviations.
+
+    `weight="srinivas"` grows with the number of values t, as sqrt(2 log(d t² π² / 6δ)) with δ = 0.1:
+    Theorem 1 of Srinivas et al. (2010), with the dimension for the number of points as in their tests.
+    """
+
+    weight: float | Literal["srinivas"] = 2.0
+
+    def __post_init__(self) -> None:
+        if self.weight != "srinivas":
+            check_number('weight, unless it is "srinivas",', self.weight, low=0)
+
+    def scorer(self, posterior: Posterior, rng: Rng) -> Score:
+        count, dim = posterior.data.x.shape
+        scheduled = math.sqrt(2 * math.log(dim * (count * math.pi) ** 2 / 0.6))
+        weight = scheduled if self.weight == "srinivas" else self.weight
+        return _of_moments(posterior, lambda mean, std: weight * std - mean)
+
+
+@dataclass(frozen=True)
+class ProbabilityOfImprovement(Acquisition):
+    """The log probability of beating the best value by `margin` standard deviations of the values."""
+
+    margin: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_number("margin", self.margin, low=0)
+
+    def scorer(self, posterior: Posterior, rng: Rng) -> Score:
+        goal = posterior.data.y[posterior.data.best] - self.margin
+        return _of_moments(posterior, lambda mean, std: special.log_ndtr((goal - mean) / std))
+
+
+@dataclass(frozen=True)
+class ExpectedImprovement(Acquisition):
+    """The log expected improvement on the best value. With goals: on the feasible front, if the limits hold."""
+
+    def scorer(self, posterior: Posterior, rng: Rng) -> Score:
+        return improvement(posterior)
+
+
+@dataclass(frozen=True)
+class AugmentedExpectedImprovement(Acquisition):
+    """Log expected improvement under noise (Huang et al., 2006).
+
+    The value to beat is the least `mean + risk_aversion * std` over the evaluated points. The score
+    is discounted where one more observation would say little beside the noise.
+    """
+
+    risk_aversion: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_number("risk_aversion", self.risk_aversion, low=0)
+
+    def scorer(self, posterior: Posterior, rng: Rng) -> Score:
+        if isinstance(posterior, MultiOutputPosterior):  # under noise its front is the predicted one already
+            return improvement(posterior)
+        mean, variance = posterior.predict(posterior.data.x[posterior.data.feasible])
+        best = np.min(mean + self.risk_aversion * np.sqrt(variance))
+        noise = math.sqrt(posterior.noise)
+
+        def score(mean: Array, std: Array) -> Array:
+            total = np.hypot(std, noise)
+            discount = std**2 / (total * (total + noise))  # 1 - noise / total, without the cancellation
+            return log_expected_improvement(best - mean, std) + np.log(discount)
+
+        return _of_moments(posterior, score)
+
+
+@dataclass(frozen=True)
+class ThompsonSampling(Acquisition):
+    """The value under one fictitious oracle."""
+
+    def scorer(self, posterior: Posterior, rng: Rng) -> Score:
+        oracle = posterior.draw(1, rng)
+        return lambda x: -oracle(x)[0]
+
+
+def improvement(posterior: Posterior, widening: float = 1.0) -> Score:
+    """The log expected improvement, with a spread that is `widening` times the model's."""
+    if isinstance(posterior, MultiOutputPosterior):
+        return goal_improvement(posterior, widening)
+    best = posterior.data.y[posterior.data.best]
+    return _of_moments(posterior, lambda mean, std: log_expected_improvement(best - mean, widening * std))
+
+
+def _of_moments(posterior: Posterior, formula: Callable[[Array, Array], Array]) -> Score:
+    def score(x: Array) -> Array:
+        mean, variance = posterior.predict(x)
+        return formula(mean, np.sqrt(np.maximum(variance, 1e-24)))
+
+    return score

@@ -1,0 +1,166 @@
+"""The command line's grammar."""
+
+from __future__ import annotations
+
+import argparse
+import inspect
+import re
+from argparse import ArgumentParser
+from collections.abc import Callable
+from typing import Any, get_args
+
+import fbmco
+from fbmco.cli import setup_commands, trial_commands
+from fbmco.cli.demo import demo
+from fbmco.cli.goal_arguments import entry
+from fbmco.results.answer import AnswerRule
+from fbmco.space.designs import DESIGNS
+from fbmco.strategies.presets import PRESETS
+from fbmco.study.outcome import State
+
+
+def parser() -> ArgumentParser:
+    whole = ArgumentParser(prog="fbmco", description=fbmco.__doc__, epilog="See fbmco COMMAND --help.")
+    whole.add_argument("--version", action="version", version=fbmco.__version__)
+    subparsers = whole.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(function: Callable[..., None]) -> ArgumentParser:
+        """A command takes its name, its help and its usual arguments from its function."""
+        text = inspect.getdoc(function) or ""
+        sub = subparsers.add_parser(
+            function.__name__.rstrip("_").replace("_", "-"),
+            help=text.partition("\n")[0],
+            description=text,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        sub.set_defaults(command=function)
+        # argparse takes -1 and -.5 for numbers, but -1e-5 and -inf for options.
+        sub._negative_number_matcher = re.compile(r"-([\d.]|inf|nan)", re.IGNORECASE)
+        _add_usual(sub, function)
+        return sub
+
+    sub = add(demo)
+    sub.add_argument("--budget", type=int, default=40, help="evaluations (default: %(default)s)")
+    sub.add_argument("--seed", type=int, default=0, help="for repeatable trials (default: %(default)s)")
+    sub = add(setup_commands.init)
+    _add_problem(sub)
+    group = sub.add_argument_group("a table of results")
+    group.add_argument("--from", dest="table", metavar="TABLE", help="a CSV or xlsx file to import")
+    _add_list(group, "--keep", "COLUMN", "a parameter, whatever it looks like")
+    _add_reading(group)
+    sub = add(trial_commands.ask)
+    sub.add_argument("-n", dest="count", type=int, default=1, help="how many (default: 1)")
+    _add_list(sub, "--fix", "NAME=VALUE", "hold a parameter")
+    add(trial_commands.tell)
+    add(trial_commands.fail)
+    sub = add(trial_commands.run)
+    sub.add_argument("--budget", type=int, required=True, help="finished trials for the study to have in all")
+    sub.add_argument("--steps", type=int, help="the length of a whole run, to stop hopeless ones early")
+    sub.add_argument("--workers", type=int, help="evaluations at a time (default: 1)")
+    sub.add_argument("--trial-timeout", type=float, metavar="SECONDS", help="kill an evaluation after this long")
+    sub.set_defaults(program=[])
+    sub.usage = "%(prog)s study --budget BUDGET [options] -- PROGRAM [ARGUMENT ...]"
+    add(trial_commands.best)
+    add(trial_commands.trials).add_argument("--state", choices=get_args(State), help="only these")
+    sub = add(trial_commands.import_)
+    sub.add_argument("table", help="a CSV or xlsx file")
+    sub.add_argument("--dry-run", action="store_true", help="only show what would happen")
+    _add_reading(sub)
+    sub = add(trial_commands.export)
+    sub.add_argument("table", help="a .csv, .tsv or .xlsx file")
+    sub.add_argument("--pending", action="store_true", help="only the trials that wait for a result")
+    sub.add_argument("--overwrite", action="store_true", help="replace the file, and lose whatever else it holds")
+    add(trial_commands.report).add_argument("page", help="an .html file")
+    add(trial_commands.correct)
+    add(trial_commands.exclude)
+    add(setup_commands.show)
+    sub = add(setup_commands.space)
+    sub.add_argument("file", nargs="?", help="a .toml file (default: print it)")
+    sub.add_argument("--overwrite", action="store_true", help="replace a file that differs")
+    sub = add(setup_commands.update)
+    _add_problem(sub)
+    sub.add_argument("--value", metavar="NAME", help="what the results are called, in a study without goals")
+    sub.add_argument(
+        "--reset", action="append", default=[], choices=setup_commands.RESETTABLE, help="back to the default"
+    )
+    _add_layout(sub.add_argument_group("reading the candidates"))
+    sub = add(trial_commands.to_optuna)
+    sub.add_argument("--every", type=float, metavar="SECONDS", help="keep the copy up to date, until Ctrl-C")
+    add(trial_commands.from_optuna)
+    return whole
+
+
+def _add_usual(sub: ArgumentParser, function: Callable[..., None]) -> None:
+    takes = inspect.signature(function).parameters
+    if "study" in takes:
+        sub.add_argument("study", help="the study's file")
+    if "number" in takes:
+        sub.add_argument("number", type=int, help="the trial's number")
+    if "stderr" in takes:
+        sub.add_argument(
+            "value", nargs="+", type=entry, help="the result, or NAME=VALUE for each metric; nan for a failure"
+        )
+        sub.add_argument("--stderr", action="append", default=[], type=entry, help="its standard error, or NAME=ERROR")
+        sub.add_argument(
+            "--set", dest="used", action="append", default=[], metavar="NAME=VALUE", help="a setting as it really was"
+        )
+        sub.add_argument("--note", help="a remark to keep with the trial")
+    if "reason" in takes:
+        sub.add_argument("--reason", default="no reason given", help="why")
+    if "storage" in takes:
+        sub.add_argument("storage", help="Optuna's SQLite file, its journal ending in .log, or a database's URL")
+        sub.add_argument("--name", help="of the study in that storage")
+    if "fill" in takes:
+        _add_list(sub, "--fill", "NAME=VALUE", "what a parameter was before it was added")
+    if "as_json" in takes:
+        sub.add_argument("--json", dest="as_json", action="store_true", help="print JSON")
+
+
+def _add_problem(sub: ArgumentParser) -> None:
+    group = sub.add_argument_group("the problem")
+    spaces = group.add_mutually_exclusive_group()
+    spaces.add_argument("--space", metavar="FILE", help="the parameters, in TOML")
+    spaces.add_argument("--candidates", metavar="TABLE", help="the only rows that can be proposed")
+    _add_list(group, "--ignore", "COLUMN", "one that is no parameter")
+    _add_list(group, "--goal", "NAME:GOAL", "minimize, maximize, <=N, >=N or match=")
+    directions = group.add_mutually_exclusive_group()
+    for name, better in {"maximize": "higher", "minimize": "lower"}.items():
+        directions.add_argument(
+            f"--{name}", dest="direction", action="store_const", const=name, help=f"{better} values are better"
+        )
+
+    group = sub.add_argument_group("what you already know")
+    _add_list(group, "--guess", "NAME=VALUE,...", "settings to try first, whole or in part")
+    _add_list(group, "--learn-from", "STUDY", "an earlier study of a related task")
+    _add_list(group, "--descriptors", "[NAME=]TABLE", "properties of a parameter's choices")
+
+    group = sub.add_argument_group("settings")
+    group.add_argument("--seed", type=int, help="for repeatable trials")
+    group.add_argument("--strategy", choices=PRESETS, help="how to choose trials (default: auto)")
+    group.add_argument(
+        "--noisy", action=argparse.BooleanOptionalAction, help="whether repeats differ (default: find out)"
+    )
+    group.add_argument("--design", choices=DESIGNS, help="how to spread the first trials (default: sobol)")
+    group.add_argument("--answer", choices=get_args(AnswerRule), help="which trial is best (default: by the noise)")
+    group.add_argument("--replicate", metavar="each=N,incumbent=N,final=N", help="when to repeat trials")
+    group.add_argument("--steps", type=int, help="the length of a whole run, to stop hopeless ones early")
+
+
+def _add_reading(group: Any) -> None:
+    group.add_argument("--value", metavar="COLUMN", help="the column of results, where there is one metric")
+    _add_list(group, "--column", "NAME=HEADING", "the column of a parameter or a metric")
+    group.add_argument("--skip-odd-rows", action="store_true", help="go on without rows that have cells such as n.d.")
+    _add_layout(group)
+
+
+def _add_layout(group: Any) -> None:
+    group.add_argument("--sheet", help="the sheet, where several could be meant")
+    group.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where the file leaves it open"
+    )
+    group.add_argument("--encoding", help="such as cp1251, where it is not recognised")
+
+
+def _add_list(group: Any, flag: str, metavar: str, text: str) -> None:
+    group.add_argument(flag, action="append", default=[], metavar=metavar, help=f"{text}; may be repeated")

@@ -1,0 +1,221 @@
+"""The commands that make a study, show its terms and change them. The docstrings are the help."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import fbmco as fb
+from fbmco.cli.assignments import read_all_descriptors, read_assignments, read_columns, read_guess, read_replicate
+from fbmco.cli.goal_arguments import read_goals
+from fbmco.cli.output import print_lines
+from fbmco.errors import InvalidValue
+from fbmco.loop.earlier_studies import study_of
+from fbmco.loop.from_table import start, table_space
+from fbmco.report.summary import describe_aim
+from fbmco.space.candidates import with_descriptors
+from fbmco.space.summary import in_words
+from fbmco.storage.sqlite import check_vacant
+from fbmco.study.outcome import VALUE
+from fbmco.tables.candidate_files import read_candidates
+from fbmco.tables.column_roles import Options
+from fbmco.tables.exporting import replace_file
+from fbmco.tables.space_file import read_space, space_as_toml
+from fbmco.warm_start.user_priors import read_guesses
+
+RESETTABLE = ["noisy", "replicate", "steps", "guess", "learn-from", "descriptors"]
+
+
+def init(
+    study: str,
+    space: str | None,
+    candidates: str | None,
+    table: str | None,
+    ignore: list[str],
+    keep: list[str],
+    goal: list[str],
+    guess: list[str],
+    learn_from: list[str],
+    descriptors: list[str],
+    column: list[str],
+    **flags: Any,
+) -> None:
+    """Create a study.
+
+    From a table of results as it is, with a row for each experiment:
+
+      fbmco init study.db --from results.csv --goal "Yield (%):maximize"
+
+    Or from a list of --candidates, or a --space file, which has a table for each parameter:
+
+      [rate]
+      type = "real"      # or "integer"; or "categorical", with choices = ["a", "b"]
+      low = 1e-5
+      high = 1.0
+      log = true
+
+    For several metrics, give each a goal. Quote them, as a shell would read < and > itself:
+
+      --goal "yield:maximize" --goal "cost:minimize,<=40" --goal "purity:>=0.95"
+
+    To reproduce measurements, give a number or a table's column, and their error:
+
+      --goal "viscosity:match=40" --goal "curve:match=data.csv[signal],scale=0.1"
+    """
+    check_vacant(study, "; to change a study's space, use fbmco update")
+    reading = Options(
+        columns=read_columns(column), **{name: flags.pop(name) for name in flags.keys() & Options._fields}
+    )
+    if not table and (keep or column or reading.skip_odd_rows):
+        raise InvalidValue("--keep, --column and --skip-odd-rows are for a table of results. Give it with --from.")
+    goals = _goals(goal, flags["direction"], None if table else reading.value)
+    if table and not (goals or flags["direction"]):
+        raise InvalidValue(
+            'Say which column is the result, and which way is better, as in --goal "Yield (%):maximize".'
+        )
+    listing = Options() if table else reading
+    given = _space(space, candidates, ignore, [*(goals or ()), reading.value or VALUE], listing, is_alone=not table)
+    found = table_space(table, goals, reading, ignore, keep, given) if table else None
+    if (whole := found.space if found else given) is None:
+        raise InvalidValue("A study needs parameters. Give --from a table of results, --space or --candidates.")
+    whole = with_descriptors(whole, read_all_descriptors(whole, descriptors))
+    options = _settings(flags)
+    options.update(storage=study, goals=goals, learn_from=learn_from or None)
+    options["guesses"] = [read_guess(whole, text) for text in guess] or None
+    if found:
+        started = start(table, replace(found, space=whole), reading, options)
+        print_lines([f"Created {study}, {describe_aim(started.loop)}.", *str(started).split("\n")])
+        return
+    loop = fb.BOLoop(whole, **options)
+    if reading.value:
+        loop.update_settings(label=reading.value)
+    print_lines([f"Created {study}, {describe_aim(loop)} over {', '.join(loop.space.names)}."])
+    print_lines(in_words(whole) if candidates or descriptors else [])
+
+
+def show(study: str) -> None:
+    """Show a study's goals, space and settings, and what it knew beforehand."""
+    loop = fb.BOLoop.open(study)
+    print_lines([f"A study {describe_aim(loop)}, with {len(loop.trials)} trials.", *in_words(loop.space)])
+    print_lines(["Settings: " + " ".join(_as_flag(*pair) for pair in loop.settings.items() if pair[1] is not None)])
+    print_lines(f"Guess: {', '.join(f'{name}={value}' for name, value in each.items())}" for each in loop.guesses)
+    print_lines(f"Learns from {name}, with a trust of {share:.0%}." for name, share in loop.trust.items())
+
+
+def space(study: str, file: str | None, overwrite: bool) -> None:
+    """Write a study's space as TOML, to edit and then give to update --space."""
+    text = space_as_toml(fb.BOLoop.open(study).space)
+    if file is None:
+        print(text, end="")
+        return
+    path = Path(os.path.realpath(os.path.expanduser(file)))
+    if path.suffix.lower() != ".toml":
+        raise InvalidValue(f"Cannot write the space to {file}: the name must end in .toml.")
+    if os.path.isfile(path) and not overwrite and path.read_bytes() not in (b"", text.encode()):
+        raise InvalidValue(f"{file} exists, and differs. Choose another name, or use --overwrite.")
+    replace_file(path, text.encode())
+    print_lines([f"Wrote {file}. After editing it: fbmco update {study} --space {file}"])
+
+
+def update(
+    study: str,
+    space: str | None,
+    candidates: str | None,
+    ignore: list[str],
+    fill: list[str],
+    goal: list[str],
+    guess: list[str],
+    learn_from: list[str],
+    descriptors: list[str],
+    value: str | None,
+    reset: list[str],
+    **flags: Any,
+) -> None:
+    """Change the space, the goals or any setting, keeping the trials.
+
+    The goals, guesses or earlier studies that are given replace all the earlier ones.
+    In a study without goals the metric is named value, or as its column was headed.
+    """
+    reading = Options(**{name: flags.pop(name) for name in flags.keys() & Options._fields})
+    settings = dict.fromkeys(flags.keys() & reset) | _settings(flags) | ({"label": value} if value else {})
+    if not any([space, candidates, goal, guess, learn_from, descriptors, settings, reset]):
+        raise InvalidValue("There is nothing to change. Give --space, each --goal, or see fbmco update --help.")
+    if fill and not (space or candidates):
+        raise InvalidValue("--fill is for a new parameter. Give it with --space or --candidates.")
+    loop = fb.BOLoop.open(study)
+    goals = _goals(goal, flags["direction"], value)
+    new = _space(space, candidates, ignore, [*(goals or loop.goals or ()), loop.label], reading) or loop.space
+    if new is not loop.space and loop.space.predicates:
+        raise InvalidValue(f"{study} has constraints in Python, which this would drop. Change it in Python.")
+    # A list of candidates has no descriptors of its own, and keeps those of the last one.
+    kept = {name: table for name, table in _descriptors(loop.space).items() if candidates and name in new.dimensions}
+    kept = dict.fromkeys(_descriptors(new)) if "descriptors" in reset else kept
+    new = with_descriptors(new, kept | read_all_descriptors(new, descriptors))
+    guesses = read_guesses(new, [read_guess(new, text) for text in guess])
+    for path in learn_from:  # a fault must come before any change
+        if os.path.exists(os.path.expanduser(path)) or path not in loop.trust:
+            study_of(path)
+    if new is not loop.space:
+        loop.update_space(new, fill=read_assignments(new, fill))
+        print_lines([f"{study} now searches over {', '.join(new.names)}."])
+    if settings:  # before the goals, which may need another strategy
+        loop.update_settings(**settings)
+    if goals:
+        loop.update_goals(goals)
+        if any(t.metrics for t in loop.trials) and not any(t.metrics.keys() & goals for t in loop.trials):
+            names = ", ".join(dict.fromkeys(name for trial in loop.trials for name in trial.metrics))
+            print_lines([f"No trial has a result for these goals yet. They have: {names}."])
+    if goals or flags["direction"] or value:
+        print_lines([f"{study} is now a study {describe_aim(loop)}."])
+    loop.update_knowledge(
+        guesses=guesses if guess or "guess" in reset else None,
+        learn_from=learn_from if learn_from or "learn-from" in reset else None,
+    )
+    if settings or reset or guess or learn_from:
+        print_lines([f"Updated {study}. To see how it stands: fbmco show {study}"])
+
+
+def _goals(texts: list[str], direction: str | None, label: str | None) -> Any:
+    if texts and direction:
+        raise InvalidValue(f'Each goal has its own direction. Drop --{direction}, and write --goal "NAME:{direction}".')
+    if texts and label:
+        raise InvalidValue("Each goal has its own name. Drop --value.")
+    return read_goals(texts) or None
+
+
+def _space(
+    file: str | None,
+    candidates: str | None,
+    ignore: list[str],
+    results: list[str],
+    reading: Options,
+    is_alone: bool = True,
+) -> fb.Space | None:
+    """Unless the candidates are the only table, a column to `ignore` may be in the other."""
+    if candidates:
+        layout = {"sheet": reading.sheet, "decimal": reading.decimal, "encoding": reading.encoding}
+        return read_candidates(candidates, ignore=ignore * is_alone, results=results + ignore, **layout)
+    if ignore and is_alone:
+        raise InvalidValue("--ignore drops a column of a table. To drop a parameter, take it out of the --space file.")
+    return read_space(file) if file else None
+
+
+def _descriptors(space: fb.Space) -> dict[str, Any]:
+    return {
+        name: dict(zip(dimension.choices, dimension.table, strict=True))
+        for name, dimension in space.dimensions.items()
+        if isinstance(dimension, fb.Categorical) and dimension.descriptors is not None
+    }
+
+
+def _as_flag(name: str, value: Any) -> str:
+    if isinstance(value, fb.Replicate):
+        value = ",".join(f"{kind}={count}" for kind, count in vars(value).items())
+    return f"--{'no-' * (not value)}{name}" if isinstance(value, bool) else f"--{name} {value}"
+
+
+def _settings(flags: dict[str, Any]) -> dict[str, Any]:
+    given = {name: value for name, value in flags.items() if value is not None}
+    return given | ({"replicate": read_replicate(given["replicate"])} if "replicate" in given else {})

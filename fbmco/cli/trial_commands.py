@@ -1,0 +1,181 @@
+"""The commands of a study under way. The docstrings are the help."""
+
+from __future__ import annotations
+
+import json
+import math
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import fbmco as fb
+from fbmco._utils.checks import check_number
+from fbmco.cli.assignments import read_assignments, read_columns
+from fbmco.cli.goal_arguments import Entry, read_result
+from fbmco.cli.output import as_object, print_lines, print_result, print_trials
+from fbmco.cli.program import Program
+from fbmco.problem import Goals
+from fbmco.report.page import write_report
+from fbmco.report.summary import describe_aim
+from fbmco.space.summary import in_words
+from fbmco.study.outcome import VALUE
+from fbmco.trial import brief
+
+
+def ask(study: str, count: int, fix: list[str], as_json: bool) -> None:
+    """Propose trials to evaluate.
+
+    Their numbers have no more digits than matter. With --json, which is for programs, they are not rounded.
+    """
+    loop = fb.BOLoop.open(study)
+    asked = loop.ask_batch(count, fixed=read_assignments(loop.space, fix), rounded=not as_json)
+    print_trials(loop, asked, as_json, brief=True)
+    if len(asked) < count:
+        print(f"fbmco: only {len(asked)} untried points were left.", file=sys.stderr)
+
+
+def tell(
+    study: str, number: int, value: list[Entry], stderr: list[Entry], used: list[str], note: str | None, as_json: bool
+) -> None:
+    """Record a trial's result.
+
+    With goals, name each metric: fbmco tell study.db 3 yield=71 purity=0.97 --stderr yield=2
+    """
+    loop = fb.BOLoop.open(study)
+    _confirm(
+        loop.tell(number, **read_result(loop, value, stderr), params=_used(loop, number, used), note=note), as_json
+    )
+
+
+def fail(study: str, number: int, reason: str, as_json: bool) -> None:
+    """Record that a trial gave no result."""
+    _confirm(fb.BOLoop.open(study).fail(number, reason), as_json)
+
+
+def run(
+    study: str,
+    budget: int,
+    steps: int | None,
+    workers: int | None,
+    trial_timeout: float | None,
+    program: list[str],
+    as_json: bool,
+) -> None:
+    """Tune a program.
+
+    Each {name} in its arguments becomes that parameter's value; no shell is involved. The result is
+    the last line that it prints, and an exit status other than 0 is a failure. With goals that
+    line is a JSON object, such as {"loss": 0.31, "seconds": 12}. For example:
+
+      fbmco run study.db --budget 50 -- python train.py --rate {rate}
+
+    With --steps, it prints a line such as "value: 0.31" after each step, and is ended early if it is
+    unlikely to end best. The budget is then the cost of so many whole runs.
+    """
+    loop = fb.BOLoop.open(study)
+    runner = Program(program, loop.space, trial_timeout, Goals(loop.goals) if loop.goals else None)
+    if steps is not None:  # only now, so that a mistyped program leaves the study as it was
+        loop = fb.BOLoop.open(study, steps=steps)
+    objective: Any = runner.steps if loop.steps else runner
+    # Always in workers, which end the program and all that it starts, however this process ends.
+    print_result(loop.run(objective, budget, workers=workers, trial_timeout=math.inf), as_json)
+
+
+def best(study: str, as_json: bool) -> None:
+    """Show the best settings so far, and with several objectives the front."""
+    print_result(fb.BOLoop.open(study).result(), as_json)
+
+
+def trials(study: str, state: str | None, as_json: bool) -> None:
+    """List the trials."""
+    loop = fb.BOLoop.open(study)
+    print_trials(loop, [trial for trial in loop.trials if state in (None, trial.state)], as_json)
+
+
+def import_(study: str, table: str, column: list[str], as_json: bool, **options: Any) -> None:
+    """Add the results in a table.
+
+    It needs a column for each parameter and one of results. Results that the study already has are
+    skipped, and if any row has a fault, nothing is imported.
+    """
+    report = fb.BOLoop.open(study).import_table(table, columns=read_columns(column), **options)
+    print_lines([json.dumps(vars(report))] if as_json else str(report).split("\n"))
+
+
+def export(study: str, table: str, pending: bool, overwrite: bool) -> None:
+    """Write the trials to a table.
+
+    In a file that exists, your own columns, rows and sheets stay, and new trials are added below.
+    """
+    print(f"Wrote {fb.BOLoop.open(study).export_table(table, pending=pending, overwrite=overwrite)} trials to {table}.")
+
+
+def report(study: str, page: str) -> None:
+    """Write a study as one HTML page, with plots."""
+    write_report(study, page)
+    print_lines([f"Wrote {page}."])
+
+
+def correct(
+    study: str, number: int, value: list[Entry], stderr: list[Entry], used: list[str], note: str | None, as_json: bool
+) -> None:
+    """Replace a trial's result, keeping the old one on record."""
+    loop = fb.BOLoop.open(study)
+    _confirm(
+        loop.correct(number, **read_result(loop, value, stderr), params=_used(loop, number, used), note=note), as_json
+    )
+
+
+def exclude(study: str, number: int, reason: str, as_json: bool) -> None:
+    """Take a trial out of the search, keeping it on record."""
+    _confirm(fb.BOLoop.open(study).exclude(number, reason), as_json)
+
+
+def to_optuna(study: str, storage: str, name: str | None, every: float | None) -> None:
+    """Copy a study to an Optuna storage, as for optuna-dashboard.
+
+    Run it again, or leave it running with --every, to bring the copy up to date:
+
+      fbmco to-optuna study.db copy.db --every 10 &
+      optuna-dashboard sqlite:///copy.db
+    """
+    from fbmco.optuna import to_optuna
+
+    check_number("--every", 1 if every is None else every, low=0.1, high=1e6)
+    loop = fb.BOLoop.open(study)
+    copy = to_optuna(loop, storage, name or Path(study).stem)
+    print(f'Copied {len(copy.trials)} trials to the Optuna study "{copy.study_name}" in {storage}.', flush=True)
+    while every:
+        time.sleep(every)
+        to_optuna(loop, storage, copy.study_name)
+
+
+def from_optuna(study: str, storage: str, name: str | None, fill: list[str]) -> None:
+    """Create a study with the trials of an Optuna study."""
+    from fbmco.optuna import from_optuna
+    from fbmco.optuna.importing import space_of
+    from fbmco.optuna.storages import load
+
+    theirs = load(storage, name)
+    loop = from_optuna(theirs, storage=study, fill=read_assignments(space_of(theirs.trials), fill))
+    print(f"Created {study}, {describe_aim(loop)}, with {len(loop.trials)} trials.")
+    print_lines(in_words(loop.space))
+
+
+def _used(loop: fb.BOLoop, number: int, texts: list[str]) -> dict[str, Any] | None:
+    """The trial's params with those that were really used in their place, if any are given."""
+    if not texts:
+        return None
+    own = next((trial.params for trial in loop.trials if trial.number == number), {})
+    kept = {name: value for name, value in own.items() if name in loop.space.dimensions}
+    return kept | read_assignments(loop.space, texts) if own else None
+
+
+def _confirm(trial: fb.Trial, as_json: bool) -> None:
+    measured = trial.value if trial.metrics.keys() == {VALUE} else brief(trial.metrics)
+    details = [measured] * (trial.state == "done") + [trial.reason] * bool(trial.reason)
+    state = "done, and not feasible" if trial.state == "done" and not trial.feasible else trial.state
+    print(
+        json.dumps(as_object(trial)) if as_json else f"Trial {trial.number} is {state}: {'; '.join(map(str, details))}"
+    )

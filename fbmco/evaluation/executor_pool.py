@@ -1,0 +1,236 @@
+"""Evaluations on the user's `concurrent.futures.Executor`, Dask's included."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+import queue
+import re
+import sys
+import tempfile
+import time
+import traceback
+import uuid
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from fbmco.errors import FbmcoError, InvalidValue
+from fbmco.evaluation.channels import Message, channel_to
+from fbmco.evaluation.objective import Evaluation, Report, evaluate_remotely
+from fbmco.evaluation.pool import Pool
+from fbmco.evaluation.training import Listener
+
+_HANG = 10  # timeouts after which a task that keeps all others from starting is taken to hang for good
+
+
+@dataclass
+class _Job:
+    future: Future[Evaluation]
+    name: str
+    submitted: float = field(default_factory=time.monotonic)
+    started: float | None = None
+    waited: float = 0.0  # seconds for answers to its steps, which are not the trial's time
+
+
+class ExecutorPool(Pool):
+    """The executor stays the user's: it is not shut down, and a running task cannot be killed."""
+
+    def __init__(
+        self, objective: Any, listener: Listener | None, executor: Executor, size: int | None, timeout: float
+    ) -> None:
+        self._objective = objective
+        self._executor = executor
+        self._given_size = size
+        self._timeout = timeout
+        self._client = _dask_client(executor)
+        self._listener = listener
+        self._steps: deque[tuple[Message, float]] = deque()
+        self._line = channel_to(executor, self._client, self._deliver) if listener else None
+        self._starts = _Starts(executor, self._client) if math.isfinite(timeout) else None
+        self._jobs: dict[int, _Job] = {}
+        self._given_up: dict[int, _Job] = {}  # timed out, but they may yet bring a result
+        self._wake: queue.SimpleQueue[object] = queue.SimpleQueue()
+        self._last_progress = time.monotonic()
+        self._cluster_size = 0
+        self._counted_at = -math.inf
+
+    @property
+    def busy(self) -> int:
+        return len(self._jobs)
+
+    def has_room(self) -> bool:
+        # A task that timed out still holds its place. A cluster with no workers may wait for work to ask for some.
+        has_room = len(self._jobs) + len(self._given_up) < max(self._size(), 1)
+        if not has_room:
+            self._refuse_to_wait_for_ever()
+        return has_room
+
+    def submit(self, number: int, argument: Any) -> None:
+        name = uuid.uuid4().hex
+        herald = self._starts.herald if self._starts else None
+        report = self._line.open(name) if self._line else None
+        try:
+            future = self._executor.submit(_task, self._objective, argument, name, herald, report)
+        except Exception as error:
+            _check_delivery(error)
+            raise FbmcoError(f"The executor takes no more work: {error}. The trials are kept.") from error
+        self._jobs[number] = _Job(future, name)
+        future.add_done_callback(self._wake.put)
+
+    def collect(self, wait: float) -> Iterator[tuple[int, Evaluation]]:
+        with contextlib.suppress(queue.Empty):
+            self._wake.get(timeout=wait)
+            self._last_progress = time.monotonic()
+        self._answer_steps()
+        for number, job in list(self._jobs.items()):
+            if job.future.done():
+                if self._line:
+                    self._line.forget(job.name)
+                yield number, _evaluation(self._jobs.pop(number).future)
+            elif self._is_overdue(job):
+                self._given_up[number] = self._jobs.pop(number)
+                self._last_progress = time.monotonic()
+                yield number, Evaluation.timed_out(self._timeout)
+        for number, job in list(self._given_up.items()):
+            if job.future.done():
+                del self._given_up[number]
+                returned = not job.future.cancelled() and job.future.exception() is None
+                if returned and job.future.result().outcome.state == "done":
+                    yield number, job.future.result()
+        if wait and self._jobs:
+            self._refuse_to_wait_for_ever()
+
+    def close(self) -> None:
+        for job in (*self._jobs.values(), *self._given_up.values()):
+            job.future.cancel()
+        if self._line:
+            self._line.close()
+        if self._starts:
+            self._starts.close()
+
+    def _is_overdue(self, job: _Job) -> bool:
+        waiting = sum(time.monotonic() - came_at for (name, _, _), came_at in self._steps.copy() if name == job.name)
+        return self._starts is not None and self._starts.seconds_into(job) - job.waited - waiting > self._timeout
+
+    def _deliver(self, step: Message) -> None:
+        """Called in other threads."""
+        self._steps.append((step, time.monotonic()))
+        self._wake.put(None)
+
+    def _answer_steps(self) -> None:
+        jobs = {job.name: (number, job) for number, job in (self._jobs | self._given_up).items()}
+        for _ in range(len(self._steps)):
+            (name, step, value), came_at = self._steps.popleft()
+            if self._line and self._listener and name in jobs:
+                number, job = jobs[name]
+                self._line.answer(name, self._listener(number, step, value))
+                job.waited += time.monotonic() - came_at
+
+    def _refuse_to_wait_for_ever(self) -> None:
+        stuck = self._given_up and all(job.started is None for job in self._jobs.values())
+        if stuck and time.monotonic() - self._last_progress > _HANG * self._timeout:
+            raise FbmcoError("Every worker of the executor hangs in a trial that timed out. Restart it, and run again.")
+
+    def _size(self) -> int:
+        """Executors have no public size, so this reads that of the standard library's and of Dask's."""
+        if self._given_size or self._client is None:
+            return self._given_size or getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1
+        if time.monotonic() - self._counted_at > 1:  # a cluster grows and shrinks
+            self._cluster_size = sum(self._client.nthreads().values())
+            self._counted_at = time.monotonic()
+        return self._cluster_size
+
+
+@dataclass(frozen=True)
+class _Herald:
+    """Travels with a task, and announces its start: by a file on this machine, and by an event on Dask."""
+
+    folder: str
+
+    def announce(self, name: str) -> None:
+        with contextlib.suppress(OSError):  # on another machine there is no such folder
+            Path(self.folder, name).touch()
+        if distributed := sys.modules.get("distributed"):
+            with contextlib.suppress(ValueError):  # this is no worker of Dask's
+                distributed.get_worker().log_event(self.folder, name)
+
+
+class _Starts:
+    """When tasks begin. Futures do not say: Dask's are never running, and a process pool's are while they queue."""
+
+    def __init__(self, executor: Executor, client: Any) -> None:
+        self._client = client
+        self._folder = tempfile.TemporaryDirectory(prefix="fbmco-", ignore_cleanup_errors=True)
+        self.herald = _Herald(self._folder.name)
+        self._announced: dict[str, float] = {}
+        self._hears_herald = client is not None or isinstance(executor, ProcessPoolExecutor | ThreadPoolExecutor)
+        self._sees_running = False
+        if client is not None:
+            client.subscribe_topic(self.herald.folder, self._on_event)
+
+    def seconds_into(self, job: _Job) -> float:
+        """How long the job has been evaluating. Of an executor that gives no sign, how long ago it got the job."""
+        now = time.monotonic()
+        if job.name in self._announced:  # again, if Dask has moved it from a worker that died
+            job.started = self._announced.pop(job.name)
+        elif job.started is None and os.path.exists(os.path.join(self.herald.folder, job.name)):
+            job.started = now
+            self._hears_herald = True
+        elif job.started is None and not self._hears_herald and job.future.running():
+            job.started = now
+            self._sees_running = True
+        if job.started is not None:
+            return now - job.started
+        return 0.0 if self._hears_herald or self._sees_running else now - job.submitted
+
+    def close(self) -> None:
+        self._folder.cleanup()
+        if self._client is not None:
+            with contextlib.suppress(Exception):  # the client may be closed
+                self._client.unsubscribe_topic(self.herald.folder)
+
+    def _on_event(self, event: tuple[float, str]) -> None:
+        _, name = event  # its time is another machine's
+        self._announced[name] = time.monotonic()
+
+
+def _task(objective: Any, argument: Any, name: str, herald: _Herald | None, report: Report | None) -> Evaluation:
+    """`name` also makes each call distinct, as Dask would otherwise answer a replicate from its cache."""
+    if herald is not None:
+        herald.announce(name)
+    return evaluate_remotely(objective, argument, report)
+
+
+def _dask_client(executor: Executor) -> Any:
+    client = getattr(executor, "_client", None)
+    return client if hasattr(client, "nthreads") else None
+
+
+def _evaluation(future: Future[Evaluation]) -> Evaluation:
+    """The objective's own exceptions come as results, so any other is the executor's."""
+    if future.cancelled() or isinstance(future.exception(), BrokenExecutor):
+        raise FbmcoError(
+            "The executor broke down or was closed: a worker crashed, or could not import the objective. The trials "
+            "are kept, and the next run takes up the unfinished ones. With workers= and no executor, a crash costs "
+            "only its own trial."
+        )
+    error = future.exception()
+    if error is None:
+        return future.result()
+    _check_delivery(error)
+    return Evaluation.of_error(error)
+
+
+def _check_delivery(error: BaseException) -> None:
+    """Pickling can raise any type of error, so only the traceback tells that it was the cause."""
+    if re.search("pickl|serializ", "".join(traceback.format_exception(error)), re.IGNORECASE):
+        raise InvalidValue(
+            f"The executor cannot pickle the objective or its params, or its workers cannot load them: "
+            f"{str(error)[:300]}. Define the objective at the top level of a module that they can import, and create "
+            "locks, files and connections inside it. Lambdas and local functions work with workers= and no executor."
+        ) from error

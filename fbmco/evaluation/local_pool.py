@@ -1,0 +1,165 @@
+"""Local workers, seen from the process that owns them."""
+
+from __future__ import annotations
+
+import contextlib
+import multiprocessing.connection
+import os
+import pickle
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+from fbmco._utils.isolation import isolated_imports
+from fbmco.errors import FbmcoError, InvalidValue
+from fbmco.evaluation.objective import Evaluation, RemoteError, Report, describe_exit
+from fbmco.evaluation.pool import Pool
+from fbmco.evaluation.process_tree import kill_process_trees, new_mark
+from fbmco.evaluation.serialization import objects_in, pack
+from fbmco.evaluation.training import Listener
+from fbmco.evaluation.worker import BOOTSTRAP, Parent
+from fbmco.space import Space
+from fbmco.study.outcome import Outcome
+
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_GRACE = 5.0  # seconds for idle workers to exit by themselves, and so to run their libraries' clean-up
+
+
+class LocalPool(Pool):
+    """A worker lives for the whole run, with whatever the objective keeps in it, unless it crashes or times out."""
+
+    def __init__(self, objective: Any, listener: Listener | None, space: Space, size: int, timeout: float) -> None:
+        with isolated_imports():
+            from joblib import cpu_count  # it heeds a container's and a scheduler's limits
+
+        # The choices travel with the objective, which may compare them with its own references to them.
+        self._choices = objects_in(getattr(dimension, "choices", ()) for dimension in space.dimensions.values())
+        self._objective = _packed((objective, self._choices))
+        self._listener = listener
+        self._size = size
+        self._timeout = timeout
+        self._limits = dict.fromkeys(_THREAD_LIMITS, str(max(cpu_count() // size, 1))) if size > 1 else {}
+        self._idle: list[_Worker] = []
+        self._working: dict[int, _Worker] = {}
+
+    @property
+    def busy(self) -> int:
+        return len(self._working)
+
+    def has_room(self) -> bool:
+        return self.busy < self._size
+
+    def submit(self, number: int, argument: Any) -> None:
+        self._assign(number, _packed(argument, self._choices))
+
+    def collect(self, wait: float) -> Iterator[tuple[int, Evaluation]]:
+        multiprocessing.connection.wait([worker.channel for worker in self._working.values()], wait)
+        for number, worker in list(self._working.items()):
+            status = worker.process.poll()  # first, so that a result sent just before an exit is not missed
+            if evaluation := worker.receive(self._listener and partial(self._listener, number)):
+                self._idle.append(self._working.pop(number))
+                yield number, evaluation
+            elif status is not None:
+                _end([self._working.pop(number)])
+                if worker.started is None and worker.has_served:  # it died while idle, which is no trial's fault
+                    self._assign(number, worker.argument)
+                else:
+                    outcome = Outcome("failed", reason=f"the worker crashed: {describe_exit(status)}")
+                    yield number, Evaluation(outcome, "Try the objective without workers, or with fewer.")
+            elif worker.started is not None and time.monotonic() - worker.started > self._timeout:
+                _end([self._working.pop(number)])
+                yield number, Evaluation.timed_out(self._timeout)
+
+    def close(self) -> None:
+        try:
+            _end(list(self._working.values()))
+            for worker in self._idle:
+                worker.send(b"")
+            deadline = time.monotonic() + _GRACE
+            for worker in self._idle:
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    worker.process.wait(deadline - time.monotonic())
+        finally:
+            _end(self._idle)
+
+    def _assign(self, number: int, argument: bytes) -> None:
+        worker = self._idle.pop() if self._idle else _Worker(self._objective, self._limits)
+        self._working[number] = worker
+        worker.argument = argument
+        worker.started = None
+        worker.send(argument)
+
+
+class _Worker:
+    def __init__(self, objective: bytes, limits: dict[str, str]) -> None:
+        self.mark = new_mark()
+        self.argument = b""
+        self.started: float | None = None  # starting Python and importing libraries is not the trial's time
+        self.has_served = False
+        self.channel, far_end = multiprocessing.Pipe()
+        with far_end:
+            self.process = subprocess.Popen(
+                [sys.executable, "-P", "-c", BOOTSTRAP, str(far_end.fileno())],
+                stdin=subprocess.DEVNULL,
+                env={**limits, **os.environ, self.mark: "1"},
+                **_passing_on(far_end.fileno()),
+            )
+        self.send(pickle.dumps((sys.path, sys.argv, pickle.dumps(Parent(self.mark)))))
+        self.send(objective)
+
+    def send(self, message: bytes) -> None:
+        with contextlib.suppress(OSError):  # it has died, which `collect` will see
+            self.channel.send_bytes(message)
+
+    def receive(self, report: Report | None) -> Evaluation | None:
+        """It returns after one step, so that a quick trial does not keep the others waiting."""
+        while (message := self._next_message()) is not None:
+            if isinstance(message, RemoteError):
+                cause = str(message).strip().splitlines()[-1]
+                raise FbmcoError(
+                    f"A worker could not load the objective: {cause}. Make what it uses importable."
+                ) from message
+            if isinstance(message, Evaluation):
+                self.has_served = True
+                return message
+            if report and self.started is not None and isinstance(message, tuple):
+                step, value, sent_at = message
+                self.send(pickle.dumps(report(step, value)))
+                self.started += time.monotonic() - sent_at  # waiting for the answer is not the trial's time
+                return None
+            self.started = message
+        return None
+
+    def _next_message(self) -> Any:
+        with contextlib.suppress(EOFError, OSError):
+            return self.channel.recv() if self.channel.poll() else None
+        return None
+
+
+def _passing_on(handle: int) -> dict[str, Any]:
+    """The options of `Popen` that give a worker its end of the pipe, and a session apart from the terminal's."""
+    if sys.platform == "win32":
+        os.set_handle_inheritable(handle, True)
+        return {"startupinfo": subprocess.STARTUPINFO(lpAttributeList={"handle_list": [handle]})}
+    return {"pass_fds": [handle], "start_new_session": True}
+
+
+def _end(workers: list[_Worker]) -> None:
+    if workers:
+        kill_process_trees({worker.process.pid: worker.mark for worker in workers})
+    for worker in workers:
+        worker.process.wait()
+        worker.channel.close()
+
+
+def _packed(thing: Any, shared: Sequence[Any] = ()) -> bytes:
+    try:
+        return pack(thing, shared)
+    except Exception as error:
+        raise InvalidValue(
+            f"The objective or a choice cannot be pickled for a worker: {error}. Create what the objective needs "
+            "inside it, or use threads: executor=ThreadPoolExecutor()."
+        ) from error

@@ -1,0 +1,49 @@
+"""Ending every process that a worker started, directly or not."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sys
+import uuid
+from collections.abc import Mapping
+
+import psutil
+
+_MOST_ROUNDS = 5  # a process may start another while we look
+
+
+def new_mark() -> str:
+    """The name of an environment variable to give a worker, which all that it starts inherits."""
+    return f"FBMCO_WORKER_{uuid.uuid4().hex}"
+
+
+def kill_process_trees(marks: Mapping[int, str]) -> None:
+    """Kill workers, given as their marks by process id, with all that they started. The caller is spared."""
+    for _ in range(_MOST_ROUNDS):
+        members = _members(marks)
+        if not members:
+            return
+        for process in members:
+            with contextlib.suppress(psutil.Error):
+                process.kill()
+
+
+def _members(marks: Mapping[int, str]) -> set[psutil.Process]:
+    """No one sign is enough: a process can outlive its parent, leave its session, or clear its environment."""
+    members = set()
+    for process in psutil.process_iter():
+        with contextlib.suppress(psutil.Error, OSError):
+            session = process.pid if sys.platform == "win32" else os.getsid(process.pid)
+            related = session in marks or not process.environ().keys().isdisjoint(marks.values())
+            if related and process not in members and process.status() != psutil.STATUS_ZOMBIE:
+                members.add(process)
+                members.update(child for child in process.children(recursive=True) if _runs(child))
+    return members - {psutil.Process()}
+
+
+def _runs(process: psutil.Process) -> bool:
+    try:
+        return bool(process.status() != psutil.STATUS_ZOMBIE)
+    except psutil.Error:
+        return False

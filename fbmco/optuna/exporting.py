@@ -1,0 +1,156 @@
+"""A study of ours as an Optuna study."""
+
+from __future__ import annotations
+
+import math
+from datetime import datetime
+from typing import Any
+
+import optuna
+from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
+from optuna.trial import FrozenTrial, TrialState
+
+import fbmco as fb
+from fbmco._utils.messages import option
+from fbmco.errors import InvalidValue
+from fbmco.loop.earlier_studies import study_of
+from fbmco.optuna.storages import opened
+from fbmco.problem import Goals
+from fbmco.storage.serialization import describe
+from fbmco.study.outcome import VALUE
+from fbmco.study.study import Study
+from fbmco.tables.metric_columns import as_numbers
+
+_MARK = "copy of the fbmco study"
+ORIGIN = "fbmco origin"
+_STATES = {"pending": TrialState.RUNNING, "done": TrialState.COMPLETE, "stopped": TrialState.PRUNED}
+
+
+def to_optuna(study: Any, storage: Any = None, name: str | None = None) -> optuna.Study:
+    """Copy a `BOLoop`, a `Result` or a study's file, with the same numbers for its trials.
+
+    `storage` is a path, a URL or a storage of Optuna's; by default the copy lives in memory. Another call with the
+    same `name` brings the copy up to date. Limits become constraints, and all metrics user attributes.
+    """
+    own = study_of(study)
+    if own.goals and not own.goals.objectives:
+        raise InvalidValue("An Optuna study needs an objective, and this one has only limits. Give it a direction.")
+    trials = _Translator(own).trials()
+    name = name or "fbmco"
+    with opened(storage, create=True) as target:
+        copy = (
+            optuna.load_study(study_name=name, storage=target) if name in optuna.get_all_study_names(target) else None
+        )
+        if copy and not _is_a_copy(copy, own):
+            raise InvalidValue(f'{storage} has a study "{name}" with other trials. Choose another {option("name")}.')
+        if copy and not _brought_up_to_date(copy, own, trials):
+            # Optuna lets nobody change a finished trial, as a correction would.
+            optuna.delete_study(study_name=name, storage=target)
+            copy = None
+        if copy is None:
+            names, directions = zip(*_objectives(own).items(), strict=True)
+            copy = optuna.create_study(storage=target, study_name=name, directions=directions)
+            copy.set_user_attr(_MARK, own.name)
+            copy.set_metric_names(list(names))
+        copy.add_trials(trials[len(copy.get_trials(deepcopy=False)) :])
+    return copy
+
+
+def _is_a_copy(copy: optuna.Study, study: Study) -> bool:
+    """Of this study, with no trials of its own."""
+    trials = copy.get_trials(deepcopy=False)
+    return copy.user_attrs.get(_MARK) == study.name and all(ORIGIN in trial.user_attrs for trial in trials)
+
+
+def _objectives(study: Study) -> dict[str, Any]:
+    if study.goals is None:
+        return {study.label: study.direction}
+    return {name: "minimize" if study.goals.by_column[name].sign > 0 else "maximize" for name in study.goals.objectives}
+
+
+def _brought_up_to_date(copy: optuna.Study, study: Study, trials: list[FrozenTrial]) -> bool:
+    """Whether its trials could be made the same as the first of these, by ending those that were running."""
+    aims = dict(zip(copy.metric_names or (), (each.name.lower() for each in copy.directions), strict=False))
+    earlier = copy.get_trials(deepcopy=False)
+    changed = [(old, new) for old, new in zip(earlier, trials, strict=False) if _content(old) != _content(new)]
+    if aims != _objectives(study) or len(earlier) > len(trials):
+        return False
+    if any(old.state != TrialState.RUNNING or old.params != new.params for old, new in changed):
+        return False
+    storage = copy._storage
+    for old, new in changed:
+        for step, value in new.intermediate_values.items() - old.intermediate_values.items():
+            storage.set_trial_intermediate_value(old._trial_id, step, value)
+        for key, value in new.user_attrs.items():
+            storage.set_trial_user_attr(old._trial_id, key, value)
+        for key, value in new.system_attrs.items():
+            storage.set_trial_system_attr(old._trial_id, key, value)
+        if new.state != TrialState.RUNNING:
+            storage.set_trial_state_values(old._trial_id, new.state, new.values)
+    return True
+
+
+def _content(trial: FrozenTrial) -> tuple[Any, ...]:
+    constraints = trial.system_attrs.get("constraints")
+    return trial.state, trial.values, trial.params, trial.intermediate_values, trial.user_attrs, constraints
+
+
+class _Translator:
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        self._distributions = {name: self._distribution(name) for name in study.space.names}
+
+    def trials(self) -> list[FrozenTrial]:
+        return list(map(self._trial, self._study.trials))
+
+    def _distribution(self, name: str) -> BaseDistribution:
+        """Wide enough for every value that was told, as Optuna refuses any other."""
+        dimension = self._study.space.dimensions[name]
+        used = [trial._params[name] for trial in self._study.trials if name in trial._params]
+        if isinstance(dimension, fb.Categorical) or not all(isinstance(value, int | float) for value in used):
+            choices = [*getattr(dimension, "choices", ()), *used]
+            return CategoricalDistribution(list(dict.fromkeys(map(_plain, choices))))
+        low, high = min([dimension.low, *used]), max([dimension.high, *used])
+        log = dimension.log and low > 0
+        step = dimension.step
+        on_grid = step and not log and all(abs(math.remainder(v - low, step)) < 1e-9 * step for v in (high, *used))
+        if isinstance(dimension, fb.Integer) and all(value == int(value) for value in used):
+            return IntDistribution(int(low), int(high), log=log, step=int(step or 1) if on_grid else 1)
+        return FloatDistribution(low, high, log=log, step=step if on_grid else None)
+
+    def _trial(self, trial: fb.Trial) -> FrozenTrial:
+        goals = self._study.goals
+        numbers = as_numbers(trial.metrics, goals)
+        values = [numbers.get(name) for name in (goals.objectives if goals else [VALUE])]
+        state = _STATES.get(trial.state, TrialState.FAIL)
+        if state == TrialState.COMPLETE and None in values:  # a metric is still to be measured
+            state = TrialState.RUNNING
+        is_complete = state == TrialState.COMPLETE
+        remarks = {ORIGIN: trial.origin, "note": trial.note, "reason": trial.reason}
+        remarks |= {"excluded": "yes"} if trial.state == "excluded" else {}
+        attributes = (numbers if goals or trial.state == "excluded" else {}) | remarks
+        params = {name: _plain(value) for name, value in trial._params.items() if name in self._distributions}
+        frozen = optuna.create_trial(
+            state=state,
+            values=values if state in (TrialState.COMPLETE, TrialState.PRUNED) else None,  # type: ignore[arg-type]
+            params=params,
+            distributions={name: self._distributions[name] for name in params},
+            user_attrs={key: value for key, value in attributes.items() if value is not None},
+            intermediate_values=dict(enumerate(trial._curve, 1)),
+            system_attrs={"constraints": _excess(goals, numbers)} if goals and goals.limited and is_complete else {},
+        )
+        frozen.datetime_start = datetime.fromtimestamp(trial.created_at)
+        if state.is_finished():
+            frozen.datetime_complete = datetime.fromtimestamp(trial.finished_at or trial.created_at)
+        return frozen
+
+
+def _excess(goals: Goals, numbers: dict[str, float]) -> list[float]:
+    """How far each limit is broken. Optuna 5 also has named constraints, but the dashboard reads only this list."""
+    bounds = {name: goals.by_column[name].bounds for name in goals.limited}
+    return [max(low - numbers[n], numbers[n] - high) if n in numbers else 1.0 for n, (low, high) in bounds.items()]
+
+
+def _plain(choice: Any) -> Any:
+    """Optuna stores only these kinds of choice."""
+    return choice if choice is None or isinstance(choice, bool | int | float | str) else describe(choice)

@@ -1,0 +1,118 @@
+"""An Optuna study as one of ours."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import optuna
+from optuna.distributions import BaseDistribution, CategoricalDistribution
+from optuna.trial import FrozenTrial, TrialState
+
+import fbmco as fb
+from fbmco._utils.isolation import warn_at_caller
+from fbmco._utils.messages import option
+from fbmco.errors import InvalidValue, NoEffectWarning
+from fbmco.optuna.exporting import ORIGIN
+from fbmco.optuna.space_inference import infer_space
+from fbmco.optuna.translation import Record, curve_of, params_to_ours
+from fbmco.problem import Goal, Goals
+from fbmco.space.conditions import AnyOf
+from fbmco.space.dimensions import identity
+from fbmco.storage.sqlite import check_vacant
+from fbmco.study.outcome import VALUE, Outcome
+from fbmco.trial import TOLD, ended
+
+
+def from_optuna(study: optuna.Study, *, fill: Mapping[str, Any] | None = None, **options: Any) -> fb.BOLoop:
+    """A loop with an Optuna study's space, directions, constraints and trials, under the same numbers.
+
+    Pruned trials stay on record as excluded. So do those from before a parameter was added, unless `fill` says
+    what it then was. The `options` are those of `BOLoop`, such as `storage`.
+    """
+    if not isinstance(study, optuna.Study):
+        raise InvalidValue(f"from_optuna takes an Optuna study, as from optuna.load_study, but got {study!r}.")
+    check_vacant(options.get("storage"))
+    theirs = study.get_trials(deepcopy=False)
+    space = space_of(theirs)
+    space.encode([fill or {}])
+    records = [Record.of(trial, {}) for trial in theirs]
+    names = study.metric_names or (
+        [f"value {n}" for n in range(len(study.directions))] if study.directions[1:] else [VALUE]
+    )
+    goals: dict[str, Goal] = {
+        name: fb.Maximize() if direction.name == "MAXIMIZE" else fb.Minimize()
+        for name, direction in zip(names, study.directions, strict=True)
+    }
+    goals |= {f"constraint {name}": fb.Limit(upper=0) for record in records for name in record.constraints}
+    aims = Goals(goals) if len(goals) > 1 else None
+    trials = [_trial(*pair, space, aims, fill or {}) for pair in zip(theirs, records, strict=True)]
+    loop = fb.BOLoop(space, goals=aims, direction=None if aims else Goals(goals).direction, **options)
+    with loop._study.locked():
+        loop._study.commit(trials)
+    if not aims and names != [VALUE]:
+        loop.update_settings(label=names[0])
+    if lacking := [
+        t for t, own in zip(theirs, trials, strict=True) if t.state == TrialState.COMPLETE and own.state == "excluded"
+    ]:
+        reason = trials[lacking[0].number].reason
+        advice = f"Say what it was with {option('fill')}."
+        message = f"{len(lacking)} complete trials are excluded, the first as {reason}. {advice}"
+        warn_at_caller(message, NoEffectWarning)
+    return loop
+
+
+def space_of(trials: Sequence[FrozenTrial]) -> fb.Space:
+    """Each parameter's latest range, or all the choices that it has had."""
+    latest: dict[str, BaseDistribution] = {}
+    for name, distribution in (pair for trial in trials for pair in trial.distributions.items()):
+        if isinstance(old := latest.get(name), CategoricalDistribution) and old != distribution:
+            choices = {identity(each): each for each in (*old.choices, *getattr(distribution, "choices", ()))}
+            distribution = CategoricalDistribution(list(choices.values()))
+        latest[name] = distribution
+    varying = {name: distribution for name, distribution in latest.items() if not distribution.single()}
+    records = [replace(Record.of(trial, varying), params=params_to_ours(trial.params, varying)) for trial in trials]
+    by_position = infer_space(varying, records, keeps_all=True)
+    if by_position is None:
+        raise InvalidValue("The Optuna study has no parameter that varies. Run a trial first.")
+    choices_of = {name: d.choices for name, d in varying.items() if isinstance(d, CategoricalDistribution)}
+    dimensions = {}
+    for name, dimension in by_position.dimensions.items():
+        when = {
+            parent: AnyOf(choices_of[parent][at] if parent in choices_of else at for at in wanted)
+            for parent, wanted in by_position.conditions.wanted[name].items()
+        }
+        own = fb.Categorical(choices_of[name]) if name in choices_of else dimension
+        dimensions[name] = replace(own, when=when or None)
+    return fb.Space(dimensions)
+
+
+def _trial(
+    theirs: FrozenTrial, record: Record, space: fb.Space, goals: Goals | None, fill: Mapping[str, Any]
+) -> fb.Trial:
+    params = {name: value for name, value in (dict(fill) | theirs.params).items() if name in space.dimensions}
+    if record.values is not None and goals:
+        limits = {f"constraint {name}": value for name, value in record.constraints.items()}
+        outcome = Outcome.of(dict(zip(goals.objectives, record.values, strict=True)) | limits, None, goals)
+    elif record.values is not None:
+        outcome = Outcome.of(record.values[0], None, None)
+    elif theirs.state == TrialState.PRUNED:
+        last = f", with {curve[-1]:g} after {len(curve)} steps" if (curve := curve_of(theirs)) else ""
+        outcome = Outcome("excluded", reason=f"Optuna pruned it{last}")
+    else:
+        outcome = (
+            Outcome("failed", reason="it failed in Optuna") if theirs.state == TrialState.FAIL else Outcome("pending")
+        )
+    try:
+        params = space.clean(params)
+    except InvalidValue:
+        active = zip(space.names, space.active(space.encode([params]))[0], strict=True)
+        lacking = next(name for name, is_active in active if is_active and name not in params)
+        outcome = replace(outcome, state="excluded", reason=f'it lacks "{lacking}"')
+    attributes = "; ".join(f"{key}: {value}" for key, value in theirs.user_attrs.items())
+    note = theirs.user_attrs.get("note") if ORIGIN in theirs.user_attrs else attributes or None
+    trial = ended(fb.Trial(theirs.number, params, TOLD), outcome, note=note)
+    trial.created_at = theirs.datetime_start.timestamp() if theirs.datetime_start else trial.created_at
+    trial.finished_at = theirs.datetime_complete.timestamp() if theirs.datetime_complete else None
+    return trial

@@ -1,0 +1,84 @@
+"""Optuna's trials and distributions in our terms, in which a choice is its position."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
+from optuna.trial import FrozenTrial, TrialState
+
+import fbmco as fb
+from fbmco._utils.types import Params
+from fbmco.space.dimensions import Dimension
+
+Distributions = Mapping[str, BaseDistribution]
+
+
+@dataclass(frozen=True)
+class Record:
+    """A trial, with the parameters that had more than one possible value, in the order of their suggestion."""
+
+    number: int
+    state: TrialState
+    values: tuple[float, ...] | None  # if it is complete
+    params: Params
+    distributions: Distributions
+    constraints: Mapping[str, float] = field(default_factory=dict)
+    curve: Sequence[float] = ()
+
+    @classmethod
+    def of(cls, trial: FrozenTrial, current: Distributions) -> Record:
+        """Positions are among the `current` choices. A value that those lack gets the position -1."""
+        distributions = {name: d for name, d in trial.distributions.items() if not d.single()}
+        params = {name: to_ours(current.get(name, d), trial.params[name]) for name, d in distributions.items()}
+        values = tuple(trial.values) if trial.state == TrialState.COMPLETE else None
+        return cls(trial.number, trial.state, values, params, distributions, _constraints(trial), curve_of(trial))
+
+    @property
+    def complete(self) -> bool:
+        return self.state == TrialState.COMPLETE
+
+
+def curve_of(trial: FrozenTrial) -> list[float]:
+    """Its intermediate values in the order of their steps, with the last finite one in place of any other."""
+    values = [value for _, value in sorted(trial.intermediate_values.items())]
+    curve = [value for value in values if math.isfinite(value)][:1]
+    for value in values[1:] if curve else ():
+        curve.append(value if math.isfinite(value) else curve[-1])
+    return curve
+
+
+def _constraints(trial: FrozenTrial) -> Mapping[str, float]:
+    """Before Optuna 5, a sampler's `constraints_func` left a list among the trial's attributes."""
+    if hasattr(trial, "constraints"):
+        return trial.constraints
+    return {str(place): value for place, value in enumerate(trial.system_attrs.get("constraints") or ())}
+
+
+def to_ours(distribution: BaseDistribution, value: Any) -> Any:
+    if not isinstance(distribution, CategoricalDistribution):
+        return value
+    try:
+        return int(distribution.to_internal_repr(value))
+    except ValueError:
+        return -1
+
+
+def params_to_ours(params: Mapping[str, Any], distributions: Distributions) -> Params:
+    """Those of them that have a distribution."""
+    return {name: to_ours(distributions[name], value) for name, value in params.items() if name in distributions}
+
+
+def to_optunas(distribution: BaseDistribution, value: Any) -> Any:
+    return distribution.choices[value] if isinstance(distribution, CategoricalDistribution) else value
+
+
+def dimension_of(distribution: BaseDistribution, when: dict[str, Any] | None = None) -> Dimension:
+    if isinstance(distribution, CategoricalDistribution):
+        return fb.Categorical(range(len(distribution.choices)), when=when)
+    assert isinstance(distribution, FloatDistribution | IntDistribution)
+    kind: Any = fb.Real if isinstance(distribution, FloatDistribution) else fb.Integer
+    return kind(distribution.low, distribution.high, log=distribution.log, step=distribution.step, when=when)

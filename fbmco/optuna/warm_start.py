@@ -1,0 +1,116 @@
+"""What the user already knows, for a space that is only revealed as the objective asks for its parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import optuna
+from optuna.distributions import BaseDistribution, CategoricalDistribution
+
+import fbmco as fb
+from fbmco._utils.checks import hint
+from fbmco._utils.isolation import warn_at_caller
+from fbmco._utils.types import Params
+from fbmco.errors import InvalidValue, NoEffectWarning
+from fbmco.loop.earlier_studies import by_name, source_of, study_of, warn_if_useless
+from fbmco.optuna.importing import from_optuna
+from fbmco.optuna.mirror import Plan
+from fbmco.optuna.translation import Distributions, dimension_of, params_to_ours, to_ours
+from fbmco.space.candidates import with_descriptors
+from fbmco.space.descriptors import in_order
+from fbmco.warm_start import Source, WarmStart
+from fbmco.warm_start.user_priors import listed_guesses
+from fbmco.warm_start.warm_start import EARLIER, GUESS
+
+
+class Known:
+    """Guesses, sources and descriptors as the user gave them, with choices and not their positions."""
+
+    def __init__(
+        self, guesses: Iterable[Params] | None, learn_from: Any, descriptors: Mapping[str, Any] | None
+    ) -> None:
+        self._guesses = listed_guesses(guesses)
+        self._sources = [
+            _source(name, each) for name, each in by_name(() if learn_from is None else learn_from).items()
+        ]
+        self._descriptors = dict(descriptors or {})
+        self._cached: tuple[Any, WarmStart] | None = None  # as its models take a while to fit
+        self._checked: set[str] = set()
+        self._is_reviewed = False
+
+    def in_space(self, space: fb.Space, distributions: Distributions) -> WarmStart:
+        """Its `space` has the descriptors too."""
+        terms = space.dimensions, dict(distributions)
+        if self._cached is None or self._cached[0] != terms:
+            tables = {
+                name: in_order(distribution.choices, self._descriptors[name])
+                for name, distribution in distributions.items()
+                if name in self._descriptors
+                and name in space.dimensions
+                and isinstance(distribution, CategoricalDistribution)
+            }
+            guesses = [params_to_ours(guess, distributions) for guess in self._guesses]
+            sources = [replace(s, params=[params_to_ours(p, distributions) for p in s.params]) for s in self._sources]
+            self._cached = terms, WarmStart(with_descriptors(space, tables), guesses, sources)
+        return self._cached[1]
+
+    def hinted(self, plan: Plan, distributions: Distributions, is_first: bool) -> Plan:
+        """With the guess or the earlier trial that it follows, for the parameters that nobody has asked for yet."""
+        if is_first and self._guesses:  # when one parameter is all that the models have seen
+            return Plan(origin=GUESS, hints=self._guesses[0])
+        if plan.origin == GUESS:
+            follows = self._guesses
+        elif plan.origin == EARLIER:
+            follows = [params for source in self._sources for params in source.params[:64]]
+            if is_first:
+                return Plan(origin=EARLIER, hints=follows[0])
+        else:
+            return plan
+        planned = plan.params
+
+        def agreement(params: Params) -> int:
+            own = params_to_ours(params, distributions)
+            return sum(
+                1 if _is_same(value, planned[name]) else -len(planned) for name, value in own.items() if name in planned
+            )
+
+        return replace(plan, hints=max(follows, key=agreement))
+
+    def review(self, knowledge: WarmStart, names: Iterable[str]) -> None:
+        """Once a few trials have shown the space, warn of what has found no place in it."""
+        if self._is_reviewed:
+            return
+        self._is_reviewed = True
+        for name in sorted(set(self._descriptors).union(*self._guesses) - {*names, *self._checked}):
+            message = f'No trial so far has asked for "{name}", which a guess or descriptors name. {hint(name, names)}'
+            warn_at_caller(message, NoEffectWarning)
+        for source in knowledge.sources:
+            warn_if_useless(source, knowledge.space)
+
+    def check(self, name: str, distribution: BaseDistribution) -> None:
+        """When a parameter is first asked for. Ranges may change from trial to trial, so a guess is only warned of."""
+        if name in self._checked:
+            return
+        if name in self._descriptors:
+            if not isinstance(distribution, CategoricalDistribution):
+                raise InvalidValue(f'Descriptors are for choices, and "{name}" is a number. Drop them.')
+            fb.Space({name: fb.Categorical(distribution.choices, descriptors=self._descriptors[name])})
+        self._checked.add(name)
+        for guess in (guess for guess in self._guesses if name in guess):
+            try:
+                fb.Space({name: dimension_of(distribution)}).fix({name: to_ours(distribution, guess[name])})
+            except InvalidValue:
+                warn_at_caller(f'The guess {guess} cannot be kept to: "{name}" is a {distribution}.', NoEffectWarning)
+
+
+def _source(name: str, given: Any) -> Source:
+    if isinstance(given, optuna.Study) and not any(trial.params for trial in given.get_trials(deepcopy=False)):
+        return Source(name, [], [])
+    return source_of(name, study_of(from_optuna(given) if isinstance(given, optuna.Study) else given))
+
+
+def _is_same(given: Any, planned: Any) -> bool:
+    return isinstance(given, int | float) and bool(np.isclose(given, planned, rtol=1e-6, atol=0))

@@ -1,0 +1,135 @@
+"""What the model believes, and how far it can be trusted."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from fbmco._utils.isolation import optional_import
+from fbmco._utils.types import Array
+from fbmco.acquisition import Acquisition, ExpectedImprovement
+from fbmco.errors import InvalidValue, NoResult
+from fbmco.mco.validation import folds
+from fbmco.plots.canvas import FAILED, Parameter, Source, as_result, chosen, mark, panels, value_scale
+from fbmco.plots.fitted import Fitted, fit
+from fbmco.space import Candidates
+
+
+def posterior(
+    source: Source,
+    names: str | Sequence[str] | None = None,
+    *,
+    acquisition: Acquisition | None = None,
+    metric: str | None = None,
+) -> Any:
+    """The prediction and an acquisition, by default expected improvement, along one or two parameters.
+
+    The other parameters are held at the answer. Trials are drawn wherever they lie in those.
+    With goals, both are of one `metric` alone.
+    """
+    result = as_result(source)
+    space = result.space
+    model = Fitted(result, metric)
+    shown = chosen(
+        space,
+        names,
+        [name for name, size in zip(space.names, space.sizes, strict=True) if size > 1 and name in result.params][:2],
+    )
+    if len({parameter.name for parameter in shown}) not in (1, 2) or len(shown) > 2:
+        raise InvalidValue(f"Name one or two parameters, not {names!r}.")
+    grids = [parameter.grid(300 if len(shown) == 1 else 60) for parameter in shown]
+    x = np.tile(model.answer, (math.prod(map(len, grids)), 1))
+    x[:, [parameter.column for parameter in shown]] = list(product(*grids))
+    if len(shown) == 1 and not space.active(x)[:, shown[0].column].any():
+        raise InvalidValue(f'"{shown[0].name}" is inactive at the answer. Name its parent too.')
+    x = np.where(space.active(x), x, 0.5)
+    scores = (acquisition or ExpectedImprovement()).scorer(model.posterior, np.random.default_rng(0))(x)
+    if acquisition is None:
+        scores = np.exp(scores - scores.max())
+    curves = np.vstack([model.predict(x), scores])
+    # Under an equality or among candidates a slice is infeasible almost everywhere, and is still worth seeing.
+    if not (space.linear.equalities.any() or isinstance(space, Candidates)):
+        curves[:, ~space.feasible(x)] = np.nan
+    score_label = "acquisition" if acquisition else "expected improvement, relative"
+    return (_along_one if len(shown) == 1 else _over_two)(model, shown, grids, curves, score_label)
+
+
+def _along_one(model: Fitted, shown: list[Parameter], grids: list[Array], curves: Array, score_label: str) -> Any:
+    (parameter,) = shown
+    history = model.history
+    (low, centre, high, scores) = curves
+    figure, (above, below) = panels(2, 1, (6.4, 2.5), sharex=True, height_ratios=[2, 1])
+    at = parameter.positions(grids[0])
+    tried = parameter.positions(history.x[:, parameter.column])
+    active = model.space.active(history.x)[:, parameter.column]
+    if parameter.is_choice:
+        above.errorbar(at, centre, np.abs([centre - low, high - centre]), fmt="s", capsize=6, label="prediction, 95%")
+        below.bar(at, scores, 0.4, color="tab:green")
+    else:
+        above.plot(at, centre, label="prediction")
+        above.fill_between(at, low, high, alpha=0.2, linewidth=0, label="95%")
+        below.plot(at, scores, color="tab:green")
+    values = model.sign * history.y[history.usable & active]
+    above.plot(tried[history.usable & active], values, "k.", label="trial")
+    if (failed := history.failed & active).any():
+        above.plot(tried[failed], np.ones(failed.sum()), transform=above.get_xaxis_transform(), clip_on=False, **FAILED)
+    above.set_ylabel(model.label)
+    below.set_ylabel(score_label.replace(" imp", "\nimp").replace(", ", ",\n"))
+    parameter.label(below)
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def _over_two(model: Fitted, shown: list[Parameter], grids: list[Array], curves: Array, score_label: str) -> Any:
+    history = model.history
+    (low, centre, high, scores) = curves
+    figure, grid = panels(3, size=(4.2, 3.5))
+    at = [parameter.positions(units) for parameter, units in zip(shown, grids, strict=True)]
+    tried = np.array([parameter.positions(history.x[:, parameter.column]) for parameter in shown])
+    active = model.space.active(history.x)[:, [parameter.column for parameter in shown]].all(axis=1)
+    titles = {"prediction": centre, "uncertainty (half the 95% interval)": (high - low) / 2, score_label: scores}
+    for axes, (title, values) in zip(grid, titles.items(), strict=True):
+        # The top twentieth is cut off, or one bad corner would take all the colours.
+        limit = None if values is scores else np.nanquantile(values, 0.95)
+        mesh = axes.pcolormesh(*at, values.reshape(len(at[0]), -1).T, shading="nearest", vmax=limit, rasterized=True)
+        figure.colorbar(mesh, extend="neither" if limit is None else "max")
+        axes.plot(
+            *tried[:, history.usable & active], "o", color="white", markeredgecolor="black", markersize=4, label="trial"
+        )
+        axes.plot(*tried[:, history.failed & active], **FAILED)
+        axes.set_title(title, fontsize="medium")
+        shown[0].label(axes, "x")
+        shown[1].label(axes, "y")
+    return figure
+
+
+def held_out(source: Source, *, metric: str | None = None) -> Any:
+    """Each value against its prediction by a model fitted without it, in five folds."""
+    model = Fitted(as_result(source), metric)
+    data = model.history.data()
+    if len(data) < 5:
+        raise NoResult("Held-out predictions need at least five results. Run more trials.")
+    predicted = np.empty((3, len(data)))
+    observed = model.sign * data.y
+    for rows in folds(len(data), 5, np.random.default_rng(0)):
+        predicted[:, rows] = model.predict(data.x[rows], fit(data.take(~rows)))
+    figure, (axes,) = panels(1, size=(4.6, 4.2))
+    mark(axes, observed, predicted[1], np.flatnonzero(model.history.usable), marker=".")
+    axes.plot(ends := [observed.min(), observed.max()], ends, color="grey", linewidth=1)
+    for which in "xy":
+        value_scale(axes, observed, which)
+    axes.set_ylim(axes.get_ylim())  # the widest intervals should not set the scale
+    axes.vlines(
+        observed, predicted[0], predicted[2], alpha=0.25 if len(data) < 300 else 0.05, rasterized=len(data) > 300
+    )
+    agreement = optional_import("scipy.stats", "plots").spearmanr(observed, predicted[1]).statistic
+    axes.set(
+        xlabel=f"observed {model.label}",
+        ylabel="predicted, with 95% interval",
+        title=f"rank correlation {agreement:.2f}",
+    )
+    return figure

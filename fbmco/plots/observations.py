@@ -1,0 +1,108 @@
+"""The trials as they were measured, with no model between."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fbmco._utils.isolation import optional_import
+from fbmco._utils.types import Array
+from fbmco.plots.canvas import (
+    ANSWER,
+    FAILED,
+    INFEASIBLE,
+    Parameter,
+    Source,
+    as_result,
+    chosen,
+    mark,
+    panels,
+    parameter_panels,
+    spans_decades,
+    value_scale,
+)
+from fbmco.plots.fitted import Measured
+from fbmco.plots.text import plain
+
+_MOST_PANELS = 60
+_MOST_AXES = 10
+_MOST_NAMES = 16  # along one of those
+
+
+def slices(source: Source, names: str | Sequence[str] | None = None, *, metric: str | None = None) -> Any:
+    """The results against each parameter, by default the first sixty. Failures lie along an edge."""
+    result = as_result(source)
+    measured = Measured(result, metric)
+    history = measured.history
+    shown = chosen(result.space, names, result.space.names[:_MOST_PANELS])
+    figure, grid = parameter_panels(shown, measured.label)
+    values = measured.sign * history.y
+    is_done = np.array([trial.state == "done" for trial in result.trials]) & history.done
+    is_feasible = np.array([trial.feasible for trial in result.trials])
+    is_answer = np.arange(len(history)) == result.number
+    dots = {"marker": ".", "alpha": 0.6, "markeredgewidth": 0, "markersize": 8 if is_done.sum() < 300 else 4}
+    kinds = [(is_done & is_feasible, dots), (is_done & ~is_feasible, INFEASIBLE), (is_answer, ANSWER)]
+    exists = result.space.active(history.x)
+    for axes, parameter in zip(grid, shown, strict=True):
+        active = exists[:, parameter.column]
+        at = parameter.spread(history.x[:, parameter.column])
+        for mask, style in kinds:
+            rows = np.flatnonzero(mask & active)
+            mark(axes, *parameter.pair(at[rows], values[rows]), rows, **style)
+        if len(rows := np.flatnonzero(history.failed & ~history.done & active)):
+            edge = axes.get_yaxis_transform() if parameter.is_wordy else axes.get_xaxis_transform()
+            mark(axes, *parameter.pair(at[rows], np.ones(len(rows))), rows, transform=edge, clip_on=False, **FAILED)
+        value_scale(axes, values[history.done], "x" if parameter.is_wordy else "y")
+    return figure
+
+
+def parallel_coordinates(source: Source, names: Sequence[str] | None = None, *, metric: str | None = None) -> Any:
+    """A line for each trial, across the parameters (by default the first ten) to its result. Darker is better."""
+    result = as_result(source)
+    measured = Measured(result, metric)
+    history = measured.history
+    shown = chosen(result.space, names, result.space.names[:_MOST_AXES])
+    rows = np.flatnonzero(history.usable)
+    rows = rows[np.argsort(-history.y[rows], kind="stable")]  # the best are drawn last
+    columns = [parameter.column for parameter in shown]
+    values = measured.sign * history.y[rows]
+    is_log = spans_decades(values)
+    heights = np.log(values) if is_log else values
+    units = np.where(result.space.active(history.x[rows])[:, columns], history.x[rows][:, columns], np.nan)
+    table = np.column_stack([units.clip(-0.05, 1.05), (heights - heights.min()) / (np.ptp(heights) or 1)])
+    places = np.arange(table.shape[1])
+    figure, (axes,) = panels(1, size=(min(1.7 * len(places), 11.0), 5.2))
+    letters = int(min(1.7, 11.0 / len(places)) * 13)
+    ranks = np.linspace(0, 1, len(rows)) if len(rows) > 1 else np.ones(1)
+    colours = optional_import("matplotlib", "plots").colormaps["Blues"](0.25 + 0.75 * ranks**3)
+    colours[:, 3] = min(0.6, 60 / len(rows)) + 0.4 * (np.arange(len(rows)) >= len(rows) - 10)
+    lines = optional_import("matplotlib.collections", "plots").LineCollection
+    segments = np.stack(np.broadcast_arrays(places, table), axis=2)
+    axes.add_collection(lines(segments, colors=colours, linewidths=1, rasterized=len(rows) > 100))
+    axes.plot(places, table[rows == result.number].T, color=ANSWER["color"], linewidth=2)
+    mark(axes, np.tile(places, len(rows)), table.ravel(), np.repeat(rows, len(places)), visible=False)
+    middle = np.exp(np.mean([heights.min(), heights.max()])) if is_log else values.min() / 2 + values.max() / 2
+    ends = {0.0: f"{values.min():.4g}", 0.5: f"{middle:.4g}", 1.0: f"{values.max():.4g}"}
+    backing = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
+    for place, ticks in enumerate([*map(_ticks, shown), ends if np.ptp(values) else {0.0: ends[0.0]}]):
+        axes.axvline(place, color="black", linewidth=0.8)
+        for height, text in ticks.items():
+            label = plain(text, letters, 3 if len(ticks) <= 8 else 2 if len(ticks) <= 12 else 1)
+            axes.text(place + 0.03, height, label, va="center", fontsize="x-small", bbox=backing)
+    headings = [*(plain(parameter.name, letters - 2) for parameter in shown), measured.label.replace("\n", " ")]
+    axes.set_xticks(places, headings, fontsize="small")
+    axes.set(xlim=(-0.1, places[-1] + 0.5), ylim=(-0.06, 1.06), yticks=[])
+    axes.spines[["left", "bottom"]].set_visible(False)
+    return figure
+
+
+def _ticks(parameter: Parameter) -> dict[float, str]:
+    """Labels by their place in the parameter's range."""
+    if parameter.is_choice:
+        count = len(parameter.names)
+        return {(at + 0.5) / count: parameter.names[at] for at in range(0, count, -(-count // _MOST_NAMES))}
+    units: Array = parameter.grid(5)
+    numbers = parameter.scale.from_unit(units)
+    return {unit: f"{parameter.dimension.value(number):.4g}" for unit, number in zip(units, numbers, strict=True)}

@@ -1,0 +1,119 @@
+"""Several metrics against one another."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+import fbmco as fb
+from fbmco._utils.checks import check_option
+from fbmco._utils.types import Array
+from fbmco.errors import InvalidValue
+from fbmco.plots.canvas import ANSWER, INFEASIBLE, Source, as_result, mark, panels, value_scale
+from fbmco.plots.text import plain
+from fbmco.problem import Goals
+from fbmco.problem.pareto import hypervolume, pareto_ranks, reference_point
+from fbmco.study.outcome import FINISHED
+from fbmco.tables.metric_columns import as_numbers, number_names
+
+_MOST_METRICS = 4  # which make six panels
+_MOST_VOLUMES = 200  # for one curve, as each takes exponential time in the number of objectives
+
+
+def front(source: Source, metrics: Sequence[str] | None = None) -> Any:
+    """The trials in each pair of `metrics`: by default the objectives, or the one objective against each limit."""
+    result = as_result(source)
+    pairs = _pairs(result, metrics)
+    figure, grid = panels(len(pairs), size=(5.5, 4.2) if len(pairs) == 1 else (4.0, 3.4))
+    done = [trial for trial in result.trials if trial.state == "done"]
+    members = {trial.number for trial in result.front}
+    others = [trial for trial in done if trial.number not in members]
+    by_model = ", by the model" * result.estimated
+    answer = "least infeasible" if not result.feasible else "balanced choice" if result.objectives > 1 else "answer"
+    kinds = {
+        "infeasible": ([trial for trial in others if not trial.feasible], INFEASIBLE),
+        "dominated": ([trial for trial in others if trial.feasible], {"marker": ".", "color": "grey", "alpha": 0.7}),
+        ("front" if result.objectives else "feasible") + by_model: (
+            result.front if result.objectives != 1 else [],
+            {"marker": "o", "color": "tab:blue", "markersize": 5},
+        ),
+        answer: ([result.trials[result.number]], ANSWER),
+    }
+    whole = Goals(result.goals) if result.goals else None
+    goals = whole.by_column if whole else {}
+    for axes, pair in zip(grid, pairs, strict=True):
+        for label, (trials, style) in kinds.items():
+            if trials:
+                x, y = (_column(trials, name, whole) for name in pair)
+                mark(axes, x, y, [trial.number for trial in trials], label=label, **style)
+        for name, which, line in zip(pair, "xy", (axes.axvline, axes.axhline), strict=True):
+            bounds = [bound for bound in goals[name].bounds if math.isfinite(bound)] if name in goals else []
+            for bound in bounds:
+                line(bound, color="tab:red", linestyle="--", linewidth=1)
+            values = np.r_[_column(done, name, whole), bounds]
+            if np.isfinite(values).any():
+                value_scale(axes, values[np.isfinite(values)], which)
+            getattr(axes, f"set_{which}label")(plain(name) + (f" ({goals[name].in_words()})" if name in goals else ""))
+    figure.legend(
+        *grid[0].get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=4,
+        frameon=False,
+        handletextpad=0.1,
+        columnspacing=1,
+    )
+    return figure
+
+
+def hypervolumes(results: list[fb.Result]) -> Callable[[fb.Result], Array]:
+    """For any of these runs, the hypervolume after each finished trial. They all share one reference point."""
+    goals = Goals(results[0].goals or {})
+    if any(result.goals is None or Goals(result.goals).objectives != goals.objectives for result in results):
+        raise InvalidValue(f"Runs that are compared must all have the objectives {goals.objectives}.")
+
+    def losses(trials: list[fb.Trial]) -> Array:
+        """Infinite for a trial that does not count."""
+        rows = [
+            goals.row(goals.with_squares(trial.metrics) if trial.feasible else {})
+            for trial in trials
+            if trial.state in FINISHED
+        ]
+        points = (goals.signs * np.reshape(rows, (-1, len(goals.columns))))[:, : len(goals.objectives)]
+        return np.where(np.isnan(points).any(axis=1, keepdims=True), np.inf, points)
+
+    counted = [points[np.isfinite(points[:, 0])] for points in (losses(result.trials) for result in results)]
+    fronts = np.vstack([points[pareto_ranks(points) == 0] for points in counted])
+    reference = reference_point(fronts, np.vstack(counted), 0.1) if len(fronts) else np.zeros(fronts.shape[1])
+
+    def curve(result: fb.Result) -> Array:
+        points = losses(result.trials)
+        volumes = np.zeros(len(points))
+        for count in np.unique(np.linspace(1, len(points), _MOST_VOLUMES).round().astype(int)):
+            volumes[count - 1 :] = hypervolume(points[:count], reference)
+        return volumes
+
+    return curve
+
+
+def _pairs(result: fb.Result, metrics: Sequence[str] | None) -> list[tuple[str, str]]:
+    if metrics is None:
+        columns = Goals(result.goals).columns if result.goals else []
+        if result.objectives == 1:
+            pairs = [(limit, columns[0]) for limit in columns[1:7]]
+        else:
+            pairs = list(combinations(columns[: min(result.objectives or len(columns), _MOST_METRICS)], 2))
+    else:
+        for name in [metrics] if isinstance(metrics, str) else metrics:
+            check_option("A metric", name, number_names(Goals(result.goals) if result.goals else None, result.trials))
+        pairs = [] if isinstance(metrics, str) else list(combinations(metrics, 2))
+    if not pairs:
+        raise InvalidValue("A front needs two metrics. Give the study goals, or name two in a list.")
+    return pairs
+
+
+def _column(trials: list[fb.Trial], name: str, goals: Goals | None) -> Array:
+    return np.array([as_numbers(trial.metrics, goals).get(name, np.nan) for trial in trials])

@@ -1,0 +1,91 @@
+"""How the search distribution q changed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+import fbmco as fb
+from fbmco._utils.isolation import optional_import
+from fbmco.errors import InvalidValue
+from fbmco.plots.canvas import FAILED, Source, as_result, chosen, panels
+from fbmco.plots.text import plain
+from fbmco.results.search_distribution import Generation
+from fbmco.study.outcome import WITH_RESULT
+
+_NINETY_PERCENT = np.sqrt(-2 * np.log(0.1))  # the radius that holds so much of a standard normal in the plane
+
+
+def ellipses(source: Source, names: Sequence[str] | None = None) -> Any:
+    """The 90% ellipses of q's components in two ordered parameters, at up to ten moments of the run."""
+    result = as_result(source)
+    generations = _generations(result)
+    space = result.space
+    ordered = generations[0].q._masked.mixture.chart.ordered.tolist()
+    shown = chosen(space, names, [space.names[column] for column in ordered[:2]])
+    if len(shown) != 2 or any(parameter.column not in ordered for parameter in shown):
+        raise InvalidValue(f"Ellipses need two of q's ordered parameters: {[space.names[c] for c in ordered]}.")
+    figure, (axes,) = panels(1, size=(5.6, 4.4))
+    colours = optional_import("matplotlib.cm", "plots").ScalarMappable(cmap="viridis")
+    colours.set_clim(0, len(result.trials))
+    for states, style in (
+        (WITH_RESULT, {"marker": ".", "color": "lightgrey", "linestyle": "none"}),
+        (["failed"], FAILED),
+    ):
+        tried = [t.params for t in result.trials if t.state in states and all(p.name in t.params for p in shown)]
+        axes.plot(*([p.dimension.number(params[p.name]) for params in tried] for p in shown), **style)
+    pair = [ordered.index(p.column) for p in shown]
+    angles = np.linspace(0, 2 * np.pi, 100)
+    # The early generations change most, so more of them are shown.
+    for index in np.unique(np.geomspace(1, len(generations), 10).round().astype(int)) - 1:
+        q = generations[index].q._masked.mixture
+        colour = colours.to_rgba(generations[index].trial)
+        for weight, mean, covariance in zip(q.weights, q.means, q.covariances, strict=True):
+            root = np.linalg.cholesky(covariance[np.ix_(pair, pair)])
+            ring = mean[pair, None] + _NINETY_PERCENT * root @ [np.cos(angles), np.sin(angles)]
+            axes.plot(
+                *(p.positions(units) for p, units in zip(shown, ring, strict=True)),
+                color=colour,
+                linewidth=0.3 + 1.5 * weight,
+            )
+    for parameter, which in zip(shown, "xy", strict=True):
+        parameter.label(axes, which)
+        getattr(axes, f"set_{which}lim")(parameter.positions(np.array([0.0, 1.0])))
+    figure.colorbar(colours, ax=axes, label="trial")
+    return figure
+
+
+def schedule(source: Source) -> Any:
+    """β, the effective sample size and the stacking weights, as far as the strategy has them."""
+    generations = _generations(as_result(source))
+    labels = {"beta": "β", "ess": "effective sample size", "stacking": "stacking weight"}
+    series = {
+        field: [(g.trial, getattr(g, field)) for g in generations if getattr(g, field) is not None] for field in labels
+    }
+    series = {field: points for field, points in series.items() if points}
+    figure, grid = panels(max(len(series), 1), 1, (6.4, 2.1), sharex=True)
+    for axes, (field, points) in zip(grid, series.items(), strict=False):
+        trials, values = zip(*points, strict=True)
+        if field == "stacking":
+            parts = list(values[-1])
+            axes.stackplot(
+                trials,
+                [[shares.get(part, 0) for shares in values] for part in parts],
+                labels=map(plain, parts),
+                step="post",
+            )
+            axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
+        else:
+            axes.plot(trials, values, ".-")
+            axes.set_yscale("log" if field == "beta" else "linear")
+        axes.set_ylabel(labels[field])
+    grid[-1].set_xlabel("trial")
+    return figure
+
+
+def _generations(result: fb.Result) -> list[Generation]:
+    if result.q is None:
+        raise InvalidValue('This study has no search distribution. "fit-based", "immediate" and "cross-entropy" do.')
+    return result.q.history

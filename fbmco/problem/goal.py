@@ -1,0 +1,92 @@
+"""The goals that a metric can have."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+from fbmco._utils.checks import check_number
+from fbmco._utils.types import Memory
+from fbmco.errors import InvalidValue
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Goal:
+    """A trial is feasible only if the metric is at least `lower` and at most `upper`."""
+
+    lower: float | None = None
+    upper: float | None = None
+    _verbs: ClassVar[tuple[str, ...]] = ()
+
+    def __new__(cls, *bounds: Any, **_: Any) -> Self:
+        if bounds and cls in (Minimize, Maximize, Limit):
+            raise InvalidValue(f"Say which side the limit is on, as in {cls.__name__}(lower={bounds[0]!r}) or upper=.")
+        return super().__new__(cls)
+
+    def __post_init__(self) -> None:
+        for side in ("lower", "upper"):
+            if (bound := getattr(self, side)) is not None:
+                bound = float(bound) if isinstance(bound, bool) else bound
+                check_number(side, bound)
+                object.__setattr__(self, side, float(bound))
+        if self.bounds[0] > self.bounds[1]:
+            raise InvalidValue(f"{self!r} can never hold, as lower is above upper. Swap them.")
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return -math.inf if self.lower is None else self.lower, math.inf if self.upper is None else self.upper
+
+    @property
+    def is_limited(self) -> bool:
+        return self.lower is not None or self.upper is not None
+
+    @property
+    def sign(self) -> float:
+        """What turns the metric into one for which lower is better, or safer."""
+        return 1.0
+
+    def in_words(self) -> str:
+        limits = [
+            f"at {side} {bound:.15g}"
+            for side, bound in (("least", self.lower), ("most", self.upper))
+            if bound is not None
+        ]
+        return ", ".join([*self._verbs, *limits])
+
+    def arguments(self) -> Memory:
+        """Those that make it again, as JSON holds them."""
+        return dict(vars(self))
+
+    def __repr__(self) -> str:
+        given = ", ".join(f"{side}={bound:.15g}" for side, bound in vars(self).items() if bound is not None)
+        return f"{type(self).__name__}({given})"
+
+
+class Minimize(Goal):
+    """An objective for which less is better. `upper` and `lower` are limits on it too."""
+
+    _verbs = ("minimize",)
+
+
+class Maximize(Goal):
+    """An objective for which more is better. `lower` and `upper` are limits on it too."""
+
+    _verbs = ("maximize",)
+
+    @property
+    def sign(self) -> float:
+        return -1.0
+
+
+class Limit(Goal):
+    """A metric that only has to be at least `lower`, at most `upper`, or both. True counts as 1 and False as 0."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.is_limited:
+            raise InvalidValue("A Limit needs lower=, upper= or both, as in Limit(lower=0.95).")
+
+    @property
+    def sign(self) -> float:
+        return -1.0 if self.upper is None else 1.0

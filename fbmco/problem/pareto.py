@@ -1,0 +1,125 @@
+"""Pareto fronts of points (n, objectives) that are to be minimised, and the region that would improve on one."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fbmco._utils.isolation import isolated_imports
+from fbmco._utils.types import Array, Indices, Rng
+
+_MOST_MEMBERS = {2: 200, 3: 100, 4: 30}  # by the number of objectives; each allows several hundred boxes
+
+
+class Boxes(NamedTuple):
+    """Disjoint boxes, by their corners (boxes, objectives). Lower ones may be infinite."""
+
+    lower: Array
+    upper: Array
+
+    def above(self, floor: Array) -> Boxes:
+        """Their parts above a floor in each objective, unless that leaves nothing."""
+        kept = np.all(self.upper > floor, axis=1)
+        return Boxes(np.maximum(self.lower[kept], floor), self.upper[kept]) if kept.any() else self
+
+    def gain(self, points: Array) -> Array:
+        """The volume of the boxes that each of the points (n, objectives) dominates."""
+        sides = self.upper - np.maximum(self.lower, points[:, None])
+        return np.maximum(sides, 0).prod(axis=2).sum(axis=1)
+
+
+def pareto_ranks(points: Array) -> Indices:
+    """0 for the front, 1 for the front of the rest, and so on. Equal points share a rank."""
+    if not points.size:
+        return np.zeros(len(points), dtype=int)
+    if points.shape[1] == 1:
+        return np.unique(points[:, 0], return_inverse=True)[1]
+    ranks = _moocore().pareto_rank(points)
+    return ranks - ranks.min()  # its early versions count from 1
+
+
+def hypervolume(points: Array, reference: Array) -> float:
+    """The volume that the points dominate, up to the reference point."""
+    inside = points[np.all(points < reference, axis=1)]
+    return float(_moocore().hypervolume(inside, ref=reference)) if len(inside) else 0.0
+
+
+def balance(points: Array, front: Array) -> Array:
+    """How far each point is from the front's best in its worst objective, as a share of the front's range there."""
+    shares = (points - front.min(axis=0)) / _ranges(front, points)
+    return shares.max(axis=1) + 1e-3 * shares.mean(axis=1)
+
+
+def reference_point(front: Array, points: Array, margin: float) -> Array:
+    """Beyond the front's worst values by a `margin` of its range, and by more while it is small."""
+    return front.max(axis=0) + _ranges(front, points) * (margin + 2 / len(front))
+
+
+def floors(points: Array) -> Array:
+    """Each objective's least value if different points share it, as they do a cost of 0, and otherwise -inf."""
+    distinct = np.unique(points, axis=0)
+    least = distinct.min(axis=0)
+    is_shared = np.sum(distinct - least <= 1e-9 * np.ptp(distinct, axis=0), axis=0) > 1
+    return np.where(is_shared, least, -np.inf)
+
+
+def undominated_region(front: Array, reference: Array, rng: Rng) -> Boxes:
+    """What lies below the reference point and is dominated by no member.
+
+    A large front is thinned first. Beyond four objectives the boxes are too many, and one stands for them: that
+    below the place where a ray in a random direction meets the front, which is a Chebyshev scalarisation.
+    """
+    count = front.shape[1]
+    if count not in _MOST_MEMBERS:
+        ideal = front.min(axis=0)
+        direction = rng.dirichlet(np.ones(count)) * (reference - ideal)
+        length = np.min(np.max((front - ideal) / direction, axis=1))
+        return Boxes(np.full((1, count), -np.inf), np.minimum(ideal + length * direction, reference)[None])
+    members = _spread_out(np.unique(front, axis=0), _MOST_MEMBERS[count], rng)
+    boxes = Boxes(np.full((1, count), -np.inf), reference[None])
+    for member in members[np.argsort(members[:, 0], kind="stable")]:
+        boxes = _without(boxes, member)
+    return boxes
+
+
+def _without(boxes: Boxes, point: Array) -> Boxes:
+    """Less what the point dominates. Piece j of a box is better than it in objective j, and in none before that."""
+    is_cut = np.all(boxes.upper > point, axis=1)
+    lower, upper = boxes.lower[is_cut], boxes.upper[is_cut]
+    pieces = [(boxes.lower[~is_cut], boxes.upper[~is_cut])]
+    for column, value in enumerate(point):
+        has_room = lower[:, column] < value
+        pieces.append((lower[has_room], upper[has_room]))
+        pieces[-1][1][:, column] = value
+        lower[:, column] = np.maximum(lower[:, column], value)
+    return Boxes(*map(np.vstack, zip(*pieces, strict=True)))
+
+
+def _spread_out(front: Array, most: int, rng: Rng) -> Array:
+    """Up to `most` members, each the farthest from those before it."""
+    if len(front) <= most:
+        return front
+    scaled = front / _ranges(front, front)
+    rows = [int(rng.integers(len(front)))]
+    distances = np.full(len(front), np.inf)
+    while len(rows) < most:
+        distances = np.minimum(distances, np.linalg.norm(scaled - scaled[rows[-1]], axis=1))
+        rows.append(int(distances.argmax()))
+    return front[rows]
+
+
+def _ranges(front: Array, points: Array) -> Array:
+    """The front's range in each objective. Where it has none, the height of a typical point above it stands in."""
+    ranges = np.ptp(front, axis=0)
+    for column in np.flatnonzero(ranges == 0):
+        heights = points[:, column] - front[0, column]
+        ranges[column] = np.median(heights[heights > 0]) if np.any(heights > 0) else 1.0
+    return ranges
+
+
+def _moocore() -> Any:
+    with isolated_imports():
+        import moocore
+
+    return moocore

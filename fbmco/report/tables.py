@@ -1,0 +1,32 @@
+"""The report's tables of trials."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import fbmco as fb
+from fbmco.report.summary import trial_table
+from fbmco.results.html import cell
+
+_MOST_KEPT = 4  # columns that stay in view
+
+
+def as_html(source: fb.BOLoop | fb.Result, trials: list[fb.Trial], answer: int | None) -> str:
+    """The results come straight after the number, and stay in view while the rest scrolls."""
+    header, *rows = trial_table(source, trials, ["state", "origin"])
+    after_params = 1 + len(source.space)
+    after_results = len(header) - header[::-1].index("state") - 1
+    order = [0, *range(after_params, after_results), *range(1, after_params), *range(after_results, len(header))]
+    kept = min(1 + after_results - after_params, _MOST_KEPT)
+    headings = "".join(f"<th><button>{cell(header[at])}</button></th>" for at in order)
+    lines = [f"<thead><tr>{headings}</tr></thead><tbody>"]
+    for row in rows:
+        cells = "".join(_cell(row[at], is_result=after_params <= at < after_results) for at in order)
+        lines.append(f'<tr data-trial="{row[0]}"{" class=answer" * (row[0] == answer)}>{cells}</tr>')
+    return f'<div class="trials" tabindex="0"><table data-kept="{kept}">{"".join(lines)}</tbody></table></div>'
+
+
+def _cell(value: Any, is_result: bool) -> str:
+    """A result that is shown in fewer digits still sorts by all of them."""
+    is_cut = is_result and isinstance(value, float) and float(cell(value)) != value
+    return f'<td title="{value!r}">{cell(value)}</td>' if is_cut else f"<td>{cell(value)}</td>"

@@ -1,0 +1,81 @@
+"""A study's `Result`, and its predictions."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fbmco._utils.types import Array
+from fbmco.errors import NoResult
+from fbmco.results.answer import AnswerRule, choose_answer, predict
+from fbmco.results.parameter_posterior import BoltzmannDistribution, ParameterPosterior, predict_arrays
+from fbmco.results.result import Result
+from fbmco.results.search_distribution import SearchDistribution, final_agents
+from fbmco.space.sampling import keys
+from fbmco.strategies import Strategy
+from fbmco.study.outcome import VALUE
+from fbmco.study.study import Study
+
+
+def result_of(
+    study: Study, strategy: Strategy, noisy: bool | None, rule: AnswerRule, stop_reason: str | None
+) -> Result:
+    _check_for_results(study)
+    history = observed = study.history(noisy)
+    if study.steps:  # an observed answer must not rest on a forecast
+        is_modelled = rule == "predicted" or (rule == "auto" and noisy)
+        history = study.expected_history(noisy) if is_modelled else replace(history, noisy=False)
+    answer = choose_answer(history, strategy, study.memory, rule, study.goals_since)
+    trial = study.trials[answer.row]
+    metrics, stderrs = answer.named(trial, study.goals, study.sign)
+    value, stderr = (study.goals.first(each) if study.goals else each.get(VALUE) for each in (metrics, stderrs))
+    recent = study.trials[study.space_since :]
+    q = ParameterPosterior.of(history) or BoltzmannDistribution.after_local_steps(history, recent)
+    return Result(
+        params=trial.params,
+        value=math.nan if value is None else value,
+        stderr=stderr,
+        stop_reason=stop_reason,
+        number=answer.row,
+        best_observed=study.trials[observed.best],
+        trials=list(study.trials),
+        space=study.space,
+        direction=study.direction,
+        q=q or SearchDistribution.final(study.space, recent, answer.row),
+        agents=final_agents(strategy, study.space, study.memory),
+        goals=dict(study.goals) if study.goals else None,
+        metrics=metrics,
+        stderrs=stderrs,
+        feasible=answer.feasible,
+        front=[study.trials[row] for row in answer.front],
+        estimated=answer.estimated,
+        replicates=[row for row in observed.seen[keys(observed.x[[answer.row]])[0]] if observed.done[row]],
+        trust=study.knowledge.trust(history),
+        label=study.label,
+    )
+
+
+def prediction_of(
+    study: Study, strategy: Strategy, noisy: bool | None, metric: str | None, x: Array
+) -> tuple[Array, Array]:
+    """The centre and the spread of a metric, by default the first objective, in the user's units."""
+    _check_for_results(study)
+    told = [trial.metrics.get(metric or "") for trial in study.trials]
+    if any(isinstance(each, np.ndarray) for each in told):
+        return predict_arrays(study.history(noisy), told, x)
+    history, sign = study.history_of(metric, noisy)
+    centre, spread = predict(history, strategy, study.memory, x)
+    return sign * centre, spread
+
+
+def _check_for_results(study: Study) -> None:
+    if study.best is None:
+        failed = [trial for trial in study.trials if trial.state == "failed"]
+        cause = (
+            f"{len(failed)} failed, the last because {failed[-1].reason}"
+            if failed
+            else "none has finished with a value in this space"
+        )
+        raise NoResult(f"No trial has succeeded: {cause}.", tuple(study.trials))

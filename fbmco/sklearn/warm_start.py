@@ -1,0 +1,36 @@
+"""Earlier searches and studies, as sources for a search."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fbmco._utils.types import Params
+from fbmco.errors import InvalidValue
+from fbmco.loop.earlier_studies import by_name, source_of, study_of
+from fbmco.warm_start.transfer_learning import Source
+
+
+def sources_of(given: Any, params_of: Callable[[Params], Params], scores_of: Callable[[Any], Any]) -> dict[str, Source]:
+    """`params_of` translates an estimator's settings, and `scores_of` picks the scores from `cv_results_`."""
+    sources = {}
+    for name, each in by_name([given] if _is_results(given) else given).items():
+        if hasattr(each, "fit") and not hasattr(each, "cv_results_"):
+            raise InvalidValue(
+                "learn_from has a search that is not fitted, as happens when it is cloned. Give its cv_results_."
+            )
+        if _is_results(results := getattr(each, "cv_results_", each)):
+            losses = np.nan_to_num(-np.asarray(scores_of(results), dtype=float), nan=np.inf)
+            source = Source.of(name, list(results["params"]), losses)
+        else:
+            source = source_of(name, study_of(each))
+        sources[name] = replace(source, params=list(map(params_of, source.params)))
+    return sources
+
+
+def _is_results(given: Any) -> bool:
+    is_table = isinstance(given, Mapping) or hasattr(given, "columns")
+    return is_table and "params" in given and any(str(key).startswith("mean_test_") for key in given)

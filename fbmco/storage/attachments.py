@@ -1,0 +1,101 @@
+"""The large parts of a study: descriptors, candidates, guesses and earlier studies.
+
+Settings are read at every change, so they hold only the digests by which these are kept.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import json
+import sqlite3
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fbmco._utils.types import Memory, Params
+from fbmco.space import Candidates, Categorical, Space
+from fbmco.storage.serialization import ParamsCodec, differences, space_from_plain, space_to_plain
+from fbmco.storage.sqlite_file import WITH_ATTACHMENTS, raise_format
+from fbmco.warm_start import Source, WarmStart
+
+Fetch = Callable[[str], bytes]
+
+
+class Attachments(dict[str, bytes]):
+    """Contents by their digests, on their way to a file."""
+
+    def of_space(self, space: Space) -> Memory:
+        """The space as the settings hold it."""
+        plain = space_to_plain(space)
+        for name, dimension in space.dimensions.items():
+            if isinstance(dimension, Categorical) and dimension.descriptors is not None:
+                plain["parameters"][name]["descriptors"] = self._of_array(dimension.table)
+        if isinstance(space, Candidates):  # their choices may be a million names
+            return {"columns": self._add(json.dumps(plain).encode()), "rows": self._of_array(space.table)}
+        return plain
+
+    def of_knowledge(self, knowledge: WarmStart, codec: ParamsCodec) -> str | None:
+        sources = [vars(source) | {"params": list(map(codec.dump, source.params))} for source in knowledge.sources]
+        plain = {"guesses": list(map(codec.dump, knowledge.guesses)), "sources": sources}
+        return self._add(json.dumps(plain).encode()) if knowledge else None
+
+    def write(self, connection: sqlite3.Connection) -> None:
+        if self:
+            raise_format(connection, WITH_ATTACHMENTS)
+            connection.executemany("INSERT OR IGNORE INTO attachments VALUES (?, ?)", self.items())
+
+    def _of_array(self, array: np.ndarray) -> str:
+        np.save(file := io.BytesIO(), np.ascontiguousarray(array, dtype="<f8"), allow_pickle=False)
+        return self._add(file.getvalue())
+
+    def _add(self, content: bytes) -> str:
+        digest = hashlib.sha256(content).hexdigest()
+        self[digest] = content
+        return digest
+
+
+def fetching(connection: sqlite3.Connection) -> Fetch:
+    def fetch(digest: str) -> bytes:
+        row = connection.execute("SELECT content FROM attachments WHERE digest = ?", (digest,)).fetchone()
+        if row is None:
+            raise sqlite3.DatabaseError("a part of it is missing. Restore it from a backup")
+        return row[0]
+
+    return fetch
+
+
+def read_space(stored: Memory, fetch: Fetch) -> Space:
+    plain = json.loads(fetch(stored["columns"])) if "rows" in stored else stored
+    parameters = {
+        name: entry | {"descriptors": _array(fetch(entry["descriptors"]))} if "descriptors" in entry else entry
+        for name, entry in plain["parameters"].items()
+    }
+    space = space_from_plain(plain | {"parameters": parameters})
+    return Candidates.of_numbers(space.dimensions, _array(fetch(stored["rows"]))) if "rows" in stored else space
+
+
+def same_space(stored: Memory, given: Space, fetch: Fetch) -> tuple[Space, list[str]]:
+    """The given space, arranged as the stored one, and how the two differ."""
+    if isinstance(given, Candidates) and "rows" in stored:
+        if Attachments().of_space(given) != stored:
+            earlier = read_space(stored, fetch)
+            given = given.keeping({n: getattr(d, "choices", ()) for n, d in earlier.dimensions.items()}, earlier)
+        return given, ["the candidates or their descriptors are others"] * (Attachments().of_space(given) != stored)
+    if isinstance(given, Candidates) or "rows" in stored:
+        return given, ["only one of them is a list of candidates"]
+    found = differences(stored, Attachments().of_space(given))
+    if found or given.names == tuple(stored["parameters"]):
+        return given, found
+    return Space({name: given.dimensions[name] for name in stored["parameters"]}, given.constraints), found
+
+
+def read_knowledge(content: bytes | None, codec: ParamsCodec) -> tuple[list[Params], list[Source]]:
+    plain: dict[str, Any] = {"guesses": [], "sources": []} if content is None else json.loads(content)
+    sources = [Source(**entry | {"params": list(map(codec.load, entry["params"]))}) for entry in plain["sources"]]
+    return list(map(codec.load, plain["guesses"])), sources
+
+
+def _array(content: bytes) -> np.ndarray:
+    return np.load(io.BytesIO(content), allow_pickle=False)

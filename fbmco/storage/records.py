@@ -1,0 +1,148 @@
+"""A trial as rows of the tables `trials` and `measurements`."""
+
+from __future__ import annotations
+
+import io
+import json
+import sqlite3
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fbmco._utils.types import Memory
+from fbmco.errors import InvalidValue
+from fbmco.storage.serialization import ParamsCodec
+from fbmco.study.outcome import VALUE
+from fbmco.trial import Correction, Trial
+
+_AS_THEY_ARE = (
+    "number",
+    "state",
+    "origin",
+    "reason",
+    "note",
+    "created_at",
+    "finished_at",
+    "log_density",
+    "expected_gain",
+)
+# Keys among a trial's stored diagnostics.
+_DISALLOWED = "breaks a constraint"
+_VIOLATION = "breaks the strategy's constraints by"
+
+_OWN = f"step IS NULL AND (:has_goals OR metric = '{VALUE}')"  # other rows are left alone
+_CHANGED = "FROM trials INDEXED BY trials_by_revision {} WHERE revision > :revision ORDER BY number"
+_TRIALS = "SELECT * " + _CHANGED.format("")
+_MEASUREMENTS = (
+    "SELECT trial, metric, value, stderr "
+    + _CHANGED.format(f"CROSS JOIN measurements ON trial = number AND {_OWN}")
+    + ", measurements.rowid"
+)
+# Steps are never deleted, so each has a higher rowid than all before it.
+_STEPS = f"""
+SELECT rowid, trial, step, value FROM measurements NOT INDEXED
+WHERE rowid > ? AND step IS NOT NULL AND metric = '{VALUE}' ORDER BY rowid
+"""
+
+
+class Changes(NamedTuple):
+    """Rows as they were read. They become trials after the lock is released."""
+
+    rows: list[sqlite3.Row]
+    measurements: list[sqlite3.Row]
+    steps: list[sqlite3.Row]
+
+    @classmethod
+    def since(cls, connection: sqlite3.Connection, revision: int, last_step: int | None, has_goals: bool) -> Changes:
+        arguments = {"revision": revision, "has_goals": has_goals}
+        rows, measurements = (connection.execute(query, arguments).fetchall() for query in (_TRIALS, _MEASUREMENTS))
+        return cls(rows, measurements, [] if last_step is None else connection.execute(_STEPS, [last_step]).fetchall())
+
+    def trials(self, codec: ParamsCodec) -> list[Trial]:
+        measured = defaultdict(list)
+        for measurement in self.measurements:
+            measured[measurement["trial"]].append(measurement)
+        return [_trial(row, measured[row["number"]], codec) for row in self.rows]
+
+
+def write(connection: sqlite3.Connection, trial: Trial, revision: int, codec: ParamsCodec, has_goals: bool) -> None:
+    verdicts = {_DISALLOWED: not trial._allowed, _VIOLATION: trial._violation}
+    row = {name: getattr(trial, name) for name in _AS_THEY_ARE} | {
+        "revision": revision,
+        "params": codec.dump(trial._params),
+        "diagnostics": as_json(trial.diagnostics | {key: verdict for key, verdict in verdicts.items() if verdict}),
+        "corrections": json.dumps([_plain_correction(each, codec, has_goals) for each in trial.corrections]),
+        "runner": trial._runner,
+        "reruns": trial._reruns,
+    }
+    connection.execute(f"REPLACE INTO trials ({', '.join(row)}) VALUES (:{', :'.join(row)})", row)
+    connection.execute(
+        f"DELETE FROM measurements WHERE trial = :trial AND {_OWN}", {"trial": trial.number, "has_goals": has_goals}
+    )
+    connection.executemany(
+        "INSERT INTO measurements VALUES (?, ?, NULL, ?, ?)",
+        [(trial.number, name, _packed(value), trial.stderrs.get(name)) for name, value in trial.metrics.items()],
+    )
+
+
+def write_step(connection: sqlite3.Connection, number: int, step: int, value: float) -> None:
+    connection.execute("INSERT INTO measurements VALUES (?, ?, ?, ?, NULL)", (number, VALUE, step, value))
+
+
+def as_json(value: Any) -> str:
+    try:
+        return json.dumps(value)
+    except TypeError as error:
+        raise InvalidValue(
+            f"A strategy's memory must be plain lists, dicts and numbers to be stored: {error}."
+        ) from None
+
+
+def _trial(row: sqlite3.Row, measurements: list[sqlite3.Row], codec: ParamsCodec) -> Trial:
+    diagnostics = json.loads(row["diagnostics"])
+    return Trial(
+        **{name: row[name] for name in _AS_THEY_ARE},
+        _params=codec.load(row["params"]),
+        metrics={each["metric"]: _unpacked(each["value"]) for each in measurements},
+        stderrs={each["metric"]: each["stderr"] for each in measurements if each["stderr"] is not None},
+        _allowed=not diagnostics.pop(_DISALLOWED, False),
+        _violation=diagnostics.pop(_VIOLATION, 0.0),
+        diagnostics=diagnostics,
+        corrections=tuple(_correction(plain, codec) for plain in json.loads(row["corrections"])),
+        _runner=row["runner"],
+        _reruns=row["reruns"],
+    )
+
+
+def _plain_correction(correction: Correction, codec: ParamsCodec, has_goals: bool) -> Memory:
+    plain: Memory = vars(correction) | {"params": codec.dump(correction.params)}
+    metrics = {name: np.asarray(value).tolist() for name, value in plain.pop("metrics").items()}
+    stderrs = plain.pop("stderrs")
+    return plain | {"metrics": metrics, "stderrs": stderrs} if has_goals else plain
+
+
+def _correction(plain: Memory, codec: ParamsCodec) -> Correction:
+    for field, scalar in (("metrics", "value"), ("stderrs", "stderr")):
+        plain.setdefault(field, {} if plain[scalar] is None else {VALUE: plain[scalar]})
+    metrics = {
+        name: np.array(value, dtype=float) if isinstance(value, list) else value
+        for name, value in plain["metrics"].items()
+    }
+    plain.update(params=codec.load(plain["params"]), metrics=metrics)
+    return Correction(**plain)
+
+
+def _packed(metric: Any) -> float | bytes:
+    if not isinstance(metric, np.ndarray):
+        return metric
+    np.save(file := io.BytesIO(), metric, allow_pickle=False)
+    return file.getvalue()
+
+
+def _unpacked(stored: float | bytes) -> Any:
+    if not isinstance(stored, bytes):
+        return stored
+    array = np.load(io.BytesIO(stored), allow_pickle=False)
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,202 @@
+"""Spaces and their values as JSON and TOML hold them. Nothing here runs code from a file."""
+
+from __future__ import annotations
+
+import functools
+import json
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from fbmco._utils.checks import hint
+from fbmco._utils.messages import by_interface
+from fbmco._utils.types import Params
+from fbmco.errors import InvalidValue
+from fbmco.space import Categorical, Integer, Linear, Real, Space
+from fbmco.space.conditions import AnyOf
+
+_TYPES: dict[str, Any] = {"real": Real, "integer": Integer, "categorical": Categorical}
+
+
+@dataclass(frozen=True)
+class Unavailable:
+    """A Python object of which a file holds only the description."""
+
+    description: str
+
+    def __repr__(self) -> str:
+        return self.description
+
+    def __call__(self, params: Any) -> bool:
+        raise InvalidValue(
+            f"The study has the constraint {self.description}, a Python function that its file cannot hold. "
+            + _how_to_resume()
+        )
+
+
+def _how_to_resume() -> str:
+    advice = by_interface("resume it with BOLoop(space, storage=...)", "run the script that made it")
+    return f"To ask for trials, {advice}."
+
+
+@functools.lru_cache(8)
+def check_available(space: Space) -> None:
+    """An objective must never get a description in place of its object."""
+    for name, dimension in space.dimensions.items():
+        if isinstance(dimension, Categorical) and any(map(_is_unavailable, dimension.choices)):
+            raise InvalidValue(
+                f'"{name}" has Python objects as choices, which the study\'s file cannot hold. ' + _how_to_resume()
+            )
+
+
+def _is_unavailable(value: Any) -> bool:
+    parts = list(value.items()) if isinstance(value, dict) else value if isinstance(value, list | tuple) else ()
+    return isinstance(value, Unavailable) or any(map(_is_unavailable, parts))
+
+
+def describe(thing: Any) -> str:
+    """A name that is the same in every process."""
+    return getattr(thing, "__qualname__", None) or re.sub(r" at 0x[0-9a-fA-F]+", "", repr(thing))
+
+
+def to_plain(value: Any) -> Any:
+    """JSON's own values as they are; any other as an object whose one key says what it is."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if type(value) is float and not math.isfinite(value):
+        return {"float": repr(value)}
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if type(value) in (list, tuple):
+        items = [to_plain(item) for item in value]
+        return items if type(value) is list else {"tuple": items}
+    if type(value) is dict:
+        return {"dict": [[to_plain(key), to_plain(item)] for key, item in value.items()]}
+    return {"object": describe(value)}
+
+
+def from_plain(plain: Any) -> Any:
+    match plain:
+        case list():
+            return [from_plain(item) for item in plain]
+        case {"tuple": items}:
+            return tuple(from_plain(items))
+        case {"dict": pairs}:
+            return dict(from_plain(pairs))
+        case {"float": text}:
+            return float(text)
+        case {"object": description}:
+            return Unavailable(description)
+    return plain
+
+
+class ParamsCodec:
+    """Stores params by value, so that they outlast changes to the space, and gives back its own choices."""
+
+    def __init__(self, space: Space, strict: bool = True) -> None:
+        self._choices: dict[str, dict[str, Any]] = {}
+        for name, dimension in space.dimensions.items():
+            if isinstance(dimension, Categorical):
+                others = [choice for choice in dimension.choices if type(choice) is not str]  # text is its own copy
+                self._choices[name] = {json.dumps(to_plain(choice)): choice for choice in others}
+                if strict and len(self._choices[name]) < len(others):
+                    raise InvalidValue(
+                        f'"{name}": a file could not tell its choices apart. Use names as the choices, and look '
+                        "the objects up in the objective."
+                    )
+
+    def dump(self, params: Params) -> str:
+        return json.dumps({name: to_plain(value) for name, value in params.items()})
+
+    def load(self, text: str) -> Params:
+        return {
+            name: self._choices[name].get(json.dumps(plain), from_plain(plain))
+            if name in self._choices
+            else from_plain(plain)
+            for name, plain in json.loads(text).items()
+        }
+
+
+def space_to_plain(space: Space) -> dict[str, Any]:
+    """Without any descriptors or rows of candidates."""
+    parameters = {}
+    for name, dimension in space.dimensions.items():
+        entry = {"type": next(kind for kind, cls in _TYPES.items() if isinstance(dimension, cls))}
+        entry |= {f.name: to_plain(getattr(dimension, f.name)) for f in fields(dimension) if f.name != "descriptors"}
+        if isinstance(dimension, Categorical):
+            entry["choices"] = to_plain(list(dimension.choices))
+        when = {parent: to_plain(values) for parent, values in space.conditions.wanted[name].items()}
+        parameters[name] = entry | {"when": when or None}
+    linear = [
+        {"weights": {n: float(w) for n, w in c.weights.items()}}
+        | {limit: to_plain(getattr(c, limit)) for limit in ("lower", "upper", "equals")}
+        for c in space.constraints
+        if isinstance(c, Linear)
+    ]
+    predicates = [describe(predicate) for predicate in space.predicates]
+    return {"parameters": parameters, "linear": linear, "predicates": predicates, "takes_array": space.takes_array}
+
+
+def space_from_plain(plain: Mapping[str, Any]) -> Space:
+    parameters = {}
+    for name, entry in plain["parameters"].items():
+        when = entry["when"] and {parent: AnyOf(from_plain(values)) for parent, values in entry["when"].items()}
+        parameters[name] = {key: from_plain(value) for key, value in entry.items()} | {"when": when}
+    space = build_space(parameters, plain["linear"], [Unavailable(name) for name in plain["predicates"]])
+    space.takes_array = plain["takes_array"]
+    return space
+
+
+def build_space(parameters: Mapping[str, Any], linear: list[Any], predicates: list[Unavailable]) -> Space:
+    """A space from tables of constructor arguments, as people write them."""
+    dimensions = {}
+    for name, entry in parameters.items():
+        if not isinstance(entry, dict):
+            raise InvalidValue(f'"{name}" must be a table with a type, such as [{name}] and type = "real".')
+        arguments = dict(entry)
+        kind = str(arguments.pop("type", None)).strip().lower()
+        if kind not in _TYPES:
+            fault = f"type cannot be {entry['type']!r}" if "type" in entry else "it needs a type"
+            raise InvalidValue(f'"{name}": {fault}. {hint(kind, _TYPES)}')
+        dimensions[name] = _construct(f'"{name}"', _TYPES[kind], arguments)
+    constraints = [_construct(f"Constraint {index}", Linear, entry) for index, entry in enumerate(linear, 1)]
+    return Space(dimensions, constraints + predicates)
+
+
+def differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
+    """How one plain space differs from another, in words. The order of parameters is no difference."""
+    old = stored["parameters"]
+    new = given["parameters"]
+    found = [f'"{name}" is missing' for name in old if name not in new]
+    found += [f'"{name}" is new' for name in new if name not in old]
+    for name in (name for name in old if name in new):
+        if old[name].get("descriptors") != new[name].get("descriptors"):
+            found.append(f'"{name}" has {"other" if "descriptors" in new[name] else "no"} descriptors')
+        for key in ["type"] if old[name]["type"] != new[name]["type"] else [k for k in old[name] if k != "descriptors"]:
+            before = old[name][key]
+            after = new[name][key]
+            if before != after or (key == "choices" and json.dumps(before) != json.dumps(after)):
+                found.append(f'"{name}" has {key}={from_plain(after)!r} instead of {from_plain(before)!r}')
+    if stored["linear"] != given["linear"]:
+        found.append(f"the linear constraints are {given['linear']} instead of {stored['linear']}")
+    if len(stored["predicates"]) != len(given["predicates"]):
+        found.append(f"there are {len(given['predicates'])} predicates instead of {len(stored['predicates'])}")
+    return found
+
+
+def _construct(label: str, cls: Any, arguments: Any) -> Any:
+    names = [field.name for field in fields(cls)]
+    if not isinstance(arguments, dict):
+        raise InvalidValue(f"{label} must be a table with the keys {names}.")
+    for key, value in arguments.items():
+        if key not in names:
+            raise InvalidValue(f"{label}: there is no setting {key!r}. {hint(key, names)}")
+        if key in ("log", "ordered") and value not in (True, False):
+            raise InvalidValue(f"{label}: {key} must be true or false, without quotes, but is {value!r}.")
+    for key in {"low", "high", "choices", "weights"} & set(names) - arguments.keys():
+        raise InvalidValue(f"{label}: {key} is missing.")
+    return cls(**arguments)

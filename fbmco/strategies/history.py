@@ -1,0 +1,168 @@
+"""What a strategy knows about a study."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from fbmco._utils.types import Array, Mask, Memory, Rng
+from fbmco.errors import SpaceExhausted
+from fbmco.problem import MetricTable
+from fbmco.space import Space, sample
+from fbmco.space.sampling import is_new, sample_new
+from fbmco.surrogates import Data
+
+
+@dataclass(frozen=True)
+class History:
+    """Every trial in order, a row each. Values are to be minimised, and NaN unless the trial is done.
+
+    With several goals `y` is the `merit` of the `metrics`, which ranks the feasible trials first.
+    """
+
+    space: Space
+    x: Array
+    y: Array
+    stderr: Array
+    log_density: Array  # NaN where the point was not drawn at random
+    pending: Mask
+    ignored: Mask  # excluded, or with a choice that the space has lost
+    origins: Sequence[str]
+    seen: Mapping[bytes, Sequence[int]]  # the rows at each distinct point, by its key
+    diagnostics: Mapping[int, Memory]  # by row, for the trials that have any
+    noisy: bool | None = None
+    budget: int | None = None
+    feasible: Mask = field(default_factory=lambda: np.empty(0, dtype=bool))  # as on the trial
+    violation: Array = field(default_factory=lambda: np.empty(0))  # of constraints by the params, which told ones may
+    metrics: MetricTable | None = None
+    incomplete: Mask | None = None  # trials that are done, but whose evaluation failed for some metric
+    residuals: Array | None = None  # of the matches, (n, length); the first objective is their sum of squares
+    saved: float = 0.0  # the share of the trials' cost that stopping them early has saved
+    prior: Callable[[Array], Array] | None = None  # what the user's knowledge adds to the log score of points
+
+    def __post_init__(self) -> None:
+        if len(self.feasible) != len(self.y):
+            object.__setattr__(self, "feasible", np.ones(len(self.y), dtype=bool))
+        if len(self.violation) != len(self.y):
+            object.__setattr__(self, "violation", np.where(self.feasible, 0.0, np.inf))
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @cached_property
+    def done(self) -> Mask:
+        return ~np.isnan(self.y)
+
+    @cached_property
+    def usable(self) -> Mask:
+        """Trials whose values say something about the objective's shape."""
+        usable = self.done.copy()
+        usable[self.done] = self.metrics is not None or ~_penalties(self.y[self.done])
+        return usable
+
+    @cached_property
+    def failed(self) -> Mask:
+        """Trials that failed, or returned a penalty that stands for failure, in any metric."""
+        failed = ~(self.usable | self.pending | self.ignored)
+        if self.metrics and self._learnable:
+            failed |= self.usable & np.any(np.isnan(self._learnable.values) != np.isnan(self.metrics.values), axis=1)
+        return failed if self.incomplete is None else failed | (self.incomplete & self.usable)
+
+    @property
+    def objectives(self) -> int:
+        return self.metrics.objectives if self.metrics else 1
+
+    @cached_property
+    def best(self) -> int:
+        """The row of the best finished trial: of the feasible ones, if there are any."""
+        eligible = self.done & (self.violation == self.violation[self.done].min(initial=np.inf))
+        return int(np.where(eligible, self.y, np.inf).argmin())
+
+    @property
+    def left(self) -> int | None:
+        """How many more trials the budget allows, if there is one."""
+        return None if self.budget is None else self.budget - len(self) + int(self.ignored.sum())
+
+    @property
+    def informative(self) -> bool:
+        """Whether there are two different values to learn from."""
+        if self._learnable:
+            return self._learnable.take(self.usable).informative
+        return bool(self.usable.any() and np.ptp(self.y[self.usable]) > 0)
+
+    def data(self, warm_start: Memory | None = None) -> Data:
+        rows = self.usable
+        hint = warm_start if isinstance(warm_start, dict) else {}
+        every = Data(self.space, self.x, self.y, self.stderr, self.noisy, hint, self._attainable, self._learnable)
+        return replace(every, residuals=self.residuals).take(rows)
+
+    @cached_property
+    def _learnable(self) -> MetricTable | None:
+        """The metrics, with each penalty as a missing value."""
+        table = self.metrics
+        if table is None:
+            return None
+        values = table.values.copy()
+        can_be_penalty = (np.arange(values.shape[1]) < table.objectives) | (values > table.upper)
+        for column, suspects in zip(values.T, can_be_penalty.T, strict=True):
+            known = np.flatnonzero(~np.isnan(column))
+            column[known[_penalties(column[known]) & suspects[known]]] = np.nan
+        return replace(table, values=values)
+
+    @property
+    def _attainable(self) -> Mask:
+        """Trials whose points could be proposed now. A better value elsewhere must not be the one to beat."""
+        attainable = (self.violation == 0) & np.all(np.abs(self.x - 0.5) <= 0.5 + 1e-9, axis=1)
+        for column, unit in self.space.fixed.items():
+            attainable &= np.isclose(self.x[:, column], unit)
+        return attainable
+
+    def each_metric(self) -> list[History]:
+        """For each column of the metrics, the history as if that were the only one."""
+        if self.metrics is None:
+            return [self]
+        columns = enumerate(zip(self.metrics.values.T, self.metrics.stderr.T, strict=True))
+        return [self.of_one_metric(y, stderr, None if column else self.residuals) for column, (y, stderr) in columns]
+
+    def of_one_metric(self, y: Array, stderr: Array, residuals: Array | None = None) -> History:
+        """With these values in place of all the metrics."""
+        ignored = self.ignored | (self.done & np.isnan(y))
+        return replace(self, y=y, stderr=stderr, ignored=ignored, metrics=None, incomplete=None, residuals=residuals)
+
+    def unsettled_near(self, point: Array, most: int = 64) -> Array:
+        """Pending and failed points, which a model should believe to be poor. Only the nearest, to bound the cost."""
+        x = self.x[self.pending | self.failed]
+        return x if len(x) <= most else x[np.argsort(np.sum((x - point) ** 2, axis=1), kind="stable")[:most]]
+
+    def worth_trying(self, x: Array) -> Mask:
+        """Under noise any point is; otherwise only a new one."""
+        return np.ones(len(x), dtype=bool) if self.noisy else is_new(x, self.seen)
+
+    def random_points(self, count: int, rng: Rng) -> Array:
+        """From 1 to `count` uniform feasible points: new ones, unless none is left and there is noise."""
+        try:
+            return sample_new(self.space, count, self.seen, rng)
+        except SpaceExhausted:
+            if not self.noisy:
+                raise
+            return sample(self.space, count, rng)
+
+
+def _penalties(y: Array) -> Mask:
+    """Values like 1e50 among values near 1, which people return to say that a point is no good."""
+    levels = np.unique(y)
+    if len(levels) < 3:
+        return np.zeros(len(y), dtype=bool)
+    heights = levels[1:] / 2 - levels[0] / 2  # halved, so that nothing overflows
+    gaps = np.diff(np.log10(np.maximum(heights, np.finfo(float).tiny)))
+    # Rounding opens gaps among equal values, and convergence beneath the first trials; a near tie does too.
+    real = heights[:-1] > 1e-14 * abs(levels[0])
+    early = levels[1:-1] >= y[:5].min()
+    several = np.arange(len(gaps)) > 0
+    cliffs = real & (gaps > np.where(early, np.where(several, 6, 12), 25))
+    # The very same worst value, again and again, needs less proof.
+    cliffs[-1] |= gaps[-1] > 2 and np.sum(y == levels[-1]) > 1
+    return y > levels[1:-1][cliffs].min(initial=np.inf)

@@ -1,0 +1,70 @@
+"""Expected improvement under several goals, in closed form and in log space."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import special
+from scipy.spatial.distance import cdist
+
+from fbmco._utils.types import Array
+from fbmco.problem.pareto import Boxes
+from fbmco.surrogates import Warp, features
+from fbmco.surrogates.multi_output import MultiOutputPosterior
+from fbmco.surrogates.normal import log_difference, log_expected_improvement, log_probability_between
+
+
+def goal_improvement(posterior: MultiOutputPosterior, widening: float) -> Callable[[Array], Array]:
+    """The log gain on the feasible trials, plus the log probability that every limit holds (Gardner et al., 2014).
+
+    While nothing is feasible that probability is all. With no objective, the gain is the distance from the trials.
+    """
+    table = posterior.table
+    count = table.objectives
+    space = posterior.data.space
+    lower, upper = posterior.bounds[:, table.limited]
+    warps = [part.warp for part in posterior.parts[:count]]
+    has_front = len(posterior.front) > 0
+    volume = HypervolumeImprovement(posterior.boxes, warps) if has_front and count > 1 else None
+    best = posterior.data.y[posterior.data.best]
+
+    def score(x: Array) -> Array:
+        mean, std = posterior.moments(x)
+        total = log_probability_between(lower, upper, mean[:, table.limited], std[:, table.limited]).sum(axis=1)
+        if not has_front:
+            return total
+        if volume:
+            return total + volume(mean[:, :count], widening * std[:, :count])
+        if count:
+            return total + log_expected_improvement(best - mean[:, 0], widening * std[:, 0])
+        return total + np.log(cdist(features(space, x), features(space, posterior.data.x)).min(axis=1) + 1e-12)
+
+    return score
+
+
+class HypervolumeImprovement:
+    """The log expected volume of the boxes that a point dominates, if its warped objectives are independent normals.
+
+    A box contributes the product of its expected sides, and the side from l to u is EI(u) - EI(l) (Yang et al., 2019).
+    Volume is in the objectives' own units: between the boxes' edges each warp is taken to be straight.
+    """
+
+    def __init__(self, boxes: Boxes, warps: Sequence[Warp]) -> None:
+        self._axes = []
+        for lower, upper, warp in zip(boxes.lower.T, boxes.upper.T, warps, strict=True):
+            edges, places = np.unique(np.r_[-np.inf, lower, upper], return_inverse=True)
+            warped = warp.forward(edges[1:])
+            middles = warp.inverse(np.r_[warped[0], (warped[1:] + warped[:-1]) / 2])
+            self._axes.append((warped, -np.log(warp.slope(middles)), *np.split(places[1:], 2)))
+
+    def __call__(self, mean: Array, std: Array) -> Array:
+        """For moments (n, objectives)."""
+        nothing = np.full((len(mean), 1), -np.inf)
+        volumes = np.zeros_like(nothing)
+        for column, (edges, log_stretch, lower, upper) in enumerate(self._axes):
+            gains = log_expected_improvement(edges - mean[:, [column]], std[:, [column]])
+            steps = log_difference(gains, np.hstack([nothing, gains[:, :-1]])) + log_stretch
+            up_to_edge = np.hstack([nothing, np.logaddexp.accumulate(steps, axis=1)])
+            volumes = volumes + log_difference(up_to_edge[:, upper], up_to_edge[:, lower])
+        return special.logsumexp(volumes, axis=1)

@@ -1,0 +1,168 @@
+"""A model for each goal's metric, and the belief that they make up together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from fbmco._utils.types import Array, Indices, Rng
+from fbmco.problem import MetricTable
+from fbmco.problem.pareto import Boxes, floors, reference_point, undominated_region
+from fbmco.surrogates.base import Data, Oracles, Posterior, Surrogate, fit_one
+from fbmco.surrogates.warp import Warp
+
+_DRAWS = 16  # behind each predicted merit
+_EXTEND_EVERY = 3  # steps
+
+
+def fit_outputs(surrogate: Surrogate, data: Data) -> MultiOutputPosterior:
+    """The metrics must be `informative`. One that has never varied gets no model."""
+    assert data.metrics is not None
+    table = data.metrics.with_room()
+    varies = np.array([len(np.unique(column[~np.isnan(column)])) > 1 for column in table.values.T])
+    lower, upper = table.lower[varies], table.upper[varies]
+    objectives = int(varies[: table.objectives].sum())
+    table = MetricTable(table.values[:, varies], table.stderr[:, varies], data.feasible, lower, upper, objectives)
+    data = data if varies[0] else replace(data, residuals=None)
+    hints = data.warm_start.get("metrics", [])
+    hints = hints if len(hints) == varies.sum() else [{}] * varies.sum()
+    parts = [fit_one(surrogate, replace(column_of(data, table, j), warm_start=hint)) for j, hint in enumerate(hints)]
+    if data.noisy:
+        believed = np.column_stack([part.predict_values(data.x)[0] for part in parts])
+        table = replace(table, values=np.where(np.isnan(table.values), np.nan, believed))
+    return MultiOutputPosterior(parts, replace(data, metrics=table))
+
+
+def column_of(data: Data, table: MetricTable, column: int) -> Data:
+    """One metric's values. Only the leading trial is marked feasible, as a model of many looks around `best`."""
+    known = ~np.isnan(table.values[:, column])
+    bounds = [bound for bound in (table.lower[column], table.upper[column]) if np.isfinite(bound)]
+    return Data(
+        data.space,
+        data.x[known],
+        table.values[known, column],
+        table.stderr[known, column],
+        data.noisy,
+        feasible=(np.arange(len(data)) == data.best)[known],
+        pivot=float(np.mean(bounds)) if column >= table.objectives else None,
+        residuals=None if column or data.residuals is None else data.residuals[known],
+    )
+
+
+class MultiOutputPosterior(Posterior):
+    """Independent `parts`, one for each column of `table`, as a belief about one number: a point's merit.
+
+    Feasible points come first: by their value, or with several objectives by the hypervolume that they add.
+    The others follow by their violation. `table` is in the metrics' own units, and `bounds` in the parts'.
+    """
+
+    def __init__(self, parts: Sequence[Posterior], data: Data) -> None:
+        assert data.metrics is not None
+        self.parts = parts
+        self.table = table = data.metrics
+        self.bounds = np.array([self._in_model_units(bound) for bound in (table.lower, table.upper)])
+        self.front = table.values[table.front, : table.objectives]
+        # The worst merit of a feasible point.
+        self._ceiling = float(parts[0].data.y.max()) if table.objectives == 1 else 1.0
+        merit_data = replace(data, y=self._merits_of_trials(), stderr=np.empty(0), feasible=table.eligible)
+        super().__init__(merit_data, Warp(), memory={"metrics": [part.memory for part in parts]})
+
+    def moments(self, x: Array) -> tuple[Array, Array]:
+        """Each part's mean and standard deviation, both (n, columns)."""
+        mean, variance = np.array([part.predict(x) for part in self.parts]).transpose(1, 2, 0)
+        return mean, np.sqrt(np.maximum(variance, 1e-24))
+
+    def predict(self, x: Array) -> tuple[Array, Array]:
+        mean, std = self.moments(x)
+        normals = np.random.default_rng(0).standard_normal((_DRAWS // 2, 1, len(self.parts)))
+        merits = np.array([self._merits(mean + std * each) for each in (*normals, *-normals)])
+        return merits.mean(axis=0), merits.var(axis=0)
+
+    def draw(self, count: int, rng: Rng) -> Oracles:
+        oracles = [part.draw(count, rng) for part in self.parts]
+        return lambda x: np.array(list(map(self._merits, np.stack([oracle(x) for oracle in oracles], axis=2))))
+
+    def draw_apart(self, x: Array, rng: Rng) -> Array:
+        return self._merits(rng.normal(*self.moments(x)))
+
+    def given(self, data: Data) -> MultiOutputPosterior:
+        assert data.metrics is not None
+        columns = (column_of(data, data.metrics, j).warped(part.warp) for j, part in enumerate(self.parts))
+        return MultiOutputPosterior([part.given(own) for part, own in zip(self.parts, columns, strict=True)], data)
+
+    def reinterpolated(self) -> MultiOutputPosterior:
+        return MultiOutputPosterior([part.reinterpolated() for part in self.parts], self.data)
+
+    def believing(self, x: Array) -> MultiOutputPosterior:
+        """The believed results join the front too, so that a batch spreads along it."""
+        if not len(x):
+            return self
+        parts = [part.believing(x) for part in self.parts]
+        table = replace(
+            self.table,
+            values=np.vstack([self.table.values, np.column_stack([part.predict_values(x)[0] for part in parts])]),
+            stderr=np.pad(self.table.stderr, [(0, len(x)), (0, 0)]),
+            allowed=np.r_[self.table.allowed, np.ones(len(x), dtype=bool)],
+        )
+        data = Data(self.data.space, np.vstack([self.data.x, x]), table.merit, noisy=self.data.noisy, metrics=table)
+        return MultiOutputPosterior(parts, data)
+
+    @property
+    def leaders(self) -> Indices:
+        """The rows near which gains are likeliest: all of a front, or else the best few."""
+        order = np.argsort(self.data.y, kind="stable")
+        return self.table.front if len(self.front) > 3 else np.r_[order[0], order[0], order[:4]]
+
+    @cached_property
+    def boxes(self) -> Boxes:
+        """The objectives' values that would improve on the front, which must have a member.
+
+        Nobody has said where the front stops being of interest, so steps take turns to extend it and to fill it in.
+        Only the former look below a value that seems to be an objective's floor, and not if that is 0.
+        """
+        points = self.table.values[:, : self.table.objectives]
+        rng = np.random.default_rng(len(points))  # so that every use of one posterior sees the same region
+        extends = len(points) % _EXTEND_EVERY == 0
+        boxes = undominated_region(self.front, reference_point(self.front, points, 1.0 if extends else 0.1), rng)
+        floor = floors(points[self.table.eligible])
+        if extends:
+            floor[np.abs(floor) > 1e-9 * np.ptp(self.front, axis=0)] = -np.inf
+        return boxes if len(self.front) == 1 else boxes.above(floor)
+
+    def _in_model_units(self, values: Array) -> Array:
+        """Values (..., columns), of which the infinite and the missing stay so."""
+        columns = []
+        for part, column in zip(self.parts, np.moveaxis(values, -1, 0), strict=True):
+            finite = np.isfinite(column)
+            columns.append(np.where(finite, part.warp.forward(np.where(finite, column, part.warp.low)), column))
+        return np.stack(columns, axis=-1)
+
+    def _merits_of_trials(self) -> Array:
+        table = self.table
+        if table.objectives > 1:  # a member of the front adds nothing, and the others are behind it
+            return np.where(np.isin(np.arange(len(table.values)), table.front), 0.0, 1 + table.merit)
+        merits = self._merits(self._in_model_units(table.values))
+        return np.where(table.eligible, merits, np.fmax(merits, self._ceiling + np.isnan(merits)))
+
+    def _merits(self, z: Array) -> Array:
+        """Of metrics (n, columns) in the parts' units."""
+        violation = np.maximum(np.maximum(z - self.bounds[1], self.bounds[0] - z), 0).sum(axis=1)
+        return np.where(violation == 0, self._if_feasible(z), self._ceiling + violation)
+
+    def _if_feasible(self, z: Array) -> Array:
+        count = self.table.objectives
+        if count == 1:
+            return np.minimum(z[:, 0], self._ceiling)
+        if not (count and len(self.front)):
+            return np.zeros(len(z))
+        points = np.column_stack(
+            [part.warp.inverse(column) for part, column in zip(self.parts, z.T[:count], strict=False)]
+        )
+        sides = self.boxes.upper.max(axis=0) - self.front.min(axis=0)
+        sides = np.where(sides > 0, sides, 1.0)
+        # How deep a point lies behind the front orders those that add nothing.
+        depth = np.maximum(((points[:, None] - self.boxes.upper) / sides).max(axis=2).min(axis=1), 0)
+        return depth / (1 + depth) - self.boxes.gain(points) / sides.prod()

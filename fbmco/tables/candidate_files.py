@@ -1,0 +1,205 @@
+"""Candidates and descriptors from a CSV or xlsx file."""
+
+from __future__ import annotations
+
+from array import array
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from fbmco._utils.isolation import warn_at_caller
+from fbmco.errors import InvalidValue, NoEffectWarning
+from fbmco.space import Candidates, Categorical
+from fbmco.space.dimensions import EXACT_FLOATS
+from fbmco.tables.cells import ChoiceReader, NumberReader, is_blank, is_number
+from fbmco.tables.column_roles import SYNONYMS
+from fbmco.tables.column_types import is_mostly_numbers, is_row_number
+from fbmco.tables.headings import Headings
+from fbmco.tables.layout import folded
+from fbmco.tables.reading import read_table
+from fbmco.tables.rows import filled, has_units
+from fbmco.tables.table import OF_LISTS, Table, is_empty, width
+
+Descriptors = dict[Any, list[float | None]]
+_LONG = ("parameter", "choice", "descriptor", "value")  # the headings of a table that has a row for each number
+
+
+def read_candidates(
+    source: Any,
+    *,
+    ignore: Iterable[str] = (),
+    results: Iterable[str] = (),
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Candidates:
+    """A row for each candidate, and a column for each parameter.
+
+    Row numbers and notes are left out, the columns in `ignore`, and any that are headed like one of the `results`.
+    """
+    table = read_table(source, None, (), sheet, encoding, OF_LISTS)
+    headings = Headings(table)
+    for name in [ignore] if isinstance(ignore, str) else ignore:
+        headings.assign(name, name)
+    headings.find({name: [name] for name in results})
+    headings.find({"notes": ["note", *SYNONYMS["note"]]}, loosely=False)
+    columns = {at: _Column(table) for at in headings.spare if table.heading(at) or at == 0}
+    labels = array("q")
+    for place, (label, row) in enumerate(table.rows):
+        if table.delimiter and width(row) > len(table.header):
+            raise InvalidValue(f"{table.name}, row {label} has more cells than the header. Look for a decimal comma.")
+        labels.append(label if table.first_row else place)
+        for at, column in columns.items():
+            column.add(row[at] if at < len(row) else None)
+    is_numeric = {at: is_mostly_numbers(column.cells[:1000]) for at, column in columns.items()}
+    first = {at: column.cells[0] for at, column in columns.items() if len(column.cells)}
+    numeric = [place for place, at in enumerate(first) if is_numeric[at]]
+    top = list(first.values())
+    start = int(len(labels) > 1 and (all(map(is_blank, top)) or has_units(top, numeric, lambda *_: False)))
+    if start:
+        warn_at_caller(f"{table.name}, row {labels[0]} was skipped as a row of units.", NoEffectWarning)
+    read = {}
+    for at, column in columns.items():
+        heading = table.heading(at) or "name"
+        if heading in read:
+            raise InvalidValue(f'{table.name} has two columns named "{heading}". Rename one.')
+        cells = column.cells[start:]
+        if not (all(map(is_empty, cells)) or _only_counts(table.heading(at), cells[:1000], at)):
+            read[heading] = _values(table, heading, cells, labels[start:], is_numeric[at], decimal)
+    try:
+        return Candidates.of_columns(read)
+    except InvalidValue as error:
+        raise InvalidValue(f"{table.name}: {error}") from None
+
+
+def _only_counts(heading: str, cells: Sequence[Any], at: int) -> bool:
+    """Other numbers, such as a catalogue's, say which item is meant."""
+    if not is_row_number(heading, cells, at) or folded(heading).endswith("id"):
+        return False
+    return not heading or [float(cell) for cell in cells if not is_empty(cell)] in (
+        [*range(len(cells))],
+        [*range(1, len(cells) + 1)],
+    )
+
+
+class _Column:
+    """Cells in little memory: as floats for as long as they are plain numbers, and after that each text once."""
+
+    def __init__(self, table: Table) -> None:
+        self.cells: Any = array("d")
+        self._has_points = table.delimiter == ","  # elsewhere 1.234 may be a thousand and more
+        self._texts: dict[Any, Any] = {}
+
+    def add(self, cell: Any) -> None:
+        if isinstance(self.cells, array):
+            try:
+                number = float(cell)
+                is_code = isinstance(cell, str) and ((cell[0] == "0" and cell[1:2].isdigit()) or "_" in cell)
+                is_plain = self._has_points or not (isinstance(cell, str) and cell.rstrip()[-4:-3] == ".")
+                if is_plain and abs(number) < EXACT_FLOATS and not (is_code or isinstance(cell, bool)):
+                    self.cells.append(number)
+                    return
+            except (TypeError, ValueError, OverflowError):
+                pass
+            self.cells = [int(number) if number.is_integer() else number for number in self.cells]
+        self.cells.append(self._texts.setdefault(cell, cell) if isinstance(cell, str) else cell)
+
+
+def _values(
+    table: Table, heading: str, cells: Any, labels: Sequence[int], is_numeric: bool, decimal: str | None
+) -> Any:
+    if isinstance(cells, array):
+        numbers = np.array(cells)
+    else:
+        reader = NumberReader.of(cells, table.usual_mark, decimal)
+        values = []
+        for label, cell in zip(labels, cells, strict=True):
+            try:
+                if is_empty(cell):
+                    raise InvalidValue("it is empty. Fill it in, or drop the row.")
+                values.append(reader(cell) if is_numeric else cell if isinstance(cell, bool) else str(cell).strip())
+            except InvalidValue as error:
+                raise InvalidValue(f'{table.name}, row {label}, column "{heading}": {error}') from None
+        if not is_numeric:
+            return values
+        numbers = np.array(values)
+    return (
+        numbers.astype(np.int64)
+        if np.all((numbers == np.rint(numbers)) & (np.abs(numbers) < EXACT_FLOATS))
+        else numbers
+    )
+
+
+def read_descriptors(source: Any, name: str, choices: Sequence[Any] | None = None) -> Descriptors:
+    """A parameter's, by choice: a row for each with its name first, or a row for each number under four headings.
+
+    Without `choices` it gives all that the table has.
+    """
+    table = read_table(source, None, map(str, choices or ()), limits=OF_LISTS)
+    rows = filled(table)
+    header = [folded(table.heading(at)) for at in range(len(table.header))]
+    reader = None if choices is None else ChoiceReader(Categorical(choices))
+
+    def choice_of(cell: Any) -> Any:
+        try:
+            return reader(cell, False) if reader else str(cell).strip()
+        except InvalidValue:
+            return _OTHER
+
+    if set(_LONG) <= set(header):
+        of_parameter, key, of_descriptor, of_value = map(header.index, _LONG)
+        rows = [(label, row) for label, row in rows if folded(row[of_parameter]) == folded(name)]
+        entries = [(label, row[key], folded(row[of_descriptor]), of_value, row[of_value]) for label, row in rows]
+    else:
+        texts = [at for at in range(len(header)) if not is_mostly_numbers([row[at] for _, row in rows])]
+        # The column that names the most choices; without any to go by, the parameter's own or the first of text.
+        order = [*(at for at, heading in enumerate(header) if heading == folded(name)), *texts, 0]
+        key = max(
+            order,
+            key=lambda at: (
+                sum(not is_empty(row[at]) and choice_of(row[at]) is not _OTHER for _, row in rows)
+                if reader
+                else any(not is_empty(row[at]) for _, row in rows)
+            ),
+        )
+        numeric = [at for at in range(len(header)) if at != key and at not in texts and header[at]]
+        numeric = [at for at in numeric if not is_row_number(header[at], [row[at] for _, row in rows], at)]
+        entries = [(label, row[key], str(at), at, row[at]) for label, row in rows for at in numeric]
+    return _by_choice(
+        table, [(label, choice_of(cell), *rest) for label, cell, *rest in entries if not is_empty(cell)], name
+    )
+
+
+_OTHER = object()  # a choice that the parameter does not have
+
+
+def _by_choice(table: Table, entries: list[tuple[Any, ...]], name: str) -> Descriptors:
+    entries = [entry for entry in entries if entry[1] is not _OTHER]
+    cells: dict[str, list[Any]] = {}
+    for _, _, descriptor, _, cell in entries:
+        cells.setdefault(descriptor, []).append(cell)
+    readers = {descriptor: NumberReader.of(own, table.usual_mark, None) for descriptor, own in cells.items()}
+    found: dict[Any, dict[str, float | None]] = {}
+    for label, choice, descriptor, at, cell in entries:
+        try:
+            is_gap = is_blank(cell) or (not is_number(cell) and folded(cell) in ("nan", "inf", "-inf"))
+            number = None if is_gap else readers[descriptor](cell)
+            if found.setdefault(choice, {}).setdefault(descriptor, number) != number:
+                raise InvalidValue(f"an earlier row has another number for {choice!r}. Remove one.")
+        except InvalidValue as error:
+            raise InvalidValue(f'{table.name}, row {label}, column "{table.heading(at)}": {error}') from None
+    if not found:
+        raise InvalidValue(
+            f'{table.name} has no descriptors of "{name}". Give a row for each choice, with its name first.'
+        )
+    return {choice: [own.get(descriptor) for descriptor in sorted(cells)] for choice, own in found.items()}
+
+
+def described_in(source: Any) -> list[str]:
+    """The parameters that a table of descriptors may be about, by its headings or its first column."""
+    table = read_table(source, None, limits=OF_LISTS)
+    header = [folded(table.heading(at)) for at in range(len(table.header))]
+    if set(_LONG) <= set(header):
+        return list(dict.fromkeys(folded(row[header.index("parameter")]) for _, row in filled(table)))
+    return header

@@ -1,0 +1,203 @@
+"""Reading numbers and choices as people and spreadsheets write them."""
+
+from __future__ import annotations
+
+import functools
+import math
+import numbers
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from contextlib import suppress
+from decimal import Decimal
+from typing import Any
+
+from fbmco._utils.checks import hint
+from fbmco._utils.messages import option
+from fbmco.errors import InvalidValue
+from fbmco.space import Categorical
+from fbmco.space.dimensions import EXACT_FLOATS
+from fbmco.tables.layout import folded, labels
+
+_BLANKS = {"", "-", "–", "—", "na", "n/a", "#n/a", "none", "null"}
+UNFILLED = "(blank)"  # the choice, if there is such a one, that an empty cell stands for
+_LONGEST_NUMBER = 400  # characters
+_PLAIN = re.compile(r"-?\d+(\.\d+)?(e[+-]?\d{1,3})?", re.ASCII)
+_PATTERNS = {
+    decimal: re.compile(
+        rf"[+-]?(([1-9]\d{{0,2}}([{group} '’]\d{{3}})+|\d+)([{decimal}]\d*)?|[{decimal}]\d+)(e[+-]?\d{{1,4}})?",
+        re.ASCII,
+    )
+    for decimal, group in (".,", ",.")
+}
+# A currency before the number, or one word after it that starts like a unit.
+_DECORATED = re.compile(
+    r"([+\-−]?)([$€£¥₹]?) ?([+\-−]?[\d.,][\d.,'’ ]*?(?:[eE][+\-−]?\d+)?)"
+    r" ?((?:[%‰°$€£¥₹]|[^\W\d_])(?:%|[^\s\d]| [%CF])*[\d]?)?"
+)
+
+
+def is_blank(cell: Any) -> bool:
+    return cell is None or (
+        isinstance(cell, str) and (not cell.strip() or (len(cell) < 20 and folded(cell) in _BLANKS))
+    )
+
+
+def is_number(cell: Any) -> bool:
+    """Whether it can be read as one in some way."""
+    return bool(_readings(cell)[0]) if isinstance(cell, str) else _is_real(cell)
+
+
+def marks_in(cells: Iterable[Any]) -> set[str]:
+    """The decimal marks of the cells that can be read only one way."""
+    readings = (_readings(cell)[0] for cell in cells if isinstance(cell, str))
+    return {mark for found in readings if len(found) == 1 for mark in found}
+
+
+def units_in(cells: Iterable[Any]) -> Counter[str]:
+    """How many of the numbers have each unit or sign, such as "%". A bare one has ""."""
+    return Counter(_readings(cell)[1] if isinstance(cell, str) else "" for cell in cells if is_number(cell))
+
+
+class NumberReader:
+    """1,234 can be read two ways. The `marks` of other numbers settle which, or else the user must.
+
+    With no such evidence a mark is a decimal one only where it is the `usual` one for the kind of file.
+    Every number must have the same `unit`, and is read as it is shown.
+    """
+
+    def __init__(self, marks: set[str], usual: str, decimal: str | None, unit: str = "") -> None:
+        self._given = decimal
+        self._marks = {decimal} if decimal else marks
+        self._usual = usual
+        self.unit = unit
+        self.shift = 0  # decimal places to the right, for percentages that stand for fractions
+        self.guess = ""  # the first that it had to make
+
+    @classmethod
+    def of(cls, cells: Iterable[Any], usual: str, decimal: str | None, elsewhere: Iterable[str] = ()) -> NumberReader:
+        """For a column. `elsewhere` are the marks that stand in if it shows none of its own."""
+        distinct = list(cells)
+        units = units_in(distinct)
+        return cls(marks_in(distinct) or set(elsewhere), usual, decimal, max(units, key=units.__getitem__, default=""))
+
+    @property
+    def mark(self) -> str:
+        return next(iter(self._marks)) if len(self._marks) == 1 else self._usual
+
+    def __call__(self, cell: Any) -> float:
+        return float(self.exact(cell))
+
+    def whole(self, cell: Any) -> int | float:
+        """For an integer parameter: every digit, where the cell holds a whole number."""
+        number = self.exact(cell)
+        if not math.isfinite(float(number)) or number != number.to_integral_value():
+            return float(number)
+        rounded = "e" in cell.lower() if isinstance(cell, str) else not isinstance(cell, numbers.Integral)
+        if rounded and abs(number) > 2 * EXACT_FLOATS:
+            raise InvalidValue(f"{cell} may have lost its last digits. Write all of them, in a cell formatted as text.")
+        return int(number)
+
+    def exact(self, cell: Any) -> Decimal:
+        readings, unit = _readings(cell) if isinstance(cell, str) else ({}, "")
+        if _is_real(cell):
+            number = Decimal(int(cell) if isinstance(cell, numbers.Integral) else repr(float(cell)))
+        else:
+            number = self._chosen(cell, readings)
+        if unit != self.unit and (number or unit):
+            others = f"are in {self.unit}" if self.unit else "have no unit"
+            raise InvalidValue(
+                f"{str(cell)!r} may be on another scale than the others, which {others}. Write all alike."
+            )
+        return number.scaleb(self.shift) if self.shift else number
+
+    def _chosen(self, cell: Any, readings: dict[str, Decimal]) -> Decimal:
+        if self._given:
+            readings = {mark: number for mark, number in readings.items() if mark == self._given}
+        if not readings:
+            advice = (
+                "A spreadsheet may have made it a date." if hasattr(cell, "isoformat") else "Write the number alone."
+            )
+            raise InvalidValue(f"{str(cell)[:60]!r} is not a number. {advice}")
+        if len(readings) == 1 or readings["."] == readings[","]:
+            return next(iter(readings.values()))
+        if len(self._marks) == 1 or (not self._marks and self._usual in cell):
+            if not (self.guess or (self.mark == "." and "." in cell)):
+                self.guess = f"{cell.strip()!r} was read as {readings[self.mark].normalize():f}"
+            return readings[self.mark]
+        raise InvalidValue(
+            f"{cell!r} could be {float(readings['.']):g} or {float(readings[',']):g}. "
+            f"Say with {option('decimal')} whether the decimal mark is '.' or ','."
+        )
+
+
+class ChoiceReader:
+    """Matches the exact label first, then whatever differs from one only by case, spaces or number format."""
+
+    def __init__(self, dimension: Categorical) -> None:
+        self._dimension = dimension
+        self._labels = labels(dimension)
+        self._exact = dict(zip(self._labels, dimension.choices, strict=True))
+        if UNFILLED in self._exact:
+            self._exact[""] = UNFILLED
+        self.guesses: dict[str, str] = {}  # the label that was taken for each text which is spelled otherwise
+
+    def __call__(self, cell: Any, native: bool) -> Any:
+        if native or isinstance(cell, bool):
+            with suppress(InvalidValue):
+                return self._dimension.value(self._dimension.number(cell))
+        text = "" if cell is None else str(cell)
+        if text.strip() in self._exact:
+            return self._exact[text.strip()]
+        found = self._alike.get(folded(text)) or self._alike.get((text,), [])
+        if len(found) == 1 and isinstance(self._exact[found[0]], str) and self._exact[found[0]] != text:
+            self.guesses[text.strip()] = found[0]
+        readings, unit = _readings(text)
+        if not found and not unit:
+            found = [label for number in set(readings.values()) for label in self._alike.get(number, [])]
+        if len(found) == 1:
+            return self._exact[found[0]]
+        if found:
+            raise InvalidValue(f"{text!r} could be any of {found}. Spell it exactly.")
+        if not text.strip():
+            raise InvalidValue("it is empty. Fill it in.")
+        raise InvalidValue(f"{text[:60]!r} is not a choice. {hint(text[:200], self._labels[:1000])}")
+
+    @functools.cached_property
+    def _alike(self) -> dict[object, list[str]]:
+        """Labels by their folded text, by the string that they quote, and by the number that they are."""
+        alike: dict[object, list[str]] = defaultdict(list)
+        for label, choice in self._exact.items():
+            alike[folded(label)].append(label)
+            readings, unit = _readings(label)
+            if isinstance(choice, str):
+                alike[choice,].append(label)
+            if "." in readings and not unit:
+                alike[readings["."]].append(label)
+        return alike
+
+
+def _is_real(cell: Any) -> bool:
+    return isinstance(cell, numbers.Number) and not isinstance(cell, bool | complex)
+
+
+@functools.lru_cache(4096)
+def _readings(text: str) -> tuple[dict[str, Decimal], str]:
+    """The number that the text is, for each decimal mark under which it is one, and its unit."""
+    if len(text) > _LONGEST_NUMBER:
+        return {}, ""
+    if _PLAIN.fullmatch(text) and text[-4:-3] != "." and "e" not in text:  # most cells, and far quicker
+        return dict.fromkeys("." if "." in text else ".,", Decimal(text)), ""
+    # Not NFKC as a whole, which would turn 10² into 102.
+    text = "".join(c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in text)
+    parts = _DECORATED.fullmatch(" ".join(re.sub("[\u200b\ufeff]", "", text).split()).removeprefix("'"))
+    if not parts or (parts[4] and (parts[4] in "eE" or unicodedata.category(parts[4][0]) == "No")):
+        return {}, ""
+    digits = (parts[1] + parts[3]).strip().lower().replace("−", "-")
+    readings = {
+        decimal: Decimal(re.sub(rf"[^\de+\-{decimal}]", "", digits).replace(",", "."))
+        for decimal, pattern in _PATTERNS.items()
+        if pattern.fullmatch(digits)
+    }
+    return readings, parts[2] + (parts[4] or "")

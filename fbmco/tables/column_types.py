@@ -1,0 +1,175 @@
+"""What kind of thing a column holds, by its heading and its cells."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+from typing import Any
+
+import numpy as np
+
+from fbmco._utils.messages import width_of
+from fbmco.space import Categorical, Integer, Real
+from fbmco.space.dimensions import identity
+from fbmco.space.ranges import is_counter, suits_log
+from fbmco.tables.cells import is_blank, is_number
+from fbmco.tables.headings import parts
+from fbmco.tables.layout import folded
+from fbmco.tables.table import is_empty
+
+_DATE = re.compile(
+    r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d{4}|\d\d)|\d{4}年\d\d?月\d\d?日"
+    r"|(\d\d?[ .\-]+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[ \-]+(\d\d?,? )?(\d{4}|\d\d))"
+    r"([ t,]+\d\d?:\d\d.*)?|(\d+ days? )?\d\d?:\d\d:\d\d.*"
+)
+_DATED = re.compile(r"(.*[ _])?(date|datetime|timestamp)([ _].*)?")
+_BOOKKEEPING = re.compile(
+    r"(std|standard|run)[ _]?order|replicate|rep|repeat|well|vial|exp\.?|experiment|entry|notebook( ref\.?| page)?"
+    r"|who|operator|analyst|chemist|technician|initials|序号|编号|番号|실험자|実験者|实验人员?"
+)
+_REMARKS = re.compile(r"(note|comment|remark|observation|description)s?|备注|備考|비고")
+_OUTCOME = re.compile(r"(yield|purity|conversion|selectivity|ee|mean|average|r?sd|std(ev| dev)?|stderr|sem)( \d+)?")
+_STATES = {"done", "complete", "completed", "ok", "failed", "fail", "pending"}
+_FINEST = 200  # steps in a range, at least, where a column has more digits than anyone could set
+
+
+def is_mostly_numbers(cells: Sequence[Any]) -> bool:
+    """A few odd cells, such as "n.d.", do not make a column one of choices. Codes such as "1a" and "2b" do."""
+    present = [cell for cell in cells if not is_blank(cell)]
+    numbers = [cell for cell in present if is_number(cell)]
+    endings = Counter(re.sub(r"[\d\s.,+\-−eE']", "", cell) if isinstance(cell, str) else "" for cell in numbers)
+    is_coded = all(re.fullmatch("[a-z]?" if len(endings) > 1 else "[abcf]", ending) for ending in endings)
+    return bool(numbers) and len(numbers) >= 0.6 * len(present) and not (is_coded and 2 * endings[""] < len(numbers))
+
+
+def is_row_number(heading: str, cells: Sequence[Any], at: int) -> bool:
+    """All different, and either headed as a counter or counting up by one for too long to be a sweep."""
+    texts = [str(cell).strip().removesuffix(".0") for cell in cells if not is_empty(cell)]
+    if not texts or len(set(texts)) < len(texts) or not all(text.isdecimal() and len(text) < 20 for text in texts):
+        return False
+    counts_up = bool(np.all(np.diff([int(text) for text in texts]) == 1))
+    return is_counter(folded(heading)) or (counts_up and (folded(heading) == "batch" or (at == 0 and len(texts) >= 15)))
+
+
+def why_no_parameter(heading: str, cells: Sequence[Any], at: int) -> str | None:
+    present = [cell for cell in cells if not is_empty(cell)]
+    distinct = {folded(cell) for cell in present}
+    if not present:
+        return "empty"
+    if (
+        not heading
+        or is_row_number(heading, cells, at)
+        or (is_counter(folded(heading)) and len(distinct) > 0.8 * len(present))
+    ):
+        return "row numbers or names" if heading or is_row_number(heading, cells, at) else "no heading"
+    if _BOOKKEEPING.fullmatch(folded(heading)):
+        return "bookkeeping"
+    if _REMARKS.fullmatch(folded(heading)):
+        return "free text"
+    if folded(heading) in ("state", "status") and distinct & _STATES:  # as it may also be solid or liquid
+        return "the trials' states"
+    dates = sum(
+        hasattr(cell, "isoformat") or hasattr(cell, "total_seconds") or bool(_DATE.fullmatch(folded(str(cell)[:60])))
+        for cell in present
+    )
+    if dates > len(present) / 2 or _DATED.fullmatch(folded(heading)):
+        return "dates"
+    if len(distinct) == 1 and len(present) == len(cells):
+        return "always the same"
+    if is_mostly_numbers(cells):
+        return None
+    # Chinese and Japanese have no spaces, and about three characters to a word.
+    words = np.mean([max(len(text.split()), (width_of(text) - len(text)) / 3) for text in distinct])
+    is_unique = len(distinct) > 0.8 * len(present)
+    # Such as JB-101 and JB-102, but not L1 and L2.
+    is_reference = len({re.sub(r"\d{3,}|0\d", "", text) for text in distinct}) == 1 and len(distinct) > 2
+    if is_unique and (words > 3 or len(distinct) > 30 or is_reference):
+        return "free text" if words > 1.5 else "row numbers or names"
+    return "free text" if words > 5 else None
+
+
+def other_results(headings: dict[int, str], measured: dict[int, str], cells: list[list[Any]]) -> list[int]:
+    """Columns of numbers that were measured rather than set: by their heading, or by differing in most rows.
+
+    Those stand after both the settings and a result, or beside settings that make up a grid and tell all rows apart.
+    """
+    count = len(cells[0])
+    levels = {at: len(set(map(str, cells[at]))) for at in headings}
+    grid = [at for at in headings if levels[at] <= count / 4]
+    combinations = len(set(zip(*(map(str, cells[at]) for at in grid), strict=True)))
+    is_grid = count >= 16 and combinations >= 0.9 * count and math.prod(levels[at] for at in grid) <= 4 * count
+    stems = {parts(heading)[0] for heading in measured.values()}
+
+    def is_result(at: int) -> bool:
+        stem = parts(headings[at])[0]
+        is_named = _OUTCOME.fullmatch(stem) or re.sub(r" (\d+|r?sd|std|error)$", "", stem) in stems
+        is_late = min(headings) < min(measured) < at and levels[at] > 0.8 * count
+        return bool(is_named or is_late or (is_grid and at not in grid))
+
+    return [at for at in headings if is_mostly_numbers(cells[at]) and is_result(at)]
+
+
+def range_of(numbers: Sequence[Decimal], has_gaps: bool) -> Real | Integer:
+    """From the least to the greatest, in steps of their last digit."""
+    low, high = min(numbers), max(numbers)
+    log = suits_log(np.array([float(number) for number in numbers]))
+    last = min((int(number.normalize().as_tuple().exponent) for number in numbers if number), default=0)
+    # Among a few close values 7.0 says that tenths count. Elsewhere it is how programs write whole numbers.
+    is_close = len(numbers) < 30 and high - low < 5 and not has_gaps
+    if last >= 0 and is_close and all(int(number.as_tuple().exponent) < 0 for number in numbers):
+        last = -1
+    span = low / 10 if log else (high - low) / _FINEST
+    is_whole = last >= 0
+    if is_whole:  # 100, 200 and 500 go in tens, so that there is room between them
+        last = max(min(last, ((high - low) / 20).adjusted() if high > low else 0), 0)
+    elif span and last < span.adjusted() - 1:
+        last = span.adjusted()
+    step = Decimal(1).scaleb(last)
+    low, high = (
+        (low / step).to_integral_value(ROUND_FLOOR) * step,
+        (high / step).to_integral_value(ROUND_CEILING) * step,
+    )
+    if is_whole:
+        return Integer(int(low), int(high), log=log, step=int(step))
+    return Real(
+        float(low),
+        float(high),
+        log=log,
+        step=float(step) if math.isfinite(float(high / step)) and high / step < 1e12 else None,
+    )
+
+
+def choices_of(cells: Sequence[Any], native: bool) -> tuple[Categorical, list[list[str]]]:
+    """The choices in order of appearance, and groups of them that differ by letter case alone.
+
+    "THF" and "thf" are one, under the commoner spelling. Formulas such as "Co" and "CO" stay apart.
+    """
+    present = [cell for cell in cells if not is_empty(cell)]
+    values = [
+        cell if isinstance(cell, bool) or (native and not isinstance(cell, str)) else str(cell).strip()
+        for cell in present
+    ]
+    counts = Counter(value for value in values if isinstance(value, str))
+    groups: dict[object, list[Any]] = {}
+    for value in {identity(value): value for value in values}.values():
+        groups.setdefault(folded(value) if isinstance(value, str) else identity(value), []).append(value)
+    choices = []
+    apart = []
+    for spellings in groups.values():
+        is_word = all(re.search(r"[^\W\d_]{3}", str(text)) for text in spellings) and not any(
+            map(_is_formula, spellings)
+        )
+        if len(spellings) > 1 and not is_word and len({" ".join(text.split()) for text in spellings}) > 1:
+            apart.append(spellings)
+            choices += spellings
+        else:
+            choices.append(max(spellings, key=lambda text: counts[text] if isinstance(text, str) else 0))
+    return Categorical(choices), apart
+
+
+def _is_formula(text: Any) -> bool:
+    """As in SMILES, where c is aromatic and C is not."""
+    return bool(re.fullmatch(r"(?:[bcnopsfih\d()=#\[\]@+\-/\\.]|cl|br)+", str(text).lower()))

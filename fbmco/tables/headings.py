@@ -1,0 +1,89 @@
+"""Finding columns by their headings, which people spell in many ways."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from fbmco._utils.checks import hint
+from fbmco._utils.messages import by_interface
+from fbmco.errors import InvalidValue
+from fbmco.tables.layout import folded
+from fbmco.tables.table import Table
+
+PREFIX = re.compile(r"^(params?|values|user_attrs)_(?=\D)")  # as Optuna and scikit-learn write them
+_UNIT = re.compile(r"(.+?) ?(?:\(([^()]*)\)|\[(?!\d+\])([^\[\]]*)\]|(?: / ?|, )([^ ,]{1,8})|(%|°[cf]))")
+
+
+def parts(heading: Any) -> tuple[str, str]:
+    """Its stem and its unit: "reaction time" and "min" for "params_Reaction_time (min)"."""
+    text = PREFIX.sub("", folded(str(heading)[:200]))
+    found = _UNIT.fullmatch(text)
+    stem, unit = (found[1], "".join(filter(None, found.groups()[1:]))) if found else (text, "")
+    return " ".join(re.split(r"[\s_]+", stem)).strip(), unit.replace(" ", "")
+
+
+class Headings:
+    """The column of each name that is found in a table. No column serves two names."""
+
+    def __init__(self, table: Table) -> None:
+        self._table = table
+        self.columns: dict[Any, int] = {}
+        self.guesses: list[str] = []
+        self._by_spelling: list[dict[str, list[int]]] = [defaultdict(list) for _ in _SPELLINGS]
+        for at in range(len(table.header)):
+            for index, spell in zip(self._by_spelling, _SPELLINGS, strict=True):
+                index[spell(table.heading(at))].append(at)
+        self._taken: set[int] = set()
+
+    @property
+    def spare(self) -> list[int]:
+        return [at for at in range(len(self._table.header)) if at not in self._taken]
+
+    def spare_headings(self) -> list[str]:
+        return list(filter(None, map(self._table.heading, self.spare)))
+
+    def assign(self, key: Any, heading: str) -> int:
+        """A column that the user has named."""
+        self.find({key: [heading]})
+        if key not in self.columns:
+            others = self.spare_headings()
+            raise InvalidValue(
+                f'{self._table.name} has no column "{heading}". {hint(heading, others) if others else ""}'
+            )
+        return self.columns[key]
+
+    def find(self, wanted: Mapping[Any, Sequence[str]], loosely: bool = True) -> None:
+        """Each key may have several headings. The most exact spellings get their columns first."""
+        for index, spell in list(zip(self._by_spelling, _SPELLINGS, strict=True))[: None if loosely else -1]:
+            for key, headings in wanted.items():
+                for heading in headings:
+                    found = [at for at in index.get(spell(heading), ()) if at not in self._taken]
+                    if found and key not in self.columns and heading.strip():
+                        self._take(key, heading, found, headings if spell is _SPELLINGS[-1] else ())
+
+    def release(self, key: Any) -> None:
+        self._taken.remove(self.columns.pop(key))
+
+    def _take(self, key: Any, heading: str, found: list[int], loosely: Sequence[str]) -> None:
+        table = self._table
+        how = by_interface(f'columns={{"{heading}": ...}}', f'--column "{heading}=HEADING"')
+        if len(found) > 1:
+            advice = f"Choose one with {how}." if loosely else "Rename all but one."
+            raise InvalidValue(f'{table.name} has {len(found)} columns named "{heading}". {advice}')
+        own = table.heading(found[0])
+        for known in loosely:
+            if parts(known)[1] not in ("", parts(own)[1]) and parts(own)[1]:
+                raise InvalidValue(
+                    f'{table.name} has "{own}" where the study has "{known}". Convert the values and rename the '
+                    f"column, or if the units are the same, name it with {how}."
+                )
+        if loosely and PREFIX.sub("", own) != heading:
+            self.guesses.append(f'The column "{own}" was taken for "{heading}".')
+        self.columns[key] = found[0]
+        self._taken.add(found[0])
+
+
+_SPELLINGS: tuple[Callable[[str], str], ...] = (str.strip, folded, lambda heading: parts(heading)[0])

@@ -1,0 +1,265 @@
+"""What the rows of a table would change in a study."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fbmco._utils.messages import by_interface
+from fbmco._utils.types import Params
+from fbmco.errors import InvalidValue
+from fbmco.space import Candidates
+from fbmco.study.edits import accepts, joined
+from fbmco.study.outcome import Outcome
+from fbmco.study.study import Study
+from fbmco.tables.import_report import ImportReport
+from fbmco.tables.layout import CUT, folded
+from fbmco.tables.row_matching import Unclaimed, same, shows, versions
+from fbmco.tables.rows import Row
+from fbmco.trial import TOLD, Trial, amended, brief, ended, in_words, notes_of
+
+
+class Plan:
+    """The `changed` trials, the trial that each row has `matched`, and the `faults` of rows that cannot be taken in."""
+
+    def __init__(self, study: Study, rows: list[Row], report: ImportReport) -> None:
+        self._study = study
+        self._report = report
+        self._unclaimed = Unclaimed(study.space, study.trials)
+        self.changed: dict[int, Trial] = {}
+        self.matched: list[tuple[Row, Trial]] = []
+        self.faults: list[tuple[Any, str]] = []
+        self.rivals: list[tuple[Row, Trial]] = []  # new results at the settings of a trial that no row has claimed
+        self._results: dict[int, Row] = {}
+        # The surest matches claim their trials first.
+        for stage in (
+            partial(self._by_number, may_differ=False),
+            self._by_number,
+            self._by_content,
+            self._by_settings,
+            self._by_rounding,
+            self._as_new,
+        ):
+            rows = [row for row in rows if not self._tried(stage, row)]
+        self._review()
+
+    def _tried(self, stage: Any, row: Row) -> bool:
+        try:
+            return bool(stage(row))
+        except InvalidValue as error:
+            self.faults.append((row.label, str(error)))
+            return True
+
+    def _by_number(self, row: Row, may_differ: bool = True) -> bool:
+        study = self._study
+        if row.number is None or not 0 <= row.number < len(study.trials) or row.study not in (None, study.name):
+            return False
+        trial = self.changed.get(row.number, study.trials[row.number])
+        if any(same(version.params, row.params) for version in trial.corrections) and trial.state != "pending":
+            asked = next(v.params for v in reversed(versions(trial)) if same(v.params, row.params))
+        else:
+            asked = trial.params
+        edited = {name: value for name, value in row.params.items() if not same(asked, {name: value})}
+        # Without the study's name in the row, the number may be somebody else's. If it is taken, the row is a copy.
+        if edited and not (may_differ and row.study and trial.number not in self._unclaimed.claimed):
+            return False
+        if row.params and row.outcome and trial.state == "pending":
+            for name in (name for name in asked if name in study.space.dimensions and name not in row.params):
+                self._remark(row, f'has no "{name}", so its result stands at the proposed {asked[name]}.')
+        kept = {name: value for name, value in asked.items() if name in study.space.dimensions}
+        self._take(row, trial, study.space.clean(kept | edited) if edited else asked)
+        return True
+
+    def _by_content(self, row: Row) -> bool:
+        """A result that the study has already, perhaps with more metrics or another state."""
+        params = self._settings(row)
+        if params is None or row.outcome is None:
+            return params is None
+        outcome = row.outcome
+
+        def is_partly(trial: Trial) -> bool:
+            shares = trial.metrics.keys() & outcome.metrics and same(trial._params, params)
+            return bool(shares and accepts(trial, _with_full_digits(outcome, trial)))
+
+        trial = self._unclaimed.find(params, outcome.metrics, lambda trial: _has(trial, outcome, params))
+        trial = trial or (self._unclaimed.find(params, outcome.metrics, is_partly) if self._study.goals else None)
+        return self._take(row, trial, params)
+
+    def _by_settings(self, row: Row) -> bool:
+        params = self._study.space.clean(row.params)
+        trial = self._unclaimed.pending_at(params)
+        if trial is None and row.disowned:  # it was imported before it was marked as failed
+            trial = self._unclaimed.find(params, row.disowned, lambda trial: _is_beside(trial, row))
+        return self._take(row, trial, trial.params if trial else params)
+
+    def _by_rounding(self, row: Row) -> bool:
+        params = self._study.space.clean(row.params)
+        near = self._unclaimed.pending_near(params) if row.outcome else []
+        if len(near) > 1 and any(trial._params != near[0]._params for trial in near):
+            numbers = [trial.number for trial in near]
+            self._remark(row, f"could be any of the pending trials {numbers}, and is a new one. They still wait.")
+            return False
+        if near:
+            self._remark(row, f"was taken for the pending trial {near[0].number}, with its settings rounded.")
+        return self._take(row, near[0] if near else None, params)
+
+    def _as_new(self, row: Row) -> bool:
+        if row.outcome is None or row.state == "excluded":
+            return self._pass_over(row)
+        number = len(self._study.trials) + self._report.added
+        self.changed[number] = ended(
+            Trial(number, self._study.space.clean(row.params), TOLD), row.outcome, note=row.note
+        )
+        self._results[number] = row
+        self._report.added += 1
+        return True
+
+    def _settings(self, row: Row) -> Params | None:
+        """None for a row that is passed over: it lacks a parameter, and has no result to need it."""
+        try:
+            return self._study.space.clean(row.params)
+        except InvalidValue:
+            if row.outcome and row.state != "excluded":
+                raise
+        self._pass_over(row)
+        return None
+
+    def _pass_over(self, row: Row) -> bool:
+        if not row.has_value or row.state == "excluded":  # others were skipped with a remark
+            self._report.blank.append(row.label)
+        return True
+
+    def _take(self, row: Row, trial: Trial | None, params: Params) -> bool:
+        if trial is None:
+            return False
+        outcome = row.outcome and _with_full_digits(row.outcome, trial)
+        note = None if row.note is None or is_known_note(trial, row.note) else row.note
+        if outcome is None or row.state == "excluded" or _has(trial, outcome, params):
+            self._edit(row, trial, outcome, params, note)
+        elif row.state == "failed" and row.has_value and trial.state != "done":
+            raise InvalidValue("it is marked as failed, but has a value. Empty one of the two.")
+        elif accepts(trial, outcome):
+            self.changed[trial.number] = ended(trial, joined(self._study, trial, outcome), params, note)
+            self._results[trial.number] = row
+            self._report.completed += 1
+        elif outcome.state == "failed" and _is_beside(trial, row) and same(trial._params, params):
+            self._update(row, ended(trial, outcome, note=note))
+        else:
+            has = f", with {in_words(trial.metrics)}" if trial.metrics else ""
+            how = by_interface("correct", "fbmco correct" if same(trial._params, params) else "fbmco correct --set")
+            raise InvalidValue(
+                f"trial {trial.number} is already {trial.state}{has}, at {in_words(trial.params)}. Change it with "
+                f"{how}, or empty the row's number to add a new trial."
+            )
+        self._unclaimed.claimed.add(trial.number)
+        self.matched.append((row, trial))
+        return True
+
+    def _edit(self, row: Row, trial: Trial, outcome: Outcome | None, params: Params, note: str | None) -> None:
+        """For a row that brings no new result."""
+        earlier = versions(trial)
+        if outcome and row.state != "excluded":
+            self._report.known += 1
+        else:
+            self._pass_over(row)
+        is_current = outcome is not None and trial.state == outcome.state and same(trial.metrics, outcome.metrics)
+        if row.state == "excluded" and all(version.state != "excluded" for version in earlier):
+            if outcome and not same(trial.metrics, outcome.metrics):  # the value goes on record first
+                trial = ended(trial, outcome, params)
+            self._update(row, ended(trial, Outcome("excluded", reason=row.reason or "excluded in a table"), note=note))
+        elif outcome and is_current and not any(same(version.stderrs, outcome.stderrs) for version in earlier):
+            errors = trial.stderrs | outcome.stderrs
+            self._update(row, ended(trial, Outcome(trial.state, trial.metrics, errors, trial.reason), note=note))
+        elif trial.state == "pending" and trial._runner is None and not same(trial._params, params):
+            self._update(row, amended(trial, params, note))
+        elif note is not None:
+            self._update(row, amended(trial, None, note))
+        if (
+            row.reason
+            and trial.number not in self.changed
+            and all(folded(v.reason) != folded(row.reason) for v in earlier)
+        ):
+            self._remark(row, f"has a reason that trial {trial.number} does not take. To keep it, make it the note.")
+        if outcome is None and trial.state == "done" and row.state not in ("", "pending", "excluded"):
+            how = by_interface(f"exclude({trial.number})", f"fbmco exclude STUDY {trial.number}")
+            self._remark(row, f"has no result, but trial {trial.number} still has its own. To drop that: {how}")
+        if not any(same(version.params, params) for version in versions(self.changed.get(trial.number, trial))):
+            self._remark(
+                row, f"has other settings than trial {trial.number}, which is under way or over. They were left out."
+            )
+        elif outcome and not is_current and row.state != "excluded":
+            how = by_interface(f"correct({trial.number}, ...)", f"fbmco correct STUDY {trial.number} ...")
+            self._remark(row, f"has what trial {trial.number} had before it was corrected. To go back to that: {how}")
+
+    def _update(self, row: Row, trial: Trial) -> None:
+        self.changed[trial.number] = trial
+        self._report.updated.append(row.label)
+
+    def _review(self) -> None:
+        study = self._study
+        trials = [self.changed[number] for number in self._results]
+        points = study.judge.locate(trials)
+        is_listed = isinstance(study.space, Candidates)
+        # Results that an earlier import brought, and that this table no longer has.
+        orphans = defaultdict(list)
+        for trial in study.trials if self._report.known else ():
+            if trial.origin == TOLD and trial.state == "done" and trial.number not in self._unclaimed.claimed:
+                orphans[brief(trial.metrics)].append(trial)
+        for trial, point in zip(trials, points, strict=True):
+            row = self._results[trial.number]
+            if point is not None and (
+                np.abs(point - 0.5).max() > 0.5 + 1e-9 or (is_listed and not study.space.feasible(point[None])[0])
+            ):
+                self._report.out_of_range.append(row.label)
+            if not trial.feasible:
+                self._report.infeasible.append(row.label)
+            if trial.number >= len(study.trials) and study.trials:
+                self._look_for_a_mended(row, trial, orphans[brief(trial.metrics)][:8])
+
+    def _look_for_a_mended(self, row: Row, new: Trial, of_that_value: list[Trial]) -> None:
+        rival = self._unclaimed.find(new._params, {}, lambda t: t.state == "done" and same(t._params, new._params))
+        moved = (t for t in of_that_value if sum(not same(t._params, {n: v}) for n, v in new._params.items()) == 1)
+        if old := rival or next(moved, None):
+            self._unclaimed.claimed.add(old.number)
+            self.rivals += [(row, old)] * bool(rival)
+            had = in_words(old.metrics) if self._study.goals else f"{old.value:g}"
+            likeness = (
+                f"the settings of trial {old.number}, which has {had}"
+                if rival
+                else f"the result of trial {old.number}, and all its settings but one"
+            )
+            how = by_interface(f"exclude({old.number})", f"fbmco exclude STUDY {old.number}")
+            both = "Both count, as replicates" if rival else "Both count"
+            self._remark(row, f"has {likeness}. {both}. If the row was meant to correct it: {how}")
+
+    def _remark(self, row: Row, text: str) -> None:
+        self._report.remarks.append(f"Row {row.label} {text}")
+
+
+def is_known_note(trial: Trial, note: str) -> bool:
+    """A spreadsheet may change its line ends and spaces, and a workbook holds only the start of a very long one."""
+    typed = " ".join(note.removesuffix(CUT).split())
+    known = (" ".join(each.split()) for each in notes_of(trial))
+    return any(each == typed or (note.endswith(CUT) and each.startswith(typed)) for each in known)
+
+
+def _has(trial: Trial, outcome: Outcome, params: Params) -> bool:
+    return any(
+        v.state == outcome.state and same(v.metrics, outcome.metrics) and same(v.params, params)
+        for v in versions(trial)
+    )
+
+
+def _is_beside(trial: Trial, row: Row) -> bool:
+    """Whether a row that is marked as failed still shows the trial's value."""
+    return trial.state == "done" and bool(row.disowned) and same(trial.metrics, row.disowned)
+
+
+def _with_full_digits(outcome: Outcome, trial: Trial) -> Outcome:
+    """With the trial's own digits for the metrics that a spreadsheet shows with fewer."""
+    exact = {name: value for name, value in trial.metrics.items() if shows(value, outcome.metrics.get(name))}
+    return replace(outcome, metrics=outcome.metrics | exact)

@@ -1,0 +1,92 @@
+"""Adding a table's results to a study, each of them once."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from fbmco._utils.checks import check_option
+from fbmco._utils.messages import by_interface
+from fbmco.errors import InvalidValue
+from fbmco.space import Categorical
+from fbmco.study.outcome import VALUE
+from fbmco.study.study import Study
+from fbmco.tables import layout
+from fbmco.tables.column_roles import Options, number_or_none
+from fbmco.tables.headings import parts
+from fbmco.tables.import_plan import Plan
+from fbmco.tables.import_report import ImportReport, first_few
+from fbmco.tables.metric_columns import wanted_names
+from fbmco.tables.reading import read_table
+from fbmco.tables.rows import RowReader
+
+_FAULTS_SHOWN = 10
+
+
+def import_table(study: Study, source: Any, options: Options, dry_run: bool = False) -> ImportReport:
+    study.refresh()
+    reading = Reading(study, source, options)
+    reading.report.dry_run = dry_run
+    if dry_run:
+        with study.steady():
+            reading.plan()
+        return reading.report
+    with study.watching_for_no_effect(), study.locked():
+        changed = reading.plan().changed
+        study.commit([changed[number] for number in sorted(changed)], headings=reading.reader.roles.to_remember())
+    return reading.report
+
+
+class Reading:
+    """Reads the table at once, without a lock, and matches its rows with the trials on request."""
+
+    def __init__(self, study: Study, source: Any, options: Options) -> None:
+        check_option("decimal", options.decimal, [None, ".", ","])
+        if not isinstance(options.columns, Mapping | None):
+            raise InvalidValue(f'columns must be a dict such as {{"heat": "T (°C)"}}, but is {options.columns!r}.')
+        space = study.space
+        names = [*space.names, *wanted_names(study.goals), options.value or VALUE, *(options.columns or {}).values()]
+        names += [
+            h for entries in study.headings.values() for entry in entries.values() for h in entry.get("headings", ())
+        ]
+        known = {parts(name)[0] for name in (*names, *layout.headings(space).values())}
+        choices = (text for d in space.dimensions.values() if isinstance(d, Categorical) for text in layout.labels(d))
+        self.table = read_table(
+            source,
+            lambda row: len(known & {parts(cell)[0] for cell in row if cell is not None}),
+            (word for words in (names, choices) for word in words),
+            options.sheet,
+            options.encoding,
+        )
+        self._study = study
+        self._options = options
+        self.report = ImportReport()
+        self.reader = RowReader(study, self.table, options, self.report)
+
+    def plan(self) -> Plan:
+        """It raises for any row at fault, unless those are to be skipped."""
+        plan = Plan(self._study, self.reader.rows, self.report)
+        self._refuse_another_quantity(plan)
+        faults = self.reader.faults + plan.faults
+        if faults and not self._options.skip_odd_rows:
+            lines = first_few([f"Row {label}: {fault}" for label, fault in faults], _FAULTS_SHOWN)
+            advice = f"To import the other rows, use {by_interface('skip_odd_rows=True', '--skip-odd-rows')}."
+            raise InvalidValue("\n".join([f"{self.table.name}: nothing was imported.", *lines, advice]))
+        self.report.skipped += [label for label, _ in faults]
+        self.report.remarks += [f"Row {label} was skipped: {fault}" for label, fault in faults]
+        if self.table.first_row:
+            for rows in (self.report.blank, self.report.updated, self.report.skipped):
+                rows.sort()
+        return plan
+
+    def _refuse_another_quantity(self, plan: Plan) -> None:
+        """Under a new heading, results for the study's own settings are hardly replicates."""
+        roles = self.reader.roles
+        if not (roles.is_new_quantity and plan.rivals and 2 * len(plan.rivals) >= self.report.added):
+            return
+        has_the_old = any(
+            all(number_or_none(row.cells[at], self.table.usual_mark) == trial.value for row, trial in plan.rivals[:20])
+            for at in roles.strangers
+        )
+        if has_the_old or self._study.goals or VALUE in self._study.headings.get("metric", {}):
+            raise roles.mixing()

@@ -1,0 +1,150 @@
+"""Exporting to a file that exists, without losing anything that a person has typed into it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, get_args
+
+from fbmco._utils.messages import by_interface
+from fbmco.errors import InvalidValue
+from fbmco.study.outcome import State
+from fbmco.study.study import Study
+from fbmco.tables import delimited, workbook
+from fbmco.tables.cells import is_blank, is_number
+from fbmco.tables.column_roles import Options, Role
+from fbmco.tables.importing import Reading
+from fbmco.tables.layout import OURS, folded
+from fbmco.tables.row_matching import same, versions
+from fbmco.tables.rows import FLAGS, Row
+from fbmco.tables.table import is_empty
+from fbmco.trial import Trial
+
+Cells = Mapping[Role, Any]
+# Not worth a column in somebody's own table.
+_UNASKED = (("field", "origin"), ("field", "steps"), ("field", "feasible"))
+
+
+class Existing:
+    """The table in a file. It must hold no result or edit that the study lacks."""
+
+    def __init__(self, study: Study, path: Path) -> None:
+        self._path = path
+        self._instead = f"export under another name, or use {by_interface('overwrite=True', '--overwrite')}"
+        try:
+            self._reading = reading = Reading(study, path, Options(skip_odd_rows=True))
+            plan = reading.plan()
+        except InvalidValue as error:
+            cause = re.split(r"\n|(?<=\.) (?=[A-Z])", str(error))[0]  # its advice is for an import
+            raise InvalidValue(
+                f"{path} may hold results that the study lacks: {cause} Import it first, {self._instead}."
+            ) from None
+        if plan.changed:
+            raise InvalidValue(f"{path} holds results or edits that the study lacks. Import it first, {self._instead}.")
+        for label in reading.reader.overlong:  # under a longer header it would pass for a sound row
+            raise InvalidValue(f"{path}, row {label} has more cells than the header. Mend it, {self._instead}.")
+        self._table = reading.table
+        self._columns = dict(reading.reader.roles.columns)
+        self._roles = {at: role for role, at in self._columns.items()}
+        self._matched = plan.matched
+
+    @property
+    def is_all_ours(self) -> bool:
+        """Whether an export wrote it, and the study holds all that it does, so that it can be replaced."""
+        table = self._table
+        return (
+            table.first_row == 2
+            and table.sheet in (None, "trials")
+            and self._roles.get(0) == ("field", "number")
+            and {("field", "origin"), ("field", "study")} <= self._columns.keys()
+            and not any(reader.unit for reader in self._reading.reader.roles.numbers.values())
+            and all(at in self._roles or is_empty(heading) for at, heading in enumerate(table.header))
+            and len(self._matched) == self._reading.reader.count
+            and all(self._is_kept(row, trial, at) for row, trial in self._matched for at in range(len(row.cells)))
+            and not (table.sheet and workbook.has_more_than_values(self._path))
+        )
+
+    def merged(self, headings: Mapping[Role, str], current: Mapping[int, Cells], wanted: list[int]) -> bytes:
+        """The file with its trials as they `current`ly are, and below them those of the `wanted` that it lacks."""
+        table = self._table
+        self._leave_namesakes()
+        taken = set(map(folded, table.header))
+        places = {trial.number: row.label for row, trial in self._matched}
+        lacking = [number for number in wanted if number not in places]
+        places |= {number: row for row, number in enumerate(lacking, self._reading.reader.last_label + 1)}
+        cells: dict[tuple[int, int], Any] = {}
+        end = self._reading.reader.width
+        for role, heading in headings.items():
+            is_needed = role not in _UNASKED and any(current[number][role] is not None for number in places)
+            if role not in self._columns and (is_needed or role[0] == "metric"):
+                self._columns[role] = end
+                cells[table.first_row - 1, end] = OURS + role[1] if role[0] == "field" and heading in taken else heading
+                end += 1
+        for row, trial in self._matched:
+            for role, at in self._columns.items():
+                value = current[trial.number].get(role)
+                if self._is_outdated(row, trial, role, value):
+                    cells[row.label, at] = self._spelled(at, value)
+        for number in lacking:
+            for role, at in self._columns.items():
+                if (value := current[number].get(role)) is not None:
+                    cells[places[number], at] = self._spelled(at, value)
+        try:
+            return (workbook if table.sheet else delimited).changed(self._path, table, cells)
+        except InvalidValue as error:
+            raise InvalidValue(
+                f"{self._path} has additions of yours, and {error}. To keep it, {self._instead}."
+            ) from None
+
+    def _leave_namesakes(self) -> None:
+        """A column such as "Number" or "Origin" may be the owner's own, and is then not written to."""
+        is_ours = ("field", "study") in self._columns
+        for role in {*_UNASKED, ("field", "number")} & self._columns.keys():
+            at = self._columns[role]
+            agrees = all(self._is_kept(row, trial, at) for row, trial in self._matched)
+            if not (is_ours and (agrees or role not in _UNASKED)):
+                del self._columns[role]
+
+    def _is_outdated(self, row: Row, trial: Trial, role: Role, value: Any) -> bool:
+        """A cell that says the same in other digits stays as it was typed."""
+        kind, name = role
+        at = self._columns[role]
+        if at >= len(row.cells) or is_empty(row.cells[at]):
+            return value is not None
+        if value is None or not self._is_kept(row, trial, at):
+            return False
+        if kind == "field":
+            return folded(row.cells[at]) != folded(value)
+        if kind == "parameter":
+            return not same(trial._params, {name: row.params[name]})
+        return not (
+            row.outcome and same(trial.metrics, row.outcome.metrics) and same(trial.stderrs, row.outcome.stderrs)
+        )
+
+    def _is_kept(self, row: Row, trial: Trial, at: int) -> bool:
+        """Whether the study has on record what a cell says."""
+        cell = row.cells[at]
+        if is_empty(cell):
+            return True
+        kind, name = self._roles.get(at, ("", ""))
+        if kind == "parameter":
+            return name in row.params and any(same(v.params, {name: row.params[name]}) for v in versions(trial))
+        if kind in ("metric", "error"):
+            return row.outcome is not None and not is_blank(cell) and (trial.state != "failed" or not row.has_value)
+        if name == "reason":
+            return any(folded(cell) == folded(version.reason) for version in versions(trial))
+        words = {"state": get_args(State), "origin": [folded(trial.origin)], "feasible": list(FLAGS)}.get(name, ())
+        if name == "steps":
+            return bool(trial._curve or trial.state == "pending") and is_number(cell)
+        return name in ("note", "study") or folded(cell) in words or (name == "number" and is_number(cell))
+
+    def _spelled(self, at: int, value: Any) -> Any:
+        """A number as the column has its others."""
+        reader = self._reading.reader.roles.numbers.get(at)
+        if type(value) not in (int, float) or (reader is None and type(value) is int):
+            return value
+        mark = reader.mark if reader else self._table.usual_mark
+        if reader and reader.unit:
+            return f"{value * 10**-reader.shift:.15g}".replace(".", mark) + reader.unit
+        return value if self._table.sheet or mark == "." else repr(value).replace(".", ",")

@@ -1,0 +1,68 @@
+"""A trial's metrics as single numbers, for the columns of a table and the axes of a plot."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from fbmco.errors import InvalidValue
+from fbmco.problem import Goals
+from fbmco.problem.goals import SQUARES
+from fbmco.study.outcome import VALUE
+from fbmco.trial import Trial
+
+_MOST_ENTRIES = 200  # of a matched array that gets a column for each
+
+
+def number_names(goals: Goals | None, trials: Iterable[Trial], entries: bool = False) -> list[str]:
+    """The goals' numbers, then the others that were recorded. With `entries`, those of short matched arrays too."""
+    if goals is None:
+        return [VALUE]
+    names = [SQUARES] if goals.matches else []
+    for name in goals:
+        names += _entries(goals, name) * entries if _is_array(goals, name) else [name]
+    recorded = {name: isinstance(value, float) for trial in trials for name, value in trial.metrics.items()}
+    return list(dict.fromkeys(names + [name for name, is_number in recorded.items() if is_number]))
+
+
+def wanted_names(goals: Goals | None) -> list[str]:
+    """The columns from which a table's results are read."""
+    for name in goals.matches if goals else ():
+        if goals and _is_array(goals, name) and not _entries(goals, name):
+            raise InvalidValue(
+                f'A table holds curves of up to {_MOST_ENTRIES} values, and "{name}" has more. Use tell.'
+            )
+    return [name for name in number_names(goals, (), entries=True) if name != SQUARES]
+
+
+def as_numbers(metrics: Mapping[str, Any], goals: Goals | None) -> dict[str, float]:
+    numbers = dict(goals.with_squares(metrics) if goals else metrics)
+    for name in goals.matches if goals else ():
+        if goals and name in metrics and _is_array(goals, name):
+            numbers.update(zip(_entries(goals, name), metrics[name].ravel().tolist(), strict=False))
+    return {name: number for name, number in numbers.items() if isinstance(number, float) and math.isfinite(number)}
+
+
+def from_numbers(numbers: Mapping[str, float | None], goals: Goals) -> dict[str, Any]:
+    """With the entries of each matched array joined again. None stands for a failure."""
+    metrics: dict[str, Any] = {name: number for name, number in numbers.items() if name != SQUARES}
+    for name, match in goals.matches.items():
+        entries = _entries(goals, name)
+        if metrics.keys() & entries:
+            for entry in np.array(entries)[match.measured.ravel()]:
+                if entry not in metrics and None not in numbers.values():
+                    raise InvalidValue(f'"{entry}" is empty, but has a target. Fill it in.')
+            metrics[name] = np.array([metrics.pop(entry, None) for entry in entries], dtype=float).reshape(match.shape)
+    return metrics
+
+
+def _is_array(goals: Goals, name: str) -> bool:
+    return name in goals.matches and bool(goals.matches[name].shape)
+
+
+def _entries(goals: Goals, name: str) -> list[str]:
+    size = math.prod(goals.matches[name].shape)
+    return [f"{name}[{index}]" for index in range(size)] if _is_array(goals, name) and size <= _MOST_ENTRIES else []

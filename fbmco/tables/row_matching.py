@@ -1,0 +1,144 @@
+"""Which trial a row stands for, though a spreadsheet or a person has dropped digits."""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from fbmco._utils.types import Params
+from fbmco.space import Candidates, Categorical, Space
+from fbmco.storage.serialization import describe
+from fbmco.trial import Correction, Trial
+
+_MOST_SPELLINGS = 64
+_PLAINLY = 0.05  # of a range; a setting that was rounded by more is another experiment
+
+
+def versions(trial: Trial) -> list[Trial | Correction]:
+    """Earlier versions count too, so that a row which was corrected since does not come back."""
+    return [*trial.corrections, trial]
+
+
+def same(exact: Mapping[str, Any], shown: Mapping[str, Any]) -> bool:
+    return all(name in exact and shows(exact[name], value) for name, value in shown.items())
+
+
+def shows(exact: Any, shown: Any) -> bool:
+    """Whether a spreadsheet, which saves what it displays, could have made one into the other."""
+    if isinstance(exact, np.ndarray):
+        pairs = zip(exact.ravel().tolist(), np.ravel(shown).tolist(), strict=False)
+        return np.shape(shown) == exact.shape and all(shows(*pair) or np.isnan(pair[1]) for pair in pairs)
+    if type(exact) is float and type(shown) is float:
+        if exact == shown or abs(exact - shown) > _slack(exact):
+            return exact == shown
+        return any(float(f"{exact:.{digits}g}") == shown for digits in range(_digits(exact), 18))
+    return describe(exact) == describe(shown)
+
+
+class Unclaimed:
+    """A study's trials, of which each answers for one row only, so that true replicates in a table are all kept.
+
+    They are filed by their settings and then by their values, so a search takes no longer among many replicates.
+    """
+
+    def __init__(self, space: Space, trials: Sequence[Trial]) -> None:
+        self._space = space
+        self._trials = trials
+        self.claimed: set[int] = set()
+        self._filed: dict[object, list[tuple[float, int]]] = defaultdict(list)
+        for trial in trials:
+            for version in versions(trial):
+                signature = next(self._signatures(version.params))
+                for name, value in [(None, 0.0), *version.metrics.items()]:
+                    self._filed[signature, name].append((_first(value), trial.number))
+        for entries in self._filed.values():
+            entries.sort()
+        self._pending = [trial for trial in trials if trial.state == "pending" and _is_in(space, trial)]
+        self._pending_x = space.encode([_within(space, trial) for trial in self._pending])
+        self._pending_at: dict[object, list[Trial]] = defaultdict(list)
+        for trial in reversed(self._pending):
+            self._pending_at[next(self._signatures(trial._params))].append(trial)
+
+    def find(self, params: Params, metrics: Mapping[str, Any], wanted: Callable[[Trial], bool]) -> Trial | None:
+        """The first wanted one among those that have had about these params, and one of these metrics if any."""
+        if not self._filed:  # as in a first import, which spelling every row would slow
+            return None
+        for signature, (name, value) in itertools.product(self._signatures(params), metrics.items() or [(None, 0.0)]):
+            entries = self._filed.get((signature, name), [])
+            number = _first(value)
+            at = bisect.bisect_left(entries, (number - 2 * _slack(number), -1))
+            while at < len(entries) and entries[at][0] <= number + 2 * _slack(number):
+                if entries[at][1] in self.claimed:
+                    del entries[at]
+                elif wanted(trial := self._trials[entries[at][1]]):
+                    return trial
+                else:
+                    at += 1
+        return None
+
+    def pending_at(self, params: Params) -> Trial | None:
+        if not self._pending:
+            return None
+        waiting = (trial for key in self._signatures(params) for trial in reversed(self._pending_at.get(key, [])))
+        return next((t for t in waiting if t.number not in self.claimed and same(t._params, params)), None)
+
+    def pending_near(self, params: Params) -> list[Trial]:
+        """Those whose settings a person could have rounded to these. A listed candidate is no rounding of another."""
+        if not self._pending:
+            return []
+        point = self._space.encode([params])
+        if isinstance(self._space, Candidates) and self._space.feasible(point)[0]:
+            return []
+        near = np.flatnonzero(np.abs(self._pending_x - point).max(axis=1) <= _PLAINLY)
+        trials = (self._pending[row] for row in near.tolist() if self._pending[row].number not in self.claimed)
+        return [trial for trial in trials if all(self._rounds(trial._params, *pair) for pair in params.items())]
+
+    def _rounds(self, exact: Params, name: str, shown: Any) -> bool:
+        if name not in exact or isinstance(self._space.dimensions[name], Categorical):
+            return same(exact, {name: shown})
+        last_digit = 10.0 ** int(Decimal(repr(shown)).normalize().as_tuple().exponent)
+        is_cut = 0 <= abs(exact[name]) - abs(shown) < last_digit <= 1 and exact[name] * shown >= 0
+        return bool(is_cut or abs(exact[name] - shown) <= 0.500001 * last_digit)
+
+    def _signatures(self, params: Params) -> Iterator[object]:
+        """The first digits of the params, and any others that they may have had before their last ones were dropped."""
+        spellings = [
+            dict.fromkeys(f"{cell + side * _slack(cell):.{_digits(cell) - 2}g}" for side in (0, -1, 1))
+            if type(cell) is float
+            else [describe(cell)]
+            for cell in map(params.get, self._space.names)
+        ]
+        return itertools.islice(itertools.product(*spellings), _MOST_SPELLINGS)
+
+
+def _digits(number: float) -> int:
+    """The fewest that a spreadsheet displays: three, where it turns to an exponent."""
+    return 6 if 1e-4 <= abs(number) < 1e11 else 3
+
+
+def _slack(number: float) -> float:
+    return 5.1 * 10.0 ** -_digits(number) * abs(number)
+
+
+def _first(metric: Any) -> float:
+    """An array is filed under 0, as a row need not have all its entries."""
+    return metric if isinstance(metric, float) and math.isfinite(metric) else 0.0
+
+
+def _within(space: Space, trial: Trial) -> Params:
+    return {name: value for name, value in trial._params.items() if name in space.dimensions}
+
+
+def _is_in(space: Space, trial: Trial) -> bool:
+    try:
+        space.coordinates([_within(space, trial)])
+    except ValueError:  # the space has lost one of its choices
+        return False
+    return True

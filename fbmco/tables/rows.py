@@ -1,0 +1,244 @@
+"""The rows of a table as params and outcomes."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from fbmco._utils.types import Params
+from fbmco.errors import InvalidValue
+from fbmco.space import Categorical, Integer
+from fbmco.study.outcome import VALUE, WITH_RESULT, Outcome
+from fbmco.study.study import Study
+from fbmco.tables.cells import ChoiceReader, NumberReader, is_blank, is_number
+from fbmco.tables.column_roles import Options, Roles, number_or_none
+from fbmco.tables.import_report import ImportReport, row_list
+from fbmco.tables.layout import folded
+from fbmco.tables.metric_columns import from_numbers, wanted_names
+from fbmco.tables.table import Table, is_empty
+
+FLAGS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+FAILURES = {"failed", "fail", "error", "crashed", "nan", "inf", "-inf", "infinity", "-infinity"}
+_CANCELLED = {"cancelled", "canceled", "aborted", "abandoned"}
+_UNFINISHED = {"pruned", "running", "waiting"}
+_PLAIN_STATES = {"", "pending", "done", "stopped", "excluded", "complete", "completed", "finished", "ok", "success"}
+_SUMMARY = re.compile(
+    r"((grand |sub)?totals?|averages?|avg|mean|median|sum|std\.? ?(dev)?|stdev|sd|standard deviation|(min|max)(imum)?"
+    r"|mittelwert|summe|moyenne|promedio|平均[值値]?|合[计計]|평균)[.:]?( ?(±|\+/-|\(|of |value).*)?"
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    label: Any
+    cells: list[Any]
+    number: int | None
+    study: str | None
+    params: Params  # those that the row gives, which need not be all
+    outcome: Outcome | None  # None while there is no result
+    state: str
+    reason: str | None
+    note: str | None
+    has_value: bool
+    disowned: Mapping[str, Any]  # the metrics of a row that is marked as failed
+
+
+def filled(table: Table) -> list[tuple[Any, list[Any]]]:
+    """Its rows, each at least as long as the header."""
+    return [(label, row + [None] * (len(table.header) - len(row))) for label, row in table.rows]
+
+
+def summaries(rows: list[tuple[Any, list[Any]]], spared: Callable[[int, Any], bool]) -> set[int]:
+    """The places of rows that begin with a word such as "Average", unless that is `spared` there, or common."""
+    firsts = [next(((at, c) for at, c in enumerate(row) if not is_empty(c)), (0, "")) for _, row in rows]
+    words = {place: first for place, first in enumerate(firsts) if _SUMMARY.fullmatch(folded(str(first[1])[:30]))}
+    counts = Counter(words.values())
+    return {place for place, first in words.items() if counts[first] <= max(len(rows) / 10, 1) and not spared(*first)}
+
+
+def has_units(row: list[Any], of_numbers: Collection[int], is_choice: Callable[[int, Any], bool]) -> bool:
+    """Whether the row below a header holds no number and no choice, but only words such as "°C"."""
+    has_word = any(not is_blank(row[at]) and folded(row[at]) not in FAILURES for at in of_numbers)
+    is_data = any(is_number(cell) if at in of_numbers else is_choice(at, cell) for at, cell in enumerate(row))
+    return has_word and not is_data
+
+
+class RowReader:
+    """Reads the whole table. What it guesses or skips goes into the report, and `faults` name row and column."""
+
+    def __init__(self, study: Study, table: Table, options: Options, report: ImportReport) -> None:
+        self._study = study
+        self._table = table
+        self._wanted = set(wanted_names(study.goals))
+        self._report = report
+        listed = filled(table)
+        self.count = len(listed)
+        self.width = max([len(table.header), *(len(cells) for _, cells in listed)])
+        self.last_label = listed[-1][0] if listed else table.first_row - 1
+        self.roles = roles = Roles(study, table, [cells for _, cells in listed], options)
+        dimensions = {at: study.space.dimensions[name] for name, at in roles.params.items()}
+        self._choices = {at: ChoiceReader(d) for at, d in dimensions.items() if isinstance(d, Categorical)}
+        self._free = [*roles.strangers, *(at for field, at in roles.fields.items() if field == "note")]
+        # Among other numbers, "no" is more likely "not measured" than 0.
+        self._of_flags = {at for at in roles.metrics.values() if study.goals and _could_be_flags(roles.cells(at))}
+        self._noted: dict[str, list[Any]] = defaultdict(list)
+        self.rows: list[Row] = []
+        self.overlong: list[Any] = []
+        self.faults: list[tuple[Any, str]] = []
+        passed = dict.fromkeys(summaries(listed, self._is_text_of_a_trial), "Skipped as a summary of other rows")
+        if listed and has_units(listed[0][1], roles.numbers, self._is_data):
+            passed[0] = "Skipped as units"
+            roles.take_units(listed[0][1])
+        for place, (label, cells) in enumerate(listed):
+            if place in passed:
+                self._skip(label, passed[place])
+                continue
+            try:
+                self.rows.append(self._read(label, cells))
+            except InvalidValue as error:
+                self.faults.append((label, str(error)))
+        self._tell_of_guesses()
+
+    def _skip(self, label: Any, why: str) -> None:
+        self._report.skipped.append(label)
+        self._noted[why].append(label)
+
+    def _tell_of_guesses(self) -> None:
+        heading = self._table.heading
+        remarks = [*filter(None, [self._table.doubt]), *self.roles.guesses]
+        remarks += [f'In "{heading(at)}", {r.guess}.' for at, r in self.roles.numbers.items() if r.guess]
+        self._report.remarks += remarks + [f"{what}: {row_list(rows)}." for what, rows in self._noted.items()]
+
+    def _is_data(self, at: int, cell: Any) -> bool:
+        if at not in self._choices:
+            return at == self.roles.fields.get("number") and is_number(cell)
+        try:
+            self._choices[at](cell, self._table.native)
+        except InvalidValue:
+            return False
+        return True
+
+    def _is_text_of_a_trial(self, at: int, cell: Any) -> bool:
+        return at == self.roles.fields.get("note") or self._is_data(at, cell)
+
+    def _read(self, label: Any, cells: list[Any]) -> Row:
+        if self._table.delimiter and not all(map(is_blank, cells[len(self._table.header) :])):
+            self.overlong.append(label)
+            raise InvalidValue("it has more cells than the header. Look for a decimal comma that needs quotes.")
+        text = {field: str(cells[at]) for field, at in self.roles.fields.items() if not is_empty(cells[at])}
+        state = folded(text.get("state", "")).removeprefix("trialstate.")
+        if state in _CANCELLED:
+            self._noted[f"Marked as {state}, so it does not count"].append(label)
+            state = "excluded"
+        study = text.get("study", "").strip().lower() or None
+        results = {name: cells[at] for name, at in self.roles.metrics.items() if not is_blank(cells[at])}
+        has_value = any(name in self._wanted and folded(cell) not in FAILURES for name, cell in results.items())
+        outcome = None
+        disowned = {}
+        if state in FAILURES:
+            outcome = Outcome("failed")
+            if has_value:
+                with suppress(InvalidValue):
+                    disowned = self._outcome(results, cells).metrics
+                self._noted[f"Marked as {text['state'].strip()}, so its value is no result"].append(label)
+        elif state in _UNFINISHED and has_value:
+            self._skip(label, f"Skipped for being {text['state'].strip()}, so that its value is no result")
+        elif results.keys() & self._wanted and state not in _UNFINISHED:
+            outcome = self._outcome(results, cells)
+            if state == "stopped" and outcome.state == "done":
+                outcome = replace(outcome, state="stopped", reason=text.get("reason"))
+            for word in (cells[at] for at in self._free if _SUMMARY.fullmatch(folded(str(cells[at])[:30]))):
+                self._noted[f"Taken as a result, though it says {word!r}"].append(label)
+            if state not in _PLAIN_STATES and not is_blank(state):
+                self._noted[f"Taken as a result, though its state is {state[:40]!r}"].append(label)
+        if outcome and outcome.state == "failed":
+            beside = f", beside {', '.join(map(str, results.values()))}" if has_value else ""
+            outcome = replace(outcome, reason=text.get("reason", f"marked as failed in a table{beside}"))
+        is_lenient = study == self._study.name and state in WITH_RESULT
+        params = self._read_params(label, cells, is_lenient, is_result=outcome is not None and state != "excluded")
+        number = _whole_or_none(cells[self.roles.fields["number"]]) if "number" in text else None
+        return Row(
+            label,
+            cells,
+            number,
+            study,
+            params,
+            outcome,
+            state,
+            text.get("reason"),
+            text.get("note"),
+            has_value,
+            disowned,
+        )
+
+    def _outcome(self, results: dict[str, Any], cells: list[Any]) -> Outcome:
+        roles = self.roles
+        goals = self._study.goals
+        metrics: dict[str, float | None] = {}
+        errors = {}
+        for name, cell in results.items():
+            at = roles.metrics[name]
+            word = folded(cell)
+            if at in self._of_flags and word in FLAGS:
+                metrics[name] = FLAGS[word]
+            else:
+                metrics[name] = None if word in FAILURES else self._in_column(at, roles.numbers[at], cells)
+            if name in roles.errors and metrics[name] is not None and not is_blank(cells[at := roles.errors[name]]):
+                errors[name] = self._in_column(at, partial(self._error, at), cells)
+        return Outcome.of(from_numbers(metrics, goals) if goals else metrics.get(VALUE), errors or None, goals)
+
+    def _read_params(self, label: Any, cells: list[Any], is_lenient: bool, is_result: bool) -> Params:
+        """Our own export of a finished trial may hold a choice that the space has since lost."""
+        params = {}
+        for name, at in self.roles.params.items():
+            try:
+                params[name] = self._in_column(at, partial(self._parameter, label, name, at), cells)
+            except InvalidValue as error:
+                # An empty cell is right for an inactive parameter, and is missed later for an active one.
+                if is_lenient or is_blank(cells[at]) or folded(cells[at]) == "nan":
+                    continue
+                if is_result:
+                    raise
+                self._noted[f"Without a result, and not read: {str(error).partition('. ')[0]}"].append(label)
+        return params
+
+    def _parameter(self, label: Any, name: str, at: int, cell: Any) -> Any:
+        if reader := self._choices.get(at):
+            choice = reader(cell, self._table.native)
+            if (typed := str(cell).strip()) in reader.guesses:
+                self._noted[f"{typed!r} was read as {reader.guesses[typed]!r}"].append(label)
+            return choice
+        dimension = self._study.space.dimensions[name]
+        numbers = self.roles.numbers[at]
+        value = numbers.whole(cell) if isinstance(dimension, Integer) else numbers(cell)
+        dimension.number(value)  # or refuse
+        return value
+
+    def _error(self, at: int, cell: Any) -> float:
+        if not 0 <= (number := self.roles.numbers[at](cell)) < math.inf:
+            raise InvalidValue(f"a standard error cannot be {cell}.")
+        return number
+
+    def _in_column(self, at: int, read: Callable[[Any], Any], cells: list[Any]) -> Any:
+        try:
+            return read(cells[at])
+        except InvalidValue as error:
+            raise InvalidValue(f'in column "{self._table.heading(at)}", {error}') from None
+
+
+def _could_be_flags(cells: list[Any]) -> bool:
+    return all(number_or_none(cell, ".") in (0, 1) for cell in cells if is_number(cell))
+
+
+def _whole_or_none(cell: Any) -> int | None:
+    """People's own tables may number their rows in any way."""
+    try:
+        return int(number) if (number := NumberReader(set(), ".", None)(cell)).is_integer() else None
+    except InvalidValue:
+        return None

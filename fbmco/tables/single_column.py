@@ -1,0 +1,64 @@
+"""One column of numbers from a table, such as the measurements that a simulator should match."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import Any
+
+from fbmco.errors import InvalidValue
+from fbmco.tables.cells import NumberReader, is_blank
+from fbmco.tables.layout import folded
+from fbmco.tables.reading import read_table
+from fbmco.tables.table import OF_LISTS, NoHeader, Table
+
+
+def read_column(path: str, heading: str) -> list[float]:
+    """An empty cell is NaN. So is an empty row where there is no other column; otherwise it is skipped."""
+    try:
+        table = read_table(path, lambda row: list(map(folded, row)).count(folded(heading)), [heading], limits=OF_LISTS)
+    except NoHeader:
+        raise InvalidValue(
+            f'{path} has no column "{heading}". Give the heading that stands above the numbers.'
+        ) from None
+    places = [at for at, cell in enumerate(table.header) if folded(cell) == folded(heading)]
+    if len(places) > 1:
+        raise InvalidValue(f'{table.name} has {len(places)} columns named "{heading}". Rename all but one.')
+    cells = _cells(table, places[0])
+    read = NumberReader.of(cells.values(), table.usual_mark, None)
+    numbers = []
+    for label, cell in cells.items():
+        try:
+            numbers.append(math.nan if is_blank(cell) or folded(cell) == "nan" else read(cell))
+        except InvalidValue as error:
+            raise InvalidValue(f'{table.name}, row {label}, column "{heading}": {error}') from None
+    return numbers
+
+
+def _cells(table: Table, at: int) -> dict[int, Any]:
+    """By the number of the row."""
+    rows = dict(table.rows)
+    if sum(not is_blank(cell) for cell in table.header) == 1 and rows:
+        # Without a second column nothing shows the delimiter, and a decimal comma may have been taken for it.
+        joined = {
+            label: ",".join(row[at:]).rstrip(",") if table.delimiter == "," else _at(row, at)
+            for label, row in rows.items()
+        }
+        return {label: joined.get(label) for label in range(table.first_row, max(rows) + 1)}
+    for label, row in rows.items():
+        if table.delimiter and not all(map(is_blank, row[len(table.header) :])):
+            raise InvalidValue(f"{table.name}, row {label} has more cells than the header. Look for a decimal comma.")
+    # Among rows of several numbers, one without any is a remark, or holds the units.
+    counts = {label: sum(map(_stands_for_a_number, row)) for label, row in rows.items()}
+    if all(counts[label] > 1 for label, row in rows.items() if re.search(r"\d", str(row[at : at + 1]))):
+        rows = {label: row for label, row in rows.items() if counts[label]}
+    return {label: _at(row, at) for label, row in rows.items()}
+
+
+def _at(row: list[Any], at: int) -> Any:
+    return row[at] if at < len(row) else None
+
+
+def _stands_for_a_number(cell: Any) -> bool:
+    text = "" if cell is None else folded(cell)
+    return bool(text and (re.search(r"\d", text) or is_blank(text) or text == "nan"))

@@ -1,0 +1,109 @@
+"""`space.toml`: a table for each parameter, and `[[constraints]]` for linear constraints."""
+
+from __future__ import annotations
+
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from fbmco._utils.messages import by_interface
+from fbmco.errors import InvalidValue
+from fbmco.space import Candidates, Categorical, Space
+from fbmco.storage.serialization import build_space, space_to_plain
+from fbmco.tables.candidate_files import read_descriptors
+from fbmco.tables.text_files import decode, read_bytes
+
+_LIMIT = 10**7
+_HEADER = re.compile(r"[ \t]*\[([^\[\]\"'\n]+)\][ \t]*(#.*)?")
+_LONG_KEY = re.compile(r"^[ \t\[]*(?:[\w\"'-]{1,200} ?\. ?){100}", re.MULTILINE)  # tomllib takes quadratic time
+
+
+def read_space(path: str | os.PathLike[str]) -> Space:
+    """The space in a TOML file. `descriptors` may be the path of a table, from that file's folder."""
+    path = Path(os.path.expanduser(path))
+    text = decode(read_bytes(path, _LIMIT), path).text.replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        tables = _parsed(text)
+        linear = tables.pop("constraints") if isinstance(tables.get("constraints"), list) else []
+        return build_space({name: _described(name, entry, path) for name, entry in tables.items()}, linear, [])
+    except InvalidValue as error:
+        raise type(error)(f"{path}: {error}") from None
+    except (ValueError, RecursionError):  # Python refuses to read or to show an integer of thousands of digits
+        raise InvalidValue(
+            f"{path} has a number with far too many digits, or lists nested too deeply. Mend it."
+        ) from None
+
+
+def space_as_toml(space: Space) -> str:
+    """The text that `read_space` reads."""
+    if isinstance(space, Candidates):
+        how = by_interface("update_space", "fbmco update --candidates")
+        raise InvalidValue(f"The space is a list of candidates, which no space file holds. Change it with {how}.")
+    if space.predicates:
+        raise InvalidValue("The space has constraints in Python, which no space file holds. Change it in Python.")
+    plain = space_to_plain(space)
+    tables: dict[str, Any] = {}
+    for (name, entry), dimension in zip(plain["parameters"].items(), space.dimensions.values(), strict=True):
+        if any(choice is None or isinstance(choice, dict) for choice in entry.get("choices", ())):
+            raise InvalidValue(f'"{name}" has choices that no space file holds. Change the space in Python.')
+        tables[name] = {key: value for key, value in entry.items() if value is not None and value is not False}
+        if isinstance(dimension, Categorical) and dimension.descriptors is not None:
+            tables[name]["descriptors"] = dimension.table.tolist()
+    linear = [{key: value for key, value in entry.items() if value is not None} for entry in plain["linear"]]
+    constraints = "".join(f"\n[[constraints]]\n{_inline(entry)}" for entry in linear)
+    return "\n".join(tomli_w.dumps({name: {}}) + _inline(entry) for name, entry in tables.items()) + constraints
+
+
+def _inline(entry: dict[str, Any]) -> str:
+    """With a line for each key, as tomli_w would give nested tables and lists many."""
+    return "".join(f"{key} = {_value(value)}\n" for key, value in entry.items())
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{_value(key)} = {_value(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_value, value)) + "]"
+    return tomli_w.dumps({"x": value}).removeprefix("x = ").rstrip("\n")
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    if _LONG_KEY.search(text):
+        raise InvalidValue("it has a name of more than a hundred parts. Put it in quotes.")
+    try:
+        tables = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        line = int(found[1]) if (found := re.search(r"at line (\d+)", str(error))) else 0
+        header = _HEADER.fullmatch(text.split("\n", line)[line - 1][:500]) if line else None
+        if header and not re.fullmatch(r"[\w-]+", header[1].strip(), re.ASCII):
+            raise InvalidValue(f'line {line}: such a name needs quotes. Write ["{header[1].strip()}"].') from None
+        advice = "Text needs straight quotes, and numbers a decimal point, as in 0.5."
+        raise InvalidValue(f"it is not valid TOML: {error}. {advice}") from None
+    for name, entry in tables.items():
+        path = [name]
+        while isinstance(entry, dict) and (
+            inner := [key for key in entry if key not in ("when", "descriptors") and isinstance(entry[key], dict)]
+        ):
+            path.append(inner[0])
+            entry = entry[inner[0]]
+        if len(path) > 1 and "type" in entry:
+            raise InvalidValue(f'a name with a dot needs quotes. Write ["{".".join(path)}"].')
+    return tables
+
+
+def _described(name: str, entry: Any, path: Path) -> Any:
+    """With its descriptors read. A table of them gives the choices too, unless those are listed."""
+    if not (isinstance(entry, dict) and isinstance(entry.get("descriptors"), str | dict)):
+        return entry
+    given = entry["descriptors"]
+    choices = entry.get("choices")
+    if isinstance(given, dict):  # whose keys are text, whatever the choices are
+        by_choice = [given.get(str(choice)) for choice in choices] if isinstance(choices, list) else given
+        return {"choices": list(given)} | entry | {"descriptors": by_choice}
+    is_plain = isinstance(choices, list) and all(isinstance(choice, str | int | float) for choice in choices)
+    found = read_descriptors(path.parent / os.path.expanduser(given), name, choices if is_plain else None)
+    return {"choices": list(found)} | entry | {"descriptors": found}

@@ -1,0 +1,205 @@
+"""Reading and writing xlsx."""
+
+from __future__ import annotations
+
+import functools
+import io
+import itertools
+import math
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+from fbmco._utils.checks import hint
+from fbmco._utils.isolation import optional_import
+from fbmco._utils.messages import option
+from fbmco.errors import InvalidValue
+from fbmco.tables.layout import CUT
+from fbmco.tables.table import HEADER_WITHIN, Limits, Recognised, Table, below_header, best_header, check_size
+
+_MOST_UNPACKED_BYTES = 500 * 10**6
+_MOST_LOADED_BYTES = 100 * 10**6  # of any part but the sheets, which alone are read a row at a time
+_SHEET_ROWS = 2**20
+_LONGEST_TEXT = 32_767  # in a cell
+_UNSAFE = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
+_UNCOMPUTED = re.compile(rb'<c(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(?:<v ?/>|<v></v>|</c>)')
+_SHEET = re.compile(r"xl/worksheets/[^/]+\.xml")
+# The parts that openpyxl writes back whole. It would drop or simplify others, such as charts, shapes and macros.
+_PRESERVED = re.compile(
+    r"\[Content_Types\]\.xml|.*\.rels|.*/|docProps/.*|xl/(workbook|styles|sharedStrings|calcChain)\.xml"
+    r"|xl/(worksheets|theme|tables|printerSettings)/.*|xl/comments.*|xl/drawings/.*\.vml"
+)
+_LITERAL = re.compile(r'"([^"]*)"|\\(.)|\[\$([^\]-]*)[^\]]*\]|\[[^\]]*\]|[_*].|([%$€£¥°])')
+
+
+def read(path: Path, content: bytes, recognised: Recognised | None, sheet: str | None, limits: Limits) -> Table:
+    openpyxl = optional_import("openpyxl", "tables")
+    with _reading(path):
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        _check_unpacked(path, archive)
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        sheets = {each.title: each for each in book.worksheets}
+    if sheet is not None and sheet not in sheets:
+        raise InvalidValue(f"{path} has no sheet {sheet!r}. {hint(sheet, sheets)}")
+    if sheet is None:
+        firsts = {title: itertools.islice(_rows(path, each, limits), HEADER_WITHIN) for title, each in sheets.items()}
+        scores = {title: best_header(list(rows), recognised)[0] for title, rows in firsts.items()}
+        sheet, *others = [title for title, score in scores.items() if score == max(scores.values())] or [""]
+        if not sheet or (others and scores[sheet][0]):
+            raise InvalidValue(
+                f"{path} has tables on the sheets {[sheet, *others]}. Choose the sheet with {option('sheet')}."
+            )
+    with _reading(path), archive.open(sheets[sheet]._worksheet_path) as file:
+        # Counting takes a hundredth of the time of reading. Formatted cells may be empty, so it leaves them out.
+        values = uncomputed = 0
+        for chunk in iter(lambda: file.read(2**22), b""):
+            values += chunk.count(b"</v>") + chunk.count(b"</is>")
+            uncomputed += len(_UNCOMPUTED.findall(chunk))
+    check_size(path, 0, values, limits)
+    table = below_header(f"{path}, sheet {sheet!r}", _rows(path, sheets[sheet], limits), recognised, limits)
+    doubt = "Some formulas have no value yet, and count as empty. To compute them, open and save it in a spreadsheet."
+    return replace(table, sheet=sheet, doubt=doubt if uncomputed else "")
+
+
+def written(rows: list[list[Any]]) -> bytes:
+    openpyxl = optional_import("openpyxl", "tables")
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("trials")
+    sheet.freeze_panes = "A2"
+    for column, heading in enumerate(rows[0], 1):
+        sheet.column_dimensions[openpyxl.utils.get_column_letter(column)].width = min(max(len(heading) + 2, 12), 60)
+    for row in rows:
+        sheet.append([_filled(openpyxl.cell.WriteOnlyCell(sheet), value) for value in row])
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+def has_more_than_values(path: Path) -> bool:
+    """Whether it has several sheets, or a formula, a link, a comment, a chart or the like."""
+    with _reading(path), zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+        sheets = list(filter(_SHEET.fullmatch, names))
+        if len(sheets) != 1 or any("comments" in name or not _PRESERVED.fullmatch(name) for name in names):
+            return True
+        return bool(
+            re.search(
+                rb"<(\w+:)?(f|hyperlink|dataValidation|conditionalFormatting|oddHeader|oddFooter)[ >]",
+                archive.read(sheets[0]),
+            )
+        )
+
+
+def changed(path: Path, table: Table, cells: Mapping[tuple[int, int], Any]) -> bytes:
+    """The workbook with other cells, by their row from 1 and their column from 0. Formulas stay."""
+    openpyxl = optional_import("openpyxl", "tables")
+    with _reading(path), zipfile.ZipFile(path) as archive:
+        parts = archive.infolist()
+        book = None
+        if sum(part.file_size for part in parts) < _MOST_LOADED_BYTES and all(
+            _PRESERVED.fullmatch(p.filename) for p in parts
+        ):
+            book = openpyxl.load_workbook(path, rich_text=True)
+    if book is None:
+        raise InvalidValue("charts, pictures or other parts that could not be kept")
+    sheet = book[table.sheet]
+    # Rows that look empty may hold formulas that have no result yet, and new trials go into those.
+    for (row, column), value in cells.items():
+        cell = sheet.cell(row, column + 1)
+        if isinstance(cell, openpyxl.cell.MergedCell):
+            raise InvalidValue("merged cells among its trials")
+        if cell.data_type != "f":
+            _filled(cell, value)
+            if _decoration(cell.number_format) != ("", "", Decimal(1)) and not isinstance(value, str | None):
+                cell.number_format = "General"
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+def _filled(cell: Any, value: Any) -> Any:
+    if isinstance(value, int) and abs(value) >= 10**15:  # a spreadsheet's numbers keep 15 digits
+        value = str(value)
+    if not isinstance(value, str):
+        cell.value = value
+        return cell
+    text = value
+    # The format's own escapes, for the characters that XML cannot hold.
+    while len(escaped := _UNSAFE.sub(lambda m: f"_x{ord(m[0]):04X}_", text)) > _LONGEST_TEXT:
+        text = value[: min(len(text), _LONGEST_TEXT) * 9 // 10] + CUT
+    cell.value = escaped
+    cell.data_type = "s"  # openpyxl would take text that begins with = for a formula
+    return cell
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which do not concern values
+            yield
+    except InvalidValue:
+        raise
+    except Exception as error:  # a damaged file fails in the zip, the XML or the workbook's structure
+        raise InvalidValue(f"{path} is not a readable workbook ({error}). Save it again as .xlsx or CSV.") from None
+
+
+def _check_unpacked(path: Path, archive: zipfile.ZipFile) -> None:
+    parts = [part for part in archive.infolist() if part.filename.endswith(".xml")]
+    loaded = sum(part.file_size for part in parts if not _SHEET.fullmatch(part.filename))
+    if sum(part.file_size for part in parts) > _MOST_UNPACKED_BYTES or loaded > _MOST_LOADED_BYTES:
+        limits = f"{_MOST_UNPACKED_BYTES // 10**6} MB, or {_MOST_LOADED_BYTES // 10**6} MB of text"
+        raise InvalidValue(f"{path} unpacks to more than the limit of {limits}. Use a part of it.")
+
+
+def _rows(path: Path, sheet: Any, limits: Limits) -> Iterator[list[Any]]:
+    sheet.reset_dimensions()  # some programs declare a wrong size, which would hide rows
+    rows = itertools.islice(sheet.iter_rows(), _SHEET_ROWS)
+    cells = 0
+    while True:
+        with _reading(path):
+            chunk = [list(map(_shown, row)) for row in itertools.islice(rows, HEADER_WITHIN)]
+        if not chunk:
+            return
+        cells += sum(map(len, chunk))
+        check_size(path, 0, cells // 10, limits)  # empty ones, left of a stray cell or merely formatted, cost time too
+        for row in chunk:
+            while row and row[-1] is None:
+                row.pop()
+            yield row
+
+
+def _shown(cell: Any) -> Any:
+    """A number that is shown with a sign or a unit becomes that text, as in a CSV file, but with all its digits."""
+    value = cell.value
+    if isinstance(value, str):
+        return re.sub("_x([0-9A-Fa-f]{4})_", lambda m: chr(int(m[1], 16)), value) if "_x" in value else value
+    if type(value) not in (int, float) or not math.isfinite(value):
+        return value
+    before, after, factor = _decoration(cell.number_format)
+    if not (before or after):
+        return value
+    digits = f"{(Decimal(f'{value:.15g}') * factor).normalize():f}"
+    # A fourth decimal keeps 1.234 from looking like a thousand and more.
+    return f"{before}{digits}{'0' * bool(re.search(r'[.][0-9]{3}$', digits))}{after}"
+
+
+@functools.lru_cache(256)
+def _decoration(number_format: str | None) -> tuple[str, str, Decimal]:
+    """What a format shows before and after a positive number, and the factor by which it scales it."""
+    section = (number_format or "").split(";")[0]
+    blanked = _LITERAL.sub(lambda found: " " * len(found[0]), section)
+    digit = re.search(r"[0#?]|General", blanked)
+    sides = ["", ""]
+    factor = Decimal(1)
+    for found in _LITERAL.finditer(section) if digit else ():
+        sides[bool(digit and found.start() > digit.start())] += "".join(filter(None, found.groups()))
+        factor *= 100 if found[4] == "%" else 1
+    if thousands := re.search(r"[0#?](,+)(?![0#?,])", blanked):
+        factor /= 1000 ** len(thousands[1])
+    before, after = (side if re.search(r"[^\s()+\-]", side) else "" for side in sides)
+    return before, after, factor if before or after else Decimal(1)

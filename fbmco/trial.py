@@ -1,0 +1,155 @@
+"""One evaluation of the objective."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from fbmco._utils.types import Memory, Params
+from fbmco.space.space import copied
+from fbmco.study.outcome import VALUE, Outcome, State
+
+TOLD = "told"  # the origin of a result that was never asked for
+FINAL = "final replicate"  # the origin of a repeat of the answer, with which a study ends
+_EARLIER_NOTES = "earlier notes"  # among the diagnostics
+_LONGEST_REASON = 10_000  # characters; an exception's message can hold a whole array
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What a trial said before it was changed at the time `at`."""
+
+    at: float
+    state: State
+    params: Params
+    value: float | None
+    stderr: float | None
+    reason: str | None
+    metrics: dict[str, Any] = field(default_factory=dict, compare=False)
+    stderrs: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(repr=False)
+class Trial:
+    """The record of one evaluation. The loop keeps it up to date; use `tell` rather than changing it.
+
+    With goals, `value` and `stderr` are the first objective's. Without, the one metric is named "value".
+    It is `feasible` unless its params break a constraint, or it has ended without meeting every limit.
+    Times are seconds since the Unix epoch.
+    """
+
+    number: int
+    _params: Params
+    origin: str  # what proposed the point
+    state: State = "pending"
+    value: float | None = None
+    stderr: float | None = None
+    reason: str | None = None  # why it failed, was stopped or excluded, or lacks a metric
+    note: str | None = None
+    created_at: float = field(default_factory=time.time, compare=False)
+    finished_at: float | None = field(default=None, compare=False)
+    corrections: tuple[Correction, ...] = ()
+    log_density: float | None = None  # of the distribution that it was drawn from, if any
+    expected_gain: float | None = None  # the improvement that the model expected of it
+    diagnostics: Memory = field(default_factory=dict)  # what the strategy noted, such as q and β
+    _runner: str | None = field(default=None, compare=False)  # the run evaluating it; None if asked by hand
+    _reruns: int = field(default=0, compare=False)  # each may yet bring a late result
+    feasible: bool = True
+    metrics: dict[str, Any] = field(default_factory=dict, compare=False)  # numbers and arrays, all finite
+    stderrs: dict[str, float] = field(default_factory=dict)
+    _allowed: bool = True  # whether its params satisfy the space's constraints, as told ones need not
+    _violation: float = 0.0  # of the strategy's own constraints
+    _curve: list[float] = field(default_factory=list)  # the study's own list
+
+    @property
+    def params(self) -> Params:
+        """A copy, so that an objective cannot change the record."""
+        return copied(self._params)
+
+    @property
+    def curve(self) -> list[float]:
+        """The values that it has reported, one for each step."""
+        return list(self._curve)
+
+    @property
+    def suggested(self) -> Params:
+        """The params that it began with, which differ from `params` if others were really used."""
+        return copied(self.corrections[0].params if self.corrections else self._params)
+
+    @property
+    def short_reason(self) -> str | None:
+        """The first line of `reason`, which may go on with a program's output."""
+        return self.reason and self.reason.partition("\n")[0]
+
+    def __repr__(self) -> str:
+        outcome = f"value={self.value}" if self.metrics.keys() <= {VALUE} else f"metrics={brief(self.metrics)}"
+        outcome = outcome if self.state == "done" else f"stopped, {outcome}" if self.state == "stopped" else self.state
+        outcome += f", {len(self._curve)} steps" if self._curve else ""
+        reason = f", reason={self.short_reason!r}" if self.reason else ""
+        infeasible = "" if self.feasible else ", infeasible"
+        return f"Trial({self.number}, {self._params}, {outcome}{reason}{infeasible}, origin={self.origin!r})"
+
+
+def brief(metrics: dict[str, Any]) -> str:
+    """Metrics in one line, with each array as its size."""
+    return "{" + ", ".join(f"{name!r}: {shown(value)}" for name, value in metrics.items()) + "}"
+
+
+def shown(metric: Any) -> str:
+    return f"{metric:.7g}" if isinstance(metric, float) else f"<{metric.size} values>"
+
+
+def ended(trial: Trial, outcome: Outcome, params: Params | None = None, note: str | None = None) -> Trial:
+    """A copy of the trial with this outcome. An earlier outcome, and earlier params, stay on record.
+
+    With goals, its `value` is set when the study takes it in.
+    """
+    now = time.time()
+    changed = replace(trial, **vars(outcome), finished_at=trial.finished_at or now, _runner=None)
+    changed.value = outcome.metrics.get(VALUE)
+    changed.stderr = outcome.stderrs.get(VALUE)
+    moved = params is not None and params != trial.params
+    if moved or trial.state != "pending":
+        before = Correction(now, trial.state, trial.params, trial.value, trial.stderr, trial.reason)
+        before = replace(before, metrics=trial.metrics, stderrs=trial.stderrs)
+        changed.corrections += (before,)
+    if params is not None and moved:
+        changed = replace(changed, _params=params, log_density=None, _allowed=True, _violation=0.0)
+    _set_note(changed, note)
+    changed.reason = changed.reason and _storable(changed.reason[:_LONGEST_REASON])
+    return changed
+
+
+def amended(trial: Trial, params: Params | None, note: str | None) -> Trial:
+    """A copy with another note, or of a pending trial with other params."""
+    changed = replace(
+        trial if params is None else ended(trial, Outcome("pending"), params), finished_at=trial.finished_at
+    )
+    _set_note(changed, note)
+    return changed
+
+
+def notes_of(trial: Trial) -> list[str]:
+    """Its note, after those that it has had."""
+    return [*trial.diagnostics.get(_EARLIER_NOTES, ()), *filter(None, [trial.note])]
+
+
+def _set_note(trial: Trial, note: str | None) -> None:
+    if note is not None:
+        if trial.note and trial.note != _storable(note):
+            trial.diagnostics = trial.diagnostics | {_EARLIER_NOTES: notes_of(trial)}
+        trial.note = _storable(note)
+
+
+def _storable(text: object) -> str:
+    """Messages about files can hold lone surrogates, which UTF-8 cannot."""
+    return str(text).encode(errors="backslashreplace").decode()
+
+
+def in_words(values: dict[str, Any]) -> str:
+    """Params or metrics, for someone who does not read Python."""
+    return ", ".join(
+        f"{name} {shown(value) if isinstance(value, float) or hasattr(value, 'shape') else value}"
+        for name, value in values.items()
+    )
