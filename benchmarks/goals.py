@@ -7,6 +7,7 @@ import resource
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -27,7 +28,7 @@ SEEDS = {"fronts": 3, "limits": 3, "curves": 8}
 
 
 class OnlyGlobal(Auto):
-    takes_local_steps = False
+    auto_settings = replace(Auto.auto_settings, takes_local_steps=False)
 
 
 def fbmco(problem: Problem, objective: Objective, seed: int, strategy: Any = "auto") -> None:

@@ -10,6 +10,7 @@ import contextlib
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -57,8 +58,10 @@ def fbmco(problem: Problem, objective: Objective, seed: int, strategy: Strategy 
     return loop.result().params
 
 
-def ablated(**attributes: Any) -> Callable[..., Params]:
-    return partial(fbmco, strategy=type("Ablated", (Auto,), attributes)())
+def ablated(**changes: Any) -> Callable[..., Params]:
+    settings = replace(Auto.auto_settings, **changes)
+    variant = type("Ablated", (Auto,), {"auto_settings": settings, "surrogate": GlobalModel(settings)})
+    return partial(fbmco, strategy=variant())
 
 
 def suggest(space: fb.Space, trial: Any) -> Params:
@@ -148,8 +151,8 @@ PEERS: dict[str, tuple[Any, str, tuple[str, ...]]] = {
 }
 # Each variant, and the suites on which the part that it lacks can act.
 ABLATIONS = {
-    "no trends": (ablated(surrogate=GlobalModel(with_trends=False)), ("published", *_EXACT, "noisy")),
-    "no nugget on exact values": (ablated(surrogate=GlobalModel(smooths=False)), ("published",)),
+    "no trends": (ablated(with_trends=False), ("published", *_EXACT, "noisy")),
+    "no nugget on exact values": (ablated(smooths=False), ("published",)),
     "no boldness among choices": (ablated(boldness=0.0), ("published",)),
     "no local steps": (ablated(takes_local_steps=False), ("published", *_EXACT)),
     "q without fictitious samples": (ablated(shape_rate=0.0), _EXACT),

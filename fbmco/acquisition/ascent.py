@@ -10,8 +10,8 @@ from scipy import optimize
 
 from fbmco._utils.minimizers import lbfgsb, slsqp
 from fbmco._utils.types import Array, Mask
-from fbmco.acquisition.functions import Score
 from fbmco.space import Space
+from fbmco.surrogates.base import Score
 
 _STEP = 1e-6
 _ITERATIONS = 12

@@ -12,11 +12,11 @@ import numpy as np
 from fbmco._utils.checks import check_count
 from fbmco._utils.isolation import isolated_imports
 from fbmco._utils.types import Array, Rng
-from fbmco.acquisition.functions import Acquisition, Score
+from fbmco.acquisition.functions import Acquisition
 from fbmco.errors import InvalidValue
 from fbmco.space import sample
 from fbmco.surrogates import Posterior
-from fbmco.surrogates.base import ForBoTorch
+from fbmco.surrogates.base import ForBoTorch, Score
 
 _CANDIDATES = 512
 _BATCH = 64  # BoTorch copies the model for each point of a batch, so large ones fill the memory
@@ -27,6 +27,9 @@ class Adapter(Acquisition):
 
     @abstractmethod
     def _function(self, model: Any, candidates: Any) -> Any: ...
+
+    def can_score(self, posterior: Posterior) -> bool:
+        return isinstance(posterior, ForBoTorch)
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
         if not isinstance(posterior, ForBoTorch):

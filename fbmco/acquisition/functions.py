@@ -4,22 +4,15 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
 from scipy import special
 
 from fbmco._utils.checks import check_number
-from fbmco._utils.types import Array, Rng
+from fbmco._utils.types import Rng
 from fbmco.surrogates import Posterior
-from fbmco.surrogates.hypervolume import goal_improvement
-from fbmco.surrogates.multi_output import MultiOutputPosterior
-from fbmco.surrogates.normal import log_expected_improvement
-
-Score = Callable[[Array], Array]
-"""Points (n, d) in, scores (n,) out."""
+from fbmco.surrogates.base import Score, score_of_moments
 
 
 class Acquisition(ABC):
@@ -28,6 +21,10 @@ class Acquisition(ABC):
     @abstractmethod
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
         """The score under this posterior. Anything random is drawn now, so that it can be maximised."""
+
+    def can_score(self, posterior: Posterior) -> bool:
+        """Whether `scorer` takes this posterior. If not, as after a fallback, expected improvement stands in."""
+        return True
 
 
 @dataclass(frozen=True)
@@ -56,7 +53,7 @@ class LowerConfidenceBound(Acquisition):
         count, dim = posterior.data.x.shape
         scheduled = math.sqrt(2 * math.log(dim * (count * math.pi) ** 2 / 0.6))
         weight = scheduled if self.weight == "srinivas" else self.weight
-        return _of_moments(posterior, lambda mean, std: weight * std - mean)
+        return score_of_moments(posterior, lambda mean, std: weight * std - mean)
 
 
 @dataclass(frozen=True)
@@ -70,7 +67,7 @@ class ProbabilityOfImprovement(Acquisition):
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
         goal = posterior.data.y[posterior.data.best] - self.margin
-        return _of_moments(posterior, lambda mean, std: special.log_ndtr((goal - mean) / std))
+        return score_of_moments(posterior, lambda mean, std: special.log_ndtr((goal - mean) / std))
 
 
 @dataclass(frozen=True)
@@ -78,7 +75,7 @@ class ExpectedImprovement(Acquisition):
     """The log expected improvement on the best value. With goals: on the feasible front, if the limits hold."""
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
-        return improvement(posterior)
+        return posterior.improvement_score()
 
 
 @dataclass(frozen=True)
@@ -95,18 +92,7 @@ class AugmentedExpectedImprovement(Acquisition):
         check_number("risk_aversion", self.risk_aversion, low=0)
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
-        if isinstance(posterior, MultiOutputPosterior):  # under noise its front is the predicted one already
-            return improvement(posterior)
-        mean, variance = posterior.predict(posterior.data.x[posterior.data.feasible])
-        best = np.min(mean + self.risk_aversion * np.sqrt(variance))
-        noise = math.sqrt(posterior.noise)
-
-        def score(mean: Array, std: Array) -> Array:
-            total = np.hypot(std, noise)
-            discount = std**2 / (total * (total + noise))  # 1 - noise / total, without the cancellation
-            return log_expected_improvement(best - mean, std) + np.log(discount)
-
-        return _of_moments(posterior, score)
+        return posterior.noisy_improvement_score(self.risk_aversion)
 
 
 @dataclass(frozen=True)
@@ -116,19 +102,3 @@ class ThompsonSampling(Acquisition):
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
         oracle = posterior.draw(1, rng)
         return lambda x: -oracle(x)[0]
-
-
-def improvement(posterior: Posterior, widening: float = 1.0) -> Score:
-    """The log expected improvement, with a spread that is `widening` times the model's."""
-    if isinstance(posterior, MultiOutputPosterior):
-        return goal_improvement(posterior, widening)
-    best = posterior.data.y[posterior.data.best]
-    return _of_moments(posterior, lambda mean, std: log_expected_improvement(best - mean, widening * std))
-
-
-def _of_moments(posterior: Posterior, formula: Callable[[Array, Array], Array]) -> Score:
-    def score(x: Array) -> Array:
-        mean, variance = posterior.predict(x)
-        return formula(mean, np.sqrt(np.maximum(variance, 1e-24)))
-
-    return score

@@ -12,9 +12,9 @@ from scipy import optimize
 from fbmco._utils.checks import check_count
 from fbmco._utils.types import Array, Rng
 from fbmco.acquisition.ascent import ascend
-from fbmco.acquisition.functions import Score
 from fbmco.space import Candidates, Space, sample
 from fbmco.space.sampling import is_new, keys, perturb
+from fbmco.surrogates.base import Score
 
 _ROUNDS_AMONG_ROWS = 3
 

@@ -83,10 +83,10 @@ class Stagnation(StopRule):
         finished = np.flatnonzero((history.violation == 0) & ~(history.pending | history.ignored))
         earlier = finished[: -self.trials]
         recent = finished[-self.trials :]
-        counts = history.metrics.eligible if history.metrics else history.done
+        counts = history.table.eligible
         if not counts[earlier].any() or any(history.origins[row] in (DESIGN, TOLD) for row in recent):
             return False
-        losses = history.metrics.values[:, : history.objectives] if history.metrics else history.y[:, None]
+        losses = history.table.values[:, : history.objectives]
         old, new = (losses[rows[counts[rows]]] for rows in (earlier, recent))
         return not any(np.all(np.any(point < old - self.tolerance, axis=1)) for point in new)
 

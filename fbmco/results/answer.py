@@ -46,7 +46,7 @@ class Answer(NamedTuple):
 
 def choose_answer(history: History, strategy: Strategy, memory: Memory, rule: AnswerRule, since: int) -> Answer:
     """`since` is the first row under the present goals. Earlier final replicates are of another answer."""
-    table = history.metrics or _one_column(history)
+    table = history.table
     final = _final_rows(history, since)
     is_replicated = len(final) > 1 and history.violation[final[0]] == 0 and not np.isnan(table.values[final]).any()
     replicated = _of_replicates(table, final) if is_replicated else None
@@ -58,11 +58,6 @@ def choose_answer(history: History, strategy: Strategy, memory: Memory, rule: An
         with contextlib.suppress(NoModel):
             answer = _predicted(history, table, strategy, memory)
     return answer or _best_of(table, history.best)
-
-
-def _one_column(history: History) -> MetricTable:
-    unlimited = np.full(1, np.inf)
-    return MetricTable(history.y[:, None], history.stderr[:, None], history.violation == 0, -unlimited, unlimited, 1)
 
 
 def _best_of(table: MetricTable, row: int) -> Answer:

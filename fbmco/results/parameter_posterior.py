@@ -40,7 +40,7 @@ def predict_arrays(history: History, told: Sequence[Any], x: Array) -> tuple[Arr
     residuals = arrays[:, known] - middle
     data = Data(history.space, history.x[rows], np.sum(residuals**2, axis=1), noisy=history.noisy, residuals=residuals)
     centre, spread = np.full((2, len(x), len(known)), np.nan)
-    centre[:, known], spread[:, known] = GlobalModel(smooths=False).fit_residuals(data).predict_residuals(x)
+    centre[:, known], spread[:, known] = GlobalModel().without_smoothing().fit_residuals(data).predict_residuals(x)
     centre[:, known] += middle
     return centre.reshape(len(x), *shape), spread.reshape(len(x), *shape)
 
@@ -72,7 +72,7 @@ class ParameterPosterior(SearchDistribution):
     @cached_property
     def _log_likelihood(self) -> Callable[[Array], Array]:
         with isolated_numerics():
-            return GlobalModel(smooths=False).fit_residuals(self._data).log_likelihood
+            return GlobalModel().without_smoothing().fit_residuals(self._data).log_likelihood
 
     @cached_property
     def _points(self) -> Array:

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from fbmco._utils.types import Array, Memory, Rng
-from fbmco.acquisition.functions import Score
 from fbmco.strategies.history import History
 from fbmco.surrogates import GP, Data, Forest, features
+from fbmco.surrogates.base import Score
 from fbmco.surrogates.fitting import choose_surrogate, with_fallback
 
 MIN_DISTANCE = 0.03  # a point this near a pending one, in the cube, would tell us the same thing
@@ -44,11 +44,11 @@ class FailureModel:
         """How far the chance of success is below the bar; 0 where it is not."""
         return np.zeros(len(x)) if self._success is None else np.maximum(self._bar - self._chance(x), 0)
 
-    def guard(self, score: Score) -> Score:
+    def penalize(self, score: Score) -> Score:
         """The score, falling steeply where failure is likely."""
         return score if self._success is None else lambda x: score(x) - 200 * self.shortfall(x)
 
-    def best(self, x: Array, scores: Array, rng: Rng) -> Array:
+    def best_candidate(self, x: Array, scores: Array, rng: Rng) -> Array:
         """The highest-scoring candidate, (1, d), that is new, clear of pending points and likely to work."""
         history = self._history
         if np.isnan(scores).all():
@@ -72,9 +72,9 @@ def nearest_distances(history: History, x: Array, others: Array) -> Array:
     return cdist(features(history.space, x), features(history.space, others)).min(axis=1)
 
 
-def emptiest_point(history: History, rng: Rng, screen: FailureModel | None = None) -> Array:
-    """A point far from the trials, (1, d), and from failure if screened: the best guess where a model has none."""
+def emptiest_point(history: History, rng: Rng, failures: FailureModel | None = None) -> Array:
+    """A point far from the trials, (1, d), and from failure if failuresed: the best guess where a model has none."""
     # Few candidates, because the farthest of very many is always a corner.
     x = history.random_points(32, rng)
     room = nearest_distances(history, x, history.x[~history.ignored][-2000:])
-    return screen.best(x, room, rng) if screen else x[[room.argmax()]]
+    return failures.best_candidate(x, room, rng) if failures else x[[room.argmax()]]

@@ -73,7 +73,15 @@ class History:
 
     @property
     def objectives(self) -> int:
-        return self.metrics.objectives if self.metrics else 1
+        return self.table.objectives
+
+    @cached_property
+    def table(self) -> MetricTable:
+        """The `metrics`, or `y` as a table of one column where that is the only one."""
+        if self.metrics:
+            return self.metrics
+        unlimited = np.full(1, np.inf)
+        return MetricTable(self.y[:, None], self.stderr[:, None], self.violation == 0, -unlimited, unlimited, 1)
 
     @cached_property
     def best(self) -> int:
@@ -132,7 +140,7 @@ class History:
         ignored = self.ignored | (self.done & np.isnan(y))
         return replace(self, y=y, stderr=stderr, ignored=ignored, metrics=None, incomplete=None, residuals=residuals)
 
-    def unsettled_near(self, point: Array, most: int = 64) -> Array:
+    def pending_or_failed_near(self, point: Array, most: int = 64) -> Array:
         """Pending and failed points, which a model should believe to be poor. Only the nearest, to bound the cost."""
         x = self.x[self.pending | self.failed]
         return x if len(x) <= most else x[np.argsort(np.sum((x - point) ** 2, axis=1), kind="stable")[:most]]

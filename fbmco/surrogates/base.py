@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -13,10 +14,14 @@ from fbmco._utils.types import Array, Indices, Mask, Memory, Rng
 from fbmco.problem import MetricTable
 from fbmco.space import Space
 from fbmco.surrogates.features import share_of_choices
+from fbmco.surrogates.normal import log_expected_improvement
 from fbmco.surrogates.warp import Warp
 
 Oracles = Callable[[Array], Array]
 """Fictitious oracles: points (n, d) in, one row of values for each oracle out, (count, n)."""
+
+Score = Callable[[Array], Array]
+"""An acquisition function: points (n, d) in, scores (n,) out. Higher is better."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +86,11 @@ class Data:
 
 
 class Posterior(ABC):
-    """A belief about the objective. Everything here is in model units, which `warp` maps back."""
+    """A fitted model's distribution over objectives. All values are in model units, which `warp` maps back.
+
+    A subclass implements `predict`, `draw` and `given`. The other methods follow from those. A model of several
+    metrics or of residuals overrides some, so that a strategy never asks which kind of posterior it has.
+    """
 
     def __init__(self, data: Data, warp: Warp, noise: float = 0.0, memory: Memory | None = None) -> None:
         self.data = data
@@ -107,9 +116,10 @@ class Posterior(ABC):
         return rng.normal(mean, np.sqrt(variance))
 
     def believing(self, x: Array) -> Posterior:
-        """The posterior as if `x` had turned out a little worse than expected, which turns a search away.
+        """Condition on fantasy values at pending points `x`: a pessimistic kriging believer.
 
-        Among choices there is less need for that, as another choice is never much the same experiment.
+        The values are a little worse than predicted, which keeps a batch apart. Categorical parameters need less
+        of that, because another choice is always a different experiment.
         """
         if not len(x):
             return self
@@ -138,6 +148,56 @@ class Posterior(ABC):
         mean, variance = self.predict(x)
         low, centre, high = self.warp.inverse(mean + np.outer([-1, 0, 1], np.sqrt(variance)))
         return centre, (high - low) / 2
+
+    def improvement_score(self, std_factor: float = 1.0) -> Score:
+        """The log expected improvement on the best value, with standard deviations multiplied by `std_factor`."""
+        best = self.data.y[self.data.best]
+        return score_of_moments(self, lambda mean, std: log_expected_improvement(best - mean, std_factor * std))
+
+    def noisy_improvement_score(self, risk_aversion: float) -> Score:
+        """The log augmented expected improvement (Huang et al., 2006), which allows for observation noise."""
+        mean, variance = self.predict(self.data.x[self.data.feasible])
+        best = np.min(mean + risk_aversion * np.sqrt(variance))
+        noise = math.sqrt(self.noise)
+
+        def score(mean: Array, std: Array) -> Array:
+            total = np.hypot(std, noise)
+            discount = std**2 / (total * (total + noise))  # 1 - noise / total, without the cancellation
+            return log_expected_improvement(best - mean, std) + np.log(discount)
+
+        return score_of_moments(self, score)
+
+    def expected_gain_at(self, point: Array) -> float | None:
+        """The expected improvement at a point (1, d), in the objective's units. None without one value to beat."""
+        mean, variance = self.predict(np.vstack([point, self.incumbent_points()[:1]]))
+        best = mean[1:]
+        gain = np.exp(log_expected_improvement(best - mean[:1], np.sqrt(variance[:1])))
+        return float((self.warp.inverse(best) - self.warp.inverse(best - gain))[0])
+
+    def incumbent_points(self) -> Array:
+        """The best few evaluated points, for a search to start from. The very best comes first, three times."""
+        data = self.data
+        values = data.y if data.noisy is False else self.predict(data.x)[0]
+        order = np.lexsort((values, ~data.feasible))
+        return data.x[np.r_[order[0], order[0], order[:4]]]
+
+    def extra_candidates(self, starts: Array, scale: float = 1.0, constraint: Score | None = None) -> Array:
+        """Points (k, d) that the model's structure suggests, and that an acquisition maximiser would miss.
+
+        They lie at distances of the order of `scale` from `starts`, of which the first is the most promising, and
+        should keep `constraint` at 0 or above. They may break the space's constraints. A plain model has none.
+        """
+        return np.empty((0, len(self.data.space)))
+
+
+def score_of_moments(posterior: Posterior, formula: Callable[[Array, Array], Array]) -> Score:
+    """Make a score from a formula of the posterior mean and standard deviation."""
+
+    def score(x: Array) -> Array:
+        mean, variance = posterior.predict(x)
+        return formula(mean, np.sqrt(np.maximum(variance, 1e-24)))
+
+    return score
 
 
 @runtime_checkable

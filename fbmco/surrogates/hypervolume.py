@@ -1,46 +1,16 @@
-"""Expected improvement under several goals, in closed form and in log space."""
+"""Expected hypervolume improvement, in closed form and in log space."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
-from scipy.spatial.distance import cdist
 
 from fbmco._utils.types import Array
 from fbmco.problem.pareto import Boxes
-from fbmco.surrogates import Warp, features
-from fbmco.surrogates.multi_output import MultiOutputPosterior
-from fbmco.surrogates.normal import log_difference, log_expected_improvement, log_probability_between
-
-
-def goal_improvement(posterior: MultiOutputPosterior, widening: float) -> Callable[[Array], Array]:
-    """The log gain on the feasible trials, plus the log probability that every limit holds (Gardner et al., 2014).
-
-    While nothing is feasible that probability is all. With no objective, the gain is the distance from the trials.
-    """
-    table = posterior.table
-    count = table.objectives
-    space = posterior.data.space
-    lower, upper = posterior.bounds[:, table.limited]
-    warps = [part.warp for part in posterior.parts[:count]]
-    has_front = len(posterior.front) > 0
-    volume = HypervolumeImprovement(posterior.boxes, warps) if has_front and count > 1 else None
-    best = posterior.data.y[posterior.data.best]
-
-    def score(x: Array) -> Array:
-        mean, std = posterior.moments(x)
-        total = log_probability_between(lower, upper, mean[:, table.limited], std[:, table.limited]).sum(axis=1)
-        if not has_front:
-            return total
-        if volume:
-            return total + volume(mean[:, :count], widening * std[:, :count])
-        if count:
-            return total + log_expected_improvement(best - mean[:, 0], widening * std[:, 0])
-        return total + np.log(cdist(features(space, x), features(space, posterior.data.x)).min(axis=1) + 1e-12)
-
-    return score
+from fbmco.surrogates.normal import log_difference, log_expected_improvement
+from fbmco.surrogates.warp import Warp
 
 
 class HypervolumeImprovement:

@@ -7,11 +7,16 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from fbmco._utils.types import Array, Indices, Rng
+from fbmco._utils.types import Array, Rng
 from fbmco.problem import MetricTable
 from fbmco.problem.pareto import Boxes, floors, reference_point, undominated_region
-from fbmco.surrogates.base import Data, Oracles, Posterior, Surrogate, fit_one
+from fbmco.surrogates.base import Data, Oracles, Posterior, Score, Surrogate, fit_one
+from fbmco.surrogates.features import features
+from fbmco.surrogates.hypervolume import HypervolumeImprovement
+from fbmco.surrogates.normal import log_expected_improvement, log_probability_between
+from fbmco.surrogates.solvers import constrained_minima
 from fbmco.surrogates.warp import Warp
 
 _DRAWS = 16  # behind each predicted merit
@@ -59,8 +64,9 @@ class MultiOutputPosterior(Posterior):
     The others follow by their violation. `table` is in the metrics' own units, and `bounds` in the parts'.
     """
 
-    def __init__(self, parts: Sequence[Posterior], data: Data) -> None:
+    def __init__(self, parts: Sequence[Posterior], data: Data, is_composite: bool = False) -> None:
         assert data.metrics is not None
+        self._is_composite = is_composite or data.residuals is not None
         self.parts = parts
         self.table = table = data.metrics
         self.bounds = np.array([self._in_model_units(bound) for bound in (table.lower, table.upper)])
@@ -108,13 +114,64 @@ class MultiOutputPosterior(Posterior):
             allowed=np.r_[self.table.allowed, np.ones(len(x), dtype=bool)],
         )
         data = Data(self.data.space, np.vstack([self.data.x, x]), table.merit, noisy=self.data.noisy, metrics=table)
-        return MultiOutputPosterior(parts, data)
+        return MultiOutputPosterior(parts, data, self._is_composite)
 
-    @property
-    def leaders(self) -> Indices:
-        """The rows near which gains are likeliest: all of a front, or else the best few."""
+    def improvement_score(self, std_factor: float = 1.0) -> Score:
+        """Constrained log expected improvement (Gardner et al., 2014), in hypervolume if there are several objectives.
+
+        While nothing is feasible, it is the probability of feasibility alone. With no objective, the improvement is
+        the distance from the trials.
+        """
+        limited, count, space = self.table.limited, self.table.objectives, self.data.space
+        lower, upper = self.bounds[:, limited]
+        has_front = len(self.front) > 0
+        warps = [part.warp for part in self.parts[:count]]
+        volume = HypervolumeImprovement(self.boxes, warps) if has_front and count > 1 else None
+        best = self.data.y[self.data.best]
+
+        def score(x: Array) -> Array:
+            mean, std = self.moments(x)
+            total = log_probability_between(lower, upper, mean[:, limited], std[:, limited]).sum(axis=1)
+            if not has_front:
+                return total
+            if volume:
+                return total + volume(mean[:, :count], std_factor * std[:, :count])
+            if count:
+                return total + log_expected_improvement(best - mean[:, 0], std_factor * std[:, 0])
+            return total + np.log(cdist(features(space, x), features(space, self.data.x)).min(axis=1) + 1e-12)
+
+        return score
+
+    def noisy_improvement_score(self, risk_aversion: float) -> Score:
+        """The same as without noise, because under noise the Pareto front is already the predicted one."""
+        return self.improvement_score()
+
+    def expected_gain_at(self, point: Array) -> float | None:
+        if self.table.objectives != 1 or not len(self.front):
+            return None
+        best = self.data.y[[self.data.best]]
+        inverse = self.parts[0].warp.inverse
+        return float((inverse(best) - inverse(best - np.exp(self.improvement_score()(point))))[0])
+
+    def incumbent_points(self) -> Array:
+        """The whole Pareto front, or the best few trials while it is small."""
         order = np.argsort(self.data.y, kind="stable")
-        return self.table.front if len(self.front) > 3 else np.r_[order[0], order[0], order[:4]]
+        return self.data.x[self.table.front if len(self.front) > 3 else np.r_[order[0], order[0], order[:4]]]
+
+    def extra_candidates(self, starts: Array, scale: float = 1.0, constraint: Score | None = None) -> Array:
+        """The best predicted points just inside the outcome constraints."""
+        if self.table.objectives != 1 or not self.table.limited.any():
+            return super().extra_candidates(starts)
+        lower, upper = self.bounds
+        is_bound = np.isfinite(np.r_[upper, lower])
+
+        def value_and_slacks(x: Array, margin: float) -> Array:
+            mean, std = self.moments(x)
+            slacks = np.hstack([upper - mean - margin * std, mean - margin * std - lower])[:, is_bound]
+            return np.column_stack([mean[:, 0], slacks, *([constraint(x)] if constraint else [])])
+
+        starts = starts if self._is_composite else starts[:1]
+        return np.vstack([constrained_minima(value_and_slacks, self.data.space, start, scale) for start in starts])
 
     @cached_property
     def boxes(self) -> Boxes:

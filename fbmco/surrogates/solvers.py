@@ -1,6 +1,7 @@
-"""Candidates from solving the models' own problem: the best point on their limits, or their least squares.
+"""Solve a model's own least-squares or constrained problem, to get candidates for an acquisition function.
 
-Where the models are sure, improvement is confined to a thin ridge or a narrow valley, in which a plain climb stalls.
+Where the posterior variance is small, improvement is confined to a thin ridge or a narrow valley, in which gradient
+ascent on the acquisition function stalls.
 """
 
 from __future__ import annotations
@@ -13,30 +14,49 @@ from scipy import optimize
 
 from fbmco._utils.minimizers import slsqp
 from fbmco._utils.types import Array
-from fbmco.surrogates import Posterior
-from fbmco.surrogates.gp.residuals import ResidualPosterior
-from fbmco.surrogates.multi_output import MultiOutputPosterior
+from fbmco.space import Space
 
 _MARGINS = (2.0, 0.5)  # in standard deviations; the acquisition picks among the points between the two
 _STEP = 1e-5
 _ITERATIONS = 15
 
 Terms = Callable[[Array], Array]
+"""Points (n, d) in, a row of terms for each out."""
 
 
-def solved_points(posterior: Posterior, start: Array, scale: float = 1.0, room: Terms | None = None) -> Array:
-    """Candidates (k, d), which may break the space's constraints. Most posteriors have no such problem, and give none.
+def least_squares_minimum(residuals: Terms, space: Space, start: Array, scale: float) -> Array:
+    """The point (1, d) with the least sum of squares, within `scale` of `start` on each real axis."""
 
-    Only real axes move from `start`, by lengths of the order of `scale`. On limits, `room` stays at least 0 too.
-    """
-    space = posterior.data.space
-    has_boundary = (
-        isinstance(posterior, MultiOutputPosterior)
-        and posterior.table.objectives == 1
-        and posterior.table.limited.any()
-    )
-    if not (has_boundary or isinstance(posterior, ResidualPosterior)):
-        return np.empty((0, len(space)))
+    def solve(points: Terms, box: optimize.Bounds) -> Array:
+        at = _with_gradients(lambda offsets: residuals(points(offsets)))
+        return optimize.least_squares(
+            lambda offset: at(*offset)[0],
+            np.zeros(len(box.lb)),
+            lambda offset: at(*offset)[1],
+            bounds=(np.maximum(box.lb, -1), np.minimum(box.ub, 1)),
+            method="dogbox",
+            gtol=None,  # the residuals have no natural size
+            max_nfev=_ITERATIONS,
+        ).x[None]
+
+    return _along_real_axes(solve, space, start, scale)
+
+
+def constrained_minima(terms: Callable[[Array, float], Array], space: Space, start: Array, scale: float) -> Array:
+    """Points (k, d) that minimise the first of `terms(x, margin)` with the others at least 0, for several margins."""
+
+    def solve(points: Terms, box: optimize.Bounds) -> Array:
+        wide = _least_with_slack(lambda offsets: terms(points(offsets), _MARGINS[0]), np.zeros(len(box.lb)), box)
+        narrow = _least_with_slack(lambda offsets: terms(points(offsets), _MARGINS[1]), wide, box)
+        return np.linspace(wide, narrow, 4)
+
+    return _along_real_axes(solve, space, start, scale)
+
+
+def _along_real_axes(
+    solve: Callable[[Terms, optimize.Bounds], Array], space: Space, start: Array, scale: float
+) -> Array:
+    """Let `solve` find offsets from `start` on the real axes, in units of `scale`. Without such axes there are none."""
     start = np.clip(start, 0, 1)
     free = space.active(start[None])[0] & space.continuous & space.movable
     if not free.any():
@@ -47,46 +67,7 @@ def solved_points(posterior: Posterior, start: Array, scale: float = 1.0, room: 
         x[:, free] += scale * offsets
         return x
 
-    box = optimize.Bounds(-start[free] / scale, (1 - start[free]) / scale)
-    if isinstance(posterior, ResidualPosterior):
-        return space.snap(points(_least_squares(posterior, points, box)))
-    assert isinstance(posterior, MultiOutputPosterior)
-    return space.snap(points(_on_limits(posterior, points, box, room)))
-
-
-def _least_squares(posterior: ResidualPosterior, points: Terms, box: optimize.Bounds) -> Array:
-    """The offset of the least expected sum of squares, in which the model's doubt is one more residual."""
-
-    def residuals(offsets: Array) -> Array:
-        mean, variance = posterior.moments(points(offsets))
-        return np.column_stack([mean, np.sqrt(variance.sum(axis=1))])
-
-    at = _with_gradients(residuals)
-    return optimize.least_squares(
-        lambda offset: at(*offset)[0],
-        np.zeros(len(box.lb)),
-        lambda offset: at(*offset)[1],
-        bounds=(np.maximum(box.lb, -1), np.minimum(box.ub, 1)),
-        method="dogbox",
-        gtol=None,  # the residuals have no natural size
-        max_nfev=_ITERATIONS,
-    ).x[None]
-
-
-def _on_limits(posterior: MultiOutputPosterior, points: Terms, box: optimize.Bounds, room: Terms | None) -> Array:
-    """Offsets of the least predicted value that keeps a margin from every limit."""
-    lower, upper = posterior.bounds
-    is_bound = np.isfinite(np.r_[upper, lower])
-
-    def value_and_slacks(margin: float, offsets: Array) -> Array:
-        x = points(offsets)
-        mean, std = posterior.moments(x)
-        slacks = np.hstack([upper - mean - margin * std, mean - margin * std - lower])[:, is_bound]
-        return np.column_stack([mean[:, 0], slacks, *([room(x)] if room else [])])
-
-    cautious = _least_with_slack(functools.partial(value_and_slacks, _MARGINS[0]), np.zeros(len(box.lb)), box)
-    daring = _least_with_slack(functools.partial(value_and_slacks, _MARGINS[1]), cautious, box)
-    return np.linspace(cautious, daring, 4)
+    return space.snap(points(solve(points, optimize.Bounds(-start[free] / scale, (1 - start[free]) / scale))))
 
 
 def _least_with_slack(terms: Terms, start: Array, box: optimize.Bounds) -> Array:

@@ -7,10 +7,10 @@ from scipy import integrate, stats
 
 import fbmco as fb
 from fbmco import acquisition as ours
-from fbmco.acquisition.functions import log_expected_improvement
 from fbmco.space import sample
 from fbmco.strategies import BayesianOptimization
 from fbmco.surrogates import GP, Forest, Reinterpolated
+from fbmco.surrogates.normal import log_expected_improvement
 from tests.problems import MIXED, SQUARE, bowl, data_of, mixed, noisy, params_of
 
 CLOSED_FORM = [

@@ -13,7 +13,6 @@ from fbmco.surrogates.gp.probit import sites
 from fbmco.surrogates.hypervolume import HypervolumeImprovement
 from fbmco.surrogates.multi_output import fit_outputs
 from fbmco.surrogates.normal import log_probability_between
-from fbmco.surrogates.solvers import solved_points
 from tests.problems import LIMITED, SQUARE, TRADE_OFF, metrics
 
 
@@ -140,5 +139,5 @@ def test_other_data_give_the_same_models():
 
 def test_a_boundary_is_followed_to_its_best_point():
     np.testing.assert_allclose(
-        solved_points(posterior_of(LIMITED), np.array([0.9, 0.4])), [[0.45, 0.75]] * 4, atol=0.01
+        posterior_of(LIMITED).extra_candidates(np.array([[0.9, 0.4]])), [[0.45, 0.75]] * 4, atol=0.01
     )

@@ -3,9 +3,9 @@ import pytest
 
 import fbmco as fb
 from fbmco.strategies import Auto
-from fbmco.strategies.auto.models import MOST_VALUES, GlobalModel, LocalModel
-from fbmco.strategies.auto.restarts import LEFT
-from fbmco.strategies.auto.trust_region import Neighbourhood
+from fbmco.strategies.auto.models import GlobalModel, LocalModel
+from fbmco.strategies.auto.restarts import ABANDONED
+from fbmco.strategies.auto.trust_region import TrustRegion
 from fbmco.surrogates import GP, Data
 from tests.problems import SQUARE, bowl, data_of, noisy
 
@@ -17,9 +17,9 @@ def ridge(params):
 def test_fictitious_samples_turn_q_along_a_valley(rng):
     data = data_of(ridge, count=40, noisy=False)
     posterior = LocalModel(np.full(2, 0.5), np.eye(2)).fit(data)
-    q = Neighbourhood(data.space, np.full(2, 0.5), np.eye(2), 0.1)
+    q = TrustRegion(data.space, np.full(2, 0.5), np.eye(2), 0.1)
     for _ in range(60):
-        q = q.reshaped(posterior, 0.3, rng)
+        q = q.reshaped(posterior, Auto.auto_settings, rng)
     hessian = np.array([[101, 99], [99, 101]])
     np.testing.assert_allclose(q.shape @ hessian / np.sqrt(np.linalg.det(hessian)), np.eye(2), atol=0.5)
 
@@ -91,7 +91,7 @@ def test_a_basin_that_was_left_is_still_polished(shape):
 
     result = fb.minimize(lambda p: shape(radius(p)), SQUARE, 90, seed=0, noisy=False)
     first = next(trial for trial in result.trials if trial.origin == "restart")
-    assert first.diagnostics[LEFT] == min(result.trials[: first.number], key=lambda trial: trial.value).number
+    assert first.diagnostics[ABANDONED] == min(result.trials[: first.number], key=lambda trial: trial.value).number
     assert sum(radius(trial.params) > 0.03 for trial in result.trials[first.number :]) >= 5  # 7 to 12, by seed
     assert radius(result.params) < 1e-5
 
@@ -148,7 +148,7 @@ def test_under_noise_some_steps_try_the_predicted_best():
 def test_a_large_study_is_modelled_by_a_subset_with_the_best():
     data = data_of(count=3000, noisy=False)
     kept = GlobalModel().fit(data).data
-    assert len(kept) <= MOST_VALUES
+    assert len(kept) <= Auto.auto_settings.max_values
     np.testing.assert_array_equal(kept.x[kept.y.argmin()], data.x[data.y.argmin()])
 
 

@@ -1,1 +1,1 @@
-"""The default `strategy`: global and `local` steps take `turns`, on two `models`, in one of many `descents`."""
+"""The default strategy: global Bayesian optimisation and a trust region on one schedule, with restarts."""

@@ -1,4 +1,4 @@
-"""The default's two Gaussian processes: one of the whole space, and one of a neighbourhood."""
+"""The default's two Gaussian processes: one of the whole space, and one of the trust region."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from numpy.polynomial.chebyshev import chebvander
 
 from fbmco._utils.types import Array, Mask
 from fbmco.space import Space
+from fbmco.strategies.auto.settings import DEFAULTS, AutoSettings
 from fbmco.surrogates.base import Data, Surrogate
 from fbmco.surrogates.features import arc_positions, of_descriptors, owners
 from fbmco.surrogates.gp.kernels import Stationary
@@ -22,20 +23,10 @@ from fbmco.surrogates.gp.residuals import ResidualPosterior, fit_residual_gp
 from fbmco.surrogates.gp.trend import WithTrends
 from fbmco.surrogates.warp import Bend
 
-MOST_VALUES = 240
-_NUMBER_LENGTH = 0.33  # the prior's lengthscales, in units of sqrt(d)
-_CHOICE_LENGTH = 1.5  # longer, as two choices are as far apart as the ends of a range
-_LOCAL_LENGTH = 0.12
-_PLANE_LENGTH = 0.5
-_CURVE_DOUBT = 0.25  # doubt adds to an expected sum of squares, so with all of it a search takes timid steps
-_SMOOTH_LENGTH = 1.0
-_DOUBT = 4.0  # in nats, against the smooth model: it is far too sure of itself where it is wrong
-_TILT = 2.0  # over sqrt(d), so that the prior stretches as far in any dimension
 # Amplitudes of the waves along an axis, from the spectra of Matérn-3/2 functions.
 _SLOW_WAVES = 1.5 / (1 + (np.arange(1, 5) / 1.5) ** 2)
 _FAST_WAVES = 0.6 / (1 + (np.arange(5, 15) / 4) ** 2)
 _BENDS: tuple[Bend, ...] = ("log", "square")
-_CHALLENGE_EVERY = 4  # fits; in between only the winning bend is refitted
 
 
 def plain_axes(space: Space) -> Mask:
@@ -54,29 +45,35 @@ class GlobalModel(Surrogate):
     With few trials, the main effects carry what one showed about a choice or a level to all other combinations.
     """
 
-    with_trends: bool = True
-    smooths: bool = True  # whether exact values get a nugget too, for the jaggedness that no model could follow
+    settings: AutoSettings = DEFAULTS
 
     @property
     def name(self) -> str:
         return "gp"
 
     def fit(self, data: Data) -> GPPosterior:
-        space = data.space
-        nugget = self.smooths or data.noisy is not False
+        space, settings = data.space, self.settings
+        data = _subset(data, settings.max_values)
+        nugget = settings.smooths or data.noisy is not False
         if data.pivot is not None:
-            return _fit_limit(_subset(data), _with_plane(space, _in_the_cube), nugget)
-        lengths = np.where(space.unordered, _CHOICE_LENGTH, _NUMBER_LENGTH)
+            return _fit_limit(data, _with_plane(space, _in_the_cube, settings), nugget)
+        lengths = np.where(space.unordered, settings.choice_lengthscale, settings.number_lengthscale)
         base = Stationary(2.5, Lengthscales(space, lengths), metric_width=0.7, variance_width=1.5)
-        kernel = WithTrends(base, _features_and_trends(space)) if self.with_trends else base
-        return fit_gp(_subset(data), kernel, nugget, bend="log")
+        kernel = WithTrends(base, _features_and_trends(space)) if settings.with_trends else base
+        return fit_gp(data, kernel, nugget, bend="log")
 
     def fit_residuals(self, data: Data) -> ResidualPosterior:
-        doubt = _CURVE_DOUBT if self.smooths else 1.0
-        return fit_residual_gp(_subset(data), _with_plane(data.space, _in_the_cube), data.noisy is not False, doubt)
+        settings = self.settings
+        kernel = _with_plane(data.space, _in_the_cube, settings)
+        variance_factor = settings.residual_variance if settings.smooths else 1.0
+        return fit_residual_gp(_subset(data, settings.max_values), kernel, data.noisy is not False, variance_factor)
+
+    def without_smoothing(self) -> GlobalModel:
+        """The same model, but passing through exact values and with its full posterior variance."""
+        return GlobalModel(replace(self.settings, smooths=False))
 
     def for_prediction(self) -> Surrogate:
-        return _Predictor(replace(self, smooths=False))
+        return _Predictor(self.without_smoothing())
 
 
 @dataclass(frozen=True)
@@ -93,9 +90,12 @@ class _Predictor(Surrogate):
         return "gp"
 
     def fit(self, data: Data) -> GPPosterior:
-        kernel = Stationary(math.inf, Lengthscales(data.space, _SMOOTH_LENGTH), variance_width=3.0)
-        smooth = fit_gp(replace(_subset(data), warm_start={}), kernel, nugget=data.noisy is not False, bend=None)
-        return min(self.cautious.fit(data), smooth, key=lambda fit: fit.memory["loss"] + _DOUBT * (fit is smooth))
+        settings = self.cautious.settings
+        kernel = Stationary(math.inf, Lengthscales(data.space, settings.smooth_lengthscale), variance_width=3.0)
+        subset = replace(_subset(data, settings.max_values), warm_start={})
+        smooth = fit_gp(subset, kernel, nugget=data.noisy is not False, bend=None)
+        cautious = self.cautious.fit(data)
+        return smooth if smooth.memory["loss"] + settings.smooth_penalty < cautious.memory["loss"] else cautious
 
     def fit_residuals(self, data: Data) -> ResidualPosterior:
         return self.cautious.fit_residuals(data)
@@ -110,6 +110,7 @@ class LocalModel(Surrogate):
 
     centre: Array
     whitening: Array
+    settings: AutoSettings = DEFAULTS
 
     @property
     def name(self) -> str:
@@ -119,11 +120,13 @@ class LocalModel(Surrogate):
         plain = _plain_columns(data.space)
         if data.pivot is not None:
             return _fit_limit(data, self._with_plane(data.space), data.noisy is not False)
-        metric = Tilted(data.space, _LOCAL_LENGTH, plain, _TILT / math.sqrt(len(self.centre)))
+        metric = Tilted(
+            data.space, self.settings.local_lengthscale, plain, self.settings.tilt / math.sqrt(len(self.centre))
+        )
         # A quadratic is the limit of a kernel whose lengthscales and variance grow together, so the variance is free.
         kernel = WithTrends(Stationary(2.5, metric, variance_width=3.0), lambda a: [self._whitened(plain, a)])
         winner = data.warm_start.get("bend")
-        is_settled = winner in _BENDS and data.warm_start.get("age", 0) % _CHALLENGE_EVERY
+        is_settled = winner in _BENDS and data.warm_start.get("age", 0) % self.settings.warp_contest_every
         bends = [bend for bend in _BENDS if bend == winner or not is_settled]
         fits = [fit_gp(data, kernel, nugget=data.noisy is not False, bend=bend) for bend in bends]
         likeliest = min(fits, key=lambda fit: fit.memory["loss"])
@@ -131,11 +134,13 @@ class LocalModel(Surrogate):
         return likeliest
 
     def fit_residuals(self, data: Data) -> ResidualPosterior:
-        return fit_residual_gp(data, self._with_plane(data.space), data.noisy is not False, _CURVE_DOUBT)
+        return fit_residual_gp(
+            data, self._with_plane(data.space), data.noisy is not False, self.settings.residual_variance
+        )
 
     def _with_plane(self, space: Space) -> WithTrends:
         plain = _plain_columns(space)
-        return _with_plane(space, lambda a: [self._whitened(plain, a)] * 2)
+        return _with_plane(space, lambda a: [self._whitened(plain, a)] * 2, self.settings)
 
     def _whitened(self, plain: Mask, a: Array) -> Array:
         inputs = a.copy()
@@ -147,9 +152,9 @@ def _fit_limit(data: Data, kernel: WithTrends, nugget: bool) -> GPPosterior:
     return fit_probit(data, kernel) if is_binary(data) else fit_gp(data, kernel, nugget, bend="log")
 
 
-def _with_plane(space: Space, inputs_and_plane: Callable[[Array], list[Array]]) -> WithTrends:
+def _with_plane(space: Space, inputs_and_plane: Callable[[Array], list[Array]], settings: AutoSettings) -> WithTrends:
     """For limits and curves. Unlike a loss they have no optimum to curve around, and are nearly planes up close."""
-    lengths = np.where(space.unordered, _CHOICE_LENGTH, _PLANE_LENGTH)
+    lengths = np.where(space.unordered, settings.choice_lengthscale, settings.constraint_lengthscale)
     return WithTrends(Stationary(2.5, Lengthscales(space, lengths)), inputs_and_plane)
 
 
@@ -182,11 +187,11 @@ def _features_and_trends(space: Space) -> Callable[[Array], list[Array]]:
     return blocks
 
 
-def _subset(data: Data) -> Data:
+def _subset(data: Data, most: int) -> Data:
     """At a fixed cost: the values nearest the best, the newest, and some from all the rest."""
-    if len(data) <= MOST_VALUES:
+    if len(data) <= most:
         return data
-    third = MOST_VALUES // 3
+    third = most // 3
     kept = np.zeros(len(data), dtype=bool)
     kept[-third:] = True
     distances = np.sum((data.x - data.x[data.best]) ** 2, axis=1)
@@ -194,5 +199,5 @@ def _subset(data: Data) -> Data:
     rest = np.flatnonzero(~kept)
     rest = rest[np.argsort(data.y[rest], kind="stable")]
     # Denser among the good values, which mark the other basins.
-    kept[rest[(np.linspace(0, 1, MOST_VALUES - kept.sum()) ** 2 * (len(rest) - 1)).astype(int)]] = True
+    kept[rest[(np.linspace(0, 1, most - kept.sum()) ** 2 * (len(rest) - 1)).astype(int)]] = True
     return data.take(kept)

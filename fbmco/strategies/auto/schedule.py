@@ -1,28 +1,25 @@
-"""Which kind of step has the turn."""
+"""Decide whether the next proposal is global or local."""
 
 from __future__ import annotations
 
+from fbmco.strategies.auto.settings import AutoSettings
 from fbmco.strategies.history import History
 
-SIDE_SHARE = 0.3  # of the steps, for a best point that was left behind, or is known only as well as the noise allows
-_WAIT = 5  # results for each parameter, before any step but a global one
-_WAIT_WITH_CURVES = 3  # as a curve says more than one value does
 
-
-def turn(history: History) -> float:
-    """A fraction for this step. Multiples of the golden ratio interleave two kinds of step evenly, at any share."""
+def phase(history: History) -> float:
+    """A number in [0, 1) for this trial. Multiples of the golden ratio interleave two kinds evenly, at any share."""
     return float(len(history) * (5**0.5 - 1) / 2 % 1)
 
 
-def maturity(history: History, results: int) -> float:
-    """Results for each parameter beyond the wait. No budget allows a wait for more than ten parameters."""
-    wait = _WAIT if history.residuals is None else _WAIT_WITH_CURVES
-    return float(results / min(max(history.space.movable.sum(), 1), 10) - wait)
+def past_warm_up(history: History, results: int, settings: AutoSettings) -> float:
+    """The results for each parameter beyond the warm-up. No budget could wait for more than ten parameters."""
+    return float(results / min(max(history.space.movable.sum(), 1), 10) - settings.warm_up)
 
 
-def is_local_turn(history: History, results: int, last_was_local: bool) -> bool:
-    """Local steps start once the global model has had its say, and take a growing share. A success earns another."""
+def is_local_due(history: History, results: int, last_was_local: bool, settings: AutoSettings) -> bool:
+    """Local proposals start after the warm-up and take a growing share. A successful one earns another."""
     if last_was_local and history.best == len(history) - 1:
         return True
-    beyond = maturity(history, results)
-    return beyond >= 0 and turn(history) < min(0.2 + 0.1 * beyond, 0.85)
+    beyond = past_warm_up(history, results, settings)
+    share = min(settings.first_local_share + settings.local_share_growth * beyond, settings.last_local_share)
+    return beyond >= 0 and phase(history) < share

@@ -1,4 +1,4 @@
-"""The default's local step: fit-based sampling around the best trial."""
+"""Local proposals in a trust region around the best trial, whose shape is learned from fictitious samples."""
 
 from __future__ import annotations
 
@@ -9,67 +9,59 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fbmco._utils.types import Array, Indices, Memory, Rng
-from fbmco.acquisition import ExpectedImprovement
 from fbmco.acquisition.ascent import ascend
-from fbmco.acquisition.functions import Score
 from fbmco.acquisition.maximizers import with_more
 from fbmco.space import Candidates, Space
-from fbmco.strategies.auto.models import MOST_VALUES, LocalModel, plain_axes
+from fbmco.strategies.auto.models import LocalModel, plain_axes
+from fbmco.strategies.auto.settings import AutoSettings
 from fbmco.strategies.base import Proposal
-from fbmco.strategies.bayesian import expected_gain
 from fbmco.strategies.failure_model import MIN_DISTANCE, FailureModel, nearest_distances
 from fbmco.strategies.history import History
 from fbmco.surrogates import Data, Posterior
+from fbmco.surrogates.base import Score
 from fbmco.surrogates.fitting import with_fallback
-from fbmco.surrogates.solvers import solved_points
 
 LOCAL = "local"
-_FICTITIOUS = 1000
-_VIEW = 2.0  # in reaches; further out, curvature stands out from the slope
-_ELITE = 0.15  # a fictitious sample's weight falls by e over this share of the ranks
-_REACH = 0.8  # below 1, so that steps which fail crowd the centre and the reach shrinks
-_GROWTH = 3.0  # the reach grows by this for a success at its edge, by its square for a second in a row, and so on
-_PROBE = 0.1  # in reaches: the least length of a step that promises no gain
-_CONVERGED = 1e-6  # of the cube; differences in value below this are rounding
 
 
 @dataclass(frozen=True)
-class Neighbourhood:
-    """The search distribution q: a Gaussian on the best point, whose `shape` has determinant 1."""
+class TrustRegion:
+    """An ellipsoid around the best point. `shape` is the covariance of a search distribution q, with determinant 1."""
 
     space: Space
     centre: Array
     shape: Array
-    reach: float
+    radius: float
 
     @functools.cached_property
     def _root(self) -> Array:
         return _power(self.shape, 0.5)
 
     def points(self, offsets: Array) -> Array:
-        """Snapped points for whitened offsets along the plain axes, in units of the reach."""
+        """Snapped points for whitened offsets along the plain axes, in units of the radius."""
         x = np.tile(self.centre, (len(offsets), 1))
-        x[:, plain_axes(self.space)] += self.reach * offsets @ self._root
+        x[:, plain_axes(self.space)] += self.radius * offsets @ self._root
         return self.space.snap(x)
 
     def lengths(self, x: Array) -> Array:
-        """How far points lie from the centre, in units of the reach."""
+        """How far points lie from the centre, in units of the radius."""
         offsets = (x - self.centre)[:, plain_axes(self.space)]
-        return np.linalg.norm(np.linalg.solve(self._root, offsets.T), axis=0) / self.reach
+        return np.linalg.norm(np.linalg.solve(self._root, offsets.T), axis=0) / self.radius
 
-    def reshaped(self, posterior: Posterior, rate: float, rng: Rng) -> Neighbourhood:
-        """Part of the way to the spread of q's best fictitious samples, each valued by a posterior draw."""
+    def reshaped(self, posterior: Posterior, settings: AutoSettings, rng: Rng) -> TrustRegion:
+        """Move the shape toward the covariance of q's elite fictitious samples, each valued by a posterior draw."""
         dim = len(self.shape)
-        normals = rng.standard_normal((_FICTITIOUS // 2, dim))
+        normals = rng.standard_normal((settings.fictitious_samples // 2, dim))
         normals = np.vstack([normals, -normals])
-        ranks = np.argsort(np.argsort(posterior.draw_apart(self.points(_VIEW * normals / math.sqrt(dim)), rng)))
-        weights = np.exp(-ranks / (_ELITE * _FICTITIOUS))
+        x = self.points(settings.sample_radius * normals / math.sqrt(dim))
+        ranks = np.argsort(np.argsort(posterior.draw_apart(x, rng)))
+        weights = np.exp(-ranks / (settings.elite_share * settings.fictitious_samples))
         # About the centre, not about their own mean, so that q stretches along a slope.
         spread = (normals.T * weights) @ normals
-        return replace(self, shape=_power(self._root @ _power(spread, rate) @ self._root, 1))
+        return replace(self, shape=_power(self._root @ _power(spread, settings.shape_rate) @ self._root, 1))
 
     def search(self, score: Score, rng: Rng) -> tuple[Array, Array]:
-        """Feasible points within reach, and their scores."""
+        """Feasible points within the region, and their scores."""
         dim = len(self.shape)
 
         def in_ball(unit: Array) -> Array:
@@ -89,23 +81,25 @@ class Neighbourhood:
         return x[scores > -np.inf], scores[scores > -np.inf]
 
 
-def can_descend(history: History) -> bool:
-    """Whether there are local steps at all. Under noise a neighbourhood has too few values to average it out.
+def suits_trust_region(history: History) -> bool:
+    """Whether local proposals can help. Under noise a neighbourhood has too few values to average it out.
 
-    They need one best trial. Along a front of several, global steps gain more; with limits alone there is no best.
+    They need one best trial. Along a Pareto front, global proposals gain more; with limits alone there is no best.
     """
     space = history.space
     if isinstance(space, Candidates):
         return False
-    if history.metrics and history.objectives != 1 and len(history.metrics.front) > min(history.objectives, 1):
+    if history.objectives != 1 and len(history.table.front) > min(history.objectives, 1):
         return False
     return not history.noisy and not space.fixed and history.informative and bool(plain_axes(space).any())
 
 
-def local_step(history: History, origin: str, rate: float, whole_memory: Memory, rng: Rng) -> Proposal | None:
-    """None if there is nothing to gain here: the basin has converged, is flat, is used up, or has a pending trial.
+def propose_locally(
+    history: History, origin: str, settings: AutoSettings, whole_memory: Memory, rng: Rng
+) -> Proposal | None:
+    """Maximise a local model's expected improvement within the trust region, of which each `origin` keeps its own.
 
-    Each `origin` keeps its own q in the memory.
+    None if there is nothing to gain: the basin has converged, is flat, is used up, or has a pending trial.
     """
     space = history.space
     memory = whole_memory.get(origin, {})
@@ -116,32 +110,32 @@ def local_step(history: History, origin: str, rate: float, whole_memory: Memory,
     shape = np.array(memory["shape"]) if np.shape(memory.get("shape", ())) == (dim, dim) else np.eye(dim)
     whitening = _power(shape, -0.5)
     distances = np.linalg.norm((data.x - centre)[:, plain] @ whitening, axis=1)
-    near = _neighbours(data, centre, distances)
+    near = _neighbours(data, centre, distances, settings.max_values)
     # Long steps that succeed thin the neighbourhood, and failures crowd it.
     at_centre = np.all(data.x == centre, axis=1).sum()
-    reach = _REACH * np.sort(distances[near])[min(dim + at_centre, len(near) - 1)]
-    run = memory.get("run", 0) if memory.get("row") == history.best else 0  # successes in a row at the edge
-    if run > 1:
-        reach = min(max(reach, memory["reach"] * _GROWTH ** (run - 1)), max(reach, 0.5))
-    if reach < _CONVERGED or not data.take(near).informative:
+    radius = settings.radius_factor * np.sort(distances[near])[min(dim + at_centre, len(near) - 1)]
+    streak = memory.get("run", 0) if memory.get("row") == history.best else 0  # successes in a row at the edge
+    if streak > 1:
+        radius = min(max(radius, memory["reach"] * settings.radius_growth ** (streak - 1)), max(radius, 0.5))
+    if radius < settings.min_radius or not data.take(near).informative:
         return None
-    q = Neighbourhood(space, centre, shape, reach)
-    screen = FailureModel(history, whole_memory)
+    region = TrustRegion(space, centre, shape, radius)
+    failures = FailureModel(history, whole_memory)
     as_wide_as_the_cube = math.sqrt(12 * np.mean(distances[near] ** 2) / dim)
 
-    def choose(posterior: Posterior) -> Proposal | None:
-        reshaped = q.reshaped(posterior, rate, rng)
-        informed = posterior.believing(history.unsettled_near(centre))
-        score = screen.guard(ExpectedImprovement().scorer(informed, rng))
-        solved = solved_points(informed, centre, reach, lambda x: 1 - reshaped.lengths(x) ** 2)
-        x, scores = with_more(reshaped.search(score, rng), solved, score, space)
+    def maximize_improvement(posterior: Posterior) -> Proposal | None:
+        reshaped = region.reshaped(posterior, settings, rng)
+        fantasized = posterior.believing(history.pending_or_failed_near(centre))
+        score = failures.penalize(fantasized.improvement_score())
+        extra = fantasized.extra_candidates(centre[None], radius, lambda x: 1 - reshaped.lengths(x) ** 2)
+        x, scores = with_more(reshaped.search(score, rng), extra, score, space)
         if not (new := history.worth_trying(x)).any():
             return None
-        point = screen.best(x[new], scores[new], rng)
-        # On a bound a sure model would only step back by its jitter, which shows nothing and crowds the centre.
+        point = failures.best_candidate(x[new], scores[new], rng)
+        # On a bound a confident model would only step back by its jitter, which shows nothing and crowds the centre.
         at_point, at_centre = posterior.predict(np.vstack([point, centre]))[0]
-        if at_point >= at_centre and (far := new & (reshaped.lengths(x) >= _PROBE)).any():
-            point = screen.best(x[far], scores[far], rng)
+        if at_point >= at_centre and (far := new & (reshaped.lengths(x) >= settings.min_step)).any():
+            point = failures.best_candidate(x[far], scores[far], rng)
         # Only recent trials count, so that one which is never told does not block its basin for good.
         if nearest_distances(history, point, history.x[-32:][history.pending[-32:]])[0] < MIN_DISTANCE:
             return None
@@ -149,21 +143,21 @@ def local_step(history: History, origin: str, rate: float, whole_memory: Memory,
             "shape": reshaped.shape.tolist(),
             "model": posterior.memory,
             "row": len(history),
-            "reach": reach,
-            "run": run + 1 if reshaped.lengths(point)[0] > 0.9 else 0,
+            "reach": radius,
+            "run": streak + 1 if reshaped.lengths(point)[0] > 0.9 else 0,
         }
-        new_memory = whole_memory | screen.memory | {origin: remembered}
-        return Proposal(point, origin, new_memory, expected_gain=expected_gain(posterior, point))
+        new_memory = whole_memory | failures.memory | {origin: remembered}
+        return Proposal(point, origin, new_memory, expected_gain=posterior.expected_gain_at(point))
 
-    in_frame = LocalModel(centre[plain], whitening / as_wide_as_the_cube)
-    proposal, model, trouble = with_fallback(in_frame, data.take(near), choose)
+    local_model = LocalModel(centre[plain], whitening / as_wide_as_the_cube, settings)
+    proposal, model, trouble = with_fallback(local_model, data.take(near), maximize_improvement)
     return proposal and replace(proposal, origin=f"{origin}, {model}" if trouble else origin, trouble=trouble)
 
 
-def _neighbours(data: Data, centre: Array, distances: Array) -> Indices:
+def _neighbours(data: Data, centre: Array, distances: Array, most: int) -> Indices:
     """Enough of the nearest trials to fit a quadratic with some to spare. Another choice is half the cube away."""
     dim = len(data.space)
-    count = min(max(8 * dim, 3 * (dim + 1) * (dim + 2) // 4), MOST_VALUES)
+    count = min(max(8 * dim, 3 * (dim + 1) * (dim + 2) // 4), most)
     differing = np.sum((data.x != centre)[:, ~plain_axes(data.space)], axis=1)
     return np.argsort(distances**2 + differing / 4, kind="stable")[:count]
 

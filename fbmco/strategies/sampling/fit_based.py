@@ -20,11 +20,11 @@ from fbmco.mco.validation import stacking_weights
 from fbmco.mco.weights import clipped, effective_size, normalized
 from fbmco.problem import Goals
 from fbmco.strategies.auto.models import GlobalModel
-from fbmco.strategies.auto.schedule import is_local_turn
-from fbmco.strategies.auto.strategy import Auto
-from fbmco.strategies.auto.trust_region import LOCAL, can_descend, local_step
+from fbmco.strategies.auto.schedule import is_local_due
+from fbmco.strategies.auto.settings import DEFAULTS
+from fbmco.strategies.auto.trust_region import LOCAL, propose_locally, suits_trust_region
 from fbmco.strategies.base import Proposal
-from fbmco.strategies.bayesian import BayesianOptimization, leaders
+from fbmco.strategies.bayesian import BayesianOptimization
 from fbmco.strategies.failure_model import MIN_DISTANCE, FailureModel, nearest_distances
 from fbmco.strategies.history import History
 from fbmco.strategies.sampling.base import Fit, SamplingStrategy
@@ -109,12 +109,12 @@ class FitBasedSampling(SamplingStrategy):
         parts = next((notes for notes in latest_first if LOCAL not in notes), {}).get("parts", {})
         earlier = {name: Mixture.from_plain(generations.chart, plain) for name, plain in parts.items()}
         trials = generations.factual("mixture", generations.finished)
-        screen = FailureModel(history, memory)
+        failures = FailureModel(history, memory)
         data = history.data(memory.get("model")).take(np.flatnonzero(history.usable) >= generations.first_row)
 
         def train(posterior: Posterior) -> Fit:
-            fit = self._train(posterior, history, screen, trials, earlier.get("fit-based", previous), count, rng)
-            return replace(fit, memory=memory | {"model": posterior.memory, **screen.memory})
+            fit = self._train(posterior, history, failures, trials, earlier.get("fit-based", previous), count, rng)
+            return replace(fit, memory=memory | {"model": posterior.memory, **failures.memory})
 
         fit, model, trouble = with_fallback(self.surrogate or _default_surrogate(data), data, train)
         factual = _factual_q(trials, earlier.get("factual", previous), rng)
@@ -138,14 +138,16 @@ class FitBasedSampling(SamplingStrategy):
         if self.surrogate is not None or self.population is not None or history.pending.any():
             return False
         holds_record = history.best >= generations.first_row
-        due = is_local_turn(history, len(generations.finished), LOCAL in generations.latest)
-        return can_descend(history) and not history.space.finite and holds_record and due
+        due = is_local_due(
+            history, len(generations.finished), LOCAL in generations.latest, DEFAULTS.for_history(history)
+        )
+        return suits_trust_region(history) and not history.space.finite and holds_record and due
 
     def _train(
         self,
         posterior: Posterior,
         history: History,
-        screen: FailureModel,
+        failures: FailureModel,
         trials: Factual,
         q: Mixture,
         count: int,
@@ -155,16 +157,16 @@ class FitBasedSampling(SamplingStrategy):
         target = AcquisitionTarget(self.target) if isinstance(self.target, Acquisition) else self.target
         chart = q.chart
         left = history.left
-        best = leaders(posterior)[:4]
+        best = posterior.incumbent_points()[:4]
         near = Mixture.around(chart, best, np.array([0.003, 0.03, 0.1, 0.1]))
         if posterior.data.noisy is not False:
             posterior = posterior.reinterpolated()
-        posterior = posterior.believing(history.unsettled_near(best[0], most=256))
+        posterior = posterior.believing(history.pending_or_failed_near(best[0], most=256))
         proposal = Mixture.average([q.widened(1.5), near, uniform_like(chart).widened(1.5)])
         for _ in range(_ROUNDS):
             source = Masked.of(proposal, rng)
             x = source.sample(self.samples, rng)
-            if (safe := screen.shortfall(x) == 0).sum() > 10:
+            if (safe := failures.shortfall(x) == 0).sum() > 10:
                 x = x[safe]
             log_density = source.log_density(x)
             if self.combine == "pool":  # the posterior passes through the trials, so it gives their own values
@@ -189,7 +191,7 @@ class FitBasedSampling(SamplingStrategy):
 def _local_fit(generations: Generations, memory: Memory, rng: Rng) -> Fit | None:
     """A q on the default strategy's local step, as a model of the whole space is too coarse for the last digits."""
     history = generations.history
-    step = local_step(history, LOCAL, Auto.shape_rate, memory, rng)
+    step = propose_locally(history, LOCAL, DEFAULTS, memory, rng)
     if step is None or step.trouble:
         return None
     length = np.linalg.norm(step.points[0] - history.x[history.best])
@@ -199,7 +201,7 @@ def _local_fit(generations: Generations, memory: Memory, rng: Rng) -> Fit | None
 
 def _default_surrogate(data: Data) -> Surrogate:
     chosen = choose_surrogate(data)
-    return GlobalModel(smooths=False) if chosen == GP() else chosen
+    return GlobalModel().without_smoothing() if chosen == GP() else chosen
 
 
 def _factual_q(trials: Factual, previous: Mixture, rng: Rng) -> Mixture:

@@ -15,11 +15,12 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from fbmco._utils.types import Array, Rng
-from fbmco.surrogates.base import Data, Oracles, Posterior
+from fbmco.surrogates.base import Data, Oracles, Posterior, Score
 from fbmco.surrogates.features import features
 from fbmco.surrogates.gp.kernels import Kernel
 from fbmco.surrogates.gp.likelihood import JITTER, Factor, Hyperparameters, Likelihood, thinned
 from fbmco.surrogates.gp.posterior import GPPosterior
+from fbmco.surrogates.solvers import least_squares_minimum
 from fbmco.surrogates.warp import Warp
 
 _KNEE = 4.0  # in typical lengths of a residual
@@ -176,6 +177,15 @@ class ResidualPosterior(Posterior):
 
     def reinterpolated(self) -> ResidualPosterior:
         return self.given(replace(self._as_predicted(self.data.x), feasible=self.data.feasible))
+
+    def extra_candidates(self, starts: Array, scale: float = 1.0, constraint: Score | None = None) -> Array:
+        """The model's least-squares points. Every start is used, as a sum of squares has many narrow valleys."""
+
+        def residuals(x: Array) -> Array:
+            mean, variance = self.moments(x)
+            return np.column_stack([mean, np.sqrt(variance.sum(axis=1))])  # variance adds to the expected squares
+
+        return np.vstack([least_squares_minimum(residuals, self.data.space, start, scale) for start in starts])
 
     def _as_predicted(self, x: Array) -> Data:
         curves = self.components.rest + self.moments(x)[0] @ self.components.axes

@@ -1,0 +1,72 @@
+"""Every tuned number of the default strategy, with its reason. An ablation is a `dataclasses.replace`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from fbmco.strategies.history import History
+
+
+@dataclass(frozen=True, kw_only=True)
+class AutoSettings:
+    """Lengths are in the unit cube, and prior lengthscales in units of sqrt(d)."""
+
+    # The schedule
+    design_size: int = 5  # from then on the model's proposals beat more of a design, in any dimension
+    noise_checks: tuple[int, ...] = (16, 24, 32, 48, 64, 96, 128)  # trial numbers; few, as each costs two fits
+    takes_local_steps: bool = True  # the global model is too coarse for the last digits
+    warm_up: int = 5  # results for each parameter in which only the global model proposes, to find a good basin
+    composite_warm_up: int = 3  # shorter, as a vector of residuals says more than one value does
+    first_local_share: float = 0.2  # of the proposals after the warm-up; small, as the basin may be the wrong one
+    local_share_growth: float = 0.1  # for each further result per parameter
+    last_local_share: float = 0.85  # below 1, so that the global search never ends
+    incumbent_share: float = 0.3  # for an incumbent that a restart left behind, or that noise leaves uncertain
+
+    # Exploration
+    boldness: float = 1.0  # scales every reason to inflate the posterior standard deviation
+    pruning_boldness: float = 3.0  # where poor trials are pruned, a risky one costs little
+
+    # The global model
+    max_values: int = 240  # that a GP is fitted to, which bounds the time of an ask
+    with_trends: bool = True  # main effects carry what a trial showed about one value to all other combinations
+    smooths: bool = True  # exact values get a nugget too, for the jaggedness that no model could follow
+    number_lengthscale: float = 0.33  # a loss has an optimum to curve around
+    choice_lengthscale: float = 1.5  # longer, as two choices are as far apart as the ends of a range
+    constraint_lengthscale: float = 0.5  # longer, as constraints and residuals are nearly linear
+    residual_variance: float = 0.25  # variance adds to an expected sum of squares, so all of it makes proposals timid
+    smooth_lengthscale: float = 1.0  # of the RBF model that competes for predictions; it is meant for planes and bowls
+    smooth_penalty: float = 4.0  # in nats, against that model: it is overconfident where it is wrong
+
+    # The local model
+    local_lengthscale: float = 0.12  # short, as the neighbours are scaled to fill the cube
+    tilt: float = 2.0  # the prior deviation of the kernel's rotation, over sqrt(d) so that it suits any dimension
+    warp_contest_every: int = 4  # fits; in between only the winning warp is refitted, which halves the time
+
+    # The trust region
+    radius_factor: float = 0.8  # below 1, so that failures crowd the centre and the radius shrinks
+    radius_growth: float = 3.0  # for a second success in a row at the edge; squared for a third, and so on
+    min_radius: float = 1e-6  # below this, differences in value are rounding
+    min_step: float = 0.1  # in radii, where no gain is predicted: a shorter step would show nothing
+    fictitious_samples: int = 1000  # behind each update of its shape; they cost one prediction
+    sample_radius: float = 2.0  # in radii; further out, curvature stands out from the slope
+    elite_share: float = 0.15  # a fictitious sample's weight falls by e over this share of the ranks
+    shape_rate: float = 0.3  # how far the shape moves in one update; a faster rate chases the model's errors
+
+    # Restarts
+    restarts: bool = True  # or a long study spends itself on the first basin
+    min_trials: int = 6  # for each parameter, before a restart, so that each basin gets a fair try
+    min_trials_at_best: int = 20  # more for the best basin so far, whose last digits are the answer's
+    patience: int = 12  # trials for each parameter without a gain, which show that a search is stuck
+    same_basin: float = 0.01  # trials this close are in one basin
+    converged: float = 2e-4  # with trials this close to the best one, polishing can do the rest
+    hidden_radius: float = 0.05  # around an abandoned optimum; it doubles whenever the search returns there
+    remembered_basins: int = 32  # bounds the cost of hiding them
+
+    def for_history(self, history: History) -> AutoSettings:
+        """Shorten the waits for a composite objective, whose model reaches the bottom of a basin much sooner."""
+        if history.residuals is None:
+            return self
+        return replace(self, warm_up=self.composite_warm_up, min_trials_at_best=self.min_trials)
+
+
+DEFAULTS = AutoSettings()
