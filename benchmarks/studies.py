@@ -20,8 +20,7 @@ import numpy as np
 import fbmco as fb
 from benchmarks import harness
 from fbmco.storage.sqlite_file import is_vacant
-from fbmco.study.outcome import Outcome
-from fbmco.trial import TOLD, ended
+from fbmco.trial import TOLD
 
 SPACE = [(0.0, 1.0)] * 5
 
@@ -159,8 +158,8 @@ def size(options: argparse.Namespace) -> None:
         with tempfile.TemporaryDirectory(dir=options.out) as folder:
             loop = fb.BOLoop(SPACE, storage=Path(folder, "study.db"))
             rows = enumerate(loop.space.decode(rng.random((count, len(SPACE)))))
-            with loop._study.locked():
-                loop._study.commit([ended(fb.Trial(n, params, TOLD), Outcome.of(rng.random())) for n, params in rows])
+            trials = {n: fb.Trial(n, params, TOLD, "done", metrics={"value": rng.random()}) for n, params in rows}
+            loop._study.update(lambda transaction, trials=trials: transaction.trials.update(trials))
             start = time.perf_counter()
             loop = fb.BOLoop.open(Path(folder, "study.db"))
             times = [time.perf_counter()]

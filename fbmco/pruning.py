@@ -47,7 +47,7 @@ class Forecast:
         ends = self._warp.inverse(np.maximum(mean, np.nanmin(self._z, initial=np.inf)))
         return ends, _SELECTION * std / self._warp.slope(ends)
 
-    def is_hopeless(self, row: int) -> bool:
+    def should_prune(self, row: int) -> bool:
         """Whether its forecast is clearly behind the leading ones that were made at the same rung."""
         rung = int(self._last[row])
         if rung < 0 or not self._is_telling(rung):

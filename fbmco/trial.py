@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 from fbmco._utils.types import Memory, Params
+from fbmco.problem import VALUE
 from fbmco.space.space import copied
-from fbmco.study.outcome import VALUE, Outcome, State
 
+State = Literal["pending", "done", "stopped", "failed", "excluded"]
+WITH_RESULT = ("done", "stopped")
+FINISHED = (*WITH_RESULT, "failed")
 TOLD = "told"  # the origin of a result that was never asked for
 FINAL = "final replicate"  # the origin of a repeat of the answer, with which a study ends
-_EARLIER_NOTES = "earlier notes"  # among the diagnostics
-_LONGEST_REASON = 10_000  # characters; an exception's message can hold a whole array
 
 
 @dataclass(frozen=True)
@@ -98,53 +99,6 @@ def brief(metrics: dict[str, Any]) -> str:
 
 def shown(metric: Any) -> str:
     return f"{metric:.7g}" if isinstance(metric, float) else f"<{metric.size} values>"
-
-
-def ended(trial: Trial, outcome: Outcome, params: Params | None = None, note: str | None = None) -> Trial:
-    """A copy of the trial with this outcome. An earlier outcome, and earlier params, stay on record.
-
-    With goals, its `value` is set when the study takes it in.
-    """
-    now = time.time()
-    changed = replace(trial, **vars(outcome), finished_at=trial.finished_at or now, _runner=None)
-    changed.value = outcome.metrics.get(VALUE)
-    changed.stderr = outcome.stderrs.get(VALUE)
-    moved = params is not None and params != trial.params
-    if moved or trial.state != "pending":
-        before = Correction(now, trial.state, trial.params, trial.value, trial.stderr, trial.reason)
-        before = replace(before, metrics=trial.metrics, stderrs=trial.stderrs)
-        changed.corrections += (before,)
-    if params is not None and moved:
-        changed = replace(changed, _params=params, log_density=None, _allowed=True, _violation=0.0)
-    _set_note(changed, note)
-    changed.reason = changed.reason and _storable(changed.reason[:_LONGEST_REASON])
-    return changed
-
-
-def amended(trial: Trial, params: Params | None, note: str | None) -> Trial:
-    """A copy with another note, or of a pending trial with other params."""
-    changed = replace(
-        trial if params is None else ended(trial, Outcome("pending"), params), finished_at=trial.finished_at
-    )
-    _set_note(changed, note)
-    return changed
-
-
-def notes_of(trial: Trial) -> list[str]:
-    """Its note, after those that it has had."""
-    return [*trial.diagnostics.get(_EARLIER_NOTES, ()), *filter(None, [trial.note])]
-
-
-def _set_note(trial: Trial, note: str | None) -> None:
-    if note is not None:
-        if trial.note and trial.note != _storable(note):
-            trial.diagnostics = trial.diagnostics | {_EARLIER_NOTES: notes_of(trial)}
-        trial.note = _storable(note)
-
-
-def _storable(text: object) -> str:
-    """Messages about files can hold lone surrogates, which UTF-8 cannot."""
-    return str(text).encode(errors="backslashreplace").decode()
 
 
 def in_words(values: dict[str, Any]) -> str:

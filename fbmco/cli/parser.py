@@ -16,7 +16,7 @@ from fbmco.cli.goal_arguments import entry
 from fbmco.results.answer import AnswerRule
 from fbmco.space.designs import DESIGNS
 from fbmco.strategies.presets import PRESETS
-from fbmco.study.outcome import State
+from fbmco.trial import State
 
 
 def parser() -> ArgumentParser:

@@ -24,7 +24,7 @@ from fbmco.errors import InvalidValue
 from fbmco.evaluation import Evaluation, check_timeout
 from fbmco.evaluation.objective import describe_exit, read
 from fbmco.evaluation.worker import kill_own_process_tree
-from fbmco.problem import Goals
+from fbmco.problem import VALUE, Goals
 from fbmco.space import Space
 from fbmco.study.outcome import Outcome
 
@@ -45,9 +45,7 @@ _TYPO = re.compile(
 class Program:
     """Runs a command with params in its arguments, and reads the last line that it prints. It is called in a worker."""
 
-    def __init__(
-        self, command: list[str], space: Space, timeout: float | None = None, goals: Goals | None = None
-    ) -> None:
+    def __init__(self, command: list[str], space: Space, goals: Goals, timeout: float | None = None) -> None:
         self._goals = goals
         self._command = command
         self._names = space.names
@@ -70,15 +68,16 @@ class Program:
                 return failure
             line = _tail(run.output, _LONGEST_LINE).rpartition("\n")[2].strip()
             ending = run.ending()
+        is_json = line.startswith(("{", "["))
         try:
-            return read(json.loads(line) if self._goals and line.startswith(("{", "[")) else float(line), self._goals)
+            return read(json.loads(line) if is_json else float(line), self._goals)
         except (ValueError, RecursionError) as error:
             form = (
                 f"a JSON object such as {json.dumps(dict.fromkeys(self._goals, 0.5))}"
-                if self._goals
+                if list(self._goals) != [VALUE]
                 else "the result alone"
             )
-            fault = f": {error}" if isinstance(error, InvalidValue) and line.startswith(("{", "[")) else ""
+            fault = f": {error}" if isinstance(error, InvalidValue) and is_json else ""
             summary = f"the last line of output must be {form}, but is {_last_line(line)!r}{fault}"
             return _failure(summary + ending, looks_like_typo=True)
 

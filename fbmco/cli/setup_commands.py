@@ -14,11 +14,11 @@ from fbmco.cli.output import print_lines
 from fbmco.errors import InvalidValue
 from fbmco.loop.earlier_studies import study_of
 from fbmco.loop.from_table import start, table_space
+from fbmco.problem import VALUE
 from fbmco.report.summary import describe_aim
 from fbmco.space.candidates import with_descriptors
 from fbmco.space.summary import in_words
-from fbmco.storage.sqlite import check_vacant
-from fbmco.study.outcome import VALUE
+from fbmco.storage import check_vacant
 from fbmco.tables.candidate_files import read_candidates
 from fbmco.tables.column_roles import Options
 from fbmco.tables.exporting import replace_file

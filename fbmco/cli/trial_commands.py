@@ -15,11 +15,10 @@ from fbmco.cli.assignments import read_assignments, read_columns
 from fbmco.cli.goal_arguments import Entry, read_result
 from fbmco.cli.output import as_object, print_lines, print_result, print_trials
 from fbmco.cli.program import Program
-from fbmco.problem import Goals
+from fbmco.problem import VALUE, Goals
 from fbmco.report.page import write_report
 from fbmco.report.summary import describe_aim
 from fbmco.space.summary import in_words
-from fbmco.study.outcome import VALUE
 from fbmco.trial import brief
 
 
@@ -74,7 +73,7 @@ def run(
     unlikely to end best. The budget is then the cost of so many whole runs.
     """
     loop = fb.BOLoop.open(study)
-    runner = Program(program, loop.space, trial_timeout, Goals(loop.goals) if loop.goals else None)
+    runner = Program(program, loop.space, Goals.of(loop.goals), trial_timeout)
     if steps is not None:  # only now, so that a mistyped program leaves the study as it was
         loop = fb.BOLoop.open(study, steps=steps)
     objective: Any = runner.steps if loop.steps else runner

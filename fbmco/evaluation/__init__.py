@@ -13,26 +13,25 @@ from fbmco.evaluation.local_pool import LocalPool
 from fbmco.evaluation.objective import Evaluation, Measured, Objective
 from fbmco.evaluation.pool import InProcess, Pool
 from fbmco.evaluation.training import Listener, Training, check_has_no_steps
-from fbmco.problem import Goals
-from fbmco.space import Space
+from fbmco.problem import Problem
 
 __all__ = ["Evaluation", "Objective", "Pool", "check_timeout", "make_pool"]
 
 
 def make_pool(
     objective: Objective,
-    space: Space,
-    goals: Goals | None,
-    listener: Listener | None,
+    problem: Problem,
+    on_report: Listener,
     workers: int | None,
     executor: Executor | None,
     timeout: float | None,
 ) -> Pool:
     if not callable(objective):
         raise InvalidValue(f"The objective must be a function of params, but is {objective!r}.")
-    if listener is None:
+    listener = on_report if problem.steps else None
+    if not problem.steps:
         check_has_no_steps(objective)
-    called: Any = Training(objective) if listener else Measured(objective, goals) if goals else objective
+    called: Any = Training(objective) if problem.steps else Measured(objective, problem.goals)
     if workers is not None:
         check_count("workers", workers)
     seconds = check_timeout(timeout)
@@ -40,7 +39,7 @@ def make_pool(
         check_kind("executor", executor, Executor, "ThreadPoolExecutor() or Dask's client.get_executor()")
         return ExecutorPool(called, listener, executor, workers, seconds)
     if (workers or 1) > 1 or timeout is not None:
-        return LocalPool(called, listener, space, workers or 1, seconds)
+        return LocalPool(called, listener, problem.space, workers or 1, seconds)
     return InProcess(called, listener)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from fbmco.errors import InvalidValue
 from fbmco.problem import Goals
-from fbmco.study.outcome import Outcome, named
+from fbmco.study.outcome import Outcome
 
 Objective = Callable[[Any], Any]
 Report = Callable[[int, float], bool]
@@ -56,25 +56,26 @@ class Measured:
         return read(self.objective(argument), self.goals)
 
 
-def read(returned: Any, goals: Goals | None = None) -> Evaluation:
+def read(returned: Any, goals: Goals) -> Evaluation:
     if isinstance(returned, Evaluation):  # from a program, which knows more of a failure than an exception says
         return returned
     if isinstance(returned, Generator):
         return Evaluation(Outcome("failed", reason="it returned a generator"), NEEDS_STEPS, is_surely_broken=True)
-    outcome = Outcome.of(returned, None, goals)
+    metrics = goals.metrics_in(returned)
+    outcome = Outcome.of(metrics, None, goals)
     if returned is None:
         return Evaluation(outcome, "It returned None, so it may lack a return statement. For a failure, return NaN.")
-    if goals is None or (isinstance(returned, float) and outcome.state == "failed"):
+    if isinstance(returned, float) and outcome.state == "failed":
         return Evaluation(outcome)
-    return Evaluation(outcome, absent=frozenset(goals).difference(named(returned, list(goals))))
+    return Evaluation(outcome, absent=frozenset(goals).difference(metrics))
 
 
 def evaluate(objective: Any, argument: Any, report: Report | None = None) -> Evaluation:
-    """With `report`, the objective is a `Training`."""
+    """Call a `Measured` objective or, with `report`, a `Training`."""
     if report is not None:
         return objective(argument, report)
     try:
-        return read(objective(argument))
+        return objective(argument)
     except Exception as error:
         return Evaluation.of_error(error)
 

@@ -1,10 +1,9 @@
-"""Turning a strategy's proposals into trials, beside other processes that are doing the same."""
+"""Turn proposals into pending trials, beside other processes that are doing the same."""
 
 from __future__ import annotations
 
 import contextlib
-import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,23 +15,33 @@ from fbmco.errors import FallbackWarning, InfeasibleSpace, InvalidValue, SpaceEx
 from fbmco.loop.rounding import rounded
 from fbmco.loop.settings import Settings
 from fbmco.results.answer import choose_answer
-from fbmco.space.sampling import allow_repeats, is_new
+from fbmco.space.sampling import allow_repeats, is_new, keys
+from fbmco.storage import Transaction
 from fbmco.storage.serialization import check_available
 from fbmco.strategies import History, Proposal
 from fbmco.strategies.failure_model import MIN_DISTANCE, nearest_distances
+from fbmco.strategies.history import build_history, observed_history
 from fbmco.strategies.initial_design import DESIGN, design_point
 from fbmco.study.study import Study
 from fbmco.trial import Trial
-from fbmco.warm_start.warm_start import DESIGN_SIZE, EARLIER, GUESS
+from fbmco.warm_start.warm_start import DESIGN_SIZE, EARLIER, GUESS, WarmStart
 
 
 class Asker:
-    """Proposes without a lock, then takes the lock only to check and to write."""
+    """Proposes without a storage lock, and then writes the trials unless another process has asked for the same."""
 
-    def __init__(self, study: Study, settings: Settings) -> None:
+    def __init__(self, study: Study, settings: Settings, warm_start: WarmStart | None = None) -> None:
         self._study = study
         self._settings = settings
+        self._warm_start = warm_start
         self._warned = False
+
+    @property
+    def warm_start(self) -> WarmStart:
+        """That of the study's present problem. It is kept, because its models take a while to fit."""
+        if self._warm_start is None or not self._warm_start.serves(self._study.problem):
+            self._warm_start = WarmStart(self._study.problem)
+        return self._warm_start
 
     def ask(
         self,
@@ -43,55 +52,33 @@ class Asker:
         wanted: Callable[[], bool] = lambda: True,
         by_hand: bool = False,
     ) -> list[Trial]:
-        """From 1 to `count` new trials, or none if they are no longer `wanted` once they are ready."""
-        try:
-            return self._ask(count, budget, fixed, runner, wanted, by_hand)
-        except (SpaceExhausted, InfeasibleSpace) as error:
-            if not fixed:
-                raise
-            held = ", ".join(f"{name}={value!r}" for name, value in fixed.items())
-            if isinstance(error, SpaceExhausted):
-                cause = f"has been tried. Fix other values, or {allow_repeats()}"
-                raise SpaceExhausted(f"Every point with {held} {cause}.") from None
-            cause = "satisfies the constraints and the conditions. Fix other values, or fewer"
-            raise InfeasibleSpace(f"With {held} fixed, no point was found that {cause}.") from error
-
-    def _ask(
-        self,
-        count: int,
-        budget: int | None,
-        fixed: Mapping[str, Any],
-        runner: str | None,
-        wanted: Callable[[], bool],
-        by_hand: bool,
-    ) -> list[Trial]:
+        """Return from 1 to `count` new trials, or none if they are no longer `wanted` once they are ready."""
         study = self._study
-        for attempt in itertools.count():
-            with study.steady():
+
+        def add_trials(transaction: Transaction) -> list[Trial] | None:
+            if not wanted():
+                return []
+            if study.problem is not problem or self._is_duplicate(proposal, len(history), attempt):
+                return None
+            transaction.memory = proposal.memory
+            return [transaction.put(trial) for trial in self._trials(proposal, guess | dict(fixed), runner, by_hand)]
+
+        attempt, trials = 0, None
+        while trials is None:
+            with study.lock, _explaining_fixed(fixed):
                 study.refresh()
-                judge = study.judge
-                space = judge.space
-                known = len(study.trials)
-                check_available(space)
+                problem = study.problem
+                check_available(problem.space)
                 with isolated_numerics():
-                    history = study.expected_history(self._settings.noise, budget)
-                    history = replace(history, space=space.fix(fixed) if fixed else space)
+                    history = build_history(study, self._settings.noise, budget)
+                    history = replace(history, space=problem.space.fix(fixed)) if fixed else history
                     proposal, guess = (
                         self._repeat(history) or self._guess(history) or (self._propose(history, count), {})
                     )
                 self._check(proposal)
-                with study.locked():
-                    if not wanted():
-                        return []
-                    if study.judge is judge and not self._overtaken(proposal, known, attempt):
-                        first = len(study.trials)
-                        trials = self._trials(proposal, guess | dict(fixed), runner)
-                        if by_hand:
-                            now = replace(study.history(), space=space.fix(guess | dict(fixed)))
-                            trials = [replace(trial, _params=rounded(trial.params, now)) for trial in trials]
-                        study.commit(trials, proposal.memory)
-                        return study.trials[first:]
-        raise AssertionError("unreachable")
+                trials = study.update(add_trials)
+            attempt += 1
+        return trials
 
     def _repeat(self, history: History) -> tuple[Proposal, Params] | None:
         settings = self._settings
@@ -104,9 +91,9 @@ class Asker:
         return repeat and (Proposal(history.x[[repeat[0]]], repeat[1], memory), {})
 
     def _guess(self, history: History) -> tuple[Proposal, Params] | None:
-        """A guess has had its turn once it was proposed, even if other params were then used, or it was excluded."""
+        """Propose the next guess. Each is proposed once, even if its trial was later excluded or given other params."""
         study = self._study
-        if not study.knowledge.guesses:
+        if not study.problem.guesses:
             return None
         tried = history.x.copy()
         tried[history.ignored] = -1
@@ -115,7 +102,7 @@ class Asker:
                 with contextlib.suppress(InvalidValue):  # the space has lost one of its choices
                     first = study.trials[row].suggested
                     tried[row] = study.space.encode([{n: first[n] for n in study.space.names if n in first}])
-        found = study.knowledge.next_guess(tried, history, self._rng(history))
+        found = self.warm_start.next_guess(tried, history, self._rng(history))
         return found and (replace(found[0], memory=study.memory), found[1])
 
     def _rng(self, history: History) -> Rng:
@@ -126,10 +113,10 @@ class Asker:
         memory = self._study.memory
         strategy = settings.chosen_strategy
         design = settings.chosen_design
-        knowledge = self._study.knowledge
+        warm_start = self.warm_start
         rng = self._rng(history)
         size = strategy.design_size(history.space.whole, history.budget) if design.size is None else design.size
-        if knowledge and design.size is None:
+        if warm_start and design.size is None:
             size = min(size, DESIGN_SIZE)
         tried = len(history) - int(history.ignored.sum())
         if settings.replicate is not None:
@@ -137,12 +124,12 @@ class Asker:
             designed = sum(o == DESIGN and not out for o, out in zip(history.origins, history.ignored, strict=True))
             tried = max(len(history.seen), designed)
             count = 1
-        if leader := knowledge.next_leader(history):
-            return replace(leader, memory=memory)
+        if transferred := warm_start.next_from_sources(history):
+            return replace(transferred, memory=memory)
         if tried < size:
             design_rng = np.random.default_rng([settings.seed, 0])
             return replace(design_point(design, size, history, design_rng, rng), memory=memory)
-        return strategy.propose(knowledge.informing(history), count, memory, rng)
+        return strategy.propose(warm_start.with_prior(history), count, memory, rng)
 
     def _check(self, proposal: Proposal) -> None:
         if not len(proposal.points):
@@ -152,27 +139,51 @@ class Asker:
             message = f"A fallback took over, because {proposal.trouble}. See each trial's origin."
             warn_at_caller(message, FallbackWarning)
 
-    def _overtaken(self, proposal: Proposal, known: int, attempt: int) -> bool:
-        """Whether another process has meanwhile asked for much the same. After a few tries, only the very same."""
-        history = self._study.history()
-        if len(history) == known:
+    def _is_duplicate(self, proposal: Proposal, known: int, attempt: int) -> bool:
+        """Return whether another process has meanwhile asked for a point nearby or, after a few tries, the same."""
+        if len(self._study.trials) == known:
             return False
+        history = observed_history(self._study)
         if proposal.origin in (DESIGN, GUESS, EARLIER) or not is_new(proposal.points, history.seen).all():
             return True
         return attempt < 3 and bool(nearest_distances(history, proposal.points, history.x[known:]).min() < MIN_DISTANCE)
 
-    def _trials(self, proposal: Proposal, fixed: Mapping[str, Any], runner: str | None) -> list[Trial]:
+    def _trials(self, proposal: Proposal, fixed: Params, runner: str | None, by_hand: bool) -> Iterator[Trial]:
         study = self._study
         densities = None if fixed else proposal.log_density
-        return [
-            Trial(
+        for row, (params, key) in enumerate(
+            zip(study.space.decode(proposal.points), keys(proposal.points), strict=True)
+        ):
+            if rows := study.arrays.seen.get(key):  # a replicate gets the very params of the first, free of rounding
+                earlier = study.trials[rows[0]].params
+                params = {name: earlier[name] for name in params}
+            if fixed:
+                params = study.space.clean(params | fixed)
+            if by_hand:
+                params = rounded(params, replace(observed_history(study), space=study.space.fix(fixed)))
+            yield Trial(
                 len(study.trials) + row,
-                study.space.clean({**params, **fixed}) if fixed else params,
+                params,
                 proposal.origin,
                 log_density=None if densities is None else float(densities[row]),
                 expected_gain=proposal.expected_gain,
                 diagnostics={} if row else proposal.diagnostics,
                 _runner=runner,
             )
-            for row, params in enumerate(study.params_at(proposal.points))
-        ]
+
+
+@contextlib.contextmanager
+def _explaining_fixed(fixed: Mapping[str, Any]) -> Iterator[None]:
+    """Name the fixed values in an error that says there is no point left."""
+    try:
+        yield
+    except (SpaceExhausted, InfeasibleSpace) as error:
+        if not fixed:
+            raise
+        held = ", ".join(f"{name}={value!r}" for name, value in fixed.items())
+        if isinstance(error, SpaceExhausted):
+            raise SpaceExhausted(
+                f"Every point with {held} has been tried. Fix other values, or {allow_repeats()}."
+            ) from None
+        cause = "satisfies the constraints and the conditions. Fix other values, or fewer"
+        raise InfeasibleSpace(f"With {held} fixed, no point was found that {cause}.") from error

@@ -1,4 +1,4 @@
-"""Earlier studies, however they are given, as sources for a new one."""
+"""Read the arguments `guesses` and `learn_from` as parts of a problem."""
 
 from __future__ import annotations
 
@@ -10,52 +10,51 @@ import numpy as np
 
 from fbmco._utils.isolation import isolated_numerics, warn_at_caller
 from fbmco._utils.messages import by_interface
-from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue, NoEffectWarning
-from fbmco.problem import Goals
+from fbmco.problem import VALUE, Goals, Problem, Source
 from fbmco.results.result import Result
 from fbmco.space import Space
+from fbmco.storage import Storage, open_storage
 from fbmco.storage.serialization import ParamsCodec
-from fbmco.storage.sqlite import StoredStudy
-from fbmco.study.outcome import VALUE
+from fbmco.strategies.history import build_history
 from fbmco.study.study import Study
-from fbmco.warm_start import Source
-from fbmco.warm_start.transfer_learning import Placed
+from fbmco.warm_start.transfer_learning import Placed, ranked_source
 from fbmco.warm_start.user_priors import read_guesses
 
 EarlierStudies = Any  # a path, a BOLoop or a Result; several in a list; or several in a dict, by name
 MOST_SOURCES = 30
 
 
-def read_knowledge(guesses: Any, learn_from: Any, study: Study) -> tuple[list[Params] | None, list[Source] | None]:
-    """None for what is not given."""
-    checked = None if guesses is None else read_guesses(study.space, guesses, study.knowledge.guesses)
-    return checked, None if learn_from is None else _read_sources(learn_from, study)
+def read_prior_knowledge(guesses: Any, learn_from: Any, problem: Problem, own: Storage | None = None) -> dict[str, Any]:
+    """Check the user's arguments, and return the parts of a problem that they replace."""
+    parts: dict[str, Any] = {}
+    if guesses is not None:
+        parts["guesses"] = read_guesses(problem.space, guesses, problem.guesses)
+    if learn_from is not None:
+        named = by_name(learn_from)
+        if (sources := _read_sources(named, problem, own)) or not named:
+            parts["sources"] = sources
+    return parts
 
 
-def _read_sources(given: Any, study: Study) -> list[Source] | None:
-    """What the study has kept of a file stands in for it once it has gone. The study's own file is passed over."""
-    named = by_name(given)
+def _read_sources(named: dict[str, Any], problem: Problem, own: Storage | None) -> list[Source]:
+    """Read each earlier study but the study's `own`. If a file has gone, what the problem kept of it stands in."""
     if len(named) > MOST_SOURCES:
         raise InvalidValue(f"{len(named)} earlier studies are past the limit of {MOST_SOURCES}. Give the most alike.")
-    kept = {source.name: source for source in study.knowledge.sources}
+    kept = {source.name: source for source in problem.sources}
     sources = []
     for name, each in named.items():
         if name in kept and isinstance(each, str | os.PathLike) and not os.path.exists(os.path.expanduser(each)):
             sources.append(kept[name])
             continue
         if not isinstance(source := each, Source):
-            earlier = study_of(each, study.space)
-            if (
-                isinstance(earlier, StoredStudy)
-                and isinstance(study, StoredStudy)
-                and earlier.path.samefile(study.path)
-            ):
+            earlier = study_of(each, problem.space)
+            if own and own.address and own.address == earlier.storage.address:
                 continue
-            source = source_of(name, earlier, study.goals)
+            source = source_of(name, earlier, problem.goals)
         sources.append(source)
-        warn_if_useless(source, study.space)
-    return sources if sources or not named else None
+        warn_if_useless(source, problem.space)
+    return sources
 
 
 def warn_if_useless(source: Source, space: Space) -> None:
@@ -67,7 +66,7 @@ def warn_if_useless(source: Source, space: Space) -> None:
 
 
 def by_name(given: Any) -> dict[str, Any]:
-    """A file goes by its path, and any other study by its place."""
+    """Name the earlier studies: a file by its path, and any other by its place in the list."""
     if isinstance(given, Mapping):
         return {str(name): each for name, each in given.items()}
     is_one = isinstance(given, str) or hasattr(given, "columns") or not isinstance(given, Iterable)
@@ -79,14 +78,14 @@ def by_name(given: Any) -> dict[str, Any]:
 
 
 def source_of(name: str, study: Study, goals: Goals | None = None) -> Source:
-    """Its trials are ranked by the new `goals` if it has recorded all their metrics, and otherwise by its own."""
-    with study.steady(), isolated_numerics():
+    """Rank a study's trials: by the new `goals` if it has recorded all their metrics, and otherwise by its own."""
+    with study.lock, isolated_numerics():
         if goals and VALUE not in goals and goals.keys() <= study.recorded.keys() and _have_the_shapes(study, goals):
-            study = Study.of(study.space, goals.direction, goals, study.trials)
-        history = study.expected_history()
+            study = Study.from_trials(study.space, goals, study.trials)
+        history = build_history(study)
         rows = np.flatnonzero(history.done | history.failed).tolist()
         losses = np.where(history.usable, history.y, np.inf)[rows]
-        return Source.of(name, [study.trials[row].params for row in rows], losses)
+        return ranked_source(name, [study.trials[row].params for row in rows], losses)
 
 
 def _have_the_shapes(study: Study, goals: Goals) -> bool:
@@ -95,20 +94,20 @@ def _have_the_shapes(study: Study, goals: Goals) -> bool:
 
 
 def study_of(given: Any, space: Space | None = None) -> Study:
-    """A file holds only descriptions of objects. Those that the `space` has are put in their place."""
+    """Return the study behind a path, a loop or a result. `space` supplies the objects that a file only describes."""
     is_path = isinstance(given, str | os.PathLike)
     if hasattr(given, "columns") or (is_path and str(given).lower().endswith((".csv", ".tsv", ".xlsx"))):
         how = by_interface("fbmco.from_table", "fbmco init --from")
         raise InvalidValue(f"{given if is_path else 'A DataFrame'} is a table. Make a study of it first, with {how}.")
     if is_path:
-        study: Study = StoredStudy(given)
+        study = Study(open_storage(given))
         if space is not None:
             codec = ParamsCodec(space, strict=False)
             for trial in study.trials:
                 trial._params = codec.load(codec.dump(trial._params))
         return study
     if isinstance(given, Result):
-        return Study.of(given.space, given.direction, given.goals, given.trials)
+        return Study.from_trials(given.space, Goals.of(given.goals, given.direction), given.trials)
     if isinstance(own := getattr(given, "_study", None), Study):
         own.refresh()
         return own

@@ -18,7 +18,7 @@ from fbmco.space.candidates import with_descriptors
 from fbmco.space.sampling import keys, sample_new
 from fbmco.space.space import SpaceLike, as_space
 from fbmco.space.summary import in_words
-from fbmco.storage.sqlite import check_vacant
+from fbmco.storage import check_vacant
 from fbmco.tables.column_roles import Options
 from fbmco.tables.import_report import ImportReport
 from fbmco.tables.layout import folded
@@ -76,7 +76,7 @@ def table_space(
     keep: Iterable[str],
     space: SpaceLike | None,
 ) -> Inference:
-    aims = Goals(goals) if goals else None
+    aims = Goals.of(goals or None)
     if space is None:
         return infer_space(table, aims, reading, ignore, keep)
     if isinstance(space, Candidates):  # earlier results may be of choices that are no longer in stock

@@ -1,40 +1,39 @@
-"""`BOLoop`: ask for points, tell their values, read the result."""
+"""The public class `BOLoop`: ask for points, tell their values, read the result."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 from fbmco._utils.checks import check_count, check_option
 from fbmco._utils.isolation import isolated_numerics
-from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Array, Params
 from fbmco.errors import BrokenObjective, InvalidValue, SpaceExhausted
 from fbmco.evaluation import Objective, make_pool
 from fbmco.loop import reporting
 from fbmco.loop.asking import Asker
-from fbmco.loop.earlier_studies import EarlierStudies, read_knowledge
+from fbmco.loop.earlier_studies import EarlierStudies, read_prior_knowledge
 from fbmco.loop.replication import Replicate
 from fbmco.loop.running import Callback, Run
 from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule
-from fbmco.problem import Goal, Goals
+from fbmco.problem import VALUE, Direction, Goal, Goals, Problem
 from fbmco.results.answer import AnswerRule
 from fbmco.results.building import prediction_of, result_of
 from fbmco.results.result import Result
 from fbmco.space import Design, Space
 from fbmco.space.containers import as_params, as_rows
 from fbmco.space.space import SpaceLike, as_space
-from fbmco.storage.sqlite import StoredStudy, path_of
-from fbmco.storage.sqlite_file import is_vacant
+from fbmco.storage import MemoryStorage, open_storage
 from fbmco.strategies import Strategy
-from fbmco.study import edits
-from fbmco.study.edits import ParamsLike
-from fbmco.study.learning_curves import check_steps
-from fbmco.study.outcome import VALUE, Outcome
-from fbmco.study.study import Direction, Study, steps_with_goals
+from fbmco.strategies.history import build_history
+from fbmco.study import edits, recording
+from fbmco.study.outcome import Outcome
+from fbmco.study.recording import ParamsLike
+from fbmco.study.study import Study
 from fbmco.tables import exporting, importing
 from fbmco.tables.column_roles import Options
 from fbmco.tables.import_report import ImportReport
@@ -90,24 +89,21 @@ class BOLoop:
             check_count("budget", budget)
         given = _given(seed=seed, noisy=noisy, strategy=strategy, design=design, replicate=replicate, answer=answer)
         settings = Settings(**given)
-        aims = None if goals is None else Goals(goals)
-        if aims and direction:
+        if goals is not None and direction:
             raise InvalidValue("Each goal has its own direction. Drop direction=, or goals=.")
-        _check_served(aims, settings.chosen_strategy)
-        if steps is not None:
-            check_steps(steps)
-            _check_fit_for_steps(aims, settings)
-        space = as_space(space)
-        known = None
-        if storage is None or is_vacant(path_of(storage)):  # now, so that a fault leaves no file behind
-            known = read_knowledge(guesses, learn_from, Study(space, "minimize", aims))
-        if storage is None:
-            self._attach(Study(space, direction or "minimize", aims), settings, budget)
-        else:
-            self._resume(StoredStudy(storage, space, direction, settings.to_plain(), aims), given, budget)
-        self._take_steps(steps)
-        checked, sources = known or read_knowledge(guesses, learn_from, self._study)
-        self._study.know(checked, sources or None)  # the study's copy may be all that is left of its sources
+        problem = Problem(as_space(space), Goals.of(goals, direction), steps)
+        settings.check(problem)
+        store = MemoryStorage() if storage is None else open_storage(storage, problem.space)
+        # For a new study it is read now, so that a fault leaves no file behind.
+        prior = None if store.exists() else read_prior_knowledge(guesses, learn_from, problem)
+        study = Study.create(problem, store, settings.to_plain())
+        if goals or direction:
+            study.problem.check_same_goals(problem.goals, str(store))
+        self._resume(study, given, budget, steps)
+        prior = prior or read_prior_knowledge(guesses, learn_from, study.problem, store)
+        if not prior.get("sources"):  # the study's copy may be all that is left of its sources
+            prior.pop("sources", None)
+        edits.update_problem(study, **prior)
 
     @classmethod
     def open(cls, path: FilePath, *, strategy: Strategy | str | None = None, steps: int | None = None) -> BOLoop:
@@ -116,34 +112,30 @@ class BOLoop:
         A study without `steps` can be given them.
         """
         loop = cls.__new__(cls)
-        loop._resume(StoredStudy(path), _given(strategy=strategy), None)
-        loop._take_steps(steps)
+        loop._resume(Study(open_storage(path)), _given(strategy=strategy), None, steps)
         return loop
 
-    def _take_steps(self, steps: int | None) -> None:
-        if steps is not None:
-            check_steps(steps)
-            _check_fit_for_steps(self._study.goals, self._settings)
-            self._study.take_steps(steps)
-        self._given_steps = steps
-
-    def _resume(self, study: StoredStudy, given: dict[str, Any], budget: int | None) -> None:
+    def _resume(self, study: Study, given: dict[str, Any], budget: int | None, steps: int | None) -> None:
         settings = Settings.from_plain(study.settings, given)
-        _check_served(study.goals, settings.chosen_strategy)
-        if study.steps:
-            _check_fit_for_steps(None, settings)
-        plain = settings.to_plain()
-        study.save_settings(study.settings | {name: plain[name] for name in given.keys() - {"seed"}})
-        self._attach(study, settings, budget)
-
-    def _attach(self, study: Study, settings: Settings, budget: int | None) -> None:
-        if not settings.lacks_strategy:
-            study.heed(settings.chosen_strategy.violation)
+        settings.check(replace(study.problem, **_given(steps=steps)))
         self._study = study
-        self._settings = settings
-        self._asker = Asker(study, settings)
         self.budget = budget
+        self._given_steps = steps
+        self._restore_steps()
+        self._use(settings, changed=given.keys() - {"seed"})
+
+    def _use(self, settings: Settings, changed: Iterable[str]) -> None:
+        plain = settings.to_plain()
+        edits.update_settings(self._study, {name: plain[name] for name in changed})
+        if not settings.lacks_strategy:
+            self._study.set_violation(settings.chosen_strategy.violation)
+        self._settings = settings
+        self._asker = Asker(self._study, settings)
         self._stopped: tuple[str | None, int] = (None, 0)  # why the last run ended, and after how many trials
+
+    def _restore_steps(self) -> None:
+        """Give the study the user's `steps`, which a run with a broken objective takes from it."""
+        edits.update_problem(self._study, **_given(steps=self._given_steps))
 
     @property
     def space(self) -> Space:
@@ -151,15 +143,15 @@ class BOLoop:
 
     @property
     def direction(self) -> Direction:
-        return self._study.direction
+        return self._study.goals.direction
 
     @property
     def goals(self) -> dict[str, Goal] | None:
-        return None if self._study.goals is None else dict(self._study.goals)
+        return self._study.goals.as_argument()
 
     @property
     def steps(self) -> int | None:
-        return self._study.steps
+        return self._study.problem.steps
 
     @property
     def seed(self) -> int:
@@ -182,14 +174,14 @@ class BOLoop:
     @property
     def guesses(self) -> list[Params]:
         self._study.refresh()
-        return [dict(guess) for guess in self._study.knowledge.guesses]
+        return [dict(guess) for guess in self._study.problem.guesses]
 
     @property
     def trust(self) -> dict[str, float]:
         """In each earlier study, from 0 to 1: how well it has predicted the results here."""
-        with self._study.steady(), isolated_numerics():
+        with self._study.lock, isolated_numerics():
             self._study.refresh()
-            return self._study.knowledge.trust(self._study.expected_history())
+            return self._asker.warm_start.trust(build_history(self._study))
 
     @property
     def trials(self) -> list[Trial]:
@@ -232,7 +224,7 @@ class BOLoop:
         `params` are the settings that were really used, where they differ from the trial's `suggested` ones.
         With goals, `value` and `stderr` are dicts by metric. A metric that is measured later can be told later.
         """
-        return edits.tell(self._study, trial, value, stderr, params, note)
+        return recording.tell(self._study, trial, value, stderr, params, note)
 
     def report(self, trial: Trial | int, value: Any) -> bool:
         """Record the value of a trial's next step, and return whether to go on.
@@ -240,12 +232,12 @@ class BOLoop:
         False means that the trial has ended: it was stopped, this was its last step, or it failed with NaN.
         To end one that has finished early by itself, `tell` it the best of its `curve`.
         """
-        self._take_steps(self._given_steps)
+        self._restore_steps()
         return reporting.report(self._study, trial, value)
 
     def fail(self, trial: Trial | int | ParamsLike, reason: str = "no reason given") -> Trial:
         """Record that an evaluation gave no value. The search learns to avoid its region."""
-        return edits.tell(self._study, trial, Outcome("failed", reason=str(reason)))
+        return recording.tell(self._study, trial, Outcome("failed", reason=str(reason)))
 
     def correct(
         self,
@@ -271,10 +263,10 @@ class BOLoop:
         edits.update_space(self._study, as_space(space), fill or {})
 
     def update_goals(self, goals: Mapping[str, Goal]) -> None:
-        """Go on with other goals, by which the trials so far are judged anew. Without goals, the metric is "value"."""
-        aims = Goals(goals)
-        _check_served(aims, self.strategy)
-        edits.update_goals(self._study, aims)
+        """Go on with other goals, by which the trials so far are scored anew. Without goals, the metric is "value"."""
+        problem = replace(self._study.problem, goals=Goals(goals))
+        self._settings.check(problem)
+        edits.update_goals(self._study, problem.goals)
 
     def update_settings(self, **settings: Any) -> None:
         """Go on with another `seed`, `noisy`, `strategy`, `design`, `replicate`, `answer`, `steps` or `direction`.
@@ -288,27 +280,23 @@ class BOLoop:
         new = Settings(**_given(**vars(self._settings) | own))
         direction: Direction = settings.get("direction") or "minimize"
         check_option("direction", direction, ["minimize", "maximize"])
-        _check_served(study.goals, new.chosen_strategy)
-        if (steps := settings.get("steps", study.steps)) is not None:
-            check_steps(steps)
-            _check_fit_for_steps(study.goals, new)
+        new.check(replace(study.problem, steps=settings.get("steps", self.steps)))
         if "direction" in settings:
-            study.turn(direction)
+            edits.update_direction(study, direction)
         if "steps" in settings:
-            study.take_steps(steps)
-            self._given_steps = steps
+            edits.update_problem(study, steps=settings["steps"])
+            self._given_steps = settings["steps"]
         if "label" in settings:
-            study.relabel(settings["label"] or VALUE)
-        if isinstance(study, StoredStudy):
-            study.save_settings(study.settings | {name: new.to_plain()[name] for name in own})
-        self._attach(study, new, self.budget)
+            edits.update_label(study, settings["label"] or VALUE)
+        self._use(new, changed=own)
 
     def update_knowledge(
         self, *, guesses: Iterable[ParamsLike] | None = None, learn_from: EarlierStudies = None
     ) -> None:
         """Go on with other `guesses`, or other studies to `learn_from`. What is left out stays, and [] drops it."""
-        self._study.refresh()
-        self._study.know(*read_knowledge(guesses, learn_from, self._study))
+        study = self._study
+        study.refresh()
+        edits.update_problem(study, **read_prior_knowledge(guesses, learn_from, study.problem, study.storage))
 
     def run(
         self,
@@ -332,17 +320,15 @@ class BOLoop:
             trial_timeout: Seconds after which an evaluation counts as failed. A local one is killed.
                 With `math.inf` there is no limit, but even one worker is a process of its own.
         """
-        self._take_steps(self._given_steps)
+        self._restore_steps()
         run = Run(self._study, self._settings, self._asker, self.budget if budget is None else budget, stop, callback)
-        pool = make_pool(
-            objective, self.space, self._study.goals, run.hear if self.steps else None, workers, executor, trial_timeout
-        )
+        pool = make_pool(objective, self._study.problem, run.on_report, workers, executor, trial_timeout)
         self.budget = run.budget
         try:
             self._stopped = (run.complete(pool, progress), self._study.finished)
         except BrokenObjective:
             if not self._study.has_curves:  # steps may have been the mistake, and the file must not insist on them
-                self._study.take_steps(None)
+                edits.update_problem(self._study, steps=None)
             raise
         return self.result()
 
@@ -350,18 +336,18 @@ class BOLoop:
         """The answer so far."""
         study = self._study
         settings = self._settings
-        with study.steady(), isolated_numerics():
+        with study.lock, isolated_numerics():
             study.refresh()
-            settings.check_verdicts(study.history())
+            settings.check_feasibility_known(study.arrays["violation"])
             stop_reason = self._stopped[0] if self._stopped[1] == study.finished else None
-            return result_of(study, self.strategy, settings.noise, settings.answer, stop_reason)
+            return result_of(study, self.strategy, settings.noise, settings.answer, self._asker.warm_start, stop_reason)
 
     def predict(self, params: Iterable[ParamsLike], *, metric: str | None = None) -> tuple[Array, Array]:
         """The predicted value of each of `params` and its uncertainty, in the objective's units.
 
         `metric` is any that was recorded, by default the first objective. For an array, each row is a whole one.
         """
-        with self._study.steady(), isolated_numerics():
+        with self._study.lock, isolated_numerics():
             self._study.refresh()
             x = self.space.encode(map(self.space.clean, as_rows(self.space, params)))
             return prediction_of(self._study, self.strategy, self._settings.noise, metric, x)
@@ -400,19 +386,6 @@ class BOLoop:
     def to_dataframe(self) -> Any:
         """The trials as a pandas DataFrame, which `import_table` reads back."""
         return exporting.to_dataframe(self.space, self.trials, self._study.goals, self._study.name)
-
-
-def _check_served(goals: Goals | None, strategy: Strategy) -> None:
-    if goals and not goals.is_one_value:
-        strategy.check_goals(goals)
-
-
-def _check_fit_for_steps(goals: Goals | None, settings: Settings) -> None:
-    if goals:
-        raise steps_with_goals()
-    if settings.replicate:
-        advice = by_interface("Drop steps= or replicate=", "Go without --steps or --replicate")
-        raise InvalidValue(f"Replicates that stop at different steps could not be averaged. {advice}.")
 
 
 def _given(**settings: Any) -> dict[str, Any]:

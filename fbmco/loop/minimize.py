@@ -21,8 +21,8 @@ from fbmco.results.result import Result
 from fbmco.space import Design
 from fbmco.space.space import SpaceLike
 from fbmco.strategies import Strategy
-from fbmco.study.edits import ParamsLike
-from fbmco.study.outcome import WITH_RESULT
+from fbmco.study.recording import ParamsLike
+from fbmco.trial import WITH_RESULT
 
 
 class _LoopOptions(TypedDict, total=False):

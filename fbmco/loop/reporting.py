@@ -1,4 +1,4 @@
-"""Taking in the steps of a trial, and ending it."""
+"""Record the steps of a training run, and prune it if it is unlikely to end best."""
 
 from __future__ import annotations
 
@@ -6,13 +6,17 @@ import math
 from typing import Any
 
 from fbmco._utils.checks import as_value
+from fbmco._utils.isolation import isolated_numerics
 from fbmco.errors import InvalidValue
-from fbmco.study.edits import find
-from fbmco.study.outcome import VALUE, Outcome
+from fbmco.problem import VALUE
+from fbmco.storage import Transaction
+from fbmco.strategies.history import forecast_curves, observed_history
+from fbmco.study.outcome import Outcome
+from fbmco.study.recording import find, record, warning_if_constant
 from fbmco.study.study import Study
-from fbmco.trial import Trial, ended
+from fbmco.trial import Trial
 
-_HOPELESS = "it was unlikely to end best"
+_PRUNED = "it was unlikely to end best"
 
 
 class AlreadyEnded(InvalidValue):
@@ -22,34 +26,46 @@ class AlreadyEnded(InvalidValue):
 def report(study: Study, which: Trial | int, value: Any) -> bool:
     """Record the next step, and return whether the trial goes on. If not, it has been ended."""
     number = as_value(value)
-    with study.locked():
-        curves = study.curves
-        if curves is None:
+
+    def add_step(transaction: Transaction) -> Trial:
+        if study.curves is None:
             raise InvalidValue("This study has no steps to report. Make it with steps=, the length of a whole run.")
         trial = find(study, which)
         if trial.state != "pending":
             raise AlreadyEnded(f"{trial} has ended, and takes no more steps. Stop once report returns False.")
         step = len(trial._curve) + 1
-        if not math.isfinite(number):
-            reason = f"the value at step {step} is {None if value is None else number}"
-            study.commit([ended(trial, Outcome("failed", reason=reason))])
-            return False
-        study.add_step(trial.number, number)
-    if step < curves.steps and not (curves.is_due(trial.number) and study.is_hopeless(trial.number)):
+        if math.isfinite(number):
+            return record(study, transaction, trial, Outcome("done", {VALUE: number}), step=step)
+        reason = f"the value at step {step} is {None if value is None else number}"
+        return record(study, transaction, trial, Outcome("failed", reason=reason))
+
+    trial = study.update(add_step)
+    if trial.state == "pending" and len(trial._curve) != study.problem.steps and not _should_prune(study, trial):
         return True
-    end(study, trial.number, _HOPELESS)
+    end(study, trial.number, _PRUNED)
     return False
 
 
 def end(study: Study, number: int, stopped_because: str | None) -> None:
     """End a trial with the best of its steps, unless it has ended meanwhile."""
-    with study.watching_for_no_effect(), study.locked():
+
+    def edit(transaction: Transaction) -> None:
         if (trial := study.trials[number]).state == "pending":
-            study.commit([ended(trial, outcome_of_curve(study, trial, stopped_because))])
+            record(study, transaction, trial, outcome_of_curve(study, trial, stopped_because))
+
+    with warning_if_constant(study):
+        study.update(edit)
+
+
+def _should_prune(study: Study, trial: Trial) -> bool:
+    if not (study.curves and study.curves.is_due(trial.number)):
+        return False
+    with study.lock, isolated_numerics():
+        return forecast_curves(study, observed_history(study)).should_prune(trial.number)
 
 
 def outcome_of_curve(study: Study, trial: Trial, stopped_because: str | None) -> Outcome:
-    """One that has taken all its steps is done, whatever ends it."""
+    """Make the outcome of a trial that ends now. One that has taken all its steps is done, whatever ends it."""
     assert study.curves is not None
     metrics = {VALUE: study.curves.best(trial.number)}
     if stopped_because is None or len(trial._curve) == study.curves.steps:

@@ -1,4 +1,4 @@
-"""Keeping a pool supplied with trials until there is a reason to stop."""
+"""Keep a pool supplied with trials until there is a reason to stop."""
 
 from __future__ import annotations
 
@@ -22,16 +22,19 @@ from fbmco.loop.asking import Asker
 from fbmco.loop.broken_objective import BrokenObjectiveDetector
 from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule, WallTime
+from fbmco.problem import VALUE
 from fbmco.space.sampling import contains
+from fbmco.storage import Transaction
 from fbmco.storage.serialization import check_available
-from fbmco.study import edits
-from fbmco.study.outcome import VALUE, Outcome
+from fbmco.strategies.history import observed_history
+from fbmco.study.outcome import Outcome, with_outcome
+from fbmco.study.recording import record, tell
 from fbmco.study.study import Study
-from fbmco.trial import TOLD, Trial, ended
+from fbmco.trial import Trial
 
 Callback = Callable[[Trial], Any]
 
-_PARTING_PATIENCE = 2.0  # seconds to wait for a lock on the way out, which may be Ctrl-C during just that wait
+_EXIT_TIMEOUT = 2.0  # seconds to wait for a lock on the way out, which may be Ctrl-C during just that wait
 _INTERRUPTED = "it was interrupted"
 _POLL = 0.1  # seconds between looks at timeouts and at other processes
 
@@ -56,7 +59,7 @@ class Run:
             raise InvalidValue(f"callback must be a function of a trial, but is {callback!r}.")
         if budget is not None:
             check_count("budget", budget)
-        elif not (self.rules or callback or (study.space.finite and not study.history(settings.noise).noisy)):
+        elif not (self.rules or callback or (study.space.finite and not observed_history(study, settings.noise).noisy)):
             raise InvalidValue("Nothing would end this run. Give it a budget, such as budget=50, or stop=.")
         self.final = settings.replicate.final if settings.replicate else 0
         if budget is not None and budget <= self.final:
@@ -68,16 +71,16 @@ class Run:
         self.bar: Any = None
         self.callback = callback
         self.started = time.monotonic()
-        self.breakage = BrokenObjectiveDetector(study)
+        self.detector = BrokenObjectiveDetector(study)
         self.unsaved: dict[int, Evaluation] = {}
 
     @property
     def _allowance(self) -> int | None:
         """The budget in the units of `study.spent`."""
-        return self.budget and self.budget * (self.study.steps or 1)
+        return self.budget and self.budget * (self.study.problem.steps or 1)
 
-    def hear(self, number: int, step: int, value: float) -> bool:
-        """Take a step of a trial, and say whether it is to take another."""
+    def on_report(self, number: int, step: int, value: float) -> bool:
+        """Record a step of a trial, and return whether it is to take another."""
         study = self.study
         if step != len(study.trials[number]._curve) + 1:  # Dask starts a task again if its worker dies
             self._record(number, Evaluation(Outcome("failed", reason="its worker died")))
@@ -101,8 +104,8 @@ class Run:
             progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         try:
             study.refresh()
-            self._stop_what_was_left()
-            unit = "step" if study.steps else "trial"
+            self._stop_interrupted_runs()
+            unit = "step" if study.problem.steps else "trial"
             with tqdm(total=self._allowance, initial=study.spent, disable=not progress, unit=unit) as self.bar:
                 reason = self._evaluate_until(self.rules, pool)
                 if self.final and reason not in ("budget", "callback", WallTime.reason) and study.best:
@@ -111,7 +114,7 @@ class Run:
                     self._evaluate_until([], pool)
             return reason
         finally:
-            self._wind_up(pool)
+            self._shut_down(pool)
 
     def _evaluate_until(self, rules: list[StopRule], pool: Pool) -> str:
         """Once there is a reason to stop, start nothing more, but wait for what is running."""
@@ -122,9 +125,9 @@ class Run:
             study.refresh()
             reason = reason or self._reason_to_stop(rules)
             started = False
-            if self.breakage.suspected and not pool.busy:
-                self.breakage.give_up()
-            if not (reason or self.breakage.suspected) and pool.has_room():
+            if self.detector.suspected and not pool.busy:
+                self.detector.raise_error()
+            if not (reason or self.detector.suspected) and pool.has_room():
                 try:
                     if trial := self._next_trial():
                         pool.submit(trial.number, study.space.argument(trial.params))
@@ -134,13 +137,12 @@ class Run:
             if reason and not pool.busy:
                 return reason
             for number, evaluation in pool.collect(0 if started else _POLL):
-                with study.watching_for_no_effect():
-                    self.unsaved[number] = evaluation
-                    trial = self._record(number, evaluation)
-                    del self.unsaved[number]
-                self.breakage.notice(trial, evaluation, self._allowance)
+                self.unsaved[number] = evaluation
+                trial = self._record(number, evaluation)
+                del self.unsaved[number]
+                self.detector.observe(trial, evaluation, self._allowance)
                 if not bar.disable:
-                    bar.set_postfix_str(_standing(study), refresh=False)
+                    bar.set_postfix_str(_progress_text(study), refresh=False)
                 bar.update(study.spent - bar.n)
                 # Only a real True stops, so that `lambda trial: log.write(...)` does not.
                 if self.callback and isinstance(said := self.callback(trial), bool | np.bool_) and said:
@@ -156,55 +158,45 @@ class Run:
         return sum(liveness.is_alive(t._runner) for t in self.study.pending.values() if t._runner is not None)
 
     def _has_room(self) -> bool:
-        """Whether the budget has a place left, after the trials that any process is evaluating."""
+        """Return whether the budget has a place left, after the trials that any process is evaluating."""
         return self._allowance is None or self.study.spent + self._in_progress() < self._allowance
 
     def _abandoned(self) -> Trial | None:
         waiting = self.study.pending.values()
         return next((t for t in waiting if t._runner is not None and not liveness.is_alive(t._runner)), None)
 
-    def _stop_what_was_left(self) -> None:
-        """A training run cannot be taken up where a kill or Ctrl-C left it. Its steps stand, and it is not repeated."""
+    def _stop_interrupted_runs(self) -> None:
+        """End the training runs that a kill or Ctrl-C left behind. Their steps stand, and they are not repeated."""
         for trial in list(self.study.pending.values()):
             if trial._curve and trial._runner is not None and not liveness.is_alive(trial._runner):
                 reporting.end(self.study, trial.number, _INTERRUPTED)
 
     def _next_trial(self) -> Trial | None:
-        study = self.study
-        self._stop_what_was_left()
-        if not self._has_room():
+        self._stop_interrupted_runs()
+        while self._has_room() and self._abandoned():
+            check_available(self.study.space)
+            if trial := self.study.update(self._take_over):
+                return trial
+        asked = self.asker.ask(1, self.budget, {}, self.runner, self._has_room) if self._has_room() else []
+        return asked[0] if asked else None
+
+    def _take_over(self, transaction: Transaction) -> Trial | None:
+        """Claim an abandoned trial for this run, or exclude it if the space no longer has its point."""
+        if not ((trial := self._abandoned()) and self._has_room()):
             return None
-        while self._abandoned():
-            check_available(study.space)
-            with study.locked():
-                if not ((trial := self._abandoned()) and self._has_room()):
-                    return None
-                if contains(study.space, study.history().x[[trial.number]]):
-                    # After a kill the old evaluation may still be going on somewhere, but not after Ctrl-C.
-                    study.commit([replace(trial, _runner=self.runner, _reruns=trial._reruns + bool(trial._runner))])
-                    return trial
-                study.commit([ended(trial, Outcome("excluded", reason="abandoned, and now outside the space"))])
-        return next(iter(self.asker.ask(1, self.budget, {}, self.runner, self._has_room)), None)
+        if not contains(self.study.space, self.study.arrays["x"][[trial.number]]):
+            transaction.put(with_outcome(trial, Outcome("excluded", reason="abandoned, and now outside the space")))
+            return None
+        # After a kill the old evaluation may still be going on somewhere, but not after Ctrl-C.
+        return transaction.put(replace(trial, _runner=self.runner, _reruns=trial._reruns + bool(trial._runner)))
 
-    def _record(self, number: int, evaluation: Evaluation, patience: float | None = None) -> Trial:
-        study = self.study
-        outcome = evaluation.outcome
-        if study.steps and outcome.state == "done":  # its values have come already
-            reporting.end(study, number, None)
-            return study.trials[number]
-        with study.locked(patience):
-            trial = study.trials[number]
-            if not edits.accepts(trial, outcome):  # somebody told or excluded it meanwhile
-                if outcome.state == "failed" or edits.repeats(trial, outcome):
-                    return trial
-                if trial.state == "excluded":  # it stays so, with the value on record
-                    study.commit([ended(ended(trial, outcome), Outcome("excluded", reason=trial.reason))])
-                    return trial
-                trial = Trial(len(study.trials), trial.params, TOLD)
-            study.commit([ended(trial, edits.joined(study, trial, outcome))])
-        return study.trials[trial.number]
+    def _record(self, number: int, evaluation: Evaluation, timeout: float | None = None) -> Trial:
+        if self.study.problem.steps and evaluation.outcome.state == "done":  # its values have come already
+            reporting.end(self.study, number, None)
+            return self.study.trials[number]
+        return tell(self.study, number, evaluation.outcome, from_worker=True, timeout=timeout)
 
-    def _wind_up(self, pool: Pool) -> None:
+    def _shut_down(self, pool: Pool) -> None:
         """Save what has finished, end the workers, and leave the other trials for the next run."""
         try:
             with contextlib.suppress(FbmcoError):  # the error that ended the run says more
@@ -217,31 +209,32 @@ class Run:
             pool.close()
             liveness.end_runner(self.runner)
         if any(trial._runner == self.runner for trial in self.study.pending.values()):
-            with contextlib.suppress(FbmcoError), self.study.locked(_PARTING_PATIENCE):
-                own = [trial for trial in self.study.pending.values() if trial._runner == self.runner]
-                self.study.commit([self._left(trial) for trial in own])
+            with contextlib.suppress(FbmcoError):
+                self.study.update(self._release, _EXIT_TIMEOUT)
 
-    def _left(self, trial: Trial) -> Trial:
-        if trial._curve:
-            return ended(trial, reporting.outcome_of_curve(self.study, trial, _INTERRUPTED))
-        return replace(trial, _runner="")
+    def _release(self, transaction: Transaction) -> None:
+        for trial in (trial for trial in self.study.pending.values() if trial._runner == self.runner):
+            if trial._curve:
+                record(self.study, transaction, trial, reporting.outcome_of_curve(self.study, trial, _INTERRUPTED))
+            else:
+                transaction.put(replace(trial, _runner=""))
 
     def _save_or_show(self, number: int, evaluation: Evaluation) -> None:
         try:
-            self._record(number, evaluation, _PARTING_PATIENCE)
+            self._record(number, evaluation, _EXIT_TIMEOUT)
         except FbmcoError:
             logging.getLogger("fbmco").error(
                 "Trial %d has the value %r, which could not be saved. Tell it, or the next run evaluates it again.",
                 number,
-                evaluation.outcome.metrics if self.study.goals else evaluation.outcome.metrics.get(VALUE),
+                evaluation.outcome.metrics.get(VALUE, evaluation.outcome.metrics),
             )
 
 
-def _standing(study: Study) -> str:
-    """How far the study has come, for the progress bar."""
+def _progress_text(study: Study) -> str:
+    """Say how far the study has come, for the progress bar."""
     if not (study.best and study.best.feasible):
         return "nothing feasible yet" if study.best else ""
-    history = study.history()
+    history = observed_history(study)
     if history.metrics and history.objectives != 1:
         return f"{len(history.metrics.front)} {'on the front' if history.objectives else 'feasible'}"
     return "" if study.best.value is None else f"best {study.best.value:.6g}"

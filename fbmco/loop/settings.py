@@ -12,10 +12,10 @@ import numpy as np
 from fbmco import acquisition, mco, space, strategies, surrogates
 from fbmco._utils.checks import check_count, check_kind, check_option
 from fbmco._utils.messages import by_interface
-from fbmco._utils.types import Memory, Rng
+from fbmco._utils.types import Array, Memory, Rng
 from fbmco.errors import InvalidValue
 from fbmco.loop.replication import Replicate
-from fbmco.problem import Goals
+from fbmco.problem import Goals, Problem
 from fbmco.results.answer import AnswerRule
 from fbmco.space import Design
 from fbmco.space.designs import DESIGNS
@@ -71,10 +71,13 @@ class Settings:
     def lacks_strategy(self) -> bool:
         return isinstance(self.strategy, _AbsentStrategy)
 
-    def check_verdicts(self, history: History) -> None:
-        """A file of the first release does not say which trials broke a collective's constraints."""
-        has_verdicts = np.any((history.violation > 0) & np.isfinite(history.violation))
-        if self.strategy == _AbsentStrategy("Collectives with constraints") and not has_verdicts:
+    def check(self, problem: Problem) -> None:
+        problem.check_search(self.chosen_strategy.check_goals, replicates=self.replicate is not None)
+
+    def check_feasibility_known(self, violations: Array) -> None:
+        """Refuse a file of the first release, which does not say which trials broke a collective's constraints."""
+        are_stored = np.any((violations > 0) & np.isfinite(violations))
+        if self.strategy == _AbsentStrategy("Collectives with constraints") and not are_stored:
             advice = by_interface("Pass it as strategy=", "Run the script that made the study once more")
             raise InvalidValue(f"Which trials are feasible depends on the strategy's Python code. {advice}.")
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from fbmco._utils.checks import check_count, check_number
 from fbmco.errors import InvalidValue
+from fbmco.strategies.history import observed_history
 from fbmco.strategies.initial_design import DESIGN
 from fbmco.study.study import Study
 from fbmco.trial import TOLD
@@ -53,14 +54,14 @@ class Target(StopRule):
         check_number("value", self.value)
 
     def check(self, study: Study) -> None:
-        if study.goals and not study.goals.objectives:
+        if not study.goals.objectives:
             raise InvalidValue(
                 "Target needs an objective. To stop when the limits hold, use callback=lambda t: t.feasible."
             )
 
     def reached(self, study: Study, seconds: float) -> bool:
         best = study.best.value if study.best and study.best.feasible else None
-        return best is not None and study.sign * best <= study.sign * self.value
+        return best is not None and study.goals.sign * best <= study.goals.sign * self.value
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ class Stagnation(StopRule):
         check_number("tolerance", self.tolerance, low=0)
 
     def reached(self, study: Study, seconds: float) -> bool:
-        history = study.history()
+        history = observed_history(study)
         finished = np.flatnonzero((history.violation == 0) & ~(history.pending | history.ignored))
         earlier = finished[: -self.trials]
         recent = finished[-self.trials :]
@@ -108,7 +109,7 @@ class AcquisitionBelow(StopRule):
         check_count("trials", self.trials)
 
     def check(self, study: Study) -> None:
-        if study.goals and len(study.goals.objectives) != 1:
+        if len(study.goals.objectives) != 1:
             raise InvalidValue("AcquisitionBelow needs exactly one objective. Use Stagnation, or a budget.")
 
     def reached(self, study: Study, seconds: float) -> bool:

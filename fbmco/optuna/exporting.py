@@ -15,9 +15,8 @@ from fbmco._utils.messages import option
 from fbmco.errors import InvalidValue
 from fbmco.loop.earlier_studies import study_of
 from fbmco.optuna.storages import opened
-from fbmco.problem import Goals
+from fbmco.problem import VALUE, Goals
 from fbmco.storage.serialization import describe
-from fbmco.study.outcome import VALUE
 from fbmco.study.study import Study
 from fbmco.tables.metric_columns import as_numbers
 
@@ -33,7 +32,7 @@ def to_optuna(study: Any, storage: Any = None, name: str | None = None) -> optun
     same `name` brings the copy up to date. Limits become constraints, and all metrics user attributes.
     """
     own = study_of(study)
-    if own.goals and not own.goals.objectives:
+    if not own.goals.objectives:
         raise InvalidValue("An Optuna study needs an objective, and this one has only limits. Give it a direction.")
     trials = _Translator(own).trials()
     name = name or "fbmco"
@@ -63,9 +62,8 @@ def _is_a_copy(copy: optuna.Study, study: Study) -> bool:
 
 
 def _objectives(study: Study) -> dict[str, Any]:
-    if study.goals is None:
-        return {study.label: study.direction}
-    return {name: "minimize" if study.goals.by_column[name].sign > 0 else "maximize" for name in study.goals.objectives}
+    signs = zip(study.goals.objectives, study.goals.signs, strict=False)
+    return {study.label if name == VALUE else name: "minimize" if sign > 0 else "maximize" for name, sign in signs}
 
 
 def _brought_up_to_date(copy: optuna.Study, study: Study, trials: list[FrozenTrial]) -> bool:
@@ -121,14 +119,14 @@ class _Translator:
     def _trial(self, trial: fb.Trial) -> FrozenTrial:
         goals = self._study.goals
         numbers = as_numbers(trial.metrics, goals)
-        values = [numbers.get(name) for name in (goals.objectives if goals else [VALUE])]
+        values = [numbers.get(name) for name in goals.objectives]
         state = _STATES.get(trial.state, TrialState.FAIL)
         if state == TrialState.COMPLETE and None in values:  # a metric is still to be measured
             state = TrialState.RUNNING
         is_complete = state == TrialState.COMPLETE
         remarks = {ORIGIN: trial.origin, "note": trial.note, "reason": trial.reason}
         remarks |= {"excluded": "yes"} if trial.state == "excluded" else {}
-        attributes = (numbers if goals or trial.state == "excluded" else {}) | remarks
+        attributes = (numbers if list(numbers) != [VALUE] or trial.state == "excluded" else {}) | remarks
         params = {name: _plain(value) for name, value in trial._params.items() if name in self._distributions}
         frozen = optuna.create_trial(
             state=state,
@@ -137,7 +135,7 @@ class _Translator:
             distributions={name: self._distributions[name] for name in params},
             user_attrs={key: value for key, value in attributes.items() if value is not None},
             intermediate_values=dict(enumerate(trial._curve, 1)),
-            system_attrs={"constraints": _excess(goals, numbers)} if goals and goals.limited and is_complete else {},
+            system_attrs={"constraints": _excess(goals, numbers)} if goals.limited and is_complete else {},
         )
         frozen.datetime_start = datetime.fromtimestamp(trial.created_at)
         if state.is_finished():

@@ -17,12 +17,13 @@ from fbmco.errors import InvalidValue, NoEffectWarning
 from fbmco.optuna.exporting import ORIGIN
 from fbmco.optuna.space_inference import infer_space
 from fbmco.optuna.translation import Record, curve_of, params_to_ours
-from fbmco.problem import Goal, Goals
+from fbmco.problem import VALUE, Goal, Goals
 from fbmco.space.conditions import AnyOf
 from fbmco.space.dimensions import identity
-from fbmco.storage.sqlite import check_vacant
-from fbmco.study.outcome import VALUE, Outcome
-from fbmco.trial import TOLD, ended
+from fbmco.storage import Transaction, check_vacant
+from fbmco.study import recording
+from fbmco.study.outcome import Outcome
+from fbmco.trial import TOLD
 
 
 def from_optuna(study: optuna.Study, *, fill: Mapping[str, Any] | None = None, **options: Any) -> fb.BOLoop:
@@ -46,12 +47,18 @@ def from_optuna(study: optuna.Study, *, fill: Mapping[str, Any] | None = None, *
         for name, direction in zip(names, study.directions, strict=True)
     }
     goals |= {f"constraint {name}": fb.Limit(upper=0) for record in records for name in record.constraints}
-    aims = Goals(goals) if len(goals) > 1 else None
-    trials = [_trial(*pair, space, aims, fill or {}) for pair in zip(theirs, records, strict=True)]
-    loop = fb.BOLoop(space, goals=aims, direction=None if aims else Goals(goals).direction, **options)
-    with loop._study.locked():
-        loop._study.commit(trials)
-    if not aims and names != [VALUE]:
+    aims = Goals.of(goals if len(goals) > 1 else None, Goals(goals).direction)
+    pairs = [_trial(*pair, space, aims, fill or {}) for pair in zip(theirs, records, strict=True)]
+    loop = fb.BOLoop(space, goals=aims.as_argument(), direction=aims.direction if len(goals) == 1 else None, **options)
+
+    def add_trials(transaction: Transaction) -> None:
+        for (trial, outcome, note), original in zip(pairs, theirs, strict=True):
+            added = recording.record(loop._study, transaction, trial, outcome, note=note)
+            added.finished_at = original.datetime_complete.timestamp() if original.datetime_complete else None
+
+    loop._study.update(add_trials)
+    trials = loop.trials
+    if len(goals) == 1 and names != [VALUE]:
         loop.update_settings(label=names[0])
     if lacking := [
         t for t, own in zip(theirs, trials, strict=True) if t.state == TrialState.COMPLETE and own.state == "excluded"
@@ -89,14 +96,13 @@ def space_of(trials: Sequence[FrozenTrial]) -> fb.Space:
 
 
 def _trial(
-    theirs: FrozenTrial, record: Record, space: fb.Space, goals: Goals | None, fill: Mapping[str, Any]
-) -> fb.Trial:
+    theirs: FrozenTrial, record: Record, space: fb.Space, goals: Goals, fill: Mapping[str, Any]
+) -> tuple[fb.Trial, Outcome, str | None]:
+    """Translate a trial, its outcome and its note."""
     params = {name: value for name, value in (dict(fill) | theirs.params).items() if name in space.dimensions}
-    if record.values is not None and goals:
+    if record.values is not None:
         limits = {f"constraint {name}": value for name, value in record.constraints.items()}
         outcome = Outcome.of(dict(zip(goals.objectives, record.values, strict=True)) | limits, None, goals)
-    elif record.values is not None:
-        outcome = Outcome.of(record.values[0], None, None)
     elif theirs.state == TrialState.PRUNED:
         last = f", with {curve[-1]:g} after {len(curve)} steps" if (curve := curve_of(theirs)) else ""
         outcome = Outcome("excluded", reason=f"Optuna pruned it{last}")
@@ -112,7 +118,6 @@ def _trial(
         outcome = replace(outcome, state="excluded", reason=f'it lacks "{lacking}"')
     attributes = "; ".join(f"{key}: {value}" for key, value in theirs.user_attrs.items())
     note = theirs.user_attrs.get("note") if ORIGIN in theirs.user_attrs else attributes or None
-    trial = ended(fb.Trial(theirs.number, params, TOLD), outcome, note=note)
+    trial = fb.Trial(theirs.number, params, TOLD)
     trial.created_at = theirs.datetime_start.timestamp() if theirs.datetime_start else trial.created_at
-    trial.finished_at = theirs.datetime_complete.timestamp() if theirs.datetime_complete else None
-    return trial
+    return trial, outcome, note

@@ -6,7 +6,7 @@ import bisect
 import contextlib
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,12 +19,14 @@ from fbmco.errors import InvalidValue
 from fbmco.loop.asking import Asker
 from fbmco.loop.settings import Settings
 from fbmco.optuna.translation import Record
-from fbmco.problem import Goal, Goals
+from fbmco.problem import VALUE, Goal, Goals
+from fbmco.storage import Transaction
 from fbmco.strategies.initial_design import DESIGN
-from fbmco.study.outcome import VALUE, WITH_RESULT
+from fbmco.study import recording
+from fbmco.study.outcome import Outcome
 from fbmco.study.study import Study
-from fbmco.trial import TOLD
-from fbmco.warm_start import WarmStart
+from fbmco.trial import TOLD, WITH_RESULT
+from fbmco.warm_start.warm_start import WarmStart
 
 _FIRST_FEW = 5
 _LATEST = 8
@@ -46,46 +48,50 @@ class Mirror:
 
     def __init__(
         self,
-        space: fb.Space,
+        warm_start: WarmStart,
         directions: Sequence[StudyDirection],
         records: Sequence[Record],
         plans: Mapping[int, Plan],
         number: int,
     ) -> None:
         goals = _goals(directions, records)
-        self._study = Study(space, goals.direction, None if goals.is_one_value else goals)
+        curves = _curves(records, goals)
+        steps = max(map(len, curves.values()), default=None)
+        problem = replace(warm_start.problem, goals=goals, steps=steps)
+        space = problem.space
+        self._warm_start = warm_start
+        self._study = study = Study.create(problem)
         middle = {
             name: dimension.value(float(scale.from_unit(np.array(0.5))))
             for (name, dimension), scale in zip(space.dimensions.items(), space.scales, strict=True)
         }
-        curves = _curves(records, goals)
-        if curves:
-            self._study.take_steps(max(map(len, curves.values())))
-        trials = []
-        for row, (record, metrics) in enumerate(zip(records, _metrics(records, goals), strict=True)):
-            plan = plans.get(record.number, Plan())
+        trials, outcomes = [], []
+        for row, (theirs, metrics) in enumerate(zip(records, _metrics(records, goals), strict=True)):
+            plan = plans.get(theirs.number, Plan())
             origin = plan.origin
             if origin in (DESIGN, TOLD):
                 # Each earlier trial takes a place in the design, so that processes with one seed get different ones.
-                origin = DESIGN if record.number < number else TOLD
+                origin = DESIGN if theirs.number < number else TOLD
             # A parameter that the trial never asked for had no effect, so any value can stand in.
-            trial = fb.Trial(row, middle | plan.params | record.params, origin, "failed")
-            if not (record.params or plan.params):
-                trial.state = "excluded"
-            elif record.state == TrialState.RUNNING:
-                trial.state = "pending"
-            elif record.state == TrialState.PRUNED and row in curves:
-                trial.state = "stopped"
-                trial.metrics = {VALUE: goals.signs[0] * min(goals.signs[0] * curves[row])}
-            elif metrics:
-                trial.state = "done"
-                trial.metrics = metrics
-            for value in curves.get(row, np.empty(0)).tolist():
-                self._study.add_step(row, value)
-            trials.append(trial)
-        _exclude_false_twins(space, trials, records)
-        self._study.commit(trials)
-        active = space.active(self._study.history().x)
+            trials.append(fb.Trial(row, middle | plan.params | theirs.params, origin))
+            if not (theirs.params or plan.params):
+                outcomes.append(Outcome("excluded"))
+            elif theirs.state == TrialState.RUNNING:
+                outcomes.append(Outcome("pending"))
+            elif theirs.state == TrialState.PRUNED and row in curves:
+                outcomes.append(Outcome("stopped", {VALUE: goals.sign * min(goals.sign * curves[row])}))
+            else:
+                outcomes.append(Outcome("done" if metrics else "failed", metrics))
+        _exclude_false_replicates(space, trials, outcomes, records)
+
+        def fill(transaction: Transaction) -> None:
+            for trial, outcome in zip(trials, outcomes, strict=True):
+                for step, value in enumerate(curves.get(trial.number, np.empty(0)).tolist(), 1):
+                    recording.record(study, transaction, trial, Outcome("done", {VALUE: value}), step=step)
+                recording.record(study, transaction, trial, outcome)
+
+        study.update(fill)
+        active = space.active(study.arrays["x"])
         self.cut_short = {
             record.number
             for record, row in zip(records, active, strict=True)
@@ -93,14 +99,13 @@ class Mirror:
             and any(on and name not in record.params for name, on in zip(space.names, row, strict=True))
         }
 
-    def propose(self, settings: Settings, fixed: Params, memory: Memory, knowledge: WarmStart) -> tuple[Plan, Memory]:
+    def propose(self, settings: Settings, fixed: Params, memory: Memory) -> tuple[Plan, Memory]:
         study = self._study
-        study.knowledge = knowledge
         study.memory = memory
         # Optuna allows fixed values that are out of range or contradict a condition. We then plan without them.
         for held in [{name: value for name, value in fixed.items() if name in study.space.dimensions}, {}]:
             with contextlib.suppress(InvalidValue, fb.SpaceExhausted):
-                (trial,) = Asker(study, settings).ask(1, None, held)
+                (trial,) = Asker(study, settings, self._warm_start).ask(1, None, held)
                 repeats = len(study.trials_at(trial.params)) > 1  # which is proposed only to measure noise
                 return Plan(trial.params, trial.origin, repeats), study.memory
         return Plan(), memory
@@ -116,7 +121,8 @@ def _goals(directions: Sequence[StudyDirection], records: Sequence[Record]) -> G
     }
     latest = [record for record in records if record.complete][-_LATEST:]
     names = sorted({name for record in latest for name in record.constraints})
-    return Goals(goals | {f"limit {name}": fb.Limit(upper=0) for name in names})
+    goals |= {f"limit {name}": fb.Limit(upper=0) for name in names}
+    return Goals.of(goals if len(goals) > 1 else None, Goals(goals).direction)
 
 
 def _curves(records: Sequence[Record], goals: Goals) -> dict[int, Array]:
@@ -125,7 +131,7 @@ def _curves(records: Sequence[Record], goals: Goals) -> dict[int, Array]:
     They may be of another metric, such as a loss where the value is an error rate. The complete trials show how the
     two relate, or that they do not.
     """
-    sign = goals.signs[0]
+    sign = goals.sign
     pairs = [(sign * min(sign * np.array(r.curve)), r.values[0]) for r in records if r.curve and r.values]
     bests, values = np.reshape([pair for pair in pairs if math.isfinite(pair[1])], (-1, 2)).T
     has_pruned = any(record.state == TrialState.PRUNED and record.curve for record in records)
@@ -181,12 +187,14 @@ def _values(records: Sequence[Record], place: int, sign: float) -> list[float | 
     return values
 
 
-def _exclude_false_twins(space: fb.Space, trials: list[fb.Trial], records: Sequence[Record]) -> None:
+def _exclude_false_replicates(
+    space: fb.Space, trials: list[fb.Trial], outcomes: list[Outcome], records: Sequence[Record]
+) -> None:
     """Trials that differ only in what the space has lost, or in being pruned, would pass for noisy replicates."""
     latest: dict[tuple[Any, ...], Record] = {}
     for trial, record in zip(reversed(trials), reversed(records), strict=True):
-        if trial.state in WITH_RESULT:
+        if outcomes[trial.number].state in WITH_RESULT:
             params = trial.params
             twin = latest.setdefault(tuple(params[name] for name in space.names), record)
             if twin is not record and not (twin.params == record.params and twin.complete and record.complete):
-                trial.state = "excluded"
+                outcomes[trial.number] = replace(outcomes[trial.number], state="excluded")

@@ -10,6 +10,7 @@ from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from fbmco.optuna.translation import curve_of
+from fbmco.pruning import Forecast
 from fbmco.study.learning_curves import LearningCurves
 
 
@@ -45,4 +46,4 @@ class Pruner(optuna.pruners.BasePruner):
             curves.extend(row, curve_of(each))
             if each.state == TrialState.COMPLETE and curves.of(row):
                 ends[row] = curves.sign * curves.best(row)
-        return curves.forecast(ends).is_hopeless(len(others))
+        return Forecast(curves.at_rungs(ends)).should_prune(len(others))

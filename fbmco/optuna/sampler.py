@@ -128,11 +128,11 @@ class Sampler(optuna.samplers.BaseSampler):
         plan = Plan()
         paths = Paths(records, ())
         if space := infer_space(latest, records):
-            knowledge = self._known.in_space(space, latest)
+            warm_start = self._known.in_space(space, latest)
             if sum(record.complete for record in records) >= _REVEALING:
-                self._known.review(knowledge, list(latest))
-            mirror = Mirror(knowledge.space, study.directions, records, notes.plans, trial.number)
-            plan, notes.memory = mirror.propose(self._settings, fixed, notes.memory, knowledge)
+                self._known.review(warm_start, list(latest))
+            mirror = Mirror(warm_start, study.directions, records, notes.plans, trial.number)
+            plan, notes.memory = mirror.propose(self._settings, fixed, notes.memory)
             plan = self._known.hinted(plan, latest, is_first=not records)
             paths = Paths(since_last_addition(records, space), mirror.cut_short)
         notes.plans[trial.number] = plan

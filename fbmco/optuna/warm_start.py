@@ -19,11 +19,11 @@ from fbmco.loop.earlier_studies import by_name, source_of, study_of, warn_if_use
 from fbmco.optuna.importing import from_optuna
 from fbmco.optuna.mirror import Plan
 from fbmco.optuna.translation import Distributions, dimension_of, params_to_ours, to_ours
+from fbmco.problem import Goals, Problem, Source
 from fbmco.space.candidates import with_descriptors
 from fbmco.space.descriptors import in_order
-from fbmco.warm_start import Source, WarmStart
 from fbmco.warm_start.user_priors import listed_guesses
-from fbmco.warm_start.warm_start import EARLIER, GUESS
+from fbmco.warm_start.warm_start import EARLIER, GUESS, WarmStart
 
 
 class Known:
@@ -54,7 +54,10 @@ class Known:
             }
             guesses = [params_to_ours(guess, distributions) for guess in self._guesses]
             sources = [replace(s, params=[params_to_ours(p, distributions) for p in s.params]) for s in self._sources]
-            self._cached = terms, WarmStart(with_descriptors(space, tables), guesses, sources)
+            self._cached = (
+                terms,
+                WarmStart(Problem(with_descriptors(space, tables), Goals.of(None), None, guesses, sources)),
+            )
         return self._cached[1]
 
     def hinted(self, plan: Plan, distributions: Distributions, is_first: bool) -> Plan:
@@ -79,7 +82,7 @@ class Known:
 
         return replace(plan, hints=max(follows, key=agreement))
 
-    def review(self, knowledge: WarmStart, names: Iterable[str]) -> None:
+    def review(self, warm_start: WarmStart, names: Iterable[str]) -> None:
         """Once a few trials have shown the space, warn of what has found no place in it."""
         if self._is_reviewed:
             return
@@ -87,8 +90,8 @@ class Known:
         for name in sorted(set(self._descriptors).union(*self._guesses) - {*names, *self._checked}):
             message = f'No trial so far has asked for "{name}", which a guess or descriptors name. {hint(name, names)}'
             warn_at_caller(message, NoEffectWarning)
-        for source in knowledge.sources:
-            warn_if_useless(source, knowledge.space)
+        for source in warm_start.problem.sources:
+            warn_if_useless(source, warm_start.space)
 
     def check(self, name: str, distribution: BaseDistribution) -> None:
         """When a parameter is first asked for. Ranges may change from trial to trial, so a guess is only warned of."""

@@ -9,9 +9,8 @@ from fbmco._utils.isolation import isolated_numerics
 from fbmco._utils.types import Array
 from fbmco.errors import FbmcoError, NoResult
 from fbmco.plots.text import plain
-from fbmco.problem import Goals
+from fbmco.results.building import metric_history
 from fbmco.strategies.auto.models import GlobalModel
-from fbmco.study.outcome import VALUE
 from fbmco.study.study import Study
 from fbmco.surrogates import Data, Posterior
 from fbmco.surrogates.fitting import with_fallback
@@ -21,12 +20,10 @@ class Measured:
     """One metric of a result's trials, by default its first objective."""
 
     def __init__(self, result: fb.Result, metric: str | None = None) -> None:
-        goals = Goals(result.goals) if result.goals else None
-        study = Study.of(result.space, result.direction, goals, result.trials)
+        study = Study.from_trials(result.space, result._goals, result.trials)
         self.space = result.space
-        self.history, self.sign = study.history_of(metric)
-        name = metric or (goals.columns[0] if goals else VALUE)
-        self.label = plain(result.label if name == VALUE else name)
+        self.history, self.sign = metric_history(study, metric)
+        self.label = plain(result._title(metric or study.goals.columns[0]))
         self.answer = self.history.x[result.number]
 
 

@@ -17,8 +17,8 @@ from fbmco.plots.canvas import ANSWER, INFEASIBLE, Source, as_result, mark, pane
 from fbmco.plots.text import plain
 from fbmco.problem import Goals
 from fbmco.problem.pareto import hypervolume, pareto_ranks, reference_point
-from fbmco.study.outcome import FINISHED
 from fbmco.tables.metric_columns import as_numbers, number_names
+from fbmco.trial import FINISHED
 
 _MOST_METRICS = 4  # which make six panels
 _MOST_VOLUMES = 200  # for one curve, as each takes exponential time in the number of objectives
@@ -43,8 +43,8 @@ def front(source: Source, metrics: Sequence[str] | None = None) -> Any:
         ),
         answer: ([result.trials[result.number]], ANSWER),
     }
-    whole = Goals(result.goals) if result.goals else None
-    goals = whole.by_column if whole else {}
+    whole = result._goals
+    goals = whole.by_column
     for axes, pair in zip(grid, pairs, strict=True):
         for label, (trials, style) in kinds.items():
             if trials:
@@ -71,8 +71,8 @@ def front(source: Source, metrics: Sequence[str] | None = None) -> Any:
 
 def hypervolumes(results: list[fb.Result]) -> Callable[[fb.Result], Array]:
     """For any of these runs, the hypervolume after each finished trial. They all share one reference point."""
-    goals = Goals(results[0].goals or {})
-    if any(result.goals is None or Goals(result.goals).objectives != goals.objectives for result in results):
+    goals = results[0]._goals
+    if any(result._goals.objectives != goals.objectives for result in results):
         raise InvalidValue(f"Runs that are compared must all have the objectives {goals.objectives}.")
 
     def losses(trials: list[fb.Trial]) -> Array:
@@ -101,19 +101,19 @@ def hypervolumes(results: list[fb.Result]) -> Callable[[fb.Result], Array]:
 
 def _pairs(result: fb.Result, metrics: Sequence[str] | None) -> list[tuple[str, str]]:
     if metrics is None:
-        columns = Goals(result.goals).columns if result.goals else []
+        columns = result._goals.columns
         if result.objectives == 1:
             pairs = [(limit, columns[0]) for limit in columns[1:7]]
         else:
             pairs = list(combinations(columns[: min(result.objectives or len(columns), _MOST_METRICS)], 2))
     else:
         for name in [metrics] if isinstance(metrics, str) else metrics:
-            check_option("A metric", name, number_names(Goals(result.goals) if result.goals else None, result.trials))
+            check_option("A metric", name, number_names(result._goals, result.trials))
         pairs = [] if isinstance(metrics, str) else list(combinations(metrics, 2))
     if not pairs:
         raise InvalidValue("A front needs two metrics. Give the study goals, or name two in a list.")
     return pairs
 
 
-def _column(trials: list[fb.Trial], name: str, goals: Goals | None) -> Array:
+def _column(trials: list[fb.Trial], name: str, goals: Goals) -> Array:
     return np.array([as_numbers(trial.metrics, goals).get(name, np.nan) for trial in trials])

@@ -13,8 +13,7 @@ from fbmco.errors import InvalidValue
 from fbmco.plots.canvas import FAILED, INFEASIBLE, Source, as_result, mark, panels, value_scale
 from fbmco.plots.pareto import hypervolumes
 from fbmco.plots.text import plain
-from fbmco.problem import Goals
-from fbmco.study.outcome import FINISHED
+from fbmco.trial import FINISHED
 
 Runs = Source | Sequence[Source]
 
@@ -71,7 +70,7 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
     every = every[every > 0] if optimum is not None else every[np.isfinite(every)]
     if len(every):
         value_scale(axes, every)
-    quantity = "hypervolume" if volumes else plain(Goals(first.goals).objectives[0] if first.goals else first.label)
+    quantity = "hypervolume" if volumes else plain(first._title(first._goals.objectives[0]))
     axes.set(xlabel="trial", ylabel=quantity if optimum is None else "distance from the optimum")
     if not any(result.feasible for results in grouped.values() for result in results):
         axes.set_title("nothing is feasible", fontsize="medium")

@@ -10,7 +10,7 @@ from fbmco._utils.checks import check_option
 from fbmco.errors import InvalidValue
 from fbmco.plots.canvas import Source, as_result, panels
 from fbmco.plots.text import plain
-from fbmco.problem import Goals, Match
+from fbmco.problem import Match
 
 _MOST_PANELS = 4
 _MOST_ERROR_BARS = 200
@@ -22,7 +22,7 @@ def calibration(source: Source, metric: str | None = None, *, x: Any = None) -> 
     `x` is where the values were measured, by default their index. The columns of a table are separate curves.
     """
     result = as_result(source)
-    matches = Goals(result.goals).matches if result.goals else {}
+    matches = result._goals.matches
     if metric is not None and matches:
         check_option("metric", metric, matches)
     shown = [name for name in matches if name in result.metrics and metric in (None, name)]

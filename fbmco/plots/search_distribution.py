@@ -13,7 +13,7 @@ from fbmco.errors import InvalidValue
 from fbmco.plots.canvas import FAILED, Source, as_result, chosen, panels
 from fbmco.plots.text import plain
 from fbmco.results.search_distribution import Generation
-from fbmco.study.outcome import WITH_RESULT
+from fbmco.trial import WITH_RESULT
 
 _NINETY_PERCENT = np.sqrt(-2 * np.log(0.1))  # the radius that holds so much of a standard normal in the plane
 

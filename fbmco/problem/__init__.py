@@ -1,8 +1,21 @@
-"""What the user wants of each metric, and how trials compare under that."""
+"""The statement of an optimisation problem, and how trials compare under it."""
 
 from fbmco.problem.goal import Goal, Limit, Maximize, Minimize
-from fbmco.problem.goals import Goals
+from fbmco.problem.goals import VALUE, Direction, Goals
 from fbmco.problem.match import Match
 from fbmco.problem.metric_table import MetricTable
+from fbmco.problem.problem import Problem, Source
 
-__all__ = ["Goal", "Goals", "Limit", "Match", "Maximize", "MetricTable", "Minimize"]
+__all__ = [
+    "VALUE",
+    "Direction",
+    "Goal",
+    "Goals",
+    "Limit",
+    "Match",
+    "Maximize",
+    "MetricTable",
+    "Minimize",
+    "Problem",
+    "Source",
+]

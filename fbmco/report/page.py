@@ -13,7 +13,6 @@ from typing import Any
 import fbmco as fb
 from fbmco import plots
 from fbmco.errors import FbmcoError, InvalidValue, MissingExtra, NoResult
-from fbmco.problem import Goals
 from fbmco.report import figures, tables
 from fbmco.report.summary import describe_aim
 from fbmco.results.html import cell
@@ -104,7 +103,7 @@ def _plots(result: fb.Result) -> Iterator[str]:
     yield _section("Training curves", plots.curves, result)
     yield _section("Trade-offs", plots.front, result)
     yield _section("Progress", plots.convergence, result)
-    metrics: list[Any] = Goals(result.goals).objectives if result.goals and result.objectives > 1 else [None]
+    metrics: list[Any] = result._goals.objectives if result.objectives > 1 else [None]
     for metric in metrics[:_MOST_OBJECTIVES]:
         try:
             ranked = list(plots.parameter_importance(result, metric=metric))

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import fbmco as fb
-from fbmco.problem import Goals
-from fbmco.study.outcome import VALUE
+from fbmco.problem import VALUE, Goals
 from fbmco.tables.metric_columns import as_numbers, number_names
 
 
@@ -22,7 +21,7 @@ def trial_table(source: fb.BOLoop | fb.Result, trials: list[fb.Trial], fields: S
     columns: list[tuple[str, list[Any]]] = [("number", [trial.number for trial in trials])]
     columns += [(name, [trial._params.get(name, "") for trial in trials]) for name in source.space.names]
     if fields:
-        goals = Goals(source.goals) if source.goals else None
+        goals = Goals.of(source.goals)
         numbers = [as_numbers(trial.metrics, goals) for trial in trials]
         for name in number_names(goals, trials):
             columns.append((source.label if name == VALUE else name, [each.get(name, "") for each in numbers]))

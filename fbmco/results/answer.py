@@ -15,7 +15,6 @@ from fbmco.errors import FbmcoError
 from fbmco.problem import Goals, MetricTable
 from fbmco.strategies import History, Strategy
 from fbmco.strategies.failure_model import nearest_distances
-from fbmco.study.outcome import VALUE
 from fbmco.surrogates import features
 from fbmco.surrogates.fitting import with_fallback
 from fbmco.surrogates.noise import looks_noisy
@@ -34,12 +33,11 @@ class Answer(NamedTuple):
     front: list[int]
     estimated: bool = False  # by a model
 
-    def named(self, trial: Trial, goals: Goals | None, sign: float) -> tuple[dict[str, Any], dict[str, float]]:
+    def named(self, trial: Trial, goals: Goals) -> tuple[dict[str, Any], dict[str, float]]:
         """Its trial's metrics and their errors, with the answer's own in their place."""
-        names, signs = (goals.columns, goals.signs) if goals else ([VALUE], np.array([sign]))
         values, errors = (
-            {name: entry for name, entry in zip(names, entries.tolist(), strict=True) if not math.isnan(entry)}
-            for entries in (signs * self.values, self.stderr)
+            {name: entry for name, entry in zip(goals.columns, entries.tolist(), strict=True) if not math.isnan(entry)}
+            for entries in (goals.signs * self.values, self.stderr)
         )
         return trial.metrics | values, trial.stderrs | errors
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fbmco._utils.checks import check_option
 from fbmco._utils.types import Array
 from fbmco.errors import NoResult
 from fbmco.results.answer import AnswerRule, choose_answer, predict
@@ -15,22 +16,28 @@ from fbmco.results.result import Result
 from fbmco.results.search_distribution import SearchDistribution, final_agents
 from fbmco.space.sampling import keys
 from fbmco.strategies import Strategy
-from fbmco.study.outcome import VALUE
+from fbmco.strategies.history import History, build_history, observed_history
 from fbmco.study.study import Study
+from fbmco.warm_start.warm_start import WarmStart
 
 
 def result_of(
-    study: Study, strategy: Strategy, noisy: bool | None, rule: AnswerRule, stop_reason: str | None
+    study: Study,
+    strategy: Strategy,
+    noisy: bool | None,
+    rule: AnswerRule,
+    warm_start: WarmStart,
+    stop_reason: str | None,
 ) -> Result:
     _check_for_results(study)
-    history = observed = study.history(noisy)
-    if study.steps:  # an observed answer must not rest on a forecast
+    history = observed = observed_history(study, noisy)
+    if study.problem.steps:  # an observed answer must not rest on a forecast
         is_modelled = rule == "predicted" or (rule == "auto" and noisy)
-        history = study.expected_history(noisy) if is_modelled else replace(history, noisy=False)
+        history = build_history(study, noisy) if is_modelled else replace(history, noisy=False)
     answer = choose_answer(history, strategy, study.memory, rule, study.goals_since)
     trial = study.trials[answer.row]
-    metrics, stderrs = answer.named(trial, study.goals, study.sign)
-    value, stderr = (study.goals.first(each) if study.goals else each.get(VALUE) for each in (metrics, stderrs))
+    metrics, stderrs = answer.named(trial, study.goals)
+    value, stderr = study.goals.first(metrics), study.goals.first(stderrs)
     recent = study.trials[study.space_since :]
     q = ParameterPosterior.of(history) or BoltzmannDistribution.after_local_steps(history, recent)
     return Result(
@@ -42,17 +49,17 @@ def result_of(
         best_observed=study.trials[observed.best],
         trials=list(study.trials),
         space=study.space,
-        direction=study.direction,
+        direction=study.goals.direction,
         q=q or SearchDistribution.final(study.space, recent, answer.row),
         agents=final_agents(strategy, study.space, study.memory),
-        goals=dict(study.goals) if study.goals else None,
+        goals=study.goals.as_argument(),
         metrics=metrics,
         stderrs=stderrs,
         feasible=answer.feasible,
         front=[study.trials[row] for row in answer.front],
         estimated=answer.estimated,
         replicates=[row for row in observed.seen[keys(observed.x[[answer.row]])[0]] if observed.done[row]],
-        trust=study.knowledge.trust(history),
+        trust=warm_start.trust(history),
         label=study.label,
     )
 
@@ -64,10 +71,26 @@ def prediction_of(
     _check_for_results(study)
     told = [trial.metrics.get(metric or "") for trial in study.trials]
     if any(isinstance(each, np.ndarray) for each in told):
-        return predict_arrays(study.history(noisy), told, x)
-    history, sign = study.history_of(metric, noisy)
+        return predict_arrays(observed_history(study, noisy), told, x)
+    history, sign = metric_history(study, metric, noisy)
     centre, spread = predict(history, strategy, study.memory, x)
     return sign * centre, spread
+
+
+def metric_history(study: Study, metric: str | None, noisy: bool | None = None) -> tuple[History, float]:
+    """Return the history as if one metric were the only one, and the sign that gives it back its own direction."""
+    history, goals = build_history(study, noisy), study.goals
+    metric = goals.columns[0] if metric is None else metric
+    check_option("metric", metric, {**study.recorded, **goals, **goals.by_column})
+    if metric in goals.columns:
+        own, sign = history.each_metric()[goals.columns.index(metric)], goals.by_column[metric].sign
+    else:
+        numbers = [n if isinstance(n := trial.metrics.get(metric), float) else math.nan for trial in study.trials]
+        stderr = np.array([trial.stderrs.get(metric, math.nan) for trial in study.trials])
+        own, sign = history.of_one_metric(np.where(history.done, numbers, np.nan), stderr), 1.0
+    if not own.done.any():
+        raise NoResult(f'No trial has a number for "{metric}". Tell one first, or name another metric.')
+    return own, sign
 
 
 def _check_for_results(study: Study) -> None:

@@ -6,15 +6,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fbmco._utils.types import Params
-from fbmco.problem import Goal, Goals
-from fbmco.problem.goals import Direction
+from fbmco.problem import VALUE, Direction, Goal, Goals
 from fbmco.results.html import cell, table
 from fbmco.results.search_distribution import Agent, SearchDistribution
 from fbmco.space import Space
-from fbmco.study.outcome import FINISHED, VALUE
 from fbmco.tables.exporting import to_dataframe
 from fbmco.tables.metric_columns import as_numbers
-from fbmco.trial import Trial, brief, shown
+from fbmco.trial import FINISHED, Trial, brief, shown
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,12 +61,19 @@ class Result:
         return sum(trial.state in FINISHED for trial in self.trials)
 
     @property
+    def _goals(self) -> Goals:
+        return Goals.of(self.goals, self.direction)
+
+    def _title(self, metric: str) -> str:
+        return self.label if metric == VALUE else metric
+
+    @property
     def remarks(self) -> list[str]:
         """What a reader must know about the answer, in sentences."""
         remarks = []
-        missing = ", ".join(f'"{name}"' for name in self.goals or () if name not in self.metrics)
+        missing = ", ".join(f'"{name}"' for name in self._goals if name not in self.metrics)
         if not self.feasible:
-            broken = "limit" if self.goals and any(goal.is_limited for goal in self.goals.values()) else "constraint"
+            broken = "limit" if self._goals.limited else "constraint"
             fault = f"lacks {missing}" if missing else f"breaks a {broken}, and falls least short"
             remarks.append(f"Nothing is feasible so far. This result {fault}.")
         elif missing:
@@ -76,8 +81,7 @@ class Result:
         elif self.objectives > 1:
             remarks.append(f"It is a balanced member of a front of {len(self.front)}.")
         if self.estimated:
-            is_one = not self.goals or len(self.goals) == 1
-            judged = "The value is" if is_one else "The metrics, feasibility and the front are"
+            judged = "The value is" if len(self._goals) == 1 else "The metrics, feasibility and the front are"
             remarks.append(f"{judged} the model's estimate. {self._what_was_measured()}")
         if self.trust:
             shares = ", ".join(f"{name} {share:.0%}" for name, share in self.trust.items())
@@ -86,14 +90,14 @@ class Result:
 
     def _what_was_measured(self) -> str:
         """At the answer's params, and elsewhere if that was better."""
-        goals = Goals(self.goals) if self.goals else None
+        goals = self._goals
         replicates = [as_numbers(self.trials[number].metrics, goals) for number in self.replicates or [self.number]]
         parts = []
-        for name in goals.columns if goals else [VALUE]:
+        for name in goals.columns:
             values = [numbers[name] for numbers in replicates if name in numbers]
             listed = " and ".join(f"{value:.6g}" for value in values) or "nothing"
             told = listed if len(values) <= 3 else f"{sum(values) / len(values):.6g} (the mean of {len(values)})"
-            parts.append(f"{self.label if name == VALUE else name} {told}")
+            parts.append(f"{self._title(name)} {told}")
         best = self.best_observed
         text = f"Measured at these settings: {', '.join(parts)}."
         if self.objectives == 1 and best.value is not None and best.number not in (self.number, *self.replicates):
@@ -103,7 +107,7 @@ class Result:
     @property
     def objectives(self) -> int:
         """How many there are."""
-        return len(Goals(self.goals).objectives) if self.goals else 1
+        return len(self._goals.objectives)
 
     def __repr__(self) -> str:
         parts = [f"metrics={brief(self.metrics)}" if self.goals else f"value={self.value:.6g}"]
@@ -129,12 +133,12 @@ class Result:
 
     def to_dataframe(self) -> Any:
         """The trials as a pandas DataFrame."""
-        return to_dataframe(self.space, self.trials, Goals(self.goals) if self.goals else None)
+        return to_dataframe(self.space, self.trials, self._goals)
 
 
 def metric_rows(result: Result) -> list[list[str]]:
     """Each metric's name, its value with any error, and its goal."""
-    goals = {**Goals(result.goals).by_column, **result.goals} if result.goals else {}
+    goals = {**result._goals.by_column, **result._goals}
     rows = []
     for name in {**goals, **result.metrics}:
         value = shown(result.metrics[name]) if name in result.metrics else "missing"

@@ -11,7 +11,8 @@ import numpy as np
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
 from fbmco.loop.earlier_studies import by_name, source_of, study_of
-from fbmco.warm_start.transfer_learning import Source
+from fbmco.problem import Source
+from fbmco.warm_start.transfer_learning import ranked_source
 
 
 def sources_of(given: Any, params_of: Callable[[Params], Params], scores_of: Callable[[Any], Any]) -> dict[str, Source]:
@@ -24,7 +25,7 @@ def sources_of(given: Any, params_of: Callable[[Params], Params], scores_of: Cal
             )
         if _is_results(results := getattr(each, "cv_results_", each)):
             losses = np.nan_to_num(-np.asarray(scores_of(results), dtype=float), nan=np.inf)
-            source = Source.of(name, list(results["params"]), losses)
+            source = ranked_source(name, list(results["params"]), losses)
         else:
             source = source_of(name, study_of(each))
         sources[name] = replace(source, params=list(map(params_of, source.params)))

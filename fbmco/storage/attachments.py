@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._utils.types import Memory, Params
+from fbmco._utils.types import Memory
+from fbmco.problem import Problem, Source
 from fbmco.space import Candidates, Categorical, Space
 from fbmco.storage.serialization import ParamsCodec, differences, space_from_plain, space_to_plain
 from fbmco.storage.sqlite_file import WITH_ATTACHMENTS, raise_format
-from fbmco.warm_start import Source, WarmStart
 
 Fetch = Callable[[str], bytes]
 
@@ -27,7 +27,7 @@ class Attachments(dict[str, bytes]):
     """Contents by their digests, on their way to a file."""
 
     def of_space(self, space: Space) -> Memory:
-        """The space as the settings hold it."""
+        """Attach a space's arrays, and return the space as the settings hold it."""
         plain = space_to_plain(space)
         for name, dimension in space.dimensions.items():
             if isinstance(dimension, Categorical) and dimension.descriptors is not None:
@@ -36,10 +36,10 @@ class Attachments(dict[str, bytes]):
             return {"columns": self._add(json.dumps(plain).encode()), "rows": self._of_array(space.table)}
         return plain
 
-    def of_knowledge(self, knowledge: WarmStart, codec: ParamsCodec) -> str | None:
-        sources = [vars(source) | {"params": list(map(codec.dump, source.params))} for source in knowledge.sources]
-        plain = {"guesses": list(map(codec.dump, knowledge.guesses)), "sources": sources}
-        return self._add(json.dumps(plain).encode()) if knowledge else None
+    def of_prior_knowledge(self, problem: Problem, codec: ParamsCodec) -> str | None:
+        sources = [vars(source) | {"params": list(map(codec.dump, source.params))} for source in problem.sources]
+        plain = {"guesses": list(map(codec.dump, problem.guesses)), "sources": sources}
+        return self._add(json.dumps(plain).encode()) if problem.guesses or sources else None
 
     def write(self, connection: sqlite3.Connection) -> None:
         if self:
@@ -77,7 +77,7 @@ def read_space(stored: Memory, fetch: Fetch) -> Space:
 
 
 def same_space(stored: Memory, given: Space, fetch: Fetch) -> tuple[Space, list[str]]:
-    """The given space, arranged as the stored one, and how the two differ."""
+    """Return the given space in the order of the stored one, and how the two differ."""
     if isinstance(given, Candidates) and "rows" in stored:
         if Attachments().of_space(given) != stored:
             earlier = read_space(stored, fetch)
@@ -91,10 +91,10 @@ def same_space(stored: Memory, given: Space, fetch: Fetch) -> tuple[Space, list[
     return Space({name: given.dimensions[name] for name in stored["parameters"]}, given.constraints), found
 
 
-def read_knowledge(content: bytes | None, codec: ParamsCodec) -> tuple[list[Params], list[Source]]:
+def read_prior_knowledge(content: bytes | None, codec: ParamsCodec) -> dict[str, Any]:
     plain: dict[str, Any] = {"guesses": [], "sources": []} if content is None else json.loads(content)
     sources = [Source(**entry | {"params": list(map(codec.load, entry["params"]))}) for entry in plain["sources"]]
-    return list(map(codec.load, plain["guesses"])), sources
+    return {"guesses": list(map(codec.load, plain["guesses"])), "sources": sources}
 
 
 def _array(content: bytes) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A trial as rows of the tables `trials` and `measurements`."""
+"""Read and write trials as rows of the SQLite tables `trials` and `measurements`."""
 
 from __future__ import annotations
 
@@ -12,8 +12,9 @@ import numpy as np
 
 from fbmco._utils.types import Memory
 from fbmco.errors import InvalidValue
+from fbmco.problem import VALUE
+from fbmco.storage.base import Step
 from fbmco.storage.serialization import ParamsCodec
-from fbmco.study.outcome import VALUE
 from fbmco.trial import Correction, Trial
 
 _AS_THEY_ARE = (
@@ -46,32 +47,45 @@ WHERE rowid > ? AND step IS NOT NULL AND metric = '{VALUE}' ORDER BY rowid
 """
 
 
-class Changes(NamedTuple):
-    """Rows as they were read. They become trials after the lock is released."""
+class Rows(NamedTuple):
+    """The rows of the trials that have changed, not yet decoded."""
 
-    rows: list[sqlite3.Row]
+    trial_rows: list[sqlite3.Row]
     measurements: list[sqlite3.Row]
-    steps: list[sqlite3.Row]
 
     @classmethod
-    def since(cls, connection: sqlite3.Connection, revision: int, last_step: int | None, has_goals: bool) -> Changes:
+    def since(cls, connection: sqlite3.Connection, revision: int, has_goals: bool) -> Rows:
         arguments = {"revision": revision, "has_goals": has_goals}
-        rows, measurements = (connection.execute(query, arguments).fetchall() for query in (_TRIALS, _MEASUREMENTS))
-        return cls(rows, measurements, [] if last_step is None else connection.execute(_STEPS, [last_step]).fetchall())
+        rows = connection.execute(_TRIALS, arguments).fetchall()
+        return cls(rows, connection.execute(_MEASUREMENTS, arguments).fetchall() if rows else [])
 
-    def trials(self, codec: ParamsCodec) -> list[Trial]:
+    def trials(self, codec: ParamsCodec) -> dict[int, Trial]:
         measured = defaultdict(list)
         for measurement in self.measurements:
             measured[measurement["trial"]].append(measurement)
-        return [_trial(row, measured[row["number"]], codec) for row in self.rows]
+        return {row["number"]: _trial(row, measured[row["number"]], codec) for row in self.trial_rows}
+
+
+def steps_since(connection: sqlite3.Connection, rowid: int) -> tuple[list[Step], int]:
+    """Return the steps after a row, and the last of their rows."""
+    rows = connection.execute(_STEPS, [rowid]).fetchall()
+    return [Step(trial, int(step), value) for _, trial, step, value in rows], rows[-1][0] if rows else rowid
+
+
+def has_reached(connection: sqlite3.Connection, trial: tuple[int, float], revision: int) -> bool:
+    """Return whether the file has this trial and revision. A restored backup lacks them, and must not be written to."""
+    number, created_at = trial
+    query = "SELECT created_at, (SELECT max(revision) FROM trials) FROM trials WHERE number = ?"
+    row = connection.execute(query, [number]).fetchone()
+    return number < 0 or (row is not None and row[0] == created_at and row[1] >= revision)
 
 
 def write(connection: sqlite3.Connection, trial: Trial, revision: int, codec: ParamsCodec, has_goals: bool) -> None:
-    verdicts = {_DISALLOWED: not trial._allowed, _VIOLATION: trial._violation}
+    violations = {_DISALLOWED: not trial._allowed, _VIOLATION: trial._violation}
     row = {name: getattr(trial, name) for name in _AS_THEY_ARE} | {
         "revision": revision,
         "params": codec.dump(trial._params),
-        "diagnostics": as_json(trial.diagnostics | {key: verdict for key, verdict in verdicts.items() if verdict}),
+        "diagnostics": as_json(trial.diagnostics | {key: amount for key, amount in violations.items() if amount}),
         "corrections": json.dumps([_plain_correction(each, codec, has_goals) for each in trial.corrections]),
         "runner": trial._runner,
         "reruns": trial._reruns,
@@ -86,8 +100,9 @@ def write(connection: sqlite3.Connection, trial: Trial, revision: int, codec: Pa
     )
 
 
-def write_step(connection: sqlite3.Connection, number: int, step: int, value: float) -> None:
-    connection.execute("INSERT INTO measurements VALUES (?, ?, ?, ?, NULL)", (number, VALUE, step, value))
+def write_step(connection: sqlite3.Connection, step: Step) -> int:
+    """Insert the step, and return its rowid."""
+    return connection.execute(f"INSERT INTO measurements VALUES (?, '{VALUE}', ?, ?, NULL)", step).lastrowid or 0
 
 
 def as_json(value: Any) -> str:

@@ -1,4 +1,4 @@
-"""A study whose trials live in a file that other processes may share."""
+"""Storage in a SQLite file, which the processes of one host can share."""
 
 from __future__ import annotations
 
@@ -6,266 +6,183 @@ import json
 import os
 import sqlite3
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
 
-from fbmco._utils.types import Memory, Params
+from fbmco._utils.types import Memory
 from fbmco.errors import InvalidValue, StorageError
-from fbmco.problem import Goals
+from fbmco.problem import Goals, Problem
 from fbmco.space import Space
 from fbmco.storage import records
-from fbmco.storage.attachments import Attachments, Fetch, fetching, read_knowledge, read_space, same_space
+from fbmco.storage.attachments import Attachments, Fetch, fetching, read_prior_knowledge, read_space, same_space
+from fbmco.storage.base import Storage, Transaction
 from fbmco.storage.serialization import ParamsCodec
-from fbmco.storage.sqlite_file import WITH_GOALS_OR_STEPS, is_vacant, raise_format, transaction
-from fbmco.study.scoring import Judge
-from fbmco.study.study import Direction, Study
-from fbmco.trial import Trial
-from fbmco.warm_start import Source
+from fbmco.storage.sqlite_file import WITH_GOALS_OR_STEPS, connect, is_vacant, raise_format
+
+# The rows of the table `settings` that hold a transaction's fields as they are, and those that hold its problem.
+_FIELDS = {name: name for name in ("name", "space_since", "goals_since", "memory", "headings")} | {"loop": "settings"}
+_PROBLEM = {"space", "goals", "direction", "steps", "knowledge"}
 
 
-class _News(NamedTuple):
-    """What was read under a lock. The space and the knowledge are there only if they have changed."""
+@dataclass(frozen=True)
+class _Position:
+    """What a reader has seen. The file holds the present state, so what is new is what differs from this."""
 
-    settings: Memory
-    changes: records.Changes
-    space: Space | None
-    knowledge: bytes | None
+    problem: Problem
+    codec: ParamsCodec
+    settings: dict[str, str] = field(default_factory=dict)  # as JSON
+    revision: int = 0  # each transaction stamps its trials with the next one
+    last_step: int = 0  # a rowid
+    last_trial: tuple[int, float] = (-1, 0.0)  # its number, and when it was created
+    is_stale: bool = False  # whether all trials must be decoded again, as the space or the goals have changed
+
+    def after(self, transaction: Transaction) -> _Position:
+        trials = [(trial.number, trial.created_at) for trial in transaction.trials.values()]
+        return replace(self, last_trial=max([self.last_trial, *trials]))
 
 
-class StoredStudy(Study):
-    """The file is the truth: a change is written first, and reaches memory by being read back.
+class SQLiteStorage(Storage):
+    """`space` must match the stored one, and stands in for it with the Python objects that a file cannot hold."""
 
-    Every write stamps its trials with the next revision, so catching up reads only what is new.
-    """
+    def __init__(self, path: Path, space: Space | None = None) -> None:
+        self.path = path
+        self.address = os.path.realpath(path)
+        self._space = space
+        self._locked: sqlite3.Connection | None = None
 
-    def __init__(
-        self,
-        path: str | os.PathLike[str],
-        space: Space | None = None,
-        direction: Direction | None = None,
-        settings: Memory | None = None,
-        goals: Goals | None = None,
-    ) -> None:
-        """Open the study, or create it if given a space. `settings` are the loop's, for a new study."""
-        self.path = path_of(path)
-        self._revision = 0
-        self._last_step = 0  # the row of the latest that was read
-        self._connection: sqlite3.Connection | None = None
-        if space is not None and is_vacant(self.path):
-            self._create(Study(space, direction or "minimize", goals), settings or {})
-        with transaction(self.path, write=False) as connection:
-            stored = _settings(connection)
-            self._check_aim(stored, direction, goals)
-            space = self._same_space(stored["space"], space, fetching(connection))
-        super().__init__(space, stored["direction"], _goals(stored))
-        self._known: str | None = None  # the digest of the knowledge
-        self.name = stored["name"]
-        self.settings = stored["loop"]
-        self.space_since = stored["space_since"]
-        self._terms = _terms(stored)
-        self._codec = ParamsCodec(self.space)
-        self.refresh()
+    def __str__(self) -> str:
+        return str(self.path)
 
-    def refresh(self) -> None:
-        with self._lock:
-            if self._connection is None:
-                with transaction(self.path, write=False) as connection:
-                    fetched = self._fetch(connection)
-                self._catch_up(fetched)
+    def exists(self) -> bool:
+        return not is_vacant(self.path)
 
     @contextmanager
-    def locked(self, patience: float | None = None) -> Iterator[None]:
-        with self._lock, transaction(self.path, write=True, patience=patience) as connection:
-            self._catch_up(self._fetch(connection))
-            self._connection = connection
-            try:
+    def lock(self, timeout: float | None = None) -> Iterator[None]:
+        try:
+            with connect(self.path, write=True, timeout=timeout) as self._locked:
                 yield
-            finally:
-                self._connection = None
+        finally:
+            self._locked = None
 
-    def commit(
-        self,
-        trials: Sequence[Trial],
-        memory: Memory | None = None,
-        judge: Judge | None = None,
-        headings: Memory | None = None,
-    ) -> None:
-        connection = self._connection
-        assert connection is not None, "commit belongs inside locked()"
-        new = judge or self.judge
-        # Verdicts on params are stored, for readers that lack the code behind them.
-        new.locate(trials)
-        for trial in self._rejudged(trials, judge) if judge else trials:
-            records.write(connection, trial, self._revision + 1, self._codec, has_goals=new.goals is not None)
-        if memory is not None:
-            _set(connection, memory=memory)
-        if headings not in (None, self.headings):
-            _set(connection, headings=headings)
-        if new.space is not self.space:
-            ParamsCodec(new.space)
-            earlier = (len(self.trials), time.time(), json.dumps(self._terms[0]))
-            connection.execute("INSERT INTO earlier_spaces VALUES (?, ?, ?)", earlier)
-            _set_space(connection, new.space, len(self.trials))
-        if new.goals is not self.goals:
-            _set_goals(connection, new.goals)
-            _set(connection, goals_since=len(self.trials))
-        fetched = self._fetch(connection, has_space=judge is not None)
-        connection.execute("COMMIT")
-        self._catch_up(fetched, own_judge=judge)
+    def read(self, after: _Position | None) -> tuple[list[Transaction], _Position]:
+        with self._connection(write=False) as connection:
+            transaction, rows, position = self._changes(connection, after)
+        transaction.trials = rows.trials(position.codec)  # slow for a large study, so writers do not wait for it
+        return [transaction] if transaction else [], position.after(transaction)
 
-    def know(self, guesses: Sequence[Params] | None, sources: Sequence[Source] | None) -> None:
+    def append(self, transaction: Transaction, after: _Position | None) -> _Position | None:
         attachments = Attachments()
-        digest = attachments.of_knowledge(self.knowledge.with_other(guesses, sources), self._codec)
-        if digest != self._known:
-            with self.locked():
-                assert self._connection is not None
-                attachments.write(self._connection)
-                if self._known not in (None, digest):
-                    self._connection.execute("DELETE FROM attachments WHERE digest = ?", (self._known,))
-                _set(self._connection, knowledge=digest)
-                self.commit([])
+        position = _with_settings(transaction, after, attachments)  # first, so that a fault leaves no file behind
+        with self._connection(write=True, create=after is None) as connection:
+            if self._has_changed(connection, after):
+                return None
+            attachments.write(connection)
+            _write_settings(connection, position, after)
+            has_goals = "goals" in position.settings
+            for number in sorted(transaction.trials):
+                records.write(connection, transaction.trials[number], position.revision, position.codec, has_goals)
+            for step in transaction.steps:
+                position = replace(position, last_step=records.write_step(connection, step))
+            connection.execute("COMMIT")
+            self._locked = None
+        return position.after(transaction)
 
-    def add_step(self, number: int, value: float) -> None:
-        assert self._connection is not None, "add_step belongs inside locked()"
-        records.write_step(self._connection, number, len(self.trials[number]._curve) + 1, value)
-        self.commit([])
+    def _connection(self, write: bool, create: bool = False) -> AbstractContextManager[sqlite3.Connection]:
+        return nullcontext(self._locked) if self._locked else connect(self.path, write=write, create=create)
 
-    def _set_steps(self, steps: int | None) -> None:
-        assert self._connection is not None
-        raise_format(self._connection, WITH_GOALS_OR_STEPS)
-        _set(self._connection, steps=steps)
-        self.commit([])
+    def _has_changed(self, connection: sqlite3.Connection, after: _Position | None) -> bool:
+        if after is None:
+            return bool(_read_settings(connection))
+        transaction, rows, _ = self._changes(connection, after)
+        return bool(transaction or rows.trial_rows)
 
-    def _set_direction(self, direction: Direction) -> None:
-        assert self._connection is not None
-        _set(self._connection, direction=direction, memory={}, goals_since=len(self.trials))
-        self.commit([])
+    def _changes(
+        self, connection: sqlite3.Connection, after: _Position | None
+    ) -> tuple[Transaction, records.Rows, _Position]:
+        """Read what differs from a position, leaving the trials as rows."""
+        settings = _read_settings(connection)
+        seen = after.settings if after else {}
+        changed = {name: json.loads(text) for name, text in settings.items() if text != seen.get(name)}
+        transaction = Transaction(**{_FIELDS[name]: value for name, value in changed.items() if name in _FIELDS})
+        if after and ("name" in changed or not records.has_reached(connection, after.last_trial, after.revision)):
+            raise StorageError(f"{self.path} was replaced by another file while it was open. Open it again.")
+        if after is None or changed.keys() & _PROBLEM:
+            after = self._with_problem(after, settings, changed, fetching(connection))
+            transaction.problem = after.problem
+        rows = records.Rows.since(connection, 0 if after.is_stale else after.revision, "goals" in settings)
+        last_step = after.last_step
+        if after.problem.steps:
+            transaction.steps, last_step = records.steps_since(connection, last_step)
+        revision = max([after.revision, *(row["revision"] for row in rows.trial_rows)])
+        return (
+            transaction,
+            rows,
+            replace(after, settings=settings, revision=revision, last_step=last_step, is_stale=False),
+        )
 
-    def save_settings(self, settings: Memory) -> None:
-        if settings != self.settings:
-            with transaction(self.path, write=True) as connection:
-                _set(connection, loop=settings)
-                connection.execute("COMMIT")
-            self.settings = settings
+    def _with_problem(
+        self, after: _Position | None, settings: dict[str, str], changed: Memory, fetch: Fetch
+    ) -> _Position:
+        """Decode the parts of the problem that have changed, and keep the others with their Python objects."""
+        goals = Goals.from_plain(json.loads(settings.get("goals", "null")), json.loads(settings["direction"]))
+        if after is None:
+            space = self._checked_space(changed["space"], fetch)
+            after = _Position(Problem(space, goals), ParamsCodec(space))
+        elif "space" in changed:
+            space = read_space(changed["space"], fetch)
+            after = replace(after, problem=replace(after.problem, space=space), codec=ParamsCodec(space))
+        parts: Memory = {"goals": goals, "steps": changed.get("steps", after.problem.steps)}
+        if "knowledge" in changed:
+            parts |= read_prior_knowledge(changed["knowledge"] and fetch(changed["knowledge"]), after.codec)
+        is_stale = after.is_stale or bool(changed.keys() & {"space", "goals"})
+        return replace(after, problem=replace(after.problem, **parts), is_stale=is_stale)
 
-    def _create(self, new: Study, settings: Memory) -> None:
-        ParamsCodec(new.space)
-        with transaction(self.path, write=True, create=True) as connection:
-            if not _settings(connection):  # else another process got there first
-                _set(connection, name=new.name, direction=new.direction, loop=settings, memory={})
-                _set_space(connection, new.space, 0)
-                _set_goals(connection, new.goals)
-                connection.execute("COMMIT")
-
-    def _check_aim(self, stored: Memory, direction: Direction | None, goals: Goals | None) -> None:
-        own = _goals(stored)
-        aim = f"has the goals {own}" if own else f"is a study to {stored['direction']}"
-        if goals and (goals != own or (own and goals.objectives != own.objectives)):
+    def _checked_space(self, stored: Memory, fetch: Fetch) -> Space:
+        if self._space is None:
+            return read_space(stored, fetch)
+        space, differences = same_space(stored, self._space, fetch)
+        if differences:
             raise InvalidValue(
-                f"{self.path} {aim}, and you gave {goals}. To change the study's goals and keep its trials, use "
-                "BOLoop.open(path).update_goals(goals)."
-            )
-        if direction and own:
-            raise InvalidValue(f"{self.path} {aim}. Resume it with fbmco.optimize or BOLoop.open, or use another file.")
-        if direction not in (None, stored["direction"]):
-            raise InvalidValue(f"{self.path} {aim}, not to {direction}. Use another file.")
-
-    def _same_space(self, stored: Memory, given: Space | None, fetch: Fetch) -> Space:
-        space, found = (read_space(stored, fetch), []) if given is None else same_space(stored, given, fetch)
-        if found:
-            raise InvalidValue(
-                f"The space differs from the one in {self.path}: {'; '.join(found)}. To change the study's "
+                f"The space differs from the one in {self.path}: {'; '.join(differences)}. To change the study's "
                 "space and keep its trials, use BOLoop.open(path).update_space(space)."
             )
         return space
 
-    def _fetch(self, connection: sqlite3.Connection, has_space: bool = False) -> _News:
-        stored = _settings(connection)
-        if stored["name"] != self.name or not self._is_continued_in(connection):
-            raise StorageError(f"{self.path} was replaced by another file while it was open. Open it again.")
-        since = self._revision if _terms(stored) == self._terms else 0
-        last_step = self._last_step if stored.get("steps") else None
-        fetch = fetching(connection)
-        return _News(
-            stored,
-            records.Changes.since(connection, since, last_step, has_goals="goals" in stored),
-            None if has_space or stored["space"] == self._terms[0] else read_space(stored["space"], fetch),
-            None if stored.get("knowledge") in (None, self._known) else fetch(stored["knowledge"]),
-        )
 
-    def _is_continued_in(self, connection: sqlite3.Connection) -> bool:
-        """A restored backup lacks our latest trial or revision, and writing on would corrupt it."""
-        if not self.trials:
-            return True
-        query = "SELECT created_at, (SELECT max(revision) FROM trials) FROM trials WHERE number = ?"
-        row = connection.execute(query, (len(self.trials) - 1,)).fetchone()
-        return row is not None and row[0] == self.trials[-1].created_at and row[1] >= self._revision
-
-    def _catch_up(self, news: _News, own_judge: Judge | None = None) -> None:
-        stored, changes = news.settings, news.changes
-        updated = own_judge is not None or _terms(stored) != self._terms
-        if updated:
-            space = self.space if news.space is None else news.space
-            self.judge = own_judge or replace(self.judge, space=space, goals=_goals(stored))
-            self.space_since = stored["space_since"]
-            self._direction = stored["direction"]
-            self._terms = _terms(stored)
-            self._codec = ParamsCodec(self.space)
-        if stored.get("knowledge") != self._known:
-            super().know(*read_knowledge(news.knowledge, self._codec))
-            self._known = stored.get("knowledge")
-        self.memory = stored["memory"]
-        self.headings = stored.get("headings", {})
-        self.goals_since = stored.get("goals_since", 0)
-        if stored.get("steps") != self.steps or (self.curves and self.curves.sign != self.sign):
-            super()._set_steps(stored["steps"])
-        for row, number, step, value in changes.steps:
-            self._last_step = row
-            if self.curves and step == len(self.curves.of(number)) + 1:
-                self.curves.add(number, value)
-        self._take_in(changes.trials(self._codec), reindex=updated)
-        self._revision = max([self._revision, *(row["revision"] for row in changes.rows)])
+def _with_settings(transaction: Transaction, after: _Position | None, attachments: Attachments) -> _Position:
+    """Return the position that the transaction's settings lead to, and collect the attachments that they name."""
+    fields = transaction.values
+    values = {name: fields[each] for name, each in _FIELDS.items() if each in fields}
+    old, new = after.problem if after else None, transaction.problem
+    if new:
+        is_new_space = old is None or new.space is not old.space
+        codec = after.codec if after and not is_new_space else ParamsCodec(new.space)
+        values |= {"goals": new.goals.to_plain(), "direction": new.goals.direction, "steps": new.steps}
+        if is_new_space:
+            values["space"] = attachments.of_space(new.space)
+        if old is None or new.guesses is not old.guesses or new.sources is not old.sources:
+            values["knowledge"] = attachments.of_prior_knowledge(new, codec)
+        after = replace(after, problem=new, codec=codec, is_stale=is_new_space) if after else _Position(new, codec)
+    assert after is not None, "a study's first transaction has its problem"
+    # Earlier releases take the mere presence of some settings for their use.
+    texts = {name: records.as_json(v) for name, v in values.items() if v is not None or name in after.settings}
+    return replace(after, settings=after.settings | texts, revision=after.revision + bool(transaction.trials))
 
 
-def path_of(storage: object) -> Path:
-    if not isinstance(storage, str | os.PathLike) or "://" in str(storage):
-        raise InvalidValue(f'storage must be the path of a file, such as "study.db", but is {storage!r}.')
-    return Path(os.path.expanduser(storage)).absolute()
+def _read_settings(connection: sqlite3.Connection) -> dict[str, str]:
+    return dict(connection.execute("SELECT name, value FROM settings").fetchall())
 
 
-def check_vacant(storage: object, advice: str = "") -> None:
-    """For a study that must be a new one. `advice` goes on from "Choose another name"."""
-    if storage is not None and not is_vacant(path_of(storage)):
-        raise InvalidValue(f"{storage} already exists. Choose another name{advice}.")
-
-
-def _terms(stored: Memory) -> tuple[Memory, list[Any], str]:
-    """What every trial is judged by: the space, the goals in their order, and the direction."""
-    return stored["space"], list(stored.get("goals", {}).items()), stored["direction"]
-
-
-def _goals(stored: Memory) -> Goals | None:
-    return Goals.from_plain(stored["goals"]) if "goals" in stored else None
-
-
-def _set_space(connection: sqlite3.Connection, space: Space, since: int) -> None:
-    attachments = Attachments()
-    _set(connection, space=attachments.of_space(space), space_since=since)
-    attachments.write(connection)
-
-
-def _set_goals(connection: sqlite3.Connection, goals: Goals | None) -> None:
-    if goals:
+def _write_settings(connection: sqlite3.Connection, new: _Position, old: _Position | None) -> None:
+    before = old.settings if old else {}
+    changed = {name: text for name, text in new.settings.items() if text != before.get(name)}
+    connection.executemany("REPLACE INTO settings VALUES (?, ?)", changed.items())
+    if changed.keys() & {"goals", "steps"}:
         raise_format(connection, WITH_GOALS_OR_STEPS)
-        _set(connection, goals=goals.to_plain(), direction=goals.direction)
-
-
-def _settings(connection: sqlite3.Connection) -> dict[str, Any]:
-    return {name: json.loads(value) for name, value in connection.execute("SELECT name, value FROM settings")}
-
-
-def _set(connection: sqlite3.Connection, **values: Any) -> None:
-    connection.executemany("REPLACE INTO settings VALUES (?, ?)", [(k, records.as_json(v)) for k, v in values.items()])
+    if "knowledge" in changed.keys() & before:
+        connection.execute("DELETE FROM attachments WHERE digest = ?", [json.loads(before["knowledge"])])
+    if old and new.problem.space is not old.problem.space:
+        earlier = (old.last_trial[0] + 1, time.time(), before["space"])
+        connection.execute("INSERT INTO earlier_spaces VALUES (?, ?, ?)", earlier)

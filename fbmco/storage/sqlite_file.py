@@ -19,9 +19,9 @@ WITH_GOALS_OR_STEPS = 2
 WITH_ATTACHMENTS = 3
 FORMAT = WITH_ATTACHMENTS
 _APPLICATION = int.from_bytes(b"fbmc")
-_PATIENCE = 600.0  # seconds to wait for a lock, which is only ever held for a write
-_NAP = 0.2  # seconds that SQLite waits at a time, deaf to signals
-_SILENCE = 2.0  # seconds of waiting before we say so
+_TIMEOUT = 600.0  # seconds to wait for a lock, which is only ever held for a write
+_BUSY_TIMEOUT = 0.2  # seconds that SQLite waits at a time, during which Python handles no signal
+_WARN_AFTER = 2.0  # seconds of waiting before we say so
 
 _SCHEMA = f"""
 PRAGMA application_id = {_APPLICATION};
@@ -53,33 +53,33 @@ _ADVICE = {
 
 
 def is_vacant(path: Path) -> bool:
-    """Whether a study can be created here: there is no file, or one that a kill left before its first commit."""
+    """Return whether a study can be created here: there is no file, or one that a kill left before its first commit."""
     if not os.path.exists(path):
         return True
     with _connection(path, "rw") as connection:
-        _begin(connection, path, write=False, patience=_PATIENCE)
+        _begin(connection, path, write=False, timeout=_TIMEOUT)
         return _is_empty(path)
 
 
 @contextmanager
-def transaction(
-    path: Path, *, write: bool, create: bool = False, patience: float | None = None
+def connect(
+    path: Path, *, write: bool, create: bool = False, timeout: float | None = None
 ) -> Iterator[sqlite3.Connection]:
-    """A connection inside a transaction, which is rolled back unless the caller commits.
+    """Open a connection inside a transaction, which is rolled back unless the caller commits.
 
-    Each has a connection of its own, which makes studies safe across threads and forks. The rollback
+    Each transaction has a connection of its own, which makes studies safe across threads and forks. The rollback
     journal, unlike a write-ahead log, leaves one whole file that can be copied.
     """
     if not create and not os.path.exists(path):
         raise StorageError(f"There is no study at {path}. Check the path, or create it first.")
     with _connection(path, "rwc" if create else "rw") as connection:
-        _begin(connection, path, write, _PATIENCE if patience is None else patience)
+        _begin(connection, path, write, _TIMEOUT if timeout is None else timeout)
         _check_format(connection, path, create)
         yield connection
 
 
 def raise_format(connection: sqlite3.Connection, version: int) -> None:
-    """The whole migration, as part of the transaction. No format changes the tables of an earlier one."""
+    """Migrate the file, as part of the transaction. No format changes the tables of an earlier one."""
     if connection.execute("PRAGMA user_version").fetchone()[0] < version:
         connection.execute(f"PRAGMA user_version = {version:d}")
         if version == WITH_ATTACHMENTS:
@@ -87,7 +87,7 @@ def raise_format(connection: sqlite3.Connection, version: int) -> None:
 
 
 def uri_of(path: PurePath) -> str:
-    """SQLite refuses a URI with a host, so the server of a Windows share has to be part of the path."""
+    """Make a URI with a Windows share's server in its path, because SQLite refuses one with a host."""
     rest = path.as_uri().removeprefix("file://")
     return f"file://{rest}" if rest.startswith("/") else f"file:////{rest}"
 
@@ -96,7 +96,7 @@ def uri_of(path: PurePath) -> str:
 def _connection(path: Path, mode: str) -> Iterator[sqlite3.Connection]:
     uri = f"{uri_of(path)}?mode={mode}"
     try:
-        with closing(sqlite3.connect(uri, timeout=_NAP, isolation_level=None, uri=True)) as connection:
+        with closing(sqlite3.connect(uri, timeout=_BUSY_TIMEOUT, isolation_level=None, uri=True)) as connection:
             connection.row_factory = sqlite3.Row
             yield connection
     except json.JSONDecodeError as error:
@@ -106,7 +106,7 @@ def _connection(path: Path, mode: str) -> Iterator[sqlite3.Connection]:
         raise StorageError(f"Cannot use {path}: {advice}. Nothing in it was changed.") from error
 
 
-def _begin(connection: sqlite3.Connection, path: Path, write: bool, patience: float) -> None:
+def _begin(connection: sqlite3.Connection, path: Path, write: bool, timeout: float) -> None:
     """Take every lock that the transaction will need, so that this is the only place that waits."""
     since = time.monotonic()
     silent = True
@@ -119,9 +119,9 @@ def _begin(connection: sqlite3.Connection, path: Path, write: bool, patience: fl
             return
         except sqlite3.OperationalError as error:
             waited = time.monotonic() - since
-            if _kind(error) != "SQLITE_BUSY" or waited >= patience:
+            if _kind(error) != "SQLITE_BUSY" or waited >= timeout:
                 raise
-        if silent and waited > _SILENCE:
+        if silent and waited > _WARN_AFTER:
             silent = False
             logging.getLogger("fbmco").warning(
                 "Waiting for %s, which another program has locked. Close that program, or press Ctrl-C.", path
@@ -133,7 +133,7 @@ def _kind(error: sqlite3.Error) -> str:
 
 
 def _is_empty(path: Path) -> bool:
-    """Under a lock, which has rolled back any unfinished write. SQLite would take one byte for empty too."""
+    """Test the size, as SQLite takes one byte for empty too. The caller's lock has undone any unfinished write."""
     return not os.path.getsize(path)
 
 

@@ -1,4 +1,4 @@
-"""What a strategy knows about a study."""
+"""The view of a study that a strategy gets, and how it is built."""
 
 from __future__ import annotations
 
@@ -11,8 +11,10 @@ import numpy as np
 from fbmco._utils.types import Array, Mask, Memory, Rng
 from fbmco.errors import SpaceExhausted
 from fbmco.problem import MetricTable
+from fbmco.pruning import Forecast
 from fbmco.space import Space, sample
 from fbmco.space.sampling import is_new, sample_new
+from fbmco.study.study import Study
 from fbmco.surrogates import Data
 
 
@@ -157,6 +159,57 @@ class History:
             if not self.noisy:
                 raise
             return sample(self.space, count, rng)
+
+
+def build_history(study: Study, noisy: bool | None = None, budget: int | None = None) -> History:
+    """Build the history for a model. A pruned trial has the value that it was forecast to reach, with its error."""
+    if study.curves is None:
+        return observed_history(study, noisy, budget)
+    # With steps the number of trials is open, and a repeat to check for noise would cost too much.
+    history = observed_history(study, bool(noisy))
+    if not (pruned := study.stopped):
+        return history
+    ends, errors = forecast_curves(study, history).ends()
+    y, stderr = history.y.copy(), history.stderr.copy()
+    y[pruned] = np.fmin(y, ends)[pruned]
+    # One that was imported, or interrupted at once, has no forecast, and says little.
+    stderr[pruned] = np.nan_to_num(errors[pruned], nan=np.ptp(y[history.usable]))
+    skipped = sum(study.curves.steps - study.spent_on(study.trials[row]) for row in pruned)
+    return replace(history, y=y, stderr=stderr, saved=skipped / (skipped + study.spent))
+
+
+def observed_history(study: Study, noisy: bool | None = None, budget: int | None = None) -> History:
+    """Build the history of the values as measured. It is valid until the study's next change."""
+    arrays, goals = study.arrays, study.goals
+    if goals.is_one_value:
+        table, y, stderr = None, goals.sign * arrays["values"][:, 0], arrays["stderr"][:, 0]
+    else:
+        table = arrays.table
+        y = np.where(np.isnan(table.values).all(axis=1), np.nan, table.merit)
+        stderr = np.full(len(y), np.nan)
+    y.flags.writeable = False
+    return History(
+        **{name: arrays[name] for name in ("x", "log_density", "pending", "ignored", "feasible", "violation")},  # type: ignore[arg-type]
+        space=study.space,
+        y=y,
+        stderr=stderr,
+        origins=arrays.origins,
+        seen=arrays.seen,
+        diagnostics=arrays.diagnostics,
+        noisy=arrays.noisy if noisy is None else noisy,
+        budget=budget,
+        metrics=table,
+        incomplete=arrays["incomplete"],
+        residuals=arrays["residuals"] if goals.matches else None,
+    )
+
+
+def forecast_curves(study: Study, observed: History) -> Forecast:
+    """Forecast where the study's learning curves would end."""
+    assert study.curves is not None
+    ends = observed.y.copy()
+    ends[study.stopped] = np.nan
+    return Forecast(study.curves.at_rungs(ends, ignored=observed.ignored | observed.failed))
 
 
 def _penalties(y: Array) -> Mask:

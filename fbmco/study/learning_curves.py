@@ -1,4 +1,4 @@
-"""The values that trials have reported, step by step."""
+"""The learning curves that trials report, step by step."""
 
 from __future__ import annotations
 
@@ -7,26 +7,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fbmco._utils.checks import check_count
-from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Array, Mask
-from fbmco.errors import InvalidValue
-from fbmco.pruning import Forecast
 
-MOST_STEPS = 1_000_000
 _HALVINGS = 6  # the first rung only shows the slope, so the first decision comes after 3% of a run
 
 
-def check_steps(steps: int) -> None:
-    check_count("steps", steps)
-    if steps > MOST_STEPS:
-        raise InvalidValue(
-            f"{by_interface('steps=', '--steps ')}{steps:,} is past the limit of {MOST_STEPS:,}. Report less often."
-        )
-
-
 class LearningCurves:
-    """Decisions are made at the `rungs` only, which double. So a report takes constant time, however long a run is."""
+    """All trials' curves. Pruning is decided only at the `rungs`, which double, so a report takes constant time."""
 
     def __init__(self, steps: int, sign: float) -> None:
         self.steps = int(steps)
@@ -37,7 +24,7 @@ class LearningCurves:
         self._at_rungs: dict[int, list[float]] = {}
 
     def of(self, number: int) -> list[float]:
-        """The very list to which `add` appends."""
+        """Return a trial's curve: the very list to which `add` appends."""
         return self._values.setdefault(number, [])
 
     def add(self, number: int, value: float) -> None:
@@ -53,8 +40,8 @@ class LearningCurves:
     def best(self, number: int) -> float:
         return self.sign * self._least[number]
 
-    def forecast(self, ends: Array, ignored: Mask | None = None) -> Forecast:
-        """`ends` has the loss of each trial that ran to its own end, and NaN for the others."""
+    def at_rungs(self, ends: Array, ignored: Mask | None = None) -> Array:
+        """Tabulate each trial's least loss at each rung. `ends` has the final losses, and NaN where there is none."""
         table = np.full((len(ends), len(self.rungs)), np.nan)
         for row, losses in self._at_rungs.items():
             table[row, : len(losses)] = losses
@@ -64,8 +51,8 @@ class LearningCurves:
             table[row, -1] = ends[row]
         if ignored is not None:
             table[ignored] = np.nan
-        return Forecast(table)
+        return table
 
     def is_due(self, number: int) -> bool:
-        """Whether the trial has just reached a rung at which it could be stopped."""
+        """Return whether the trial has just reached a rung at which it could be pruned."""
         return len(self.of(number)) in self.rungs[1:-1]

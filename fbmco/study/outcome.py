@@ -1,24 +1,25 @@
-"""What an objective returned, or a user told, as the end of a trial."""
+"""The outcome of an evaluation: reading it from what an objective returned, and putting it on a trial."""
 
 from __future__ import annotations
 
 import contextlib
 import math
+import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from fbmco._utils.checks import as_array, as_value, check_number, hint
+from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
-from fbmco.problem import Goals, Match
+from fbmco.problem import VALUE, Goals
 from fbmco.problem.match import LONGEST_ARRAY
+from fbmco.trial import Correction, State, Trial
 
-State = Literal["pending", "done", "stopped", "failed", "excluded"]
-WITH_RESULT = ("done", "stopped")
-FINISHED = (*WITH_RESULT, "failed")
-VALUE = "value"  # the name of the one metric of a study without goals
+_EARLIER_NOTES = "earlier notes"  # a key among the diagnostics
+_LONGEST_REASON = 10_000  # characters; an exception's message can hold a whole array
 
 
 @dataclass(frozen=True)
@@ -31,61 +32,85 @@ class Outcome:
     reason: str | None = None
 
     @classmethod
-    def of(cls, returned: Any, stderr: Any = None, goals: Goals | None = None) -> Outcome:
-        """It is done if any goal's metric has a value. Only finite values are kept."""
-        if goals is None and isinstance(returned, Mapping):
-            raise InvalidValue(
-                f"A result must be one number, but is {repr(returned)[:200]}. For several metrics give goals, as in "
-                'fbmco.optimize(objective, space, {"loss": fbmco.Minimize()}, budget).'
-            )
-        wanted = list(goals or [VALUE])
-        given = named(returned, wanted) if goals else {VALUE: returned}
-        errors = _errors(stderr, wanted, given)
+    def of(cls, given: Mapping[str, Any], stderr: Any, goals: Goals) -> Outcome:
+        """Check the given metrics and keep the finite ones. The outcome is done if any goal's metric has a value."""
+        errors = _errors(stderr, list(goals), given)
         metrics = {}
-        faults = {name: f'"{name}" is missing' for name in wanted if name not in given}
+        faults = {name: f'"{name}" is missing' for name in goals if name not in given}
         for name, value in given.items():
-            if name not in wanted:
+            if name not in goals:
                 with contextlib.suppress(InvalidValue):  # a model or a path beside the metrics must not cost them
                     metrics[name] = _number_or_array(value)
-            elif goals and isinstance(match := goals[name], Match):
-                if (curve := match.read(name, value)) is None:
+            elif name in goals.matches:
+                if (array := goals.matches[name].read(name, value)) is None:
                     faults[name] = f'"{name}" is not finite'
                 else:
-                    metrics[name] = curve
-            elif math.isfinite(number := _number(value, name if goals else None)):
+                    metrics[name] = array
+            elif math.isfinite(number := _number(value, name)):
                 metrics[name] = number
             else:
-                label = f'"{name}"' if goals else "the value"
+                label = "the value" if name == VALUE else f'"{name}"'
                 faults[name] = f"{label} is {None if value is None else number}"
         reason = ", ".join(faults.values()) or None
         errors = {name: error for name, error in errors.items() if name in metrics}
-        return cls("failed" if len(faults) == len(wanted) else "done", metrics, errors, reason)
+        return cls("failed" if len(faults) == len(goals) else "done", metrics, errors, reason)
 
 
-def named(returned: Any, wanted: list[str]) -> dict[str, Any]:
-    """Metrics by name, from a dict, a named tuple or a pandas Series. A bare value will do where one is wanted."""
-    if hasattr(returned, "_asdict"):
-        returned = returned._asdict()
-    if hasattr(returned, "keys") and (isinstance(returned, Mapping) or any(name in returned.keys() for name in wanted)):  # noqa: SIM118
-        return {key: returned[key] for key in list(returned.keys()) if isinstance(key, str)}
-    is_failure = returned is None or (isinstance(returned, float) and not math.isfinite(returned))
-    if len(wanted) == 1 or is_failure:
-        return dict.fromkeys(wanted, returned)
-    example = ", ".join(f'"{name}": ...' for name in wanted)
-    raise InvalidValue(f"A result must name its metrics, as in {{{example}}}, but is {repr(returned)[:200]}.")
+def with_outcome(trial: Trial, outcome: Outcome, params: Params | None = None, note: str | None = None) -> Trial:
+    """Copy the trial with this outcome. An earlier outcome, and earlier params, stay among its corrections."""
+    now = time.time()
+    changed = replace(trial, **vars(outcome), finished_at=trial.finished_at or now, _runner=None)
+    changed.value = outcome.metrics.get(VALUE)
+    changed.stderr = outcome.stderrs.get(VALUE)
+    moved = params is not None and params != trial.params
+    if moved or trial.state != "pending":
+        before = Correction(now, trial.state, trial.params, trial.value, trial.stderr, trial.reason)
+        before = replace(before, metrics=trial.metrics, stderrs=trial.stderrs)
+        changed.corrections += (before,)
+    if params is not None and moved:
+        changed = replace(changed, _params=params, log_density=None, _allowed=True, _violation=0.0)
+    _set_note(changed, note)
+    changed.reason = changed.reason and _storable(changed.reason[:_LONGEST_REASON])
+    return changed
 
 
-def _number(value: Any, name: str | None) -> float:
+def amended(trial: Trial, params: Params | None, note: str | None) -> Trial:
+    """Copy the trial with another note or, if it is pending, other params."""
+    changed = replace(
+        trial if params is None else with_outcome(trial, Outcome("pending"), params), finished_at=trial.finished_at
+    )
+    _set_note(changed, note)
+    return changed
+
+
+def notes_of(trial: Trial) -> list[str]:
+    """List every note that the trial has had, oldest first."""
+    return [*trial.diagnostics.get(_EARLIER_NOTES, ()), *filter(None, [trial.note])]
+
+
+def _set_note(trial: Trial, note: str | None) -> None:
+    if note is not None:
+        if trial.note and trial.note != _storable(note):
+            trial.diagnostics = trial.diagnostics | {_EARLIER_NOTES: notes_of(trial)}
+        trial.note = _storable(note)
+
+
+def _storable(text: object) -> str:
+    """Escape lone surrogates, which messages about files can hold and UTF-8 cannot."""
+    return str(text).encode(errors="backslashreplace").decode()
+
+
+def _number(value: Any, name: str) -> float:
     try:
         return as_value(value)
     except InvalidValue:
-        if name is None:
+        if name == VALUE:
             raise
         raise InvalidValue(f'"{name}" must be one number, but is {repr(value)[:200]}.') from None
 
 
 def _number_or_array(value: Any) -> Any:
-    """A finite number, or a read-only array of them."""
+    """Convert to a finite number, or a read-only array of them."""
     array = as_array("A metric", value, LONGEST_ARRAY)
     if not np.isfinite(array).all():
         raise InvalidValue("A metric without a goal is kept only if it is finite.")

@@ -1,68 +1,51 @@
-"""What a trial's record means in the study as it is now: its point, its value, and whether it is feasible."""
+"""Work out each trial's point, value and feasibility under the study's present problem."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-
-import numpy as np
 
 from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
-from fbmco.problem import Goals
+from fbmco.problem import Problem
 from fbmco.space import Space
 from fbmco.storage.serialization import Unavailable
-from fbmco.study.outcome import VALUE, WITH_RESULT
-from fbmco.trial import Trial
+from fbmco.trial import WITH_RESULT, Trial
 
 Violation = Callable[[Space, Array], Array]
 
 
-@dataclass(frozen=True)
-class Judge:
-    """A file holds no code. So where a predicate or the strategy's `violation` is lacking, earlier verdicts stand."""
+def score(trials: Sequence[Trial], problem: Problem, violation: Violation | None) -> list[Array | None]:
+    """Set each trial's `value`, `stderr` and `feasible`, and return its point in the unit cube.
 
-    space: Space
-    goals: Goals | None = None
-    violation: Violation | None = None
+    A trial that the search must ignore has no point: it is excluded, has a choice that the space has lost, or has
+    only metrics that have lost their goals.
+    """
+    points = _check_params(trials, problem.space, violation) if trials else []
+    goals = problem.goals
+    for row, trial in enumerate(trials):
+        has_result = trial.state in WITH_RESULT
+        metrics = goals.with_squares(trial.metrics)
+        trial.value, trial.stderr = (goals.first(metrics), goals.first(trial.stderrs)) if has_result else (None, None)
+        limits_hold = trial.state == "pending" or goals.hold(metrics)
+        trial.feasible = trial._allowed and not trial._violation and limits_hold
+        if trial.state == "excluded" or (has_result and metrics.keys().isdisjoint(goals.columns)):
+            points[row] = None
+    return points
 
-    def locate(self, trials: Sequence[Trial]) -> list[Array | None]:
-        """Set each trial's `value`, `stderr` and `feasible`, and return its point.
 
-        A trial that the search must ignore has none: it is excluded, has a choice that the space has lost, or has
-        only metrics that have lost their goals.
-        """
-        points = self._judge_params(trials)
-        goals = self.goals
-        for row, trial in enumerate(trials):
-            counts = trial.state in WITH_RESULT
-            trial.value, trial.stderr = (
-                None if not counts else goals.first(entries) if goals else entries.get(VALUE)
-                for entries in (goals.with_squares(trial.metrics) if goals else trial.metrics, trial.stderrs)
-            )
-            holds = goals is None or trial.state == "pending" or goals.hold(trial.metrics)
-            trial.feasible = trial._allowed and not trial._violation and holds
-            if trial.state == "excluded" or (
-                counts and goals and np.isnan(goals.row(goals.with_squares(trial.metrics))).all()
-            ):
-                points[row] = None
-        return points
-
-    def _judge_params(self, trials: Sequence[Trial]) -> list[Array | None]:
-        if not trials:
-            return []
-        space = self.space
-        params = [{name: v for name, v in trial._params.items() if name in space.dimensions} for trial in trials]
-        try:
-            points = space.encode(params)
-        except InvalidValue:
-            return [None] if len(trials) == 1 else [self._judge_params([trial])[0] for trial in trials]
-        if any(isinstance(predicate, Unavailable) for predicate in space.predicates):
-            allowed = space.allows(params, predicates=False) & [trial._allowed for trial in trials]
-        else:
-            allowed = space.allows(params)
-        violations = self.violation(space, points) if self.violation else [trial._violation for trial in trials]
-        for trial, is_allowed, violation in zip(trials, allowed.tolist(), violations, strict=True):
-            trial._allowed = is_allowed
-            trial._violation = float(violation)
-        return list(points)
+def _check_params(trials: Sequence[Trial], space: Space, violation: Violation | None) -> list[Array | None]:
+    """Encode params and test their constraints. Where a file lacks a constraint's code, the stored result stands."""
+    params = [{name: v for name, v in trial._params.items() if name in space.dimensions} for trial in trials]
+    try:
+        points = space.encode(params)
+    except InvalidValue:
+        return [None] if len(trials) == 1 else [_check_params([trial], space, violation)[0] for trial in trials]
+    if any(isinstance(predicate, Unavailable) for predicate in space.predicates):
+        allowed = space.allows(params, predicates=False) & [trial._allowed for trial in trials]
+    else:
+        allowed = space.allows(params)
+    amounts = violation(space, points) if violation else [trial._violation for trial in trials]
+    for trial, is_allowed, amount in zip(trials, allowed.tolist(), amounts, strict=True):
+        trial._allowed = is_allowed
+        trial._violation = float(amount)
+    return list(points)

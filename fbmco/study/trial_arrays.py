@@ -1,4 +1,4 @@
-"""A study's trials as the arrays that strategies read."""
+"""A study's trials as arrays, from which a strategy's history is built without copying."""
 
 from __future__ import annotations
 
@@ -10,132 +10,100 @@ from fbmco._utils.types import Array, Memory
 from fbmco.problem import Goals, MetricTable
 from fbmco.space import Space
 from fbmco.space.sampling import keys
-from fbmco.strategies import History
-from fbmco.study.outcome import WITH_RESULT
-from fbmco.trial import TOLD, Trial
+from fbmco.trial import TOLD, WITH_RESULT, Trial
 
 _REPLICATES_COMPARED = 8  # the latest ones at a point, so that a thousand replicates cost no more than a few
 
 
-class Columns:
-    """A row for each trial. Adding a row, or finishing a pending one, takes constant time."""
+class TrialArrays:
+    """Arrays by name, with a row for each trial. Adding a row, or finishing a pending one, takes constant time."""
 
-    def __init__(self, space: Space, goals: Goals | None, sign: float) -> None:
-        self._space = space
-        self._goals = None if goals is None or goals.is_one_value else goals
-        self._matched = goals if goals and goals.matches else None
-        self._sign = sign
-        self._residuals = np.empty((64, len(self._matched.residuals({})) if self._matched else 0))
-        self._x = np.empty((64, len(space)))
-        self._values = np.empty((64, len(self._goals.columns) if self._goals else 1))
-        self._stderr = np.empty_like(self._values)
-        self._log_density = np.empty(64)
-        self._pending = np.empty(64, dtype=bool)
-        self._ignored = np.empty(64, dtype=bool)
-        self._feasible = np.empty(64, dtype=bool)
-        self._violation = np.empty(64)
-        self._incomplete = np.empty(64, dtype=bool)
+    def __init__(self, space: Space, goals: Goals) -> None:
+        self._goals = goals
+        residuals = len(goals.residuals({})) if goals.matches else 0
+        widths = {"x": len(space), "values": len(goals.columns), "stderr": len(goals.columns), "residuals": residuals}
+        self._arrays: dict[str, np.ndarray] = {name: np.empty((64, width)) for name, width in widths.items()}
+        self._arrays |= {name: np.empty(64) for name in ("log_density", "violation")}
+        self._arrays |= {name: np.empty(64, dtype=bool) for name in ("pending", "ignored", "feasible", "incomplete")}
         self._table: MetricTable | None = None  # kept until the next change, with the ranking that it has worked out
-        self._origins: list[str] = []
-        self._diagnostics: dict[int, Memory] = {}
-        self._noisy: bool | None = None
+        self._first_result: Array | None = None
+        self._constant_at: set[bytes] | None = set()  # the points with a result, until two results differ
+        self.origins: list[str] = []
+        self.diagnostics: dict[int, Memory] = {}
+        self.noisy: bool | None = None  # as replicates and standard errors show
         self.seen: dict[bytes, list[int]] = {}
 
-    def record(self, trial: Trial, point: Array | None, in_this_space: bool) -> None:
-        """Add a trial, or update a pending one. One without a `point` is ignored by the search."""
-        row = trial.number
-        if row == len(self._origins):
-            self._make_room()
-            self._origins.append(trial.origin)
-            if trial.diagnostics and in_this_space:
-                self._diagnostics[row] = trial.diagnostics
-        elif not self._ignored[row]:
-            self._forget_point(row)
+    def __getitem__(self, name: str) -> np.ndarray:
+        """Return a read-only view, which is valid until the next change."""
+        view = self._arrays[name][: len(self.origins)]
+        view.flags.writeable = False
+        return view
+
+    @property
+    def table(self) -> MetricTable:
+        self._table = self._table or self._goals.table(self["values"], self["stderr"], self["violation"] == 0)
+        return self._table
+
+    @property
+    def equal_results(self) -> int:
+        """The number of different points with a result if all those results are equal, and otherwise 0."""
+        return len(self._constant_at or ())
+
+    def set_row(self, trial: Trial, point: Array | None, in_this_space: bool) -> None:
+        """Add a trial, or update a pending one. The search ignores one without a `point`."""
+        row, goals, arrays = trial.number, self._goals, self._arrays
+        if row == len(self.origins):
+            self._add_row(trial, in_this_space)
+        elif not arrays["ignored"][row]:
+            self.seen[key := self._key(row)].remove(row)
+            if not self.seen[key]:
+                del self.seen[key]
         counts = point is not None
-        self._x[row] = 0.5 if point is None else point
         is_done = counts and trial.state in WITH_RESULT
         self._table = None
-        self._values[row] = self._stderr[row] = math.nan
-        if is_done and self._goals:
-            self._values[row] = self._goals.row(self._goals.with_squares(trial.metrics))
-            self._stderr[row] = self._goals.row(trial.stderrs)
-        elif is_done:
-            self._values[row] = _or_nan(trial.value)
-            self._stderr[row] = _or_nan(trial.stderr)
-        if self._matched:
-            self._residuals[row] = self._matched.residuals(trial.metrics)
-            if is_done and any(trial.stderrs.get(name) for name in self._matched):
-                self._noisy = True
-        # A metric that old records lack says nothing against their place.
-        self._incomplete[row] = bool(trial.reason) and trial.origin != TOLD and np.isnan(self._values[row]).any()
-        self._violation[row] = trial._violation if trial._allowed else math.inf
-        self._log_density[row] = _or_nan(trial.log_density if counts and in_this_space else None)
-        self._pending[row] = counts and trial.state == "pending"
-        self._ignored[row] = not counts
-        self._feasible[row] = trial.feasible
+        arrays["x"][row] = 0.5 if point is None else point
+        arrays["values"][row] = goals.row(goals.with_squares(trial.metrics)) if is_done else math.nan
+        arrays["stderr"][row] = goals.row(trial.stderrs) if is_done else math.nan
+        if goals.matches:
+            arrays["residuals"][row] = goals.residuals(trial.metrics)
+        # A metric that old records lack says nothing against their params.
+        arrays["incomplete"][row] = trial.reason and trial.origin != TOLD and np.isnan(arrays["values"][row]).any()
+        arrays["violation"][row] = trial._violation if trial._allowed else math.inf
+        has_density = counts and in_this_space and trial.log_density is not None
+        arrays["log_density"][row] = trial.log_density if has_density else math.nan
+        arrays["pending"][row] = counts and trial.state == "pending"
+        arrays["ignored"][row] = not counts
+        arrays["feasible"][row] = trial.feasible
         if counts:
-            twins = self.seen.setdefault(self._key(row), [])
-            twins.append(row)
-            if is_done:
-                self._learn_about_noise(twins)
+            self.seen.setdefault(key := self._key(row), []).append(row)
+        if is_done:
+            self._detect_noise(trial, self.seen[key])
+            self._detect_constant(arrays["values"][row], key)
 
-    def history(self, noisy: bool | None, budget: int | None) -> History:
-        def view(column: np.ndarray) -> np.ndarray:
-            filled = column[: len(self._origins)]
-            filled.flags.writeable = False
-            return filled
+    def _add_row(self, trial: Trial, in_this_space: bool) -> None:
+        if trial.number == len(self._arrays["x"]):
+            self._arrays.update({name: np.concatenate([array, array]) for name, array in self._arrays.items()})
+        self.origins.append(trial.origin)
+        if trial.diagnostics and in_this_space:
+            self.diagnostics[trial.number] = trial.diagnostics
 
-        values, stderr = view(self._values), view(self._stderr)
-        y = self._sign * values[:, 0]
-        if self._goals:
-            self._table = self._table or self._goals.table(values, stderr, view(self._violation) == 0)
-            y = np.where(np.isnan(values).all(axis=1), np.nan, self._table.merit)
-        y.flags.writeable = False
-        return History(
-            space=self._space,
-            x=view(self._x),
-            y=y,
-            stderr=np.full(len(y), np.nan) if self._goals else stderr[:, 0],
-            log_density=view(self._log_density),
-            pending=view(self._pending),
-            ignored=view(self._ignored),
-            origins=self._origins,
-            seen=self.seen,
-            diagnostics=self._diagnostics,
-            noisy=self._noisy if noisy is None else noisy,
-            budget=budget,
-            feasible=view(self._feasible),
-            violation=view(self._violation),
-            metrics=self._table,
-            incomplete=view(self._incomplete),
-            residuals=view(self._residuals) if self._matched else None,
-        )
-
-    def _learn_about_noise(self, twins: list[int]) -> None:
-        if np.any(self._stderr[twins[-1]] > 0):
-            self._noisy = True
-        for column in self._values[twins[-_REPLICATES_COMPARED:]].T.tolist():
+    def _detect_noise(self, trial: Trial, replicates: list[int]) -> None:
+        if any(error > 0 for name, error in trial.stderrs.items() if name in self._goals):
+            self.noisy = True
+        for column in self._arrays["values"][replicates[-_REPLICATES_COMPARED:]].T.tolist():
             values = [value for value in column if not math.isnan(value)]
             if values and not math.isclose(min(values), max(values), rel_tol=1e-12):
-                self._noisy = True
-            elif len(values) > 1 and self._noisy is None:
-                self._noisy = False
+                self.noisy = True
+            elif len(values) > 1 and self.noisy is None:
+                self.noisy = False
+
+    def _detect_constant(self, result: Array, key: bytes) -> None:
+        if self._first_result is None:
+            self._first_result = result.copy()
+        if self._constant_at is not None and np.array_equal(result, self._first_result, equal_nan=True):
+            self._constant_at.add(key)
+        else:
+            self._constant_at = None
 
     def _key(self, row: int) -> bytes:
-        return keys(self._x[row : row + 1])[0]
-
-    def _forget_point(self, row: int) -> None:
-        key = self._key(row)
-        self.seen[key].remove(row)
-        if not self.seen[key]:
-            del self.seen[key]
-
-    def _make_room(self) -> None:
-        if len(self._origins) == len(self._x):
-            for name, column in vars(self).items():
-                if isinstance(column, np.ndarray):
-                    setattr(self, name, np.concatenate([column, column]))
-
-
-def _or_nan(number: float | None) -> float:
-    return math.nan if number is None else number
+        return keys(self._arrays["x"][row : row + 1])[0]

@@ -9,8 +9,8 @@ from fbmco._utils.checks import closest_name, hint
 from fbmco._utils.messages import by_interface, option
 from fbmco._utils.types import Memory
 from fbmco.errors import InvalidValue
+from fbmco.problem import VALUE
 from fbmco.space import Categorical
-from fbmco.study.outcome import VALUE
 from fbmco.study.study import Study
 from fbmco.tables import layout
 from fbmco.tables.cells import NumberReader, is_blank, is_number, marks_in
@@ -238,7 +238,7 @@ class Roles:
     def _is_fraction(self, kind: str, name: str) -> bool:
         if kind == "parameter":
             return self._study.space.scales[self._study.space.names.index(name)].high <= 1
-        goal = (self._study.goals or dict[str, Any]()).get(name)
+        goal = self._study.goals.get(name)
         known = [trial.metrics[name] for trial in self._study.trials if name in trial.metrics]
         known += [bound for bound in (goal.lower, goal.upper) if bound is not None] if goal else []
         return 0 < max(map(abs, known), default=0) <= 1

@@ -14,11 +14,10 @@ from typing import Any
 
 from fbmco._utils.isolation import optional_import
 from fbmco.errors import FbmcoError, InvalidValue
-from fbmco.problem import Goals
+from fbmco.problem import VALUE, Goals
 from fbmco.space import Categorical, Space
 from fbmco.space.space import fits_in_floats
 from fbmco.storage.serialization import describe
-from fbmco.study.outcome import VALUE
 from fbmco.study.study import Study
 from fbmco.tables import delimited, layout, workbook
 from fbmco.tables.column_roles import Role
@@ -30,7 +29,7 @@ Columns = dict[Role, tuple[str, Callable[[Trial], Any]]]
 """Each column's heading, and how to fill it."""
 
 
-def to_dataframe(space: Space, trials: Sequence[Trial], goals: Goals | None, study_name: str | None = None) -> Any:
+def to_dataframe(space: Space, trials: Sequence[Trial], goals: Goals, study_name: str | None = None) -> Any:
     pandas = optional_import("pandas", "tables")
     columns = _columns(space, trials, goals, number_names(goals, trials, entries=True), study_name)
     header, *rows = _rows(columns, trials)
@@ -83,7 +82,7 @@ def _rows(columns: Columns, trials: Sequence[Trial]) -> list[list[Any]]:
 def _columns(
     space: Space,
     trials: Sequence[Trial],
-    goals: Goals | None,
+    goals: Goals,
     metrics: list[str],
     study_name: str | None,
     label: str | None = None,
@@ -107,11 +106,11 @@ def _columns(
     columns |= {("parameter", name): (name, partial(cell, name)) for name in space.names}
     for name, (of_values, of_errors) in layout.metric_headings(space, metrics, label or VALUE).items():
         columns["metric", name] = of_values, partial(_entry, numbers, name)
-        if goals is None or any(name in trial.stderrs for trial in trials):
+        if name == VALUE or any(name in trial.stderrs for trial in trials):
             columns["error", name] = of_errors, partial(_entry, errors, name)
     if any(trial._curve for trial in trials):
         columns["field", layout.STEPS] = headings[layout.STEPS], lambda trial: len(trial._curve)
-    if goals and goals.limited:
+    if goals.limited:
         is_taken = layout.FEASIBLE in (layout.folded(heading) for heading, _ in columns.values())
         heading = f"trial is {layout.FEASIBLE}" if is_taken else layout.FEASIBLE
         columns["field", layout.FEASIBLE] = heading, lambda trial: trial.feasible if trial.state == "done" else None

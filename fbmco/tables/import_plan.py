@@ -12,25 +12,29 @@ import numpy as np
 from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
+from fbmco.problem import VALUE
 from fbmco.space import Candidates
-from fbmco.study.edits import accepts, joined
-from fbmco.study.outcome import Outcome
+from fbmco.storage import Transaction
+from fbmco.study.outcome import Outcome, amended, notes_of, with_outcome
+from fbmco.study.recording import accepts, record
+from fbmco.study.scoring import score
 from fbmco.study.study import Study
 from fbmco.tables.import_report import ImportReport
 from fbmco.tables.layout import CUT, folded
 from fbmco.tables.row_matching import Unclaimed, same, shows, versions
 from fbmco.tables.rows import Row
-from fbmco.trial import TOLD, Trial, amended, brief, ended, in_words, notes_of
+from fbmco.trial import TOLD, Trial, brief, in_words
 
 
 class Plan:
     """The `changed` trials, the trial that each row has `matched`, and the `faults` of rows that cannot be taken in."""
 
-    def __init__(self, study: Study, rows: list[Row], report: ImportReport) -> None:
+    def __init__(self, study: Study, transaction: Transaction, rows: list[Row], report: ImportReport) -> None:
         self._study = study
-        self._report = report
+        self.report = report
         self._unclaimed = Unclaimed(study.space, study.trials)
-        self.changed: dict[int, Trial] = {}
+        self._transaction = transaction
+        self.changed = transaction.trials
         self.matched: list[tuple[Row, Trial]] = []
         self.faults: list[tuple[Any, str]] = []
         self.rivals: list[tuple[Row, Trial]] = []  # new results at the settings of a trial that no row has claimed
@@ -86,7 +90,7 @@ class Plan:
             return bool(shares and accepts(trial, _with_full_digits(outcome, trial)))
 
         trial = self._unclaimed.find(params, outcome.metrics, lambda trial: _has(trial, outcome, params))
-        trial = trial or (self._unclaimed.find(params, outcome.metrics, is_partly) if self._study.goals else None)
+        trial = trial or self._unclaimed.find(params, outcome.metrics, is_partly)
         return self._take(row, trial, params)
 
     def _by_settings(self, row: Row) -> bool:
@@ -110,12 +114,11 @@ class Plan:
     def _as_new(self, row: Row) -> bool:
         if row.outcome is None or row.state == "excluded":
             return self._pass_over(row)
-        number = len(self._study.trials) + self._report.added
-        self.changed[number] = ended(
-            Trial(number, self._study.space.clean(row.params), TOLD), row.outcome, note=row.note
-        )
+        number = len(self._study.trials) + self.report.added
+        trial = Trial(number, self._study.space.clean(row.params), TOLD)
+        record(self._study, self._transaction, trial, row.outcome, note=row.note)
         self._results[number] = row
-        self._report.added += 1
+        self.report.added += 1
         return True
 
     def _settings(self, row: Row) -> Params | None:
@@ -130,7 +133,7 @@ class Plan:
 
     def _pass_over(self, row: Row) -> bool:
         if not row.has_value or row.state == "excluded":  # others were skipped with a remark
-            self._report.blank.append(row.label)
+            self.report.blank.append(row.label)
         return True
 
     def _take(self, row: Row, trial: Trial | None, params: Params) -> bool:
@@ -143,11 +146,11 @@ class Plan:
         elif row.state == "failed" and row.has_value and trial.state != "done":
             raise InvalidValue("it is marked as failed, but has a value. Empty one of the two.")
         elif accepts(trial, outcome):
-            self.changed[trial.number] = ended(trial, joined(self._study, trial, outcome), params, note)
+            record(self._study, self._transaction, trial, outcome, params, note)
             self._results[trial.number] = row
-            self._report.completed += 1
+            self.report.completed += 1
         elif outcome.state == "failed" and _is_beside(trial, row) and same(trial._params, params):
-            self._update(row, ended(trial, outcome, note=note))
+            self._update(row, with_outcome(trial, outcome, note=note))
         else:
             has = f", with {in_words(trial.metrics)}" if trial.metrics else ""
             how = by_interface("correct", "fbmco correct" if same(trial._params, params) else "fbmco correct --set")
@@ -163,17 +166,19 @@ class Plan:
         """For a row that brings no new result."""
         earlier = versions(trial)
         if outcome and row.state != "excluded":
-            self._report.known += 1
+            self.report.known += 1
         else:
             self._pass_over(row)
         is_current = outcome is not None and trial.state == outcome.state and same(trial.metrics, outcome.metrics)
         if row.state == "excluded" and all(version.state != "excluded" for version in earlier):
             if outcome and not same(trial.metrics, outcome.metrics):  # the value goes on record first
-                trial = ended(trial, outcome, params)
-            self._update(row, ended(trial, Outcome("excluded", reason=row.reason or "excluded in a table"), note=note))
+                trial = with_outcome(trial, outcome, params)
+            self._update(
+                row, with_outcome(trial, Outcome("excluded", reason=row.reason or "excluded in a table"), note=note)
+            )
         elif outcome and is_current and not any(same(version.stderrs, outcome.stderrs) for version in earlier):
             errors = trial.stderrs | outcome.stderrs
-            self._update(row, ended(trial, Outcome(trial.state, trial.metrics, errors, trial.reason), note=note))
+            self._update(row, with_outcome(trial, Outcome(trial.state, trial.metrics, errors, trial.reason), note=note))
         elif trial.state == "pending" and trial._runner is None and not same(trial._params, params):
             self._update(row, amended(trial, params, note))
         elif note is not None:
@@ -197,16 +202,16 @@ class Plan:
 
     def _update(self, row: Row, trial: Trial) -> None:
         self.changed[trial.number] = trial
-        self._report.updated.append(row.label)
+        self.report.updated.append(row.label)
 
     def _review(self) -> None:
         study = self._study
         trials = [self.changed[number] for number in self._results]
-        points = study.judge.locate(trials)
+        points = score(trials, study.problem, study.violation)
         is_listed = isinstance(study.space, Candidates)
         # Results that an earlier import brought, and that this table no longer has.
         orphans = defaultdict(list)
-        for trial in study.trials if self._report.known else ():
+        for trial in study.trials if self.report.known else ():
             if trial.origin == TOLD and trial.state == "done" and trial.number not in self._unclaimed.claimed:
                 orphans[brief(trial.metrics)].append(trial)
         for trial, point in zip(trials, points, strict=True):
@@ -214,9 +219,9 @@ class Plan:
             if point is not None and (
                 np.abs(point - 0.5).max() > 0.5 + 1e-9 or (is_listed and not study.space.feasible(point[None])[0])
             ):
-                self._report.out_of_range.append(row.label)
+                self.report.out_of_range.append(row.label)
             if not trial.feasible:
-                self._report.infeasible.append(row.label)
+                self.report.infeasible.append(row.label)
             if trial.number >= len(study.trials) and study.trials:
                 self._look_for_a_mended(row, trial, orphans[brief(trial.metrics)][:8])
 
@@ -226,7 +231,7 @@ class Plan:
         if old := rival or next(moved, None):
             self._unclaimed.claimed.add(old.number)
             self.rivals += [(row, old)] * bool(rival)
-            had = in_words(old.metrics) if self._study.goals else f"{old.value:g}"
+            had = f"{old.metrics[VALUE]:g}" if list(old.metrics) == [VALUE] else in_words(old.metrics)
             likeness = (
                 f"the settings of trial {old.number}, which has {had}"
                 if rival
@@ -237,7 +242,7 @@ class Plan:
             self._remark(row, f"has {likeness}. {both}. If the row was meant to correct it: {how}")
 
     def _remark(self, row: Row, text: str) -> None:
-        self._report.remarks.append(f"Row {row.label} {text}")
+        self.report.remarks.append(f"Row {row.label} {text}")
 
 
 def is_known_note(trial: Trial, note: str) -> bool:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
 from fbmco._utils.checks import check_option
 from fbmco._utils.messages import by_interface
 from fbmco.errors import InvalidValue
+from fbmco.problem import VALUE
 from fbmco.space import Categorical
-from fbmco.study.outcome import VALUE
+from fbmco.storage import Transaction
+from fbmco.study.recording import warning_if_constant
 from fbmco.study.study import Study
 from fbmco.tables import layout
 from fbmco.tables.column_roles import Options, number_or_none
@@ -28,13 +31,10 @@ def import_table(study: Study, source: Any, options: Options, dry_run: bool = Fa
     reading = Reading(study, source, options)
     reading.report.dry_run = dry_run
     if dry_run:
-        with study.steady():
-            reading.plan()
-        return reading.report
-    with study.watching_for_no_effect(), study.locked():
-        changed = reading.plan().changed
-        study.commit([changed[number] for number in sorted(changed)], headings=reading.reader.roles.to_remember())
-    return reading.report
+        with study.lock:
+            return reading.plan(Transaction()).report
+    with warning_if_constant(study):
+        return study.update(reading.plan).report
 
 
 class Reading:
@@ -63,30 +63,32 @@ class Reading:
         self.report = ImportReport()
         self.reader = RowReader(study, self.table, options, self.report)
 
-    def plan(self) -> Plan:
-        """It raises for any row at fault, unless those are to be skipped."""
-        plan = Plan(self._study, self.reader.rows, self.report)
+    def plan(self, transaction: Transaction) -> Plan:
+        """Put the table's changes into a transaction. Raise for any row at fault, unless those are to be skipped."""
+        report = copy.deepcopy(self.report)
+        plan = Plan(self._study, transaction, self.reader.rows, report)
+        transaction.headings = self.reader.roles.to_remember()
         self._refuse_another_quantity(plan)
         faults = self.reader.faults + plan.faults
         if faults and not self._options.skip_odd_rows:
             lines = first_few([f"Row {label}: {fault}" for label, fault in faults], _FAULTS_SHOWN)
             advice = f"To import the other rows, use {by_interface('skip_odd_rows=True', '--skip-odd-rows')}."
             raise InvalidValue("\n".join([f"{self.table.name}: nothing was imported.", *lines, advice]))
-        self.report.skipped += [label for label, _ in faults]
-        self.report.remarks += [f"Row {label} was skipped: {fault}" for label, fault in faults]
+        report.skipped += [label for label, _ in faults]
+        report.remarks += [f"Row {label} was skipped: {fault}" for label, fault in faults]
         if self.table.first_row:
-            for rows in (self.report.blank, self.report.updated, self.report.skipped):
+            for rows in (report.blank, report.updated, report.skipped):
                 rows.sort()
         return plan
 
     def _refuse_another_quantity(self, plan: Plan) -> None:
         """Under a new heading, results for the study's own settings are hardly replicates."""
         roles = self.reader.roles
-        if not (roles.is_new_quantity and plan.rivals and 2 * len(plan.rivals) >= self.report.added):
+        if not (roles.is_new_quantity and plan.rivals and 2 * len(plan.rivals) >= plan.report.added):
             return
         has_the_old = any(
             all(number_or_none(row.cells[at], self.table.usual_mark) == trial.value for row, trial in plan.rivals[:20])
             for at in roles.strangers
         )
-        if has_the_old or self._study.goals or VALUE in self._study.headings.get("metric", {}):
+        if has_the_old or VALUE not in self._study.goals or VALUE in self._study.headings.get("metric", {}):
             raise roles.mixing()

@@ -7,9 +7,9 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
+from fbmco.problem import VALUE
 from fbmco.space import Categorical, Space
 from fbmco.storage.serialization import describe
-from fbmco.study.outcome import VALUE
 
 BEFORE = ("number", "state")
 AFTER = ("note", "reason", "origin", "study")

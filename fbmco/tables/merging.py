@@ -9,7 +9,7 @@ from typing import Any, get_args
 
 from fbmco._utils.messages import by_interface
 from fbmco.errors import InvalidValue
-from fbmco.study.outcome import State
+from fbmco.storage import Transaction
 from fbmco.study.study import Study
 from fbmco.tables import delimited, workbook
 from fbmco.tables.cells import is_blank, is_number
@@ -19,7 +19,7 @@ from fbmco.tables.layout import OURS, folded
 from fbmco.tables.row_matching import same, versions
 from fbmco.tables.rows import FLAGS, Row
 from fbmco.tables.table import is_empty
-from fbmco.trial import Trial
+from fbmco.trial import State, Trial
 
 Cells = Mapping[Role, Any]
 # Not worth a column in somebody's own table.
@@ -34,7 +34,7 @@ class Existing:
         self._instead = f"export under another name, or use {by_interface('overwrite=True', '--overwrite')}"
         try:
             self._reading = reading = Reading(study, path, Options(skip_odd_rows=True))
-            plan = reading.plan()
+            plan = reading.plan(Transaction())
         except InvalidValue as error:
             cause = re.split(r"\n|(?<=\.) (?=[A-Z])", str(error))[0]  # its advice is for an import
             raise InvalidValue(

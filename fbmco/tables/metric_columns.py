@@ -11,16 +11,13 @@ import numpy as np
 from fbmco.errors import InvalidValue
 from fbmco.problem import Goals
 from fbmco.problem.goals import SQUARES
-from fbmco.study.outcome import VALUE
 from fbmco.trial import Trial
 
 _MOST_ENTRIES = 200  # of a matched array that gets a column for each
 
 
-def number_names(goals: Goals | None, trials: Iterable[Trial], entries: bool = False) -> list[str]:
+def number_names(goals: Goals, trials: Iterable[Trial], entries: bool = False) -> list[str]:
     """The goals' numbers, then the others that were recorded. With `entries`, those of short matched arrays too."""
-    if goals is None:
-        return [VALUE]
     names = [SQUARES] if goals.matches else []
     for name in goals:
         names += _entries(goals, name) * entries if _is_array(goals, name) else [name]
@@ -28,20 +25,20 @@ def number_names(goals: Goals | None, trials: Iterable[Trial], entries: bool = F
     return list(dict.fromkeys(names + [name for name, is_number in recorded.items() if is_number]))
 
 
-def wanted_names(goals: Goals | None) -> list[str]:
+def wanted_names(goals: Goals) -> list[str]:
     """The columns from which a table's results are read."""
-    for name in goals.matches if goals else ():
-        if goals and _is_array(goals, name) and not _entries(goals, name):
+    for name in goals.matches:
+        if _is_array(goals, name) and not _entries(goals, name):
             raise InvalidValue(
                 f'A table holds curves of up to {_MOST_ENTRIES} values, and "{name}" has more. Use tell.'
             )
     return [name for name in number_names(goals, (), entries=True) if name != SQUARES]
 
 
-def as_numbers(metrics: Mapping[str, Any], goals: Goals | None) -> dict[str, float]:
-    numbers = dict(goals.with_squares(metrics) if goals else metrics)
-    for name in goals.matches if goals else ():
-        if goals and name in metrics and _is_array(goals, name):
+def as_numbers(metrics: Mapping[str, Any], goals: Goals) -> dict[str, float]:
+    numbers = dict(goals.with_squares(metrics))
+    for name in goals.matches:
+        if name in metrics and _is_array(goals, name):
             numbers.update(zip(_entries(goals, name), metrics[name].ravel().tolist(), strict=False))
     return {name: number for name, number in numbers.items() if isinstance(number, float) and math.isfinite(number)}
 

@@ -13,8 +13,9 @@ from typing import Any
 
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
+from fbmco.problem import VALUE
 from fbmco.space import Categorical, Integer
-from fbmco.study.outcome import VALUE, WITH_RESULT, Outcome
+from fbmco.study.outcome import Outcome
 from fbmco.study.study import Study
 from fbmco.tables.cells import ChoiceReader, NumberReader, is_blank, is_number
 from fbmco.tables.column_roles import Options, Roles, number_or_none
@@ -22,6 +23,7 @@ from fbmco.tables.import_report import ImportReport, row_list
 from fbmco.tables.layout import folded
 from fbmco.tables.metric_columns import from_numbers, wanted_names
 from fbmco.tables.table import Table, is_empty
+from fbmco.trial import WITH_RESULT
 
 FLAGS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 FAILURES = {"failed", "fail", "error", "crashed", "nan", "inf", "-inf", "infinity", "-infinity"}
@@ -85,8 +87,11 @@ class RowReader:
         dimensions = {at: study.space.dimensions[name] for name, at in roles.params.items()}
         self._choices = {at: ChoiceReader(d) for at, d in dimensions.items() if isinstance(d, Categorical)}
         self._free = [*roles.strangers, *(at for field, at in roles.fields.items() if field == "note")]
+        plain = {VALUE} - set(study.goals.limited)
         # Among other numbers, "no" is more likely "not measured" than 0.
-        self._of_flags = {at for at in roles.metrics.values() if study.goals and _could_be_flags(roles.cells(at))}
+        self._of_flags = {
+            at for name, at in roles.metrics.items() if name not in plain and _could_be_flags(roles.cells(at))
+        }
         self._noted: dict[str, list[Any]] = defaultdict(list)
         self.rows: list[Row] = []
         self.overlong: list[Any] = []
@@ -191,7 +196,7 @@ class RowReader:
                 metrics[name] = None if word in FAILURES else self._in_column(at, roles.numbers[at], cells)
             if name in roles.errors and metrics[name] is not None and not is_blank(cells[at := roles.errors[name]]):
                 errors[name] = self._in_column(at, partial(self._error, at), cells)
-        return Outcome.of(from_numbers(metrics, goals) if goals else metrics.get(VALUE), errors or None, goals)
+        return Outcome.of(from_numbers(metrics, goals), errors or None, goals)
 
     def _read_params(self, label: Any, cells: list[Any], is_lenient: bool, is_result: bool) -> Params:
         """Our own export of a finished trial may hold a choice that the space has since lost."""

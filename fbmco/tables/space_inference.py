@@ -42,9 +42,7 @@ class Inference:
     remarks: list[str] = field(default_factory=list)
 
 
-def infer_space(
-    source: Any, goals: Goals | None, options: Options, ignore: Iterable[str], keep: Iterable[str]
-) -> Inference:
+def infer_space(source: Any, goals: Goals, options: Options, ignore: Iterable[str], keep: Iterable[str]) -> Inference:
     """The columns in `keep` become parameters whatever they look like, and those in `ignore` do not."""
     results = {name: (options.columns or {}).get(name, options.value or name) for name in wanted_names(goals)}
     table = _read(source, list(results.values()), options)

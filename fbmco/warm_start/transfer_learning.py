@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from fbmco._utils.types import Array, Indices, Params
 from fbmco.errors import InvalidValue
+from fbmco.problem import Source
 from fbmco.space import Integer, Space
 from fbmco.surrogates import Data, features
 from fbmco.surrogates.features import owners
@@ -24,23 +24,11 @@ _CENTRES = 128
 _OVERHANG = 0.5  # of a range; a trial further out says nothing of what lies within
 
 
-@dataclass(frozen=True)
-class Source:
-    """Its trials' params, the best first, and normal scores of their ranks.
-
-    Ranks make it blind to units, and to any other monotonic change of the values.
-    """
-
-    name: str
-    params: Sequence[Params]
-    scores: Sequence[float]
-
-    @classmethod
-    def of(cls, name: str, params: Sequence[Params], losses: Array) -> Source:
-        """An infinite loss stands for a failure, which ranks last."""
-        scores = normal_scores(losses)
-        rows = _spread_by_rank(scores, _MOST_TRIALS)
-        return cls(name, [params[row] for row in rows], scores[rows].tolist())
+def ranked_source(name: str, params: Sequence[Params], losses: Array) -> Source:
+    """Make a source from trials' params and losses. An infinite loss stands for a failure, which ranks last."""
+    scores = normal_scores(losses)
+    rows = _spread_by_rank(scores, _MOST_TRIALS)
+    return Source(name, [params[row] for row in rows], scores[rows].tolist())
 
 
 class Placed:

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from fbmco._utils.types import Array, Params, Rng
-from fbmco.space import Space
+from fbmco.problem import Problem
 from fbmco.space.sampling import is_new, nearest
 from fbmco.strategies import History, Proposal
 from fbmco.strategies.failure_model import nearest_distances
 from fbmco.surrogates import features
-from fbmco.warm_start.transfer_learning import Placed, Source, SourceModel, normal_scores
+from fbmco.warm_start.transfer_learning import Placed, SourceModel, normal_scores
 from fbmco.warm_start.user_priors import Guesses, completed
 
 GUESS = "guess"
@@ -30,19 +29,15 @@ _FAITH_IN_SOURCES = 20.0
 class WarmStart:
     """Guesses and sources in one space. The sources' models are fitted when they are first needed."""
 
-    def __init__(self, space: Space, guesses: Sequence[Params] = (), sources: Sequence[Source] = ()) -> None:
-        self.space = space
-        self.guesses = guesses
-        self.sources = sources
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.space = problem.space
 
     def __bool__(self) -> bool:
-        return bool(self.guesses or self.sources)
+        return bool(self.problem.guesses or self.problem.sources)
 
-    def with_other(self, guesses: Sequence[Params] | None, sources: Sequence[Source] | None) -> WarmStart:
-        """What is None stays as it is."""
-        return WarmStart(
-            self.space, self.guesses if guesses is None else guesses, self.sources if sources is None else sources
-        )
+    def serves(self, problem: Problem) -> bool:
+        return all(getattr(problem, part) is getattr(self.problem, part) for part in ("space", "guesses", "sources"))
 
     def next_guess(self, tried: Array, history: History, rng: Rng) -> tuple[Proposal, Params] | None:
         """The first that is not among the points `tried`, and its own values. It must agree with any fixed ones."""
@@ -61,7 +56,7 @@ class WarmStart:
                     return Proposal(point, GUESS), guess
         return None
 
-    def next_leader(self, history: History) -> Proposal | None:
+    def next_from_sources(self, history: History) -> Proposal | None:
         """The best point of a source that most lowers the sources' regrets, each by its best trial here so far."""
         x = self._leaders
         if history.origins.count(EARLIER) >= min(len(self._models), _MOST_LEADERS):
@@ -76,7 +71,7 @@ class WarmStart:
         regrets = np.minimum(predicted, self._predicted(tried).min(axis=1, initial=np.inf)[:, None]).sum(axis=0)
         return Proposal(x[[regrets.round(9).argmin()]], EARLIER)
 
-    def informing(self, history: History) -> History:
+    def with_prior(self, history: History) -> History:
         """With a prior that fades as 1 / n. Only the search heeds it: answers and predictions rest on the trials."""
         if not self:
             return history
@@ -96,7 +91,7 @@ class WarmStart:
     def trust(self, history: History) -> dict[str, float]:
         """Each source's weight in the prior, from 0 to 1."""
         weights = dict(zip(self._models, self._weights(history).tolist(), strict=True))
-        return {source.name: weights.get(source.name, 0.0) for source in self.sources}
+        return {source.name: weights.get(source.name, 0.0) for source in self.problem.sources}
 
     def _weights(self, history: History) -> Array:
         """How well each source has predicted the results here: a correlation, with one more result in its favour."""
@@ -109,12 +104,12 @@ class WarmStart:
 
     @cached_property
     def _guesses(self) -> Guesses:
-        return Guesses(self.space, self.guesses)
+        return Guesses(self.space, self.problem.guesses)
 
     @cached_property
     def _models(self) -> dict[str, SourceModel]:
         """By the name of each source that has anything to say."""
-        placed = {source.name: Placed(source, self.space) for source in self.sources}
+        placed = {source.name: Placed(source, self.space) for source in self.problem.sources}
         return {name: SourceModel(each) for name, each in placed.items() if each.is_informative}
 
     @cached_property

@@ -8,6 +8,7 @@ from scipy import stats
 import fbmco as fb
 from fbmco.acquisition import ExpectedImprovement
 from fbmco.problem.pareto import hypervolume, pareto_ranks, undominated_region
+from fbmco.strategies.history import build_history
 from fbmco.surrogates import GP, Warp
 from fbmco.surrogates.gp.probit import sites
 from fbmco.surrogates.hypervolume import HypervolumeImprovement
@@ -24,7 +25,7 @@ def sphere_front(count, objectives, rng):
 def posterior_of(goals, count=25):
     loop = fb.BOLoop(SQUARE, goals=goals, seed=0, noisy=False, design=fb.space.Sobol(count))
     loop.run(metrics, count)
-    return fit_outputs(GP(), loop._study.history(noisy=False).data())
+    return fit_outputs(GP(), build_history(loop._study, noisy=False).data())
 
 
 @pytest.mark.parametrize("objectives", [1, 2, 3, 6])

@@ -93,12 +93,13 @@ loop.tell(trial, 2)
 def test_a_kill_during_creation_leaves_room_for_the_next_start(start, python):
     process = python("""
 from fbmco.storage import sqlite
-write = sqlite._set
-def dying(connection, **values):
+write = sqlite._write_settings
+def dying(connection, *positions):
     connection.execute("PRAGMA cache_size = 1")
-    write(connection, **values, padding="x" * 10**6)
+    write(connection, *positions)
+    connection.execute("INSERT INTO settings VALUES ('padding', ?)", ["x" * 10**6])
     os.kill(os.getpid(), 9)
-sqlite._set = dying
+sqlite._write_settings = dying
 fb.BOLoop(SQUARE, storage="s.db")
 """)
     assert process.wait() == -signal.SIGKILL

@@ -9,6 +9,7 @@ from fbmco.mco import Boltzmann, Chart, CrossValidated, Elite, Geometric
 from fbmco.mco.masking import uniform_like
 from fbmco.strategies import CrossEntropy, FitBasedSampling, ImmediateSampling
 from fbmco.strategies.auto.models import GlobalModel, LocalModel
+from fbmco.strategies.history import build_history
 from fbmco.strategies.sampling import cross_entropy, fit_based
 from fbmco.strategies.sampling.generations import Generations
 from fbmco.strategies.sampling.immediate import _Training
@@ -104,7 +105,7 @@ def test_imported_results_train_q(rng):
 
 def test_the_mixture_density_is_the_average_of_the_generations():
     loop = in_batches(ImmediateSampling(population=10), bowl, SQUARE, 4, 10)
-    generations = Generations(loop._study.history(), Chart(loop.space))
+    generations = Generations(build_history(loop._study), Chart(loop.space))
     trials = generations.factual("mixture", generations.finished)
     each = [np.exp(generations.q(start).log_density(trials.x)) for start in generations.starts]
     np.testing.assert_allclose(np.exp(trials.log_density), (1 + sum(each)) / 4)
@@ -115,7 +116,7 @@ def test_the_mixture_density_is_the_average_of_the_generations():
 def test_no_held_out_value_leaks_into_a_folds_fit(pooling, size):
     strategy = ImmediateSampling(population=10, folds=4, pooling=pooling)
     loop = in_batches(strategy, bowl, SQUARE, 4, 10)
-    generations = Generations(loop._study.history(), Chart(loop.space))
+    generations = Generations(build_history(loop._study), Chart(loop.space))
     trials = generations.factual(pooling, generations.finished)
 
     def training(y):

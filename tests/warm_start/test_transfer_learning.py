@@ -9,7 +9,7 @@ import fbmco as fb
 from fbmco.errors import NoEffectWarning
 from fbmco.space import sample
 from fbmco.surrogates import features
-from fbmco.warm_start.transfer_learning import Placed, Source, SourceModel, normal_scores
+from fbmco.warm_start.transfer_learning import Placed, SourceModel, normal_scores, ranked_source
 from tests.problems import LIMITED, MIXED, SQUARE, TRADE_OFF, bowl, metrics, mixed, params_of, train
 
 
@@ -28,7 +28,7 @@ def test_scores_are_normal_quantiles_of_ranks(rng):
 def test_a_large_source_predicts_its_own_task(rng):
     space = fb.Space(SQUARE)
     params = space.decode(rng.random((5000, 2)))
-    source = Source.of("large", params, np.array(list(map(bowl, params))))
+    source = ranked_source("large", params, np.array(list(map(bowl, params))))
     x = rng.random((100, 2))
     predicted = SourceModel(Placed(source, space))(features(space, x))
     assert len(source.params) == 2000

@@ -1,0 +1,78 @@
+"""The storage interface: an ordered log of transactions."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from fbmco._utils.types import Memory
+from fbmco.problem import Problem
+from fbmco.trial import Trial
+
+Position = Any
+"""A place in a log. Only the storage that returned it knows what it means. None is the start."""
+
+
+class Step(NamedTuple):
+    """One value of a trial's learning curve."""
+
+    trial: int
+    step: int  # from 1
+    value: float
+
+
+@dataclass
+class Transaction:
+    """Changes to a study that take effect together or not at all. A field that is None stays as it is.
+
+    Each change states a whole new value, so applying one twice does no harm.
+    """
+
+    trials: dict[int, Trial] = field(default_factory=dict)  # new or replaced, by number
+    steps: list[Step] = field(default_factory=list)
+    name: str | None = None
+    problem: Problem | None = None
+    space_since: int | None = None
+    goals_since: int | None = None
+    settings: Memory | None = None
+    memory: Memory | None = None
+    headings: Memory | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.trials or self.steps or self.values)
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """The fields that it sets, apart from trials and steps."""
+        return {name: v for name, v in vars(self).items() if v is not None and name not in ("trials", "steps")}
+
+    def put(self, trial: Trial) -> Trial:
+        self.trials[trial.number] = trial
+        return trial
+
+
+class Storage(ABC):
+    """The log of one study. Any number of processes may read it, and append to it if they have read it all.
+
+    That condition is all the coordination that a study needs, so a backend can do without locks.
+    """
+
+    address: str | None = None  # equal for two objects that open the same study
+
+    @abstractmethod
+    def exists(self) -> bool:
+        """Return whether the log has a first transaction."""
+
+    @abstractmethod
+    def read(self, after: Position) -> tuple[list[Transaction], Position]:
+        """Return the transactions after a position, and the new position. They may be merged, or repeat older ones."""
+
+    @abstractmethod
+    def append(self, transaction: Transaction, after: Position) -> Position | None:
+        """Write durably and return the new position, or None, without writing, if the log goes on beyond `after`."""
+
+    def lock(self, timeout: float | None = None) -> AbstractContextManager[None]:
+        """Keep other writers waiting until the next `append`, which spares retries. A backend may do nothing."""
+        return nullcontext()

@@ -1,0 +1,147 @@
+"""Record a measurement. `tell`, `report`, workers, tables and Optuna all come through `record`."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fbmco._utils.checks import closest_name
+from fbmco._utils.isolation import warn_at_caller
+from fbmco._utils.messages import by_interface
+from fbmco._utils.types import Params
+from fbmco.errors import InvalidValue, NoEffectWarning
+from fbmco.problem import VALUE
+from fbmco.storage import Step, Transaction
+from fbmco.study.outcome import Outcome, with_outcome
+from fbmco.study.study import Study
+from fbmco.trial import TOLD, Trial, brief
+
+ParamsLike = Mapping[str, Any] | Sequence[Any]
+_EQUAL_RESULTS = 25  # fewer are common on a plateau, such as a classifier's at chance
+
+
+def record(
+    study: Study,
+    transaction: Transaction,
+    trial: Trial,
+    outcome: Outcome,
+    params: Params | None = None,
+    note: str | None = None,
+    step: int | None = None,
+) -> Trial:
+    """Add a measurement to a transaction: one `step` of a trial, or its result, beside any metrics that it has."""
+    if step is not None:
+        transaction.steps.append(Step(trial.number, step, outcome.metrics[VALUE]))
+        return trial
+    if trial.metrics:
+        outcome = Outcome.of(trial.metrics | outcome.metrics, trial.stderrs | outcome.stderrs, study.goals)
+    return transaction.put(with_outcome(trial, outcome, params, note))
+
+
+def tell(
+    study: Study,
+    which: Trial | int | ParamsLike,
+    result: Any,
+    stderr: Any = None,
+    params: ParamsLike | None = None,
+    note: str | None = None,
+    *,
+    from_worker: bool = False,
+    timeout: float | None = None,
+) -> Trial:
+    """Record a trial's result, which is an `Outcome` or whatever the user gave.
+
+    A second result for a trial is a user's mistake. From a worker it is a real evaluation, and is kept.
+    """
+
+    def edit(transaction: Transaction) -> Trial:
+        outcome = read_outcome(study, result, stderr)  # here, where the goals are up to date
+        used = None if params is None else study.space.clean(params)
+        trial = find(study, which) if isinstance(which, Trial | numbers.Integral) else _trial_at(study, which, outcome)
+        if not accepts(trial, outcome):
+            if from_worker and (outcome.state == "failed" or _repeats(trial, outcome.metrics)):
+                return trial
+            if from_worker and trial.state == "excluded":  # it stays so, with the result among its corrections
+                excluded = Outcome("excluded", reason=trial.reason)
+                return transaction.put(with_outcome(with_outcome(trial, outcome), excluded))
+            if not from_worker:
+                _check_was_rerun(trial)
+                transaction.put(replace(trial, _reruns=trial._reruns - 1))
+            trial = Trial(len(study.trials), trial.params, TOLD)  # a replicate
+        return record(study, transaction, trial, outcome, used, note)
+
+    with warning_if_constant(study):
+        return study.trials[study.update(edit, timeout).number]
+
+
+def read_outcome(study: Study, result: Any, stderr: Any) -> Outcome:
+    """Read what a user tells, and refuse a result in which a goal's name looks misspelt."""
+    if isinstance(result, Outcome):
+        return result
+    goals = study.goals
+    given = goals.metrics_in(result)
+    unknown = [name for name in given if name not in goals and name not in study.recorded]
+    for name in (name for name in goals if name not in given):
+        meant = name not in study.recorded and closest_name(name, unknown)
+        if meant or len(unknown) == len(given):
+            advice = f'Is "{meant}" meant for it?' if meant else f"It has {list(given)}."
+            none = by_interface("None", f"{name}=none")
+            raise InvalidValue(f'The result lacks "{name}". {advice} If it was not measured, give it as {none}.')
+    return Outcome.of(given, stderr, goals)
+
+
+def find(study: Study, which: Any) -> Trial:
+    """Return the study's own trial for a trial or a number."""
+    number = which.number if isinstance(which, Trial) else which
+    if not (isinstance(number, numbers.Integral) and 0 <= int(number) < len(study.trials)):
+        raise InvalidValue(f"There is no trial {number!r}: this study has {len(study.trials)}, numbered from 0.")
+    trial = study.trials[int(number)]
+    if isinstance(which, Trial) and which.created_at != trial.created_at and which.params != trial.params:
+        raise InvalidValue(f"{which} belongs to another study. Tell its params instead.")
+    return trial
+
+
+def accepts(trial: Trial, outcome: Outcome) -> bool:
+    """Return whether an outcome is the trial's first, follows a failure, or adds metrics that were measured later."""
+    if trial.state != "done":
+        return trial.state == "pending" or (trial.state, outcome.state) == ("failed", "done")
+    shared = {name: value for name, value in outcome.metrics.items() if name in trial.metrics}
+    return len(shared) < len(outcome.metrics) and _repeats(trial, shared)
+
+
+@contextmanager
+def warning_if_constant(study: Study) -> Iterator[None]:
+    """Warn, once the block's results are safe, if they make it likely that the objective is constant."""
+    before = study.arrays.equal_results
+    yield
+    if study.best and before < _EQUAL_RESULTS <= (count := study.arrays.equal_results):
+        result = study.best.value if study.best.metrics.keys() == {VALUE} else brief(study.best.metrics)
+        advice = "Check that the objective uses its params, or widen their ranges."
+        warn_at_caller(f"No parameter has had an effect: all {count} results are {result}. {advice}", NoEffectWarning)
+
+
+def _trial_at(study: Study, params: Any, outcome: Outcome) -> Trial:
+    """Return the trial at these params that waits for this outcome, or else a new one."""
+    params = study.space.clean(params)
+    for trial in study.trials_at(params):
+        has_other_metrics = outcome.metrics and outcome.metrics.keys().isdisjoint(trial.metrics)
+        if trial.state == "pending" or (trial.state == "done" and has_other_metrics):
+            return trial
+    return Trial(len(study.trials), params, TOLD)
+
+
+def _repeats(trial: Trial, metrics: Mapping[str, Any]) -> bool:
+    return all(n in trial.metrics and np.array_equal(v, trial.metrics[n], equal_nan=True) for n, v in metrics.items())
+
+
+def _check_was_rerun(trial: Trial) -> None:
+    """Refuse a second result, unless it can come from an evaluation that was given up and has finished after all."""
+    if not trial._reruns:
+        how = by_interface("correct it; for a replicate, tell its params", "use fbmco correct")
+        name = by_interface(str(trial), f"Trial {trial.number}")
+        raise InvalidValue(f"{name} was already told. To change its value, {how}.")
