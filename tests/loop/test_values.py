@@ -56,6 +56,7 @@ def test_a_broken_objective_stops_early_with_its_traceback(objective, calls):
     result = loop.run(bowl, 10)
     assert [trial.state for trial in result.trials] == ["excluded"] * calls + ["done"] * 10
     assert [trial.origin for trial in result.trials[calls:]].count("design") == 5
+    assert loop.run(bowl, 25 - calls).value < 0.05
 
 
 def test_an_objective_without_a_return_stops_early():

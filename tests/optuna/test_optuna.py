@@ -90,7 +90,7 @@ def test_hyperbands_brackets_share_one_design_and_one_model():
         return value
 
     study = study_of(objective, 30, pruner=optuna.pruners.HyperbandPruner(1, 9), study_name="brackets")
-    assert (distinct(study), study.best_value < 0.01) == (30, True)
+    assert (distinct(study), study.best_value < 1e-3) == (30, True)
 
 
 @pytest.mark.parametrize("seed", range(4))

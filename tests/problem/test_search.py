@@ -16,23 +16,27 @@ def in_batches(loop, objective, rounds, size):
 
 
 @pytest.mark.parametrize(
-    ("strategy", "budget", "within"),
+    ("strategy", "budget", "within", "seeds"),
     [
-        ("auto", 30, 1e-6),
-        ("gp", 20, 1e-3),
-        ("fit-based", 20, 1e-3),
-        ("forest", 25, 0.1),
-        (BayesianOptimization(GP(), ThompsonSampling()), 15, 0.02),
-        ("immediate", 150, 0.01),
-        ("cross-entropy", 300, 0.01),
-        ("collectives", 300, 0.03),
+        ("auto", 25, 1e-6, 3),
+        ("gp", 20, 1e-3, 1),
+        ("fit-based", 20, 1e-3, 1),
+        ("forest", 25, 0.1, 1),
+        (BayesianOptimization(GP(), ThompsonSampling()), 15, 0.02, 1),
+        ("immediate", 150, 0.01, 1),
+        ("cross-entropy", 300, 0.01, 1),
+        ("collectives", 300, 0.03, 1),
     ],
 )
-def test_every_strategy_keeps_to_a_limit(strategy, budget, within):
-    result = fb.optimize(metrics, SQUARE, LIMITED, budget, seed=0, noisy=False, strategy=strategy)
-    assert result.feasible
-    assert result.metrics == metrics(result.params)
-    assert 0.045 - 1e-12 <= result.value < 0.045 + within
+def test_every_strategy_keeps_to_a_limit(strategy, budget, within, seeds):
+    values = []
+    for seed in range(seeds):
+        result = fb.optimize(metrics, SQUARE, LIMITED, budget, seed=seed, noisy=False, strategy=strategy)
+        assert result.feasible
+        assert result.metrics == metrics(result.params)
+        assert result.value >= 0.045 - 1e-12
+        values.append(result.value)
+    assert np.median(values) < 0.045 + within
 
 
 @pytest.mark.parametrize(
@@ -97,20 +101,21 @@ def test_a_flag_that_has_always_failed_is_searched_for_everywhere():
 
 
 @pytest.mark.parametrize(
-    ("told", "goal"),
+    ("told", "goal", "seeds"),
     [
-        (lambda total: total >= 1.2, fb.Limit(lower=1)),
-        (lambda total: 0.25 if total >= 1.2 else 0.75, fb.Limit(upper=0.25)),
-        (lambda total: max(1.2 - total, 0), fb.Limit(upper=0)),
+        (lambda total: total >= 1.2, fb.Limit(lower=1), 1),
+        (lambda total: 0.25 if total >= 1.2 else 0.75, fb.Limit(upper=0.25), 1),
+        (lambda total: max(1.2 - total, 0), fb.Limit(upper=0), 3),
     ],
 )
-def test_a_limit_that_only_passes_or_fails_is_approached(told, goal):
+def test_a_limit_that_only_passes_or_fails_is_approached(told, goal, seeds):
     def objective(params):
         return {"loss": bowl(params), "total": told(params["a"] + params["b"])}
 
-    result = fb.optimize(objective, SQUARE, LIMITED | {"total": goal}, 35, seed=0, noisy=False)
-    assert result.feasible
-    assert result.value < 0.045 + 1e-2  # within about 0.02 of the limit
+    goals = LIMITED | {"total": goal}
+    results = [fb.optimize(objective, SQUARE, goals, 35, seed=seed, noisy=False) for seed in range(seeds)]
+    assert all(result.feasible for result in results)
+    assert np.median([result.value for result in results]) < 0.045 + 1e-3
 
 
 @pytest.mark.parametrize("goals", [LIMITED, TRADE_OFF])

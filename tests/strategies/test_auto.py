@@ -84,16 +84,27 @@ def test_a_new_descent_refines_a_basin_whose_first_trials_are_worse():
     assert loop.run(two_wells, 110, progress=False).value < -0.9e-6
 
 
-@pytest.mark.parametrize("shape", [lambda r: r * r, lambda r: r, lambda r: -1 / (1 + 100 * r * r)])
-def test_a_basin_that_was_left_is_still_polished(shape):
+@pytest.mark.parametrize(
+    ("shape", "least_far", "seeds"),
+    [
+        (lambda r: r * r, 5, 1),  # the model infers a bowl's hidden bottom, so new descents head straight back
+        (lambda r: r, 10, 3),
+        (lambda r: -1 / (1 + 100 * r * r), 10, 1),
+    ],
+)
+def test_a_basin_that_was_left_is_still_polished(shape, least_far, seeds):
     def radius(params):
         return np.hypot(params["a"] - 0.3, params["b"] - 0.6)
 
-    result = fb.minimize(lambda p: shape(radius(p)), SQUARE, 90, seed=0, noisy=False)
-    first = next(trial for trial in result.trials if trial.origin == "restart")
-    assert first.diagnostics[ABANDONED] == min(result.trials[: first.number], key=lambda trial: trial.value).number
-    assert sum(radius(trial.params) > 0.03 for trial in result.trials[first.number :]) >= 5  # 7 to 12, by seed
-    assert radius(result.params) < 1e-5
+    far = []
+    for seed in range(seeds):
+        result = fb.minimize(lambda p: shape(radius(p)), SQUARE, 90, seed=seed, noisy=False)
+        first = next(trial for trial in result.trials if trial.origin == "restart")
+        assert first.diagnostics[ABANDONED] == min(result.trials[: first.number], key=lambda trial: trial.value).number
+        assert min(radius(trial.params) for trial in result.trials[:80]) < 1e-5
+        assert radius(result.params) < 1e-5
+        far.append(sum(radius(trial.params) > 0.03 for trial in result.trials[first.number :]))
+    assert np.median(far) >= least_far
 
 
 def test_a_new_descent_does_not_promise_gains_that_the_study_already_has():

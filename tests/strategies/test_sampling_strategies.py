@@ -20,8 +20,8 @@ PRESETS = ["immediate", "cross-entropy", "fit-based"]
 LITERAL = {"least_ess": 0, "smoothing": 0, "regularization": 0}
 
 
-def in_batches(strategy, objective, space, batches, size, **options):
-    loop = fb.BOLoop(space, seed=0, strategy=strategy, budget=batches * size, **options)
+def in_batches(strategy, objective, space, batches, size, seed=0, **options):
+    loop = fb.BOLoop(space, seed=seed, strategy=strategy, budget=batches * size, **options)
     for _ in range(batches):
         for trial in loop.ask_batch(size):
             loop.tell(trial, objective(loop.space.argument(trial.params)))
@@ -59,12 +59,13 @@ def test_every_variant_makes_progress_on_a_mixed_space_with_failures(strategy):
     def objective(params):
         return None if params["depth"] == 8 else mixed(params)
 
-    loop = in_batches(strategy, objective, MIXED, 8 if isinstance(strategy, FitBasedSampling) else 16, 8)
-    values = [np.inf if trial.value is None else trial.value for trial in loop.trials]
-    if getattr(strategy, "target", None) == Elite("remaining"):  # once it has a very good value, it rightly gambles
-        assert min(values) < 0.8 * min(values[:8])
-    else:
-        assert np.median(values[-16:]) < 0.8 * np.median(values[:16])
+    def late_over_early(seed):
+        loop = in_batches(strategy, objective, MIXED, 8 if isinstance(strategy, FitBasedSampling) else 16, 8, seed)
+        values = [np.inf if trial.value is None else trial.value for trial in loop.trials]
+        return np.median(values[-16:]) / np.median(values[:16])
+
+    gambles = getattr(strategy, "target", None) == Elite("remaining")  # once it has a very good value, so runs vary
+    assert np.median([late_over_early(seed) for seed in range(7 if gambles else 1)]) < 0.8
 
 
 @pytest.mark.parametrize("strategy", PRESETS)
