@@ -90,8 +90,8 @@ def test_memory_holds_only_the_trials_after_a_thousand(rng):
     loop = fb.BOLoop([(0, 1)] * 3, seed=0, noisy=False)
     loop.run(np.sum, 10)
     tracemalloc.start()
-    for _ in range(4):
-        for x in rng.random((248, 3)):
+    for _ in range(10):
+        for x in rng.random((98, 3)):
             loop.tell(x, x.sum())
         loop.run(np.sum, len(loop.trials) + 2)
     gc.collect()

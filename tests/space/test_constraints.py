@@ -72,7 +72,7 @@ def test_every_suggestion_is_feasible_and_new(case, strategy):
     def objective(params):
         return sum((value - 0.15 * i) ** 2 for i, value in enumerate(params.values()))
 
-    count = PRESETS[strategy].design_size(space, 20) + 6
+    count = max(20, PRESETS[strategy].design_size(space, 20) + 6)
     tried = params_of(fb.minimize(objective, space, count, seed=0, strategy=strategy, noisy=False))
     assert all(holds(list(params.values())) for params in tried)
     assert len(set(map(repr, tried))) == count

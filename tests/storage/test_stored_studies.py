@@ -24,11 +24,11 @@ def path(tmp_path):
 @pytest.mark.parametrize("strategy", PRESETS)
 def test_reopening_before_every_trial_gives_the_trials_of_a_run_in_memory(strategy, path):
     fb.BOLoop(MIXED, direction="maximize", seed=1, strategy=strategy, storage=path)
-    for _ in range(28):
+    for _ in range(34):
         trial = fb.BOLoop.open(path).ask()
         fb.BOLoop.open(path).tell(trial, -mixed(trial.params))
     straight = fb.BOLoop(MIXED, direction="maximize", seed=1, strategy=strategy)
-    straight.run(lambda p: -mixed(p), callback=lambda trial: trial.number == 27)
+    straight.run(lambda p: -mixed(p), callback=lambda trial: trial.number == 33)
     assert fb.BOLoop.open(path).trials == straight.trials
     assert [file.name for file in path.parent.iterdir()] == [path.name]
 

@@ -101,7 +101,7 @@ class Model:
         assert result.nfev == sum(entry.state in ("done", "failed") for entry in self.entries)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_stored_study_holds_what_it_was_told(seed, tmp_path):
     chance, path = random.Random(seed), tmp_path / "s.db"
     model, sign = Model(chance), chance.choice([1, -1])
