@@ -73,7 +73,7 @@ def nearest_distances(history: History, x: Array, others: Array) -> Array:
 
 
 def emptiest_point(history: History, rng: Rng, failures: FailureModel | None = None) -> Array:
-    """A point far from the trials, (1, d), and from failure if `failures` is given: the best guess where a model has none."""
+    """Return a point (1, d) far from the trials and from any `failures`, for when no model can choose."""
     # Few candidates, because the farthest of very many is always a corner.
     x = history.random_points(32, rng)
     room = nearest_distances(history, x, history.x[~history.ignored][-2000:])
