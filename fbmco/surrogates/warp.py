@@ -1,4 +1,4 @@
-"""The invertible map from the objective's units to a model's."""
+"""Output warping: the invertible map from the objective's units to a model's."""
 
 from __future__ import annotations
 
@@ -15,12 +15,12 @@ Bend = Literal["log", "square", "signed"]
 
 @dataclass(frozen=True)
 class Warp:
-    """A standardised function of `height = (y - low) / scale` that is linear below the knee and bends above it.
+    """An output warp: a standardised function of `height = (y - low) / scale`, nearly linear below the `knee`.
 
-    The "log" bend, `log(1 + height / knee)`, keeps a few terrible values from drowning the differences among
-    good ones. The "square" bend, `(knee + height)²`, turns a cone whose tip is a knee below `low` into a bowl.
-    The "signed" one is the logarithm mirrored about `low`, for a limit, whose values lie on both sides of its bound.
-    An infinite knee is linear throughout, and the default arguments change nothing.
+    `bend` is the kind of transform. "log", `log(1 + height / knee)`, keeps outliers from swamping the differences among
+    good values. "square", `(knee + height)²`, turns a cone whose tip is a knee below `low` into a quadratic.
+    "signed" is the logarithm mirrored about `low`, for an outcome constraint, whose values lie on both sides of its
+    bound. An infinite knee is linear throughout, and the default arguments give the identity.
     """
 
     low: float = 0.0
@@ -32,7 +32,7 @@ class Warp:
 
     @classmethod
     def fit(cls, y: Array, knee: float = math.inf, bend: Bend = "log", pivot: float | None = None) -> Warp:
-        """Heights in units of the median one, which makes the result blind to the objective's units."""
+        """Fit a warp whose scale is the median height, which makes it invariant to the objective's units."""
         low = float(y.min()) if pivot is None or bend != "signed" else pivot
         heights = np.sort(np.abs(y - low))
         heights = heights[heights > 0]
@@ -41,36 +41,36 @@ class Warp:
         return cls(low, float(max(scale, 1e-60 * heights.max(initial=0))), bend=bend).with_knee(knee, y)
 
     def with_knee(self, knee: float, y: Array) -> Warp:
-        bent = Warp(self.low, self.scale, knee, bend=self.bend)._bent(y)
-        centre = float(bent.sum()) / len(y)
-        spread = math.sqrt(float((bent - centre) @ (bent - centre)) / len(y))
+        transformed = Warp(self.low, self.scale, knee, bend=self.bend)._transform(y)
+        centre = float(transformed.sum()) / len(y)
+        spread = math.sqrt(float((transformed - centre) @ (transformed - centre)) / len(y))
         return Warp(self.low, self.scale, knee, centre, spread or 1.0, self.bend)
 
     def forward(self, y: Array) -> Array:
-        return (self._bent(y) - self.centre) / self.spread
+        return (self._transform(y) - self.centre) / self.spread
 
     def inverse(self, z: Array) -> Array:
-        bent = z * self.spread + self.centre
+        transformed = z * self.spread + self.centre
         if self._is_logarithmic:
-            side = self._side(bent)
-            return self.low + self.scale * self.knee * side * np.expm1(np.minimum(side * bent, 300))
-        return self.low + self.scale * 2 * bent / (1 + np.sqrt(np.maximum(1 + 2 * bent / self.knee, 0)))
+            side = self._side(transformed)
+            return self.low + self.scale * self.knee * side * np.expm1(np.minimum(side * transformed, 300))
+        return self.low + self.scale * 2 * transformed / (1 + np.sqrt(np.maximum(1 + 2 * transformed / self.knee, 0)))
 
     def slope(self, y: Array) -> Array:
-        """The derivative of `forward`."""
+        """Return the derivative of `forward`."""
         if self._is_logarithmic:
             return 1 / (self.spread * (self.scale * self.knee + self._side(y - self.low) * (y - self.low)))
         return (1 + (y - self.low) / self.scale / self.knee) / (self.scale * self.spread)
 
     @property
     def _is_logarithmic(self) -> bool:
-        """Otherwise the square's formulas hold, which an infinite knee makes linear."""
+        """Whether the log formulas apply. If not, the square's do, which an infinite knee makes linear."""
         return self.bend != "square" and math.isfinite(self.knee)
 
     def _side(self, heights: Array) -> Array | float:
         return np.sign(heights) if self.bend == "signed" else 1.0
 
-    def _bent(self, y: Array) -> Array:
+    def _transform(self, y: Array) -> Array:
         heights = (y - self.low) / self.scale
         if self._is_logarithmic:
             side = self._side(heights)

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import fbmco as fb
-from fbmco.warm_start.user_priors import Guesses
+from fbmco.warm_start.user_priors import UserPrior
 from tests.problems import LIMITED, MIXED, SQUARE, TRADE_OFF, bowl, metrics, mixed, params_of, train
 
 WHOLE = {"rate": 0.013, "depth": 4, "kernel": "poly", "degree": 3, "offset": 0.1}
@@ -65,7 +65,7 @@ def test_each_guess_is_replicated():
 def test_the_prior_is_a_normal_peak_over_a_floor(rng):
     x = rng.random((50, 2))
     expected = np.log(stats.norm(0.3, 0.2).pdf(x[:, 0]) + np.exp(-2))
-    np.testing.assert_allclose(Guesses(fb.Space(SQUARE), [{"a": 0.3}]).log_density(x), expected)
+    np.testing.assert_allclose(UserPrior(fb.Space(SQUARE), [{"a": 0.3}]).log_density(x), expected)
 
 
 def test_a_guess_a_thousandfold_off_is_overcome():

@@ -15,7 +15,7 @@ from fbmco.strategies.auto.settings import DEFAULTS, AutoSettings
 from fbmco.surrogates.base import Data, Surrogate
 from fbmco.surrogates.features import arc_positions, of_descriptors, owners
 from fbmco.surrogates.gp.kernels import Stationary
-from fbmco.surrogates.gp.lengthscales import Lengthscales, Tilted
+from fbmco.surrogates.gp.lengthscales import Lengthscales, RotatedLengthscales
 from fbmco.surrogates.gp.model import fit_gp
 from fbmco.surrogates.gp.posterior import GPPosterior
 from fbmco.surrogates.gp.probit import fit_probit, is_binary
@@ -23,23 +23,27 @@ from fbmco.surrogates.gp.residuals import ResidualPosterior, fit_residual_gp
 from fbmco.surrogates.gp.trend import WithTrends
 from fbmco.surrogates.warp import Bend
 
-# Amplitudes of the waves along an axis, from the spectra of Matérn-3/2 functions.
-_SLOW_WAVES = 1.5 / (1 + (np.arange(1, 5) / 1.5) ** 2)
-_FAST_WAVES = 0.6 / (1 + (np.arange(5, 15) / 4) ** 2)
+# Amplitudes of a cosine basis along an axis, from the spectra of Matérn-3/2 functions.
+_LOW_FREQUENCIES = 1.5 / (1 + (np.arange(1, 5) / 1.5) ** 2)
+_HIGH_FREQUENCIES = 0.6 / (1 + (np.arange(5, 15) / 4) ** 2)
 _BENDS: tuple[Bend, ...] = ("log", "square")
 
 
-def plain_axes(space: Space) -> Mask:
-    """Axes that are ordered and always there, along which a function has slopes and curvature."""
+def ordered_axes(space: Space) -> Mask:
+    """Return the axes that are ordered and unconditional, along which a function has slope and curvature."""
     return (space.sizes > 1) & space.modelled & ~space.unordered & ~space.conditions.children
 
 
-def _plain_columns(space: Space) -> Mask:
-    return plain_axes(space)[owners(space)] & ~of_descriptors(space)
+def _ordered_columns(space: Space) -> Mask:
+    return ordered_axes(space)[owners(space)] & ~of_descriptors(space)
+
+
+class _NamedGP(Surrogate):
+    name = "gp"
 
 
 @dataclass(frozen=True)
-class GlobalModel(Surrogate):
+class GlobalModel(_NamedGP):
     """A Matérn GP of log-warped values, plus a main effect for every parameter.
 
     With few trials, the main effects carry what one showed about a choice or a level to all other combinations.
@@ -47,16 +51,12 @@ class GlobalModel(Surrogate):
 
     settings: AutoSettings = DEFAULTS
 
-    @property
-    def name(self) -> str:
-        return "gp"
-
     def fit(self, data: Data) -> GPPosterior:
         space, settings = data.space, self.settings
         data = _subset(data, settings.max_values)
         nugget = settings.smooths or data.noisy is not False
         if data.pivot is not None:
-            return _fit_limit(data, _with_plane(space, _in_the_cube, settings), nugget)
+            return _fit_constraint(data, _with_linear_trend(space, _unwhitened, settings), nugget)
         lengths = np.where(space.unordered, settings.choice_lengthscale, settings.number_lengthscale)
         base = Stationary(2.5, Lengthscales(space, lengths), metric_width=0.7, variance_width=1.5)
         kernel = WithTrends(base, _features_and_trends(space)) if settings.with_trends else base
@@ -64,12 +64,12 @@ class GlobalModel(Surrogate):
 
     def fit_residuals(self, data: Data) -> ResidualPosterior:
         settings = self.settings
-        kernel = _with_plane(data.space, _in_the_cube, settings)
+        kernel = _with_linear_trend(data.space, _unwhitened, settings)
         variance_factor = settings.residual_variance if settings.smooths else 1.0
         return fit_residual_gp(_subset(data, settings.max_values), kernel, data.noisy is not False, variance_factor)
 
     def without_smoothing(self) -> GlobalModel:
-        """The same model, but passing through exact values and with its full posterior variance."""
+        """Return the same model, but passing through exact values and with its full posterior variance."""
         return GlobalModel(replace(self.settings, smooths=False))
 
     def for_prediction(self) -> Surrogate:
@@ -77,56 +77,47 @@ class GlobalModel(Surrogate):
 
 
 @dataclass(frozen=True)
-class _Predictor(Surrogate):
+class _Predictor(_NamedGP):
     """The likelier of the global model and a very smooth one.
 
-    The global model's caution serves a search, but predicts planes and bowls far less exactly than the data allow.
+    The global model suits a search, but predicts linear and quadratic functions less exactly than the data allow.
     """
 
-    cautious: GlobalModel
-
-    @property
-    def name(self) -> str:
-        return "gp"
+    base: GlobalModel
 
     def fit(self, data: Data) -> GPPosterior:
-        settings = self.cautious.settings
+        settings = self.base.settings
         kernel = Stationary(math.inf, Lengthscales(data.space, settings.smooth_lengthscale), variance_width=3.0)
         subset = replace(_subset(data, settings.max_values), warm_start={})
         smooth = fit_gp(subset, kernel, nugget=data.noisy is not False, bend=None)
-        cautious = self.cautious.fit(data)
-        return smooth if smooth.memory["loss"] + settings.smooth_penalty < cautious.memory["loss"] else cautious
+        base = self.base.fit(data)
+        return smooth if smooth.memory["loss"] + settings.smooth_penalty < base.memory["loss"] else base
 
     def fit_residuals(self, data: Data) -> ResidualPosterior:
-        return self.cautious.fit_residuals(data)
+        return self.base.fit_residuals(data)
 
 
 @dataclass(frozen=True, eq=False)
-class LocalModel(Surrogate):
-    """A Matérn GP in a whitened frame of the plain axes. Its lengthscales tilt, so a valley need not follow an axis.
+class LocalModel(_NamedGP):
+    """A Matérn GP in a whitened frame of the ordered axes. Its kernel rotates, so a valley need not follow an axis.
 
-    Two warps compete: a logarithm for steep walls, and a square, which turns the cone of a norm into a bowl.
+    Two warps compete: a logarithm for steep walls, and a square, which turns a norm into a quadratic.
     """
 
     centre: Array
     whitening: Array
     settings: AutoSettings = DEFAULTS
 
-    @property
-    def name(self) -> str:
-        return "gp"
-
     def fit(self, data: Data) -> GPPosterior:
-        plain = _plain_columns(data.space)
+        ordered = _ordered_columns(data.space)
         if data.pivot is not None:
-            return _fit_limit(data, self._with_plane(data.space), data.noisy is not False)
-        metric = Tilted(
-            data.space, self.settings.local_lengthscale, plain, self.settings.tilt / math.sqrt(len(self.centre))
-        )
+            return _fit_constraint(data, self._with_linear_trend(data.space), data.noisy is not False)
+        rotation_std = self.settings.rotation_std / math.sqrt(len(self.centre))
+        metric = RotatedLengthscales(data.space, self.settings.local_lengthscale, ordered, rotation_std)
         # A quadratic is the limit of a kernel whose lengthscales and variance grow together, so the variance is free.
-        kernel = WithTrends(Stationary(2.5, metric, variance_width=3.0), lambda a: [self._whitened(plain, a)])
+        kernel = WithTrends(Stationary(2.5, metric, variance_width=3.0), lambda a: [self._whitened(ordered, a)])
         winner = data.warm_start.get("bend")
-        is_settled = winner in _BENDS and data.warm_start.get("age", 0) % self.settings.warp_contest_every
+        is_settled = winner in _BENDS and data.warm_start.get("age", 0) % self.settings.warp_selection_every
         bends = [bend for bend in _BENDS if bend == winner or not is_settled]
         fits = [fit_gp(data, kernel, nugget=data.noisy is not False, bend=bend) for bend in bends]
         likeliest = min(fits, key=lambda fit: fit.memory["loss"])
@@ -134,38 +125,37 @@ class LocalModel(Surrogate):
         return likeliest
 
     def fit_residuals(self, data: Data) -> ResidualPosterior:
-        return fit_residual_gp(
-            data, self._with_plane(data.space), data.noisy is not False, self.settings.residual_variance
-        )
+        kernel = self._with_linear_trend(data.space)
+        return fit_residual_gp(data, kernel, data.noisy is not False, self.settings.residual_variance)
 
-    def _with_plane(self, space: Space) -> WithTrends:
-        plain = _plain_columns(space)
-        return _with_plane(space, lambda a: [self._whitened(plain, a)] * 2, self.settings)
+    def _with_linear_trend(self, space: Space) -> WithTrends:
+        ordered = _ordered_columns(space)
+        return _with_linear_trend(space, lambda a: [self._whitened(ordered, a)] * 2, self.settings)
 
-    def _whitened(self, plain: Mask, a: Array) -> Array:
+    def _whitened(self, ordered: Mask, a: Array) -> Array:
         inputs = a.copy()
-        inputs[:, plain] = (a[:, plain] - self.centre) @ self.whitening
+        inputs[:, ordered] = (a[:, ordered] - self.centre) @ self.whitening
         return inputs
 
 
-def _fit_limit(data: Data, kernel: WithTrends, nugget: bool) -> GPPosterior:
+def _fit_constraint(data: Data, kernel: WithTrends, nugget: bool) -> GPPosterior:
     return fit_probit(data, kernel) if is_binary(data) else fit_gp(data, kernel, nugget, bend="log")
 
 
-def _with_plane(space: Space, inputs_and_plane: Callable[[Array], list[Array]], settings: AutoSettings) -> WithTrends:
-    """For limits and curves. Unlike a loss they have no optimum to curve around, and are nearly planes up close."""
+def _with_linear_trend(space: Space, blocks: Callable[[Array], list[Array]], settings: AutoSettings) -> WithTrends:
+    """Build a kernel for constraints and residuals. Unlike a loss they have no optimum, and are locally linear."""
     lengths = np.where(space.unordered, settings.choice_lengthscale, settings.constraint_lengthscale)
-    return WithTrends(Stationary(2.5, Lengthscales(space, lengths)), inputs_and_plane)
+    return WithTrends(Stationary(2.5, Lengthscales(space, lengths)), blocks)
 
 
-def _in_the_cube(a: Array) -> list[Array]:
+def _unwhitened(a: Array) -> list[Array]:
     return [a, 2 * a - 1]
 
 
 def _features_and_trends(space: Space) -> Callable[[Array], list[Array]]:
-    """Features, and the bases of three trends: main effects, finer ripples along each axis, and one bowl."""
+    """Map features to themselves and three trend bases: main effects, their high frequencies, and a quadratic."""
     owner = owners(space)
-    plain = _plain_columns(space)
+    ordered = _ordered_columns(space)
     described = of_descriptors(space)
     choices = space.unordered[owner] & ~described
     arcs = space.conditions.children[owner] & ~choices & ~described
@@ -173,25 +163,27 @@ def _features_and_trends(space: Space) -> Callable[[Array], list[Array]]:
 
     def blocks(a: Array) -> list[Array]:
         positions, active = arc_positions(a[:, arcs])
-        centred = np.concatenate([a[:, plain], positions], axis=1) - 0.5
-        weights = scale * np.hstack([np.ones_like(a[:, plain]), active.astype(float)])
-        # cos(kθ) = T_k(cos θ). The half-waves span more than the cube, so a function need not be flat at its faces.
-        first_wave = np.cos((centred / 1.25 + 0.5) * math.pi)
-        waves = chebvander(first_wave, len(_SLOW_WAVES) + len(_FAST_WAVES))[:, :, 1:] * weights[:, :, None]
-        slow = (_SLOW_WAVES * waves[:, :, : len(_SLOW_WAVES)]).reshape(len(a), -1)
-        fast = (_FAST_WAVES * waves[:, :, len(_SLOW_WAVES) :]).reshape(len(a), -1)
-        bowl = scale * np.sum(weights * (12 * centred**2 - 1), axis=1, keepdims=True)
-        main_effects = np.concatenate([slow, math.sqrt(2) * scale * a[:, choices]], axis=1)
-        return [a, main_effects, fast, bowl]
+        centred = np.concatenate([a[:, ordered], positions], axis=1) - 0.5
+        weights = scale * np.hstack([np.ones_like(a[:, ordered]), active.astype(float)])
+        # cos(kθ) = T_k(cos θ). The half-periods span more than the cube, so a function need not be flat at its faces.
+        first_cosine = np.cos((centred / 1.25 + 0.5) * math.pi)
+        cosines = (
+            chebvander(first_cosine, len(_LOW_FREQUENCIES) + len(_HIGH_FREQUENCIES))[:, :, 1:] * weights[:, :, None]
+        )
+        low = (_LOW_FREQUENCIES * cosines[:, :, : len(_LOW_FREQUENCIES)]).reshape(len(a), -1)
+        high = (_HIGH_FREQUENCIES * cosines[:, :, len(_LOW_FREQUENCIES) :]).reshape(len(a), -1)
+        quadratic = scale * np.sum(weights * (12 * centred**2 - 1), axis=1, keepdims=True)
+        main_effects = np.concatenate([low, math.sqrt(2) * scale * a[:, choices]], axis=1)
+        return [a, main_effects, high, quadratic]
 
     return blocks
 
 
-def _subset(data: Data, most: int) -> Data:
-    """At a fixed cost: the values nearest the best, the newest, and some from all the rest."""
-    if len(data) <= most:
+def _subset(data: Data, max_count: int) -> Data:
+    """Subsample to bound the cost: the values nearest the incumbent, the newest, and some of the rest."""
+    if len(data) <= max_count:
         return data
-    third = most // 3
+    third = max_count // 3
     kept = np.zeros(len(data), dtype=bool)
     kept[-third:] = True
     distances = np.sum((data.x - data.x[data.best]) ** 2, axis=1)
@@ -199,5 +191,5 @@ def _subset(data: Data, most: int) -> Data:
     rest = np.flatnonzero(~kept)
     rest = rest[np.argsort(data.y[rest], kind="stable")]
     # Denser among the good values, which mark the other basins.
-    kept[rest[(np.linspace(0, 1, most - kept.sum()) ** 2 * (len(rest) - 1)).astype(int)]] = True
+    kept[rest[(np.linspace(0, 1, max_count - kept.sum()) ** 2 * (len(rest) - 1)).astype(int)]] = True
     return data.take(kept)

@@ -26,7 +26,7 @@ ABANDONED = "left trial"  # in the diagnostics of a restart's first trial: the n
 class Restart:
     """The search since the row `start`. Earlier ones ended at the optima in the rows `abandoned`."""
 
-    whole: History
+    full_history: History
     start: int
     abandoned: list[int]
     settings: AutoSettings
@@ -34,54 +34,56 @@ class Restart:
     @classmethod
     def latest(cls, history: History, settings: AutoSettings) -> Restart:
         starts = sorted(row for row, notes in history.diagnostics.items() if ABANDONED in notes)
-        starts = starts[-settings.remembered_basins :]
+        starts = starts[-settings.max_basins :]
         return cls(history, max(starts, default=0), [history.diagnostics[row][ABANDONED] for row in starts], settings)
 
-    def following(self) -> Restart:
-        return replace(self, start=len(self.whole), abandoned=[*self.abandoned, self.history.best])
+    def restarted(self) -> Restart:
+        return replace(self, start=len(self.full_history), abandoned=[*self.abandoned, self.history.best])
 
     @cached_property
     def history(self) -> History:
         """The study without the basins that were refined earlier. The other trials still inform the global model."""
-        whole = self.whole
+        full = self.full_history
         if not self.abandoned:
-            return whole
-        basins = whole.x[self.abandoned]
-        returns = np.sum(cdist(basins, basins) < 2 * self.settings.same_basin, axis=1) - 1
-        in_a_basin = np.any(cdist(whole.x, basins) < self.settings.hidden_radius * 2.0**returns, axis=1)
-        hidden = whole.usable & ~self._own & (in_a_basin | self._proposed_by(LOCAL, POLISH))
-        return replace(whole, y=np.where(hidden, np.nan, whole.y), ignored=whole.ignored | hidden)
+            return full
+        basins = full.x[self.abandoned]
+        revisits = np.sum(cdist(basins, basins) < 2 * self.settings.same_basin, axis=1) - 1
+        in_a_basin = np.any(cdist(full.x, basins) < self.settings.exclusion_radius * 2.0**revisits, axis=1)
+        excluded = full.usable & ~self._since_restart & (in_a_basin | self._proposed_by(LOCAL, POLISH))
+        return replace(full, y=np.where(excluded, np.nan, full.y), ignored=full.ignored | excluded)
 
     @property
     def results(self) -> int:
-        return int(np.sum(self._own & self.whole.done))
+        return int(np.sum(self._since_restart & self.full_history.done))
 
     @property
     def gap(self) -> float:
         """How far this search's best value is behind the study's."""
-        return float(self.whole.y[self.history.best] - self.whole.y[self.whole.best])
+        return float(self.full_history.y[self.history.best] - self.full_history.y[self.full_history.best])
 
     @property
     def is_over(self) -> bool:
         """Whether it has converged, returned to an abandoned basin, or stopped improving."""
         history, settings = self.history, self.settings
         dim = int(history.space.movable.sum())
-        has_best = history.best == self.whole.best
-        min_trials = settings.min_trials_at_best if has_best else settings.min_trials
+        has_best = history.best == self.full_history.best
+        min_trials = settings.min_trials_in_best_basin if has_best else settings.min_trials
         if not history.informative or self.results < min_trials * dim:
             return False
         distances = np.linalg.norm(history.x - history.x[history.best], axis=1)
-        # Repeats of the best trial say nothing of its surroundings.
+        # Replicates of the best trial say nothing of its surroundings.
         close = (
             history.usable & (distances > 0) & (distances < (settings.converged if has_best else settings.same_basin))
         )
         returned = not has_best and np.any(distances[self.abandoned] < settings.same_basin)
-        attempts = self._own & history.done & self._proposed_by(GLOBAL, LOCAL)
+        attempts = self._since_restart & history.done & self._proposed_by(GLOBAL, LOCAL)
         return bool(close.sum() > dim or returned or attempts[history.best + 1 :].sum() > settings.patience * dim)
 
     @cached_property
-    def _own(self) -> Mask:
-        return (np.arange(len(self.whole)) >= self.start) & ~self._proposed_by(POLISH)
+    def _since_restart(self) -> Mask:
+        return (np.arange(len(self.full_history)) >= self.start) & ~self._proposed_by(POLISH)
 
     def _proposed_by(self, *origins: str) -> Mask:
-        return np.fromiter((origin in origins for origin in self.whole.origins), dtype=bool, count=len(self.whole))
+        return np.fromiter(
+            (origin in origins for origin in self.full_history.origins), dtype=bool, count=len(self.full_history)
+        )

@@ -11,7 +11,7 @@ from fbmco.strategies.history import History
 class AutoSettings:
     """Lengths are in the unit cube, and prior lengthscales in units of sqrt(d)."""
 
-    # The schedule
+    # Schedule
     design_size: int = 5  # from then on the model's proposals beat more of a design, in any dimension
     noise_checks: tuple[int, ...] = (16, 24, 32, 48, 64, 96, 128)  # trial numbers; few, as each costs two fits
     takes_local_steps: bool = True  # the global model is too coarse for the last digits
@@ -23,24 +23,24 @@ class AutoSettings:
     incumbent_share: float = 0.3  # for an incumbent that a restart left behind, or that noise leaves uncertain
 
     # Exploration
-    boldness: float = 1.0  # scales every reason to inflate the posterior standard deviation
-    pruning_boldness: float = 3.0  # where poor trials are pruned, a risky one costs little
+    boldness: float = 1.0  # the exploration weight: scales every inflation of the posterior standard deviation
+    pruning_exploration: float = 3.0  # where poor trials are pruned, a risky one costs little
 
     # The global model
     max_values: int = 240  # that a GP is fitted to, which bounds the time of an ask
     with_trends: bool = True  # main effects carry what a trial showed about one value to all other combinations
-    smooths: bool = True  # exact values get a nugget too, for the jaggedness that no model could follow
+    smooths: bool = True  # exact values get a nugget too, for the roughness that no model could follow
     number_lengthscale: float = 0.33  # a loss has an optimum to curve around
     choice_lengthscale: float = 1.5  # longer, as two choices are as far apart as the ends of a range
     constraint_lengthscale: float = 0.5  # longer, as constraints and residuals are nearly linear
-    residual_variance: float = 0.25  # variance adds to an expected sum of squares, so all of it makes proposals timid
+    residual_variance: float = 0.25  # variance adds to an expected sum of squares, so all of it stifles exploration
     smooth_lengthscale: float = 1.0  # of the RBF model that competes for predictions; it is meant for planes and bowls
     smooth_penalty: float = 4.0  # in nats, against that model: it is overconfident where it is wrong
 
     # The local model
     local_lengthscale: float = 0.12  # short, as the neighbours are scaled to fill the cube
-    tilt: float = 2.0  # the prior deviation of the kernel's rotation, over sqrt(d) so that it suits any dimension
-    warp_contest_every: int = 4  # fits; in between only the winning warp is refitted, which halves the time
+    rotation_std: float = 2.0  # the prior on the kernel's rotation, over sqrt(d) so that it suits any dimension
+    warp_selection_every: int = 4  # fits; in between only the winning warp is refitted, which halves the time
 
     # The trust region
     radius_factor: float = 0.8  # below 1, so that failures crowd the centre and the radius shrinks
@@ -55,18 +55,18 @@ class AutoSettings:
     # Restarts
     restarts: bool = True  # or a long study spends itself on the first basin
     min_trials: int = 6  # for each parameter, before a restart, so that each basin gets a fair try
-    min_trials_at_best: int = 20  # more for the best basin so far, whose last digits are the answer's
+    min_trials_in_best_basin: int = 20  # more for the best basin so far, whose last digits are the answer's
     patience: int = 12  # trials for each parameter without a gain, which show that a search is stuck
     same_basin: float = 0.01  # trials this close are in one basin
-    converged: float = 2e-4  # with trials this close to the best one, polishing can do the rest
-    hidden_radius: float = 0.05  # around an abandoned optimum; it doubles whenever the search returns there
-    remembered_basins: int = 32  # bounds the cost of hiding them
+    converged: float = 2e-4  # with trials this close to the best one, local refinement can do the rest
+    exclusion_radius: float = 0.05  # around an abandoned optimum; it doubles whenever the search returns there
+    max_basins: int = 32  # bounds the cost of excluding them
 
     def for_history(self, history: History) -> AutoSettings:
         """Shorten the waits for a composite objective, whose model reaches the bottom of a basin much sooner."""
         if history.residuals is None:
             return self
-        return replace(self, warm_up=self.composite_warm_up, min_trials_at_best=self.min_trials)
+        return replace(self, warm_up=self.composite_warm_up, min_trials_in_best_basin=self.min_trials)
 
 
 DEFAULTS = AutoSettings()

@@ -34,7 +34,7 @@ class Auto(Strategy):
     Nothing after the initial design depends on the budget, so stopping early or going on costs nothing.
     """
 
-    # These are no arguments, as a default has nothing to tune. Ablations replace them in a subclass.
+    # These are not arguments, as a default has nothing to tune. Ablations replace them in a subclass.
     auto_settings: ClassVar[AutoSettings] = DEFAULTS
     surrogate: ClassVar[Surrogate] = GlobalModel()  # type: ignore[misc]
 
@@ -59,15 +59,15 @@ class Auto(Strategy):
         return self._propose_globally(improvement, GLOBAL, history, memory, rng)
 
     def _propose_on_schedule(self, search: Restart, improvement: Acquisition, memory: Memory, rng: Rng) -> Proposal:
-        """Restart, polish the study's best trial, or go on with the current search, locally or globally."""
-        history, settings = search.whole, search.settings
+        """Restart, refine the study's incumbent, or go on with the current search, locally or globally."""
+        history, settings = search.full_history, search.settings
         if settings.restarts and history.objectives < 2 and not history.space.finite and search.is_over:
             kept = {POLISH: memory.get(POLISH if search.gap else LOCAL, {})}  # the trust region of the best trial
-            new = search.following()
+            new = search.restarted()
             proposal = self._propose_globally(improvement, "restart", new.history, kept, rng)
-            return replace(_with_gain_on_best(proposal, new), diagnostics={ABANDONED: search.history.best})
-        has_just_gained = history.origins[-1] == POLISH and history.best == len(history) - 1
-        is_polish_due = search.gap > 0 and (has_just_gained or phase(history) >= 1 - settings.incumbent_share)
+            return replace(_with_gain_on_incumbent(proposal, new), diagnostics={ABANDONED: search.history.best})
+        has_just_improved = history.origins[-1] == POLISH and history.best == len(history) - 1
+        is_polish_due = search.gap > 0 and (has_just_improved or phase(history) >= 1 - settings.incumbent_share)
         if is_polish_due and (polish := propose_locally(history, POLISH, settings, memory, rng)):
             return polish
         local = None
@@ -75,7 +75,7 @@ class Auto(Strategy):
         if search.history.informative and is_local_due(search.history, search.results, last_was_local, settings):
             local = propose_locally(search.history, LOCAL, settings, memory, rng)
         proposal = local or self._propose_globally(improvement, GLOBAL, search.history, memory, rng)
-        return _with_gain_on_best(proposal, search)
+        return _with_gain_on_incumbent(proposal, search)
 
     def _propose_globally(
         self, acquisition: Acquisition, origin: str, history: History, memory: Memory, rng: Rng
@@ -99,22 +99,22 @@ class _InflatedImprovement(Acquisition):
         of feasibility holds a search close to the first feasible region. And pruning makes a poor trial cheap.
         """
         is_constrained = history.objectives == 1 and bool(history.table.limited.any())
-        reasons = share_of_choices(history.space) + is_constrained + settings.pruning_boldness * history.saved**2
+        reasons = share_of_choices(history.space) + is_constrained + settings.pruning_exploration * history.saved**2
         return cls(1 + settings.boldness * reasons)
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
         return posterior.improvement_score(self.std_factor)
 
 
-def _with_gain_on_best(proposal: Proposal, search: Restart) -> Proposal:
-    """Stopping rules want the gain on the study's best value, not on the best since the restart."""
+def _with_gain_on_incumbent(proposal: Proposal, search: Restart) -> Proposal:
+    """Measure the expected gain from the study's incumbent, as stopping rules need, not from the restart's."""
     if proposal.expected_gain is None:
         return proposal
     return replace(proposal, expected_gain=max(proposal.expected_gain - search.gap, 0.0))
 
 
 def _needs_noise_check(history: History, settings: AutoSettings) -> bool:
-    """Whether to repeat the best trial: a rugged function looks noisy, and one repeat tells them apart."""
+    """Whether to replicate the incumbent: a rugged function looks noisy, and one replicate tells them apart."""
     space = history.space
     due = history.noisy is None and len(history) in settings.noise_checks and history.informative
     if not due or space.finite or space.fixed or _NOISE_CHECK in history.origins[-32:]:

@@ -12,7 +12,7 @@ from fbmco._utils.types import Array, Indices, Memory, Rng
 from fbmco.acquisition.ascent import ascend
 from fbmco.acquisition.maximizers import with_more
 from fbmco.space import Candidates, Space
-from fbmco.strategies.auto.models import LocalModel, plain_axes
+from fbmco.strategies.auto.models import LocalModel, ordered_axes
 from fbmco.strategies.auto.settings import AutoSettings
 from fbmco.strategies.base import Proposal
 from fbmco.strategies.failure_model import MIN_DISTANCE, FailureModel, nearest_distances
@@ -35,17 +35,17 @@ class TrustRegion:
 
     @functools.cached_property
     def _root(self) -> Array:
-        return _power(self.shape, 0.5)
+        return _unit_power(self.shape, 0.5)
 
     def points(self, offsets: Array) -> Array:
-        """Snapped points for whitened offsets along the plain axes, in units of the radius."""
+        """Return snapped points for whitened offsets along the ordered axes, given in units of the radius."""
         x = np.tile(self.centre, (len(offsets), 1))
-        x[:, plain_axes(self.space)] += self.radius * offsets @ self._root
+        x[:, ordered_axes(self.space)] += self.radius * offsets @ self._root
         return self.space.snap(x)
 
-    def lengths(self, x: Array) -> Array:
-        """How far points lie from the centre, in units of the radius."""
-        offsets = (x - self.centre)[:, plain_axes(self.space)]
+    def distances(self, x: Array) -> Array:
+        """Return the Mahalanobis distances from the centre, in units of the radius."""
+        offsets = (x - self.centre)[:, ordered_axes(self.space)]
         return np.linalg.norm(np.linalg.solve(self._root, offsets.T), axis=0) / self.radius
 
     def reshaped(self, posterior: Posterior, settings: AutoSettings, rng: Rng) -> TrustRegion:
@@ -58,10 +58,10 @@ class TrustRegion:
         weights = np.exp(-ranks / (settings.elite_share * settings.fictitious_samples))
         # About the centre, not about their own mean, so that q stretches along a slope.
         spread = (normals.T * weights) @ normals
-        return replace(self, shape=_power(self._root @ _power(spread, settings.shape_rate) @ self._root, 1))
+        return replace(self, shape=_unit_power(self._root @ _unit_power(spread, settings.shape_rate) @ self._root, 1))
 
     def search(self, score: Score, rng: Rng) -> tuple[Array, Array]:
-        """Feasible points within the region, and their scores."""
+        """Return feasible points within the region, and their scores."""
         dim = len(self.shape)
 
         def in_ball(unit: Array) -> Array:
@@ -74,42 +74,42 @@ class TrustRegion:
         scores = np.where(self.space.feasible(x), score(x), -np.inf)
         start = unit[[scores.argmax()]]
         end = ascend(lambda u: score(in_ball(u)), _cube(dim), start)
-        # The climb knows nothing of the constraints, so points on its way stand by.
-        climbed = in_ball(start + np.array([[1], [0.7], [0.3]]) * (end - start))
-        x = np.vstack([x, climbed])
-        scores = np.r_[scores, np.where(self.space.feasible(climbed), score(climbed), -np.inf)]
+        # The ascent ignores the constraints, so points along its path are candidates too.
+        ascended = in_ball(start + np.array([[1], [0.7], [0.3]]) * (end - start))
+        x = np.vstack([x, ascended])
+        scores = np.r_[scores, np.where(self.space.feasible(ascended), score(ascended), -np.inf)]
         return x[scores > -np.inf], scores[scores > -np.inf]
 
 
 def suits_trust_region(history: History) -> bool:
     """Whether local proposals can help. Under noise a neighbourhood has too few values to average it out.
 
-    They need one best trial. Along a Pareto front, global proposals gain more; with limits alone there is no best.
+    They need one incumbent. Along a Pareto front, global proposals gain more; with constraints alone there is none.
     """
     space = history.space
     if isinstance(space, Candidates):
         return False
     if history.objectives != 1 and len(history.table.front) > min(history.objectives, 1):
         return False
-    return not history.noisy and not space.fixed and history.informative and bool(plain_axes(space).any())
+    return not history.noisy and not space.fixed and history.informative and bool(ordered_axes(space).any())
 
 
 def propose_locally(
-    history: History, origin: str, settings: AutoSettings, whole_memory: Memory, rng: Rng
+    history: History, origin: str, settings: AutoSettings, all_memory: Memory, rng: Rng
 ) -> Proposal | None:
-    """Maximise a local model's expected improvement within the trust region, of which each `origin` keeps its own.
+    """Maximise a local model's expected improvement within the trust region. Each `origin` has its own region.
 
-    None if there is nothing to gain: the basin has converged, is flat, is used up, or has a pending trial.
+    Return None if there is nothing to gain: the basin has converged, is flat, is used up, or has a pending trial.
     """
     space = history.space
-    memory = whole_memory.get(origin, {})
+    memory = all_memory.get(origin, {})
     data = history.data(memory.get("model"))
-    plain = plain_axes(space)
+    ordered = ordered_axes(space)
     centre = data.x[data.best]
-    dim = int(plain.sum())
+    dim = int(ordered.sum())
     shape = np.array(memory["shape"]) if np.shape(memory.get("shape", ())) == (dim, dim) else np.eye(dim)
-    whitening = _power(shape, -0.5)
-    distances = np.linalg.norm((data.x - centre)[:, plain] @ whitening, axis=1)
+    whitening = _unit_power(shape, -0.5)
+    distances = np.linalg.norm((data.x - centre)[:, ordered] @ whitening, axis=1)
     near = _neighbours(data, centre, distances, settings.max_values)
     # Long steps that succeed thin the neighbourhood, and failures crowd it.
     at_centre = np.all(data.x == centre, axis=1).sum()
@@ -120,50 +120,50 @@ def propose_locally(
     if radius < settings.min_radius or not data.take(near).informative:
         return None
     region = TrustRegion(space, centre, shape, radius)
-    failures = FailureModel(history, whole_memory)
-    as_wide_as_the_cube = math.sqrt(12 * np.mean(distances[near] ** 2) / dim)
+    failures = FailureModel(history, all_memory)
+    neighbourhood_width = math.sqrt(12 * np.mean(distances[near] ** 2) / dim)
 
     def maximize_improvement(posterior: Posterior) -> Proposal | None:
         reshaped = region.reshaped(posterior, settings, rng)
         fantasized = posterior.believing(history.pending_or_failed_near(centre))
         score = failures.penalize(fantasized.improvement_score())
-        extra = fantasized.extra_candidates(centre[None], radius, lambda x: 1 - reshaped.lengths(x) ** 2)
+        extra = fantasized.extra_candidates(centre[None], radius, lambda x: 1 - reshaped.distances(x) ** 2)
         x, scores = with_more(reshaped.search(score, rng), extra, score, space)
         if not (new := history.worth_trying(x)).any():
             return None
         point = failures.best_candidate(x[new], scores[new], rng)
         # On a bound a confident model would only step back by its jitter, which shows nothing and crowds the centre.
         at_point, at_centre = posterior.predict(np.vstack([point, centre]))[0]
-        if at_point >= at_centre and (far := new & (reshaped.lengths(x) >= settings.min_step)).any():
+        if at_point >= at_centre and (far := new & (reshaped.distances(x) >= settings.min_step)).any():
             point = failures.best_candidate(x[far], scores[far], rng)
         # Only recent trials count, so that one which is never told does not block its basin for good.
         if nearest_distances(history, point, history.x[-32:][history.pending[-32:]])[0] < MIN_DISTANCE:
             return None
-        remembered = {
+        state = {
             "shape": reshaped.shape.tolist(),
             "model": posterior.memory,
             "row": len(history),
             "reach": radius,
-            "run": streak + 1 if reshaped.lengths(point)[0] > 0.9 else 0,
+            "run": streak + 1 if reshaped.distances(point)[0] > 0.9 else 0,
         }
-        new_memory = whole_memory | failures.memory | {origin: remembered}
+        new_memory = all_memory | failures.memory | {origin: state}
         return Proposal(point, origin, new_memory, expected_gain=posterior.expected_gain_at(point))
 
-    local_model = LocalModel(centre[plain], whitening / as_wide_as_the_cube, settings)
+    local_model = LocalModel(centre[ordered], whitening / neighbourhood_width, settings)
     proposal, model, trouble = with_fallback(local_model, data.take(near), maximize_improvement)
     return proposal and replace(proposal, origin=f"{origin}, {model}" if trouble else origin, trouble=trouble)
 
 
-def _neighbours(data: Data, centre: Array, distances: Array, most: int) -> Indices:
-    """Enough of the nearest trials to fit a quadratic with some to spare. Another choice is half the cube away."""
+def _neighbours(data: Data, centre: Array, distances: Array, max_count: int) -> Indices:
+    """Select more than enough neighbours to fit a quadratic. A different category counts as a distance of 1/2."""
     dim = len(data.space)
-    count = min(max(8 * dim, 3 * (dim + 1) * (dim + 2) // 4), most)
-    differing = np.sum((data.x != centre)[:, ~plain_axes(data.space)], axis=1)
+    count = min(max(8 * dim, 3 * (dim + 1) * (dim + 2) // 4), max_count)
+    differing = np.sum((data.x != centre)[:, ~ordered_axes(data.space)], axis=1)
     return np.argsort(distances**2 + differing / 4, kind="stable")[:count]
 
 
-def _power(matrix: Array, exponent: float) -> Array:
-    """A power of a covariance matrix, scaled to determinant 1."""
+def _unit_power(matrix: Array, exponent: float) -> Array:
+    """Return a power of a covariance matrix, scaled to determinant 1."""
     values, vectors = np.linalg.eigh(matrix)
     values = np.maximum(values, 1e-10 * values[-1])
     return (vectors * (values / np.exp(np.log(values).mean())) ** exponent) @ vectors.T

@@ -1,1 +1,1 @@
-"""Our own Gaussian process, in closed form on LAPACK. `model` is the surrogate, and the rest are its parts."""
+"""The built-in Gaussian process, in closed form on LAPACK."""

@@ -18,7 +18,7 @@ from gpytorch.priors import NormalPrior
 
 from fbmco._utils.types import Array
 from fbmco.surrogates.gp.kernels import Kernel, Stationary
-from fbmco.surrogates.gp.lengthscales import Tilted
+from fbmco.surrogates.gp.lengthscales import RotatedLengthscales
 from fbmco.surrogates.gp.trend import WithTrends
 from fbmco.surrogates.gp.user_kernel import UserKernel
 from fbmco.surrogates.torch_tools import tensor
@@ -46,19 +46,19 @@ def as_gpytorch(kernel: Kernel, theta: Array) -> Any:
 
 
 def _stationary_module(kernel: Stationary, theta: Array) -> ScaleKernel:
-    """A built-in kernel with its priors, which are normal in the logarithms."""
+    """Export a built-in kernel with its log-normal priors."""
     metric_theta, log_variance = kernel.split(theta)
     metric_centres, variance_centre = kernel.split(kernel.start)
     metric_widths, variance_width = kernel.split(kernel.widths)
-    family = RBFKernel if math.isinf(kernel.smoothness) else partial(MaternKernel, kernel.smoothness)
+    kernel_class = RBFKernel if math.isinf(kernel.smoothness) else partial(MaternKernel, kernel.smoothness)
     metric = kernel.metric
     prior = NormalPrior(tensor(metric_centres), tensor(metric_widths))
-    if isinstance(metric, Tilted):
-        base = _Mapped(family(), torch.linalg.matrix_exp(tensor(metric.logarithm(metric_theta)))).double()
+    if isinstance(metric, RotatedLengthscales):
+        base = _Mapped(kernel_class(), torch.linalg.matrix_exp(tensor(metric.logarithm(metric_theta)))).double()
         base.base.lengthscale = tensor(1.0)
         base.register_prior("metric_prior", prior, lambda _: tensor(metric_theta))
     else:
-        base = family(ard_num_dims=len(metric.owners), active_dims=range(len(metric.owners))).double()
+        base = kernel_class(ard_num_dims=len(metric.owners), active_dims=range(len(metric.owners))).double()
         base.lengthscale = tensor(np.exp(metric_theta[metric.owners]))
         first_columns = np.unique(metric.owners, return_index=True)[1].tolist()
         base.register_prior("log_lengthscale_prior", prior, lambda m: m.lengthscale[..., first_columns].log())
@@ -70,7 +70,7 @@ def _stationary_module(kernel: Stationary, theta: Array) -> ScaleKernel:
 def _trend_module(kernel: WithTrends, theta: Array) -> Any:
     total = _stationary_module(kernel.base, theta[: kernel.split])
     for index, trend in enumerate(kernel.trends, kernel.split):
-        if trend.start == trend.stop:  # a space of choices has no ripples
+        if trend.start == trend.stop:  # a space of choices has no high frequencies
             continue
         polynomial = PolynomialKernel(1, active_dims=range(trend.start, trend.stop))
         module = ScaleKernel(polynomial).double()

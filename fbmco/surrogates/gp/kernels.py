@@ -1,4 +1,4 @@
-"""What the GP needs of a kernel, and the built-in kernels in closed form.
+"""The kernel interface, and the built-in stationary kernels in closed form.
 
 At our sizes GPyTorch's overhead for each call costs ten times the arithmetic, so the built-in
 kernels are computed here. `export` gives the GPyTorch model that they must agree with.
@@ -20,6 +20,7 @@ from fbmco.surrogates.gp.lengthscales import Lengthscales
 
 SMOOTHNESS = {"matern32": 1.5, "matern52": 2.5, "rbf": math.inf}
 _FREQUENCIES = 512
+Gram = Callable[[Array], tuple[Array, Callable[[Array], Array]]]
 
 
 class Kernel(Protocol):
@@ -29,20 +30,20 @@ class Kernel(Protocol):
     bounds: Array  # (len(theta), 2)
 
     def embed(self, a: Array) -> Array:
-        """Features as the inputs that the other methods take."""
+        """Map features to the inputs that the other methods take."""
 
-    def gram(self, a: Array) -> Callable[[Array], tuple[Array, Callable[[Array], Array]]]:
-        """A function of theta that gives K(a, a), and turns a loss's gradient in K into its gradient in theta."""
+    def gram(self, a: Array) -> Gram:
+        """Return a function of theta that gives K(a, a), and the map from a gradient in K to one in theta."""
 
     def cross(self, theta: Array, a: Array, b: Array) -> Array: ...
 
     def diagonal(self, theta: Array, a: Array) -> Array: ...
 
     def penalty(self, theta: Array) -> tuple[float, Array]:
-        """The negative log prior, up to a constant, and its gradient."""
+        """Return the negative log prior, up to a constant, and its gradient."""
 
     def draw_prior(self, theta: Array, anchors: Callable[[], Array], count: int, rng: Rng) -> Oracles:
-        """Functions from the prior. `anchors` gives points that cover the space, if needed."""
+        """Draw functions from the prior. `anchors` gives points that cover the space, if needed."""
 
 
 class Stationary:
@@ -63,13 +64,13 @@ class Stationary:
 
     @staticmethod
     def split(theta: Array) -> tuple[Array, float]:
-        """The metric's part of `theta`, and the log variance."""
+        """Return the metric's part of `theta`, and the log variance."""
         return theta[:-1], theta[-1]
 
     def embed(self, a: Array) -> Array:
         return a
 
-    def gram(self, a: Array) -> Callable[[Array], tuple[Array, Callable[[Array], Array]]]:
+    def gram(self, a: Array) -> Gram:
         return partial(self._gram, a - a[0])  # centred, so that the distances within a tight cluster keep their digits
 
     def _gram(self, a: Array, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
@@ -103,7 +104,7 @@ class Stationary:
         return float(deviations @ deviations) / 2, deviations / self.widths
 
     def draw_prior(self, theta: Array, anchors: Callable[[], Array], count: int, rng: Rng) -> Oracles:
-        """Random Fourier features: f(a) = Σ u cos(ω·a) + v sin(ω·a), with normal u and v, and ω from the spectrum.
+        """Draw random Fourier features: Σ u cos(ω·a) + v sin(ω·a), with normal u and v, and ω from the spectrum.
 
         That of the RBF kernel is normal, and that of a Matérn kernel a Student t (Eq. 4.15): a normal whose
         precision has a gamma distribution.

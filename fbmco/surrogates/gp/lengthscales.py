@@ -1,4 +1,4 @@
-"""How a stationary kernel measures distance: a linear map of the features, with learned `theta`.
+"""The metric of a stationary kernel: a linear map of the features, with learned `theta`.
 
 The prior on `theta` is normal about `start`.
 """
@@ -15,7 +15,7 @@ from fbmco.surrogates.features import of_descriptors, owners
 
 
 class Lengthscales:
-    """Each parameter has a lengthscale, and its descriptors have another. `theta` is their logarithms."""
+    """ARD lengthscales: one for each parameter, and one for its descriptors. `theta` is their logarithms."""
 
     def __init__(self, space: Space, length: float | Array = 0.25) -> None:
         """`length` is the prior's, for all parameters or for each."""
@@ -29,21 +29,21 @@ class Lengthscales:
         return a * np.exp(-theta[self.owners])
 
     def gradient(self, theta: Array, a: Array, by_scaled: Array) -> Array:
-        """A loss's gradient in `theta`, given its gradient in `scale(theta, a)`."""
+        """Return a loss's gradient in `theta`, given its gradient in `scale(theta, a)`."""
         return -np.exp(-theta) * np.bincount(self.owners, np.einsum("ij,ij->j", a, by_scaled))
 
 
-class Tilted(Lengthscales):
+class RotatedLengthscales(Lengthscales):
     """Lengthscales whose directions are learned too, so that a valley need not follow an axis.
 
-    The tilts, which follow the log lengthscales in `theta`, fill the map's logarithm off its diagonal, among the
-    `tilting` features. They are in units of their prior's deviation, `tilt`.
+    The rotations, which follow the log lengthscales in `theta`, fill the map's logarithm off its diagonal, among the
+    `rotated` features. They are in units of their prior standard deviation.
     """
 
-    def __init__(self, space: Space, length: float, tilting: Mask, tilt: float) -> None:
+    def __init__(self, space: Space, length: float, rotated: Mask, rotation_std: float) -> None:
         super().__init__(space, length)
-        self._tilt = tilt
-        self._pairs = np.nonzero(np.triu(np.outer(tilting, tilting), 1))
+        self._rotation_std = rotation_std
+        self._pairs = np.nonzero(np.triu(np.outer(rotated, rotated), 1))
         self.start = np.r_[self.start, np.zeros(len(self._pairs[0]))]
         self._latest: tuple[bytes, tuple[Array, Array, Array]] | None = None
 
@@ -51,22 +51,22 @@ class Tilted(Lengthscales):
         return a @ self._exponential(theta)[0]
 
     def gradient(self, theta: Array, a: Array, by_scaled: Array) -> Array:
-        """In the eigenbasis, the matrix exponential scales each change by a divided difference of `exp`."""
+        """Differentiate the matrix exponential in its eigenbasis, by divided differences of `exp`."""
         _, values, vectors = self._exponential(theta)
         half_gaps = np.abs(values[:, None] - values) / 2 + 1e-12
         differences = np.exp((values[:, None] + values) / 2) * np.sinh(half_gaps) / half_gaps
         by_logarithm = vectors @ (vectors.T @ (a.T @ by_scaled) @ vectors * differences) @ vectors.T
-        by_tilts = self._tilt * (by_logarithm + by_logarithm.T)[self._pairs]
-        return np.concatenate([-np.bincount(self.owners, by_logarithm.diagonal()), by_tilts])
+        by_rotations = self._rotation_std * (by_logarithm + by_logarithm.T)[self._pairs]
+        return np.concatenate([-np.bincount(self.owners, by_logarithm.diagonal()), by_rotations])
 
     def logarithm(self, theta: Array) -> Array:
-        """The symmetric matrix whose exponential is the map."""
+        """Return the symmetric matrix whose exponential is the map."""
         matrix = np.diag(-theta[self.owners])
-        matrix[self._pairs] = matrix.T[self._pairs] = self._tilt * theta[self.dim :]
+        matrix[self._pairs] = matrix.T[self._pairs] = self._rotation_std * theta[self.dim :]
         return matrix
 
     def _exponential(self, theta: Array) -> tuple[Array, Array, Array]:
-        """The map, and its logarithm's eigenvalues and vectors. A search asks for the same ones many times."""
+        """Return the map, and the eigenpairs of its logarithm. The last is cached, as a search repeats `theta`."""
         if self._latest is None or self._latest[0] != theta.tobytes():
             values, vectors = np.linalg.eigh(self.logarithm(theta))
             self._latest = theta.tobytes(), ((vectors * np.exp(values)) @ vectors.T, values, vectors)

@@ -22,7 +22,7 @@ JITTER = 1e-10  # the least noise variance, in model units
 # A search that starts with too little noise explains it away with short lengthscales.
 _LOG_NUGGET_START = math.log(0.03)
 _KNEE_STEP = 1e-6
-_MOST_TO_LEARN_FROM = 300  # more values barely move the hyperparameters, and cost n^3
+_MAX_VALUES = 300  # more values barely move the hyperparameters, and cost n^3
 
 
 class Hyperparameters(NamedTuple):
@@ -40,7 +40,7 @@ class Hyperparameters(NamedTuple):
         return np.concatenate([self.theta, [self.log_nugget, self.log_knee]])
 
 
-class Factor:
+class Cholesky:
     """The Cholesky factor L of K + Σ, where Σ is the diagonal of noise variances, and what follows from it."""
 
     def __init__(self, gram: Array, noise: Array, y: Array) -> None:
@@ -64,7 +64,7 @@ class Factor:
 
 class _Warped(NamedTuple):
     y: Array
-    own_noise: Array  # the variances of the errors that were told
+    known_noise: Array  # the variances of the errors that were told
     log_jacobian: float
 
 
@@ -82,12 +82,13 @@ class Likelihood:
         self._gram = kernel.gram(kernel.embed(features(data.space, data.x)))
         self._linear = Warp.fit(data.y, bend=bend or "log", pivot=data.pivot)
         self._error_unknown = np.isnan(data.stderr)
-        self._unbent = None if self.has_warp else self._warped_by(self._linear)
-        self._nugget_prior = _NUGGET_PRIORS[None if data.noisy is None else bool(data.noisy)]
+        self._unwarped = None if self.has_warp else self._warped_by(self._linear)
+        nugget_prior = _NUGGET_PRIORS[None if data.noisy is None else bool(data.noisy)]
         # A square is right for cones alone. Elsewhere its knee must get far enough to leave a polynomial intact.
-        self._knee_prior = _Normal(1.0, 6.0 if bend == "square" else 2.0)
+        knee_prior = (1.0, 6.0 if bend == "square" else 2.0)
+        self._priors = np.column_stack([nugget_prior, knee_prior])
         highest_knee = 20.0 if bend == "square" else 9.0
-        self.start = Hyperparameters(kernel.start, _LOG_NUGGET_START, self._knee_prior.centre).packed()
+        self.start = Hyperparameters(kernel.start, _LOG_NUGGET_START, knee_prior[0]).packed()
         lowest = Hyperparameters(kernel.bounds[:, 0], math.log(JITTER), -9.0)
         highest = Hyperparameters(kernel.bounds[:, 1], 1.0, highest_knee)
         self.bounds = np.column_stack([lowest.packed(), highest.packed()])
@@ -100,15 +101,15 @@ class Likelihood:
 
     def __call__(self, vector: Array) -> tuple[float, Array]:
         at = Hyperparameters.unpack(vector)
-        warped = self._unbent or self._warped_by(self.warp(at))
+        warped = self._unwarped or self._warped_by(self.warp(at))
         nugget_noise = self.nugget(at) * self._error_unknown
-        noise = warped.own_noise + nugget_noise
+        noise = warped.known_noise + nugget_noise
         gram, kernel_gradient = self._gram(at.theta)
-        factor = Factor(gram, noise, warped.y)
+        factor = Cholesky(gram, noise, warped.y)
 
         # Eq. 5.8: (y - m)ᵀ(K+Σ)⁻¹(y - m) / 2 + log |K+Σ| / 2, less a constant.
-        misfit = (warped.y - factor.mean) @ factor.weights / 2
-        loss = misfit + np.log(factor.lower.diagonal()).sum() - warped.log_jacobian
+        data_fit = (warped.y - factor.mean) @ factor.weights / 2
+        loss = data_fit + np.log(factor.lower.diagonal()).sum() - warped.log_jacobian
 
         # Eq. 5.9: the gradient in K is ((K+Σ)⁻¹ - wwᵀ) / 2, and that in y is w.
         root = factor.inverse_root()
@@ -116,29 +117,28 @@ class Likelihood:
         by_nugget = self.nugget(at) * (by_gram.diagonal() @ self._error_unknown)
         by_knee = 0.0
         if self.has_warp:  # the warp costs O(n), so a difference is as cheap as a derivative
-            nudged = self._warped_by(self.warp(at._replace(log_knee=at.log_knee + _KNEE_STEP)))
-            change = factor.weights @ (nudged.y - warped.y)
-            change += by_gram.diagonal() @ (nudged.own_noise + nugget_noise - noise)
-            by_knee = (change - (nudged.log_jacobian - warped.log_jacobian)) / _KNEE_STEP
+            perturbed = self._warped_by(self.warp(at._replace(log_knee=at.log_knee + _KNEE_STEP)))
+            change = factor.weights @ (perturbed.y - warped.y)
+            change += by_gram.diagonal() @ (perturbed.known_noise + nugget_noise - noise)
+            by_knee = (change - (perturbed.log_jacobian - warped.log_jacobian)) / _KNEE_STEP
 
         return self._with_priors(at, loss, Hyperparameters(kernel_gradient(by_gram), by_nugget, by_knee))
 
     def _with_priors(self, at: Hyperparameters, loss: float, gradient: Hyperparameters) -> tuple[float, Array]:
         kernel_penalty, by_kernel_penalty = self.kernel.penalty(at.theta)
-        deviations = np.array([self._nugget_prior.deviation(at.log_nugget), self._knee_prior.deviation(at.log_knee)])
-        by_priors = Hyperparameters(
-            by_kernel_penalty, self._nugget_prior.slope(at.log_nugget), self._knee_prior.slope(at.log_knee)
-        )
-        return float(loss + kernel_penalty + deviations @ deviations / 2), gradient.packed() + by_priors.packed()
+        centres, widths = self._priors
+        deviations = (np.array([at.log_nugget, at.log_knee]) - centres) / widths
+        by_priors = np.concatenate([by_kernel_penalty, deviations / widths])
+        return float(loss + kernel_penalty + deviations @ deviations / 2), gradient.packed() + by_priors
 
     def maximum(self, warm_start: Memory) -> tuple[Hyperparameters, Memory]:
-        """The likeliest hyperparameters, and the warm start of the next fit."""
-        remembered = warm_start.get("hyperparameters")
-        is_warm = isinstance(remembered, list) and len(remembered) == len(self.start)
+        """Return the maximum a posteriori hyperparameters, and the warm start of the next fit."""
+        previous = warm_start.get("hyperparameters")
+        is_warm = isinstance(previous, list) and len(previous) == len(self.start)
         age = warm_start.get("age", 0) + 1 if is_warm else 1
         # A few steps are enough, as the next fit goes on from there. A warm start alone can stay in a poor
         # optimum for good, so the search also starts afresh whenever its age has doubled.
-        fits = [self.minimize(np.clip(np.array(remembered, dtype=float), *self.bounds.T), 12)] if is_warm else []
+        fits = [self.minimize(np.clip(np.array(previous, dtype=float), *self.bounds.T), 12)] if is_warm else []
         if not is_warm or (age >= 8 and age.bit_count() == 1):
             fits.append(self.minimize(self.start, 50))
         loss, vector = min(fits, key=lambda fit: fit[0])
@@ -155,38 +155,26 @@ class Likelihood:
 
     def _warped_by(self, warp: Warp) -> _Warped:
         slope = warp.slope(self.data.y)
-        own_noise = noise_variances(self.data.stderr * slope, 0.0)
-        return _Warped(warp.forward(self.data.y), own_noise, float(np.log(slope * warp.scale).sum()))
+        known_noise = noise_variances(self.data.stderr * slope, 0.0)
+        return _Warped(warp.forward(self.data.y), known_noise, float(np.log(slope * warp.scale).sum()))
 
 
-class _Normal(NamedTuple):
-    """A prior whose negative log is half the squared deviation."""
-
-    centre: float
-    width: float
-
-    def deviation(self, value: float) -> float:
-        return (value - self.centre) / self.width
-
-    def slope(self, value: float) -> float:
-        return self.deviation(value) / self.width
-
-
+# The mean and the standard deviation of the log nugget, by whether the values are noisy.
 _NUGGET_PRIORS = {
-    True: _Normal(math.log(0.03), 2.0),  # known noise is rarely tiny
-    None: _Normal(math.log(1e-6), 5.0),  # where it is merely possible, the prior reaches down to none
-    False: _Normal(math.log(1e-5), 3.0),  # on exact values a nugget stands for jaggedness
+    True: (math.log(0.03), 2.0),  # known noise is rarely tiny
+    None: (math.log(1e-6), 5.0),  # where it is merely possible, the prior reaches down to none
+    False: (math.log(1e-5), 3.0),  # on exact values a nugget stands for roughness
 }
 
 
 def noise_variances(stderr: Array, nugget: float) -> Array:
-    """Each value's own error where it has one, and otherwise the nugget."""
+    """Return each value's own error where it has one, and otherwise the nugget."""
     return np.where(np.isnan(stderr), nugget, np.minimum(stderr, 1e6) ** 2) + JITTER
 
 
 def thinned(data: Data) -> Data:
-    """Values evenly spaced in rank, from the best to the worst."""
-    if len(data) <= _MOST_TO_LEARN_FROM:
+    """Subsample the values, evenly in rank."""
+    if len(data) <= _MAX_VALUES:
         return data
-    ranks = np.linspace(0, len(data) - 1, _MOST_TO_LEARN_FROM).astype(int)
+    ranks = np.linspace(0, len(data) - 1, _MAX_VALUES).astype(int)
     return data.take(np.argsort(data.y, kind="stable")[ranks])

@@ -29,7 +29,7 @@ class GP(Surrogate):
 
     `kernel` is "matern52", "matern32", "rbf", or a GPyTorch kernel on the space's `features`.
     `nugget` says whether to fit a noise level or to interpolate; by default it interpolates only
-    where the data promise no noise. A value's own `stderr` takes the nugget's place.
+    where the data are noise-free. A value's own `stderr` takes the nugget's place.
     `warp` says whether to learn a logarithmic `Warp` of the values.
     """
 
@@ -45,13 +45,13 @@ class GP(Surrogate):
             raise InvalidValue(f"kernel must be a name or a GPyTorch kernel, but is {self.kernel!r}.")
 
     def fit(self, data: Data) -> GPPosterior:
-        nugget = data.noisy is not False if self.nugget is None else self.nugget
-        return fit_gp(data, self._kernel(data), nugget, "log" if self.warp else None)
+        return fit_gp(data, self._kernel(data), self._has_nugget(data), "log" if self.warp else None)
 
     def fit_residuals(self, data: Data) -> Posterior:
-        return fit_residual_gp(
-            data, self._kernel(data), data.noisy is not False if self.nugget is None else self.nugget
-        )
+        return fit_residual_gp(data, self._kernel(data), self._has_nugget(data))
+
+    def _has_nugget(self, data: Data) -> bool:
+        return data.noisy is not False if self.nugget is None else self.nugget
 
     def _kernel(self, data: Data) -> Kernel:
         if isinstance(self.kernel, str):

@@ -12,7 +12,7 @@ from fbmco.space import sample
 from fbmco.surrogates.base import Data, Oracles, Posterior
 from fbmco.surrogates.features import features
 from fbmco.surrogates.gp.kernels import Kernel
-from fbmco.surrogates.gp.likelihood import JITTER, Factor, noise_variances
+from fbmco.surrogates.gp.likelihood import JITTER, Cholesky, noise_variances
 from fbmco.surrogates.warp import Warp
 
 if TYPE_CHECKING:
@@ -31,20 +31,20 @@ class GPPosterior(Posterior):
         self.theta = theta
         self.nugget = nugget
         self._inputs = self.inputs(data.x)
-        self.factor = Factor(kernel.cross(theta, self._inputs, self._inputs), noise, data.y)
+        self.factor = Cholesky(kernel.cross(theta, self._inputs, self._inputs), noise, data.y)
         self._root = self.factor.inverse_root()
 
     def inputs(self, x: Array) -> Array:
-        """Points as the kernel, and the BoTorch model, take them."""
+        """Map points to the inputs of the kernel and of the BoTorch model."""
         return self.kernel.embed(features(self.data.space, x))
 
     def predict(self, x: Array) -> tuple[Array, Array]:
-        """μ = m + k·w (Rasmussen and Williams, 2006, Eq. 2.25)."""
+        """Return the mean m + k·w (Rasmussen and Williams, 2006, Eq. 2.25) and the variance."""
         cross, variance = self.covariances(x)
         return self.factor.mean + cross @ self.factor.weights, variance
 
     def covariances(self, x: Array) -> tuple[Array, Array]:
-        """Each point's k with the data, and the variance σ² = k(x, x) - |L⁻¹k|² that is left (Eq. 2.26)."""
+        """Return the covariances k with the data, and the posterior variance k(x, x) - |L⁻¹k|² (Eq. 2.26)."""
         a = self.inputs(x)
         cross = self.kernel.cross(self.theta, a, self._inputs)
         explained = cross @ self._root.T
@@ -52,7 +52,7 @@ class GPPosterior(Posterior):
         return cross, np.maximum(variance, 1e-4 * JITTER)
 
     def draw(self, count: int, rng: Rng) -> Oracles:
-        """Draws from the prior, moved through the data by Matheron's rule (Wilson et al., 2020).
+        """Draw from the prior, and condition on the data by Matheron's rule (Wilson et al., 2020).
 
         With a prior draw g and noise ε, that is f(x) = m + g(x) + k(x, X) (K + Σ)⁻¹ (y - m - g(X) - ε).
         """
@@ -76,7 +76,7 @@ class GPPosterior(Posterior):
         return GPPosterior(data, self.warp, self.kernel, self.theta, self.nugget, self.memory)
 
     def to_botorch(self, *, negate: bool = False) -> SingleTaskGP:
-        """This posterior as a BoTorch model of `inputs(x)`, in model units.
+        """Return this posterior as a BoTorch model of `inputs(x)`, in model units.
 
         BoTorch maximises, so its acquisitions want `negate=True`.
         """
@@ -85,6 +85,4 @@ class GPPosterior(Posterior):
 
         sign = -1 if negate else 1
         module = as_gpytorch(self.kernel, self.theta)
-        mean = sign * self.factor.mean
-        noise = self.factor.noise
-        return botorch_model(self._inputs, sign * self.data.y, noise, mean, module)
+        return botorch_model(self._inputs, sign * self.data.y, self.factor.noise, sign * self.factor.mean, module)

@@ -1,8 +1,8 @@
-"""A Gaussian process of whole curves of residuals, as a belief about their sum of squares.
+"""A composite objective: a GP of the residual vector, and the posterior of its sum of squares.
 
-The curve is a much simpler function of the params than its sum of squares is (Astudillo and Frazier, 2019). All its
+The vector is a much simpler function of the params than its sum of squares is (Astudillo and Frazier, 2019). All its
 entries share one kernel, so they cost one factorisation. They are rotated to their principal components, of which
-there are fewer than trials however long the curve is.
+there are fewer than trials however long the vector is.
 """
 
 from __future__ import annotations
@@ -18,29 +18,29 @@ from fbmco._utils.types import Array, Rng
 from fbmco.surrogates.base import Data, Oracles, Posterior, Score
 from fbmco.surrogates.features import features
 from fbmco.surrogates.gp.kernels import Kernel
-from fbmco.surrogates.gp.likelihood import JITTER, Factor, Hyperparameters, Likelihood, thinned
+from fbmco.surrogates.gp.likelihood import JITTER, Cholesky, Hyperparameters, Likelihood, thinned
 from fbmco.surrogates.gp.posterior import GPPosterior
 from fbmco.surrogates.solvers import least_squares_minimum
 from fbmco.surrogates.warp import Warp
 
 _KNEE = 4.0  # in typical lengths of a residual
-_CAUTION = 0.1
-_DRAWN = 12  # components that a fictitious oracle draws; the rest keep their means
+_VARIANCE_PENALTY = 0.1
+_DRAWN_COMPONENTS = 12  # components that a fictitious oracle draws; the rest keep their means
 
 
 @dataclass(frozen=True)
 class LengthWarp(Warp):
-    """From a sum of squares to the length of its residual, in units of `scale`, and logarithmic beyond 1.
+    """A warp from a sum of squares to the residual norm, in units of `scale` and logarithmic beyond 1.
 
-    Shortening the wildest residuals so keeps one exploding simulation from drowning the shapes of all the others.
+    Shrinking the largest residuals keeps one diverging simulation from swamping all the others.
     """
 
     @classmethod
     def of(cls, data: Data) -> LengthWarp:
-        """A typical length is the median over the space, so trials count by the room around them."""
+        """Scale by the median norm over the space, weighting each trial by the distance to its nearest neighbour."""
         a = features(data.space, data.x)
-        room = np.sort(cdist(a, a), axis=1)[:, min(1, len(a) - 1)] + 1e-12
-        typical = np.quantile(np.sqrt(data.y), 0.5, weights=room, method="inverted_cdf")
+        spacing = np.sort(cdist(a, a), axis=1)[:, min(1, len(a) - 1)] + 1e-12
+        typical = np.quantile(np.sqrt(data.y), 0.5, weights=spacing, method="inverted_cdf")
         return cls(scale=_KNEE * float(typical or np.sqrt(data.y.max()) or 1.0))
 
     def forward(self, y: Array) -> Array:
@@ -55,8 +55,8 @@ class LengthWarp(Warp):
         return 1 / (2 * lengths * np.maximum(lengths, self.scale))
 
 
-def fit_residual_gp(data: Data, kernel: Kernel, nugget: bool, doubt: float = 1.0) -> ResidualPosterior:
-    """`doubt` scales the posterior's variances."""
+def fit_residual_gp(data: Data, kernel: Kernel, nugget: bool, variance_factor: float = 1.0) -> ResidualPosterior:
+    """Fit the GP of the residuals. `variance_factor` scales its posterior variance."""
     warp = LengthWarp.of(data)
     warped = replace(data, stderr=np.empty(0)).warped(warp)
     components = Components(warped)
@@ -64,26 +64,26 @@ def fit_residual_gp(data: Data, kernel: Kernel, nugget: bool, doubt: float = 1.0
     likelihood = ResidualLikelihood(learned, kernel, nugget, components if learned is warped else Components(learned))
     found, memory = likelihood.maximum(data.warm_start)
     error = GPPosterior(_zeroed(warped), Warp(), kernel, found.theta, likelihood.nugget(found), memory)
-    return ResidualPosterior(warped, warp, components, error, doubt)
+    return ResidualPosterior(warped, warp, components, error, variance_factor)
 
 
 class Components:
-    """Residuals (n, length) as `scores` (n, components) along `axes`, plus a `rest` that is the same for all."""
+    """The principal components of residuals (n, length): `scores` along `axes`, plus a constant `rest`."""
 
     def __init__(self, data: Data) -> None:
-        curves = data.residuals
-        assert curves is not None
-        mean = curves.mean(axis=0)
-        _, spreads, axes = np.linalg.svd(curves - mean, full_matrices=False)
+        residuals = data.residuals
+        assert residuals is not None
+        mean = residuals.mean(axis=0)
+        _, spreads, axes = np.linalg.svd(residuals - mean, full_matrices=False)
         self.axes = axes[: max(int(np.sum(spreads > 1e-9 * spreads[0])), 1)]
-        self.scores = curves @ self.axes.T
+        self.scores = residuals @ self.axes.T
         self.rest = mean - self.axes.T @ (self.axes @ mean)
-        # How many independent functions the curve is worth, as evidence on the kernel.
+        # How many independent functions the residuals are worth, as evidence on the kernel.
         self.count = float(spreads.sum() / spreads[0]) if spreads[0] else 1.0
 
 
 class ResidualLikelihood(Likelihood):
-    """Of all components at once, with their common variance at its likeliest value."""
+    """The joint marginal likelihood of all components, with their common variance profiled out."""
 
     def __init__(self, data: Data, kernel: Kernel, nugget: bool, components: Components) -> None:
         super().__init__(data, kernel, nugget, None)
@@ -94,61 +94,62 @@ class ResidualLikelihood(Likelihood):
         scores = self._components.scores
         count = len(scores)
         gram, kernel_gradient = self._gram(at.theta)
-        factor = Factor(gram, np.full(count, self.nugget(at) + JITTER), scores[:, 0])
+        factor = Cholesky(gram, np.full(count, self.nugget(at) + JITTER), scores[:, 0])
         means, weights = _regress(factor, scores)
-        misfit = max(float(np.vdot(scores - means, weights)), 1e-300)
-        loss = self._components.count * (count / 2 * math.log(misfit) + np.log(factor.lower.diagonal()).sum())
+        data_fit = max(float(np.vdot(scores - means, weights)), 1e-300)
+        loss = self._components.count * (count / 2 * math.log(data_fit) + np.log(factor.lower.diagonal()).sum())
         root = factor.inverse_root()
-        by_gram = self._components.count / 2 * (root.T @ root - count / misfit * weights @ weights.T)
-        return self._with_priors(
-            at, loss, Hyperparameters(kernel_gradient(by_gram), self.nugget(at) * by_gram.trace(), 0.0)
-        )
+        by_gram = self._components.count / 2 * (root.T @ root - count / data_fit * weights @ weights.T)
+        gradient = Hyperparameters(kernel_gradient(by_gram), self.nugget(at) * by_gram.trace(), 0.0)
+        return self._with_priors(at, loss, gradient)
 
 
 class ResidualPosterior(Posterior):
-    """Independent components, each of which strays from its mean as a multiple of one `error` process."""
+    """A posterior of independent components, each its mean plus a multiple of one unit `error` process."""
 
-    def __init__(self, data: Data, warp: Warp, components: Components, error: GPPosterior, doubt: float) -> None:
-        self._doubt = doubt
+    def __init__(
+        self, data: Data, warp: Warp, components: Components, error: GPPosterior, variance_factor: float
+    ) -> None:
+        self._variance_factor = variance_factor
         self.components = components
         self._error = error
         self._means, self._weights = _regress(error.factor, components.scores)
-        misfits = np.einsum("ij,ij->j", components.scores - self._means, self._weights)
-        self._variances = doubt * np.maximum(misfits, 0) / len(data)
+        data_fits = np.einsum("ij,ij->j", components.scores - self._means, self._weights)
+        self._variances = variance_factor * np.maximum(data_fits, 0) / len(data)
         self._rest = float(components.rest @ components.rest)
         super().__init__(data, warp, error.noise * float(self._variances.max()), error.memory)
 
     def moments(self, x: Array) -> tuple[Array, Array]:
-        """Each component's mean and variance, both (n, components)."""
+        """Return each component's mean and variance, both (n, components)."""
         cross, variance = self._error.covariances(x)
         return self._means + cross @ self._weights, np.outer(variance, self._variances)
 
     def predict_residuals(self, x: Array) -> tuple[Array, Array]:
-        """The centre and the spread of each residual, in the objective's units, both (n, length)."""
+        """Return the centre and the spread of each residual, in the objective's units, both (n, length)."""
         mean, variance = self.moments(x)
         axes = self.components.axes
-        curves = self.components.rest + mean @ axes
-        lengths = np.maximum(np.linalg.norm(curves, axis=1, keepdims=True), 1e-100)
+        residuals = self.components.rest + mean @ axes
+        lengths = np.maximum(np.linalg.norm(residuals, axis=1, keepdims=True), 1e-100)
         stretch = np.sqrt(self.warp.inverse(lengths)) / lengths
-        return stretch * curves, stretch * np.sqrt(variance @ axes**2)
+        return stretch * residuals, stretch * np.sqrt(variance @ axes**2)
 
     def log_likelihood(self, x: Array) -> Array:
-        """Of measurements whose errors are 1, up to a constant.
+        """Return the log likelihood of measurements with unit errors, up to a constant.
 
-        The model's doubt counts a little against a point. Counted for it, all that is unexplored would seem plausible.
+        Posterior variance counts a little against a point. Counted for it, all that is unexplored would seem plausible.
         """
         mean, variance = self.moments(x)
-        return -self.warp.inverse(np.sqrt(self._rest + np.sum(mean**2 + _CAUTION * variance, axis=1))) / 2
+        return -self.warp.inverse(np.sqrt(self._rest + np.sum(mean**2 + _VARIANCE_PENALTY * variance, axis=1))) / 2
 
     def predict(self, x: Array) -> tuple[Array, Array]:
-        """The length of a normal vector is close to normal itself. Its square has exact moments, which carry over."""
+        """Approximate the residual norm as normal, by matching the exact moments of its square."""
         mean, variance = self.moments(x)
         expected = self._rest + np.sum(mean**2 + variance, axis=1) + 1e-300
         of_length = np.sum(variance * (mean**2 + variance / 2), axis=1) / expected
         return np.sqrt(expected - of_length), of_length
 
     def draw(self, count: int, rng: Rng) -> Oracles:
-        drawn = min(_DRAWN, len(self._variances))
+        drawn = min(_DRAWN_COMPONENTS, len(self._variances))
         errors = self._error.draw(count * drawn, rng)
         deviations = np.sqrt(self._variances[:drawn, None])
 
@@ -161,25 +162,25 @@ class ResidualPosterior(Posterior):
         return oracles
 
     def given(self, data: Data) -> ResidualPosterior:
-        return ResidualPosterior(data, self.warp, Components(data), self._error.given(_zeroed(data)), self._doubt)
+        return ResidualPosterior(
+            data, self.warp, Components(data), self._error.given(_zeroed(data)), self._variance_factor
+        )
 
     def believing(self, x: Array) -> ResidualPosterior:
-        """As if `x` had given the predicted curves. A worse sum of squares could lie in any direction."""
+        """Condition on the predicted residuals. A worse sum of squares could lie in any direction."""
         if not len(x):
             return self
         data = self.data
-        believed = self._as_predicted(x)
-        fields = ("x", "y", "stderr", "feasible", "residuals")
-        joined: dict[str, Any] = {
-            name: np.concatenate([getattr(data, name), getattr(believed, name)]) for name in fields
-        }
+        fantasies = self._as_predicted(x)
+        names = ("x", "y", "stderr", "feasible", "residuals")
+        joined: dict[str, Any] = {n: np.concatenate([getattr(data, n), getattr(fantasies, n)]) for n in names}
         return self.given(replace(data, **joined))
 
     def reinterpolated(self) -> ResidualPosterior:
         return self.given(replace(self._as_predicted(self.data.x), feasible=self.data.feasible))
 
     def extra_candidates(self, starts: Array, scale: float = 1.0, constraint: Score | None = None) -> Array:
-        """The model's least-squares points. Every start is used, as a sum of squares has many narrow valleys."""
+        """Return the model's least-squares minima, from every start, as a sum of squares has many narrow valleys."""
 
         def residuals(x: Array) -> Array:
             mean, variance = self.moments(x)
@@ -188,16 +189,16 @@ class ResidualPosterior(Posterior):
         return np.vstack([least_squares_minimum(residuals, self.data.space, start, scale) for start in starts])
 
     def _as_predicted(self, x: Array) -> Data:
-        curves = self.components.rest + self.moments(x)[0] @ self.components.axes
-        return Data(self.data.space, x, np.linalg.norm(curves, axis=1), np.zeros(len(x)), False, residuals=curves)
+        residuals = self.components.rest + self.moments(x)[0] @ self.components.axes
+        return Data(self.data.space, x, np.linalg.norm(residuals, axis=1), np.zeros(len(x)), False, residuals=residuals)
 
 
 def _zeroed(data: Data) -> Data:
     return replace(data, y=np.zeros(len(data)), residuals=None)
 
 
-def _regress(factor: Factor, scores: Array) -> tuple[Array, Array]:
-    """Each column's likeliest constant mean, and its weights (K+Σ)⁻¹(y - mean)."""
+def _regress(factor: Cholesky, scores: Array) -> tuple[Array, Array]:
+    """Return each column's likeliest constant mean, and its weights (K+Σ)⁻¹(y - mean)."""
     for_ones = factor.solve(np.ones(len(scores)))
     centred = scores - scores[0]  # a tight cluster keeps its digits
     means = for_ones @ centred / for_ones.sum()

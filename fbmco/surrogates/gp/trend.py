@@ -1,4 +1,4 @@
-"""A stationary kernel plus random trends, which let a GP carry what it learns to far places."""
+"""A stationary kernel plus random trends, which let a GP extrapolate."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from fbmco._utils.types import Array, Rng
 from fbmco.surrogates.base import Oracles
-from fbmco.surrogates.gp.kernels import Stationary
+from fbmco.surrogates.gp.kernels import Gram, Stationary
 
 _WIDTH = 2.0  # of the prior on a trend's log variance: it may be absent, or nearly everything
 
@@ -25,7 +25,7 @@ class WithTrends:
         self.base = base
         self._blocks = blocks
         edges = np.cumsum([block.shape[1] for block in blocks(np.zeros((1, len(base.metric.owners))))]).tolist()
-        self.own, *self.trends = map(slice, [0, *edges], edges)  # columns of the embedded inputs
+        self.base_columns, *self.trends = map(slice, [0, *edges], edges)  # columns of the embedded inputs
         self.split = len(base.start)
         self.start = np.r_[base.start, np.zeros(len(self.trends))]
         self.width = _WIDTH
@@ -34,8 +34,8 @@ class WithTrends:
     def embed(self, a: Array) -> Array:
         return np.concatenate(self._blocks(a), axis=1)
 
-    def gram(self, a: Array) -> Callable[[Array], tuple[Array, Callable[[Array], Array]]]:
-        base = self.base.gram(a[:, self.own])
+    def gram(self, a: Array) -> Gram:
+        base = self.base.gram(a[:, self.base_columns])
         parts = np.reshape([a[:, trend] @ a[:, trend].T for trend in self.trends], (len(self.trends), len(a) ** 2))
 
         def at(theta: Array) -> tuple[Array, Callable[[Array], Array]]:
@@ -47,7 +47,7 @@ class WithTrends:
         return at
 
     def cross(self, theta: Array, a: Array, b: Array) -> Array:
-        total = self.base.cross(theta[: self.split], a[:, self.own], b[:, self.own])
+        total = self.base.cross(theta[: self.split], a[:, self.base_columns], b[:, self.base_columns])
         for log_variance, trend in zip(theta[self.split :], self.trends, strict=True):
             total += math.exp(log_variance) * (a[:, trend] @ b[:, trend].T)
         return total
@@ -71,7 +71,7 @@ class WithTrends:
         ]
 
         def prior(a: Array) -> Array:
-            values = base(a[:, self.own])
+            values = base(a[:, self.base_columns])
             for weights, trend in zip(coefficients, self.trends, strict=True):
                 values += weights @ a[:, trend].T
             return values

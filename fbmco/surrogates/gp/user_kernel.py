@@ -1,4 +1,4 @@
-"""Any GPyTorch kernel inside our GP. Importing this loads torch."""
+"""An adapter for any GPyTorch kernel in the built-in GP. Importing this loads torch."""
 
 from __future__ import annotations
 
@@ -14,11 +14,12 @@ import torch
 from fbmco._utils.types import Array, Rng
 from fbmco.errors import InvalidValue
 from fbmco.surrogates.base import Oracles
+from fbmco.surrogates.gp.kernels import Gram
 from fbmco.surrogates.priors import allowed_ends, move_into_priors
 from fbmco.surrogates.torch_tools import tensor
 
 # Under softplus these raw values give 3e-4 and 100, beyond any use on the unit cube.
-_LEAST_RAW, _MOST_RAW = -8.0, 100.0
+_MIN_RAW, _MAX_RAW = -8.0, 100.0
 _USUAL_START = math.log(2)  # what GPyTorch's raw start of 0 gives under softplus
 
 
@@ -34,13 +35,13 @@ class UserKernel:
         self._module = copy.deepcopy(module).double()
         learned = [(p, c) for _, p, c in self._module.named_parameters_and_constraints() if p.requires_grad]
         self._parameters = [parameter for parameter, _ in learned]
-        limits = [_raw_limits(parameter, constraint) for parameter, constraint in learned]
+        ranges = [_raw_bounds(parameter, constraint) for parameter, constraint in learned]
         move_into_priors(self._module)
-        for parameter, (low, high, _) in zip(self._parameters, limits, strict=True):
+        for parameter, (low, high, _) in zip(self._parameters, ranges, strict=True):
             raw = parameter.detach().numpy().ravel()
             low[:] = allowed_ends(self._module, parameter, np.minimum(low, raw))
             high[:] = allowed_ends(self._module, parameter, np.maximum(high, raw))
-        low, high, logarithmic = np.hstack([np.empty((3, 0)), *limits])
+        low, high, logarithmic = np.hstack([np.empty((3, 0)), *ranges])
         self._logarithmic = logarithmic.astype(bool)
         self.start = self._theta_of(self._raw())
         self.bounds = np.column_stack([self._theta_of(low), self._theta_of(high)])
@@ -48,7 +49,7 @@ class UserKernel:
     def embed(self, a: Array) -> Array:
         return a
 
-    def gram(self, a: Array) -> Callable[[Array], tuple[Array, Callable[[Array], Array]]]:
+    def gram(self, a: Array) -> Gram:
         def at(theta: Array) -> tuple[Array, Callable[[Array], Array]]:
             with torch.enable_grad():
                 gram = self._at(theta)(tensor(a)).to_dense()
@@ -71,7 +72,7 @@ class UserKernel:
         return total.item(), self._gradient(total, tensor(1.0))
 
     def draw_prior(self, theta: Array, anchors: Callable[[], Array], count: int, rng: Rng) -> Oracles:
-        """An exact draw at the anchors, interpolated between them: no spectrum is needed."""
+        """Draw exactly at the anchors and interpolate between them, which needs no spectrum."""
         points = anchors()
         values, vectors = np.linalg.eigh(self.cross(theta, points, points))
         kept = values > 1e-12 * values[-1]
@@ -110,23 +111,21 @@ def _check_width(module: gpytorch.kernels.Kernel, width: int) -> None:
         )
 
 
-def _raw_limits(parameter: torch.Tensor, constraint: Any) -> Array:
-    """The least and the greatest useful raw value of each element, and whether to search its logarithm, (3, n).
+def _raw_bounds(parameter: torch.Tensor, constraint: Any) -> Array:
+    """Return the least and the greatest useful raw value of each element, and whether to search its logarithm, (3, n).
 
     Where the constraint is not enforced by a transform, elements that break it are moved inside.
     """
     size = parameter.numel()
     if constraint is None:
-        return np.outer([-_MOST_RAW, _MOST_RAW, False], np.ones(size))
+        return np.outer([-_MAX_RAW, _MAX_RAW, False], np.ones(size))
     lower, upper = (b.expand_as(parameter).numpy().ravel() for b in (constraint.lower_bound, constraint.upper_bound))
     if constraint.enforced:
-        return np.array(
-            [np.where(np.isfinite(lower), _LEAST_RAW, -_MOST_RAW), np.full(size, _MOST_RAW), np.zeros(size)]
-        )
+        return np.array([np.where(np.isfinite(lower), _MIN_RAW, -_MAX_RAW), np.full(size, _MAX_RAW), np.zeros(size)])
     positive = lower >= 0
-    low = np.where(lower == 0, np.minimum(math.exp(_LEAST_RAW), upper / 100), lower)
-    low = np.where(np.isfinite(low), low, np.minimum(upper, 0) - _MOST_RAW)
-    high = np.where(np.isfinite(upper), upper, np.maximum(low, 0) + _MOST_RAW)
+    low = np.where(lower == 0, np.minimum(math.exp(_MIN_RAW), upper / 100), lower)
+    low = np.where(np.isfinite(low), low, np.minimum(upper, 0) - _MAX_RAW)
+    high = np.where(np.isfinite(upper), upper, np.maximum(low, 0) + _MAX_RAW)
     raw = parameter.detach().numpy().ravel()
     inside = np.where((raw > lower) & (raw <= upper), raw, np.clip(_USUAL_START, low, high))
     parameter.data = tensor(inside).view_as(parameter)
