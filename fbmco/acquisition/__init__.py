@@ -1,4 +1,4 @@
-"""Scores that say which point to evaluate next, and the searches that maximise them."""
+"""Acquisition functions, and their maximisers."""
 
 from fbmco.acquisition.botorch_adapter import (
     BoTorchAcquisition,

@@ -1,6 +1,6 @@
 """Gradient ascent of a score along the real axes, within the constraints.
 
-Gradients are differences, all taken in one batch, so any score will do and none needs a derivative.
+Gradients are finite differences, all taken in one batch, so any score will do and none needs a derivative.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ _ITERATIONS = 12
 
 
 def ascend(score: Score, space: Space, starts: Array) -> Array:
-    """A feasible point uphill of each feasible start."""
+    """Return a feasible point uphill of each feasible start."""
     free = space.active(starts) & space.continuous & space.movable
     if not free.any():
         return starts
@@ -40,19 +40,19 @@ def ascend(score: Score, space: Space, starts: Array) -> Array:
 
 
 def _loss(score: Score, x: Array, free: Mask, values: Array) -> tuple[float, Array]:
-    """Minus the total score of `x` with `values` in its free places, and the gradient in those."""
+    """Return minus the total score of `x` with `values` in its free places, and the gradient in those."""
     x = x.copy()
     (rows, columns) = np.nonzero(free)
     x[free] = values
     steps = np.where(values > 0.5, -_STEP, _STEP)
-    nudged = x[rows]
-    nudged[np.arange(len(rows)), columns] += steps
-    scores = score(np.concatenate([x, nudged]))
+    perturbed = x[rows]
+    perturbed[np.arange(len(rows)), columns] += steps
+    scores = score(np.concatenate([x, perturbed]))
     return float(-scores[: len(x)].sum()), (scores[rows] - scores[len(x) :]) / steps
 
 
 def _within_box(score: Score, starts: Array, free: Mask) -> Array:
-    """All starts as one problem, which shares the overhead of each call."""
+    """Optimise all starts as one problem, which shares the overhead of each call."""
     ends = starts.copy()
     _, ends[free] = lbfgsb(
         lambda values: _loss(score, starts, free, values),

@@ -20,10 +20,11 @@ from fbmco.surrogates.base import ForBoTorch, Score
 
 _CANDIDATES = 512
 _BATCH = 64  # BoTorch copies the model for each point of a batch, so large ones fill the memory
+NEEDS_A_GP = "BoTorch's acquisitions need a Gaussian process. Use surrogate=GP() or BoTorchModel()."
 
 
 class Adapter(Acquisition):
-    """Scores points with a BoTorch acquisition function."""
+    """The base of acquisitions that a BoTorch acquisition function computes."""
 
     @abstractmethod
     def _function(self, model: Any, candidates: Any) -> Any: ...
@@ -33,7 +34,7 @@ class Adapter(Acquisition):
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
         if not isinstance(posterior, ForBoTorch):
-            raise InvalidValue("BoTorch's acquisitions need a Gaussian process. Use surrogate=GP() or BoTorchModel().")
+            raise InvalidValue(NEEDS_A_GP)
         with isolated_imports():
             import torch
             from botorch.acquisition import OneShotAcquisitionFunction

@@ -16,11 +16,11 @@ from fbmco.surrogates.base import Score, score_of_moments
 
 
 class Acquisition(ABC):
-    """What makes a point worth evaluating."""
+    """An acquisition function: a score of how much a point is worth evaluating."""
 
     @abstractmethod
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
-        """The score under this posterior. Anything random is drawn now, so that it can be maximised."""
+        """Return the score under this posterior. Anything random is drawn now, so that it can be maximised."""
 
     def can_score(self, posterior: Posterior) -> bool:
         """Whether `scorer` takes this posterior. If not, as after a fallback, expected improvement stands in."""
@@ -66,13 +66,13 @@ class ProbabilityOfImprovement(Acquisition):
         check_number("margin", self.margin, low=0)
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
-        goal = posterior.data.y[posterior.data.best] - self.margin
-        return score_of_moments(posterior, lambda mean, std: special.log_ndtr((goal - mean) / std))
+        threshold = posterior.data.y[posterior.data.best] - self.margin
+        return score_of_moments(posterior, lambda mean, std: special.log_ndtr((threshold - mean) / std))
 
 
 @dataclass(frozen=True)
 class ExpectedImprovement(Acquisition):
-    """The log expected improvement on the best value. With goals: on the feasible front, if the limits hold."""
+    """The log expected improvement on the best value. With goals it is constrained, or in hypervolume."""
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
         return posterior.improvement_score()
@@ -97,7 +97,7 @@ class AugmentedExpectedImprovement(Acquisition):
 
 @dataclass(frozen=True)
 class ThompsonSampling(Acquisition):
-    """The value under one fictitious oracle."""
+    """The value under one sample path of the posterior."""
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
         oracle = posterior.draw(1, rng)

@@ -1,4 +1,4 @@
-"""Ways to find the feasible points with the highest score."""
+"""Maximisers of an acquisition function over the feasible set."""
 
 from __future__ import annotations
 
@@ -16,15 +16,15 @@ from fbmco.space import Candidates, Space, sample
 from fbmco.space.sampling import is_new, keys, perturb
 from fbmco.surrogates.base import Score
 
-_ROUNDS_AMONG_ROWS = 3
+_CANDIDATE_ROUNDS = 3
 
 
 class Maximizer(ABC):
-    """A search for high scores."""
+    """An optimiser of acquisition functions."""
 
     @abstractmethod
     def search(self, score: Score, space: Space, hints: Array, rng: Rng) -> tuple[Array, Array]:
-        """Feasible points and their scores, in any order. `hints` are the best points so far.
+        """Return feasible points and their scores, in any order. `hints` are the best points so far.
 
         The runners-up matter too: the caller may have to pass over a point that was already tried.
         """
@@ -32,7 +32,7 @@ class Maximizer(ABC):
 
 @dataclass(frozen=True)
 class RandomSearch(Maximizer):
-    """Uniform feasible points."""
+    """A search of uniform feasible points."""
 
     candidates: int = 2000
 
@@ -87,7 +87,7 @@ class MultiStart(Maximizer):
 
     def search(self, score: Score, space: Space, hints: Array, rng: Rng) -> tuple[Array, Array]:
         if isinstance(space, Candidates):
-            return self._among(space, score, hints, rng)
+            return self._search_candidates(space, score, hints, rng)
         half = self.candidates // 2
         uniform = sample(space, half, rng)
         near = _neighbours(space, rng.choice(hints, half), rng)
@@ -108,12 +108,12 @@ class MultiStart(Maximizer):
                 found.append(_local_search(score, space, *found[-1], rng))
         return _joined(found)
 
-    def _among(self, rows: Candidates, score: Score, hints: Array, rng: Rng) -> tuple[Array, Array]:
-        """Score them all if that is affordable, and otherwise some, and then the neighbours of the best."""
+    def _search_candidates(self, rows: Candidates, score: Score, hints: Array, rng: Rng) -> tuple[Array, Array]:
+        """Score all candidates if that is affordable, and otherwise a sample and then the neighbours of the best."""
         x = rows.some(4 * self.candidates if rows.count <= 4 * self.candidates else self.candidates, rng)
         found = x, score(x)
         centres = np.unique(hints, axis=0)[: self.starts]
-        for _ in range(_ROUNDS_AMONG_ROWS * (len(x) < rows.count)):
+        for _ in range(_CANDIDATE_ROUNDS * (len(x) < rows.count)):
             centres = np.vstack([centres, found[0][np.argsort(-found[1])[: self.starts]]])
             x = rows.near(centres, self.candidates // 16 + 1)
             x = x[is_new(x, set(keys(found[0])))]
@@ -123,7 +123,7 @@ class MultiStart(Maximizer):
 
 
 def with_more(found: tuple[Array, Array], x: Array, score: Score, space: Space) -> tuple[Array, Array]:
-    """Points and their scores, joined by the feasible ones among `x`."""
+    """Score the feasible points among `x`, and add them to those `found`."""
     x = x[space.feasible(x)] if len(x) else x
     return _joined([found, (x, score(x))]) if len(x) else found
 

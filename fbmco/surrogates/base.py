@@ -1,4 +1,4 @@
-"""The surrogate interface: `fit(data)` gives a posterior."""
+"""The surrogate interface: `fit(data)` returns a posterior."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from fbmco.surrogates.normal import log_expected_improvement
 from fbmco.surrogates.warp import Warp
 
 Oracles = Callable[[Array], Array]
-"""Fictitious oracles: points (n, d) in, one row of values for each oracle out, (count, n)."""
+"""Posterior sample paths (fictitious oracles): a function from points (n, d) to values (count, n)."""
 
 Score = Callable[[Array], Array]
 """An acquisition function: points (n, d) in, scores (n,) out. Higher is better."""
@@ -32,7 +32,7 @@ class Data:
     whether there is noise. `warm_start` is the `memory` of an earlier posterior, and only a hint.
     `feasible` (n,) is false for values that can be learned from, but not attained.
     With several goals `y` is a ranking by all the `metrics`. Each of those is then fitted as data of its own,
-    whose `pivot` is the value at which a limit is decided.
+    whose `pivot` is the value at which an outcome constraint is decided (its threshold).
     Where the first objective is a sum of squares, `residuals` (n, length) are its terms.
     """
 
@@ -58,7 +58,7 @@ class Data:
 
     @property
     def best(self) -> int:
-        """The row of the least feasible value, which is the one to beat."""
+        """The row of the incumbent: the least feasible value."""
         return int(np.where(self.feasible, self.y, np.inf).argmin())
 
     @property
@@ -100,18 +100,18 @@ class Posterior(ABC):
 
     @abstractmethod
     def predict(self, x: Array) -> tuple[Array, Array]:
-        """The mean and the variance of the true value at each point, both (n,)."""
+        """Return the mean and the variance of the latent value at each point, both (n,)."""
 
     @abstractmethod
     def draw(self, count: int, rng: Rng) -> Oracles:
-        """Joint draws: whole functions, which give the same value whenever asked at the same point."""
+        """Draw sample paths: whole functions, which always give the same value at the same point."""
 
     @abstractmethod
     def given(self, data: Data) -> Posterior:
-        """The same model, hyperparameters and warp included, on other data in model units."""
+        """Condition the same model, with its hyperparameters and warp, on other data in model units."""
 
     def draw_apart(self, x: Array, rng: Rng) -> Array:
-        """An independent draw at each point, (n,)."""
+        """Draw independently from the marginal posterior at each point, (n,)."""
         mean, variance = self.predict(x)
         return rng.normal(mean, np.sqrt(variance))
 
@@ -135,12 +135,12 @@ class Posterior(ABC):
         return self.given(data)
 
     def reinterpolated(self) -> Posterior:
-        """The same model through its own predictions at the data, as if those were exact."""
+        """Return the same model, conditioned on its own predictions at the data as if those were exact."""
         smoothed, _ = self.predict(self.data.x)
         return self.given(replace(self.data, y=smoothed, stderr=np.zeros_like(smoothed), noisy=False))
 
     def predict_values(self, x: Array) -> tuple[Array, Array]:
-        """The centre and the spread of the belief in the objective's units, both (n,).
+        """Return the centre and the spread of the posterior in the objective's units, both (n,).
 
         These are the median and half the central 68% interval: the mean and the standard deviation
         under a linear warp, and unlike those not dominated by the far tail under a logarithmic one.
@@ -150,12 +150,12 @@ class Posterior(ABC):
         return centre, (high - low) / 2
 
     def improvement_score(self, std_factor: float = 1.0) -> Score:
-        """The log expected improvement on the best value, with standard deviations multiplied by `std_factor`."""
+        """Return the log expected improvement, with standard deviations multiplied by `std_factor`."""
         best = self.data.y[self.data.best]
         return score_of_moments(self, lambda mean, std: log_expected_improvement(best - mean, std_factor * std))
 
     def noisy_improvement_score(self, risk_aversion: float) -> Score:
-        """The log augmented expected improvement (Huang et al., 2006), which allows for observation noise."""
+        """Return the log augmented expected improvement (Huang et al., 2006), which allows for observation noise."""
         mean, variance = self.predict(self.data.x[self.data.feasible])
         best = np.min(mean + risk_aversion * np.sqrt(variance))
         noise = math.sqrt(self.noise)
@@ -168,21 +168,21 @@ class Posterior(ABC):
         return score_of_moments(self, score)
 
     def expected_gain_at(self, point: Array) -> float | None:
-        """The expected improvement at a point (1, d), in the objective's units. None without one value to beat."""
+        """Return the expected improvement at a point (1, d), in the objective's units, or None with no incumbent."""
         mean, variance = self.predict(np.vstack([point, self.incumbent_points()[:1]]))
         best = mean[1:]
         gain = np.exp(log_expected_improvement(best - mean[:1], np.sqrt(variance[:1])))
         return float((self.warp.inverse(best) - self.warp.inverse(best - gain))[0])
 
     def incumbent_points(self) -> Array:
-        """The best few evaluated points, for a search to start from. The very best comes first, three times."""
+        """Return the best few evaluated points, to start a search from. The incumbent comes first, three times."""
         data = self.data
         values = data.y if data.noisy is False else self.predict(data.x)[0]
         order = np.lexsort((values, ~data.feasible))
         return data.x[np.r_[order[0], order[0], order[:4]]]
 
     def extra_candidates(self, starts: Array, scale: float = 1.0, constraint: Score | None = None) -> Array:
-        """Points (k, d) that the model's structure suggests, and that an acquisition maximiser would miss.
+        """Return points (k, d) that the model's structure suggests, and an acquisition maximiser would miss.
 
         They lie at distances of the order of `scale` from `starts`, of which the first is the most promising, and
         should keep `constraint` at 0 or above. They may break the space's constraints. A plain model has none.
@@ -202,36 +202,36 @@ def score_of_moments(posterior: Posterior, formula: Callable[[Array, Array], Arr
 
 @runtime_checkable
 class ForBoTorch(Protocol):
-    """What a posterior needs to serve BoTorch's acquisitions."""
+    """The interface of a posterior that BoTorch's acquisition functions can use."""
 
     def inputs(self, x: Array) -> Array:
-        """Points as the BoTorch model takes them."""
+        """Map points to the BoTorch model's inputs."""
 
     def to_botorch(self, *, negate: bool = False) -> Any:
-        """The posterior as a BoTorch model, in model units."""
+        """Return the posterior as a BoTorch model, in model units."""
 
 
 class Surrogate(ABC):
-    """The settings of a model. Fitting leaves them as they are."""
+    """A model's settings, which fitting never changes."""
 
     @property
     def name(self) -> str:
-        """What a trial's `origin` calls this model."""
+        """The model's label in a trial's `origin`."""
         return type(self).__name__.lower()
 
     @abstractmethod
     def fit(self, data: Data) -> Posterior:
-        """The posterior given data in the objective's units."""
+        """Fit the model to data in the objective's units, and return its posterior."""
 
     def fit_residuals(self, data: Data) -> Posterior:
-        """As `fit`, for values that are sums of squares. A model of `data.residuals` can learn far more from them."""
+        """Fit a composite objective, a sum of squares. A model of `data.residuals` can learn far more than `fit`."""
         return self.fit(replace(data, residuals=None))
 
     def for_prediction(self) -> Surrogate:
-        """The model behind answers and predictions: this one, less any shortcut that suits only the search."""
+        """Return the model for results and predictions: this one, without shortcuts that suit only the search."""
         return self
 
 
 def fit_one(surrogate: Surrogate, data: Data) -> Posterior:
-    """The model of one objective or metric."""
+    """Fit one objective or metric, by its residuals if it has any."""
     return surrogate.fit(data) if data.residuals is None else surrogate.fit_residuals(data)

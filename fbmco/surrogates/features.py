@@ -1,4 +1,4 @@
-"""Points as a model should see them, so that distance means difference."""
+"""Encode points as model inputs, in which distance measures dissimilarity."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _ARC = math.pi / 3  # on a unit circle, the ends of this arc are 1 apart
 
 
 def features(space: Space, x: Array) -> Array:
-    """Columns in which no two values of a parameter are much more than 1 apart.
+    """Encode points as columns in which no two values of a parameter are much more than 1 apart.
 
     Unordered choices are the corners of a simplex. A conditional number lies on an arc whose centre
     stands for inactive, equally far from every value (Swersky et al., 2014). The rest are unchanged.
@@ -49,25 +49,25 @@ def _own_columns(space: Space, x: Array) -> Array:
 
 
 def arc_positions(arcs: Array) -> tuple[Array, Mask]:
-    """From the conditional numbers' pairs of columns: their coordinates, and where they are active."""
+    """Decode the conditional numbers' pairs of columns into coordinates and a mask of where they are active."""
     sines = arcs[:, 0::2]
     cosines = arcs[:, 1::2]
     return np.arctan2(sines, cosines) / _ARC, (sines != 0) | (cosines != 0)
 
 
 def share_of_choices(space: Space) -> float:
-    """How many of the parameters are unordered choices, from 0 to 1."""
+    """Return the share of the parameters that are categorical."""
     return float(space.unordered[space.modelled].mean())
 
 
 def owners(space: Space) -> Indices:
-    """The parameter to which each column of `features` belongs."""
+    """Return the parameter to which each column of `features` belongs."""
     described = [np.full(points.shape[1], column) for column, points in space.descriptors.items()]
     return np.concatenate([_own_owners(space), *described])
 
 
 def of_descriptors(space: Space) -> Mask:
-    """Which columns of `features` come from descriptors."""
+    """Return a mask of the columns of `features` that come from descriptors."""
     return np.arange(len(owners(space))) >= len(_own_owners(space))
 
 

@@ -1,4 +1,4 @@
-"""Which surrogate suits a problem, and what takes over when it fails."""
+"""Choose a surrogate for the data, and fall back on another when it fails."""
 
 from __future__ import annotations
 
@@ -15,14 +15,14 @@ from fbmco.surrogates.gp.model import GP
 from fbmco.surrogates.multi_output import fit_outputs
 
 T = TypeVar("T")
-_MOST_VALUES = 1500  # beyond this the GP's n^3 takes seconds
-_MOST_EXTRA_FEATURES = 100  # beyond this, choices and conditions leave most points unrelated for a GP
+_MAX_VALUES = 1500  # beyond this the GP's n^3 takes seconds
+_MAX_EXTRA_FEATURES = 100  # beyond this, choices and conditions leave most points unrelated for a GP
 
 
 def choose_surrogate(data: Data) -> Surrogate:
-    """The GP, unless there are very many values, choices or conditions."""
+    """Return the GP, unless there are very many values, choices or conditions."""
     extra_features = len(owners(data.space)) - len(data.space)
-    return Forest() if len(data) > _MOST_VALUES or extra_features > _MOST_EXTRA_FEATURES else GP()
+    return Forest() if len(data) > _MAX_VALUES or extra_features > _MAX_EXTRA_FEATURES else GP()
 
 
 def with_fallback(surrogate: Surrogate | None, data: Data, use: Callable[[Posterior], T]) -> tuple[T | None, str, str]:

@@ -15,7 +15,7 @@ from fbmco.surrogates.base import Data, Oracles, Posterior, Surrogate
 from fbmco.surrogates.features import features
 from fbmco.surrogates.warp import Warp
 
-_LEAST_VARIANCE = 1e-8
+_MIN_VARIANCE = 1e-8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,10 +57,10 @@ class ForestPosterior(Posterior):
         count = len(data)
         legacy = np.random.RandomState(count)
         self._settings = settings
-        self._copies = np.ones((settings.trees, count))
+        self._sample_counts = np.ones((settings.trees, count))
         if settings.bootstrap:
-            self._copies = rng.multinomial(count, np.full(count, 1 / count), settings.trees).astype(float)
-        x = self._as_input(data, data.x)
+            self._sample_counts = rng.multinomial(count, np.full(count, 1 / count), settings.trees).astype(float)
+        x = np.ascontiguousarray(features(data.space, data.x), dtype=np.float32)
         # Single trees, because the ensemble classes spend most of a small fit on bookkeeping.
         self._trees = [
             DecisionTreeRegressor(
@@ -69,9 +69,9 @@ class ForestPosterior(Posterior):
                 min_samples_leaf=3 if data.noisy else 1,
                 random_state=legacy,
             )
-            .fit(x, np.ascontiguousarray(data.y), sample_weight=copies, check_input=False)
+            .fit(x, np.ascontiguousarray(data.y), sample_weight=counts, check_input=False)
             .tree_
-            for copies in self._copies
+            for counts in self._sample_counts
         ]
         self._offsets = np.cumsum([0] + [tree.node_count for tree in self._trees[:-1]])[:, None]
         self._means = np.concatenate([tree.value.ravel() for tree in self._trees])
@@ -84,16 +84,16 @@ class ForestPosterior(Posterior):
         return mean, variance
 
     def draw(self, count: int, rng: Rng) -> Oracles:
-        """Each oracle is one tree with a value drawn for each leaf, scaled to the chosen variance."""
+        """Draw a tree and a value for each of its leaves, scaled to the chosen variance."""
         trees = rng.integers(len(self._trees), size=count)
-        shocks = rng.standard_normal((count, max(tree.node_count for tree in self._trees)))
+        normals = rng.standard_normal((count, max(tree.node_count for tree in self._trees)))
 
         def oracles(x: Array) -> Array:
             leaves = self._leaves(x)
             mean, total, variance = self._moments(leaves)
             own = leaves[trees]
-            shock = np.take_along_axis(shocks, own - self._offsets[trees], axis=1)
-            values = self._means[own] + np.sqrt(self._variances[own]) * shock
+            normal = np.take_along_axis(normals, own - self._offsets[trees], axis=1)
+            values = self._means[own] + np.sqrt(self._variances[own]) * normal
             return mean + (values - mean) * np.sqrt(variance / total)
 
         return oracles
@@ -101,25 +101,21 @@ class ForestPosterior(Posterior):
     def given(self, data: Data) -> ForestPosterior:
         return ForestPosterior(data, self.warp, self._settings)
 
-    @staticmethod
-    def _as_input(data: Data, x: Array) -> Array:
-        return np.ascontiguousarray(features(data.space, x), dtype=np.float32)
-
     def _leaves(self, x: Array) -> Indices:
-        """Each point's leaf in each tree, as an index into all trees' nodes, (trees, n)."""
-        inputs = self._as_input(self.data, x)
+        """Return each point's leaf in each tree, as an index into all trees' nodes, (trees, n)."""
+        inputs = np.ascontiguousarray(features(self.data.space, x), dtype=np.float32)
         return np.array([tree.apply(inputs) for tree in self._trees]) + self._offsets
 
     def _moments(self, leaves: Indices) -> tuple[Array, Array, Array]:
-        """The mean, the total variance and the chosen variance."""
+        """Return the mean, the total variance and the chosen variance."""
         means = self._means[leaves]
         mean = means.mean(axis=0)
         between = means.var(axis=0)
-        total = between + self._variances[leaves].mean(axis=0) + _LEAST_VARIANCE
+        total = between + self._variances[leaves].mean(axis=0) + _MIN_VARIANCE
         if self._settings.variance == "total":
             return mean, total, total
-        trees, count = self._copies.shape
-        covariances = (self._copies - self._copies.mean(axis=0)).T @ (means - mean) / trees
+        trees, count = self._sample_counts.shape
+        covariances = (self._sample_counts - self._sample_counts.mean(axis=0)).T @ (means - mean) / trees
         unbiased = np.sum(covariances**2, axis=0) - count * between / trees
-        # The correction for few trees can overshoot; the mean is never surer than its own Monte Carlo error.
-        return mean, total, np.maximum(unbiased, between / trees) + _LEAST_VARIANCE
+        # The correction for few trees can overshoot; the mean is never more precise than its own Monte Carlo error.
+        return mean, total, np.maximum(unbiased, between / trees) + _MIN_VARIANCE

@@ -17,7 +17,7 @@ class HypervolumeImprovement:
     """The log expected volume of the boxes that a point dominates, if its warped objectives are independent normals.
 
     A box contributes the product of its expected sides, and the side from l to u is EI(u) - EI(l) (Yang et al., 2019).
-    Volume is in the objectives' own units: between the boxes' edges each warp is taken to be straight.
+    Volume is in the objectives' own units: between the boxes' edges each warp is taken to be linear.
     """
 
     def __init__(self, boxes: Boxes, warps: Sequence[Warp]) -> None:
@@ -29,7 +29,7 @@ class HypervolumeImprovement:
             self._axes.append((warped, -np.log(warp.slope(middles)), *np.split(places[1:], 2)))
 
     def __call__(self, mean: Array, std: Array) -> Array:
-        """For moments (n, objectives)."""
+        """Score points by their means and standard deviations, both (n, objectives)."""
         nothing = np.full((len(mean), 1), -np.inf)
         volumes = np.zeros_like(nothing)
         for column, (edges, log_stretch, lower, upper) in enumerate(self._axes):

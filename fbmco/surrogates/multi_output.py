@@ -1,4 +1,4 @@
-"""A model for each goal's metric, and the belief that they make up together."""
+"""A multi-output model for several objectives and outcome constraints: one independent surrogate a metric."""
 
 from __future__ import annotations
 
@@ -20,11 +20,11 @@ from fbmco.surrogates.solvers import constrained_minima
 from fbmco.surrogates.warp import Warp
 
 _DRAWS = 16  # behind each predicted merit
-_EXTEND_EVERY = 3  # steps
+_EXTEND_EVERY = 3  # proposals
 
 
 def fit_outputs(surrogate: Surrogate, data: Data) -> MultiOutputPosterior:
-    """The metrics must be `informative`. One that has never varied gets no model."""
+    """Fit a model to each metric that has varied. At least one must have."""
     assert data.metrics is not None
     table = data.metrics.with_room()
     varies = np.array([len(np.unique(column[~np.isnan(column)])) > 1 for column in table.values.T])
@@ -36,13 +36,13 @@ def fit_outputs(surrogate: Surrogate, data: Data) -> MultiOutputPosterior:
     hints = hints if len(hints) == varies.sum() else [{}] * varies.sum()
     parts = [fit_one(surrogate, replace(column_of(data, table, j), warm_start=hint)) for j, hint in enumerate(hints)]
     if data.noisy:
-        believed = np.column_stack([part.predict_values(data.x)[0] for part in parts])
-        table = replace(table, values=np.where(np.isnan(table.values), np.nan, believed))
+        predicted = np.column_stack([part.predict_values(data.x)[0] for part in parts])
+        table = replace(table, values=np.where(np.isnan(table.values), np.nan, predicted))
     return MultiOutputPosterior(parts, replace(data, metrics=table))
 
 
 def column_of(data: Data, table: MetricTable, column: int) -> Data:
-    """One metric's values. Only the leading trial is marked feasible, as a model of many looks around `best`."""
+    """Return one metric's data. Only the incumbent is marked feasible, as large data are subsampled around it."""
     known = ~np.isnan(table.values[:, column])
     bounds = [bound for bound in (table.lower[column], table.upper[column]) if np.isfinite(bound)]
     return Data(
@@ -58,7 +58,7 @@ def column_of(data: Data, table: MetricTable, column: int) -> Data:
 
 
 class MultiOutputPosterior(Posterior):
-    """Independent `parts`, one for each column of `table`, as a belief about one number: a point's merit.
+    """Independent `parts`, one for each column of `table`, scalarised into a posterior of a point's merit.
 
     Feasible points come first: by their value, or with several objectives by the hypervolume that they add.
     The others follow by their violation. `table` is in the metrics' own units, and `bounds` in the parts'.
@@ -77,7 +77,7 @@ class MultiOutputPosterior(Posterior):
         super().__init__(merit_data, Warp(), memory={"metrics": [part.memory for part in parts]})
 
     def moments(self, x: Array) -> tuple[Array, Array]:
-        """Each part's mean and standard deviation, both (n, columns)."""
+        """Return each part's mean and standard deviation, both (n, columns)."""
         mean, variance = np.array([part.predict(x) for part in self.parts]).transpose(1, 2, 0)
         return mean, np.sqrt(np.maximum(variance, 1e-24))
 
@@ -103,7 +103,7 @@ class MultiOutputPosterior(Posterior):
         return MultiOutputPosterior([part.reinterpolated() for part in self.parts], self.data)
 
     def believing(self, x: Array) -> MultiOutputPosterior:
-        """The believed results join the front too, so that a batch spreads along it."""
+        """Condition on fantasies at `x`. They join the Pareto front too, so that a batch spreads along it."""
         if not len(x):
             return self
         parts = [part.believing(x) for part in self.parts]
@@ -122,8 +122,8 @@ class MultiOutputPosterior(Posterior):
         While nothing is feasible, it is the probability of feasibility alone. With no objective, the improvement is
         the distance from the trials.
         """
-        limited, count, space = self.table.limited, self.table.objectives, self.data.space
-        lower, upper = self.bounds[:, limited]
+        constrained, count, space = self.table.limited, self.table.objectives, self.data.space
+        lower, upper = self.bounds[:, constrained]
         has_front = len(self.front) > 0
         warps = [part.warp for part in self.parts[:count]]
         volume = HypervolumeImprovement(self.boxes, warps) if has_front and count > 1 else None
@@ -131,7 +131,7 @@ class MultiOutputPosterior(Posterior):
 
         def score(x: Array) -> Array:
             mean, std = self.moments(x)
-            total = log_probability_between(lower, upper, mean[:, limited], std[:, limited]).sum(axis=1)
+            total = log_probability_between(lower, upper, mean[:, constrained], std[:, constrained]).sum(axis=1)
             if not has_front:
                 return total
             if volume:
@@ -143,7 +143,7 @@ class MultiOutputPosterior(Posterior):
         return score
 
     def noisy_improvement_score(self, risk_aversion: float) -> Score:
-        """The same as without noise, because under noise the Pareto front is already the predicted one."""
+        """Return the noise-free score, because under noise the Pareto front is already the predicted one."""
         return self.improvement_score()
 
     def expected_gain_at(self, point: Array) -> float | None:
@@ -154,12 +154,12 @@ class MultiOutputPosterior(Posterior):
         return float((inverse(best) - inverse(best - np.exp(self.improvement_score()(point))))[0])
 
     def incumbent_points(self) -> Array:
-        """The whole Pareto front, or the best few trials while it is small."""
+        """Return the whole Pareto front, or the best few trials while it is small."""
         order = np.argsort(self.data.y, kind="stable")
         return self.data.x[self.table.front if len(self.front) > 3 else np.r_[order[0], order[0], order[:4]]]
 
     def extra_candidates(self, starts: Array, scale: float = 1.0, constraint: Score | None = None) -> Array:
-        """The best predicted points just inside the outcome constraints."""
+        """Return the best predicted points just inside the outcome constraints."""
         if self.table.objectives != 1 or not self.table.limited.any():
             return super().extra_candidates(starts)
         lower, upper = self.bounds
@@ -175,9 +175,9 @@ class MultiOutputPosterior(Posterior):
 
     @cached_property
     def boxes(self) -> Boxes:
-        """The objectives' values that would improve on the front, which must have a member.
+        """The box decomposition of the region that the Pareto front, which must not be empty, does not dominate.
 
-        Nobody has said where the front stops being of interest, so steps take turns to extend it and to fill it in.
+        No reference point is given, so proposals alternate between extending the front and filling it in.
         Only the former look below a value that seems to be an objective's floor, and not if that is 0.
         """
         points = self.table.values[:, : self.table.objectives]
@@ -190,22 +190,21 @@ class MultiOutputPosterior(Posterior):
         return boxes if len(self.front) == 1 else boxes.above(floor)
 
     def _in_model_units(self, values: Array) -> Array:
-        """Values (..., columns), of which the infinite and the missing stay so."""
         columns = []
         for part, column in zip(self.parts, np.moveaxis(values, -1, 0), strict=True):
-            finite = np.isfinite(column)
+            finite = np.isfinite(column)  # infinite bounds and missing values stay so
             columns.append(np.where(finite, part.warp.forward(np.where(finite, column, part.warp.low)), column))
         return np.stack(columns, axis=-1)
 
     def _merits_of_trials(self) -> Array:
         table = self.table
-        if table.objectives > 1:  # a member of the front adds nothing, and the others are behind it
+        if table.objectives > 1:  # a member of the front adds nothing, and the others are dominated
             return np.where(np.isin(np.arange(len(table.values)), table.front), 0.0, 1 + table.merit)
         merits = self._merits(self._in_model_units(table.values))
         return np.where(table.eligible, merits, np.fmax(merits, self._ceiling + np.isnan(merits)))
 
     def _merits(self, z: Array) -> Array:
-        """Of metrics (n, columns) in the parts' units."""
+        """Scalarise metrics (n, columns) that are in model units."""
         violation = np.maximum(np.maximum(z - self.bounds[1], self.bounds[0] - z), 0).sum(axis=1)
         return np.where(violation == 0, self._if_feasible(z), self._ceiling + violation)
 

@@ -1,4 +1,4 @@
-"""Whether values are noisy, judged without replicates."""
+"""Detect observation noise without replicates."""
 
 from __future__ import annotations
 
@@ -14,9 +14,9 @@ from fbmco.surrogates.gp.likelihood import thinned
 from fbmco.surrogates.gp.model import GP
 from fbmco.surrogates.multi_output import column_of
 
-_LEAST_VALUES = 16
-_DECISIVE = 4.0  # in nats: odds of about 50 to 1
-_MATERIAL = 1e-4  # of the values' spread; a smaller nugget only absorbs a kink or rounding
+_MIN_VALUES = 16
+_MIN_LOG_ODDS = 4.0  # in nats: odds of about 50 to 1
+_MIN_NOISE = 1e-4  # of the values' spread; a smaller nugget only absorbs a kink or rounding
 
 
 def looks_noisy(data: Data) -> bool:
@@ -24,7 +24,7 @@ def looks_noisy(data: Data) -> bool:
 
     A rugged exact function can look noisy too. Only a replicate tells the two apart.
     """
-    if len(data) < _LEAST_VALUES:
+    if len(data) < _MIN_VALUES:
         return False
     if data.metrics:
         columns = (column_of(data, data.metrics, column) for column in range(len(data.metrics.lower)))
@@ -37,8 +37,8 @@ def looks_noisy(data: Data) -> bool:
         noise = math.sqrt(smoothing.noise) / float(smoothing.warp.slope(data.y).max())
         # Noise would show between the closest points too, whereas a poor model's error does not.
         closest = np.argsort(pdist(features(data.space, data.x)))[:5]
-        if noise < _MATERIAL * scale or np.median(pdist(data.y[:, None], "cityblock")[closest]) < noise / 5:
+        if noise < _MIN_NOISE * scale or np.median(pdist(data.y[:, None], "cityblock")[closest]) < noise / 5:
             return False
-        return bool(GP(nugget=False).fit(data).memory["loss"] > smoothing.memory["loss"] + _DECISIVE)
+        return bool(GP(nugget=False).fit(data).memory["loss"] > smoothing.memory["loss"] + _MIN_LOG_ODDS)
     except Exception:  # whatever broke the GP must not cost the user a trial or the result
         return False

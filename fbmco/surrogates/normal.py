@@ -11,7 +11,7 @@ from fbmco._utils.types import Array
 
 
 def log_expected_improvement(gap: Array, std: Array) -> Array:
-    """log E[max(N(gap, std²), 0)].
+    """Return log E[max(N(gap, std²), 0)].
 
     With z = gap / std the expectation is std φ(z) (1 + z Φ(z)/φ(z)), and the ratio is a scaled
     complementary error function (Ament et al., 2023). Far out, the bracket tends to 1/z².
@@ -24,12 +24,12 @@ def log_expected_improvement(gap: Array, std: Array) -> Array:
 
 
 def log_probability_between(lower: Array, upper: Array, mean: Array, std: Array) -> Array:
-    """log P(lower ≤ N(mean, std²) ≤ upper). The interval is mirrored into the lower tail, where Φ keeps its digits."""
+    """Return log P(lower ≤ N(mean, std²) ≤ upper), mirrored into the lower tail, where Φ is precise."""
     start = (lower - mean) / std
     end = (upper - mean) / std
     return log_difference(special.log_ndtr(np.minimum(end, -start)), special.log_ndtr(np.minimum(start, -end)))
 
 
 def log_difference(larger: Array, smaller: Array) -> Array:
-    """log(exp(larger) - exp(smaller)), which stays finite where rounding has made the two equal."""
+    """Return log(exp(larger) - exp(smaller)), which stays finite where rounding has made the two equal."""
     return larger + np.log(-np.expm1(np.minimum(smaller - larger, -1e-16)))

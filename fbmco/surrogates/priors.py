@@ -1,4 +1,4 @@
-"""Keeping a GPyTorch module's parameters where its priors and constraints allow. Importing this loads torch.
+"""Keep a GPyTorch module's parameters within its priors' supports and constraints. Importing this loads torch.
 
 GPyTorch starts every parameter at the same value whatever its prior, and its optimisers know nothing of a
 prior's support. So a `UniformPrior` fails at the start, or as soon as a search leaves it.
@@ -32,7 +32,7 @@ def move_into_priors(module: Any) -> None:
 
 
 def allowed_ends(module: Any, parameter: torch.Tensor, ends: Array) -> Array:
-    """How far each raw element of a parameter can go toward its end, with the others where they are."""
+    """Find how far each raw element of a parameter can move toward its end, with the others fixed."""
     elements = parameter.data.view(-1)
     reached = np.array(ends, dtype=float)
 

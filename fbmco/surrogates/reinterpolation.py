@@ -23,12 +23,12 @@ class Reinterpolated(Surrogate):
         return f"reinterpolated {self.surrogate.name}"
 
     def fit(self, data: Data) -> Posterior:
-        """The second model keeps the first one's hyperparameters, so it costs no second search."""
+        """Fit once. The interpolating model keeps the smoothing one's hyperparameters."""
         return self.surrogate.fit(data).reinterpolated()
 
     def fit_residuals(self, data: Data) -> Posterior:
         return self.surrogate.fit_residuals(data).reinterpolated()
 
     def for_prediction(self) -> Surrogate:
-        """Its certainty at the evaluated points is a device for the search, and not earned."""
+        """Predict with the smoothing model, as zero variance at the trials is only a device for the search."""
         return self.surrogate.for_prediction()

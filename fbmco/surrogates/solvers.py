@@ -21,11 +21,11 @@ _STEP = 1e-5
 _ITERATIONS = 15
 
 Terms = Callable[[Array], Array]
-"""Points (n, d) in, a row of terms for each out."""
+"""A function from points (n, d) to terms (n, k)."""
 
 
 def least_squares_minimum(residuals: Terms, space: Space, start: Array, scale: float) -> Array:
-    """The point (1, d) with the least sum of squares, within `scale` of `start` on each real axis."""
+    """Return the point (1, d) with the least sum of squares, within `scale` of `start` on each real axis."""
 
     def solve(points: Terms, box: optimize.Bounds) -> Array:
         at = _with_gradients(lambda offsets: residuals(points(offsets)))
@@ -43,11 +43,11 @@ def least_squares_minimum(residuals: Terms, space: Space, start: Array, scale: f
 
 
 def constrained_minima(terms: Callable[[Array, float], Array], space: Space, start: Array, scale: float) -> Array:
-    """Points (k, d) that minimise the first of `terms(x, margin)` with the others at least 0, for several margins."""
+    """Minimise the first of `terms(x, margin)` with the others at least 0. Return (k, d), for several margins."""
 
     def solve(points: Terms, box: optimize.Bounds) -> Array:
-        wide = _least_with_slack(lambda offsets: terms(points(offsets), _MARGINS[0]), np.zeros(len(box.lb)), box)
-        narrow = _least_with_slack(lambda offsets: terms(points(offsets), _MARGINS[1]), wide, box)
+        wide = _constrained_minimum(lambda offsets: terms(points(offsets), _MARGINS[0]), np.zeros(len(box.lb)), box)
+        narrow = _constrained_minimum(lambda offsets: terms(points(offsets), _MARGINS[1]), wide, box)
         return np.linspace(wide, narrow, 4)
 
     return _along_real_axes(solve, space, start, scale)
@@ -70,8 +70,7 @@ def _along_real_axes(
     return space.snap(points(solve(points, optimize.Bounds(-start[free] / scale, (1 - start[free]) / scale))))
 
 
-def _least_with_slack(terms: Terms, start: Array, box: optimize.Bounds) -> Array:
-    """The least first term for which the others are at least 0."""
+def _constrained_minimum(terms: Terms, start: Array, box: optimize.Bounds) -> Array:
     at = _with_gradients(terms)
     end = slsqp(
         lambda point: at(*point)[0][0],
@@ -85,7 +84,7 @@ def _least_with_slack(terms: Terms, start: Array, box: optimize.Bounds) -> Array
 
 
 def _with_gradients(terms: Terms) -> Callable[..., tuple[Array, Array]]:
-    """The terms at a point's coordinates, and their gradients by differences, all from one batch."""
+    """Return the terms at a point's coordinates, and their gradients by differences, all from one batch."""
 
     @functools.lru_cache(1)
     def at(*point: float) -> tuple[Array, Array]:

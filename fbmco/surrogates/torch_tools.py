@@ -1,4 +1,4 @@
-"""Using torch without a trace. Importing this loads it."""
+"""Helpers that use torch and leave its global state unchanged. Importing this loads it."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ def tensor(values: Any) -> torch.Tensor:
 
 @contextmanager
 def isolated_torch_state(seed: int) -> Iterator[None]:
-    """Seed torch's global generator for a while, and let GPyTorch add jitter without a word."""
+    """Seed torch's global generator temporarily, and silence GPyTorch's jitter warnings."""
     with isolated_imports(), warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
         warnings.simplefilter("ignore", NumericalWarning)
         torch.default_generator.manual_seed(seed)

@@ -66,7 +66,7 @@ def test_predictions_and_draws_are_the_models(posterior, rng):
     np.testing.assert_allclose(np.cov(values.T), covariance, atol=0.25 * covariance.max())
 
 
-def test_a_believed_point_is_certain_in_predictions_and_draws(posterior, rng):
+def test_a_fantasy_point_has_no_variance_in_predictions_and_draws(posterior, rng):
     x = np.array([[0.05, 0.95]])
     believing = posterior.believing(x)
     mean, variance = believing.predict(x)

@@ -162,13 +162,13 @@ def test_the_gp_interpolates_or_finds_the_noise():
     assert np.sqrt(posterior.noise) / posterior.warp.slope(0.0) == pytest.approx(0.05, rel=0.2)
 
 
-def test_a_value_with_a_large_error_is_disbelieved():
+def test_a_value_with_a_large_error_is_downweighted():
     data = data_of(count=30)
     wrong = replace(data, y=data.y + (np.arange(30) == 0), stderr=np.r_[2.0, np.zeros(29)])
     assert GP().fit(wrong).predict_values(data.x[:1])[0][0] == pytest.approx(data.y[0], abs=0.02)
 
 
-def test_an_idle_parameter_gets_a_long_lengthscale():
+def test_an_irrelevant_parameter_gets_a_long_lengthscale():
     theta = GP().fit(data_of(lambda p: np.sin(9 * p["a"]), count=30, noisy=False)).theta
     assert theta[1] > theta[0] + 2
 
@@ -201,17 +201,17 @@ def test_forest_variances_by_brute_force(rng):
     data, x = data_of(noisy(bowl, 0.1), count=40, noisy=True), rng.random((10, 2)).astype(np.float32)
     total, jackknife = (Forest(trees=400, bootstrap=True, variance=v).fit(data) for v in ("total", "jackknife"))
     means, within = [], []
-    for tree, copies in zip(total._trees, total._copies, strict=True):
+    for tree, copies in zip(total._trees, total._sample_counts, strict=True):
         shares = (tree.apply(x)[:, None] == tree.apply(data.x.astype(np.float32))) * copies
         means.append(shares @ total.data.y / shares.sum(axis=1))
         within.append(shares @ total.data.y**2 / shares.sum(axis=1) - means[-1] ** 2)
     means = np.array(means)
     np.testing.assert_allclose(total.predict(x)[1], np.mean(within + means**2, 0) - means.mean(0) ** 2, atol=1e-6)
-    raw = [sum(np.cov(n, column, bias=True)[0, 1] ** 2 for n in total._copies.T) for column in means.T]
+    raw = [sum(np.cov(n, column, bias=True)[0, 1] ** 2 for n in total._sample_counts.T) for column in means.T]
     np.testing.assert_allclose(jackknife.predict(x)[1], raw - 40 * means.var(axis=0) / 400, atol=1e-6)
 
 
-def test_reinterpolation_keeps_the_mean_and_kernel_and_is_sure_at_the_data(rng):
+def test_reinterpolation_keeps_the_mean_and_kernel_and_has_no_variance_at_the_data(rng):
     data, x = data_of(noisy(bowl, 0.1), noisy=True), rng.random((20, 2))
     first, second = GP().fit(data), Reinterpolated().fit(data)
     np.testing.assert_array_equal(first.theta, second.theta)

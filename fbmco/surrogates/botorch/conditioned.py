@@ -1,4 +1,4 @@
-"""A fitted model's belief after further observations, with no refitting.
+"""A fitted model conditioned on further observations, with no refitting.
 
 It needs nothing of the model but its joint posterior, so pending points, reinterpolation and BoTorch's fantasies
 work alike for exact, variational and ensemble models.
@@ -47,7 +47,7 @@ class Conditioned(Model, FantasizeMixin):  # type: ignore[misc]
         return self._y.shape[:-1]
 
     def moments(self, at: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean (..., q) and the covariance (..., q, q) at points (..., q, d).
+        """Return the mean (..., q) and the covariance (..., q, q) at points (..., q, d).
 
         With the base's joint moments μ and C: μ_a + C_ax (C_xx + Σ)⁻¹ (y - μ_x), and C_aa - C_ax (C_xx + Σ)⁻¹ C_xa.
         """
@@ -59,8 +59,8 @@ class Conditioned(Model, FantasizeMixin):  # type: ignore[misc]
             return mean, covariance
         root = psd_safe_cholesky(covariance[..., :count, :count] + torch.diag(self._variances))
         cross = torch.linalg.solve_triangular(root, covariance[..., :count, count:], upper=False).mT
-        surprise = torch.linalg.solve_triangular(root, (self._y - mean[..., :count])[..., None], upper=False)
-        return mean[..., count:] + (cross @ surprise)[..., 0], covariance[..., count:, count:] - cross @ cross.mT
+        innovation = torch.linalg.solve_triangular(root, (self._y - mean[..., :count])[..., None], upper=False)
+        return mean[..., count:] + (cross @ innovation)[..., 0], covariance[..., count:, count:] - cross @ cross.mT
 
     def posterior(
         self, X: Tensor, output_indices: Any = None, observation_noise: Any = False, posterior_transform: Any = None
@@ -82,13 +82,13 @@ class Conditioned(Model, FantasizeMixin):  # type: ignore[misc]
 
 
 def _joined(first: Tensor, second: Tensor, trailing: int) -> Tensor:
-    """One after the other along the axis of points, with their batch axes broadcast."""
+    """Concatenate along the axis of points, broadcasting the batch axes."""
     batch = torch.broadcast_shapes(first.shape[:-trailing], second.shape[:-trailing])
     return torch.cat([part.expand(*batch, *part.shape[-trailing:]) for part in (first, second)], dim=-trailing)
 
 
 def _gaussian(posterior: Any, at: Tensor) -> tuple[Tensor, Tensor]:
-    """A posterior's mean and covariance. Those of an ensemble follow from its members' by the law of total variance."""
+    """Return a posterior's mean and covariance: for an ensemble, by the law of total variance."""
     if hasattr(posterior, "distribution"):
         means = posterior.distribution.mean
         within = posterior.distribution.covariance_matrix

@@ -19,15 +19,15 @@ from fbmco.surrogates.torch_tools import isolated_torch_state, tensor
 from fbmco.surrogates.warp import Warp
 
 _CHUNK = 256  # points in one joint posterior, whose cost is their number squared
-_MOST_PINS = 300
+_MAX_EXACT = 300
 _ANCHORS = 512
 
 
 class BoTorchPosterior(Posterior):
     """The posterior of `model`, which was fitted to `trained_on`.
 
-    Values whose `stderr` is 0 are *pins*, through which it is made to pass whatever noise the model has. Those
-    are the points that a search believes while they are pending, and reinterpolated values.
+    It interpolates the *exact* values, whose `stderr` is 0, whatever noise the model has. Those are the fantasies at
+    pending points, and reinterpolated values.
     """
 
     def __init__(self, data: Data, warp: Warp, model: Any, build: Build, trained_on: Data) -> None:
@@ -36,61 +36,61 @@ class BoTorchPosterior(Posterior):
         self._trained_on = trained_on
         super().__init__(data, warp, _noise(model, tensor(features(data.space, data.x[:16]))))
         rows = np.flatnonzero(data.stderr == 0)
-        believed_then_best = np.lexsort((data.y[rows], rows < len(trained_on)))
-        self._pins = data.take(rows[believed_then_best[:_MOST_PINS]])
-        self._belief = self._conditioned(self._pins, sign=1)
+        fantasies_then_best = np.lexsort((data.y[rows], rows < len(trained_on)))
+        self._exact = data.take(rows[fantasies_then_best[:_MAX_EXACT]])
+        self._current = self._conditioned(self._exact, sign=1)
 
     @classmethod
     def fit(cls, build: Build, data: Data, warp: Warp) -> BoTorchPosterior:
         return cls(data, warp, train(build, data), build, data)
 
     def inputs(self, x: Array) -> Array:
-        """Points as the model takes them."""
+        """Map points to the model's inputs."""
         return features(self.data.space, x)
 
     def predict(self, x: Array) -> tuple[Array, Array]:
         def marginals(chunk: torch.Tensor) -> torch.Tensor:
-            mean, covariance = self._belief.moments(chunk)
+            mean, covariance = self._current.moments(chunk)
             return torch.stack([mean, covariance.diagonal()])
 
         mean, variance = self._in_chunks(marginals, x)
         return mean, np.maximum(variance, 1e-14)
 
     def draw(self, count: int, rng: Rng) -> Oracles:
-        """BoTorch's pathwise draws, which it has for RBF and Matérn kernels; otherwise draws at anchors."""
+        """Draw pathwise where BoTorch can, as for RBF and Matérn kernels, and otherwise at anchor points."""
         paths = self._paths(count, int(rng.integers(2**31)))
         if paths is None:
             return self._anchored(count, rng)
-        if not len(self._pins):
+        if not len(self._exact):
             return paths
-        # Matheron's rule once more, which moves the model's own draws through the pins.
-        unpinned = self._conditioned(self._pins.take(np.empty(0, dtype=int)), sign=1)
-        pins = self._pins.x
-        gram = self._covariance(unpinned, pins, pins) + EXACT * np.eye(len(pins))
-        weights = np.linalg.solve(gram, (self._pins.y - paths(pins)).T).T
-        return lambda x: paths(x) + weights @ self._covariance(unpinned, pins, x)
+        # Matheron's rule once more, which moves the model's own draws through the exact values.
+        unconditioned = self._conditioned(self._exact.take(np.empty(0, dtype=int)), sign=1)
+        exact = self._exact.x
+        gram = self._covariance(unconditioned, exact, exact) + EXACT * np.eye(len(exact))
+        weights = np.linalg.solve(gram, (self._exact.y - paths(exact)).T).T
+        return lambda x: paths(x) + weights @ self._covariance(unconditioned, exact, x)
 
     def given(self, data: Data) -> BoTorchPosterior:
-        """The model serves as it is if the data differ from those that it knows only by pins."""
-        known = self._trained_on
-        count = len(known)
-        pinned = data.stderr == 0
-        extends = np.array_equal(data.x[:count], known.x) and pinned[count:].all()
-        if extends and np.all(pinned[:count] | (data.y[:count] == known.y)):
-            return BoTorchPosterior(data, self.warp, self.model, self._build, known)
+        """Condition on new data. The model is refitted unless they differ from its own only by exact values."""
+        fitted = self._trained_on
+        count = len(fitted)
+        is_exact = data.stderr == 0
+        extends = np.array_equal(data.x[:count], fitted.x) and is_exact[count:].all()
+        if extends and np.all(is_exact[:count] | (data.y[:count] == fitted.y)):
+            return BoTorchPosterior(data, self.warp, self.model, self._build, fitted)
         return BoTorchPosterior(data, self.warp, train(self._build, data, like=self.model), self._build, data)
 
     def to_botorch(self, *, negate: bool = False) -> Any:
-        """This posterior as a BoTorch model of `inputs(x)`, in model units. BoTorch's acquisitions want it negated."""
-        if not (negate or len(self._pins)):
+        """Return a BoTorch model of `inputs(x)`, in model units. BoTorch's acquisitions need `negate=True`."""
+        if not (negate or len(self._exact)):
             return self.model
-        return self._conditioned(self._pins, sign=-1 if negate else 1)
+        return self._conditioned(self._exact, sign=-1 if negate else 1)
 
-    def _conditioned(self, pins: Data, sign: int) -> Conditioned:
+    def _conditioned(self, exact: Data, sign: int) -> Conditioned:
         evaluated = tensor(self.inputs(self.data.x))
-        x = tensor(self.inputs(pins.x))
-        variances = tensor(np.full(len(pins), EXACT))
-        return Conditioned(self.model, sign, self.noise, evaluated, x, tensor(sign * pins.y), variances)
+        x = tensor(self.inputs(exact.x))
+        variances = tensor(np.full(len(exact), EXACT))
+        return Conditioned(self.model, sign, self.noise, evaluated, x, tensor(sign * exact.y), variances)
 
     def _paths(self, count: int, seed: int) -> Oracles | None:
         with isolated_torch_state(seed), torch.no_grad():
@@ -106,25 +106,24 @@ class BoTorchPosterior(Posterior):
         return lambda x: self._in_chunks(paths, x)
 
     def _anchored(self, count: int, rng: Rng) -> Oracles:
-        """An exact joint draw at points that cover the space and the best trials, interpolated between them."""
+        """Draw jointly at points that cover the space and the best trials, and interpolate between them."""
         best = self.data.x[np.argsort(self.data.y, kind="stable")[: _ANCHORS // 8]]
         anchors = np.vstack([best, sample(self.data.space, _ANCHORS - len(best), rng)])
-        values, vectors = np.linalg.eigh(self._covariance(self._belief, anchors, anchors))
+        values, vectors = np.linalg.eigh(self._covariance(self._current, anchors, anchors))
         kept = values > max(1e-6 * values[-1], 1e-12)  # smaller ones would only amplify rounding
         weights = rng.standard_normal((count, int(kept.sum()))) @ (vectors[:, kept] / np.sqrt(values[kept])).T
-        return lambda x: self.predict(x)[0] + weights @ self._covariance(self._belief, anchors, x)
+        return lambda x: self.predict(x)[0] + weights @ self._covariance(self._current, anchors, x)
 
-    def _covariance(self, belief: Conditioned, rows: Array, columns: Array) -> Array:
+    def _covariance(self, model: Conditioned, rows: Array, columns: Array) -> Array:
         first = tensor(self.inputs(rows))
 
         def block(chunk: torch.Tensor) -> torch.Tensor:
-            _, joint = belief.moments(torch.cat([first, chunk]))
+            _, joint = model.moments(torch.cat([first, chunk]))
             return joint[: len(first), len(first) :]
 
         return self._in_chunks(block, columns)
 
     def _in_chunks(self, function: Callable[[torch.Tensor], torch.Tensor], x: Array) -> Array:
-        """A function of inputs whose last axis runs over them."""
         with isolated_torch_state(0), torch.no_grad():
             return torch.cat([function(chunk) for chunk in tensor(self.inputs(x)).split(_CHUNK)], dim=-1).numpy()
 

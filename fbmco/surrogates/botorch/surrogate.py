@@ -25,6 +25,7 @@ class BoTorchModel(Surrogate):
     """
 
     build: Callable[[Any, Any], Any] | None = None
+    name = "botorch"
 
     def __post_init__(self) -> None:
         is_model = hasattr(self.build, "named_parameters") and not isinstance(self.build, type)
@@ -33,10 +34,6 @@ class BoTorchModel(Surrogate):
                 "build must make a new model for each fit, as in lambda x, y: SingleTaskGP(x, y), "
                 f"but is a {type(self.build).__name__}."
             )
-
-    @property
-    def name(self) -> str:
-        return "botorch"
 
     def fit(self, data: Data) -> Posterior:
         with isolated_imports():

@@ -1,4 +1,4 @@
-"""Building a model, and fitting it through the likelihood that its kind calls for."""
+"""Build a BoTorch model, and fit it by the marginal likelihood or the ELBO."""
 
 from __future__ import annotations
 
@@ -24,14 +24,14 @@ from fbmco.surrogates.torch_tools import isolated_torch_state, tensor
 
 Build = Callable[[Any, Any], Any] | None
 _ITERATIONS = 150  # exact GPs converge long before; a variational one would creep on for thousands
-_LEAST_NOISE = 1e-6  # GPyTorch's own floor on a fixed noise variance
+_MIN_NOISE = 1e-6  # GPyTorch's own floor on a fixed noise variance
 
 
 def train(build: Build, data: Data, like: Any = None) -> Any:
-    """A fitted model of data in model units. It keeps the hyperparameters of the model that it is `like`."""
+    """Fit a model to data in model units. With `like`, keep that model's hyperparameters."""
     with isolated_torch_state(len(data)), torch.enable_grad():
         warnings.simplefilter("ignore", BotorchWarning)  # about scaling, which is ours, and the optimiser's stops
-        model = _built(build, data)
+        model = _build_model(build, data)
         if like is not None:
             _copy_hyperparameters(like, model)
         if model.training and any(parameter.requires_grad for parameter in model.parameters()):
@@ -47,17 +47,17 @@ def train(build: Build, data: Data, like: Any = None) -> Any:
 
 
 def latent_gp(model: Any) -> Any:
-    """The GPyTorch model inside BoTorch's wrapper for variational ones, or else the model itself."""
+    """Return the GPyTorch model inside BoTorch's wrapper for variational ones, or else the model itself."""
     inner = getattr(model, "model", None)
     return inner if isinstance(inner, ApproximateGP) else model
 
 
-def _built(build: Build, data: Data) -> Any:
+def _build_model(build: Build, data: Data) -> Any:
     x = tensor(features(data.space, data.x))
     y = tensor(data.y[:, None])
     if build is None:
         known = not np.isnan(data.stderr).any()
-        return SingleTaskGP(x, y, tensor(np.maximum(data.stderr[:, None] ** 2, _LEAST_NOISE)) if known else None)
+        return SingleTaskGP(x, y, tensor(np.maximum(data.stderr[:, None] ** 2, _MIN_NOISE)) if known else None)
     try:
         model = build(x, y)
     except Exception as error:
@@ -90,7 +90,7 @@ def _likelihood(model: Any, count: int) -> gpytorch.mlls.MarginalLogLikelihood:
 
 
 def _within_priors(likelihood: Any) -> dict[str, Any]:
-    """Bounds, by name, on the raw parameters of each part that has a prior with a bounded support."""
+    """Return bounds, by name, on the raw parameters of each part that has a prior with a bounded support."""
     bounds = {}
     for path, part in likelihood.named_modules():
         if any(hasattr(child, "high") for child in part.children()):
@@ -101,7 +101,7 @@ def _within_priors(likelihood: Any) -> dict[str, Any]:
 
 
 def _copy_hyperparameters(source: Any, model: Any) -> None:
-    """They are then held, which leaves only a variational model's own distribution to be fitted."""
+    """Copy and freeze the hyperparameters, which leaves only a variational distribution to be fitted."""
     fitted = dict(source.named_parameters())
     for name, parameter in model.named_parameters():
         if "variational" not in name and name in fitted and fitted[name].shape == parameter.shape:

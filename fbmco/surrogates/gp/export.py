@@ -46,7 +46,6 @@ def as_gpytorch(kernel: Kernel, theta: Array) -> Any:
 
 
 def _stationary_module(kernel: Stationary, theta: Array) -> ScaleKernel:
-    """Export a built-in kernel with its log-normal priors."""
     metric_theta, log_variance = kernel.split(theta)
     metric_centres, variance_centre = kernel.split(kernel.start)
     metric_widths, variance_width = kernel.split(kernel.widths)

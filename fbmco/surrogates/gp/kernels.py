@@ -64,7 +64,6 @@ class Stationary:
 
     @staticmethod
     def split(theta: Array) -> tuple[Array, float]:
-        """Return the metric's part of `theta`, and the log variance."""
         return theta[:-1], theta[-1]
 
     def embed(self, a: Array) -> Array:

@@ -55,8 +55,8 @@ class LengthWarp(Warp):
         return 1 / (2 * lengths * np.maximum(lengths, self.scale))
 
 
-def fit_residual_gp(data: Data, kernel: Kernel, nugget: bool, variance_factor: float = 1.0) -> ResidualPosterior:
-    """Fit the GP of the residuals. `variance_factor` scales its posterior variance."""
+def fit_residual_gp(data: Data, kernel: Kernel, nugget: bool, shrinkage: float = 1.0) -> ResidualPosterior:
+    """Fit the GP of the residuals. `shrinkage` scales its posterior variance."""
     warp = LengthWarp.of(data)
     warped = replace(data, stderr=np.empty(0)).warped(warp)
     components = Components(warped)
@@ -64,7 +64,7 @@ def fit_residual_gp(data: Data, kernel: Kernel, nugget: bool, variance_factor: f
     likelihood = ResidualLikelihood(learned, kernel, nugget, components if learned is warped else Components(learned))
     found, memory = likelihood.maximum(data.warm_start)
     error = GPPosterior(_zeroed(warped), Warp(), kernel, found.theta, likelihood.nugget(found), memory)
-    return ResidualPosterior(warped, warp, components, error, variance_factor)
+    return ResidualPosterior(warped, warp, components, error, shrinkage)
 
 
 class Components:
@@ -107,15 +107,13 @@ class ResidualLikelihood(Likelihood):
 class ResidualPosterior(Posterior):
     """A posterior of independent components, each its mean plus a multiple of one unit `error` process."""
 
-    def __init__(
-        self, data: Data, warp: Warp, components: Components, error: GPPosterior, variance_factor: float
-    ) -> None:
-        self._variance_factor = variance_factor
+    def __init__(self, data: Data, warp: Warp, components: Components, error: GPPosterior, shrinkage: float) -> None:
+        self._shrinkage = shrinkage
         self.components = components
         self._error = error
         self._means, self._weights = _regress(error.factor, components.scores)
         data_fits = np.einsum("ij,ij->j", components.scores - self._means, self._weights)
-        self._variances = variance_factor * np.maximum(data_fits, 0) / len(data)
+        self._variances = shrinkage * np.maximum(data_fits, 0) / len(data)
         self._rest = float(components.rest @ components.rest)
         super().__init__(data, warp, error.noise * float(self._variances.max()), error.memory)
 
@@ -162,9 +160,7 @@ class ResidualPosterior(Posterior):
         return oracles
 
     def given(self, data: Data) -> ResidualPosterior:
-        return ResidualPosterior(
-            data, self.warp, Components(data), self._error.given(_zeroed(data)), self._variance_factor
-        )
+        return ResidualPosterior(data, self.warp, Components(data), self._error.given(_zeroed(data)), self._shrinkage)
 
     def believing(self, x: Array) -> ResidualPosterior:
         """Condition on the predicted residuals. A worse sum of squares could lie in any direction."""

@@ -11,8 +11,6 @@ from fbmco._utils.types import Array, Rng
 from fbmco.surrogates.base import Oracles
 from fbmco.surrogates.gp.kernels import Gram, Stationary
 
-_WIDTH = 2.0  # of the prior on a trend's log variance: it may be absent, or nearly everything
-
 
 class WithTrends:
     """k(a, b) = stationary(a, b) + Σ variance · φ(a) · φ(b), with a basis φ for each trend.
@@ -28,7 +26,7 @@ class WithTrends:
         self.base_columns, *self.trends = map(slice, [0, *edges], edges)  # columns of the embedded inputs
         self.split = len(base.start)
         self.start = np.r_[base.start, np.zeros(len(self.trends))]
-        self.width = _WIDTH
+        self.width = 2.0  # of the prior on a trend's log variance: it may be absent, or nearly everything
         self.bounds = np.vstack([base.bounds, np.tile([-10.0, 8.0], (len(self.trends), 1))])
 
     def embed(self, a: Array) -> Array:
