@@ -39,13 +39,13 @@ class Agents:
         return self.positions[np.arange(len(self.counts)), moves]
 
     def sample(self, q: Array, count: int, rng: Rng) -> Array:
-        """Snapped points. On a grid they spread over the move's cell."""
+        """Draw snapped points. On a grid they spread over the move's cell."""
         moves = np.sum(np.cumsum(q, axis=1) < rng.random((count, len(q), 1)), axis=2).clip(max=self.counts - 1)
         jitter = self.gridded * (rng.random(moves.shape) - 0.5) / np.maximum(self.counts - 1, 1)
         return self.space.snap(self.points(moves) + jitter)
 
     def tally(self, q: Array, x: Array, utilities: Array, width: float) -> tuple[Array, Array]:
-        """The sums N and D whose ratio is each move's expected utility, from utilities (n, agents) at `x`.
+        """Return the sums N and D whose ratio is each move's expected utility, from utilities (n, agents) at `x`.
 
         On a grid a sample counts for nearby moves too (Eq. 9), over a window that narrows with q (Eq. 11).
         """
@@ -61,7 +61,7 @@ class Agents:
         return np.einsum("na,nam->am", utilities, shares), shares.sum(axis=0)
 
     def updated(self, q: Array, expected: Array, temperature: float, rule: Update, step: float, floor: float) -> Array:
-        """One step for every row, given each move's expected utility. For Brouwer a `step` below 1 damps it."""
+        """Update every row, given each move's expected utility. For Brouwer a `step` below 1 damps it."""
         valid = q > 0
         scaled = (expected - np.sum(q * expected, axis=1, keepdims=True)) / temperature
         log_q = np.log(q, out=np.zeros_like(q), where=valid)
@@ -76,8 +76,7 @@ class Agents:
         q = np.maximum(q, max(floor, 1e-300)) * valid
         return q / q.sum(axis=1, keepdims=True)
 
-    def doubt(self, q: Array) -> float:
-        """The entropy, as a share of the uniform distribution's."""
+    def normalized_entropy(self, q: Array) -> float:
         return entropy(q) / max(float(np.log(self.counts).sum()), 1e-12)
 
 
@@ -87,7 +86,7 @@ def entropy(q: Array) -> float:
 
 @dataclass(frozen=True)
 class Cooling:
-    """The temperature is multiplied by `factor` after `every` so many iterations.
+    """Geometric cooling: the temperature is multiplied by `factor` after `every` so many iterations.
 
     It begins at `start`, by default the spread of the first utilities, and stays above `floor` times
     the size of the mean value.

@@ -1,4 +1,4 @@
-"""How the inverse temperature β of a Boltzmann target changes from one generation to the next."""
+"""Annealing schedules for the inverse temperature β of a Boltzmann target."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ class CrossValidated:
             check_number("start", self.start, low=1e-300)
 
     def update(self, beta: float, validate: Callable[[Array], Array]) -> float:
-        """`validate` gives the held-out score of each of an array of β."""
+        """Return the next β. `validate` gives the held-out score of each of an array of β."""
         factors = np.linspace(self.low, self.high, self.candidates)
         for _ in range(self.extensions + 1):
             scores = validate(beta * factors)
@@ -69,7 +69,7 @@ class CrossValidated:
 
 
 def natural_beta(values: Array, count: int, dim: int) -> float:
-    """The β at which the best `count` values would be typical.
+    """Return the β at which the best `count` values would be typical.
 
     In a quadratic bowl, Boltzmann samples lie on average d / 2β above the bottom.
     """

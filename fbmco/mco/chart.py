@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbmco._utils.types import Array, Indices, Mask
+from fbmco._utils.types import Array, Mask
 from fbmco.space import Space
 
 
@@ -20,12 +20,9 @@ class Coordinates:
     above: Array
     choices: Array  # (n, c): one-hot, and all 0 where inactive
 
-    def take(self, rows: Mask | Indices) -> Coordinates:
-        return Coordinates(*(array[rows] for array in vars(self).values()))
-
 
 class Chart:
-    """Splits a space's axes into ordered ones, for a Gaussian, and unordered ones, for categorical factors."""
+    """A split of a space's axes into ordered ones, for a Gaussian, and unordered ones, for categorical factors."""
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -41,8 +38,8 @@ class Chart:
         self.unordered = np.flatnonzero(space.movable & space.unordered)
         self.discrete = ~space.continuous[self.ordered]
         # An axis that is not always free is kept uncorrelated, so that leaving it out is exact.
-        steady = ~(children | self._shifting)[self.ordered]
-        self.correlated = np.outer(steady, steady) | np.eye(len(steady), dtype=bool)
+        always_free = ~(children | self._shifting)[self.ordered]
+        self.correlated = np.outer(always_free, always_free) | np.eye(len(always_free), dtype=bool)
         sizes = space.sizes[self.unordered].astype(int)
         self.factor = np.repeat(np.arange(len(sizes)), sizes)  # the unordered axis of each choice
         self.same_factor = (self.factor[:, None] == self.factor).astype(float)

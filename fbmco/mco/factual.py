@@ -30,7 +30,7 @@ class Factual:
         return np.minimum(heights, heights[np.isfinite(heights)].max())
 
     def boltzmann(self, beta: float | Array, copies: Array | float = 1.0) -> Array:
-        """The log of exp(-βG) / h, the ratios of Eq. 17. Arrays of β and of `copies` (..., n) broadcast.
+        """Return the log of exp(-βG) / h, the ratios of Eq. 17. Arrays of β and of `copies` (..., n) broadcast.
 
         A point with 0 copies has no influence at all, not even on how the generations are weighted.
         """

@@ -1,4 +1,4 @@
-"""Fitting mixtures to weighted points, which minimises the pq KL distance to the weights' target.
+"""Fit mixtures to weighted points, which minimises the pq KL divergence from the weights' target.
 
 Equations are those of Wolpert and Rajnarayan (2007), §5.1.
 """
@@ -15,7 +15,7 @@ from fbmco.mco.mixture import Mixture
 from fbmco.mco.weights import effective_size, log_sum_exp, normalized
 
 _ITERATIONS = 12
-_LEAST_VARIANCE = 1e-22
+_MIN_VARIANCE = 1e-22
 
 
 def fit_mixture(
@@ -28,24 +28,24 @@ def fit_mixture(
     restarts: int = 2,
     regularization: float = 1.0,
 ) -> Mixture:
-    """The mixture of greatest weighted likelihood. Weights (..., n) give a batch of fits, (...).
+    """Fit the mixture of greatest weighted likelihood. Weights (..., n) give a batch of fits, (...).
 
     One component is fitted in closed form, and several by the best of `restarts` runs of EM.
-    `regularization` is a number of imaginary points that each component gets, spread like all the
+    `regularization` is a number of pseudo-observations that each component gets, spread like all the
     points together, so that it cannot flatten onto a few (Fraley and Raftery, 2007).
     """
     weights = weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300)
     matters = np.any(weights.reshape(-1, len(x)) > 1e-10, axis=0)
     at = chart.read(x[matters])
     weights = weights[..., None, matters]
-    whole = maximization_step(chart, at, weights)
+    pooled = maximization_step(chart, at, weights)
     if components == 1:
-        return whole
-    prior = whole.covariances / components ** (2 / max(len(chart.ordered), 1))
-    # Each run starts from copies of the whole fit, centred on points drawn by weight.
-    lots = np.log(weights + 1e-300) + rng.gumbel(size=(restarts, *weights.shape[:-1], len(x)))[..., matters]
-    seeds = np.argsort(-lots[..., 0, :])[..., np.arange(components) % matters.sum()]
-    choices = (whole.choices + at.choices[seeds]) / 2
+        return pooled
+    prior = pooled.covariances / components ** (2 / max(len(chart.ordered), 1))
+    # Each run starts from copies of the one-component fit, centred on points drawn by weight.
+    keys = np.log(weights + 1e-300) + rng.gumbel(size=(restarts, *weights.shape[:-1], len(x)))[..., matters]
+    seeds = np.argsort(-keys[..., 0, :])[..., np.arange(components) % matters.sum()]
+    choices = (pooled.choices + at.choices[seeds]) / 2
     q = Mixture(chart, np.ones(seeds.shape), at.values[seeds], prior + np.zeros((*seeds.shape, 1, 1)), choices)
     likelihood = np.array(-np.inf)
     for _ in range(_ITERATIONS):
@@ -54,17 +54,17 @@ def fit_mixture(
         before = likelihood
         likelihood = np.sum(weights[..., 0, :] * density, axis=-1)
         # Each fit of a batch stops by itself, so that one fold's data cannot reach another's fit.
-        going = likelihood - before > 0.005
-        if not going.any():
+        improving = likelihood - before > 0.005
+        if not improving.any():
             break
         stepped = maximization_step(chart, at, weights * np.exp(joint - density[..., None, :]), prior, regularization)
-        q = stepped.where(going, q)
+        q = stepped.where(improving, q)
     best = likelihood.argmax(axis=0)
     return q[(best, *np.indices(best.shape))]
 
 
 def refitted(q: Mixture, at: Coordinates, weights: Array) -> Mixture:
-    """One step of EM from `q`, regularised toward its own shapes."""
+    """Take one step of EM from `q`, regularised toward its own covariances."""
     responsibilities = normalized(q.log_joint(at).T).T
     return maximization_step(q.chart, at, weights * responsibilities, q.covariances, 1.0)
 
@@ -72,7 +72,7 @@ def refitted(q: Mixture, at: Coordinates, weights: Array) -> Mixture:
 def maximization_step(
     chart: Chart, at: Coordinates, weights: Array, prior: Array | float = 0.0, regularization: float = 0.0
 ) -> Mixture:
-    """Each component's moments, given its weights on the points, (..., K, n)."""
+    """Return each component's moments, given its weights on the points, (..., K, n)."""
     mass = np.maximum(weights.sum(axis=-1), 1e-300)
     weights = weights / mass[..., None]
     size = effective_size(weights)[..., None]
@@ -85,7 +85,7 @@ def maximization_step(
         covariances += (prior - covariances) * (regularization / (size + regularization))[..., None]
     # A discrete value stands for its whole cell, which keeps its neighbours within reach.
     cells = (weights @ ((at.below + at.above) ** 2 * at.free) + 1e-12 * (present < 1e-6)) / 12 / present
-    floor = 1e-10 * np.diagonal(covariances, axis1=-2, axis2=-1) + _LEAST_VARIANCE
+    floor = 1e-10 * np.diagonal(covariances, axis1=-2, axis2=-1) + _MIN_VARIANCE
     covariances += (cells + floor)[..., None] * np.eye(len(chart.ordered))
     counts = size * (weights @ at.choices) + chart.even / 2
     choices = counts / (counts @ chart.same_factor)
@@ -102,20 +102,16 @@ def smoothed(q: Mixture, previous: Mixture, mean_rate: float, shape_rate: float,
     zeros = np.zeros_like(means)
     choices = q.choices.reshape(len(means), -1)
     on_cells = zeros + 1e-6 * q.chart.discrete
-    descent = normalized(previous.log_joint(Coordinates(means, zeros == 0, on_cells, on_cells, choices)).T)
+    parents = normalized(previous.log_joint(Coordinates(means, zeros == 0, on_cells, on_cells, choices)).T)
     old_means, old_covariances, old_choices = (
-        np.tensordot(descent, old, 1).reshape(new.shape)
-        for old, new in (
-            (previous.means, q.means),
-            (previous.covariances, q.covariances),
-            (previous.choices, q.choices),
-        )
+        np.tensordot(parents, getattr(previous, name), 1).reshape(getattr(q, name).shape)
+        for name in ("means", "covariances", "choices")
     )
     move = q.means - old_means
     # Components that split from one parent have not moved for that, so they share their mean move.
-    descent = descent.reshape(*q.weights.shape, -1)
-    families = descent * q.weights[..., None]
-    drift = descent @ (families / (families.sum(axis=-2, keepdims=True) + 1e-300)).swapaxes(-1, -2) @ move
+    parents = parents.reshape(*q.weights.shape, -1)
+    joint_weights = parents * q.weights[..., None]
+    drift = parents @ (joint_weights / (joint_weights.sum(axis=-2, keepdims=True) + 1e-300)).swapaxes(-1, -2) @ move
     covariances = q.covariances + stretch * drift[..., None] * drift[..., None, :] * q.chart.correlated
     return replace(
         q,

@@ -42,7 +42,7 @@ class Masked:
         return self.mixture.log_density(x) + _log_mask(self.mixture.chart.space, x, self.kappa) - self.log_mass
 
     def sample(self, count: int, rng: Rng) -> Array:
-        """Up to `count` points: fewer only if the mixture has hardly any mass that is feasible."""
+        """Draw up to `count` points: fewer only if the mixture has hardly any mass that is feasible."""
         found = []
         for _ in range(20):
             x, log_weights = weighted_sample(self.mixture, max(2 * count, 64), rng, self.kappa)
@@ -66,7 +66,7 @@ def weighted_sample(mixture: Mixture, count: int, rng: Rng, kappa: float = 0.0) 
 
 
 def on_rows(mixture: Mixture, rows: Candidates, rng: Rng) -> tuple[Array, Array]:
-    """Candidates, and log masses whose total is the mixture's mean density over all rows.
+    """Return candidates, and log masses whose total is the mixture's mean density over all rows.
 
     Among very many, those near its peaks stand for themselves, and a random few for all the rest.
     """
@@ -81,7 +81,7 @@ def on_rows(mixture: Mixture, rows: Candidates, rng: Rng) -> tuple[Array, Array]
 
 
 def corrected(fit: Mixture, rng: Rng, kappa: float = 0.0, iterations: int = 12, count: int = 1024) -> Mixture:
-    """The mixture that has the moments of `fit` *after* masking, which is where Eq. 43 is greatest.
+    """Return the mixture that has the moments of `fit` *after* masking, which is where Eq. 43 is greatest.
 
     A plain fit stays clear of a boundary, so masking it never puts its peak on one. This lets the
     Gaussians move beyond it.
@@ -117,7 +117,7 @@ def corrected(fit: Mixture, rng: Rng, kappa: float = 0.0, iterations: int = 12, 
 
 
 def uniform_like(chart: Chart) -> Mixture:
-    """The Gaussian with the moments of the feasible set."""
+    """Return the Gaussian with the moments of the feasible set."""
     rng = np.random.default_rng(0)
     if not (chart.space.constraints or isinstance(chart.space, Candidates)):
         return Mixture.around(chart, np.full((1, len(chart.space)), 0.5), math.sqrt(1 / 12), loyalty=0)
@@ -125,7 +125,7 @@ def uniform_like(chart: Chart) -> Mixture:
 
 
 def log_volume(chart: Chart) -> float:
-    """The log of the feasible share of the cube, by importance sampling, since it may be tiny."""
+    """Return the log of the feasible share of the cube, by importance sampling, since it may be tiny."""
     space = chart.space
     if not space.constraints:
         return 0.0

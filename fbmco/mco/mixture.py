@@ -38,7 +38,7 @@ class Mixture:
 
     @classmethod
     def around(cls, chart: Chart, x: Array, width: float | Array, loyalty: float = 0.7) -> Mixture:
-        """A round peak at each point, which keeps the point's choices with probability `loyalty` at least."""
+        """Make an isotropic component at each point, which keeps its choices with at least probability `loyalty`."""
         at = chart.read(x)
         choices = loyalty * at.choices + chart.even * (1 - loyalty * at.choices @ chart.same_factor)
         variances = np.where(at.free, np.square(width).reshape(-1, 1) + (at.below + at.above) ** 2 / 12, 1 / 12)
@@ -61,11 +61,10 @@ class Mixture:
         return {name: getattr(self, name).tolist() for name in _FIELDS}
 
     def __getitem__(self, index: Any) -> Mixture:
-        """Mixtures of a batch."""
         return Mixture(self.chart, *(getattr(self, name)[index] for name in _FIELDS))
 
     def where(self, chosen: Mask, other: Mixture) -> Mixture:
-        """A batch with this one's mixtures where `chosen`, and the other's elsewhere."""
+        """Return a batch with this one's mixtures where `chosen`, and the other's elsewhere."""
         pairs = ((getattr(self, name), getattr(other, name)) for name in _FIELDS)
         return Mixture(self.chart, *(np.where(chosen.T, own.T, theirs.T).T for own, theirs in pairs))
 
@@ -74,11 +73,11 @@ class Mixture:
         return replace(self, covariances=self.covariances * factor**2, choices=choices)
 
     def log_density(self, x: Array) -> Array:
-        """At snapped points, (..., n)."""
+        """Return the log density at snapped points, (..., n)."""
         return log_sum_exp(self.log_joint(self.chart.read(x)), axis=-2)
 
     def log_joint(self, at: Coordinates) -> Array:
-        """The log of each component's weight times its density, (..., K, n)."""
+        """Return the log of each component's weight times its density, (..., K, n)."""
         spreads = np.diagonal(self._roots, axis1=-2, axis2=-1)[..., None]
         residuals = np.linalg.inv(self._roots) @ (at.values.T - self.means[..., None])  # (..., K, m, n)
         terms = -0.5 * residuals**2 - np.log(math.sqrt(2 * math.pi) * spreads)
@@ -94,7 +93,7 @@ class Mixture:
         return total + np.log(np.maximum(self.weights, 1e-300))[..., None]
 
     def sample(self, count: int, rng: Rng) -> tuple[Array, Array]:
-        """Snapped points of the cube, and the log weights that make them a sample of the mixture there.
+        """Draw snapped points of the cube, and the log weights that make them a sample of the mixture there.
 
         Each axis is drawn within its bounds and weighted by the mass that it has there (Geweke,
         Hajivassiliou and Keane), since in many dimensions hardly any plain draw falls inside.
@@ -131,7 +130,7 @@ class Mixture:
 
 
 def _log_mass(low: Array, high: Array) -> Array:
-    """The log of a standard normal's mass between two limits, precise in both tails."""
+    """Return the log of a standard normal's mass between two limits, precise in both tails."""
     flip = low + high > 0
     low, high = special.log_ndtr(np.where(flip, -high, low)), special.log_ndtr(np.where(flip, -low, high))
     return high + np.log(np.maximum(-np.expm1(low - high), 1e-300))

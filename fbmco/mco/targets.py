@@ -1,4 +1,4 @@
-"""What a search distribution is trained toward, on fictitious samples.
+"""The target distributions that a search distribution is trained toward, on fictitious samples.
 
 Equations are those of Wolpert and Rajnarayan (2007), §6.3 and appendix B.
 """
@@ -43,16 +43,16 @@ class Training(NamedTuple):
 
 
 class Target(ABC):
-    """Turns fictitious samples into the weights to which q is fitted."""
+    """A rule that turns fictitious samples into the weights to which q is fitted."""
 
     @abstractmethod
     def weigh(self, samples: Fictitious, rng: Rng) -> Training:
-        """The log weight of each sample, and the β that was used, if any."""
+        """Return the log weight of each sample, and the β that was used, if any."""
 
 
 @dataclass(frozen=True)
 class Boltzmann(Target):
-    """exp(-βG), with G in model units. By default β makes the best few trials typical of the target.
+    """The target exp(-βG), with G in model units. By default β makes the best few trials typical of it.
 
     `oracles` is how G is integrated out. "closed-form" is Eq. 23, exp(-βμ + β²σ²/2), which at a large
     β chases variance alone. "independent" is Eq. 24, one draw at each point. "joint" averages the
@@ -100,10 +100,10 @@ class Elite(Target):
         """
         best_of = max((samples.left or 1) if self.best_of == "remaining" else self.best_of, samples.asked)
         values = samples.posterior.draw(_ORACLES, rng)(samples.x)
-        # Where hardly any oracle improves on the trials, the best few of its points set the bar instead.
+        # Where hardly any oracle improves on the trials, the best few of its points set the threshold instead.
         data = samples.posterior.data
-        bar = np.maximum(data.y[data.best], np.quantile(values, 0.01, axis=1, keepdims=True))
-        values = np.minimum(values, bar)
+        threshold = np.maximum(data.y[data.best], np.quantile(values, 0.01, axis=1, keepdims=True))
+        values = np.minimum(values, threshold)
         order = np.argsort(values, axis=1)
 
         def reweighted(log_ratios: Array) -> Array:
@@ -120,7 +120,7 @@ class Elite(Target):
 
 @dataclass(frozen=True)
 class AcquisitionTarget(Target):
-    """exp(β score) for any acquisition. By default β makes the best 2% of the samples typical."""
+    """The target exp(β score) for any acquisition. By default β makes the best 2% of the samples typical."""
 
     acquisition: Acquisition
     beta: float | None = None
@@ -139,7 +139,7 @@ class AcquisitionTarget(Target):
 
 
 def expected_best(values: Array, weights: Array, best_of: int) -> float:
-    """The expected least of `best_of` draws, given joint draws (oracles, n) at points weighted by q/h.
+    """Return the expected least of `best_of` draws, given joint draws (oracles, n) at points weighted by q/h.
 
     Eq. 51 multiplies K ratios, so its variance explodes with K. Order statistics need only one: the
     i-th lowest point is the best if no draw falls below it, and not all fall above.
@@ -150,7 +150,7 @@ def expected_best(values: Array, weights: Array, best_of: int) -> float:
 
 
 def marginal_gains(values: Array, order: Indices, weights: Array, best_of: int) -> Array:
-    """How far each point is expected to undercut the best of the other `best_of` - 1 draws, (n,)."""
+    """Return each point's expected improvement on the best of the other `best_of` - 1 draws, (n,)."""
     steps = np.diff(np.take_along_axis(values, order, 1)) * _mass_beyond(weights, order)[:, :-1] ** (best_of - 1)
     gains = np.cumsum(steps[:, ::-1], axis=1)[:, ::-1]
     return np.bincount(order[:, :-1].ravel(), gains.ravel(), len(weights)) / len(values)

@@ -16,12 +16,12 @@ from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
 from fbmco.mco.agents import Agents
 
-_MOST_CELLS = 5_000_000
+_MAX_CELLS = 5_000_000
 
 
 @dataclass(frozen=True)
 class Term:
-    """`function(*values)` of the parameters in `names`. It must be cheap: its calls are not counted."""
+    """A local term, `function(*values)` of the parameters in `names`. It must be cheap: its calls are not counted."""
 
     names: Sequence[str]
     function: Callable[..., Any]
@@ -44,7 +44,7 @@ class Terms:
         self.members = [[names.index(name) for name in term.names] for term in terms]
 
     def at(self, x: Array) -> list[Array]:
-        """Each term's elements at each point, (n, elements). An inactive parameter is passed as None."""
+        """Return each term's elements at each point, (n, elements). An inactive parameter is passed as None."""
         rows = self.agents.space.decode(x) if self.terms else []
         return [self._call(term, [[row.get(name) for name in term.names] for row in rows]) for term in self.terms]
 
@@ -52,9 +52,9 @@ class Terms:
     def tables(self) -> list[Array]:
         """Each term at every joint move of its members, (moves, ..., elements)."""
         shapes = [self.agents.counts[members].tolist() for members in self.members]
-        if (cells := sum(map(math.prod, shapes))) > _MOST_CELLS:
+        if (cells := sum(map(math.prod, shapes))) > _MAX_CELLS:
             raise InvalidValue(
-                f"Exact expectations need {cells:,} calls of the terms, past the limit of {_MOST_CELLS:,}. "
+                f"Exact expectations need {cells:,} calls of the terms, past the limit of {_MAX_CELLS:,}. "
                 "Use a coarser grid, or exact=False."
             )
         values = move_values(self.agents)
@@ -64,14 +64,14 @@ class Terms:
         ]
 
     def private(self, totals: Sequence[Array], count: int) -> Array:
-        """For each agent, the sum of the terms that it is in, (n, agents), from each term's total (n,)."""
+        """Return the private utilities (n, agents): the sum of each agent's terms, from each term's total (n,)."""
         utilities = np.zeros((count, len(self.agents.counts)))
         for members, total in zip(self.members, totals, strict=True):
             utilities[:, members] += total[:, None]
         return utilities
 
     def conditional(self, tables: Sequence[Array], q: Array, agent: int) -> Array:
-        """The exact expectation of the agent's terms given each of its moves, from tables without elements."""
+        """Return the exact expectation of the agent's terms given each of its moves, from tables without elements."""
         expected = np.zeros(q.shape[1])
         for members, table in zip(self.members, tables, strict=True):
             if agent in members:
@@ -92,14 +92,14 @@ class Terms:
 
 
 def average(table: Array, q: Array, members: Sequence[int]) -> Array:
-    """A table averaged over its first axes, which belong to these agents."""
+    """Return a table averaged over its first axes, which belong to these agents."""
     for member in members:
         table = (q[member, : len(table)] @ table.reshape(len(table), -1)).reshape(table.shape[1:])
     return table
 
 
 def move_values(agents: Agents) -> list[list[Any]]:
-    """Each agent's moves in the user's units."""
+    """Decode each agent's moves."""
     space = agents.space
     return [
         [dimension.value(number) for number in scale.from_unit(positions[:count]).tolist()]

@@ -1,4 +1,4 @@
-"""Ways to choose the next points: a file or a folder for each kind of method, on a shared `core`."""
+"""Strategies, which choose the next points to evaluate."""
 
 from fbmco.strategies.auto.strategy import Auto
 from fbmco.strategies.base import Proposal, Strategy

@@ -34,16 +34,16 @@ class Strategy(ABC):
     surrogate: Surrogate | None = None  # also the model behind a study's predictions
 
     def design_size(self, space: Space, budget: int | None) -> int:
-        """How many trials an initial design should fill: 2d + 1, but never most of the budget."""
+        """Return the size of the initial design: 2d + 1, but never most of the budget."""
         wanted = max(2 * int(space.movable.sum()) + 1, 5)
         return wanted if budget is None else min(wanted, max(budget // 2, 2))
 
     def violation(self, space: Space, x: Array) -> Array:
-        """How far points break constraints that only the strategy knows. Such a trial is not feasible."""
+        """Return how far points violate constraints that only the strategy has. Such a trial is not feasible."""
         return np.zeros(len(x))
 
     def check_goals(self, goals: Goals) -> None:
-        """Refuse goals that it cannot serve. Any can serve limits, as `history.y` ranks by feasibility first."""
+        """Refuse unsupported goals. Outcome constraints always work, as `history.y` ranks by feasibility first."""
         if len(goals.objectives) > 1:
             raise InvalidValue(
                 f"{type(self).__name__} takes one objective, but the goals have {len(goals.objectives)}. Use the "
@@ -52,7 +52,7 @@ class Strategy(ABC):
 
     @abstractmethod
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
-        """From 1 to `count` snapped, feasible points. Given fewer, the loop asks again for the rest.
+        """Propose from 1 to `count` snapped, feasible points. Given fewer, the loop asks again for the rest.
 
         `memory` is that of the last proposal. It may be empty, or come from another strategy or space,
         and the strategy must then rebuild what it needs from the history.

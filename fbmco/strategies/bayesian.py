@@ -8,14 +8,8 @@ import numpy as np
 
 from fbmco._utils.checks import check_kind
 from fbmco._utils.types import Memory, Rng
-from fbmco.acquisition import (
-    Acquisition,
-    AugmentedExpectedImprovement,
-    ExpectedImprovement,
-    Maximizer,
-    MultiStart,
-)
-from fbmco.acquisition.botorch_adapter import Adapter
+from fbmco.acquisition import Acquisition, AugmentedExpectedImprovement, ExpectedImprovement, Maximizer, MultiStart
+from fbmco.acquisition.botorch_adapter import NEEDS_A_GP, Adapter
 from fbmco.acquisition.maximizers import with_more
 from fbmco.errors import InvalidValue
 from fbmco.problem import Goals
@@ -46,7 +40,7 @@ class BayesianOptimization(Strategy):
             check_kind("acquisition", self.acquisition, Acquisition, "fbmco.acquisition.ExpectedImprovement()")
         check_kind("maximizer", self.maximizer, Maximizer, "fbmco.acquisition.MultiStart()")
         if isinstance(self.acquisition, Adapter) and isinstance(self.surrogate, Forest):
-            raise InvalidValue("BoTorch's acquisitions need a Gaussian process. Use surrogate=GP() or BoTorchModel().")
+            raise InvalidValue(NEEDS_A_GP)
 
     def check_goals(self, goals: Goals) -> None:
         if isinstance(self.acquisition, Adapter):

@@ -38,12 +38,12 @@ class History:
     noisy: bool | None = None
     budget: int | None = None
     feasible: Mask = field(default_factory=lambda: np.empty(0, dtype=bool))  # as on the trial
-    violation: Array = field(default_factory=lambda: np.empty(0))  # of constraints by the params, which told ones may
+    violation: Array = field(default_factory=lambda: np.empty(0))  # of the space's constraints, by told params
     metrics: MetricTable | None = None
     incomplete: Mask | None = None  # trials that are done, but whose evaluation failed for some metric
     residuals: Array | None = None  # of the matches, (n, length); the first objective is their sum of squares
-    saved: float = 0.0  # the share of the trials' cost that stopping them early has saved
-    prior: Callable[[Array], Array] | None = None  # what the user's knowledge adds to the log score of points
+    saved: float = 0.0  # the share of the trials' cost that pruning has saved
+    prior: Callable[[Array], Array] | None = None  # the warm start's log prior, added to the acquisition function
 
     def __post_init__(self) -> None:
         if len(self.feasible) != len(self.y):
@@ -87,7 +87,7 @@ class History:
 
     @cached_property
     def best(self) -> int:
-        """The row of the best finished trial: of the feasible ones, if there are any."""
+        """The row of the incumbent: the best finished trial, of the feasible ones if there are any."""
         eligible = self.done & (self.violation == self.violation[self.done].min(initial=np.inf))
         return int(np.where(eligible, self.y, np.inf).argmin())
 
@@ -117,9 +117,9 @@ class History:
             return None
         values = table.values.copy()
         can_be_penalty = (np.arange(values.shape[1]) < table.objectives) | (values > table.upper)
-        for column, suspects in zip(values.T, can_be_penalty.T, strict=True):
+        for column, eligible in zip(values.T, can_be_penalty.T, strict=True):
             known = np.flatnonzero(~np.isnan(column))
-            column[known[_penalties(column[known]) & suspects[known]]] = np.nan
+            column[known[_penalties(column[known]) & eligible[known]]] = np.nan
         return replace(table, values=values)
 
     @property
@@ -131,28 +131,28 @@ class History:
         return attainable
 
     def each_metric(self) -> list[History]:
-        """For each column of the metrics, the history as if that were the only one."""
+        """Return a single-metric history for each column of the metrics."""
         if self.metrics is None:
             return [self]
         columns = enumerate(zip(self.metrics.values.T, self.metrics.stderr.T, strict=True))
         return [self.of_one_metric(y, stderr, None if column else self.residuals) for column, (y, stderr) in columns]
 
     def of_one_metric(self, y: Array, stderr: Array, residuals: Array | None = None) -> History:
-        """With these values in place of all the metrics."""
+        """Return the history with these values in place of all the metrics."""
         ignored = self.ignored | (self.done & np.isnan(y))
         return replace(self, y=y, stderr=stderr, ignored=ignored, metrics=None, incomplete=None, residuals=residuals)
 
     def pending_or_failed_near(self, point: Array, most: int = 64) -> Array:
-        """Pending and failed points, which a model should believe to be poor. Only the nearest, to bound the cost."""
+        """Return the pending and failed points to fantasise at. Only the nearest, to bound the cost."""
         x = self.x[self.pending | self.failed]
         return x if len(x) <= most else x[np.argsort(np.sum((x - point) ** 2, axis=1), kind="stable")[:most]]
 
     def worth_trying(self, x: Array) -> Mask:
-        """Under noise any point is; otherwise only a new one."""
+        """Return a mask of the points that are new, or of all points under noise."""
         return np.ones(len(x), dtype=bool) if self.noisy else is_new(x, self.seen)
 
     def random_points(self, count: int, rng: Rng) -> Array:
-        """From 1 to `count` uniform feasible points: new ones, unless none is left and there is noise."""
+        """Draw from 1 to `count` uniform feasible points: new ones, unless none is left and there is noise."""
         try:
             return sample_new(self.space, count, self.seen, rng)
         except SpaceExhausted:
@@ -165,7 +165,7 @@ def build_history(study: Study, noisy: bool | None = None, budget: int | None = 
     """Build the history for a model. A pruned trial has the value that it was forecast to reach, with its error."""
     if study.curves is None:
         return observed_history(study, noisy, budget)
-    # With steps the number of trials is open, and a repeat to check for noise would cost too much.
+    # With steps the number of trials is open, and a replicate to check for noise would cost too much.
     history = observed_history(study, bool(noisy))
     if not (pruned := study.stopped):
         return history
@@ -213,7 +213,7 @@ def forecast_curves(study: Study, observed: History) -> Forecast:
 
 
 def _penalties(y: Array) -> Mask:
-    """Values like 1e50 among values near 1, which people return to say that a point is no good."""
+    """Detect penalty values, like 1e50 among values near 1, which users return to mark a failure."""
     levels = np.unique(y)
     if len(levels) < 3:
         return np.zeros(len(y), dtype=bool)
@@ -223,7 +223,7 @@ def _penalties(y: Array) -> Mask:
     real = heights[:-1] > 1e-14 * abs(levels[0])
     early = levels[1:-1] >= y[:5].min()
     several = np.arange(len(gaps)) > 0
-    cliffs = real & (gaps > np.where(early, np.where(several, 6, 12), 25))
+    outlying = real & (gaps > np.where(early, np.where(several, 6, 12), 25))
     # The very same worst value, again and again, needs less proof.
-    cliffs[-1] |= gaps[-1] > 2 and np.sum(y == levels[-1]) > 1
-    return y > levels[1:-1][cliffs].min(initial=np.inf)
+    outlying[-1] |= gaps[-1] > 2 and np.sum(y == levels[-1]) > 1
+    return y > levels[1:-1][outlying].min(initial=np.inf)

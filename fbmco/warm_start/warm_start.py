@@ -64,9 +64,8 @@ class WarmStart:
         if history.space.fixed:
             x = np.vstack([nearest(history.space, point[None]) for point in x])
         tried = history.x[~history.ignored]
-        x = x[
-            history.space.feasible(x) & is_new(x, history.seen) & (nearest_distances(history, x, tried) > _MIN_DISTANCE)
-        ]
+        is_far = nearest_distances(history, x, tried) > _MIN_DISTANCE
+        x = x[history.space.feasible(x) & is_new(x, history.seen) & is_far]
         if not len(x):
             return None
         predicted = self._predicted(x)
@@ -110,7 +109,6 @@ class WarmStart:
 
     @cached_property
     def _models(self) -> dict[str, SourceModel]:
-        """The model of each informative source, by name."""
         placed = {source.name: Placed(source, self.space) for source in self.problem.sources}
         return {name: SourceModel(each) for name, each in placed.items() if each.is_informative}
 

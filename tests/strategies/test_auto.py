@@ -39,7 +39,7 @@ def test_main_effects_predict_combinations_that_were_never_tried(when, rng):
     assert error(GlobalModel()) < min(0.1 * y.std(), error(GP()) / 2)
 
 
-def test_the_search_smooths_jagged_values_but_a_prediction_passes_through_them():
+def test_the_search_smooths_rough_values_but_a_prediction_passes_through_them():
     data = data_of(lambda p: bowl(p) + 0.03 * np.sin(1e6 * p["a"]), count=60, noisy=False)
     searching, predicting = (
         m.fit(data).predict_values(data.x)[0] for m in (GlobalModel(), GlobalModel().for_prediction())
@@ -74,7 +74,7 @@ def test_a_corner_is_reached_exactly():
     assert result.value == 0
 
 
-def test_a_new_descent_refines_a_basin_whose_first_trials_are_worse():
+def test_a_restart_refines_a_basin_whose_first_trials_are_worse():
     def two_wells(x):
         return min(np.linalg.norm(x - 0.25), np.linalg.norm(x - 0.8) - 1e-3) ** 2 - 1e-6 * (x[0] > 0.5)
 
@@ -87,12 +87,12 @@ def test_a_new_descent_refines_a_basin_whose_first_trials_are_worse():
 @pytest.mark.parametrize(
     ("shape", "least_far", "seeds"),
     [
-        (lambda r: r * r, 5, 1),  # the model infers a bowl's hidden bottom, so new descents head straight back
+        (lambda r: r * r, 5, 1),  # the model infers a bowl's hidden bottom, so restarts head straight back
         (lambda r: r, 10, 3),
         (lambda r: -1 / (1 + 100 * r * r), 10, 1),
     ],
 )
-def test_a_basin_that_was_left_is_still_polished(shape, least_far, seeds):
+def test_a_basin_that_was_left_is_still_refined(shape, least_far, seeds):
     def radius(params):
         return np.hypot(params["a"] - 0.3, params["b"] - 0.6)
 
@@ -107,13 +107,13 @@ def test_a_basin_that_was_left_is_still_polished(shape, least_far, seeds):
     assert np.median(far) >= least_far
 
 
-def test_a_new_descent_does_not_promise_gains_that_the_study_already_has():
+def test_a_restart_does_not_promise_gains_that_the_study_already_has():
     trials = fb.minimize(bowl, SQUARE, 60, seed=0, noisy=False).trials
     later = trials[[trial.origin for trial in trials].index("restart") :]
     assert np.median([trial.expected_gain for trial in later]) < 1e-4
 
 
-def test_descents_go_on_alike_in_a_reopened_study(tmp_path):
+def test_restarts_go_on_alike_in_a_reopened_study(tmp_path):
     whole = fb.minimize(bowl, SQUARE, 55, seed=0, noisy=False).trials
     for budget in (47, 55):
         resumed = fb.minimize(bowl, SQUARE, budget, seed=0, noisy=False, storage=tmp_path / "study.db").trials
@@ -121,7 +121,7 @@ def test_descents_go_on_alike_in_a_reopened_study(tmp_path):
     assert [trial.params for trial in resumed] == [trial.params for trial in whole]
 
 
-def test_descents_survive_failures_batches_and_the_exclusion_of_an_old_best():
+def test_restarts_survive_failures_batches_and_the_exclusion_of_an_old_best():
     loop = fb.BOLoop(SQUARE, seed=0, noisy=False)
     for turn in range(30):
         for trial in loop.ask_batch(3):
@@ -139,7 +139,7 @@ def test_a_subclass_can_bring_its_own_global_model():
     assert fb.minimize(bowl, SQUARE, 25, seed=0, noisy=False, strategy=Plain()).value < 1e-4
 
 
-def test_repeats_of_the_best_trial_do_not_pass_for_convergence():
+def test_replicates_of_the_incumbent_do_not_pass_for_convergence():
     loop, nearly = fb.BOLoop(SQUARE, seed=0, noisy=False), {"a": 0.502, "b": 0.502}
     loop.run(ridge, 5, progress=False)
     for _ in range(5):
@@ -149,7 +149,7 @@ def test_repeats_of_the_best_trial_do_not_pass_for_convergence():
     assert result.value < 1e-7
 
 
-def test_under_noise_some_steps_try_the_predicted_best():
+def test_under_noise_some_proposals_try_the_predicted_best():
     trials = fb.minimize(noisy(bowl, 0.02), SQUARE, 50, seed=0, noisy=True).trials[20:]
     greedy, curious = ([bowl(t.params) for t in trials if t.origin == kind] for kind in ("predicted best", "global"))
     assert len(greedy) + len(curious) == 30
@@ -163,7 +163,7 @@ def test_a_large_study_is_modelled_by_a_subset_with_the_best():
     np.testing.assert_array_equal(kept.x[kept.y.argmin()], data.x[data.y.argmin()])
 
 
-def test_both_kinds_of_step_are_taken_and_the_budget_changes_nothing():
+def test_local_and_global_proposals_are_made_and_the_budget_changes_nothing():
     short, long = (fb.minimize(ridge, SQUARE, budget, seed=0, noisy=False) for budget in (20, 40))
     assert {trial.origin for trial in long.trials} == {"design", "global", "local"}
     assert short.trials == long.trials[:20]
@@ -173,7 +173,7 @@ def test_both_kinds_of_step_are_taken_and_the_budget_changes_nothing():
 @pytest.mark.parametrize(
     ("objective", "is_noisy"), [(noisy(bowl, 0.05), True), (lambda p: bowl(p) + 0.05 * np.sin(1e9 * p["a"]), False)]
 )
-def test_one_repeat_tells_noise_from_ruggedness(objective, is_noisy):
+def test_one_replicate_tells_noise_from_ruggedness(objective, is_noisy):
     result = fb.minimize(objective, SQUARE, 70, seed=0)
     assert [trial.origin for trial in result.trials].count("noise check") == 1
     assert (result.value != result.best_observed.value) == is_noisy
@@ -191,7 +191,7 @@ def test_an_optimum_just_inside_a_bound_is_reached(best, seed):
     assert fb.minimize(lambda x: abs(x[0] - best), [(0, 1)], 30, seed=seed).value < 1e-4
 
 
-def test_the_reach_grows_quickly_out_of_a_cluster():
+def test_the_trust_region_grows_quickly_out_of_a_cluster():
     loop = fb.BOLoop([(0, 1)], seed=0, noisy=False)
     for x in (0.9, 0.7, 0.5, 0.3, 0, 1e-5, 2e-5, 3e-5):
         loop.tell([x], abs(x - 0.1))

@@ -141,7 +141,7 @@ def test_wonderful_life_spends_the_budget_on_clamped_copies():
         assert sum(trial.params[name] != base[name] for name in base) == 1
 
 
-def test_defaults_are_blind_to_units_and_report_sensitivity():
+def test_defaults_are_invariant_to_units_and_report_sensitivity():
     space = {**DIGITS, "idle": fb.Integer(0, 3)}
     plain, scaled = (
         fb.minimize(
@@ -158,14 +158,14 @@ def test_defaults_are_blind_to_units_and_report_sensitivity():
 def test_multipliers_enforce_a_constraint(exactly):
     space = {name: fb.Integer(0, 9) for name in "abcd"}
     gains = [Term([name], lambda n, k=k: -k * n) for k, name in enumerate(space, 1)]
-    limits = [Term(["a", "d"], lambda a, d: a + d - 10), Term(["b", "c"], lambda b, c: [b - 3, c - b - 2])]
-    strategy = Collectives(terms=gains, exact=exactly, constraints=limits)
+    constraints = [Term(["a", "d"], lambda a, d: a + d - 10), Term(["b", "c"], lambda b, c: [b - 3, c - b - 2])]
+    strategy = Collectives(terms=gains, exact=exactly, constraints=constraints)
     result = fb.minimize(
         lambda p: -np.dot([1, 2, 3, 4], list(p.values())), space, 2 if exactly else 500, seed=0, strategy=strategy
     )
     a, b, c, d = result.params.values()
     assert (a + d <= 10, b <= 3, c - b <= 2) == (True,) * 3
-    assert result.value <= -52  # the optimum is -58, and ignoring the limits gives -90
+    assert result.value <= -52  # the optimum is -58, and ignoring the constraints gives -90
 
 
 def test_a_lost_memory_is_rebuilt_from_the_trials():
@@ -200,7 +200,7 @@ def test_neither_a_target_nor_a_reopened_study_gives_an_infeasible_answer(tmp_pa
     assert all(trial.feasible for trial in fb.BOLoop.open(tmp_path / "s.db", strategy="auto").trials)
 
 
-def test_a_file_without_verdicts_gives_no_answer_until_the_constraints_are_passed_again(tmp_path):
+def test_a_file_without_stored_feasibility_gives_no_answer_until_the_constraints_are_passed_again(tmp_path):
     strategy, path = Collectives(constraints=[Term(["a"], lambda a: 2 - a)]), tmp_path / "s.db"
     fb.minimize(lambda p: p["a"], {"a": fb.Integer(0, 4)}, 5, strategy=strategy, storage=path)
     with closing(sqlite3.connect(path)) as connection, connection:

@@ -64,12 +64,14 @@ def test_every_variant_makes_progress_on_a_mixed_space_with_failures(strategy):
         values = [np.inf if trial.value is None else trial.value for trial in loop.trials]
         return np.median(values[-16:]) / np.median(values[:16])
 
-    gambles = getattr(strategy, "target", None) == Elite("remaining")  # once it has a very good value, so runs vary
-    assert np.median([late_over_early(seed) for seed in range(7 if gambles else 1)]) < 0.8
+    is_high_variance = getattr(strategy, "target", None) == Elite(
+        "remaining"
+    )  # once it has a very good value, so runs vary
+    assert np.median([late_over_early(seed) for seed in range(7 if is_high_variance else 1)]) < 0.8
 
 
 @pytest.mark.parametrize("strategy", PRESETS)
-def test_presets_are_blind_to_the_objectives_units(strategy):
+def test_presets_are_invariant_to_the_objectives_units(strategy):
     plain, scaled = (
         fb.minimize(f, SQUARE, 8 if strategy == "fit-based" else 60, seed=0, strategy=strategy)
         for f in (bowl, lambda p: 2.0**-60 * bowl(p))
@@ -150,7 +152,7 @@ def test_stacking_turns_from_a_misleading_surrogate():
     assert misled.q.history[-1].stacking["fit-based"] < 0.3
 
 
-def test_stacking_judges_each_trial_by_parts_that_never_saw_it(monkeypatch):
+def test_stacking_scores_each_trial_by_parts_that_never_saw_it(monkeypatch):
     fitted_on, judged, loop = [], [], fb.BOLoop(SQUARE, seed=0, strategy=FitBasedSampling(surrogate=GP()), noisy=False)
     fit, densities = GP.fit, fit_based.own_log_densities
     monkeypatch.setattr(GP, "fit", lambda self, data: fitted_on.append(data.x) or fit(self, data))
@@ -214,7 +216,7 @@ def test_bad_settings_are_refused(make):
 
 
 @pytest.mark.parametrize("budget", [30, 31, 50])
-def test_after_local_steps_q_is_still_a_distribution_around_the_answer(budget):
+def test_after_local_proposals_q_is_still_a_distribution_around_the_answer(budget):
     result = fb.minimize(bowl, SQUARE, budget, seed=0, noisy=False, strategy="fit-based")
     assert result.value < 1e-7
     assert bowl(result.q.modes[0].params) < 1e-3

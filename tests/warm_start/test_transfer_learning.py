@@ -84,7 +84,7 @@ def test_only_the_trials_of_a_shared_choice_count():
 
 
 @pytest.mark.parametrize("source", [lambda: fb.BOLoop(SQUARE), lambda: earlier(lambda p: p["c"], {"c": fb.Real(0, 1)})])
-def test_a_source_with_nothing_to_teach_is_named(source):
+def test_a_source_that_is_uninformative_is_named(source):
     with pytest.warns(NoEffectWarning, match="Nothing can be learned from study 1"):
         assert fb.minimize(bowl, SQUARE, 5, learn_from=source()).trust == {"study 1": 0}
 
@@ -104,7 +104,7 @@ def test_a_source_file_is_never_written_and_may_go(tmp_path):
     assert not (tmp_path / "other.db").exists()
 
 
-def test_another_process_hears_of_new_knowledge(tmp_path):
+def test_another_process_sees_a_new_warm_start(tmp_path):
     one, other = (fb.BOLoop(SQUARE, storage=tmp_path / "s.db") for _ in range(2))
     one.update_knowledge(guesses=[{"a": 0.5}], learn_from=earlier())
     assert [trial.origin for trial in other.ask_batch(2)] == ["guess", "earlier study"]
@@ -128,7 +128,7 @@ def test_with_goals_and_batches(goals, strategy):
 
 
 @pytest.mark.parametrize("goals", [{"loss": fb.Minimize(), "total": fb.Limit(lower=1.6)}, {"total": fb.Match(1.7)}])
-def test_a_source_that_has_the_metrics_is_judged_by_the_new_goals(goals):
+def test_a_source_that_has_the_metrics_is_ranked_by_the_new_goals(goals):
     first = fb.BOLoop(SQUARE, goals=goals, learn_from=earlier(metrics, count=100, goals=TRADE_OFF)).ask()
     assert 1.5 < metrics(first.params)["total"] < 1.9
 

@@ -49,7 +49,7 @@ def test_a_script_that_is_run_again_evaluates_only_new_guesses(tmp_path):
     assert [trial.number for trial in result.trials if trial.origin == "guess"] == [0, 1, 8]
 
 
-def test_a_guess_has_had_its_turn_when_it_was_told_moved_or_excluded():
+def test_a_guess_counts_as_tried_when_it_was_told_moved_or_excluded():
     loop = fb.BOLoop(SQUARE, guesses=[{"a": 0.1, "b": 0.1}, {"a": 0.2, "b": 0.2}, {"a": 0.3, "b": 0.3}], seed=0)
     loop.tell({"a": 0.1, "b": 0.1}, 1)
     loop.tell(loop.ask(), 2, params={"a": 0.25, "b": 0.2})

@@ -23,9 +23,9 @@ from fbmco.surrogates.gp.residuals import ResidualPosterior, fit_residual_gp
 from fbmco.surrogates.gp.trend import WithTrends
 from fbmco.surrogates.warp import Bend
 
-# Amplitudes of a cosine basis along an axis, from the spectra of Matérn-3/2 functions.
-_LOW_FREQUENCIES = 1.5 / (1 + (np.arange(1, 5) / 1.5) ** 2)
-_HIGH_FREQUENCIES = 0.6 / (1 + (np.arange(5, 15) / 4) ** 2)
+# Amplitudes of an axis's low and high frequencies, from the spectra of Matérn-3/2 functions.
+_LOW = 1.5 / (1 + (np.arange(1, 5) / 1.5) ** 2)
+_HIGH = 0.6 / (1 + (np.arange(5, 15) / 4) ** 2)
 _BENDS: tuple[Bend, ...] = ("log", "square")
 
 
@@ -167,11 +167,9 @@ def _features_and_trends(space: Space) -> Callable[[Array], list[Array]]:
         weights = scale * np.hstack([np.ones_like(a[:, ordered]), active.astype(float)])
         # cos(kθ) = T_k(cos θ). The half-periods span more than the cube, so a function need not be flat at its faces.
         first_cosine = np.cos((centred / 1.25 + 0.5) * math.pi)
-        cosines = (
-            chebvander(first_cosine, len(_LOW_FREQUENCIES) + len(_HIGH_FREQUENCIES))[:, :, 1:] * weights[:, :, None]
-        )
-        low = (_LOW_FREQUENCIES * cosines[:, :, : len(_LOW_FREQUENCIES)]).reshape(len(a), -1)
-        high = (_HIGH_FREQUENCIES * cosines[:, :, len(_LOW_FREQUENCIES) :]).reshape(len(a), -1)
+        cosines = chebvander(first_cosine, len(_LOW) + len(_HIGH))[:, :, 1:] * weights[:, :, None]
+        low = (_LOW * cosines[:, :, : len(_LOW)]).reshape(len(a), -1)
+        high = (_HIGH * cosines[:, :, len(_LOW) :]).reshape(len(a), -1)
         quadratic = scale * np.sum(weights * (12 * centred**2 - 1), axis=1, keepdims=True)
         main_effects = np.concatenate([low, math.sqrt(2) * scale * a[:, choices]], axis=1)
         return [a, main_effects, high, quadratic]

@@ -72,9 +72,8 @@ class Restart:
             return False
         distances = np.linalg.norm(history.x - history.x[history.best], axis=1)
         # Replicates of the best trial say nothing of its surroundings.
-        close = (
-            history.usable & (distances > 0) & (distances < (settings.converged if has_best else settings.same_basin))
-        )
+        radius = settings.converged if has_best else settings.same_basin
+        close = history.usable & (distances > 0) & (distances < radius)
         returned = not has_best and np.any(distances[self.abandoned] < settings.same_basin)
         attempts = self._since_restart & history.done & self._proposed_by(GLOBAL, LOCAL)
         return bool(close.sum() > dim or returned or attempts[history.best + 1 :].sum() > settings.patience * dim)
@@ -84,6 +83,4 @@ class Restart:
         return (np.arange(len(self.full_history)) >= self.start) & ~self._proposed_by(POLISH)
 
     def _proposed_by(self, *origins: str) -> Mask:
-        return np.fromiter(
-            (origin in origins for origin in self.full_history.origins), dtype=bool, count=len(self.full_history)
-        )
+        return np.array([origin in origins for origin in self.full_history.origins], dtype=bool)

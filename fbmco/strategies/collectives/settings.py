@@ -1,4 +1,4 @@
-"""The arguments of `Collectives`, which describes them."""
+"""The arguments of `Collectives`, which documents them."""
 
 from __future__ import annotations
 

@@ -21,27 +21,18 @@ _REPLAYED = 20  # iterations' worth of the latest trials, from which a lost memo
 
 
 class Collective:
-    """A *sample* is the row of a trial, and under wonderful life the rows of its clamped copies after it."""
+    """The agents' state. A *sample* is a trial's row, then under wonderful life those of its clamped copies."""
 
     def __init__(
-        self,
-        settings: Settings,
-        agents: Agents,
-        terms: Terms,
-        constraints: Terms,
-        history: History,
-        memory: Memory,
-        rng: Rng,
+        self, settings: Settings, parts: tuple[Agents, Terms, Terms], history: History, memory: Memory, rng: Rng
     ) -> None:
         self.settings = settings
-        self.agents = agents
-        self.terms = terms
-        self.constraints = constraints
+        self.agents, self.terms, self.constraints = parts
         self.history = history
         self.rng = rng
         self.exact = bool(settings.terms) and settings.exact
-        self.sample_size = 1 + len(agents.counts) * (settings.utility == "wonderful-life")
-        self._signature = [agents.counts.tolist(), self.sample_size, len(settings.constraints)]
+        self.sample_size = 1 + len(self.agents.counts) * (settings.utility == "wonderful-life")
+        self._signature = [self.agents.counts.tolist(), self.sample_size, len(settings.constraints)]
         self._drawn = False
         if memory.get("signature") == self._signature:
             self.state = {**memory, "samples": [list(rows) for rows in memory["samples"]]}
@@ -71,7 +62,7 @@ class Collective:
         self.state["q"] = self.q.tolist()
 
     def next_point(self) -> tuple[Array, str]:
-        """The point, (1, d), and its origin. After each iteration comes the most probable joint move."""
+        """Return the point, (1, d), and its origin. After each iteration comes the most probable joint move."""
         space = self.history.space
         samples = self.state["samples"]
         self._drawn = True
@@ -110,26 +101,27 @@ class Collective:
             samples[-1].append(row)
 
     def anneal_exactly(self) -> None:
-        """A whole run, with no sampling."""
+        """Anneal through a whole run, with exact expectations in place of samples."""
         self.restart()
         terms = self.terms
-        limits = self.constraints
+        constraints = self.constraints
         agents = range(len(self.q))
         costs = [table.sum(axis=-1) for table in terms.tables]
-        broken = [np.maximum(t, 0) for t in limits.tables]
+        violations = [np.maximum(t, 0) for t in constraints.tables]
         self.state["spread"] = float(np.mean([table.std() for table in costs])) or 1.0
         for _ in range(_EXACT_ITERATIONS):
-            prices = self._raised_prices([average(t, self.q, m) for t, m in zip(broken, limits.members, strict=True)])
-            fines = [table @ price for table, price in zip(broken, prices, strict=True)]
+            means = [average(t, self.q, m) for t, m in zip(violations, constraints.members, strict=True)]
+            multipliers = self._update_multipliers(means)
+            penalties = [table @ multiplier for table, multiplier in zip(violations, multipliers, strict=True)]
 
-            def expected(q: Array, agent: int, fines: list[Array] = fines) -> Array:
-                return terms.conditional(costs, q, agent) + limits.conditional(fines, q, agent)
+            def expected(q: Array, agent: int, penalties: list[Array] = penalties) -> Array:
+                return terms.conditional(costs, q, agent) + constraints.conditional(penalties, q, agent)
 
             mean = sum(float(average(table, self.q, m)) for table, m in zip(costs, terms.members, strict=True))
             self._step(np.array([expected(self.q, agent) for agent in agents]), mean, _EXACT_ITERATIONS, expected)
 
     def _learn(self) -> None:
-        """An iteration for each population of samples that have finished."""
+        """Run an iteration for each population of samples that has finished."""
         history = self.history
         state = self.state
         if len(state["samples"]) < self.population:
@@ -153,9 +145,10 @@ class Collective:
         state = self.state
         utilities = self._utilities(x, y)
         state.setdefault("spread", float(utilities.std(axis=0).mean()) or float(np.abs(utilities).mean()) or 1.0)
-        broken = [np.maximum(each, 0) for each in self.constraints.at(x)]
-        prices = self._raised_prices([each.mean(axis=0) for each in broken])
-        utilities = utilities + self.constraints.private([b @ p for b, p in zip(broken, prices, strict=True)], len(x))
+        violations = [np.maximum(each, 0) for each in self.constraints.at(x)]
+        multipliers = self._update_multipliers([each.mean(axis=0) for each in violations])
+        penalties = [each @ multiplier for each, multiplier in zip(violations, multipliers, strict=True)]
+        utilities = utilities + self.constraints.private(penalties, len(x))
         # Centred, so that old samples differ from new ones by their moves, not by the progress since.
         # A move with no sample yet then counts as average.
         tally = np.array(self.agents.tally(self.q, x, utilities - utilities.mean(axis=0), settings.width))
@@ -179,17 +172,17 @@ class Collective:
         y = np.minimum(y, middle + 10 * (middle - low)) if middle > low else y
         return y[:, :1] - y[:, 1:] if utility == "wonderful-life" else np.repeat(y, len(space), axis=1)
 
-    def _raised_prices(self, violations: list[Array]) -> list[Array]:
-        """Ascent in the multipliers, with each constraint measured by its first violation."""
+    def _update_multipliers(self, violations: list[Array]) -> list[Array]:
+        """Take a dual ascent step in the Lagrange multipliers, scaling each constraint by its first violation."""
         if not violations:
             return []
         state = self.state
         units = state.setdefault("units", [0.0] * len(violations))
         state["units"] = units = [unit or float(each.max()) for unit, each in zip(units, violations, strict=True)]
         rate = self.settings.multiplier_step * state["spread"]
-        prices = state.get("prices", [0.0] * len(units))
-        raised = [p + rate * v / (u or 1) ** 2 for p, v, u in zip(prices, violations, units, strict=True)]
-        state["prices"] = [price.tolist() for price in raised]
+        multipliers = state.get("prices", [0.0] * len(units))
+        raised = [p + rate * v / (u or 1) ** 2 for p, v, u in zip(multipliers, violations, units, strict=True)]
+        state["prices"] = [multiplier.tolist() for multiplier in raised]
         return raised
 
     def _step(
@@ -208,13 +201,13 @@ class Collective:
         if settings.cooling:
             temperature = settings.cooling.temperature(iteration, state["spread"], mean)
         else:
-            goal = max(1 - (iteration + 1) / iterations, 0.0)
+            target = max(1 - (iteration + 1) / iterations, 0.0)
             scale = float(np.abs(expected).max()) or 1.0
-            low = -12.0
-            high = 4.0
+            low, high = -12.0, 4.0  # of the log temperature, which is found by bisection
             for _ in range(12):
                 middle = (low + high) / 2
-                low, high = (low, middle) if agents.doubt(at(scale * math.exp(middle))) > goal else (middle, high)
+                entropy = agents.normalized_entropy(at(scale * math.exp(middle)))
+                low, high = (low, middle) if entropy > target else (middle, high)
             temperature = scale * math.exp(high)
         if not serial:
             self.q = at(temperature)

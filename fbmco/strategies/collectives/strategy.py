@@ -17,7 +17,7 @@ from fbmco.strategies.collectives.settings import Settings
 from fbmco.strategies.collectives.state import Collective
 from fbmco.strategies.history import History
 
-_MOST_REPEATS = 300  # draws in a row that are already known, after which q is spent
+_MAX_DUPLICATES = 300  # draws in a row that are already known, after which q has converged
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,10 +31,10 @@ class Collectives(Settings, Strategy):
         aging: The weight that earlier iterations' samples keep.
         cooling: A geometric schedule. By default the temperature is whichever makes the entropy fall evenly
             to nothing over the budget, or without one over runs that double in length.
-        utility: What an agent is judged by. "team" is the objective. "wonderful-life" subtracts its value
+        utility: What an agent minimises. "team" is the objective. "wonderful-life" subtracts its value
             with the agent's least likely move, which costs an evaluation for each agent. A function of params
             may give the agents' own utilities, in the space's order.
-        terms: The objective as a sum of local terms, of which each agent is judged by its own.
+        terms: The objective as a sum of local terms, of which each agent minimises its own.
         exact: With terms, compute expectations and evaluate only the final move of each run.
         constraints: Terms that should be at most 0, enforced by Lagrange multipliers. Trials may break them;
             the answer is the best of those that break them least.
@@ -50,14 +50,14 @@ class Collectives(Settings, Strategy):
         return 0
 
     def violation(self, space: Space, x: Array) -> Array:
-        broken = _parts(self, space)[2].at(x)
-        return sum((np.maximum(each, 0).sum(axis=1) for each in broken), np.zeros(len(x)))
+        values = _parts(self, space)[2].at(x)
+        return sum((np.maximum(each, 0).sum(axis=1) for each in values), np.zeros(len(x)))
 
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
-        collective = Collective(self, *_parts(self, history.space.whole), history, memory, rng)
+        collective = Collective(self, _parts(self, history.space.whole), history, memory, rng)
         if self.terms and self.exact:
             collective.anneal_exactly()
-        for _ in range(_MOST_REPEATS):
+        for _ in range(_MAX_DUPLICATES):
             point, origin = collective.next_point()
             # A point that is already known counts again for nothing.
             known = history.seen.get(keys(point)[0])

@@ -1,1 +1,1 @@
-"""The strategies that draw from a search distribution q, one file a method, on a shared `base`."""
+"""Strategies that draw from a search distribution q."""

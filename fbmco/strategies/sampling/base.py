@@ -1,4 +1,4 @@
-"""What the strategies that draw from a search distribution q have in common."""
+"""The base of the strategies that draw from a search distribution q."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ class SamplingStrategy(Strategy):
 
     @abstractmethod
     def _fit(self, generations: Generations, previous: Mixture, count: int, memory: Memory, rng: Rng) -> Fit:
-        """The next q. There are at least two different values since the restart."""
+        """Fit the next q. There are at least two different values since the restart."""
 
     def design_size(self, space: Space, budget: int | None) -> int:
         return 0 if len(self.guesses) else max(self._population(space), super().design_size(space, budget))
@@ -82,11 +82,10 @@ class SamplingStrategy(Strategy):
             due = int(np.sum(generations.finished >= starts[-1])) >= self._population(space)
         else:
             due = not generations.first_row or len(generations.finished) >= self.design_size(space, None)
-        if len(values) and np.ptp(values) > 0 and (due or self._heeds_pending(history)):
+        if len(values) and np.ptp(values) > 0 and (due or self._refits_for_pending(history)):
             last = generations.latest
-            previous = (
-                Mixture.from_plain(chart, last.get("uncorrected") or last["q"]) if starts else uniform_like(chart)
-            )
+            stored = last.get("uncorrected") or last.get("q")
+            previous = Mixture.from_plain(chart, stored) if stored else uniform_like(chart)
             return self._draw_new(history, self._fit(generations, previous, count, memory, rng), count, rng)
         if starts and not due:
             return replace(self._draw(history, generations.q(starts[-1]), count, rng), memory=memory)
@@ -95,7 +94,7 @@ class SamplingStrategy(Strategy):
     def _population(self, space: Space) -> int:
         return self.population or self._default_population(int(space.movable.sum()))
 
-    def _heeds_pending(self, history: History) -> bool:
+    def _refits_for_pending(self, history: History) -> bool:
         return False
 
     def _converged(self, values: Array, history: History) -> bool:
@@ -113,13 +112,8 @@ class SamplingStrategy(Strategy):
         diagnostics = {"q": masked_to_plain(q), **fit.diagnostics}
         if self.correction:  # the next fit is smoothed with this one, not with its wider correction
             diagnostics["uncorrected"] = fit.q.to_plain()
-        return replace(
-            proposal,
-            origin=f"{proposal.origin}, {fit.fallback}" if fit.fallback else proposal.origin,
-            memory=fit.memory,
-            trouble=fit.trouble,
-            diagnostics=diagnostics,
-        )
+        origin = f"{proposal.origin}, {fit.fallback}" if fit.fallback else proposal.origin
+        return replace(proposal, origin=origin, memory=fit.memory, trouble=fit.trouble, diagnostics=diagnostics)
 
     def _draw(self, history: History, q: Masked, count: int, rng: Rng) -> Proposal:
         if isinstance(history.space, Candidates):
@@ -146,7 +140,7 @@ class SamplingStrategy(Strategy):
 
 
 def as_options(name: str, value: Any) -> tuple[Any, ...]:
-    """One setting, or several to choose among."""
+    """Return one setting, or several to choose among."""
     options = tuple(value) if isinstance(value, Sequence) else (value,)
     if not options:
         raise InvalidValue(f"{name} needs at least one value.")

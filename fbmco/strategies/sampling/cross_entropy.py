@@ -68,22 +68,20 @@ class CrossEntropy(SamplingStrategy):
 
         fractions = np.array(as_options("elite", self.elite))
         sizes = as_options("components", self.components)
-        size = sizes[0]
-        fraction = fractions[0]
+        best: Sequence[int | np.intp] = (0, 0)
         if len(fractions) * len(sizes) > 1 and len(trials.y) > 1:
             held_out = folds(len(trials.y), self.folds, rng)
             weights = _elite(trials.y, fractions[:, None, None], ~held_out)
             ratios = np.array([fit(weights, size).log_density(trials.x) for size in sizes]) - trials.log_density
             scores = held_out_value(ratios, trials.losses, held_out)
             best = np.unravel_index(scores.argmin(), scores.shape)
-            size = sizes[best[0]]
-            fraction = fractions[best[1]]
+        size, fraction = sizes[best[0]], fractions[best[1]]
         weights = _elite(trials.y, fraction, np.ones(len(trials.y), dtype=bool))
         return Fit(fit(weights, size), {"elite": float(fraction), "ess": float(weights.sum())})
 
 
 def _elite(y: Array, fraction: Array | float, eligible: Mask) -> Array:
-    """1 for the best `fraction` of the eligible values, at least two, and 0 for the rest."""
+    """Weight the best `fraction` of the eligible values, at least two, by 1, and the rest by 0."""
     ranks = np.argsort(np.argsort(np.where(eligible, y, np.inf), kind="stable"))
     size = np.maximum(np.rint(fraction * eligible.sum(axis=-1, keepdims=True)), 2)
     return ((ranks < size) & eligible & np.isfinite(y)).astype(float)

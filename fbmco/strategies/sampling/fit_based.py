@@ -33,10 +33,10 @@ from fbmco.surrogates import GP, Data, Posterior, Surrogate
 from fbmco.surrogates.fitting import choose_surrogate, with_fallback
 
 _PARTS = ("fit-based", "factual")
-_JUDGED_ON = 40  # recent trials; which estimate is better changes as a run goes on
+_VALIDATION_TRIALS = 40  # recent trials; which estimate is better changes as a run goes on
 _ROUNDS = 2
-_ROOM = MIN_DISTANCE / 3
-_LOCAL_BLUR = 1e-3  # of a local step's length; more would push it up the walls of a narrow valley
+_MIN_SPACING = MIN_DISTANCE / 3
+_LOCAL_WIDTH = 1e-3  # of a local proposal's length; more would push it up the walls of a narrow valley
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +45,7 @@ class FitBasedSampling(SamplingStrategy):
 
     Args:
         surrogate: The model; by default the default strategy's GP, or a forest where the space suits one.
-            Under noise it is reinterpolated. Left as None, it also takes turns with a local model, to refine the best.
+            Under noise it is reinterpolated. Left as None, it also alternates with a local model, to refine the best.
         target: `Elite`, `Boltzmann`, or any acquisition.
         samples: The number of fictitious samples in each of two rounds.
         components: The size of the mixture.
@@ -79,26 +79,24 @@ class FitBasedSampling(SamplingStrategy):
     def _default_population(self, dim: int) -> int:
         return 1
 
-    def _heeds_pending(self, history: History) -> bool:
+    def _refits_for_pending(self, history: History) -> bool:
         return bool(history.pending.any()) and self.population is None
 
     def _draw(self, history: History, q: Masked, count: int, rng: Rng) -> Proposal:
-        """A good fit makes q so narrow that a batch from it would be one experiment, so points keep some room."""
+        """Draw points with a minimum spacing, as a good fit makes q so narrow that a batch would be one experiment."""
         taken = history.x[history.pending]
         eye = np.eye(len(q.mixture.chart.ordered))
-        for blur in (0, 2, 4, 8):
-            blurred = replace(q.mixture, covariances=q.mixture.covariances + (blur * _ROOM) ** 2 * eye)
-            drawn = super()._draw(history, replace(q, mixture=blurred), count + 3 * bool(blur), rng)
+        for widening in (0, 2, 4, 8):
+            widened = replace(q.mixture, covariances=q.mixture.covariances + (widening * _MIN_SPACING) ** 2 * eye)
+            drawn = super()._draw(history, replace(q, mixture=widened), count + 3 * bool(widening), rng)
             kept = list[int]()
             for row, point in enumerate(drawn.points):
-                if (
-                    len(kept) < count
-                    and nearest_distances(history, point[None], np.vstack([taken, drawn.points[kept]]))[0] > _ROOM
-                ):
+                others = np.vstack([taken, drawn.points[kept]])
+                if len(kept) < count and nearest_distances(history, point[None], others)[0] > _MIN_SPACING:
                     kept.append(row)
             if kept:
                 break
-        densities = None if blur or drawn.log_density is None else drawn.log_density[kept]
+        densities = None if widening or drawn.log_density is None else drawn.log_density[kept]
         return replace(drawn, points=drawn.points[kept or [0]], log_density=densities)
 
     def _fit(self, generations: Generations, previous: Mixture, count: int, memory: Memory, rng: Rng) -> Fit:
@@ -122,7 +120,7 @@ class FitBasedSampling(SamplingStrategy):
             return Fit(factual, {}, fallback="factual fallback", trouble=trouble)
         if self.combine == "stack":
             qs = [Masked.of(q, rng) for q in (fit.q, factual)]
-            shares = _shares(generations, rng)
+            shares = _stacking_shares(generations, rng)
             notes = {
                 "parts": dict(zip(_PARTS, map(masked_to_plain, qs), strict=True)),
                 "stacking": dict(zip(_PARTS, shares.tolist(), strict=True)),
@@ -133,15 +131,14 @@ class FitBasedSampling(SamplingStrategy):
         return replace(fit, fallback=model if trouble else "", trouble=trouble)
 
     def _refines(self, generations: Generations) -> bool:
-        """Only the default model gives way to a local one, and only for one trial at a time."""
+        """Whether to propose locally, which only the default model does, and only for one trial at a time."""
         history = generations.history
         if self.surrogate is not None or self.population is not None or history.pending.any():
             return False
-        holds_record = history.best >= generations.first_row
-        due = is_local_due(
-            history, len(generations.finished), LOCAL in generations.latest, DEFAULTS.for_history(history)
-        )
-        return suits_trust_region(history) and not history.space.finite and holds_record and due
+        has_incumbent = history.best >= generations.first_row
+        settings = DEFAULTS.for_history(history)
+        due = is_local_due(history, len(generations.finished), LOCAL in generations.latest, settings)
+        return suits_trust_region(history) and not history.space.finite and has_incumbent and due
 
     def _train(
         self,
@@ -153,7 +150,7 @@ class FitBasedSampling(SamplingStrategy):
         count: int,
         rng: Rng,
     ) -> Fit:
-        """Two rounds of adaptive importance sampling: a wide look, then a close one where that led."""
+        """Train q by two rounds of adaptive importance sampling, the first broad and the second focused."""
         target = AcquisitionTarget(self.target) if isinstance(self.target, Acquisition) else self.target
         chart = q.chart
         left = history.left
@@ -189,13 +186,13 @@ class FitBasedSampling(SamplingStrategy):
 
 
 def _local_fit(generations: Generations, memory: Memory, rng: Rng) -> Fit | None:
-    """A q on the default strategy's local step, as a model of the whole space is too coarse for the last digits."""
+    """Centre q on a trust-region proposal, as a model of the whole space is too coarse for the last digits."""
     history = generations.history
     step = propose_locally(history, LOCAL, DEFAULTS, memory, rng)
     if step is None or step.trouble:
         return None
     length = np.linalg.norm(step.points[0] - history.x[history.best])
-    q = Mixture.around(generations.chart, step.points, _LOCAL_BLUR * float(length), loyalty=1.0)
+    q = Mixture.around(generations.chart, step.points, _LOCAL_WIDTH * float(length), loyalty=1.0)
     return Fit(q, {LOCAL: True}, step.memory)
 
 
@@ -205,21 +202,21 @@ def _default_surrogate(data: Data) -> Surrogate:
 
 
 def _factual_q(trials: Factual, previous: Mixture, rng: Rng) -> Mixture:
-    """Immediate sampling on the trials alone, in small steps since it is refitted after every trial."""
+    """Fit q to the trials alone by immediate sampling, in small steps since it is refitted after every trial."""
     dim = len(previous.chart.space)
     size = min(dim + 3, len(trials.y) // 3 + 1)
     weights = normalized(clipped(trials.boltzmann(natural_beta(trials.y, size, dim)), size))
     return smoothed(fit_mixture(previous.chart, trials.x, weights, rng), previous, 1.0, 1 / (dim + 3), stretch=dim + 3)
 
 
-def _shares(generations: Generations, rng: Rng) -> Array:
-    """Stacking weights, from trials that were evaluated after the parts that they judge were fitted.
+def _stacking_shares(generations: Generations, rng: Rng) -> Array:
+    """Return stacking weights, from trials that were evaluated after the parts that they score were fitted.
 
-    So neither part, nor the surrogate's hyperparameters, has seen a trial that it is judged on.
+    So neither part, nor the surrogate's hyperparameters, has seen a trial that it is scored on.
     """
     history = generations.history
     starts = np.array(generations.starts, dtype=int)
-    rows = generations.finished[-_JUDGED_ON:]
+    rows = generations.finished[-_VALIDATION_TRIALS:]
     rows = rows[~np.isnan(history.log_density[rows]) & (rows >= starts.min(initial=len(history)))]
     starts = starts[np.searchsorted(starts, rows, side="right") - 1]
     stacked = np.array(["parts" in history.diagnostics[start] for start in starts], dtype=bool)
@@ -229,9 +226,8 @@ def _shares(generations: Generations, rng: Rng) -> Array:
         return np.full(len(_PARTS), 1 / len(_PARTS))
     parts = [[history.diagnostics[start]["parts"][name] for start in starts] for name in _PARTS]
     log_densities = np.array([own_log_densities(generations.chart, qs, history.x[rows]) for qs in parts])
-    # Only the best results matter in the end, so a trial earns by its rank among the earlier ones.
-    ranks = [
-        np.sum(history.y[generations.first_row : s] <= history.y[row]) for row, s in zip(rows, starts, strict=True)
-    ]
+    # Only the best results matter in the end, so a trial counts by its rank among the earlier ones.
+    y = history.y
+    ranks = [np.sum(y[generations.first_row : start] <= y[row]) for row, start in zip(rows, starts, strict=True)]
     losses = -(0.5 ** np.array(ranks, dtype=float)) * history.usable[rows]
     return stacking_weights(np.exp(log_densities - history.log_density[rows]), losses, rng)

@@ -29,7 +29,7 @@ def masked_from_plain(chart: Chart, plain: Memory) -> Masked:
 
 
 def own_log_densities(chart: Chart, plains: list[Memory], x: Array) -> Array:
-    """The log density of each stored q at its own feasible point, all in one pass."""
+    """Return the log density of each stored q at its own feasible point, all in one pass."""
     joined = {name: [row for q in plains for row in q[name]] for name in plains[0] if name != "log_mass"}
     owner = np.repeat(np.arange(len(plains)), [len(q["weights"]) for q in plains])
     joint = Mixture.from_plain(chart, joined).log_joint(chart.read(x))
@@ -66,7 +66,7 @@ class Generations:
         return masked_from_plain(self.chart, self.history.diagnostics[start]["q"])
 
     def factual(self, pooling: Pooling, rows: Indices) -> Factual:
-        """Trials as an importance sample.
+        """Return trials as an importance sample.
 
         One that was not drawn at random has no density of its own, so the mixture density stands in:
         that is how crowded its place is with other trials.
@@ -84,7 +84,7 @@ class Generations:
         return Factual(history.x[rows], y, log_density, generation, pooling == "inverse-variance")
 
     def _mixture_density(self, x: Array, members: Indices) -> Array:
-        """The density of all recent generations together, each by its size (Veach and Guibas, 1995)."""
+        """Return the density of all recent generations together, each by its size (Veach and Guibas, 1995)."""
         counts = np.bincount(members, minlength=len(self.starts) + 1)
         terms = [np.full(len(x), math.log(max(counts[0], 0.01)))]  # generation 0 is uniform
         if recent := [index for index in range(1, len(counts))[-_POOLED:] if counts[index]]:

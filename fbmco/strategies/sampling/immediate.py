@@ -18,7 +18,7 @@ from fbmco.mco.weights import clipped, effective_size, normalized
 from fbmco.strategies.sampling.base import Fit, SamplingStrategy, as_options
 from fbmco.strategies.sampling.generations import Generations
 
-_MOST_TRIALS = 1000  # the best so many; at a useful β the others weigh nothing
+_MAX_TRIALS = 1000  # the best so many; at a useful β the others weigh nothing
 _STACKED_TEMPERATURES = np.array([0.5, 1.0, 2.0])
 
 
@@ -71,7 +71,7 @@ class ImmediateSampling(SamplingStrategy):
 
     def _fit(self, generations: Generations, previous: Mixture, count: int, memory: Memory, rng: Rng) -> Fit:
         rows = generations.finished
-        rows = np.sort(rows[np.argsort(generations.history.y[rows], kind="stable")[:_MOST_TRIALS]])
+        rows = np.sort(rows[np.argsort(generations.history.y[rows], kind="stable")[:_MAX_TRIALS]])
         trials = generations.factual(self.pooling, rows)
         training = _Training(self, trials, previous, rng)
         beta = self._next_beta(generations, training)
@@ -139,7 +139,7 @@ class _Training:
         return Mixture.average([fits[bag] for bag in range(bags)])
 
     def log_ratios(self, betas: Array, size: int) -> Array:
-        """log(q/h) at every trial for each β and fold, (betas, folds, n).
+        """Return log(q/h) at every trial for each β and fold, (betas, folds, n).
 
         These fits are not smoothed, because the last q has seen the held-out trials.
         """
