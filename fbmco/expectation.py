@@ -1,4 +1,4 @@
-"""Minimising an expectation over uncertain inputs (Wolpert and Rajnarayan, 2007, §2 and §6)."""
+"""Minimise an expectation over uncertain inputs (Wolpert and Rajnarayan, 2007, §2 and §6)."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from fbmco.space import Space
 from fbmco.space.space import SpaceLike, as_space
 
 _REFIT_AT = (0.4, 0.65, 0.85)  # shares of the budget
-_PATIENCE = 5
+_MAX_FAILURES = 5
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class _Table:
             self.rows.append(evaluate_all(call, self.w, points_of(self.inputs, self.w), self.executor))
         except EvaluationFailed as error:
             self.error = error
-            if not self.rows and number >= _PATIENCE:
+            if not self.rows and number >= _MAX_FAILURES:
                 raise
             return math.nan
         self.params.append(params)
@@ -135,11 +135,11 @@ def _call(f: Any, params: Any, w: Any) -> Any:
 
 
 def _bagged(table: _Table, rng: Rng) -> Params | None:
-    """The average of the resamples' minimisers, among those in the basin of the most frequent."""
+    """Return the average of the resamples' minimisers, among those in the basin of the most frequent."""
     space, x = table.space, table.x
-    winners = (np.array(table.rows) @ bootstrap_counts(len(table.w), 200, rng).T).argmin(axis=0)
-    favourite = x[np.bincount(winners).argmax()]
-    apart = np.abs(x[winners] - favourite)
+    minimisers = (np.array(table.rows) @ bootstrap_counts(len(table.w), 200, rng).T).argmin(axis=0)
+    mode = x[np.bincount(minimisers).argmax()]
+    apart = np.abs(x[minimisers] - mode)
     near = (apart.max(axis=1) < 0.3) & ~apart[:, space.unordered].any(axis=1)
-    point = space.snap(x[winners[near]].mean(axis=0, keepdims=True))
+    point = space.snap(x[minimisers[near]].mean(axis=0, keepdims=True))
     return space.decode(point)[0] if space.feasible(point)[0] else None

@@ -1,4 +1,4 @@
-"""How much of each control variate to subtract. Equations are those of Tracey and Wolpert (2016)."""
+"""The coefficients α of the control variates. Equations are those of Tracey and Wolpert (2016)."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ Alpha = Literal["shrunk", "improved", "original"]
 
 
 def least_squares_alpha(controls: Array, values: Array, mean_errors: Array, centre: bool) -> Array:
-    """α = W⁻¹u of Eq. 16, by the pseudo-inverse, since fitters can be collinear.
+    """Solve α = W⁻¹u (Eq. 16) by the pseudo-inverse, since fitters can be collinear.
 
     `controls` are (fitters, n), and `mean_errors` has the covariance of their means' errors as its Gram matrix.
     Without `centre` a control's bias counts against it, as in Eq. 11.
@@ -23,20 +23,20 @@ def least_squares_alpha(controls: Array, values: Array, mean_errors: Array, cent
 
 
 def shrunk_alpha(controls: Array, values: Array, mean_errors: Array) -> Array:
-    """The improved α for unbiased controls, never negative, and shrunk by the share of its gain due to luck."""
+    """Return the improved α for unbiased controls, non-negative and shrunk by the share of its gain due to chance."""
     design, target = _problem(controls, values, mean_errors, centre=True)
     total = float(target @ target)
     if not total:
         return np.zeros(len(controls))
-    # A fit is already on the values' scale, so weights summing to well over 1 are luck too.
-    limit = 10 * np.sqrt(total)
-    bounded = np.block([[design, np.zeros((len(design), 1))], [np.full((1, len(controls) + 1), limit)]])
+    # A fit is already on the values' scale, so weights summing to well over 1 are overfitting too.
+    penalty = 10 * np.sqrt(total)
+    bounded = np.block([[design, np.zeros((len(design), 1))], [np.full((1, len(controls) + 1), penalty)]])
     alpha, _ = optimize.nnls(design, target, maxiter=1000)
     if alpha.sum() > 1.1:
-        alpha = optimize.nnls(bounded, np.r_[target, 1.1 * limit], maxiter=1000)[0][:-1]
+        alpha = optimize.nnls(bounded, np.r_[target, 1.1 * penalty], maxiter=1000)[0][:-1]
     left = float(np.sum((target - design @ alpha) ** 2))
-    luck = 2 * left / max(len(values) - 1 - len(controls), 1)
-    return alpha * max(1 - luck / (total - left), 0.0) if total > left else 0 * alpha
+    chance_gain = 2 * left / max(len(values) - 1 - len(controls), 1)
+    return alpha * max(1 - chance_gain / (total - left), 0.0) if total > left else 0 * alpha
 
 
 def _problem(controls: Array, values: Array, mean_errors: Array, centre: bool) -> tuple[Array, Array]:

@@ -13,16 +13,16 @@ from fbmco._utils.types import Array, Mask
 from fbmco.integration.estimate import Estimate
 from fbmco.integration.inputs import Inputs
 from fbmco.integration.marginal import Marginal
-from fbmco.integration.uncertainty import outermost, uncertainty_of, unseen_error, unsupported_shift
+from fbmco.integration.uncertainty import error_shape, extrapolation_error, outermost, unsupported_shift
 from fbmco.mco import validation
 from fbmco.space import Space
 from fbmco.surrogates import GP, Data, GPPosterior
 
-MOST_SAMPLES = 4000
+MAX_SAMPLES = 4000
 
 
 def bayesian_estimate(plain: Estimate, inputs: Inputs, ratios: Array) -> Estimate:
-    """The posterior mean of the integral, from the samples of a plain estimate.
+    """Return the posterior mean of the integral, from the samples of a plain estimate.
 
     The posterior's own spread is right only for functions like the kernel's draws, so the error is also measured on
     held-out samples.
@@ -39,24 +39,19 @@ def bayesian_estimate(plain: Estimate, inputs: Inputs, ratios: Array) -> Estimat
         errors *= ratios[inside]
         residuals = errors[:-1].sum(axis=0)
         values = ratios[inside] * posterior.data.y
-        unseen = unseen_error(values, residuals, shifts, errors[-1, outer])
+        unseen = extrapolation_error(values, residuals, shifts, errors[-1, outer])
         value = float(posterior.warp.inverse(np.array(mean)))
         slope = float(posterior.warp.slope(y[:1])[0])  # model units to one of y's
         unsupported = slope * unsupported_shift(value - plain.value, plain.stderr, ratios)
         # Unlike a control variate, the GP is not corrected by its residuals' mean, so that counts as an error too.
         variance += residuals.var() / len(y) + residuals.mean() ** 2 + unseen**2 + unsupported**2
-        uncertainty = uncertainty_of(residuals, math.sqrt(variance))
-    return replace(
-        plain,
-        value=value,
-        stderr=uncertainty.stderr / slope,
-        degrees_of_freedom=uncertainty.degrees_of_freedom,
-        skewness=uncertainty.skewness,
-    )
+        stderr = math.sqrt(variance)
+        freedom, skewness = error_shape(residuals, stderr)
+    return replace(plain, value=value, stderr=stderr / slope, degrees_of_freedom=freedom, skewness=skewness)
 
 
 def integral_of(posterior: GPPosterior, inputs: Inputs) -> tuple[float, float]:
-    """The posterior mean and variance of the integral, in model units."""
+    """Return the posterior mean and variance of the integral, in model units."""
     once, twice = _kernel_integrals(posterior, inputs)
     factor = posterior.factor
     variance = max(twice - float(once @ factor.solve(once)), 1e-15 * twice)
@@ -64,7 +59,7 @@ def integral_of(posterior: GPPosterior, inputs: Inputs) -> tuple[float, float]:
 
 
 def held_out_errors(posterior: GPPosterior, inputs: Inputs, masks: Mask) -> tuple[Array, Array]:
-    """Without each mask's samples: the GP's errors on them, (masks, n) and 0 elsewhere, and the change in its integral.
+    """Hold out each mask. Return the GP's errors on it, (masks, n) and 0 elsewhere, and the change in the integral.
 
     With precision P, a block's errors are e = P_block⁻¹ (P y)_block. Leaving the block out is the same as
     taking e from its values, which changes the integral w·y by -w·e. The hyperparameters stay as they are.
@@ -84,7 +79,7 @@ def held_out_errors(posterior: GPPosterior, inputs: Inputs, masks: Mask) -> tupl
 
 
 def _kernel_integrals(posterior: GPPosterior, inputs: Inputs) -> tuple[Array, float]:
-    """Over one argument, at each sample, and over both. Kernel and distribution are products over the axes."""
+    """Integrate the kernel over one argument, at each sample, and over both. It factorises over the axes."""
     *lengths, signal = np.exp(posterior.theta)
     axes = [_kernel_means(*axis) for axis in zip(inputs.marginals, posterior.data.x.T, lengths, strict=True)]
     once = signal * np.prod([at_samples for at_samples, _ in axes], axis=0)
@@ -93,7 +88,7 @@ def _kernel_integrals(posterior: GPPosterior, inputs: Inputs) -> tuple[Array, fl
 
 
 def _kernel_means(marginal: Marginal, u: Array, length: float) -> tuple[Array, float]:
-    """The kernel averaged over one argument, at each of `u`, and over both."""
+    """Return the kernel averaged over one argument, at each of `u`, and over both."""
     if marginal.discrete:
         nodes, weights = marginal.quadrature
         levels = marginal.unit(nodes)

@@ -1,4 +1,4 @@
-"""What can be said when every sample has the same value, as when a rare event never occurred."""
+"""Confidence bounds for samples that all have the same value, as when a rare event never occurred."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ class Bound(Estimate):
 
 
 def bounded_if_constant(estimate: Estimate, ratios: Array) -> Estimate:
-    """The estimate as it is, unless its samples have no variance to take an error from."""
+    """Return the estimate as it is, unless its samples have no variance to take an error from."""
     counted = estimate.y[ratios > 0]
     if len(counted) and np.ptp(counted):
         return estimate

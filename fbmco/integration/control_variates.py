@@ -14,7 +14,7 @@ from fbmco.integration.inputs import Inputs
 from fbmco.integration.uncertainty import outermost
 from fbmco.mco import validation
 
-_MOST_TO_LEARN_FROM = 20_000  # beyond this a fit barely improves, and time and memory stay linear
+_MAX_TRAINING = 20_000  # beyond this a fit barely improves, and time and memory stay linear
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,10 @@ class Controls:
 def learn_controls(
     fitters: list[Fitter], inputs: Inputs, x: Array, y: Array, ratios: Array, folds: int, rng: Rng
 ) -> Controls:
-    """`x` is in the inputs' coordinates."""
+    """Cross-fit the control variates. `x` is in the inputs' coordinates."""
     count = len(y)
     masks = np.vstack([validation.folds(count, folds, rng), outermost(x)])
-    trainings = [rng.permutation(np.flatnonzero(~mask))[:_MOST_TO_LEARN_FROM] for mask in masks]
+    trainings = [rng.permutation(np.flatnonzero(~mask))[:_MAX_TRAINING] for mask in masks]
     held_out = np.zeros((len(fitters), count))
     own_means = np.zeros((len(fitters), count))
     on_every_row = np.zeros(len(fitters))

@@ -1,4 +1,4 @@
-"""How far an average over a few common samples is from the expectation, as a function of the params."""
+"""A model of the error of a sample average approximation, as a function of the params."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from fbmco.mco.validation import folds
 from fbmco.space import Real, Space
 from fbmco.surrogates import GP, Data, Posterior
 
-_MOST_VALUES = 800
-_APART = 0.03
+_MAX_VALUES = 800
+_MIN_DISTANCE = 0.03
 _FICTITIOUS = 256
 
 
@@ -30,16 +30,15 @@ class Correction:
     def __call__(self, x: Array) -> Array:
         if self.fit is None or self.fictitious is None or self.common is None:
             return np.zeros(len(x))
-        return self.weight * (
-            _table(self.fit, x, self.fictitious).mean(axis=1) - _table(self.fit, x, self.common).mean(axis=1)
-        )
+        fictitious, common = (_table(self.fit, x, w).mean(axis=1) for w in (self.fictitious, self.common))
+        return self.weight * (fictitious - common)
 
 
 def fit_correction(
     space: Space, x: Array, inputs: Inputs, w: Array, values: Array, stacked: bool, rng: Rng
 ) -> Correction:
-    """`values` are (points of `x`, samples of `w`). If `stacked`, held-out samples decide the weight."""
-    kept = _apart(x, np.argsort(values.mean(axis=1)))[: max(_MOST_VALUES // len(w), 2)]
+    """Fit to `values` (points of `x`, samples of `w`). If `stacked`, held-out samples decide the weight."""
+    kept = _thinned(x, np.argsort(values.mean(axis=1)))[: max(_MAX_VALUES // len(w), 2)]
     x, values, common = x[kept], values[kept], inputs.unit(inputs.coordinates(w))
     prefix = max(space.names, key=len)  # which makes names that the space cannot have
     joint = Space(space.dimensions | {f"{prefix} {i}": Real(0, 1) for i in range(len(inputs))})
@@ -55,14 +54,14 @@ def fit_correction(
     return Correction(min(weight, 1.0), GP(warp=False).fit(data), fictitious, common)
 
 
-def _apart(x: Array, order: Indices) -> list[int]:
-    """Rows in this order, less those next to an earlier one.
+def _thinned(x: Array, order: Indices) -> list[int]:
+    """Return rows in this order, less those next to an earlier one.
 
-    A search ends in a cluster, whose copies of the same few samples would make the fit far too sure of itself.
+    A search ends in a cluster, whose copies of the same few samples would make the fit far too confident.
     """
     kept: list[int] = []
     for row in order.tolist():
-        if len(kept) < 2 or np.linalg.norm(x[kept] - x[row], axis=1).min() > _APART:
+        if len(kept) < 2 or np.linalg.norm(x[kept] - x[row], axis=1).min() > _MIN_DISTANCE:
             kept.append(row)
     return kept
 

@@ -13,7 +13,7 @@ from fbmco._utils.types import Array
 
 @dataclass(frozen=True)
 class Estimate:
-    """`value` and its standard error, beside plain Monte Carlo's on the same samples `x` and `y`."""
+    """An estimated `value` and its standard error, beside plain Monte Carlo's on the same samples `x` and `y`."""
 
     value: float
     stderr: float
@@ -33,10 +33,10 @@ class Estimate:
     def interval_at(self, level: float) -> tuple[float, float]:
         check_number("level", level, low=0, high=1)
         quantile = (1 + level) / 2
-        reach = float(special.stdtrit(min(self.degrees_of_freedom, 1e9), quantile))
+        half_width = float(special.stdtrit(min(self.degrees_of_freedom, 1e9), quantile))
         # The Cornish-Fisher term of a studentised mean, skewness · (2z² + 1) / 6. A sample's skewness is too
-        # unsure to shorten the other side by.
-        lean = self.skewness * (2 * float(special.ndtri(quantile)) ** 2 + 1) / 6 if self.skewness else 0.0
-        below = reach + max(-lean, 0.0)
-        above = reach + max(lean, 0.0)
+        # noisy to shorten the other side by.
+        skew_term = self.skewness * (2 * float(special.ndtri(quantile)) ** 2 + 1) / 6 if self.skewness else 0.0
+        below = half_width + max(-skew_term, 0.0)
+        above = half_width + max(skew_term, 0.0)
         return self.value - below * self.stderr, self.value + above * self.stderr

@@ -17,12 +17,12 @@ from fbmco._utils.types import Array, Indices, Mask
 from fbmco.errors import InvalidValue
 from fbmco.integration.fitters import Fit, Fitter
 from fbmco.integration.inputs import Inputs
-from fbmco.integration.marginal import MOST_DEGREE, Marginal
+from fbmco.integration.marginal import MAX_DEGREE, Marginal
 from fbmco.integration.regression import forward_selection, ridge
 
-_MOST_TERMS = 800
+_MAX_TERMS = 800
 _CHUNK = 8192
-_MOST_SIDE_BY_SIDE = 20_000  # folds times samples, which bounds the memory of a sparse fit
+_MAX_BATCH = 20_000  # folds times samples, which bounds the memory of a sparse fit
 
 
 class Expansion(Fitter):
@@ -33,20 +33,20 @@ class Expansion(Fitter):
 
     @abstractmethod
     def _degrees(self, marginal: Marginal) -> tuple[int, ...]:
-        """The degree of each of an axis's functions."""
+        """Return the degree of each of an axis's functions."""
 
     @abstractmethod
     def _functions(self, marginal: Marginal, x: Array, count: int) -> Array: ...
 
-    def _most_degree(self) -> int:
+    def _max_degree(self) -> int:
         return self.interactions
 
     def fit(self, inputs: Inputs, x: Array, y: Array, trainings: list[Indices]) -> Iterator[Fit]:
         degrees = tuple(self._degrees(marginal) for marginal in inputs.marginals)
-        factors, complexity = _terms(degrees, self.interactions, self._most_degree())
-        if self.sparse:  # among far more terms than samples, one always fits by luck, and its mean is arbitrary
+        factors, complexity = _terms(degrees, self.interactions, self._max_degree())
+        if self.sparse:  # among far more terms than samples, one always fits by chance, and its mean is arbitrary
             factors = factors[: 3 * len(x) // 2]
-        plausibility = complexity[: len(factors)] ** -0.3
+        prior_weights = complexity[: len(factors)] ** -0.3
 
         def terms(at: Array, used: Mask | slice = slice(None)) -> Array:
             axes = zip(inputs.marginals, at.T, degrees, strict=True)
@@ -60,11 +60,11 @@ class Expansion(Fitter):
             if shared is None or not self.sparse:
                 for rows in trainings:
                     seen = terms(x[rows]) if shared is None else shared[:, rows]
-                    yield forward_selection(seen, y[rows], plausibility) if self.sparse else ridge(seen, y[rows])
+                    yield forward_selection(seen, y[rows], prior_weights) if self.sparse else ridge(seen, y[rows])
                 return
             masks = np.array([np.bincount(rows, minlength=len(x)) > 0 for rows in trainings])
-            for group in np.array_split(masks, math.ceil(masks.size / _MOST_SIDE_BY_SIDE)):
-                yield from zip(*forward_selection(shared, y, plausibility, group), strict=True)
+            for group in np.array_split(masks, math.ceil(masks.size / _MAX_BATCH)):
+                yield from zip(*forward_selection(shared, y, prior_weights, group), strict=True)
 
         for mean, weights in regressions():
 
@@ -89,16 +89,16 @@ class Polynomial(Expansion):
     def __post_init__(self) -> None:
         check_count("degree", self.degree)
         check_count("interactions", self.interactions)
-        if self.degree > MOST_DEGREE:
-            raise InvalidValue(f"degree can be at most {MOST_DEGREE}, but is {self.degree}.")
+        if self.degree > MAX_DEGREE:
+            raise InvalidValue(f"degree can be at most {MAX_DEGREE}, but is {self.degree}.")
 
     def _degrees(self, marginal: Marginal) -> tuple[int, ...]:
-        return tuple(range(1, min(self.degree, marginal.most_degree) + 1))
+        return tuple(range(1, min(self.degree, marginal.max_degree) + 1))
 
     def _functions(self, marginal: Marginal, x: Array, count: int) -> Array:
         return marginal.polynomials(x, count)
 
-    def _most_degree(self) -> int:
+    def _max_degree(self) -> int:
         return self.degree
 
 
@@ -135,7 +135,7 @@ class Fourier(Expansion):
     def _functions(self, marginal: Marginal, x: Array, count: int) -> Array:
         return marginal.cosines(x, count)
 
-    def _most_degree(self) -> int:
+    def _max_degree(self) -> int:
         return self.frequencies
 
 
@@ -151,8 +151,8 @@ class Walsh(Expansion):
         check_count("interactions", self.interactions)
 
     def _degrees(self, marginal: Marginal) -> tuple[int, ...]:
-        if marginal.levels > _MOST_TERMS:
-            raise InvalidValue(f"Walsh needs discrete inputs of at most {_MOST_TERMS} values. Use Polynomial.")
+        if marginal.levels > _MAX_TERMS:
+            raise InvalidValue(f"Walsh needs discrete inputs of at most {_MAX_TERMS} values. Use Polynomial.")
         return (1,) * int(marginal.levels - 1)
 
     def _functions(self, marginal: Marginal, x: Array, count: int) -> Array:
@@ -160,8 +160,8 @@ class Walsh(Expansion):
 
 
 @functools.lru_cache(16)
-def _terms(degrees: tuple[tuple[int, ...], ...], interactions: int, most_degree: int) -> tuple[Indices, Array]:
-    """Each term's factors, as rows of the table of functions whose row 0 is 1, and its complexity.
+def _terms(degrees: tuple[tuple[int, ...], ...], interactions: int, max_degree: int) -> tuple[Indices, Array]:
+    """Return each term's factors, as rows of the table of functions whose row 0 is 1, and its complexity.
 
     Complexity is the hyperbolic norm of Blatman and Sudret (2011), by which high degrees in one input
     come before products of many. If there are too many terms, the simplest are kept.
@@ -170,29 +170,26 @@ def _terms(degrees: tuple[tuple[int, ...], ...], interactions: int, most_degree:
     queue: list[tuple[float, int, tuple[int, ...]]] = [(d**0.7, d, (row,)) for row, (_, d) in enumerate(functions)]
     found: list[tuple[float, list[int]]] = []
     heapq.heapify(queue)
-    while queue and len(found) < _MOST_TERMS:
+    while queue and len(found) < _MAX_TERMS:
         norm, total, rows = heapq.heappop(queue)
         found.append((norm, [row + 1 for row in rows] + [0] * (interactions - len(rows))))
         for row in range(rows[-1] + 1, len(functions) if len(rows) < interactions else 0):
             axis, degree = functions[row]
-            if axis > functions[rows[-1]][0] and total + degree <= most_degree:
+            if axis > functions[rows[-1]][0] and total + degree <= max_degree:
                 heapq.heappush(queue, (norm + degree**0.7, total + degree, (*rows, row)))
     factors = np.array([rows for _, rows in found], dtype=np.intp).reshape(-1, interactions)
     return factors, np.array([norm for norm, _ in found]) ** (1 / 0.7)
 
 
 def default_fitters(inputs: Inputs, count: int) -> list[Fitter]:
-    """Some that find structure in many terms, and a simple one that needs few of the `count` samples."""
+    """Return sparse fitters with many terms, and a simple one that needs few of the `count` samples."""
     if all(marginal.levels <= 64 for marginal in inputs.marginals):
         return [Polynomial(2), Walsh(2), Walsh(3, sparse=True)]
-    fitters: list[Fitter] = [
-        Polynomial(2),
-        Polynomial(8, interactions=3, sparse=True),
-        Fourier(16, interactions=2, sparse=True),
-    ]
+    sparse = Polynomial(8, interactions=3, sparse=True), Fourier(16, interactions=2, sparse=True)
+    fitters: list[Fitter] = [Polynomial(2), *sparse]
     scores = ScorePolynomial(6, interactions=3, sparse=True)
     repeats_polynomial = all(marginal.normal or marginal.discrete for marginal in inputs.marginals)
-    # With fewer samples than it has terms of one input, it only gives luck another chance.
+    # With fewer samples than it has terms of one input, it only overfits.
     if not repeats_polynomial and count >= scores.degree * len(inputs):
         fitters.append(scores)
     return fitters

@@ -18,7 +18,7 @@ from fbmco.space import Space
 from fbmco.surrogates import GP, Data, Forest, Surrogate
 
 REPLICATES = 16  # independent batches of fictitious samples, whose spread gives their error
-_MOST_FOR_A_GP = 1000
+_MAX_GP_SAMPLES = 1000
 
 
 class Fit(NamedTuple):
@@ -27,11 +27,11 @@ class Fit(NamedTuple):
 
 
 class Fitter(ABC):
-    """Learns functions whose means are known, or cheap to estimate."""
+    """A learner of functions whose means are known, or cheap to estimate."""
 
     @abstractmethod
     def fit(self, inputs: Inputs, x: Array, y: Array, trainings: list[Indices]) -> Iterator[Fit]:
-        """A fit for each set of training rows, which has seen no other value. `x` is in the inputs' coordinates."""
+        """Yield a fit to each set of training rows, and to no other value. `x` is in the inputs' coordinates."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,6 @@ class Regressor(Fitter):
             return lambda at: np.ravel(model.predict(at))
         # A warp would fit the median, where the mean is wanted.
         surrogate = replace(self.model, warp=False) if isinstance(self.model, GP | Forest) else self.model
-        most = _MOST_FOR_A_GP if isinstance(surrogate, GP) else len(y)
-        posterior = surrogate.fit(Data(Space([(0, 1)] * x.shape[1]), x[:most], y[:most]))
+        count = _MAX_GP_SAMPLES if isinstance(surrogate, GP) else len(y)
+        posterior = surrogate.fit(Data(Space([(0, 1)] * x.shape[1]), x[:count], y[:count]))
         return lambda at: posterior.warp.inverse(posterior.predict(at)[0])

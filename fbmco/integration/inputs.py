@@ -48,7 +48,7 @@ class Inputs:
         return len(self.marginals)
 
     def sample(self, count: int, sampling: Sampling, rng: Rng) -> Array:
-        """Points in the user's units, (count, d)."""
+        """Draw points in the user's units, (count, d)."""
         coordinates = self.sample_coordinates(count, sampling, rng)
         return coordinates if self._normal is None else self._normal[0] + coordinates @ self._normal[1].T
 
@@ -94,14 +94,13 @@ class Inputs:
 
 
 def _univariate_parts(distribution: Any) -> list[Any]:
-    """A distribution as it is, or one for each element if its parameters are vectors."""
     frozen = hasattr(distribution, "dist") or getattr(distribution, "numargs", None) == 0
     if not (frozen and hasattr(distribution, "ppf")):
         raise InvalidValue(
             "A distribution is a frozen one from scipy.stats, such as norm(0, 1), a list of those, or a "
             f"multivariate_normal, but got {distribution!r}. Write other dependent inputs in terms of independent ones."
         )
-    if not (shape := np.shape(distribution.support()[0])):
+    if not (shape := np.shape(distribution.support()[0])):  # otherwise its parameters are vectors
         return [distribution]
     return [
         distribution.dist(

@@ -13,11 +13,11 @@ import numpy as np
 from fbmco._utils.checks import as_value, check_count, check_kind, check_option
 from fbmco._utils.types import Array
 from fbmco.errors import EvaluationFailed, InvalidValue
-from fbmco.integration.bayesian import MOST_SAMPLES, bayesian_estimate
+from fbmco.integration.bayesian import MAX_SAMPLES, bayesian_estimate
 from fbmco.integration.constant_samples import bounded_if_constant
 from fbmco.integration.estimate import Estimate
 from fbmco.integration.inputs import SAMPLINGS, Inputs, Sampling
-from fbmco.integration.stacked import LEAST_SAMPLES, as_fitters, importance_ratios, stacked_estimate
+from fbmco.integration.stacked import MIN_SAMPLES, as_fitters, importance_ratios, stacked_estimate
 
 
 def integrate(
@@ -36,15 +36,15 @@ def integrate(
 
     `f` takes one point: an array, or a number if the distribution is a single one of one variable.
     With a `proposal` the points are drawn from it, which makes "plain" importance sampling.
-    `executor` evaluates them side by side. The other arguments are those of `stackmc`.
+    `executor` evaluates them in parallel. The other arguments are those of `stackmc`.
     """
-    check_count("n", n, least=LEAST_SAMPLES)
+    check_count("n", n, least=MIN_SAMPLES)
     check_option("method", method, ["stacked", "plain", "bayesian"])
     check_option("sampling", sampling, SAMPLINGS)
     if seed is not None:
         check_count("seed", seed, least=0)
-    if method == "bayesian" and n > MOST_SAMPLES:
-        raise InvalidValue(f'The Bayesian method takes at most {MOST_SAMPLES} samples. Use method="stacked".')
+    if method == "bayesian" and n > MAX_SAMPLES:
+        raise InvalidValue(f'The Bayesian method takes at most {MAX_SAMPLES} samples. Use method="stacked".')
     if fitters is not None and method != "stacked":
         raise InvalidValue(f'method="{method}" uses no fitters. Drop one of the two.')
     inputs = Inputs(distribution)
@@ -65,14 +65,14 @@ def integrate(
 
 
 def points_of(inputs: Inputs, x: Array) -> list[Any]:
-    """Copies for a function to take, of integers if every input is."""
+    """Copy the points as arguments for a function, as integers if every input is one."""
     whole = all(marginal.discrete for marginal in inputs.marginals) and np.array_equal(x, np.rint(x))
     points = x.astype(int if whole else float)
     return points[:, 0].tolist() if inputs.scalar else list(points)
 
 
 def evaluate_all(f: Callable[[Any], Any], x: Array, points: Sequence[Any], executor: Executor | None) -> Array:
-    """A mean needs every value, so one failure stops it. What was evaluated is kept in the error."""
+    """Evaluate every point. A mean needs every value, so a failure raises, with the values so far in the error."""
     if not callable(f):
         raise InvalidValue(f"f must be a function, but is {f!r}.")
     if executor is not None:
@@ -95,6 +95,6 @@ def evaluate_all(f: Callable[[Any], Any], x: Array, points: Sequence[Any], execu
     return y
 
 
-def _call(f: Callable[[Any], Any], point: Any, ticket: str) -> Any:
-    """The unique `ticket` keeps Dask from merging calls at equal points, whose values differ if f is noisy."""
+def _call(f: Callable[[Any], Any], point: Any, call_id: str) -> Any:
+    """Call `f`. The unique id keeps Dask from merging calls at equal points, whose values differ if f is noisy."""
     return f(point)

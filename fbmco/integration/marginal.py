@@ -12,9 +12,9 @@ from scipy import special
 from fbmco._utils.types import Array, Mask
 from fbmco.errors import InvalidValue
 
-MOST_DEGREE = 12
-_MOST_LEVELS = 1_000_000
-_MOST_KURTOSIS = 1e5  # a term beyond this has its mass where no sample of a usual size goes
+MAX_DEGREE = 12
+_MAX_LEVELS = 1_000_000
+_MAX_KURTOSIS = 1e5  # a term beyond this has its mass where no sample of a usual size goes
 
 
 class Marginal:
@@ -23,9 +23,9 @@ class Marginal:
     def __init__(self, distribution: Any) -> None:
         self.distribution = distribution
         self.discrete = hasattr(distribution, "pmf")
-        family = getattr(getattr(distribution, "dist", distribution), "name", "")
-        self.uniform = family == "uniform"
-        self.normal = family == "norm"
+        name = getattr(getattr(distribution, "dist", distribution), "name", "")
+        self.uniform = name == "uniform"
+        self.normal = name == "norm"
         if np.isnan(distribution.support()).any():
             raise InvalidValue("A distribution has invalid parameters, such as a scale that is not positive.")
 
@@ -41,11 +41,11 @@ class Marginal:
         return self.distribution.cdf(x) - (self.distribution.pmf(x) / 2 if self.discrete else 0)
 
     def score_of(self, x: Array) -> Array:
-        """The value of a standard normal at the same quantile."""
+        """Return the value of a standard normal at the same quantile."""
         return special.ndtri(self.quantile_of(x).clip(1e-15, 1 - 1e-15))
 
     def unit(self, x: Array) -> Array:
-        """For a surrogate: the quantile if uniform or discrete, and otherwise normal about 0.5 with spread 0.25."""
+        """Map to a surrogate's input: the quantile if uniform or discrete, and otherwise N(0.5, 0.25²)."""
         return self.quantile_of(x) if self.uniform or self.discrete else 0.5 + self.score_of(x) / 4
 
     @cached_property
@@ -63,8 +63,8 @@ class Marginal:
             weights = distribution.pmf(nodes)
         else:
             low, high = distribution.ppf([1e-15, 1 - 1e-15])
-            if not high - low < _MOST_LEVELS:
-                raise InvalidValue(f"A discrete input has over {_MOST_LEVELS:,} likely values. Use a continuous one.")
+            if not high - low < _MAX_LEVELS:
+                raise InvalidValue(f"A discrete input has over {_MAX_LEVELS:,} likely values. Use a continuous one.")
             weights = distribution.pmf(nodes := np.arange(low, high + 1))
         kept = np.isfinite(nodes) & (weights > 0)
         return nodes[kept].astype(float), weights[kept] / weights[kept].sum()
@@ -74,11 +74,11 @@ class Marginal:
         return len(self.quadrature[0]) if self.discrete else math.inf
 
     @property
-    def most_degree(self) -> int:
+    def max_degree(self) -> int:
         return len(self._recurrence[1])
 
     def polynomials(self, x: Array, degree: int) -> Array:
-        """Orthonormal polynomials of degree 1 to `degree`, (degree, n)."""
+        """Return orthonormal polynomials of degree 1 to `degree`, (degree, n)."""
         in_quantiles, steps = self._recurrence
         x = self.quantile_of(x) if in_quantiles else x
         rows, last_norm = [np.zeros(len(x)), np.ones(len(x))], 0.0
@@ -88,12 +88,12 @@ class Marginal:
         return np.reshape(rows[2:], (-1, len(x)))
 
     def score_polynomials(self, x: Array, degree: int) -> Array:
-        """He_k(score) / √k! for k from 1 to `degree`, (degree, n). They are orthonormal if the input is continuous."""
+        """Return He_k(score) / √k! for k from 1 to `degree`, (degree, n): orthonormal if the input is continuous."""
         degrees = np.arange(1, degree + 1)[:, None]
         return special.eval_hermitenorm(degrees, self.score_of(x)) / np.sqrt(special.factorial(degrees))
 
     def cosines(self, x: Array, count: int) -> Array:
-        """Half-waves over the quantile, which suit functions that are not periodic, (count, n)."""
+        """Return a cosine basis in the quantile, which suits functions that are not periodic, (count, n)."""
         frequencies = math.pi * np.arange(1, count + 1)[:, None]
         waves = math.sqrt(2) * np.cos(frequencies * self.quantile_of(x))
         if not self.discrete:
@@ -102,7 +102,7 @@ class Marginal:
         return waves - (math.sqrt(2) * np.cos(frequencies * self.quantile_of(nodes)) @ weights)[:, None]
 
     def contrasts(self, x: Array) -> Array:
-        """Each level against those above it, orthonormal, (levels - 1, n). For a fair bit this is ±1."""
+        """Return orthonormal Helmert contrasts, each level against those above, (levels - 1, n)."""
         nodes, weights = self.quadrature
         own, above = weights[:-1, None], np.cumsum(weights[::-1])[::-1][1:, None]
         contrast = (x > nodes[:-1, None]) / above - (x == nodes[:-1, None]) / own
@@ -116,12 +116,12 @@ class Marginal:
             x, steps = self.quantile_of(nodes) if in_quantiles else nodes, list[tuple[float, float]]()
             before, last, norm = np.zeros(len(x)), np.ones(len(x)), 0.0
             with np.errstate(all="ignore"):
-                while len(steps) < min(MOST_DEGREE, self.levels - 1):
+                while len(steps) < min(MAX_DEGREE, self.levels - 1):
                     centre = float(weights @ (x * last**2))
                     following = (x - centre) * last - norm * before
                     norm = math.sqrt(weights @ following**2)
                     before, last = last, following / norm
-                    if not weights @ last**4 < _MOST_KURTOSIS:
+                    if not weights @ last**4 < _MAX_KURTOSIS:
                         break
                     steps.append((centre, norm))
             if steps:

@@ -1,6 +1,6 @@
-"""Least squares that do not overfit: one by ridge, one by choosing terms.
+"""Regularised least squares: ridge regression and forward selection.
 
-Both take terms (p, n) and return the intercept and the coefficients, and both judge a fit by its
+Both take terms (p, n) and return the intercept and the coefficients, and both score a fit by its
 leave-one-out error, which a linear fit gives in closed form.
 """
 
@@ -12,21 +12,18 @@ import numpy as np
 
 from fbmco._utils.types import Array, Mask
 
-_MOST_CHOSEN = 250
+_MAX_SELECTED = 250
 
 
 def ridge(terms: Array, y: Array) -> tuple[float, Array]:
     centres, count = terms.mean(axis=1), len(y)
     centred, values = terms - centres[:, None], y - y.mean()
-    if len(terms) < count:
-        squares, vectors = np.linalg.eigh(centred @ centred.T)
-        kept = squares > 1e-11 * squares.max(initial=0)
-        squares, left = squares[kept], centred.T @ vectors[:, kept] / np.sqrt(squares[kept])
-    else:
-        squares, left = np.linalg.eigh(centred.T @ centred)
-        kept = squares > 1e-11 * squares.max(initial=0)
-        squares, left = squares[kept], left[:, kept]
-    # Without spare degrees of freedom a fit that interpolates cannot be judged, so it gets no chance.
+    is_primal = len(terms) < count  # the smaller Gram matrix is decomposed
+    squares, vectors = np.linalg.eigh(centred @ centred.T if is_primal else centred.T @ centred)
+    kept = squares > 1e-11 * squares.max(initial=0)
+    squares = squares[kept]
+    left = centred.T @ vectors[:, kept] / np.sqrt(squares) if is_primal else vectors[:, kept]
+    # Without spare degrees of freedom a fit that interpolates cannot be validated, so it is left out.
     penalties = np.r_[[0.0] * (len(squares) < count - 1), count * np.logspace(-4, 3, 22)]
     shrinkage, projections = squares / (squares + penalties[:, None]), values @ left
     errors = (values - (shrinkage * projections) @ left.T) / np.maximum(1 - 1 / count - shrinkage @ (left**2).T, 1e-9)
@@ -35,11 +32,11 @@ def ridge(terms: Array, y: Array) -> tuple[float, Array]:
     return float(y.mean() - coefficients @ centres), coefficients
 
 
-def forward_selection(terms: Array, y: Array, plausibility: Array, seen: Mask | None = None) -> tuple[Array, Array]:
-    """Add the term that explains most, weighted by its `plausibility`, and keep the best set on the way.
+def forward_selection(terms: Array, y: Array, prior_weights: Array, seen: Mask | None = None) -> tuple[Array, Array]:
+    """Add the term that explains most, weighted by its `prior_weights`, and keep the best set on the way.
 
     With `seen` (fits, n) there is a fit to each of its subsets of the sample, and the results have that axis too.
-    The fits advance side by side, as one large product is much quicker than many small ones.
+    The fits advance together, as one large product is much quicker than many small ones.
     """
     masks = np.ones((1, len(y))) if seen is None else seen.astype(float)
     fits = np.arange(len(masks))
@@ -47,10 +44,10 @@ def forward_selection(terms: Array, y: Array, plausibility: Array, seen: Mask | 
     centres = masks @ terms.T / counts[:, None]
     means = masks @ y / counts
     values = masks * (y - means[:, None])
-    most = np.minimum(np.clip(0.7 * counts, 2, _MOST_CHOSEN), np.minimum(counts - 1, len(terms))).astype(int)
+    max_size = np.minimum(np.clip(0.7 * counts, 2, _MAX_SELECTED), np.minimum(counts - 1, len(terms))).astype(int)
 
     # Gram-Schmidt: `basis` spans the constant and the chosen terms, and the rest describe what lies outside it.
-    basis = np.empty((len(masks), most.max() + 1, len(y)))
+    basis = np.empty((len(masks), max_size.max() + 1, len(y)))
     basis[:, 0] = masks / np.sqrt(counts[:, None])
     leverage = basis[:, 0] ** 2
     residuals = values.copy()
@@ -62,17 +59,17 @@ def forward_selection(terms: Array, y: Array, plausibility: Array, seen: Mask | 
     total = np.vecdot(values, values)
     best_error = total / np.maximum(1 - 1 / counts, 1e-9) ** 2
     best_size = np.zeros(len(masks), dtype=int)
-    chosen = np.zeros((len(masks), most.max()), dtype=int)
-    going = np.ones(len(masks), dtype=bool)
-    for size in range(most.max()):
-        gains = plausibility * (unexplained > floor) * covariances**2 / np.maximum(unexplained, floor)
+    chosen = np.zeros((len(masks), max_size.max()), dtype=int)
+    active = np.ones(len(masks), dtype=bool)
+    for size in range(max_size.max()):
+        gains = prior_weights * (unexplained > floor) * covariances**2 / np.maximum(unexplained, floor)
         picks = chosen[:, size] = gains.argmax(axis=1)
-        going &= (size < most) & (size < 10 + best_size + best_size // 2)
-        going &= (gains[fits, picks] > 0) & (np.vecdot(residuals, residuals) > 1e-26 * total)
-        if not going.any():
+        active &= (size < max_size) & (size < 10 + best_size + best_size // 2)
+        active &= (gains[fits, picks] > 0) & (np.vecdot(residuals, residuals) > 1e-26 * total)
+        if not active.any():
             break
         directions = np.zeros(masks.shape)
-        for fit in fits[going]:
+        for fit in fits[active]:
             directions[fit] = _orthonormal(masks[fit] * terms[picks[fit]], basis[fit, : size + 1])
         basis[:, size + 1] = directions
         overlaps = directions @ terms.T
@@ -83,10 +80,10 @@ def forward_selection(terms: Array, y: Array, plausibility: Array, seen: Mask | 
         unexplained -= overlaps**2
         unexplained[fits, picks] = 0
         # The best of many terms fits a little by chance, which leaving one out does not reveal.
-        luck = (1 + np.log(len(terms)) / counts) ** (size + 1)
+        selection_penalty = (1 + np.log(len(terms)) / counts) ** (size + 1)
         left_out = residuals / np.maximum(1 - leverage, 1e-9)
-        errors = luck * np.vecdot(left_out, left_out)
-        better = going & (errors < best_error)
+        errors = selection_penalty * np.vecdot(left_out, left_out)
+        better = active & (errors < best_error)
         best_error[better] = errors[better]
         best_size[better] = size + 1
 
@@ -101,7 +98,7 @@ def forward_selection(terms: Array, y: Array, plausibility: Array, seen: Mask | 
 
 
 def _orthonormal(vector: Array, basis: Array) -> Array:
-    """The unit vector along the part of `vector` that is orthogonal to the rows of `basis`."""
+    """Return the unit vector along the part of `vector` that is orthogonal to the rows of `basis`."""
     rest = vector - (basis @ vector) @ basis
     if rest @ rest < 0.1 * (vector @ vector):  # so much cancelled that rounding matters
         rest -= (basis @ rest) @ basis

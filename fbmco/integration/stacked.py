@@ -19,9 +19,9 @@ from fbmco.integration.estimate import Estimate
 from fbmco.integration.expansions import default_fitters
 from fbmco.integration.fitters import Fitter, Regressor
 from fbmco.integration.inputs import SAMPLINGS, Inputs, Sampling
-from fbmco.integration.uncertainty import uncertainty_of, unseen_error, unsupported_shift
+from fbmco.integration.uncertainty import error_shape, extrapolation_error, unsupported_shift
 
-LEAST_SAMPLES = 4
+MIN_SAMPLES = 4
 
 
 def stackmc(
@@ -43,7 +43,7 @@ def stackmc(
         fitters: One or a list of those in `fbmco.integration`, surrogates, or scikit-learn regressors.
         proposal: The distribution that `x` was really drawn from, if it was importance-sampled.
         sampling: How `x` was drawn: "independent", "latin-hypercube", "halton" or "sobol".
-        folds: Each sample is judged by fits to the other folds.
+        folds: Each sample is predicted by fits to the other folds.
         alpha: The weights of the fits: the paper's "original" or "improved" ones, or the latter "shrunk".
         seed: For the folds and any fictitious samples.
     """
@@ -71,7 +71,7 @@ def stacked_estimate(
     rule: Alpha = "shrunk",
     seed: int | None = 0,
 ) -> Estimate:
-    """`stackmc` on checked arguments. With no fitters it is plain Monte Carlo."""
+    """Run `stackmc` on validated arguments. With no fitters it is plain Monte Carlo."""
     count = len(y)
     with isolated_numerics():
         scale = float(np.abs(y).max()) or 1.0  # so that squares neither overflow nor vanish
@@ -92,38 +92,39 @@ def stacked_estimate(
             variance = _variance(controls, alpha, values, residuals)
             variance += unsupported_shift(value - values.mean(), plain_stderr, ratios) ** 2
         rounding = 1e-14 * np.abs(values).mean()
-        uncertainty = uncertainty_of(residuals, math.sqrt(variance + rounding**2))
+        stderr = math.sqrt(variance + rounding**2)
+        freedom, skewness = error_shape(residuals, stderr)
     return Estimate(
         value=scale * float(value),
-        stderr=scale * uncertainty.stderr,
+        stderr=scale * stderr,
         plain=scale * float(values.mean()),
         plain_stderr=scale * plain_stderr,
         weights=tuple(alpha.tolist()),
         x=x,
         y=y,
-        degrees_of_freedom=uncertainty.degrees_of_freedom,
-        skewness=uncertainty.skewness,
+        degrees_of_freedom=freedom,
+        skewness=skewness,
     )
 
 
 def _weights(rule: Alpha, controls: Controls, values: Array, ratios: Array) -> Array:
     if rule == "shrunk":
         # A control that is far from 0 on average has a mean that the samples do not bear out.
-        doubts = [unsupported_shift(c.mean(), c.std() / math.sqrt(len(c)), ratios) for c in controls.held_out]
-        return shrunk_alpha(controls.held_out, values, np.hstack([controls.mean_errors, np.diag(doubts)]))
+        biases = [unsupported_shift(c.mean(), c.std() / math.sqrt(len(c)), ratios) for c in controls.held_out]
+        return shrunk_alpha(controls.held_out, values, np.hstack([controls.mean_errors, np.diag(biases)]))
     if rule == "improved":
         return least_squares_alpha(controls.held_out, values, controls.mean_errors, centre=False)
     return least_squares_alpha(controls.held_out + controls.own_means, values, controls.mean_errors, centre=True)
 
 
 def _variance(controls: Controls, alpha: Array, values: Array, residuals: Array) -> float:
-    """That of the residuals' mean, of any sampled means, and of what lies beyond the samples."""
+    """Sum the variances of the residuals' mean, of any sampled means, and of extrapolation."""
     of_residuals = residuals.var() / max(len(values) - 1 - np.count_nonzero(alpha), 1)
     of_means = np.sum((alpha @ controls.mean_errors) ** 2)
     plain = np.array([values[~mask].mean() for mask in controls.masks])
     refitted = plain - alpha @ controls.on_kept_rows  # without each fold, and last without the outermost samples
     outer_residuals = values[controls.masks[-1]] - alpha @ controls.on_outermost - refitted[-1]
-    return float(of_residuals + of_means + unseen_error(values, residuals, refitted, outer_residuals) ** 2)
+    return float(of_residuals + of_means + extrapolation_error(values, residuals, refitted, outer_residuals) ** 2)
 
 
 def as_fitters(fitters: Any, inputs: Inputs, count: int) -> list[Fitter]:
@@ -157,8 +158,8 @@ def _checked_samples(x: Any, y: Any, dim: int) -> tuple[Array, Array]:
         raise InvalidValue(f"x must have a row for each value of y, but their shapes are {x.shape} and {y.shape}.")
     if x.shape[1] != dim:
         raise InvalidValue(f"x has {x.shape[1]} columns, but the distribution {dim}. Give a list with one for each.")
-    if len(y) < LEAST_SAMPLES:
-        raise InvalidValue(f"There are too few samples: {len(y)}. At least {LEAST_SAMPLES} are needed.")
+    if len(y) < MIN_SAMPLES:
+        raise InvalidValue(f"There are too few samples: {len(y)}. At least {MIN_SAMPLES} are needed.")
     for name, finite in (("x", np.isfinite(x).all(axis=1)), ("y", np.isfinite(y))):
         if not finite.all():
             raise InvalidValue(

@@ -96,7 +96,7 @@ def test_rosenbrock_in_ten_dimensions(rng):
 
 
 @pytest.mark.parametrize("rule", ["original", "improved"])
-def test_the_papers_estimators_by_hand(rule, rng):
+def test_the_papers_estimators_match_their_formulas(rule, rng):
     x = rng.random(8)
     y, at_own, means = (x - 0.2) ** 2, [], []
     for row in range(8):
@@ -196,7 +196,7 @@ def test_regressions_find_the_terms(rng):
     np.testing.assert_allclose(np.r_[ridge(terms[:3], 5 + [1, 2, 3] @ terms[:3])], [5, 1, 2, 3])
 
 
-def test_fits_side_by_side_are_least_squares_on_their_own_rows(rng):
+def test_batched_fits_are_least_squares_on_their_own_rows(rng):
     terms = 3 + rng.standard_normal((30, 80))
     y = terms[4] - 2 * terms[9] + 0.3 * rng.standard_normal(80)
     seen = rng.random((3, 80)) < [[0.3], [0.6], [0.9]]

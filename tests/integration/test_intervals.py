@@ -9,7 +9,7 @@ from fbmco.errors import NoHitsWarning
 from fbmco.integration import Estimate, Polynomial
 from fbmco.integration.bayesian import held_out_errors, integral_of
 from fbmco.integration.inputs import Inputs
-from fbmco.integration.uncertainty import outermost, uncertainty_of
+from fbmco.integration.uncertainty import error_shape, outermost
 from fbmco.surrogates import GP, Data
 
 NORMAL = stats.norm()
@@ -70,7 +70,7 @@ def test_a_fit_is_not_trusted_where_the_proposal_never_goes():
 
 
 @pytest.mark.parametrize("sign", [-1, 1])
-def test_a_plain_interval_holds_students_and_leans_towards_the_tail(sign, rng):
+def test_a_plain_interval_holds_students_and_is_skewed_towards_the_tail(sign, rng):
     y = sign * rng.exponential(size=60)
     estimate = fb.stackmc(rng.random(60), y, stats.uniform(), fitters=[])
     low, high = stats.t.interval(0.95, 59, y.mean(), stats.sem(y))
@@ -87,7 +87,7 @@ def test_an_estimate_without_a_shape_has_the_normal_interval():
 
 def test_heavy_tails_leave_few_degrees_of_freedom(rng):
     kurtosis = 6  # Laplace's
-    found = uncertainty_of(rng.laplace(size=200_000), 1.0).degrees_of_freedom
+    found = error_shape(rng.laplace(size=200_000), 1.0)[0]
     assert found == pytest.approx(2 * 200_000 / (kurtosis - 1), rel=0.1)
 
 
