@@ -7,7 +7,7 @@ import queue
 import uuid
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from fbmco._utils.isolation import optional_import
@@ -56,7 +56,7 @@ class DaskChannel(ThreadChannel):
 
     def open(self, name: str) -> Report:
         self._answers[name] = optional_import("distributed", "dask").Queue(name, self._client)
-        return _DaskEnd(self._topic, name)
+        return partial(_report_from_dask, self._topic, name)
 
     def forget(self, name: str) -> None:
         self._answers.pop(name).close()
@@ -67,21 +67,16 @@ class DaskChannel(ThreadChannel):
             self._client.unsubscribe_topic(self._topic)
 
 
-@dataclass(frozen=True)
-class _DaskEnd:
-    topic: str
-    name: str
-
-    def __call__(self, step: int, value: float) -> bool:
-        distributed = optional_import("distributed", "dask")
-        answers = distributed.Queue(self.name, distributed.get_client())
-        distributed.get_worker().log_event(self.topic, (self.name, step, value))
-        try:
-            return bool(answers.get(timeout=_PATIENCE))
-        except TimeoutError:
-            return False
-        finally:
-            answers.close()  # the scheduler keeps a queue until all its users have
+def _report_from_dask(topic: str, name: str, step: int, value: float) -> bool:
+    distributed = optional_import("distributed", "dask")
+    answers = distributed.Queue(name, distributed.get_client())
+    distributed.get_worker().log_event(topic, (name, step, value))
+    try:
+        return bool(answers.get(timeout=_PATIENCE))
+    except TimeoutError:
+        return False
+    finally:
+        answers.close()  # the scheduler keeps a queue until all its users have closed it
 
 
 def channel_to(executor: Executor, dask_client: Any, deliver: Callable[[Message], None]) -> ThreadChannel:

@@ -72,10 +72,10 @@ class ExecutorPool(Pool):
 
     def submit(self, number: int, argument: Any) -> None:
         name = uuid.uuid4().hex
-        herald = self._starts.herald if self._starts else None
+        folder = self._starts.folder.name if self._starts else None
         report = self._line.open(name) if self._line else None
         try:
-            future = self._executor.submit(_task, self._objective, argument, name, herald, report)
+            future = self._executor.submit(_task, self._objective, argument, name, folder, report)
         except Exception as error:
             _check_delivery(error)
             raise FbmcoError(f"The executor takes no more work: {error}. The trials are kept.") from error
@@ -146,39 +146,24 @@ class ExecutorPool(Pool):
         return self._cluster_size
 
 
-@dataclass(frozen=True)
-class _Herald:
-    """Travels with a task, and announces its start: by a file on this machine, and by an event on Dask."""
-
-    folder: str
-
-    def announce(self, name: str) -> None:
-        with contextlib.suppress(OSError):  # on another machine there is no such folder
-            Path(self.folder, name).touch()
-        if distributed := sys.modules.get("distributed"):
-            with contextlib.suppress(ValueError):  # this is no worker of Dask's
-                distributed.get_worker().log_event(self.folder, name)
-
-
 class _Starts:
     """When tasks begin. Futures do not say: Dask's are never running, and a process pool's are while they queue."""
 
     def __init__(self, executor: Executor, client: Any) -> None:
         self._client = client
-        self._folder = tempfile.TemporaryDirectory(prefix="fbmco-", ignore_cleanup_errors=True)
-        self.herald = _Herald(self._folder.name)
+        self.folder = tempfile.TemporaryDirectory(prefix="fbmco-", ignore_cleanup_errors=True)
         self._announced: dict[str, float] = {}
         self._hears_herald = client is not None or isinstance(executor, ProcessPoolExecutor | ThreadPoolExecutor)
         self._sees_running = False
         if client is not None:
-            client.subscribe_topic(self.herald.folder, self._on_event)
+            client.subscribe_topic(self.folder.name, self._on_event)
 
     def seconds_into(self, job: _Job) -> float:
         """How long the job has been evaluating. Of an executor that gives no sign, how long ago it got the job."""
         now = time.monotonic()
         if job.name in self._announced:  # again, if Dask has moved it from a worker that died
             job.started = self._announced.pop(job.name)
-        elif job.started is None and os.path.exists(os.path.join(self.herald.folder, job.name)):
+        elif job.started is None and os.path.exists(os.path.join(self.folder.name, job.name)):
             job.started = now
             self._hears_herald = True
         elif job.started is None and not self._hears_herald and job.future.running():
@@ -189,20 +174,27 @@ class _Starts:
         return 0.0 if self._hears_herald or self._sees_running else now - job.submitted
 
     def close(self) -> None:
-        self._folder.cleanup()
+        self.folder.cleanup()
         if self._client is not None:
             with contextlib.suppress(Exception):  # the client may be closed
-                self._client.unsubscribe_topic(self.herald.folder)
+                self._client.unsubscribe_topic(self.folder.name)
 
     def _on_event(self, event: tuple[float, str]) -> None:
         _, name = event  # its time is another machine's
         self._announced[name] = time.monotonic()
 
 
-def _task(objective: Any, argument: Any, name: str, herald: _Herald | None, report: Report | None) -> Evaluation:
-    """`name` also makes each call distinct, as Dask would otherwise answer a replicate from its cache."""
-    if herald is not None:
-        herald.announce(name)
+def _task(objective: Any, argument: Any, name: str, folder: str | None, report: Report | None) -> Evaluation:
+    """Announce the start, by a file in `folder` and by a Dask event, and evaluate.
+
+    `name` also makes each call distinct, as Dask would otherwise answer a replicate from its cache.
+    """
+    if folder is not None:
+        with contextlib.suppress(OSError):  # on another machine there is no such folder
+            Path(folder, name).touch()
+        if distributed := sys.modules.get("distributed"):
+            with contextlib.suppress(ValueError):  # not a Dask worker
+                distributed.get_worker().log_event(folder, name)
     return evaluate_remotely(objective, argument, report)
 
 

@@ -52,8 +52,7 @@ class Training:
             finally:
                 _close(returned)
         except Exception as error:
-            failure = Evaluation.of_error(error)
-            yield replace(failure, advice="If it fails only in places, yield NaN there.")
+            yield replace(Evaluation.of_error(error), advice="If it fails only in places, yield NaN there.")
             return
         if not count:
             yield Evaluation(Outcome("failed", reason="it yielded nothing"), _NEEDS_YIELD, looks_like_typo=True)

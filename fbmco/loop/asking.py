@@ -151,9 +151,8 @@ class Asker:
     def _trials(self, proposal: Proposal, fixed: Params, runner: str | None, by_hand: bool) -> Iterator[Trial]:
         study = self._study
         densities = None if fixed else proposal.log_density
-        for row, (params, key) in enumerate(
-            zip(study.space.decode(proposal.points), keys(proposal.points), strict=True)
-        ):
+        decoded = study.space.decode(proposal.points)
+        for row, (params, key) in enumerate(zip(decoded, keys(proposal.points), strict=True)):
             if rows := study.arrays.seen.get(key):  # a replicate gets the very params of the first, free of rounding
                 earlier = study.trials[rows[0]].params
                 params = {name: earlier[name] for name in params}
@@ -182,8 +181,7 @@ def _explaining_fixed(fixed: Mapping[str, Any]) -> Iterator[None]:
             raise
         held = ", ".join(f"{name}={value!r}" for name, value in fixed.items())
         if isinstance(error, SpaceExhausted):
-            raise SpaceExhausted(
-                f"Every point with {held} has been tried. Fix other values, or {allow_repeats()}."
-            ) from None
+            advice = f"Fix other values, or {allow_repeats()}."
+            raise SpaceExhausted(f"Every point with {held} has been tried. {advice}") from None
         cause = "satisfies the constraints and the conditions. Fix other values, or fewer"
         raise InfeasibleSpace(f"With {held} fixed, no point was found that {cause}.") from error

@@ -48,9 +48,8 @@ class BrokenObjectiveDetector:
             self._keeps_failing = False
             return
         if self._study.problem.steps and not (evaluation.advice or trial._curve):
-            self._nan_at_first_step.append(
-                (trial, replace(evaluation, advice="Its first value is never a finite number."))
-            )
+            suspect = replace(evaluation, advice="Its first value is never a finite number.")
+            self._nan_at_first_step.append((trial, suspect))
             if len(self._nan_at_first_step) >= _LONG_PATIENCE:
                 self._suspects, self._nan_at_first_step = self._suspects + self._nan_at_first_step, []
         if evaluation.advice:

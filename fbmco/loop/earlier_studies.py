@@ -67,6 +67,8 @@ def warn_if_useless(source: Source, space: Space) -> None:
 
 def by_name(given: Any) -> dict[str, Any]:
     """Name the earlier studies: a file by its path, and any other by its place in the list."""
+    if given is None:
+        return {}
     if isinstance(given, Mapping):
         return {str(name): each for name, each in given.items()}
     is_one = isinstance(given, str) or hasattr(given, "columns") or not isinstance(given, Iterable)

@@ -119,7 +119,6 @@ class Run:
     def _evaluate_until(self, rules: list[StopRule], pool: Pool) -> str:
         """Once there is a reason to stop, start nothing more, but wait for what is running."""
         study = self.study
-        bar = self.bar
         reason = None
         while True:
             study.refresh()
@@ -141,9 +140,9 @@ class Run:
                 trial = self._record(number, evaluation)
                 del self.unsaved[number]
                 self.detector.observe(trial, evaluation, self._allowance)
-                if not bar.disable:
-                    bar.set_postfix_str(_progress_text(study), refresh=False)
-                bar.update(study.spent - bar.n)
+                if not self.bar.disable:
+                    self.bar.set_postfix_str(_progress_text(study), refresh=False)
+                self.bar.update(study.spent - self.bar.n)
                 # Only a real True stops, so that `lambda trial: log.write(...)` does not.
                 if self.callback and isinstance(said := self.callback(trial), bool | np.bool_) and said:
                     reason = reason or "callback"
@@ -162,13 +161,12 @@ class Run:
         return self._allowance is None or self.study.spent + self._in_progress() < self._allowance
 
     def _abandoned(self) -> Trial | None:
-        waiting = self.study.pending.values()
-        return next((t for t in waiting if t._runner is not None and not liveness.is_alive(t._runner)), None)
+        return next(filter(_is_abandoned, self.study.pending.values()), None)
 
     def _stop_interrupted_runs(self) -> None:
         """End the training runs that a kill or Ctrl-C left behind. Their steps stand, and they are not repeated."""
         for trial in list(self.study.pending.values()):
-            if trial._curve and trial._runner is not None and not liveness.is_alive(trial._runner):
+            if trial._curve and _is_abandoned(trial):
                 reporting.end(self.study, trial.number, _INTERRUPTED)
 
     def _next_trial(self) -> Trial | None:
@@ -200,8 +198,7 @@ class Run:
         """Save what has finished, end the workers, and leave the other trials for the next run."""
         try:
             with contextlib.suppress(FbmcoError):  # the error that ended the run says more
-                for number, evaluation in pool.collect(0):
-                    self.unsaved[number] = evaluation
+                self.unsaved.update(pool.collect(0))
             for number, evaluation in self.unsaved.items():
                 if evaluation.outcome.state == "done":  # a failure now may be Ctrl-C's doing
                     self._save_or_show(number, evaluation)
@@ -230,8 +227,11 @@ class Run:
             )
 
 
+def _is_abandoned(trial: Trial) -> bool:
+    return trial._runner is not None and not liveness.is_alive(trial._runner)
+
+
 def _progress_text(study: Study) -> str:
-    """Say how far the study has come, for the progress bar."""
     if not (study.best and study.best.feasible):
         return "nothing feasible yet" if study.best else ""
     history = observed_history(study)

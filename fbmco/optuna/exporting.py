@@ -34,12 +34,12 @@ def to_optuna(study: Any, storage: Any = None, name: str | None = None) -> optun
     own = study_of(study)
     if not own.goals.objectives:
         raise InvalidValue("An Optuna study needs an objective, and this one has only limits. Give it a direction.")
-    trials = _Translator(own).trials()
+    distributions = {parameter: _distribution(own, parameter) for parameter in own.space.names}
+    trials = [_frozen_trial(trial, own.goals, distributions) for trial in own.trials]
     name = name or "fbmco"
     with opened(storage, create=True) as target:
-        copy = (
-            optuna.load_study(study_name=name, storage=target) if name in optuna.get_all_study_names(target) else None
-        )
+        exists = name in optuna.get_all_study_names(target)
+        copy = optuna.load_study(study_name=name, storage=target) if exists else None
         if copy and not _is_a_copy(copy, own):
             raise InvalidValue(f'{storage} has a study "{name}" with other trials. Choose another {option("name")}.')
         if copy and not _brought_up_to_date(copy, own, trials):
@@ -93,54 +93,46 @@ def _content(trial: FrozenTrial) -> tuple[Any, ...]:
     return trial.state, trial.values, trial.params, trial.intermediate_values, trial.user_attrs, constraints
 
 
-class _Translator:
-    def __init__(self, study: Study) -> None:
-        self._study = study
-        self._distributions = {name: self._distribution(name) for name in study.space.names}
+def _distribution(study: Study, name: str) -> BaseDistribution:
+    """Wide enough for every value that was told, as Optuna refuses any other."""
+    dimension = study.space.dimensions[name]
+    used = [trial._params[name] for trial in study.trials if name in trial._params]
+    if isinstance(dimension, fb.Categorical) or not all(isinstance(value, int | float) for value in used):
+        choices = [*getattr(dimension, "choices", ()), *used]
+        return CategoricalDistribution(list(dict.fromkeys(map(_plain, choices))))
+    low, high = min([dimension.low, *used]), max([dimension.high, *used])
+    log = dimension.log and low > 0
+    step = dimension.step
+    on_grid = step and not log and all(abs(math.remainder(v - low, step)) < 1e-9 * step for v in (high, *used))
+    if isinstance(dimension, fb.Integer) and all(value == int(value) for value in used):
+        return IntDistribution(int(low), int(high), log=log, step=int(step or 1) if on_grid else 1)
+    return FloatDistribution(low, high, log=log, step=step if on_grid else None)
 
-    def trials(self) -> list[FrozenTrial]:
-        return list(map(self._trial, self._study.trials))
 
-    def _distribution(self, name: str) -> BaseDistribution:
-        """Wide enough for every value that was told, as Optuna refuses any other."""
-        dimension = self._study.space.dimensions[name]
-        used = [trial._params[name] for trial in self._study.trials if name in trial._params]
-        if isinstance(dimension, fb.Categorical) or not all(isinstance(value, int | float) for value in used):
-            choices = [*getattr(dimension, "choices", ()), *used]
-            return CategoricalDistribution(list(dict.fromkeys(map(_plain, choices))))
-        low, high = min([dimension.low, *used]), max([dimension.high, *used])
-        log = dimension.log and low > 0
-        step = dimension.step
-        on_grid = step and not log and all(abs(math.remainder(v - low, step)) < 1e-9 * step for v in (high, *used))
-        if isinstance(dimension, fb.Integer) and all(value == int(value) for value in used):
-            return IntDistribution(int(low), int(high), log=log, step=int(step or 1) if on_grid else 1)
-        return FloatDistribution(low, high, log=log, step=step if on_grid else None)
-
-    def _trial(self, trial: fb.Trial) -> FrozenTrial:
-        goals = self._study.goals
-        numbers = as_numbers(trial.metrics, goals)
-        values = [numbers.get(name) for name in goals.objectives]
-        state = _STATES.get(trial.state, TrialState.FAIL)
-        if state == TrialState.COMPLETE and None in values:  # a metric is still to be measured
-            state = TrialState.RUNNING
-        is_complete = state == TrialState.COMPLETE
-        remarks = {ORIGIN: trial.origin, "note": trial.note, "reason": trial.reason}
-        remarks |= {"excluded": "yes"} if trial.state == "excluded" else {}
-        attributes = (numbers if list(numbers) != [VALUE] or trial.state == "excluded" else {}) | remarks
-        params = {name: _plain(value) for name, value in trial._params.items() if name in self._distributions}
-        frozen = optuna.create_trial(
-            state=state,
-            values=values if state in (TrialState.COMPLETE, TrialState.PRUNED) else None,  # type: ignore[arg-type]
-            params=params,
-            distributions={name: self._distributions[name] for name in params},
-            user_attrs={key: value for key, value in attributes.items() if value is not None},
-            intermediate_values=dict(enumerate(trial._curve, 1)),
-            system_attrs={"constraints": _excess(goals, numbers)} if goals.limited and is_complete else {},
-        )
-        frozen.datetime_start = datetime.fromtimestamp(trial.created_at)
-        if state.is_finished():
-            frozen.datetime_complete = datetime.fromtimestamp(trial.finished_at or trial.created_at)
-        return frozen
+def _frozen_trial(trial: fb.Trial, goals: Goals, distributions: dict[str, BaseDistribution]) -> FrozenTrial:
+    numbers = as_numbers(trial.metrics, goals)
+    values = [numbers.get(name) for name in goals.objectives]
+    state = _STATES.get(trial.state, TrialState.FAIL)
+    if state == TrialState.COMPLETE and None in values:  # a metric is still to be measured
+        state = TrialState.RUNNING
+    is_complete = state == TrialState.COMPLETE
+    remarks = {ORIGIN: trial.origin, "note": trial.note, "reason": trial.reason}
+    remarks |= {"excluded": "yes"} if trial.state == "excluded" else {}
+    attributes = (numbers if list(numbers) != [VALUE] or trial.state == "excluded" else {}) | remarks
+    params = {name: _plain(value) for name, value in trial._params.items() if name in distributions}
+    frozen = optuna.create_trial(
+        state=state,
+        values=values if state in (TrialState.COMPLETE, TrialState.PRUNED) else None,  # type: ignore[arg-type]
+        params=params,
+        distributions={name: distributions[name] for name in params},
+        user_attrs={key: value for key, value in attributes.items() if value is not None},
+        intermediate_values=dict(enumerate(trial._curve, 1)),
+        system_attrs={"constraints": _excess(goals, numbers)} if goals.limited and is_complete else {},
+    )
+    frozen.datetime_start = datetime.fromtimestamp(trial.created_at)
+    if state.is_finished():
+        frozen.datetime_complete = datetime.fromtimestamp(trial.finished_at or trial.created_at)
+    return frozen
 
 
 def _excess(goals: Goals, numbers: dict[str, float]) -> list[float]:

@@ -16,8 +16,8 @@ from fbmco._utils.messages import option
 from fbmco.errors import InvalidValue, NoEffectWarning
 from fbmco.optuna.exporting import ORIGIN
 from fbmco.optuna.space_inference import infer_space
-from fbmco.optuna.translation import Record, curve_of, params_to_ours
-from fbmco.problem import VALUE, Goal, Goals
+from fbmco.optuna.translation import Record, curve_of, goals_of, params_to_ours
+from fbmco.problem import VALUE, Goals
 from fbmco.space.conditions import AnyOf
 from fbmco.space.dimensions import identity
 from fbmco.storage import Transaction, check_vacant
@@ -39,17 +39,12 @@ def from_optuna(study: optuna.Study, *, fill: Mapping[str, Any] | None = None, *
     space = space_of(theirs)
     space.encode([fill or {}])
     records = [Record.of(trial, {}) for trial in theirs]
-    names = study.metric_names or (
-        [f"value {n}" for n in range(len(study.directions))] if study.directions[1:] else [VALUE]
-    )
-    goals: dict[str, Goal] = {
-        name: fb.Maximize() if direction.name == "MAXIMIZE" else fb.Minimize()
-        for name, direction in zip(names, study.directions, strict=True)
-    }
-    goals |= {f"constraint {name}": fb.Limit(upper=0) for record in records for name in record.constraints}
-    aims = Goals.of(goals if len(goals) > 1 else None, Goals(goals).direction)
-    pairs = [_trial(*pair, space, aims, fill or {}) for pair in zip(theirs, records, strict=True)]
-    loop = fb.BOLoop(space, goals=aims.as_argument(), direction=aims.direction if len(goals) == 1 else None, **options)
+    count = len(study.directions)
+    names = study.metric_names or ([f"value {n}" for n in range(count)] if count > 1 else [VALUE])
+    goals = goals_of(names, study.directions, (f"constraint {n}" for record in records for n in record.constraints))
+    pairs = [_trial(*pair, space, goals, fill or {}) for pair in zip(theirs, records, strict=True)]
+    direction = goals.direction if len(goals) == 1 else None
+    loop = fb.BOLoop(space, goals=goals.as_argument(), direction=direction, **options)
 
     def add_trials(transaction: Transaction) -> None:
         for (trial, outcome, note), original in zip(pairs, theirs, strict=True):
@@ -60,12 +55,9 @@ def from_optuna(study: optuna.Study, *, fill: Mapping[str, Any] | None = None, *
     trials = loop.trials
     if len(goals) == 1 and names != [VALUE]:
         loop.update_settings(label=names[0])
-    if lacking := [
-        t for t, own in zip(theirs, trials, strict=True) if t.state == TrialState.COMPLETE and own.state == "excluded"
-    ]:
-        reason = trials[lacking[0].number].reason
+    if lacking := [t for t, record in zip(trials, records, strict=True) if record.complete and t.state == "excluded"]:
         advice = f"Say what it was with {option('fill')}."
-        message = f"{len(lacking)} complete trials are excluded, the first as {reason}. {advice}"
+        message = f"{len(lacking)} complete trials are excluded, the first as {lacking[0].reason}. {advice}"
         warn_at_caller(message, NoEffectWarning)
     return loop
 
@@ -106,10 +98,10 @@ def _trial(
     elif theirs.state == TrialState.PRUNED:
         last = f", with {curve[-1]:g} after {len(curve)} steps" if (curve := curve_of(theirs)) else ""
         outcome = Outcome("excluded", reason=f"Optuna pruned it{last}")
+    elif theirs.state == TrialState.FAIL:
+        outcome = Outcome("failed", reason="it failed in Optuna")
     else:
-        outcome = (
-            Outcome("failed", reason="it failed in Optuna") if theirs.state == TrialState.FAIL else Outcome("pending")
-        )
+        outcome = Outcome("pending")
     try:
         params = space.clean(params)
     except InvalidValue:

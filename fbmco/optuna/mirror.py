@@ -18,8 +18,8 @@ from fbmco._utils.types import Array, Memory, Params
 from fbmco.errors import InvalidValue
 from fbmco.loop.asking import Asker
 from fbmco.loop.settings import Settings
-from fbmco.optuna.translation import Record
-from fbmco.problem import VALUE, Goal, Goals
+from fbmco.optuna.translation import Record, goals_of
+from fbmco.problem import VALUE, Goals
 from fbmco.storage import Transaction
 from fbmco.strategies.initial_design import DESIGN
 from fbmco.study import recording
@@ -112,17 +112,10 @@ class Mirror:
 
 
 def _goals(directions: Sequence[StudyDirection], records: Sequence[Record]) -> Goals:
-    """A constraint that the latest finished trials have all stopped setting is dropped."""
-    goals: dict[str, Goal] = {
-        f"objective {place}" if place else VALUE: fb.Maximize()
-        if direction == StudyDirection.MAXIMIZE
-        else fb.Minimize()
-        for place, direction in enumerate(directions)
-    }
+    """Make the goals, without any constraint that the latest complete trials have all stopped setting."""
     latest = [record for record in records if record.complete][-_LATEST:]
-    names = sorted({name for record in latest for name in record.constraints})
-    goals |= {f"limit {name}": fb.Limit(upper=0) for name in names}
-    return Goals.of(goals if len(goals) > 1 else None, Goals(goals).direction)
+    names = [f"objective {place}" if place else VALUE for place in range(len(directions))]
+    return goals_of(names, directions, sorted({f"limit {name}" for record in latest for name in record.constraints}))
 
 
 def _curves(records: Sequence[Record], goals: Goals) -> dict[int, Array]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-import secrets
 import threading
 import zlib
 from collections.abc import Iterable, Mapping
@@ -64,7 +63,7 @@ class Sampler(optuna.samplers.BaseSampler):
         descriptors: Mapping[str, Any] | None = None,
     ) -> None:
         self._known = Known(guesses, learn_from, descriptors)
-        self._settings = Settings(secrets.randbits(32) if seed is None else seed, noisy)
+        self._settings = Settings(noisy=noisy) if seed is None else Settings(seed, noisy)
         self._notes = _Notes(())
         self._lock = threading.Lock()
 

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
+from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 import fbmco as fb
 from fbmco._utils.types import Params
+from fbmco.problem import Goal, Goals
 from fbmco.space.dimensions import Dimension
 
 Distributions = Mapping[str, BaseDistribution]
@@ -74,6 +76,15 @@ def params_to_ours(params: Mapping[str, Any], distributions: Distributions) -> P
 
 def to_optunas(distribution: BaseDistribution, value: Any) -> Any:
     return distribution.choices[value] if isinstance(distribution, CategoricalDistribution) else value
+
+
+def goals_of(names: Iterable[str], directions: Sequence[StudyDirection], constraints: Iterable[str]) -> Goals:
+    goals: dict[str, Goal] = {
+        name: fb.Maximize() if direction == StudyDirection.MAXIMIZE else fb.Minimize()
+        for name, direction in zip(names, directions, strict=True)
+    }
+    goals |= dict.fromkeys(constraints, fb.Limit(upper=0))
+    return Goals.of(goals if len(goals) > 1 else None, Goals(goals).direction)
 
 
 def dimension_of(distribution: BaseDistribution, when: dict[str, Any] | None = None) -> Dimension:

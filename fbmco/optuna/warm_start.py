@@ -33,9 +33,7 @@ class Known:
         self, guesses: Iterable[Params] | None, learn_from: Any, descriptors: Mapping[str, Any] | None
     ) -> None:
         self._guesses = listed_guesses(guesses)
-        self._sources = [
-            _source(name, each) for name, each in by_name(() if learn_from is None else learn_from).items()
-        ]
+        self._sources = [_source(name, each) for name, each in by_name(learn_from).items()]
         self._descriptors = dict(descriptors or {})
         self._cached: tuple[Any, WarmStart] | None = None  # as its models take a while to fit
         self._checked: set[str] = set()
@@ -54,10 +52,8 @@ class Known:
             }
             guesses = [params_to_ours(guess, distributions) for guess in self._guesses]
             sources = [replace(s, params=[params_to_ours(p, distributions) for p in s.params]) for s in self._sources]
-            self._cached = (
-                terms,
-                WarmStart(Problem(with_descriptors(space, tables), Goals.of(None), None, guesses, sources)),
-            )
+            problem = Problem(with_descriptors(space, tables), Goals.of(None), None, guesses, sources)
+            self._cached = terms, WarmStart(problem)
         return self._cached[1]
 
     def hinted(self, plan: Plan, distributions: Distributions, is_first: bool) -> Plan:
@@ -72,13 +68,10 @@ class Known:
                 return Plan(origin=EARLIER, hints=follows[0])
         else:
             return plan
-        planned = plan.params
 
         def agreement(params: Params) -> int:
-            own = params_to_ours(params, distributions)
-            return sum(
-                1 if _is_same(value, planned[name]) else -len(planned) for name, value in own.items() if name in planned
-            )
+            own, planned = params_to_ours(params, distributions), plan.params
+            return sum(1 if _is_same(own[name], planned[name]) else -len(planned) for name in own if name in planned)
 
         return replace(plan, hints=max(follows, key=agreement))
 

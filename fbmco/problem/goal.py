@@ -47,12 +47,8 @@ class Goal:
         return 1.0
 
     def in_words(self) -> str:
-        limits = [
-            f"at {side} {bound:.15g}"
-            for side, bound in (("least", self.lower), ("most", self.upper))
-            if bound is not None
-        ]
-        return ", ".join([*self._verbs, *limits])
+        sides = {"at least": self.lower, "at most": self.upper}
+        return ", ".join([*self._verbs, *(f"{side} {b:.15g}" for side, b in sides.items() if b is not None)])
 
     def arguments(self) -> Memory:
         """Those that make it again, as JSON holds them."""

@@ -96,9 +96,7 @@ def metric_history(study: Study, metric: str | None, noisy: bool | None = None) 
 def _check_for_results(study: Study) -> None:
     if study.best is None:
         failed = [trial for trial in study.trials if trial.state == "failed"]
-        cause = (
-            f"{len(failed)} failed, the last because {failed[-1].reason}"
-            if failed
-            else "none has finished with a value in this space"
-        )
+        cause = "none has finished with a value in this space"
+        if failed:
+            cause = f"{len(failed)} failed, the last because {failed[-1].reason}"
         raise NoResult(f"No trial has succeeded: {cause}.", tuple(study.trials))

@@ -64,9 +64,6 @@ class Result:
     def _goals(self) -> Goals:
         return Goals.of(self.goals, self.direction)
 
-    def _title(self, metric: str) -> str:
-        return self.label if metric == VALUE else metric
-
     @property
     def remarks(self) -> list[str]:
         """What a reader must know about the answer, in sentences."""
@@ -97,7 +94,7 @@ class Result:
             values = [numbers[name] for numbers in replicates if name in numbers]
             listed = " and ".join(f"{value:.6g}" for value in values) or "nothing"
             told = listed if len(values) <= 3 else f"{sum(values) / len(values):.6g} (the mean of {len(values)})"
-            parts.append(f"{self._title(name)} {told}")
+            parts.append(f"{self.label if name == VALUE else name} {told}")
         best = self.best_observed
         text = f"Measured at these settings: {', '.join(parts)}."
         if self.objectives == 1 and best.value is not None and best.number not in (self.number, *self.replicates):

@@ -115,14 +115,12 @@ class SearchDistribution:
     @property
     def history(self) -> list[Generation]:
         """Every generation of the study, in order."""
-        generations = []
+        found = []
         for trial in self._trials:
             if "q" in (notes := trial.diagnostics):
                 q = SearchDistribution(self._space, self._trials, notes["q"])
-                generations.append(
-                    Generation(trial.number, notes.get("beta"), notes.get("ess"), notes.get("stacking"), q)
-                )
-        return generations
+                found.append(Generation(trial.number, notes.get("beta"), notes.get("ess"), notes.get("stacking"), q))
+        return found
 
     def __repr__(self) -> str:
         return f"SearchDistribution(modes={self.modes})"
@@ -147,10 +145,8 @@ class SearchDistribution:
 
     def _spreads(self, x: Array, numbers: Array) -> dict[str, float]:
         spreads = {}
-        for (name, dimension), column, active in zip(
-            self._space.dimensions.items(), numbers.T, self._space.active(x).T, strict=True
-        ):
-            if active.any() and isinstance(dimension, Categorical):
+        for name, column, active in zip(self._space.names, numbers.T, self._space.active(x).T, strict=True):
+            if active.any() and isinstance(self._space.dimensions[name], Categorical):
                 counts = np.unique(column[active], return_counts=True)[1]
                 spreads[name] = 1 - float(np.sum((counts / counts.sum()) ** 2))
             elif active.any():

@@ -100,13 +100,9 @@ class Translation:
             if name not in meanings:
                 raise InvalidValue(f'The guess {settings} has "{name}", which is not searched. {hint(name, meanings)}')
             key, parameter = meanings[name]
-            is_cut = parameter.distribution and params[key] in (
-                parameter.dimension.scale().low,
-                parameter.dimension.scale().high,
-            )
-            if params[key] is None or (
-                is_cut and not np.isclose(parameter.setting(params[key]), settings[name], rtol=1e-3, atol=1e-5)
-            ):
+            value, scale = params[key], parameter.dimension.scale()
+            is_clipped = parameter.distribution and value in (scale.low, scale.high)
+            if value is None or (is_clipped and not np.isclose(parameter.setting(value), settings[name], 1e-3, 1e-5)):
                 raise InvalidValue(f'In the guess {settings}, "{name}" is outside the space. Change or drop it.')
         return params
 

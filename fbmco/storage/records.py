@@ -17,17 +17,7 @@ from fbmco.storage.base import Step
 from fbmco.storage.serialization import ParamsCodec
 from fbmco.trial import Correction, Trial
 
-_AS_THEY_ARE = (
-    "number",
-    "state",
-    "origin",
-    "reason",
-    "note",
-    "created_at",
-    "finished_at",
-    "log_density",
-    "expected_gain",
-)
+_COLUMNS = ("number", "state", "origin", "reason", "note", "created_at", "finished_at", "log_density", "expected_gain")
 # Keys among a trial's stored diagnostics.
 _DISALLOWED = "breaks a constraint"
 _VIOLATION = "breaks the strategy's constraints by"
@@ -82,7 +72,7 @@ def has_reached(connection: sqlite3.Connection, trial: tuple[int, float], revisi
 
 def write(connection: sqlite3.Connection, trial: Trial, revision: int, codec: ParamsCodec, has_goals: bool) -> None:
     violations = {_DISALLOWED: not trial._allowed, _VIOLATION: trial._violation}
-    row = {name: getattr(trial, name) for name in _AS_THEY_ARE} | {
+    row = {name: getattr(trial, name) for name in _COLUMNS} | {
         "revision": revision,
         "params": codec.dump(trial._params),
         "diagnostics": as_json(trial.diagnostics | {key: amount for key, amount in violations.items() if amount}),
@@ -117,7 +107,7 @@ def as_json(value: Any) -> str:
 def _trial(row: sqlite3.Row, measurements: list[sqlite3.Row], codec: ParamsCodec) -> Trial:
     diagnostics = json.loads(row["diagnostics"])
     return Trial(
-        **{name: row[name] for name in _AS_THEY_ARE},
+        **{name: row[name] for name in _COLUMNS},
         _params=codec.load(row["params"]),
         metrics={each["metric"]: _unpacked(each["value"]) for each in measurements},
         stderrs={each["metric"]: each["stderr"] for each in measurements if each["stderr"] is not None},
@@ -148,10 +138,10 @@ def _correction(plain: Memory, codec: ParamsCodec) -> Correction:
     return Correction(**plain)
 
 
-def _packed(metric: Any) -> float | bytes:
-    if not isinstance(metric, np.ndarray):
-        return metric
-    np.save(file := io.BytesIO(), metric, allow_pickle=False)
+def _packed(value: Any) -> float | bytes:
+    if not isinstance(value, np.ndarray):
+        return value
+    np.save(file := io.BytesIO(), value, allow_pickle=False)
     return file.getvalue()
 
 

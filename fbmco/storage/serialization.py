@@ -169,16 +169,14 @@ def build_space(parameters: Mapping[str, Any], linear: list[Any], predicates: li
 
 def differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
     """How one plain space differs from another, in words. The order of parameters is no difference."""
-    old = stored["parameters"]
-    new = given["parameters"]
+    old, new = stored["parameters"], given["parameters"]
     found = [f'"{name}" is missing' for name in old if name not in new]
     found += [f'"{name}" is new' for name in new if name not in old]
     for name in (name for name in old if name in new):
         if old[name].get("descriptors") != new[name].get("descriptors"):
             found.append(f'"{name}" has {"other" if "descriptors" in new[name] else "no"} descriptors')
         for key in ["type"] if old[name]["type"] != new[name]["type"] else [k for k in old[name] if k != "descriptors"]:
-            before = old[name][key]
-            after = new[name][key]
+            before, after = old[name][key], new[name][key]
             if before != after or (key == "choices" and json.dumps(before) != json.dumps(after)):
                 found.append(f'"{name}" has {key}={from_plain(after)!r} instead of {from_plain(before)!r}')
     if stored["linear"] != given["linear"]:

@@ -116,11 +116,8 @@ class SQLiteStorage(Storage):
         if after.problem.steps:
             transaction.steps, last_step = records.steps_since(connection, last_step)
         revision = max([after.revision, *(row["revision"] for row in rows.trial_rows)])
-        return (
-            transaction,
-            rows,
-            replace(after, settings=settings, revision=revision, last_step=last_step, is_stale=False),
-        )
+        position = replace(after, settings=settings, revision=revision, last_step=last_step, is_stale=False)
+        return transaction, rows, position
 
     def _with_problem(
         self, after: _Position | None, settings: dict[str, str], changed: Memory, fetch: Fetch

@@ -72,9 +72,8 @@ def update_space(study: Study, space: Space, fill: Mapping[str, Any]) -> None:
     def edit(transaction: Transaction) -> None:
         new = space
         if isinstance(new, Candidates):  # what is used up leaves a stock list, but its results stand
-            new = new.keeping(
-                {n: [t._params[n] for t in study.trials if n in t._params] for n in new.names}, study.space
-            )
+            used = {name: [t._params[name] for t in study.trials if name in t._params] for name in new.names}
+            new = new.keeping(used, study.space)
         for trial in study.trials:
             known = {name: value for name, value in (dict(fill) | trial.params).items() if name in new.dimensions}
             try:
