@@ -44,7 +44,7 @@ def make_pool(
 
 
 def check_timeout(timeout: float | None) -> float:
-    """The seconds that an evaluation may take, which may be infinite."""
+    """Return the timeout in seconds, which may be infinite."""
     if timeout is None or timeout == math.inf:
         return math.inf
     check_number("trial_timeout", timeout, low=1e-3)

@@ -1,4 +1,4 @@
-"""How a task on an executor reports a step, and hears whether to go on."""
+"""Channels through which a task on an executor reports a step and learns whether to go on."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from fbmco.errors import InvalidValue
 from fbmco.evaluation.objective import Report
 
 Message = tuple[str, int, float]  # a task's name, a step's number and its value
-_PATIENCE = 1800  # seconds after which a task on a cluster takes the run for dead
+_ANSWER_TIMEOUT = 1800  # seconds after which a task on a cluster assumes that the run has died
 
 
 class ThreadChannel:
@@ -24,7 +24,7 @@ class ThreadChannel:
         self._answers: dict[str, Any] = {}
 
     def open(self, name: str) -> Report:
-        """The task's end."""
+        """Return the function with which the task reports."""
         answers = self._answers[name] = queue.SimpleQueue[bool]()
 
         def report(step: int, value: float) -> bool:
@@ -40,13 +40,13 @@ class ThreadChannel:
         del self._answers[name]
 
     def close(self) -> None:
-        """Tasks that are still running stop at their next step."""
+        """Tell the running tasks to stop at their next step."""
         for name in self._answers:
             self.answer(name, False)
 
 
 class DaskChannel(ThreadChannel):
-    """Steps come as events, and answers go through a queue on the scheduler."""
+    """A channel that receives steps as events, and answers through a queue on the scheduler."""
 
     def __init__(self, deliver: Callable[[Message], None], client: Any) -> None:
         super().__init__(deliver)
@@ -72,7 +72,7 @@ def _report_from_dask(topic: str, name: str, step: int, value: float) -> bool:
     answers = distributed.Queue(name, distributed.get_client())
     distributed.get_worker().log_event(topic, (name, step, value))
     try:
-        return bool(answers.get(timeout=_PATIENCE))
+        return bool(answers.get(timeout=_ANSWER_TIMEOUT))
     except TimeoutError:
         return False
     finally:

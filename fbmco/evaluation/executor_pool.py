@@ -25,7 +25,7 @@ from fbmco.evaluation.objective import Evaluation, Report, evaluate_remotely
 from fbmco.evaluation.pool import Pool
 from fbmco.evaluation.training import Listener
 
-_HANG = 10  # timeouts after which a task that keeps all others from starting is taken to hang for good
+_HANG_TIMEOUTS = 10  # timeouts after which a task that keeps all others from starting counts as hung
 
 
 @dataclass
@@ -38,7 +38,7 @@ class _Job:
 
 
 class ExecutorPool(Pool):
-    """The executor stays the user's: it is not shut down, and a running task cannot be killed."""
+    """A pool on the user's executor, which it never shuts down. A running task cannot be killed."""
 
     def __init__(
         self, objective: Any, listener: Listener | None, executor: Executor, size: int | None, timeout: float
@@ -47,13 +47,14 @@ class ExecutorPool(Pool):
         self._executor = executor
         self._given_size = size
         self._timeout = timeout
-        self._client = _dask_client(executor)
+        client: Any = getattr(executor, "_client", None)
+        self._client: Any = client if hasattr(client, "nthreads") else None  # Dask's
         self._listener = listener
         self._steps: deque[tuple[Message, float]] = deque()
-        self._line = channel_to(executor, self._client, self._deliver) if listener else None
-        self._starts = _Starts(executor, self._client) if math.isfinite(timeout) else None
+        self._channel = channel_to(executor, self._client, self._deliver) if listener else None
+        self._starts = _StartTimes(executor, self._client) if math.isfinite(timeout) else None
         self._jobs: dict[int, _Job] = {}
-        self._given_up: dict[int, _Job] = {}  # timed out, but they may yet bring a result
+        self._timed_out: dict[int, _Job] = {}  # they may yet bring a result
         self._wake: queue.SimpleQueue[object] = queue.SimpleQueue()
         self._last_progress = time.monotonic()
         self._cluster_size = 0
@@ -65,19 +66,19 @@ class ExecutorPool(Pool):
 
     def has_room(self) -> bool:
         # A task that timed out still holds its place. A cluster with no workers may wait for work to ask for some.
-        has_room = len(self._jobs) + len(self._given_up) < max(self._size(), 1)
+        has_room = len(self._jobs) + len(self._timed_out) < max(self._size(), 1)
         if not has_room:
-            self._refuse_to_wait_for_ever()
+            self._check_not_hung()
         return has_room
 
     def submit(self, number: int, argument: Any) -> None:
         name = uuid.uuid4().hex
         folder = self._starts.folder.name if self._starts else None
-        report = self._line.open(name) if self._line else None
+        report = self._channel.open(name) if self._channel else None
         try:
             future = self._executor.submit(_task, self._objective, argument, name, folder, report)
         except Exception as error:
-            _check_delivery(error)
+            _check_pickling(error)
             raise FbmcoError(f"The executor takes no more work: {error}. The trials are kept.") from error
         self._jobs[number] = _Job(future, name)
         future.add_done_callback(self._wake.put)
@@ -89,55 +90,55 @@ class ExecutorPool(Pool):
         self._answer_steps()
         for number, job in list(self._jobs.items()):
             if job.future.done():
-                if self._line:
-                    self._line.forget(job.name)
+                if self._channel:
+                    self._channel.forget(job.name)
                 yield number, _evaluation(self._jobs.pop(number).future)
             elif self._is_overdue(job):
-                self._given_up[number] = self._jobs.pop(number)
+                self._timed_out[number] = self._jobs.pop(number)
                 self._last_progress = time.monotonic()
                 yield number, Evaluation.timed_out(self._timeout)
-        for number, job in list(self._given_up.items()):
+        for number, job in list(self._timed_out.items()):
             if job.future.done():
-                del self._given_up[number]
+                del self._timed_out[number]
                 returned = not job.future.cancelled() and job.future.exception() is None
                 if returned and job.future.result().outcome.state == "done":
                     yield number, job.future.result()
         if wait and self._jobs:
-            self._refuse_to_wait_for_ever()
+            self._check_not_hung()
 
     def close(self) -> None:
-        for job in (*self._jobs.values(), *self._given_up.values()):
+        for job in (*self._jobs.values(), *self._timed_out.values()):
             job.future.cancel()
-        if self._line:
-            self._line.close()
+        if self._channel:
+            self._channel.close()
         if self._starts:
             self._starts.close()
 
     def _is_overdue(self, job: _Job) -> bool:
         waiting = sum(time.monotonic() - came_at for (name, _, _), came_at in self._steps.copy() if name == job.name)
-        return self._starts is not None and self._starts.seconds_into(job) - job.waited - waiting > self._timeout
+        return self._starts is not None and self._starts.elapsed(job) - job.waited - waiting > self._timeout
 
     def _deliver(self, step: Message) -> None:
-        """Called in other threads."""
+        """Queue a step, from any thread."""
         self._steps.append((step, time.monotonic()))
         self._wake.put(None)
 
     def _answer_steps(self) -> None:
-        jobs = {job.name: (number, job) for number, job in (self._jobs | self._given_up).items()}
+        jobs = {job.name: (number, job) for number, job in (self._jobs | self._timed_out).items()}
         for _ in range(len(self._steps)):
             (name, step, value), came_at = self._steps.popleft()
-            if self._line and self._listener and name in jobs:
+            if self._channel and self._listener and name in jobs:
                 number, job = jobs[name]
-                self._line.answer(name, self._listener(number, step, value))
+                self._channel.answer(name, self._listener(number, step, value))
                 job.waited += time.monotonic() - came_at
 
-    def _refuse_to_wait_for_ever(self) -> None:
-        stuck = self._given_up and all(job.started is None for job in self._jobs.values())
-        if stuck and time.monotonic() - self._last_progress > _HANG * self._timeout:
+    def _check_not_hung(self) -> None:
+        stuck = self._timed_out and all(job.started is None for job in self._jobs.values())
+        if stuck and time.monotonic() - self._last_progress > _HANG_TIMEOUTS * self._timeout:
             raise FbmcoError("Every worker of the executor hangs in a trial that timed out. Restart it, and run again.")
 
     def _size(self) -> int:
-        """Executors have no public size, so this reads that of the standard library's and of Dask's."""
+        """Read the size of a standard or Dask executor, which has no public attribute for it."""
         if self._given_size or self._client is None:
             return self._given_size or getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1
         if time.monotonic() - self._counted_at > 1:  # a cluster grows and shrinks
@@ -146,32 +147,32 @@ class ExecutorPool(Pool):
         return self._cluster_size
 
 
-class _Starts:
-    """When tasks begin. Futures do not say: Dask's are never running, and a process pool's are while they queue."""
+class _StartTimes:
+    """The start times of tasks. Dask's futures are never `running`, and a process pool's are while they queue."""
 
     def __init__(self, executor: Executor, client: Any) -> None:
         self._client = client
         self.folder = tempfile.TemporaryDirectory(prefix="fbmco-", ignore_cleanup_errors=True)
         self._announced: dict[str, float] = {}
-        self._hears_herald = client is not None or isinstance(executor, ProcessPoolExecutor | ThreadPoolExecutor)
+        self._gets_announcements = client is not None or isinstance(executor, ProcessPoolExecutor | ThreadPoolExecutor)
         self._sees_running = False
         if client is not None:
             client.subscribe_topic(self.folder.name, self._on_event)
 
-    def seconds_into(self, job: _Job) -> float:
-        """How long the job has been evaluating. Of an executor that gives no sign, how long ago it got the job."""
+    def elapsed(self, job: _Job) -> float:
+        """Return the seconds since the job started or, if the executor does not say, since it was submitted."""
         now = time.monotonic()
         if job.name in self._announced:  # again, if Dask has moved it from a worker that died
             job.started = self._announced.pop(job.name)
         elif job.started is None and os.path.exists(os.path.join(self.folder.name, job.name)):
             job.started = now
-            self._hears_herald = True
-        elif job.started is None and not self._hears_herald and job.future.running():
+            self._gets_announcements = True
+        elif job.started is None and not self._gets_announcements and job.future.running():
             job.started = now
             self._sees_running = True
         if job.started is not None:
             return now - job.started
-        return 0.0 if self._hears_herald or self._sees_running else now - job.submitted
+        return 0.0 if self._gets_announcements or self._sees_running else now - job.submitted
 
     def close(self) -> None:
         self.folder.cleanup()
@@ -198,13 +199,8 @@ def _task(objective: Any, argument: Any, name: str, folder: str | None, report: 
     return evaluate_remotely(objective, argument, report)
 
 
-def _dask_client(executor: Executor) -> Any:
-    client = getattr(executor, "_client", None)
-    return client if hasattr(client, "nthreads") else None
-
-
 def _evaluation(future: Future[Evaluation]) -> Evaluation:
-    """The objective's own exceptions come as results, so any other is the executor's."""
+    """Unwrap a future. The objective's exceptions come as results, so any other is the executor's."""
     if future.cancelled() or isinstance(future.exception(), BrokenExecutor):
         raise FbmcoError(
             "The executor broke down or was closed: a worker crashed, or could not import the objective. The trials "
@@ -214,12 +210,12 @@ def _evaluation(future: Future[Evaluation]) -> Evaluation:
     error = future.exception()
     if error is None:
         return future.result()
-    _check_delivery(error)
+    _check_pickling(error)
     return Evaluation.of_error(error)
 
 
-def _check_delivery(error: BaseException) -> None:
-    """Pickling can raise any type of error, so only the traceback tells that it was the cause."""
+def _check_pickling(error: BaseException) -> None:
+    """Detect a pickling error by its traceback, as it can have any type."""
     if re.search("pickl|serializ", "".join(traceback.format_exception(error)), re.IGNORECASE):
         raise InvalidValue(
             f"The executor cannot pickle the objective or its params, or its workers cannot load them: "

@@ -1,4 +1,4 @@
-"""Local workers, seen from the process that owns them."""
+"""A pool of local worker processes."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import pickle
 import subprocess
 import sys
 import time
+import uuid
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -17,7 +18,7 @@ from fbmco._utils.isolation import isolated_imports
 from fbmco.errors import FbmcoError, InvalidValue
 from fbmco.evaluation.objective import Evaluation, RemoteError, Report, describe_exit
 from fbmco.evaluation.pool import Pool
-from fbmco.evaluation.process_tree import kill_process_trees, new_mark
+from fbmco.evaluation.process_tree import kill_process_trees
 from fbmco.evaluation.serialization import objects_in, pack
 from fbmco.evaluation.training import Listener
 from fbmco.evaluation.worker import BOOTSTRAP, Parent
@@ -25,15 +26,15 @@ from fbmco.space import Space
 from fbmco.study.outcome import Outcome
 
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_GRACE = 5.0  # seconds for idle workers to exit by themselves, and so to run their libraries' clean-up
+_GRACE_PERIOD = 5.0  # seconds for idle workers to exit by themselves, and so to run their libraries' clean-up
 
 
 class LocalPool(Pool):
-    """A worker lives for the whole run, with whatever the objective keeps in it, unless it crashes or times out."""
+    """A pool whose workers, and any state in them, last for the whole run unless they crash or time out."""
 
     def __init__(self, objective: Any, listener: Listener | None, space: Space, size: int, timeout: float) -> None:
         with isolated_imports():
-            from joblib import cpu_count  # it heeds a container's and a scheduler's limits
+            from joblib import cpu_count  # it respects a container's and a scheduler's limits
 
         # The choices travel with the objective, which may compare them with its own references to them.
         self._choices = objects_in(getattr(dimension, "choices", ()) for dimension in space.dimensions.values())
@@ -63,27 +64,27 @@ class LocalPool(Pool):
                 self._idle.append(self._working.pop(number))
                 yield number, evaluation
             elif status is not None:
-                _end([self._working.pop(number)])
+                _kill([self._working.pop(number)])
                 if worker.started is None and worker.has_served:  # it died while idle, which is no trial's fault
                     self._assign(number, worker.argument)
                 else:
                     outcome = Outcome("failed", reason=f"the worker crashed: {describe_exit(status)}")
                     yield number, Evaluation(outcome, "Try the objective without workers, or with fewer.")
             elif worker.started is not None and time.monotonic() - worker.started > self._timeout:
-                _end([self._working.pop(number)])
+                _kill([self._working.pop(number)])
                 yield number, Evaluation.timed_out(self._timeout)
 
     def close(self) -> None:
         try:
-            _end(list(self._working.values()))
+            _kill(list(self._working.values()))
             for worker in self._idle:
                 worker.send(b"")
-            deadline = time.monotonic() + _GRACE
+            deadline = time.monotonic() + _GRACE_PERIOD
             for worker in self._idle:
                 with contextlib.suppress(subprocess.TimeoutExpired):
                     worker.process.wait(deadline - time.monotonic())
         finally:
-            _end(self._idle)
+            _kill(self._idle)
 
     def _assign(self, number: int, argument: bytes) -> None:
         worker = self._idle.pop() if self._idle else _Worker(self._objective, self._limits)
@@ -95,7 +96,7 @@ class LocalPool(Pool):
 
 class _Worker:
     def __init__(self, objective: bytes, limits: dict[str, str]) -> None:
-        self.mark = new_mark()
+        self.mark = f"FBMCO_WORKER_{uuid.uuid4().hex}"  # an environment variable, which its descendants inherit
         self.argument = b""
         self.started: float | None = None  # starting Python and importing libraries is not the trial's time
         self.has_served = False
@@ -105,7 +106,7 @@ class _Worker:
                 [sys.executable, "-P", "-c", BOOTSTRAP, str(far_end.fileno())],
                 stdin=subprocess.DEVNULL,
                 env={**limits, **os.environ, self.mark: "1"},
-                **_passing_on(far_end.fileno()),
+                **_popen_options(far_end.fileno()),
             )
         self.send(pickle.dumps((sys.path, sys.argv, pickle.dumps(Parent(self.mark)))))
         self.send(objective)
@@ -115,7 +116,7 @@ class _Worker:
             self.channel.send_bytes(message)
 
     def receive(self, report: Report | None) -> Evaluation | None:
-        """It returns after one step, so that a quick trial does not keep the others waiting."""
+        """Return the evaluation if it has come. Handle at most one step, so that other workers are not starved."""
         while (message := self._next_message()) is not None:
             if isinstance(message, RemoteError):
                 cause = str(message).strip().splitlines()[-1]
@@ -139,15 +140,15 @@ class _Worker:
         return None
 
 
-def _passing_on(handle: int) -> dict[str, Any]:
-    """The options of `Popen` that give a worker its end of the pipe, and a session apart from the terminal's."""
+def _popen_options(handle: int) -> dict[str, Any]:
+    """Return the options that give a worker its end of the pipe, and a session apart from the terminal's."""
     if sys.platform == "win32":
         os.set_handle_inheritable(handle, True)
         return {"startupinfo": subprocess.STARTUPINFO(lpAttributeList={"handle_list": [handle]})}
     return {"pass_fds": [handle], "start_new_session": True}
 
 
-def _end(workers: list[_Worker]) -> None:
+def _kill(workers: list[_Worker]) -> None:
     if workers:
         kill_process_trees({worker.process.pid: worker.mark for worker in workers})
     for worker in workers:

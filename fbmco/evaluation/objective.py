@@ -1,4 +1,4 @@
-"""Calling the objective, and saying how that went."""
+"""Call the objective, and turn its result or exception into an `Evaluation`."""
 
 from __future__ import annotations
 
@@ -21,12 +21,12 @@ _TYPOS = (NameError, AttributeError, ImportError, KeyError, TypeError, InvalidVa
 
 
 class RemoteError(Exception):
-    """The traceback of an exception in a worker. The exception itself might not survive the journey."""
+    """The traceback of an exception in a worker. The exception itself might not be picklable."""
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """An outcome. A failure that may be a bug, and not a bad region, comes with `advice` on mending it."""
+    """An outcome. A failure that may be a bug, and not a bad region, comes with `advice` on fixing it."""
 
     outcome: Outcome
     advice: str = ""
@@ -81,14 +81,12 @@ def evaluate(objective: Any, argument: Any, report: Report | None = None) -> Eva
 
 
 def evaluate_remotely(objective: Any, argument: Any, report: Report | None = None) -> Evaluation:
-    """As `evaluate`, but the result can be pickled, and `sys.exit` ends only the trial."""
+    """Evaluate in a worker, so that the result can be pickled and `sys.exit` ends only the trial."""
     try:
         evaluation = evaluate(objective, argument, report)
     except SystemExit as error:
         evaluation = Evaluation.of_error(error)
-    if evaluation.error is None:
-        return evaluation
-    return replace(evaluation, error=remote_error(evaluation.error))
+    return evaluation if evaluation.error is None else replace(evaluation, error=remote_error(evaluation.error))
 
 
 def remote_error(error: BaseException) -> RemoteError:
@@ -96,7 +94,7 @@ def remote_error(error: BaseException) -> RemoteError:
 
 
 def describe_exit(status: int) -> str:
-    """How a process ended. Python gives a fatal signal as minus its number, and a shell as 128 plus its number."""
+    """Describe an exit status. Python gives a fatal signal as minus its number, and a shell as 128 plus it."""
     names = {member.value: member.name for member in signal.Signals}
     number = -status if status < 0 else status - 128
     name = names.get(number, f"signal {number}")

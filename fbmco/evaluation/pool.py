@@ -1,4 +1,4 @@
-"""What a run needs of a place to evaluate, and the simplest such place."""
+"""The interface of an evaluation pool, and the in-process pool."""
 
 from __future__ import annotations
 
@@ -13,12 +13,12 @@ from fbmco.evaluation.training import Listener
 
 
 class Pool(ABC):
-    """Evaluates trials, which it knows by their numbers. It calls any `Listener` in the thread of the run."""
+    """A pool that evaluates trials, identified by number. It calls any `Listener` in the thread of the run."""
 
     @property
     @abstractmethod
     def busy(self) -> int:
-        """How many evaluations are still awaited."""
+        """The number of evaluations still awaited."""
 
     @abstractmethod
     def has_room(self) -> bool: ...
@@ -28,7 +28,7 @@ class Pool(ABC):
 
     @abstractmethod
     def collect(self, wait: float) -> Iterator[tuple[int, Evaluation]]:
-        """The evaluations that have ended or run out of time, after waiting up to `wait` seconds for one."""
+        """Yield the evaluations that have ended or timed out, after waiting up to `wait` seconds for one."""
 
     @abstractmethod
     def close(self) -> None:
@@ -36,7 +36,7 @@ class Pool(ABC):
 
 
 class InProcess(Pool):
-    """One evaluation at a time, in the caller's thread."""
+    """A pool that evaluates one trial at a time, in the caller's thread."""
 
     def __init__(self, objective: Any, listener: Listener | None) -> None:
         self._listener = listener

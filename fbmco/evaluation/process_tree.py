@@ -1,21 +1,15 @@
-"""Ending every process that a worker started, directly or not."""
+"""Kill a worker's process tree."""
 
 from __future__ import annotations
 
 import contextlib
 import os
 import sys
-import uuid
 from collections.abc import Mapping
 
 import psutil
 
 _MOST_ROUNDS = 5  # a process may start another while we look
-
-
-def new_mark() -> str:
-    """The name of an environment variable to give a worker, which all that it starts inherits."""
-    return f"FBMCO_WORKER_{uuid.uuid4().hex}"
 
 
 def kill_process_trees(marks: Mapping[int, str]) -> None:
@@ -30,7 +24,7 @@ def kill_process_trees(marks: Mapping[int, str]) -> None:
 
 
 def _members(marks: Mapping[int, str]) -> set[psutil.Process]:
-    """No one sign is enough: a process can outlive its parent, leave its session, or clear its environment."""
+    """Find the trees' processes. Any may outlive its parent, leave its session, or clear its environment."""
     members = set()
     for process in psutil.process_iter():
         with contextlib.suppress(psutil.Error, OSError):

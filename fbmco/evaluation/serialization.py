@@ -1,4 +1,4 @@
-"""Sending functions and classes to a worker by value, so that it never has to run the user's script."""
+"""Pickle functions and classes by value, so that a worker never has to run the user's script."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _Cached: Any = type(functools.cache(print))
 
 
 class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
-    """Notes the functions and classes of the main module that it meets."""
+    """A pickler that collects the main module's functions and classes."""
 
     def __init__(self, file: IO[bytes], shared: Sequence[Any]) -> None:
         super().__init__(file)
@@ -44,7 +44,7 @@ def _cached(function: Any, options: dict[str, Any]) -> Any:
 
 
 def pack(thing: Any, shared: Sequence[Any] = ()) -> bytes:
-    """`shared` are objects of which the worker has its copies already. They go by position, so `is` holds there."""
+    """Pickle an object. The `shared` ones, which the worker already has, go by position, so `is` holds there."""
     file = io.BytesIO()
     packer = _Packer(file, shared)
     packer.dump(thing)
@@ -53,7 +53,7 @@ def pack(thing: Any, shared: Sequence[Any] = ()) -> bytes:
 
 
 def unpack(file: IO[bytes], shared: Sequence[Any] = ()) -> Any:
-    """The packed object. What came from the main module goes into this process's, under the same names.
+    """Unpickle an object, and put what came from the main module into this process's, under the same names.
 
     Plain pickle looks for it there, as when the objective saves a model or maps a function over a process pool.
     """
@@ -69,7 +69,7 @@ def unpack(file: IO[bytes], shared: Sequence[Any] = ()) -> Any:
 
 
 def objects_in(values: Iterable[Any]) -> list[Any]:
-    """The things among some values, or inside their containers, that compare by identity."""
+    """List the objects that compare by identity, among these values or inside their containers."""
     found = []
     for value in values:
         if isinstance(value, dict | list | tuple | set):

@@ -1,4 +1,4 @@
-"""Calling an objective that yields a value at each step."""
+"""Call an objective that yields a learning curve."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class Training:
     objective: Objective
 
     def __call__(self, argument: Any, report: Report) -> Evaluation:
-        """The values go to `report`, so a success has no metrics. An error of `report` is not the objective's."""
+        """Pass each step's value to `report`, whose errors propagate. A success has no metrics."""
         values = self._values(argument)
         try:
             for step, value in enumerate(values, 1):
@@ -38,7 +38,7 @@ class Training:
         return Evaluation(Outcome("done"))
 
     def _values(self, argument: Any) -> Any:
-        """Each step's value, and then any failure."""
+        """Yield each step's value, and then any failure."""
         count = 0
         try:
             returned = self.objective(argument)
@@ -66,7 +66,7 @@ def check_has_no_steps(objective: Objective) -> None:
 
 
 def _close(values: Iterator[Any]) -> None:
-    """Runs a generator's `finally`. The trial has its values by then, so an error there is only logged."""
+    """Run a generator's `finally`. The trial has its values by then, so an error there is only logged."""
     try:
         getattr(values, "close", lambda: None)()
     except Exception:

@@ -1,4 +1,4 @@
-"""The inside of a local worker: a plain Python process, in which whatever works in a script works."""
+"""The main loop of a local worker: a plain Python process, in which whatever works in a script works."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ _own_mark: dict[int, str] = {}  # filled in a worker only
 
 @dataclass(frozen=True)
 class Parent:
-    """What a worker takes over from the process that starts it."""
+    """The state that a worker inherits from its parent process."""
 
     mark: str
     pid: int = field(default_factory=os.getpid)
@@ -50,10 +50,10 @@ class Parent:
 def serve(channel: Any, parent: Parent, packed: IO[bytes]) -> None:
     """Answer each argument with the time at which its evaluation starts, and then with the evaluation.
 
-    In between, each step of a `Training` is sent as its number, value and time, and waits to hear whether to go on.
+    In between, each step of a `Training` is sent as its number, value and time, and waits to be told whether to go on.
     If the objective or an argument cannot be unpacked, the answer is a `RemoteError`. An empty message ends it.
     """
-    _settle_in(channel, parent)
+    _initialize(channel, parent)
 
     def report(step: int, value: float) -> bool:
         channel.send((step, value, time.monotonic()))
@@ -80,14 +80,14 @@ def kill_own_process_tree() -> None:
     kill_process_trees(_own_mark)
 
 
-def _settle_in(channel: Any, parent: Parent) -> None:
+def _initialize(channel: Any, parent: Parent) -> None:
     _own_mark[os.getpid()] = parent.mark
     if sys.platform == "win32":
         # A console sends Ctrl-C to all, but the parent decides. A handler, unlike SIG_IGN, is not inherited.
         signal.signal(signal.SIGINT, lambda *_: None)
     else:
         os.set_inheritable(channel.fileno(), False)
-    threading.Thread(target=_die_with, args=(parent.pid,), daemon=True).start()
+    threading.Thread(target=_watch_parent, args=(parent.pid,), daemon=True).start()
     # Processes that the objective starts then come up as they would in the parent.
     if parent.start_method in multiprocessing.get_all_start_methods():
         multiprocessing.set_start_method(parent.start_method, force=True)
@@ -104,8 +104,8 @@ def _flush_output() -> None:
             stream.flush()
 
 
-def _die_with(parent: int) -> None:
-    """A parent that is killed outright cannot end its workers, so they watch for that."""
+def _watch_parent(parent: int) -> None:
+    """Exit when the parent dies, as one that is killed outright cannot end its workers."""
     with contextlib.suppress(psutil.NoSuchProcess):
         process = psutil.Process(parent)
         while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:

@@ -28,7 +28,7 @@ from fbmco.warm_start.warm_start import DESIGN_SIZE, EARLIER, GUESS, WarmStart
 
 
 class Asker:
-    """Proposes without a storage lock, and then writes the trials unless another process has asked for the same."""
+    """The source of new trials. It proposes without a storage lock, and retries if another process took the point."""
 
     def __init__(self, study: Study, settings: Settings, warm_start: WarmStart | None = None) -> None:
         self._study = study
@@ -38,7 +38,7 @@ class Asker:
 
     @property
     def warm_start(self) -> WarmStart:
-        """That of the study's present problem. It is kept, because its models take a while to fit."""
+        """The warm start for the study's present problem. It is cached, because its models take a while to fit."""
         if self._warm_start is None or not self._warm_start.serves(self._study.problem):
             self._warm_start = WarmStart(self._study.problem)
         return self._warm_start
@@ -73,25 +73,25 @@ class Asker:
                     history = build_history(study, self._settings.noise, budget)
                     history = replace(history, space=problem.space.fix(fixed)) if fixed else history
                     proposal, guess = (
-                        self._repeat(history) or self._guess(history) or (self._propose(history, count), {})
+                        self._replicate(history) or self._guess(history) or (self._propose(history, count), {})
                     )
                 self._check(proposal)
                 trials = study.update(add_trials)
             attempt += 1
         return trials
 
-    def _repeat(self, history: History) -> tuple[Proposal, Params] | None:
+    def _replicate(self, history: History) -> tuple[Proposal, Params] | None:
         settings = self._settings
         memory = self._study.memory
         if settings.replicate is None or history.space.fixed:
             return None
-        repeat = settings.replicate.next_repeat(
+        repeat = settings.replicate.next_replicate(
             history, lambda: choose_answer(history, settings.chosen_strategy, memory, settings.answer, len(history)).row
         )
         return repeat and (Proposal(history.x[[repeat[0]]], repeat[1], memory), {})
 
     def _guess(self, history: History) -> tuple[Proposal, Params] | None:
-        """Propose the next guess. Each is proposed once, even if its trial was later excluded or given other params."""
+        """Propose the next guess. Each is proposed once, even if its trial was later excluded or corrected."""
         study = self._study
         if not study.problem.guesses:
             return None
@@ -120,7 +120,7 @@ class Asker:
             size = min(size, DESIGN_SIZE)
         tried = len(history) - int(history.ignored.sum())
         if settings.replicate is not None:
-            # Repeats would use up the design, and must not stretch it over a finite space for ever.
+            # Replicates would use up the design, and must not stretch it over a finite space for ever.
             designed = sum(o == DESIGN and not out for o, out in zip(history.origins, history.ignored, strict=True))
             tried = max(len(history.seen), designed)
             count = 1
@@ -139,21 +139,23 @@ class Asker:
             message = f"A fallback took over, because {proposal.trouble}. See each trial's origin."
             warn_at_caller(message, FallbackWarning)
 
-    def _is_duplicate(self, proposal: Proposal, known: int, attempt: int) -> bool:
+    def _is_duplicate(self, proposal: Proposal, count_before: int, attempt: int) -> bool:
         """Return whether another process has meanwhile asked for a point nearby or, after a few tries, the same."""
-        if len(self._study.trials) == known:
+        if len(self._study.trials) == count_before:
             return False
         history = observed_history(self._study)
         if proposal.origin in (DESIGN, GUESS, EARLIER) or not is_new(proposal.points, history.seen).all():
             return True
-        return attempt < 3 and bool(nearest_distances(history, proposal.points, history.x[known:]).min() < MIN_DISTANCE)
+        return attempt < 3 and bool(
+            nearest_distances(history, proposal.points, history.x[count_before:]).min() < MIN_DISTANCE
+        )
 
     def _trials(self, proposal: Proposal, fixed: Params, runner: str | None, by_hand: bool) -> Iterator[Trial]:
         study = self._study
         densities = None if fixed else proposal.log_density
         decoded = study.space.decode(proposal.points)
         for row, (params, key) in enumerate(zip(decoded, keys(proposal.points), strict=True)):
-            if rows := study.arrays.seen.get(key):  # a replicate gets the very params of the first, free of rounding
+            if rows := study.arrays.seen.get(key):  # a replicate gets the exact params of the first, free of rounding
                 earlier = study.trials[rows[0]].params
                 params = {name: earlier[name] for name in params}
             if fixed:

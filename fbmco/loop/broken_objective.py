@@ -19,7 +19,7 @@ _LONG_PATIENCE = 40  # for NaN at the first step, which is no bug in itself but 
 
 
 class BrokenObjectiveDetector:
-    """Watches a run until its first success, and until each goal's metric has been named once."""
+    """A detector that is active until the first success, and until each goal's metric has been returned."""
 
     def __init__(self, study: Study) -> None:
         self._study = study
@@ -84,11 +84,11 @@ class BrokenObjectiveDetector:
         name, meant = self._misspelling() or (self._unnamed[0], None)
         advice = f'Is "{meant}" meant for it?' if meant else f"It returned {list(study.recorded)}."
         error = BrokenObjective(
-            f'The objective has never returned "{name}", in {len(self._lacking)} results. {advice} Mend the name in '
+            f'The objective has never returned "{name}", in {len(self._lacking)} results. {advice} Fix the name in '
             "the objective, or update the study's goals. If it cannot be measured in places, return NaN for it there.",
             tuple(map(replace, study.trials)),
         )
-        study.update(lambda transaction: [transaction.put(_without_blame(trial)) for trial in self._lacking])
+        study.update(lambda transaction: [transaction.put(_without_failure(trial)) for trial in self._lacking])
         raise error
 
     def _misspelling(self) -> tuple[str, str] | None:
@@ -97,7 +97,7 @@ class BrokenObjectiveDetector:
         return next(((name, meant) for name in self._unnamed if (meant := closest_name(name, others))), None)
 
 
-def _without_blame(trial: Trial) -> Trial:
+def _without_failure(trial: Trial) -> Trial:
     return replace(trial, reason=None) if trial.state == "done" else _excluded(trial)
 
 

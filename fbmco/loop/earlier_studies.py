@@ -1,4 +1,4 @@
-"""Read the arguments `guesses` and `learn_from` as parts of a problem."""
+"""Read the warm start: user priors (`guesses`) and the sources for transfer learning (`learn_from`)."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def read_prior_knowledge(guesses: Any, learn_from: Any, problem: Problem, own: S
 
 
 def _read_sources(named: dict[str, Any], problem: Problem, own: Storage | None) -> list[Source]:
-    """Read each earlier study but the study's `own`. If a file has gone, what the problem kept of it stands in."""
+    """Read each earlier study but the study's `own`. If a file has gone, use the problem's copy of it."""
     if len(named) > MOST_SOURCES:
         raise InvalidValue(f"{len(named)} earlier studies are past the limit of {MOST_SOURCES}. Give the most alike.")
     kept = {source.name: source for source in problem.sources}

@@ -1,4 +1,4 @@
-"""A study from a table of results as it is."""
+"""Create a study from an existing table of results."""
 
 from __future__ import annotations
 
@@ -76,31 +76,30 @@ def table_space(
     keep: Iterable[str],
     space: SpaceLike | None,
 ) -> Inference:
-    aims = Goals.of(goals or None)
+    parsed = Goals.of(goals or None)
     if space is None:
-        return infer_space(table, aims, reading, ignore, keep)
+        return infer_space(table, parsed, reading, ignore, keep)
     if isinstance(space, Candidates):  # earlier results may be of choices that are no longer in stock
         listed = {n: set(map(folded, d.choices)) for n, d in space.dimensions.items() if isinstance(d, Categorical)}
         with suppress(InvalidValue):  # the import says what is wrong
-            used = infer_space(table, aims, reading, (), listed).space.dimensions
+            used = infer_space(table, parsed, reading, (), listed).space.dimensions
             others = {n: [c for c in getattr(used.get(n), "choices", ()) if folded(c) not in listed[n]] for n in listed}
             space = space.keeping(others)
     return Inference(as_space(space), {}, {})
 
 
-def start(table: Any, found: Inference, reading: Options, options: Mapping[str, Any]) -> Start:
-    """`options` are the loop's."""
+def start(table: Any, found: Inference, reading: Options, loop_options: Mapping[str, Any]) -> Start:
     arguments = reading._replace(columns=found.columns | dict(reading.columns or {}))._asdict()
-    # A rehearsal, so that a fault leaves no study behind.
+    # A dry run, so that a fault leaves no study behind.
     try:
-        BOLoop(found.space, goals=options["goals"]).import_table(table, dry_run=True, **arguments)
+        BOLoop(found.space, goals=loop_options["goals"]).import_table(table, dry_run=True, **arguments)
     except InvalidValue as error:
         advice = f" If that column is no setting, drop it with {option('ignore')}." if found.columns else ""
         raise InvalidValue(f"{error}{advice}") from None
-    loop = BOLoop(found.space, **options)
+    loop = BOLoop(found.space, **loop_options)
     report = loop.import_table(table, **arguments)
     report.remarks[:0] = found.remarks
-    if options.get("noisy") is None and _is_used_up(loop):
+    if loop_options.get("noisy") is None and _is_exhausted(loop):
         loop.update_settings(noisy=True)
         report.remarks.append(
             "Every combination has been tried, so proposals will repeat promising ones, to confirm them. For new "
@@ -109,7 +108,7 @@ def start(table: Any, found: Inference, reading: Options, options: Mapping[str, 
     return Start(loop, found.left_out, report)
 
 
-def _is_used_up(loop: BOLoop) -> bool:
+def _is_exhausted(loop: BOLoop) -> bool:
     tried = set(keys(loop.space.encode(trial.params for trial in loop.trials)))
     try:
         sample_new(loop.space, 1, tried, np.random.default_rng(0))

@@ -1,4 +1,4 @@
-"""Which run is evaluating a pending trial, and whether that run still lives."""
+"""Identify the run that is evaluating a pending trial, and check that it is alive."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ _running: set[str] = set()
 
 
 def start_runner() -> str:
-    """A name for a run. The start time tells its process from a later one with the same id."""
+    """Register a run and return its id. The start time tells its process from a later one with the same pid."""
     runner = f"{os.getpid()} {_started(psutil.Process()):.2f} {uuid.uuid4().hex[:8]} {socket.gethostname()}"
     _running.add(runner)
     return runner
@@ -23,8 +23,8 @@ def end_runner(runner: str) -> None:
 
 
 def is_alive(runner: str) -> bool:
-    """A run on another machine counts as ended, since a study is used on one machine at a time."""
-    if not runner:  # it ended in good order, and said so
+    """Return whether a run is alive. One on another host is not, as a study is used on one host at a time."""
+    if not runner:  # it shut down cleanly
         return False
     pid, started, _, _ = runner.split(" ", 3)
     if int(pid) == os.getpid():
@@ -39,5 +39,5 @@ def is_alive(runner: str) -> bool:
 
 
 def _started(process: psutil.Process) -> float:
-    """Seconds after boot, which setting the clock does not change."""
+    """Return the start time in seconds after boot, which setting the clock does not change."""
     return process.create_time() - psutil.boot_time()

@@ -59,10 +59,10 @@ class BOLoop:
         replicate: When to evaluate a point again. It implies noise.
         answer: Whether the result is the best "observed" or "predicted" trial; "auto" goes by the noise.
         storage: The file of the study, which is created or resumed. By default trials live in memory.
-        steps: The length of a whole training run, if trials `report` a value at each step and may be stopped early.
+        steps: The length of a whole training run, if trials `report` a value at each step and may be pruned.
             The budget is then the cost of so many whole runs.
-        guesses: Params that you expect to be good, whole or in part. They are evaluated first, and then favoured.
-        learn_from: Earlier studies of related tasks: their files, loops or results. Their values may have other units.
+        guesses: A user prior: params, whole or in part, that you expect to be good. Evaluated first, then favoured.
+        learn_from: Related studies for transfer learning: files, loops or results. Their values may have other units.
     """
 
     def __init__(
@@ -163,12 +163,12 @@ class BOLoop:
 
     @property
     def label(self) -> str:
-        """What the results are called: "value", or the heading under which a table first brought them."""
+        """The name of the results: "value", or their heading in the first imported table."""
         return self._study.label
 
     @property
     def settings(self) -> dict[str, Any]:
-        """As `update_settings` takes them."""
+        """The settings, in the form that `update_settings` takes."""
         return vars(self._settings) | {"steps": self.steps}
 
     @property
@@ -178,7 +178,7 @@ class BOLoop:
 
     @property
     def trust(self) -> dict[str, float]:
-        """In each earlier study, from 0 to 1: how well it has predicted the results here."""
+        """Each earlier study's transfer-learning weight, from 0 to 1: how well it has predicted this one."""
         with self._study.lock, isolated_numerics():
             self._study.refresh()
             return self._asker.warm_start.trust(build_history(self._study))
@@ -190,14 +190,14 @@ class BOLoop:
         return list(self._study.trials)
 
     def ask(self, *, fixed: Mapping[str, Any] | None = None, rounded: bool = False) -> Trial:
-        """The next trial to evaluate, with the values in `fixed` if given.
+        """Return the next trial to evaluate, with the values in `fixed` if given.
 
         With `rounded` its numbers have no more digits than matter, for someone who has to set them by hand.
         """
         return self.ask_batch(1, fixed=fixed, rounded=rounded)[0]
 
     def ask_batch(self, count: int, *, fixed: Mapping[str, Any] | None = None, rounded: bool = False) -> list[Trial]:
-        """Trials to evaluate side by side: `count` of them, unless a finite space has fewer left."""
+        """Return `count` trials to evaluate in parallel, or fewer if a finite space runs out."""
         check_count("count", count)
         held = {} if fixed is None else as_params(self.space, fixed)
         asked: list[Trial] = []
@@ -229,14 +229,14 @@ class BOLoop:
     def report(self, trial: Trial | int, value: Any) -> bool:
         """Record the value of a trial's next step, and return whether to go on.
 
-        False means that the trial has ended: it was stopped, this was its last step, or it failed with NaN.
+        False means that the trial has ended: it was pruned, this was its last step, or it failed with NaN.
         To end one that has finished early by itself, `tell` it the best of its `curve`.
         """
         self._restore_steps()
         return reporting.report(self._study, trial, value)
 
     def fail(self, trial: Trial | int | ParamsLike, reason: str = "no reason given") -> Trial:
-        """Record that an evaluation gave no value. The search learns to avoid its region."""
+        """Record that an evaluation gave no value. The failure model learns to avoid its region."""
         return recording.tell(self._study, trial, Outcome("failed", reason=str(reason)))
 
     def correct(
@@ -259,17 +259,17 @@ class BOLoop:
         return edits.correct(self._study, trial, Outcome("excluded", reason=str(reason)))
 
     def update_space(self, space: SpaceLike, *, fill: Mapping[str, Any] | None = None) -> None:
-        """Go on in another space, with the trials so far. `fill` is what new parameters were in those."""
+        """Replace the space, and keep the trials. `fill` is what new parameters were in those."""
         edits.update_space(self._study, as_space(space), fill or {})
 
     def update_goals(self, goals: Mapping[str, Goal]) -> None:
-        """Go on with other goals, by which the trials so far are scored anew. Without goals, the metric is "value"."""
+        """Replace the goals, and rescore the trials. Without goals, the metric is "value"."""
         problem = replace(self._study.problem, goals=Goals(goals))
         self._settings.check(problem)
         edits.update_goals(self._study, problem.goals)
 
     def update_settings(self, **settings: Any) -> None:
-        """Go on with another `seed`, `noisy`, `strategy`, `design`, `replicate`, `answer`, `steps` or `direction`.
+        """Change `seed`, `noisy`, `strategy`, `design`, `replicate`, `answer`, `steps` or `direction`.
 
         None restores a default. `label` is the name of the results in tables and plots.
         """
@@ -293,7 +293,7 @@ class BOLoop:
     def update_knowledge(
         self, *, guesses: Iterable[ParamsLike] | None = None, learn_from: EarlierStudies = None
     ) -> None:
-        """Go on with other `guesses`, or other studies to `learn_from`. What is left out stays, and [] drops it."""
+        """Replace the warm start's `guesses` or `learn_from`. What is left out stays, and [] drops it."""
         study = self._study
         study.refresh()
         edits.update_problem(study, **read_prior_knowledge(guesses, learn_from, study.problem, study.storage))
@@ -333,17 +333,17 @@ class BOLoop:
         return self.result()
 
     def result(self) -> Result:
-        """The answer so far."""
+        """Return the result so far."""
         study = self._study
         settings = self._settings
         with study.lock, isolated_numerics():
             study.refresh()
-            settings.check_feasibility_known(study.arrays["violation"])
+            settings.check_feasibility_stored(study.arrays["violation"])
             stop_reason = self._stopped[0] if self._stopped[1] == study.finished else None
             return result_of(study, self.strategy, settings.noise, settings.answer, self._asker.warm_start, stop_reason)
 
     def predict(self, params: Iterable[ParamsLike], *, metric: str | None = None) -> tuple[Array, Array]:
-        """The predicted value of each of `params` and its uncertainty, in the objective's units.
+        """Predict the value of each of `params`, and its uncertainty, in the objective's units.
 
         `metric` is any that was recorded, by default the first objective. For an array, each row is a whole one.
         """
@@ -384,7 +384,7 @@ class BOLoop:
         return len(trials)
 
     def to_dataframe(self) -> Any:
-        """The trials as a pandas DataFrame, which `import_table` reads back."""
+        """Return the trials as a pandas DataFrame, which `import_table` reads back."""
         return exporting.to_dataframe(self.space, self.trials, self._study.goals, self._study.name)
 
 

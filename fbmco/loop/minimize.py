@@ -75,13 +75,13 @@ def optimize(
 ) -> Result:
     """Meet `goals`: a `Minimize`, `Maximize` or `Limit` for each metric in the dict that `objective(params)` returns.
 
-    The other arguments are those of `minimize`. The result's `front` has the trade-offs between several objectives.
+    The other arguments are those of `minimize`. The result's `front` is the Pareto front of several objectives.
     """
     return _optimize("optimize", objective, space, budget, options, goals=Goals(goals))
 
 
 def _optimize(
-    caller: str, objective: Objective, space: SpaceLike, budget: int | None, options: Options, **aim: Any
+    caller: str, objective: Objective, space: SpaceLike, budget: int | None, options: Options, **goal: Any
 ) -> Result:
     known = ["budget", *Options.__annotations__]
     for name in options.keys() - known:
@@ -89,7 +89,7 @@ def _optimize(
         raise InvalidValue(f"{caller}() has no option {name!r}. {advice}")
     for_loop: dict[str, Any] = dict(options)
     for_run = {name: for_loop.pop(name) for name in _RunOptions.__annotations__ if name in options}
-    loop = BOLoop(space, **aim, **for_loop)
+    loop = BOLoop(space, **goal, **for_loop)
     try:
         return loop.run(objective, budget, **for_run)
     except KeyboardInterrupt:

@@ -1,4 +1,4 @@
-"""Evaluating the same point again, to average out noise."""
+"""Replicates: repeated evaluations of a point, which average out noise."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ REPLICATE = "replicate"
 
 @dataclass(frozen=True, kw_only=True)
 class Replicate:
-    """How often to repeat evaluations. Every repeat counts in the budget.
+    """A replication policy. Every replicate counts in the budget.
 
     `each` is the number of evaluations of every proposed point. With `incumbent`, each new point is
     followed by a repeat of the point with the best mean, until that has so many evaluations.
@@ -37,8 +37,8 @@ class Replicate:
         if self.final == 1:
             raise InvalidValue("final=1 cannot give a standard error. Use at least 2.")
 
-    def next_repeat(self, history: History, answer: Callable[[], int]) -> tuple[int, str] | None:
-        """The row of the trial to repeat now, if any, and the repeat's origin."""
+    def next_replicate(self, history: History, answer: Callable[[], int]) -> tuple[int, str] | None:
+        """Return the row of the trial to replicate now, if any, and the replicate's origin."""
         if not len(history) or history.ignored[-1]:
             return None
         last = len(history) - 1
@@ -55,7 +55,7 @@ class Replicate:
             return last, REPLICATE
         if self.incumbent and repeatable.any() and len(latest) == self.each:
             measured = (rows for rows in groups if repeatable[rows].any())
-            leader = min(measured, key=lambda rows: np.nanmean(history.y[rows]))
-            if len(leader) < self.incumbent:
-                return leader[0], REPLICATE
+            incumbent = min(measured, key=lambda rows: np.nanmean(history.y[rows]))
+            if len(incumbent) < self.incumbent:
+                return incumbent[0], REPLICATE
         return None

@@ -1,4 +1,4 @@
-"""Proposals with no more digits than matter, for someone who has to set them by hand."""
+"""Round proposals to the digits that matter, for someone who sets them by hand."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _OF_THE_GAP = 0.2  # to the nearest trial, so that a search can still close in
 
 
 def rounded(params: Params, history: History) -> Params:
-    """Or the params as they are, if every rounding breaks a constraint or repeats a trial."""
+    """Round the params, unless every rounding breaks a constraint or repeats a trial."""
     space = history.space
     point = space.encode([params])
     gap = np.abs(history.x - point).max(axis=1).min(initial=np.inf)
@@ -31,7 +31,7 @@ def rounded(params: Params, history: History) -> Params:
             unit = share * (end - start) * (params[name] if scale.log else 1)
             digits[name] = -math.floor(math.log10(max(unit, 1e-300)))
             tidy[name] = min(max(round(params[name], digits[name]), scale.low), scale.high) + 0.0
-        if space.linear.equalities.any():  # one parameter gives way, and has the digits of the others
+        if space.linear.equalities.any():  # one parameter is solved for, and has the digits of the others
             (solved,) = space.decode(space.snap(space.encode([tidy])))
             tidy |= {name: float(f"{solved[name]:.12g}") for name in digits}
         x = space.encode([tidy])

@@ -36,7 +36,7 @@ Callback = Callable[[Trial], Any]
 
 _EXIT_TIMEOUT = 2.0  # seconds to wait for a lock on the way out, which may be Ctrl-C during just that wait
 _INTERRUPTED = "it was interrupted"
-_POLL = 0.1  # seconds between looks at timeouts and at other processes
+_POLL = 0.1  # seconds between checks of timeouts and of other processes
 
 
 class Run:
@@ -117,7 +117,7 @@ class Run:
             self._shut_down(pool)
 
     def _evaluate_until(self, rules: list[StopRule], pool: Pool) -> str:
-        """Once there is a reason to stop, start nothing more, but wait for what is running."""
+        """Evaluate until there is a reason to stop, and then wait for the running trials."""
         study = self.study
         reason = None
         while True:
@@ -144,7 +144,7 @@ class Run:
                     self.bar.set_postfix_str(_progress_text(study), refresh=False)
                 self.bar.update(study.spent - self.bar.n)
                 # Only a real True stops, so that `lambda trial: log.write(...)` does not.
-                if self.callback and isinstance(said := self.callback(trial), bool | np.bool_) and said:
+                if self.callback and isinstance(returned := self.callback(trial), bool | np.bool_) and returned:
                     reason = reason or "callback"
 
     def _reason_to_stop(self, rules: list[StopRule]) -> str | None:
@@ -201,7 +201,7 @@ class Run:
                 self.unsaved.update(pool.collect(0))
             for number, evaluation in self.unsaved.items():
                 if evaluation.outcome.state == "done":  # a failure now may be Ctrl-C's doing
-                    self._save_or_show(number, evaluation)
+                    self._save_or_log(number, evaluation)
         finally:
             pool.close()
             liveness.end_runner(self.runner)
@@ -216,7 +216,7 @@ class Run:
             else:
                 transaction.put(replace(trial, _runner=""))
 
-    def _save_or_show(self, number: int, evaluation: Evaluation) -> None:
+    def _save_or_log(self, number: int, evaluation: Evaluation) -> None:
         try:
             self._record(number, evaluation, _EXIT_TIMEOUT)
         except FbmcoError:

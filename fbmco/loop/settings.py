@@ -1,4 +1,4 @@
-"""How a loop chooses its trials, and how a study's file remembers that."""
+"""A loop's settings, and their serialisation."""
 
 from __future__ import annotations
 
@@ -74,7 +74,7 @@ class Settings:
     def check(self, problem: Problem) -> None:
         problem.check_search(self.chosen_strategy.check_goals, replicates=self.replicate is not None)
 
-    def check_feasibility_known(self, violations: Array) -> None:
+    def check_feasibility_stored(self, violations: Array) -> None:
         """Refuse a file of the first release, which does not say which trials broke a collective's constraints."""
         are_stored = np.any((violations > 0) & np.isfinite(violations))
         if self.strategy == _AbsentStrategy("Collectives with constraints") and not are_stored:
@@ -86,7 +86,7 @@ class Settings:
 
     @classmethod
     def from_plain(cls, plain: Memory, given: dict[str, Any]) -> Settings:
-        """The stored settings, with the given ones in their place."""
+        """Load the stored settings, overridden by the given ones."""
         stored = {name: _part_from_plain(value) for name, value in plain.items() if name not in given}
         if isinstance(stored.get("strategy"), Unavailable):
             stored["strategy"] = _AbsentStrategy(stored["strategy"].description)
@@ -97,7 +97,7 @@ class Settings:
 
 @dataclass(frozen=True, repr=False)
 class _AbsentStrategy(Strategy):
-    """Lets a study be read and told without the user's own code."""
+    """A placeholder that lets a study be read and told without the user's own code."""
 
     description: str
 
@@ -105,7 +105,7 @@ class _AbsentStrategy(Strategy):
         return self.description
 
     def check_goals(self, goals: Goals) -> None:
-        """It cannot tell."""
+        """Accept any goals, as the real strategy is unknown."""
 
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
         advice = by_interface(

@@ -1,4 +1,4 @@
-"""Reasons to end a run before its budget."""
+"""Stopping rules, which end a run before its budget."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from fbmco.trial import TOLD
 
 
 class StopRule(ABC):
-    """Checked before each evaluation. `reason` becomes the result's `stop_reason`."""
+    """A rule that is checked before each evaluation. `reason` becomes the result's `stop_reason`."""
 
     reason: ClassVar[str]
 
@@ -26,7 +26,7 @@ class StopRule(ABC):
 
     @abstractmethod
     def reached(self, study: Study, seconds: float) -> bool:
-        """Whether to stop, `seconds` into the run."""
+        """Return whether to stop, `seconds` into the run."""
 
 
 @dataclass(frozen=True)
