@@ -1,4 +1,4 @@
-"""fbmco's default and its rule for stopping early inside Optuna, and studies converted either way."""
+"""An Optuna sampler and pruner, and conversion of studies in both directions."""
 
 from fbmco._utils.isolation import optional_import as _optional_import
 

@@ -1,4 +1,4 @@
-"""Which values would only lead to a trial that has been made already.
+"""Detect the values that could only lead to a duplicate trial.
 
 An objective asks for one value after another, and what it asks for next depends only on the values so far. So
 trials are paths in a tree, which shows repeats whatever the conditions, changing ranges and early exits are.
@@ -21,50 +21,52 @@ from fbmco.space import Space
 
 @dataclass(frozen=True)
 class Paths:
-    """The trials that agree with the values of the parameters in `known`."""
+    """The trials that agree with the values of the parameters in `assigned`."""
 
     records: Sequence[Record]
-    cut_short: Collection[int]  # numbers of the trials that may have ended, or be waiting, before their last question
-    known: frozenset[str] = frozenset()
+    cut_short: Collection[int]  # numbers of the trials that may have ended, or be waiting, before their last suggestion
+    assigned: frozenset[str] = frozenset()
 
     def after(self, params: Params) -> Paths:
-        """The paths that begin with these values."""
+        """Select the paths that begin with these values."""
         having = [record for record in self.records if params.keys() <= record.params.keys()]
-        return Paths(having, self.cut_short, self.known).holding(params)
+        return Paths(having, self.cut_short, self.assigned).matching(params)
 
-    def holding(self, params: Params) -> Paths:
-        """The paths that have these values wherever they ask for them."""
+    def matching(self, params: Params) -> Paths:
+        """Select the paths that have these values wherever they ask for them."""
         wanted = {name: _key(value) for name, value in params.items()}
         agreeing = [
             record
             for record in self.records
             if all(_key(record.params[name]) == key for name, key in wanted.items() if name in record.params)
         ]
-        return Paths(agreeing, self.cut_short, self.known | params.keys())
+        return Paths(agreeing, self.cut_short, self.assigned | params.keys())
 
-    def spent_values(self, name: str) -> list[Any]:
-        """The values of the next parameter beyond which nothing new lies."""
+    def exhausted_values(self, name: str) -> list[Any]:
+        """List the values of the next parameter whose subtrees are fully explored."""
         branches = defaultdict(list)
         for record in self.records:
             if name in record.params:
                 branches[_key(record.params[name])].append(record)
-        known = self.known | {name}
-        return [group[0].params[name] for group in branches.values() if Paths(group, self.cut_short, known)._is_spent()]
+        subtrees = (Paths(group, self.cut_short, self.assigned | {name}) for group in branches.values())
+        return [paths.records[0].params[name] for paths in subtrees if paths._is_exhausted()]
 
-    def _is_spent(self) -> bool:
-        # The latest complete trial knows best what the objective asks today.
+    def _is_exhausted(self) -> bool:
+        # The latest complete trial shows best what the objective now asks for.
         complete = [record for record in self.records if record.complete]
-        guide = complete[-1] if complete else max(self.records, key=lambda record: len(record.params))
-        name = next((name for name in guide.params if name not in self.known), None)
+        reference = complete[-1] if complete else max(self.records, key=lambda record: len(record.params))
+        name = next((name for name in reference.params if name not in self.assigned), None)
         if name is None:
-            return len(self.records) > 1 or guide.number not in self.cut_short
-        distribution = guide.distributions[name]
+            return len(self.records) > 1 or reference.number not in self.cut_short
+        distribution = reference.distributions[name]
         size = dimension_of(distribution).scale().size
-        return size <= len(self.records) and size <= sum(_holds(distribution, v) for v in self.spent_values(name))
+        return size <= len(self.records) and size <= sum(
+            _contains(distribution, v) for v in self.exhausted_values(name)
+        )
 
 
 def since_last_addition(records: Sequence[Record], space: Space) -> Sequence[Record]:
-    """The trials since the objective gained a parameter. Older ones are no reason to avoid their other values.
+    """Select the trials since the objective gained a parameter. Older ones do not count as duplicates.
 
     A new branch also brings a parameter, but only with values that no older trial has. Where that cannot be
     told and the branch would never be used up, one repeat settles it.
@@ -85,9 +87,9 @@ def since_last_addition(records: Sequence[Record], space: Space) -> Sequence[Rec
 
 
 def _key(value: Any) -> Hashable:
-    """The same for 0.3 and 0.30000000000000004."""
+    """Round floats, so that 0.3 equals 0.30000000000000004."""
     return float(f"{value:.14g}") if isinstance(value, float) else value
 
 
-def _holds(distribution: BaseDistribution, value: Any) -> bool:
+def _contains(distribution: BaseDistribution, value: Any) -> bool:
     return bool(getattr(distribution, "low", 0) <= value <= getattr(distribution, "high", value))

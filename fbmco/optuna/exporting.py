@@ -1,4 +1,4 @@
-"""A study of ours as an Optuna study."""
+"""Convert a study to an Optuna study."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def to_optuna(study: Any, storage: Any = None, name: str | None = None) -> optun
     """Copy a `BOLoop`, a `Result` or a study's file, with the same numbers for its trials.
 
     `storage` is a path, a URL or a storage of Optuna's; by default the copy lives in memory. Another call with the
-    same `name` brings the copy up to date. Limits become constraints, and all metrics user attributes.
+    same `name` brings the copy up to date. Outcome constraints carry over, and metrics become user attributes.
     """
     own = study_of(study)
     if not own.goals.objectives:
@@ -42,7 +42,7 @@ def to_optuna(study: Any, storage: Any = None, name: str | None = None) -> optun
         copy = optuna.load_study(study_name=name, storage=target) if exists else None
         if copy and not _is_a_copy(copy, own):
             raise InvalidValue(f'{storage} has a study "{name}" with other trials. Choose another {option("name")}.')
-        if copy and not _brought_up_to_date(copy, own, trials):
+        if copy and not _update_copy(copy, own, trials):
             # Optuna lets nobody change a finished trial, as a correction would.
             optuna.delete_study(study_name=name, storage=target)
             copy = None
@@ -56,7 +56,6 @@ def to_optuna(study: Any, storage: Any = None, name: str | None = None) -> optun
 
 
 def _is_a_copy(copy: optuna.Study, study: Study) -> bool:
-    """Of this study, with no trials of its own."""
     trials = copy.get_trials(deepcopy=False)
     return copy.user_attrs.get(_MARK) == study.name and all(ORIGIN in trial.user_attrs for trial in trials)
 
@@ -66,12 +65,12 @@ def _objectives(study: Study) -> dict[str, Any]:
     return {study.label if name == VALUE else name: "minimize" if sign > 0 else "maximize" for name, sign in signs}
 
 
-def _brought_up_to_date(copy: optuna.Study, study: Study, trials: list[FrozenTrial]) -> bool:
-    """Whether its trials could be made the same as the first of these, by ending those that were running."""
-    aims = dict(zip(copy.metric_names or (), (each.name.lower() for each in copy.directions), strict=False))
+def _update_copy(copy: optuna.Study, study: Study, trials: list[FrozenTrial]) -> bool:
+    """End the copy's running trials, and return whether its trials now equal the first of these."""
+    directions = dict(zip(copy.metric_names or (), (each.name.lower() for each in copy.directions), strict=False))
     earlier = copy.get_trials(deepcopy=False)
     changed = [(old, new) for old, new in zip(earlier, trials, strict=False) if _content(old) != _content(new)]
-    if aims != _objectives(study) or len(earlier) > len(trials):
+    if directions != _objectives(study) or len(earlier) > len(trials):
         return False
     if any(old.state != TrialState.RUNNING or old.params != new.params for old, new in changed):
         return False
@@ -94,7 +93,7 @@ def _content(trial: FrozenTrial) -> tuple[Any, ...]:
 
 
 def _distribution(study: Study, name: str) -> BaseDistribution:
-    """Wide enough for every value that was told, as Optuna refuses any other."""
+    """Make a distribution that covers every told value, as Optuna refuses any other."""
     dimension = study.space.dimensions[name]
     used = [trial._params[name] for trial in study.trials if name in trial._params]
     if isinstance(dimension, fb.Categorical) or not all(isinstance(value, int | float) for value in used):
@@ -127,7 +126,7 @@ def _frozen_trial(trial: fb.Trial, goals: Goals, distributions: dict[str, BaseDi
         distributions={name: distributions[name] for name in params},
         user_attrs={key: value for key, value in attributes.items() if value is not None},
         intermediate_values=dict(enumerate(trial._curve, 1)),
-        system_attrs={"constraints": _excess(goals, numbers)} if goals.limited and is_complete else {},
+        system_attrs={"constraints": _violations(goals, numbers)} if goals.limited and is_complete else {},
     )
     frozen.datetime_start = datetime.fromtimestamp(trial.created_at)
     if state.is_finished():
@@ -135,12 +134,12 @@ def _frozen_trial(trial: fb.Trial, goals: Goals, distributions: dict[str, BaseDi
     return frozen
 
 
-def _excess(goals: Goals, numbers: dict[str, float]) -> list[float]:
-    """How far each limit is broken. Optuna 5 also has named constraints, but the dashboard reads only this list."""
+def _violations(goals: Goals, numbers: dict[str, float]) -> list[float]:
+    """List the constraint violations. Optuna 5 has named constraints too, but the dashboard reads only this."""
     bounds = {name: goals.by_column[name].bounds for name in goals.limited}
     return [max(low - numbers[n], numbers[n] - high) if n in numbers else 1.0 for n, (low, high) in bounds.items()]
 
 
 def _plain(choice: Any) -> Any:
-    """Optuna stores only these kinds of choice."""
+    """Replace a choice that Optuna cannot store with its description."""
     return choice if choice is None or isinstance(choice, bool | int | float | str) else describe(choice)

@@ -1,4 +1,4 @@
-"""An Optuna study as one of ours."""
+"""Convert an Optuna study to a loop."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from fbmco.trial import TOLD
 
 
 def from_optuna(study: optuna.Study, *, fill: Mapping[str, Any] | None = None, **options: Any) -> fb.BOLoop:
-    """A loop with an Optuna study's space, directions, constraints and trials, under the same numbers.
+    """Make a loop with an Optuna study's space, directions, constraints and trials, under the same numbers.
 
     Pruned trials stay on record as excluded. So do those from before a parameter was added, unless `fill` says
     what it then was. The `options` are those of `BOLoop`, such as `storage`.
@@ -63,7 +63,7 @@ def from_optuna(study: optuna.Study, *, fill: Mapping[str, Any] | None = None, *
 
 
 def space_of(trials: Sequence[FrozenTrial]) -> fb.Space:
-    """Each parameter's latest range, or all the choices that it has had."""
+    """Infer the space from each parameter's latest range, or all the choices that it has had."""
     latest: dict[str, BaseDistribution] = {}
     for name, distribution in (pair for trial in trials for pair in trial.distributions.items()):
         if isinstance(old := latest.get(name), CategoricalDistribution) and old != distribution:
@@ -90,7 +90,6 @@ def space_of(trials: Sequence[FrozenTrial]) -> fb.Space:
 def _trial(
     theirs: FrozenTrial, record: Record, space: fb.Space, goals: Goals, fill: Mapping[str, Any]
 ) -> tuple[fb.Trial, Outcome, str | None]:
-    """Translate a trial, its outcome and its note."""
     params = {name: value for name, value in (dict(fill) | theirs.params).items() if name in space.dimensions}
     if record.values is not None:
         limits = {f"constraint {name}": value for name, value in record.constraints.items()}

@@ -1,4 +1,4 @@
-"""A study of ours, made anew from Optuna's trials for each proposal, so that the two cannot drift apart."""
+"""An fbmco study that is rebuilt from Optuna's trials for each proposal, so that the two cannot drift apart."""
 
 from __future__ import annotations
 
@@ -30,12 +30,12 @@ from fbmco.warm_start.warm_start import WarmStart
 
 _FIRST_FEW = 5
 _LATEST = 8
-_RELATED = 0.5  # a correlation
+_MIN_CORRELATION = 0.5
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What we mean a trial to be. It has no params where the model had nothing to offer."""
+    """The proposal for a trial. It has no params if the model proposed none."""
 
     params: Params = field(default_factory=dict)
     origin: str = TOLD
@@ -44,7 +44,7 @@ class Plan:
 
 
 class Mirror:
-    """`plans` are this sampler's own for earlier trials, by their numbers, and `number` is the new trial's."""
+    """The rebuilt study. `plans` are the sampler's for earlier trials, by number; `number` is the new trial's."""
 
     def __init__(
         self,
@@ -119,7 +119,7 @@ def _goals(directions: Sequence[StudyDirection], records: Sequence[Record]) -> G
 
 
 def _curves(records: Sequence[Record], goals: Goals) -> dict[int, Array]:
-    """Intermediate values by row, on the scale of the final ones. None unless they can speak for a pruned trial.
+    """Rescale the intermediate values to the final ones, by row, if they can predict a pruned trial's value.
 
     They may be of another metric, such as a loss where the value is an error rate. The complete trials show how the
     two relate, or that they do not.
@@ -132,7 +132,7 @@ def _curves(records: Sequence[Record], goals: Goals) -> dict[int, Array]:
         return {}
     # Squares of the values themselves could overflow.
     shares = [(each - each.min()) / np.ptp(each) for each in (bests, values)]
-    if np.corrcoef(*shares)[0, 1] < _RELATED:
+    if np.corrcoef(*shares)[0, 1] < _MIN_CORRELATION:
         return {}
     slope = np.ptp(values) / np.ptp(bests)
     return {
@@ -143,7 +143,6 @@ def _curves(records: Sequence[Record], goals: Goals) -> dict[int, Array]:
 
 
 def _metrics(records: Sequence[Record], goals: Goals) -> list[dict[str, float]]:
-    """Each trial's metrics, and none if it counts as failed."""
     columns = [_values(records, place, goals[name].sign) for place, name in enumerate(goals.objectives)]
     least: dict[str, float] = {}  # stands in for minus infinity
     for name, value in (pair for record in records for pair in record.constraints.items()):
@@ -158,9 +157,9 @@ def _metrics(records: Sequence[Record], goals: Goals) -> list[dict[str, float]]:
 
 
 def _values(records: Sequence[Record], place: int, sign: float) -> list[float | None]:
-    """Each trial's value in one objective, or None if it counts as failed.
+    """List each trial's value in one objective, or None if it counts as failed.
 
-    Where its curve cannot speak for a pruned trial, it gets the upper quartile
+    A pruned trial without a usable learning curve is imputed the upper quartile
     of the values before it, or of the first few. Later ones would pull that toward the best. Until values differ
     none of them is poor, and it counts as failed.
     """
@@ -183,11 +182,13 @@ def _values(records: Sequence[Record], place: int, sign: float) -> list[float | 
 def _exclude_false_replicates(
     space: fb.Space, trials: list[fb.Trial], outcomes: list[Outcome], records: Sequence[Record]
 ) -> None:
-    """Trials that differ only in what the space has lost, or in being pruned, would pass for noisy replicates."""
+    """Exclude trials that differ only in a dropped parameter or in being pruned, which would look like noise."""
     latest: dict[tuple[Any, ...], Record] = {}
     for trial, record in zip(reversed(trials), reversed(records), strict=True):
         if outcomes[trial.number].state in WITH_RESULT:
             params = trial.params
-            twin = latest.setdefault(tuple(params[name] for name in space.names), record)
-            if twin is not record and not (twin.params == record.params and twin.complete and record.complete):
+            replicate = latest.setdefault(tuple(params[name] for name in space.names), record)
+            if replicate is not record and not (
+                replicate.params == record.params and replicate.complete and record.complete
+            ):
                 outcomes[trial.number] = replace(outcomes[trial.number], state="excluded")

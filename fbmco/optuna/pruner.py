@@ -1,4 +1,4 @@
-"""fbmco's rule for stopping early, on Optuna's intermediate values."""
+"""fbmco's pruning rule, on Optuna's intermediate values."""
 
 from __future__ import annotations
 
@@ -15,14 +15,14 @@ from fbmco.study.learning_curves import LearningCurves
 
 
 class Pruner(optuna.pruners.BasePruner):
-    """Prunes a trial that is unlikely to end best, going by how the study's other trials went on from the same step.
+    """A pruner that stops a trial if its extrapolated learning curve is unlikely to end best.
 
     It has nothing to tune. A whole run is as many reports as the longest complete trial made, and a trial's end is the
     best of its reports. A report of NaN prunes the trial.
     """
 
     def __init__(self) -> None:
-        self._judged: dict[tuple[str, int], int] = {}  # the last rung, as `should_prune` need not follow every report
+        self._checked: dict[tuple[str, int], int] = {}  # the last rung, as `should_prune` need not follow every report
 
     def prune(self, study: optuna.Study, trial: FrozenTrial) -> bool:
         if trial.last_step is None:
@@ -35,9 +35,9 @@ class Pruner(optuna.pruners.BasePruner):
             return False
         curves = LearningCurves(steps, 1.0 if study.direction == StudyDirection.MINIMIZE else -1.0)
         rung = max((rung for rung in curves.rungs[1:] if rung <= len(trial.intermediate_values)), default=steps)
-        if rung == steps or self._judged.get((study.study_name, trial.number)) == rung:
+        if rung == steps or self._checked.get((study.study_name, trial.number)) == rung:
             return False
-        self._judged[study.study_name, trial.number] = rung
+        self._checked[study.study_name, trial.number] = rung
         if not curve_of(trial):  # it has been infinite all along
             return True
         others = [each for each in trials if each.number != trial.number and each.state != TrialState.FAIL]

@@ -1,4 +1,4 @@
-"""The sampler: it plans a whole trial at the first suggestion, and then answers one suggestion at a time."""
+"""The Optuna sampler, which plans a whole trial at its first suggestion."""
 
 from __future__ import annotations
 
@@ -23,16 +23,16 @@ from fbmco.optuna.duplicates import Paths, since_last_addition
 from fbmco.optuna.mirror import Mirror, Plan
 from fbmco.optuna.space_inference import infer_space
 from fbmco.optuna.translation import Distributions, Record, dimension_of, params_to_ours, to_optunas, to_ours
-from fbmco.optuna.warm_start import Known
+from fbmco.optuna.warm_start import PriorKnowledge
 from fbmco.space import sample
 from fbmco.space.sampling import is_new, keys, sample_new
 
-_REVEALING = 5  # complete trials, after which most parameters have been asked for
+_TRIALS_TO_SEE_SPACE = 5  # complete trials, after which most parameters have been asked for
 
 
 @dataclass
-class _Notes:
-    """What the sampler remembers of a study. Losing it costs a little time, and nothing else."""
+class _State:
+    """The sampler's cache for one study. Losing it costs only a little time."""
 
     study: tuple[Any, ...]
     memory: Memory = field(default_factory=dict)
@@ -42,15 +42,15 @@ class _Notes:
 
 
 class Sampler(optuna.samplers.BaseSampler):
-    """Proposes Optuna's trials with fbmco's default strategy.
+    """A sampler that proposes Optuna's trials with fbmco's default strategy.
 
     It takes several directions, and keeps to the constraints of `trial.set_constraint`.
     Failed trials steer the search away, running ones spread it out, and a pruned one counts with the value that
     its curve was heading for. A parameter that appears only for some values of a discrete
     one is modelled as conditional on it.
 
-    `guesses` and `learn_from` are those of `BOLoop`, and the latter takes Optuna's studies too. `descriptors` has
-    those of each categorical parameter, by its name.
+    `guesses` (a user prior) and `learn_from` (transfer learning) are those of `BOLoop`; the latter takes Optuna's
+    studies too. `descriptors` has those of each categorical parameter, by its name.
     """
 
     def __init__(
@@ -62,9 +62,9 @@ class Sampler(optuna.samplers.BaseSampler):
         learn_from: Any = None,
         descriptors: Mapping[str, Any] | None = None,
     ) -> None:
-        self._known = Known(guesses, learn_from, descriptors)
+        self._prior = PriorKnowledge(guesses, learn_from, descriptors)
         self._settings = Settings(noisy=noisy) if seed is None else Settings(seed, noisy)
-        self._notes = _Notes(())
+        self._state = _State(())
         self._lock = threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -74,13 +74,13 @@ class Sampler(optuna.samplers.BaseSampler):
         vars(self).update(state, _lock=threading.Lock())
 
     def infer_relative_search_space(self, study: optuna.Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
-        """None, so that we see each suggestion as it is made, with its real range and the values before it."""
+        """Return no space, so that each suggestion comes with its real range and the values before it."""
         return {}
 
     def sample_relative(
         self, study: optuna.Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
-        """For a wrapper that brings a search space of its own."""
+        """Sample the search space that a wrapping sampler brings."""
         so_far = optuna.create_trial(state=TrialState.RUNNING, system_attrs=trial.system_attrs)
         so_far.number = trial.number
         for name, distribution in search_space.items():
@@ -91,67 +91,67 @@ class Sampler(optuna.samplers.BaseSampler):
     def sample_independent(
         self, study: optuna.Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
     ) -> Any:
-        """The planned value. A new parameter is drawn at random, as is one whose value would make a repeat."""
+        """Return the planned value, or a random one for a new parameter or to avoid a duplicate."""
         with self._lock:
-            self._known.check(param_name, param_distribution)
-            if self._notes.study[:1] != (study.study_name,) or trial.number not in self._notes.paths:
+            self._prior.check(param_name, param_distribution)
+            if self._state.study[:1] != (study.study_name,) or trial.number not in self._state.paths:
                 self._plan(study, trial, {param_name: param_distribution})
-            notes = self._notes
-            notes.asked[trial.number].add(param_name)
-            plan = notes.plans[trial.number]
-            paths = notes.paths[trial.number]
-        spent = [] if plan.may_repeat else paths.after(Record.of(trial, {}).params).spent_values(param_name)
+            state = self._state
+            state.asked[trial.number].add(param_name)
+            plan = state.plans[trial.number]
+            paths = state.paths[trial.number]
+        exhausted = [] if plan.may_repeat else paths.after(Record.of(trial, {}).params).exhausted_values(param_name)
         rng = np.random.default_rng([self._settings.seed, trial.number, zlib.crc32(param_name.encode())])
         hint = to_ours(param_distribution, plan.hints[param_name]) if param_name in plan.hints else None
         planned = plan.params.get(param_name, hint)
-        return to_optunas(param_distribution, _choose(param_distribution, planned, spent, rng))
+        return to_optunas(param_distribution, _choose(param_distribution, planned, exhausted, rng))
 
     def after_trial(self, study: optuna.Study, trial: FrozenTrial, state: TrialState, values: Any) -> None:
         with self._lock:
-            self._notes.paths.pop(trial.number, None)
+            self._state.paths.pop(trial.number, None)
 
     def _plan(self, study: optuna.Study, trial: FrozenTrial, asking: Distributions) -> None:
         # Through the class, as HyperbandPruner hands over a study whose own method shows only one bracket.
         trials = optuna.Study.get_trials(study, deepcopy=False)
         identity = (study.study_name, study.directions, [first.datetime_start for first in trials[:1]])
-        if self._notes.study != identity:
-            self._notes = _Notes(identity)
-        notes = self._notes
+        if self._state.study != identity:
+            self._state = _State(identity)
+        state = self._state
         others = [each for each in trials if each.number != trial.number and each.state != TrialState.WAITING]
         latest = {name: d for each in (*others, trial) for name, d in each.distributions.items() if not d.single()}
         latest.update(asking)
         records = [Record.of(each, latest) for each in others]
         enqueued = trial.system_attrs.get("fixed_params", {})
-        fixed = self._held_by_others(records) | params_to_ours(enqueued, latest) | Record.of(trial, latest).params
+        fixed = self._fixed_elsewhere(records) | params_to_ours(enqueued, latest) | Record.of(trial, latest).params
 
         plan = Plan()
         paths = Paths(records, ())
         if space := infer_space(latest, records):
-            warm_start = self._known.in_space(space, latest)
-            if sum(record.complete for record in records) >= _REVEALING:
-                self._known.review(warm_start, list(latest))
-            mirror = Mirror(warm_start, study.directions, records, notes.plans, trial.number)
-            plan, notes.memory = mirror.propose(self._settings, fixed, notes.memory)
-            plan = self._known.hinted(plan, latest, is_first=not records)
+            warm_start = self._prior.in_space(space, latest)
+            if sum(record.complete for record in records) >= _TRIALS_TO_SEE_SPACE:
+                self._prior.warn_of_unused(warm_start, list(latest))
+            mirror = Mirror(warm_start, study.directions, records, state.plans, trial.number)
+            plan, state.memory = mirror.propose(self._settings, fixed, state.memory)
+            plan = self._prior.with_hints(plan, latest, is_first=not records)
             paths = Paths(since_last_addition(records, space), mirror.cut_short)
-        notes.plans[trial.number] = plan
-        notes.asked[trial.number] = set(enqueued)
-        notes.paths[trial.number] = paths.holding(fixed)
+        state.plans[trial.number] = plan
+        state.asked[trial.number] = set(enqueued)
+        state.paths[trial.number] = paths.matching(fixed)
 
-    def _held_by_others(self, records: list[Record]) -> Params:
-        """Values that our last trial got from elsewhere, as from `PartialFixedSampler`, and the next will too."""
+    def _fixed_elsewhere(self, records: list[Record]) -> Params:
+        """Return the values that the last trial got elsewhere, as from `PartialFixedSampler`. The next will too."""
         for record in reversed(records):
-            if record.number in self._notes.asked and record.state != TrialState.RUNNING:
-                return {n: value for n, value in record.params.items() if n not in self._notes.asked[record.number]}
+            if record.number in self._state.asked and record.state != TrialState.RUNNING:
+                return {n: value for n, value in record.params.items() if n not in self._state.asked[record.number]}
         return {}
 
 
-def _choose(distribution: BaseDistribution, planned: Any, spent: list[Any], rng: np.random.Generator) -> Any:
-    """The possible value nearest to the planned one, unless that is spent and another is not."""
+def _choose(distribution: BaseDistribution, planned: Any, exhausted: list[Any], rng: np.random.Generator) -> Any:
+    """Return the valid value nearest to the planned one, unless that is exhausted and another is not."""
     axis = fb.Space({"value": dimension_of(distribution)})
     taken: set[bytes] = set()
     with contextlib.suppress(InvalidValue):
-        taken.update(keys(axis.encode({"value": value} for value in spent)))
+        taken.update(keys(axis.encode({"value": value} for value in exhausted)))
     point = sample(axis, 1, rng)
     with contextlib.suppress(InvalidValue):  # there is no plan, or it was for a parameter of another kind
         point = axis.snap(axis.encode([{"value": planned}]))

@@ -1,4 +1,4 @@
-"""The space of a define-by-run objective, as far as its trials reveal it."""
+"""Infer the space of a define-by-run objective from its trials."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _DROPPED_AFTER = 8  # complete trials in a row that lack a parameter for no know
 
 
 def infer_space(distributions: Distributions, records: Sequence[Record], keeps_all: bool = False) -> fb.Space | None:
-    """The parameters that the objective still asks for, or all, each with the condition that explains its absences."""
+    """Infer the parameters still in use, or all, each with the condition that explains its absences."""
     complete = [record for record in records if record.complete]
     deliberate = [record for record in records if record.state in (TrialState.COMPLETE, TrialState.PRUNED)]
     dimensions: dict[str, Any] = {}
@@ -29,10 +29,10 @@ def infer_space(distributions: Distributions, records: Sequence[Record], keeps_a
 
 
 def _condition(
-    name: str, earlier: dict[str, Any], records: Sequence[Record], witnesses: Sequence[Record]
+    name: str, earlier: dict[str, Any], records: Sequence[Record], evidence: Sequence[Record]
 ) -> dict[str, Any] | None:
-    """An earlier discrete parameter whose value tells the trials that have `name` from the witnesses that lack it."""
-    lacking = [record.params for record in witnesses if name not in record.params]
+    """Find an earlier discrete parameter that separates the trials with `name` from the `evidence` without it."""
+    lacking = [record.params for record in evidence if name not in record.params]
     if not lacking:
         return None
     having = [record.params for record in records if name in record.params]

@@ -1,4 +1,4 @@
-"""Optuna's storages, by a file's path or a URL."""
+"""Open an Optuna storage by path or URL."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from fbmco.errors import FbmcoError, InvalidValue, StorageError
 
 
 def load(storage: Any, name: str | None) -> optuna.Study:
-    """The study of that name, or else the only one."""
+    """Load the study of that name, or else the only one."""
     with opened(storage, create=False) as own:
         names = optuna.get_all_study_names(own)
         if not names:
@@ -33,7 +33,7 @@ def load(storage: Any, name: str | None) -> optuna.Study:
 
 @contextmanager
 def opened(storage: Any, create: bool) -> Iterator[BaseStorage]:
-    """Optuna's own chatter and warnings about experimental parts are kept from the user meanwhile."""
+    """Open a storage, and meanwhile silence Optuna's logging and experimental warnings."""
     verbosity = optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(max(verbosity, optuna.logging.WARNING))
     try:
@@ -66,7 +66,7 @@ def _storage(storage: Any, create: bool) -> BaseStorage:
 
 
 def _is_optunas(path: Path) -> bool:
-    """Optuna would write into any file, such as a study of ours."""
+    """Check the file's format, as Optuna would write into any file, even an fbmco study."""
     if path.suffix == ".log":
         with path.open("rb") as file:
             return file.read(10) == b'{"op_code"'

@@ -1,4 +1,4 @@
-"""Optuna's trials and distributions in our terms, in which a choice is its position."""
+"""Translate Optuna's trials and distributions. A choice becomes its position."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class Record:
 
     @classmethod
     def of(cls, trial: FrozenTrial, current: Distributions) -> Record:
-        """Positions are among the `current` choices. A value that those lack gets the position -1."""
+        """Translate a trial. Positions are among the `current` choices, and -1 for a value that those lack."""
         distributions = {name: d for name, d in trial.distributions.items() if not d.single()}
         params = {name: to_ours(current.get(name, d), trial.params[name]) for name, d in distributions.items()}
         values = tuple(trial.values) if trial.state == TrialState.COMPLETE else None
@@ -45,7 +45,7 @@ class Record:
 
 
 def curve_of(trial: FrozenTrial) -> list[float]:
-    """Its intermediate values in the order of their steps, with the last finite one in place of any other."""
+    """List the intermediate values by step, with the last finite one in place of any other."""
     values = [value for _, value in sorted(trial.intermediate_values.items())]
     curve = [value for value in values if math.isfinite(value)][:1]
     for value in values[1:] if curve else ():
@@ -54,7 +54,7 @@ def curve_of(trial: FrozenTrial) -> list[float]:
 
 
 def _constraints(trial: FrozenTrial) -> Mapping[str, float]:
-    """Before Optuna 5, a sampler's `constraints_func` left a list among the trial's attributes."""
+    """Read the constraints, which before Optuna 5 were a list among the system attributes."""
     if hasattr(trial, "constraints"):
         return trial.constraints
     return {str(place): value for place, value in enumerate(trial.system_attrs.get("constraints") or ())}
@@ -70,7 +70,6 @@ def to_ours(distribution: BaseDistribution, value: Any) -> Any:
 
 
 def params_to_ours(params: Mapping[str, Any], distributions: Distributions) -> Params:
-    """Those of them that have a distribution."""
     return {name: to_ours(distributions[name], value) for name, value in params.items() if name in distributions}
 
 

@@ -1,4 +1,4 @@
-"""What the user already knows, for a space that is only revealed as the objective asks for its parameters."""
+"""Warm start for a define-by-run space."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from fbmco.warm_start.user_priors import listed_guesses
 from fbmco.warm_start.warm_start import EARLIER, GUESS, WarmStart
 
 
-class Known:
+class PriorKnowledge:
     """Guesses, sources and descriptors as the user gave them, with choices and not their positions."""
 
     def __init__(
@@ -37,10 +37,10 @@ class Known:
         self._descriptors = dict(descriptors or {})
         self._cached: tuple[Any, WarmStart] | None = None  # as its models take a while to fit
         self._checked: set[str] = set()
-        self._is_reviewed = False
+        self._has_warned = False
 
     def in_space(self, space: fb.Space, distributions: Distributions) -> WarmStart:
-        """Its `space` has the descriptors too."""
+        """Return the warm start for this space, with the descriptors added."""
         terms = space.dimensions, dict(distributions)
         if self._cached is None or self._cached[0] != terms:
             tables = {
@@ -56,8 +56,8 @@ class Known:
             self._cached = terms, WarmStart(problem)
         return self._cached[1]
 
-    def hinted(self, plan: Plan, distributions: Distributions, is_first: bool) -> Plan:
-        """With the guess or the earlier trial that it follows, for the parameters that nobody has asked for yet."""
+    def with_hints(self, plan: Plan, distributions: Distributions, is_first: bool) -> Plan:
+        """Add the guess or earlier trial that the plan follows, for parameters not yet suggested."""
         if is_first and self._guesses:  # when one parameter is all that the models have seen
             return Plan(origin=GUESS, hints=self._guesses[0])
         if plan.origin == GUESS:
@@ -75,11 +75,11 @@ class Known:
 
         return replace(plan, hints=max(follows, key=agreement))
 
-    def review(self, warm_start: WarmStart, names: Iterable[str]) -> None:
-        """Once a few trials have shown the space, warn of what has found no place in it."""
-        if self._is_reviewed:
+    def warn_of_unused(self, warm_start: WarmStart, names: Iterable[str]) -> None:
+        """Warn once of the guesses, descriptors and sources that do not fit the space."""
+        if self._has_warned:
             return
-        self._is_reviewed = True
+        self._has_warned = True
         for name in sorted(set(self._descriptors).union(*self._guesses) - {*names, *self._checked}):
             message = f'No trial so far has asked for "{name}", which a guess or descriptors name. {hint(name, names)}'
             warn_at_caller(message, NoEffectWarning)
@@ -87,7 +87,7 @@ class Known:
             warn_if_useless(source, warm_start.space)
 
     def check(self, name: str, distribution: BaseDistribution) -> None:
-        """When a parameter is first asked for. Ranges may change from trial to trial, so a guess is only warned of."""
+        """Check a parameter at its first suggestion. Ranges may change, so a bad guess only gets a warning."""
         if name in self._checked:
             return
         if name in self._descriptors:

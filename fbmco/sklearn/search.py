@@ -1,4 +1,4 @@
-"""The search. Of scikit-learn it uses public names, and `_run_search`, the hook that it documents for subclasses."""
+"""`BOSearchCV`. It uses only scikit-learn's public names and `_run_search`, the documented hook for subclasses."""
 
 from __future__ import annotations
 
@@ -26,8 +26,8 @@ class BOSearchCV(RandomizedSearchCV):  # type: ignore[misc]
 
     `space` is a `fbmco.Space` or a dict of fbmco's parameters, lists and distributions; or a list of such
     dicts, which are alternatives. With several metrics, `refit` names the one to optimise, or else it is
-    the first. `guesses` are settings to try first. `learn_from` takes earlier searches, their `cv_results_` or
-    studies, and `trust_` then says how far each was trusted. The rest is as in `RandomizedSearchCV`.
+    the first. `guesses` (a user prior) are tried first. `learn_from` (transfer learning) takes earlier searches, their
+    `cv_results_` or studies, and `trust_` has their weights. The rest is as in `RandomizedSearchCV`.
     """
 
     def __init__(
@@ -115,9 +115,9 @@ class BOSearchCV(RandomizedSearchCV):  # type: ignore[misc]
         self.trust_ = loop.trust
         if unrecorded:
             # scikit-learn records nothing of a call in which every fit fails, so one that works has to go along.
-            escort = [results["params"][np.argmin(np.isnan(self._scores(results)))]] if results else []
-            results = evaluate(unrecorded + escort)
-            if escort:
+            working = [results["params"][np.argmin(np.isnan(self._scores(results)))]] if results else []
+            results = evaluate(unrecorded + working)
+            if working:
                 _drop_last_row(results)
 
     def _scores(self, results: Results) -> Any:
@@ -126,7 +126,7 @@ class BOSearchCV(RandomizedSearchCV):  # type: ignore[misc]
 
     @contextmanager
     def _task(self, parent: Any, name: str, subtasks: int, in_order: bool) -> Iterator[Any]:
-        """A part of the fit as callbacks see it. Before scikit-learn 1.9 there are none, and no `parent`."""
+        """Open a subtask for callbacks. Before scikit-learn 1.9 there are none, and no `parent`."""
         if parent is None:
             yield None
             return
@@ -139,7 +139,7 @@ class BOSearchCV(RandomizedSearchCV):  # type: ignore[misc]
 
 
 class _SameSplits:
-    """The first splits of a splitter, at every call, so that scores compare."""
+    """A splitter that repeats another's first splits, so that scores are comparable."""
 
     def __init__(self, splitter: Any) -> None:
         self._splitter = splitter
@@ -151,7 +151,7 @@ class _SameSplits:
 
 
 def _count_folds(cv: Any) -> float:
-    """Where only the data could tell, as for leave-one-out, they are taken to keep any number of jobs busy."""
+    """Count the folds, or return infinity if that depends on the data, as for leave-one-out."""
     try:
         return check_cv(cv).get_n_splits() or math.inf
     except (TypeError, ValueError):
@@ -159,6 +159,6 @@ def _count_folds(cv: Any) -> float:
 
 
 def _drop_last_row(results: Results) -> None:
-    """In place, as this dict becomes `cv_results_`."""
+    """Drop the last row in place, as this dict becomes `cv_results_`."""
     for key, column in results.items():
         results[key] = column[:-1] - (column[:-1] > column[-1]) if key.startswith("rank_") else column[:-1]

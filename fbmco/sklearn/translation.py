@@ -1,4 +1,4 @@
-"""scikit-learn's lists and distributions as a space of ours.
+"""Translate scikit-learn's lists and distributions to a space.
 
 Choices become their positions, since they can be estimators, which `clone` copies and which compare by identity.
 """
@@ -38,7 +38,7 @@ class _Parameter:
         return value if self.distribution is None else float(self.distribution.ppf(value))
 
     def value(self, setting: Any) -> Any:
-        """The inverse, or None. A number between listed ones has the nearest's position."""
+        """Invert `setting`, or return None. A number between listed ones gets the nearest's position."""
         is_number = isinstance(setting, numbers.Real) and not isinstance(setting, bool)
         if self.choices is not None:
             if positions := _positions(setting, self.choices):
@@ -53,10 +53,10 @@ class _Parameter:
 
 
 class Translation:
-    """A `space` of ours, and the way between its params and the estimator's settings."""
+    """A `space`, and the mapping between its params and the estimator's settings."""
 
     def __init__(self, space: Any, random_state: np.random.RandomState) -> None:
-        self._meanings: list[dict[str, tuple[str, _Parameter]]] = []  # for each alternative, by the estimator's names
+        self._mappings: list[dict[str, tuple[str, _Parameter]]] = []  # for each alternative, by the estimator's names
         self.space = space if isinstance(space, fb.Space) else self._read(space, random_state)
 
     def _read(self, space: Any, random_state: np.random.RandomState) -> fb.Space:
@@ -72,37 +72,38 @@ class Translation:
                 if prefix:
                     when[_ALTERNATIVE] = index
                 dimensions[prefix + name] = replace(parameter.dimension, when=when)
-            self._meanings.append({name: (prefix + name, parameter) for name, parameter in parameters.items()})
+            self._mappings.append({name: (prefix + name, parameter) for name, parameter in parameters.items()})
         return fb.Space(dimensions)
 
     def settings_of(self, params: Params) -> Params:
-        if not self._meanings:
+        if not self._mappings:
             return dict(params)
-        meanings = self._meanings[params[_ALTERNATIVE]]
-        return {name: parameter.setting(params[key]) for name, (key, parameter) in meanings.items() if key in params}
+        mapping = self._mappings[params[_ALTERNATIVE]]
+        return {name: parameter.setting(params[key]) for name, (key, parameter) in mapping.items() if key in params}
 
     def params_of(self, settings: Params) -> Params:
-        """In the alternative that fits best. A setting that has no place there is None."""
-        if not self._meanings:
+        """Convert settings to params of the alternative that fits best. One that does not fit becomes None."""
+        if not self._mappings:
             choices = {name: list(getattr(self.space.dimensions.get(name), "choices", ())) for name in settings}
             return settings | {n: choices[n][at] for n in settings for at in _positions(settings[n], choices[n])[:1]}
         options = [
-            {key: parameter.value(settings[name]) for name, (key, parameter) in meanings.items() if name in settings}
-            | ({_ALTERNATIVE: index} if self._meanings[1:] else {})
-            for index, meanings in enumerate(self._meanings)
+            {key: parameter.value(settings[name]) for name, (key, parameter) in mapping.items() if name in settings}
+            | ({_ALTERNATIVE: index} if self._mappings[1:] else {})
+            for index, mapping in enumerate(self._mappings)
         ]
         return max(options, key=lambda own: sum(-1 if v is None else 1 for v in own.values()))
 
     def guess_of(self, settings: Params) -> Params:
         params = self.params_of(settings)
-        meanings = self._meanings[params.get(_ALTERNATIVE, 0)] if self._meanings else {}
-        for name in settings if meanings else ():
-            if name not in meanings:
-                raise InvalidValue(f'The guess {settings} has "{name}", which is not searched. {hint(name, meanings)}')
-            key, parameter = meanings[name]
+        mapping = self._mappings[params.get(_ALTERNATIVE, 0)] if self._mappings else {}
+        for name in settings if mapping else ():
+            if name not in mapping:
+                raise InvalidValue(f'The guess {settings} has "{name}", which is not searched. {hint(name, mapping)}')
+            key, parameter = mapping[name]
             value, scale = params[key], parameter.dimension.scale()
             is_clipped = parameter.distribution and value in (scale.low, scale.high)
-            if value is None or (is_clipped and not np.isclose(parameter.setting(value), settings[name], 1e-3, 1e-5)):
+            is_moved = is_clipped and not np.isclose(parameter.setting(value), settings[name], rtol=1e-3, atol=1e-5)
+            if value is None or is_moved:
                 raise InvalidValue(f'In the guess {settings}, "{name}" is outside the space. Change or drop it.')
         return params
 
@@ -124,13 +125,13 @@ def _parameter(name: str, given: Any, random_state: np.random.RandomState) -> _P
 
 
 def _of_distribution(distribution: Any) -> _Parameter:
-    family = getattr(distribution, "dist", distribution)
+    base = getattr(distribution, "dist", distribution)
     low, high = distribution.support()
-    if getattr(family, "name", "") == "randint":
+    if getattr(base, "name", "") == "randint":
         return _Parameter(fb.Integer(int(low), int(high)))
-    if hasattr(family, "xk"):  # rv_discrete(values=...), perhaps shifted
-        listed = family.xk[family.pk > 0]
-        return _of_list((listed if low == family.xk.min() else listed + (low - family.xk.min())).tolist())
+    if hasattr(base, "xk"):  # rv_discrete(values=...), perhaps shifted
+        listed = base.xk[base.pk > 0]
+        return _of_list((listed if low == base.xk.min() else listed + (low - base.xk.min())).tolist())
     if hasattr(distribution, "pmf"):
         quantiles = distribution.ppf((np.arange(_LEVELS) + 0.5) / _LEVELS).tolist()
         return _of_list([int(value) if value.is_integer() else value for value in quantiles])
@@ -140,7 +141,7 @@ def _of_distribution(distribution: Any) -> _Parameter:
 
 
 def _of_list(values: list[Any], most_unordered: float = math.inf) -> _Parameter:
-    """Each value once. 1 and 1.0 are two, as they are to `max_features`."""
+    """Make a parameter of the distinct values. 1 and 1.0 differ, as they do to `max_features`."""
     ordered = _are_ordered(values)
     choices: list[Any] = []
     if ordered:
@@ -157,7 +158,6 @@ def _are_ordered(values: list[Any]) -> bool:
 
 
 def _condition(name: str, parameters: Mapping[str, _Parameter]) -> dict[str, Any]:
-    """A parameter's `when`, with the position of each choice that it names."""
     when = parameters[name].dimension.when or {}
     if not isinstance(when, Mapping):
         raise InvalidValue(f'"{name}": when must look like {{"parent": value}}, not {when!r}.')
@@ -178,7 +178,7 @@ def _condition(name: str, parameters: Mapping[str, _Parameter]) -> dict[str, Any
 
 
 def _positions(value: Any, choices: list[Any]) -> list[int]:
-    """The value's copies among the choices, or else what equals it, as 2.0 does 2."""
+    """Find the value's copies among the choices, or else what equals it, as 2.0 does 2."""
     copies = [position for position, choice in enumerate(choices) if _is_copy(value, choice)]
     if copies or not np.isscalar(value):
         return copies

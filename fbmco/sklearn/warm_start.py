@@ -1,4 +1,4 @@
-"""Earlier searches and studies, as sources for a search."""
+"""Earlier searches and studies as sources for transfer learning."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from fbmco.warm_start.transfer_learning import ranked_source
 
 
 def sources_of(given: Any, params_of: Callable[[Params], Params], scores_of: Callable[[Any], Any]) -> dict[str, Source]:
-    """`params_of` translates an estimator's settings, and `scores_of` picks the scores from `cv_results_`."""
+    """Read `learn_from`. `params_of` translates settings, and `scores_of` picks the scores from `cv_results_`."""
     sources = {}
     for name, each in by_name([given] if _is_results(given) else given).items():
         if hasattr(each, "fit") and not hasattr(each, "cv_results_"):
