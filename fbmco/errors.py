@@ -51,7 +51,7 @@ class MissingExtra(FbmcoError, ImportError):
 
 
 class FallbackWarning(UserWarning):
-    """A surrogate failed, and the next in the chain took over."""
+    """A surrogate failed, and a fallback took over."""
 
 
 class NoEffectWarning(UserWarning):

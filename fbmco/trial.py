@@ -19,7 +19,7 @@ FINAL = "final replicate"  # the origin of a repeat of the answer, with which a 
 
 @dataclass(frozen=True)
 class Correction:
-    """What a trial said before it was changed at the time `at`."""
+    """A trial's record before it was changed at the time `at`."""
 
     at: float
     state: State
@@ -36,7 +36,7 @@ class Trial:
     """The record of one evaluation. The loop keeps it up to date; use `tell` rather than changing it.
 
     With goals, `value` and `stderr` are the first objective's. Without, the one metric is named "value".
-    It is `feasible` unless its params break a constraint, or it has ended without meeting every limit.
+    It is `feasible` unless its params break a constraint, or it has ended without meeting every outcome constraint.
     Times are seconds since the Unix epoch.
     """
 
@@ -46,7 +46,7 @@ class Trial:
     state: State = "pending"
     value: float | None = None
     stderr: float | None = None
-    reason: str | None = None  # why it failed, was stopped or excluded, or lacks a metric
+    reason: str | None = None  # why it failed, was pruned or excluded, or lacks a metric
     note: str | None = None
     created_at: float = field(default_factory=time.time, compare=False)
     finished_at: float | None = field(default=None, compare=False)
@@ -65,17 +65,17 @@ class Trial:
 
     @property
     def params(self) -> Params:
-        """A copy, so that an objective cannot change the record."""
+        """A copy of the params, so that an objective cannot change the record."""
         return copied(self._params)
 
     @property
     def curve(self) -> list[float]:
-        """The values that it has reported, one for each step."""
+        """The learning curve: one reported value for each step."""
         return list(self._curve)
 
     @property
     def suggested(self) -> Params:
-        """The params that it began with, which differ from `params` if others were really used."""
+        """The proposed params, which differ from `params` if others were really used."""
         return copied(self.corrections[0].params if self.corrections else self._params)
 
     @property
@@ -93,7 +93,7 @@ class Trial:
 
 
 def brief(metrics: dict[str, Any]) -> str:
-    """Metrics in one line, with each array as its size."""
+    """Format metrics on one line, with each array as its size."""
     return "{" + ", ".join(f"{name!r}: {shown(value)}" for name, value in metrics.items()) + "}"
 
 
@@ -102,7 +102,7 @@ def shown(metric: Any) -> str:
 
 
 def in_words(values: dict[str, Any]) -> str:
-    """Params or metrics, for someone who does not read Python."""
+    """Format params or metrics without Python syntax."""
     return ", ".join(
         f"{name} {shown(value) if isinstance(value, float) or hasattr(value, 'shape') else value}"
         for name, value in values.items()

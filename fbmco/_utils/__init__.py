@@ -1,1 +1,1 @@
-"""Private helpers that every layer may use: checks, messages, type aliases, and isolation from the user's process."""
+"""Private helpers that every layer may use."""

@@ -14,7 +14,7 @@ from fbmco.errors import InvalidValue
 
 
 def is_number(value: object) -> bool:
-    """Whether this is a finite real number, and not a flag."""
+    """Return whether the value is a finite real number, and not a bool."""
     plain = type(value) in (int, float)  # far quicker than asking the abstract class
     if not (plain or (isinstance(value, numbers.Real) and not isinstance(value, bool))):
         return False
@@ -25,7 +25,7 @@ def is_number(value: object) -> bool:
 
 
 def as_value(value: Any) -> float:
-    """The number in a scalar, or in an array or tensor of one element. None becomes NaN."""
+    """Convert a scalar, or an array or tensor of one element, to a float. None becomes NaN."""
     if value is None or np.ma.is_masked(value):
         return math.nan
     try:
@@ -40,7 +40,7 @@ def as_value(value: Any) -> float:
 
 
 def as_array(name: str, value: Any, longest: float) -> Any:
-    """A read-only copy in floats of a number, a list, an array, a Series or a tensor. None and masked become NaN."""
+    """Copy a number, list, array, Series or tensor to a read-only float array. None and masked become NaN."""
     try:
         array = np.ma.asarray(value.detach().cpu().numpy() if hasattr(value, "detach") else value)
         has_text = array.dtype == object and any(isinstance(item, str) for item in array.flat)
@@ -80,13 +80,13 @@ def check_kind(name: str, value: object, kind: type, example: str) -> None:
 
 
 def closest_name(name: str, others: Iterable[str]) -> str | None:
-    """One of the others that may be a slip for the name."""
+    """Return one of the others that may be a misspelling of the name."""
     folded = {other.casefold(): other for other in sorted(others)}
     return next((folded[close] for close in difflib.get_close_matches(name.casefold(), folded, 1, 0.7)), None)
 
 
 def hint(wrong: object, options: Iterable[object]) -> str:
-    """The option that was probably meant, or else the options."""
+    """Suggest the closest option, or else list the options."""
     options = list(options)
     close = difflib.get_close_matches(str(wrong), [o for o in options if isinstance(o, str)], n=1)
     if close:

@@ -40,7 +40,7 @@ def isolated_imports() -> Iterator[None]:
 
 
 def optional_import(name: str, extra: str) -> Any:
-    """A module that only one of fbmco's extras installs."""
+    """Import a module that only one of fbmco's extras installs."""
     try:
         with isolated_imports():
             return importlib.import_module(name)
@@ -52,7 +52,7 @@ def optional_import(name: str, extra: str) -> Any:
 
 
 def warn_at_caller(message: str, category: type[Warning]) -> None:
-    """A warning that points at the user's own line, however deep in fbmco it arises."""
+    """Issue a warning that points at the user's line, however deep in fbmco it arises."""
     level = 1
     for frame, _ in traceback.walk_stack(sys._getframe()):
         if frame.f_globals.get("__name__", "").partition(".")[0] not in ("fbmco", "contextlib"):
@@ -63,7 +63,7 @@ def warn_at_caller(message: str, category: type[Warning]) -> None:
 
 @contextmanager
 def isolated_numerics() -> Iterator[None]:
-    """One thread, as more are slower at our sizes and make results vary, and no fuss about underflow."""
+    """Ignore underflow and use one BLAS thread, as more are slower at our sizes and make results vary."""
     with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="warn", under="ignore"):
         yield
 

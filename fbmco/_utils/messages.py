@@ -1,4 +1,4 @@
-"""Text for people. Advice is in the terms of whoever gets it: arguments in Python, and flags in a shell."""
+"""Helpers for messages, which name arguments in Python and flags in a shell."""
 
 from __future__ import annotations
 
@@ -24,10 +24,10 @@ def by_interface(python: str, shell: str) -> str:
 
 
 def option(name: str) -> str:
-    """An argument that has a flag of the same name."""
+    """Spell an argument as a keyword or, in a shell, as a flag."""
     return by_interface(f"{name}=", "--" + name.replace("_", "-"))
 
 
 def width_of(text: str) -> int:
-    """In letters, of which a Chinese or Japanese character takes two."""
+    """Return the display width. A Chinese or Japanese character takes two columns."""
     return len(text) + (0 if text.isascii() else sum(unicodedata.east_asian_width(each) in "WF" for each in text))

@@ -21,17 +21,17 @@ def lbfgsb(
     tolerance: float,
     iterations: int,
 ) -> tuple[float, Array]:
-    """The least loss that L-BFGS-B finds, and its place. It stops once two iterations gain less than `tolerance`.
+    """Return L-BFGS-B's minimum and minimiser. It stops once two iterations gain less than `tolerance`.
 
     Within bounds, L-BFGS-B's first trial step is the whole gradient, which tends to land in a corner
     and waste a line search. So the loss is scaled to make that step `first_step` long.
     """
     first = loss(start)
     blocked = np.where(first[1] > 0, start <= bounds[:, 0], start >= bounds[:, 1])
-    steepness = float(np.linalg.norm(first[1][~blocked]))
-    if not 0 < steepness < np.inf:
+    gradient_norm = float(np.linalg.norm(first[1][~blocked]))
+    if not 0 < gradient_norm < np.inf:
         return first[0], start
-    scale = first_step / steepness
+    scale = first_step / gradient_norm
     losses = [first[0]]
 
     def scaled(vector: Array) -> tuple[float, Array]:
@@ -56,7 +56,7 @@ def lbfgsb(
 
 
 def slsqp(loss: Callable[[Array], Any], start: Array, iterations: int, **problem: Any) -> Array:
-    """Where SLSQP ends. Its steps can pass a bound by a rounding error, which SciPy mends, and warns of."""
+    """Return SLSQP's minimiser, without SciPy's warning about clipping a rounding error to the bounds."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Values in x were outside bounds")
         return optimize.minimize(loss, start, method="SLSQP", options={"maxiter": iterations}, **problem).x

@@ -13,7 +13,7 @@ from fbmco.errors import InvalidValue
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Goal:
-    """A trial is feasible only if the metric is at least `lower` and at most `upper`."""
+    """A goal for a metric. `lower` and `upper` are outcome constraints: a feasible trial lies within them."""
 
     lower: float | None = None
     upper: float | None = None
@@ -43,7 +43,7 @@ class Goal:
 
     @property
     def sign(self) -> float:
-        """What turns the metric into one for which lower is better, or safer."""
+        """The factor that turns the metric into one for which lower is better, or safer."""
         return 1.0
 
     def in_words(self) -> str:
@@ -51,7 +51,7 @@ class Goal:
         return ", ".join([*self._verbs, *(f"{side} {b:.15g}" for side, b in sides.items() if b is not None)])
 
     def arguments(self) -> Memory:
-        """Those that make it again, as JSON holds them."""
+        """Return the constructor's arguments as JSON values."""
         return dict(vars(self))
 
     def __repr__(self) -> str:
@@ -60,13 +60,13 @@ class Goal:
 
 
 class Minimize(Goal):
-    """An objective for which less is better. `upper` and `lower` are limits on it too."""
+    """An objective to minimise. `lower` and `upper` add outcome constraints on it."""
 
     _verbs = ("minimize",)
 
 
 class Maximize(Goal):
-    """An objective for which more is better. `lower` and `upper` are limits on it too."""
+    """An objective to maximise. `lower` and `upper` add outcome constraints on it."""
 
     _verbs = ("maximize",)
 
@@ -76,7 +76,7 @@ class Maximize(Goal):
 
 
 class Limit(Goal):
-    """A metric that only has to be at least `lower`, at most `upper`, or both. True counts as 1 and False as 0."""
+    """An outcome constraint: at least `lower`, at most `upper`, or both. In a binary one, True is 1 and False 0."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

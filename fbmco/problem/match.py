@@ -1,4 +1,4 @@
-"""The goal of reproducing measurements."""
+"""The goal of a calibration: a composite objective of residuals."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ class Match(Goal):
         return ~np.isnan(self.target)
 
     def read(self, name: str, value: Any) -> Any:
-        """A told value in the target's shape, or None if it is not finite where there is a target."""
+        """Convert a told value to the target's shape, or to None if it is not finite where there is a target."""
         array = as_array(f'"{name}"', math.nan if value is None else value, math.inf)
         if array.size == 1 and not np.isfinite(array).all():
             return None
@@ -70,7 +70,7 @@ class Match(Goal):
         return array if array.ndim else float(array)
 
     def residuals(self, value: Any) -> Array:
-        """In units of `scale`, where there is a target."""
+        """Return the residuals in units of `scale`, where there is a target."""
         errors = np.broadcast_to(self.scale, self.shape)[self.measured]
         return np.asarray(value - self.target)[self.measured] / errors
 
@@ -91,7 +91,7 @@ class Match(Goal):
 
 
 def as_plain(numbers: Any) -> Any:
-    """A number or nested lists, with None for what is not finite, as JSON has nothing else."""
+    """Convert to JSON numbers or nested lists, with None for what is not finite."""
     return np.where(np.isfinite(numbers), np.asarray(numbers, dtype=object), np.array(None)).tolist()
 
 

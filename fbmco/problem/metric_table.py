@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fbmco._utils.types import Array, Indices, Mask
-from fbmco.problem.pareto import balance, pareto_ranks
+from fbmco.problem.pareto import chebyshev_distance, pareto_ranks
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class MetricTable:
     values: Array  # NaN where missing
     stderr: Array
     allowed: Mask  # rows whose params break no constraint
-    lower: Array  # of each column; infinite where there is no limit
+    lower: Array  # of each column; infinite where it is unconstrained
     upper: Array
     objectives: int
 
@@ -31,13 +31,13 @@ class MetricTable:
 
     @property
     def informative(self) -> bool:
-        """Whether some metric varies. A limit that every trial breaks alike hides the way, whatever the others do."""
+        """Whether some metric varies, and no constraint is violated by a constant, which gives no direction."""
         least = np.fmin.reduce(self.values, initial=np.nan)
         varies = np.fmax.reduce(self.values, initial=np.nan) > least
         return bool(varies.any() and not np.any(self.excess(least)[~varies] > 0))
 
     def with_room(self) -> MetricTable:
-        """With each bound moved to the middle of the step, if its metric goes in steps, as a count or a flag does.
+        """Move each bound of a discrete metric midway between two levels, as a continuity correction.
 
         A model is never sure of a value that lies exactly on its bound.
         """
@@ -46,22 +46,22 @@ class MetricTable:
         return replace(self, lower=lower, upper=upper)
 
     def excess(self, values: Array) -> Array:
-        """How far values (..., columns) are beyond their limits: 0 within them, and NaN where they are missing."""
+        """Return the constraint violations of values (..., columns): 0 if feasible, and NaN if missing."""
         return np.maximum(np.maximum(values - self.upper, self.lower - values), 0)
 
     @cached_property
     def eligible(self) -> Mask:
-        """Rows that could be the answer: feasible, and with no metric missing."""
+        """The rows that could be the answer: feasible, and with no metric missing."""
         return self.allowed & np.all(self.excess(self.values) == 0, axis=1)
 
     @cached_property
     def front(self) -> Indices:
-        """The eligible rows that no other dominates."""
+        """The Pareto front of the eligible rows."""
         return np.flatnonzero(self.eligible)[self._ranks == 0]
 
     @cached_property
     def merit(self) -> Array:
-        """One value to minimise for each row: eligible rows first, and the others by how far they fall short.
+        """One value to minimise for each row: eligible rows first, and the others by their constraint violation.
 
         With one objective an eligible row has its value. With several it has its Pareto rank, plus a fraction that
         is least for a balanced member of the front.
@@ -70,12 +70,12 @@ class MetricTable:
         if self.objectives == 1:
             own = losses[:, 0]
         elif self.objectives and len(losses):
-            own = self._ranks + 1 - 1 / (1 + balance(losses, losses[self._ranks == 0]))
+            own = self._ranks + 1 - 1 / (1 + chebyshev_distance(losses, losses[self._ranks == 0]))
         else:
             own = np.zeros(len(losses))
         worst = own.max() if len(own) else 0.0
         step = max(float(np.ptp(own)) if len(own) else 0.0, 1e-3 * abs(worst)) or 1.0
-        merit = worst + step * (1 + self._shortfall)
+        merit = worst + step * (1 + self._violation)
         merit[self.eligible] = own
         return merit
 
@@ -84,16 +84,16 @@ class MetricTable:
         return pareto_ranks(self.values[self.eligible, : self.objectives])
 
     @cached_property
-    def _shortfall(self) -> Array:
-        """Each limit's excess counts in units of its metric's spread. A missing limit is worse than any excess."""
+    def _violation(self) -> Array:
+        """The total violation, each in units of its metric's spread. A missing metric is worse than any."""
         total = np.zeros(len(self.values))
         for values, excess in zip(self.values.T[self.limited], self.excess(self.values).T[self.limited], strict=True):
             if (known := ~np.isnan(values)).any():
                 total[known] += np.log1p(excess[known] / _spread(values[known]))
         lacking = np.isnan(self.values).sum(axis=1) + ~self.allowed
-        shortfall = total + lacking * (1 + total.max(initial=0))
+        violation = total + lacking * (1 + total.max(initial=0))
         is_feasible = self.allowed & np.all(self.excess(self.values)[:, self.limited] == 0, axis=1)
-        return np.where(is_feasible, 0.0, shortfall)
+        return np.where(is_feasible, 0.0, violation)
 
 
 def _spread(values: Array) -> float:

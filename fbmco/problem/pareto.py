@@ -19,18 +19,18 @@ class Boxes(NamedTuple):
     upper: Array
 
     def above(self, floor: Array) -> Boxes:
-        """Their parts above a floor in each objective, unless that leaves nothing."""
+        """Clip the boxes to a lower bound in each objective, unless that leaves nothing."""
         kept = np.all(self.upper > floor, axis=1)
         return Boxes(np.maximum(self.lower[kept], floor), self.upper[kept]) if kept.any() else self
 
     def gain(self, points: Array) -> Array:
-        """The volume of the boxes that each of the points (n, objectives) dominates."""
+        """Return the hypervolume improvement of each of the points (n, objectives)."""
         sides = self.upper - np.maximum(self.lower, points[:, None])
         return np.maximum(sides, 0).prod(axis=2).sum(axis=1)
 
 
 def pareto_ranks(points: Array) -> Indices:
-    """0 for the front, 1 for the front of the rest, and so on. Equal points share a rank."""
+    """Rank by non-dominated sorting, from 0 for the Pareto front. Equal points share a rank."""
     if not points.size:
         return np.zeros(len(points), dtype=int)
     if points.shape[1] == 1:
@@ -40,24 +40,24 @@ def pareto_ranks(points: Array) -> Indices:
 
 
 def hypervolume(points: Array, reference: Array) -> float:
-    """The volume that the points dominate, up to the reference point."""
+    """Return the volume that the points dominate, up to the reference point."""
     inside = points[np.all(points < reference, axis=1)]
     return float(_moocore().hypervolume(inside, ref=reference)) if len(inside) else 0.0
 
 
-def balance(points: Array, front: Array) -> Array:
-    """How far each point is from the front's best in its worst objective, as a share of the front's range there."""
+def chebyshev_distance(points: Array, front: Array) -> Array:
+    """Return the augmented Chebyshev distance from the ideal point, in units of the front's ranges."""
     shares = (points - front.min(axis=0)) / _ranges(front, points)
     return shares.max(axis=1) + 1e-3 * shares.mean(axis=1)
 
 
 def reference_point(front: Array, points: Array, margin: float) -> Array:
-    """Beyond the front's worst values by a `margin` of its range, and by more while it is small."""
+    """Return the nadir point plus a `margin` of the front's range, and more while the front is small."""
     return front.max(axis=0) + _ranges(front, points) * (margin + 2 / len(front))
 
 
 def floors(points: Array) -> Array:
-    """Each objective's least value if different points share it, as they do a cost of 0, and otherwise -inf."""
+    """Return each objective's minimum if different points share it, as they do a cost of 0, and otherwise -inf."""
     distinct = np.unique(points, axis=0)
     least = distinct.min(axis=0)
     is_shared = np.sum(distinct - least <= 1e-9 * np.ptp(distinct, axis=0), axis=0) > 1
@@ -65,7 +65,7 @@ def floors(points: Array) -> Array:
 
 
 def undominated_region(front: Array, reference: Array, rng: Rng) -> Boxes:
-    """What lies below the reference point and is dominated by no member.
+    """Decompose the non-dominated region below the reference point into boxes.
 
     A large front is thinned first. Beyond four objectives the boxes are too many, and one stands for them: that
     below the place where a ray in a random direction meets the front, which is a Chebyshev scalarisation.
@@ -76,7 +76,7 @@ def undominated_region(front: Array, reference: Array, rng: Rng) -> Boxes:
         direction = rng.dirichlet(np.ones(count)) * (reference - ideal)
         length = np.min(np.max((front - ideal) / direction, axis=1))
         return Boxes(np.full((1, count), -np.inf), np.minimum(ideal + length * direction, reference)[None])
-    members = _spread_out(np.unique(front, axis=0), _MOST_MEMBERS[count], rng)
+    members = _farthest_points(np.unique(front, axis=0), _MOST_MEMBERS[count], rng)
     boxes = Boxes(np.full((1, count), -np.inf), reference[None])
     for member in members[np.argsort(members[:, 0], kind="stable")]:
         boxes = _without(boxes, member)
@@ -84,7 +84,7 @@ def undominated_region(front: Array, reference: Array, rng: Rng) -> Boxes:
 
 
 def _without(boxes: Boxes, point: Array) -> Boxes:
-    """Less what the point dominates. Piece j of a box is better than it in objective j, and in none before that."""
+    """Remove what the point dominates. Piece j of a box beats it in objective j, and in none before that."""
     is_cut = np.all(boxes.upper > point, axis=1)
     lower, upper = boxes.lower[is_cut], boxes.upper[is_cut]
     pieces = [(boxes.lower[~is_cut], boxes.upper[~is_cut])]
@@ -96,8 +96,7 @@ def _without(boxes: Boxes, point: Array) -> Boxes:
     return Boxes(*map(np.vstack, zip(*pieces, strict=True)))
 
 
-def _spread_out(front: Array, most: int, rng: Rng) -> Array:
-    """Up to `most` members, each the farthest from those before it."""
+def _farthest_points(front: Array, most: int, rng: Rng) -> Array:
     if len(front) <= most:
         return front
     scaled = front / _ranges(front, front)
@@ -110,7 +109,7 @@ def _spread_out(front: Array, most: int, rng: Rng) -> Array:
 
 
 def _ranges(front: Array, points: Array) -> Array:
-    """The front's range in each objective. Where it has none, the height of a typical point above it stands in."""
+    """Return the front's range in each objective or, where that is 0, the points' median height above it."""
     ranges = np.ptp(front, axis=0)
     for column in np.flatnonzero(ranges == 0):
         heights = points[:, column] - front[0, column]

@@ -1,4 +1,4 @@
-"""The question that a study asks, and every check of which parts go together."""
+"""The optimisation problem, and the checks that its parts are compatible."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Where to search, what for, and with what prior knowledge. An inconsistent one cannot be made."""
+    """A search space, goals and a warm start, checked for consistency."""
 
     space: Space
     goals: Goals
@@ -72,7 +72,7 @@ class Problem:
         own = self.goals
         if (type(given), given, given.objectives) == (type(own), own, own.objectives):
             return
-        aim = f"is a study to {own.direction}" if isinstance(own, PlainValue) else f"has the goals {own}"
+        stored = f"is a study to {own.direction}" if isinstance(own, PlainValue) else f"has the goals {own}"
         if not isinstance(given, PlainValue):
             how = "BOLoop.open(path).update_goals(goals)"
             fault = f", and you gave {given}. To change the study's goals and keep its trials, use {how}"
@@ -80,4 +80,4 @@ class Problem:
             fault = f", not to {given.direction}. Use another file"
         else:
             fault = ". Resume it with fbmco.optimize or BOLoop.open, or use another file"
-        raise InvalidValue(f"{where} {aim}{fault}.")
+        raise InvalidValue(f"{where} {stored}{fault}.")

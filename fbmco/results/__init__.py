@@ -1,1 +1,1 @@
-"""What a study has found: the choice of its answer, and how that is presented."""
+"""A study's result: the choice of its answer, and its presentation."""

@@ -1,4 +1,4 @@
-"""Which trial is the answer, and what its value is."""
+"""Choose the trial to recommend, and estimate its value."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ AnswerRule = Literal["auto", "observed", "predicted"]
 
 
 class Answer(NamedTuple):
-    """`values` and `stderr` have an entry for each column of the history's metrics, or one for its `y`."""
+    """The recommended trial. `values` and `stderr` have an entry for each column of the metrics, or one for `y`."""
 
     row: int
     values: Array
@@ -34,7 +34,7 @@ class Answer(NamedTuple):
     estimated: bool = False  # by a model
 
     def named(self, trial: Trial, goals: Goals) -> tuple[dict[str, Any], dict[str, float]]:
-        """Its trial's metrics and their errors, with the answer's own in their place."""
+        """Return the trial's metrics and standard errors by name, overridden by the answer's."""
         values, errors = (
             {name: entry for name, entry in zip(goals.columns, entries.tolist(), strict=True) if not math.isnan(entry)}
             for entries in (goals.signs * self.values, self.stderr)
@@ -43,12 +43,12 @@ class Answer(NamedTuple):
 
 
 def choose_answer(history: History, strategy: Strategy, memory: Memory, rule: AnswerRule, since: int) -> Answer:
-    """`since` is the first row under the present goals. Earlier final replicates are of another answer."""
+    """Choose the answer. Final replicates count from the row `since`, the first under the present goals."""
     table = history.table
     final = _final_rows(history, since)
     is_replicated = len(final) > 1 and history.violation[final[0]] == 0 and not np.isnan(table.values[final]).any()
     replicated = _of_replicates(table, final) if is_replicated else None
-    # Replicates settle the value of the answer, unless they show that it breaks a limit.
+    # Replicates settle the value of the answer, unless they show that it is infeasible.
     if replicated and replicated.feasible and table.objectives < 2:
         return replicated
     answer = None
@@ -72,7 +72,7 @@ def _of_replicates(table: MetricTable, rows: list[int]) -> Answer:
 
 
 def _predicted(history: History, table: MetricTable, strategy: Strategy, memory: Memory) -> Answer | None:
-    """By the model's values at the trials, of which each distinct point counts once."""
+    """Choose by the model's predictions at the trials, counting each distinct point once."""
     least_violating = history.usable & (history.violation == history.violation[history.best])
     rows = np.flatnonzero(least_violating)
     if not len(rows):
@@ -85,20 +85,20 @@ def _predicted(history: History, table: MetricTable, strategy: Strategy, memory:
         else:
             values[rows, column] = own.y[rows]
     values[np.isnan(table.values)] = np.nan
-    for twins in history.seen.values():
-        whole = [row for row in twins if not np.isnan(values[row]).any()]
+    for replicates in history.seen.values():
+        whole = [row for row in replicates if not np.isnan(values[row]).any()]
         values[whole[1:]] = np.nan
-    believed = replace(table.with_room(), values=values, stderr=spread)
-    # At an optimum on a limit, the best mean would break it half the time. A standard deviation is kept in hand.
+    predicted = replace(table.with_room(), values=values, stderr=spread)
+    # On an active constraint, the best mean would be infeasible half the time, so keep one standard deviation clear.
     margin = np.nan_to_num(spread)
-    is_sure = ~np.any(believed.excess(values + margin) + believed.excess(values - margin) > 0, axis=1)
-    ranked = replace(believed, allowed=believed.allowed & is_sure)
-    ranked = ranked if ranked.eligible.any() else believed
+    is_sure = ~np.any(predicted.excess(values + margin) + predicted.excess(values - margin) > 0, axis=1)
+    ranked = replace(predicted, allowed=predicted.allowed & is_sure)
+    ranked = ranked if ranked.eligible.any() else predicted
     return _best_of(ranked, int(rows[ranked.merit[rows].argmin()]))._replace(estimated=True)
 
 
 def _is_exact(history: History) -> bool:
-    """Whether a limit's metric can be taken as measured in a noisy study, as a flag or a size often can.
+    """Detect a noise-free constraint metric in a noisy study, such as a binary one or a size.
 
     Its errors were told as 0; or its values recur, which those with noise do not, and replicates agree.
     """
@@ -122,7 +122,7 @@ def predict(history: History, strategy: Strategy, memory: Memory, x: Array) -> t
         raise NoModel(f"No model could predict: {trouble}.")
     centre, spread = values
     if (penalised := history.done & ~history.usable).any():
-        # The model has not seen the penalties, so it does not speak for the places nearest to one.
+        # The model has not seen the penalties, so the points nearest to one get that penalty.
         distances = cdist(features(history.space, x), features(history.space, history.x[penalised]))
         beyond = distances.min(axis=1) < nearest_distances(history, x, history.x[history.usable])
         penalty = history.y[penalised][distances.argmin(axis=1)]
@@ -136,7 +136,6 @@ def _is_noisy(history: History) -> bool:
 
 
 def _final_rows(history: History, since: int) -> list[int]:
-    """The finished replicates of the answer with which the study ends."""
     start = len(history)
     while start > since and history.origins[start - 1] == FINAL:
         start -= 1

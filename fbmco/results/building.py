@@ -1,4 +1,4 @@
-"""A study's `Result`, and its predictions."""
+"""Build a study's `Result` and its predictions."""
 
 from __future__ import annotations
 
@@ -67,7 +67,7 @@ def result_of(
 def prediction_of(
     study: Study, strategy: Strategy, noisy: bool | None, metric: str | None, x: Array
 ) -> tuple[Array, Array]:
-    """The centre and the spread of a metric, by default the first objective, in the user's units."""
+    """Predict a metric's centre and spread in the user's units, by default for the first objective."""
     _check_for_results(study)
     told = [trial.metrics.get(metric or "") for trial in study.trials]
     if any(isinstance(each, np.ndarray) for each in told):

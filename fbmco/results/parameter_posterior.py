@@ -1,4 +1,4 @@
-"""What only a model can tell: a whole curve at other params, and distributions of the params that fit or are good."""
+"""Model-based results: predictions of array metrics, and posterior distributions of the params."""
 
 from __future__ import annotations
 
@@ -27,11 +27,11 @@ _COMPONENTS = 6
 _MOST_ROUNDS = 60
 _ROUNDS_AT_THE_END = 3
 _TEMPERATURE = 1e-3  # of the first trials' height above the best
-_MOVES = 20  # of each chain
+_METROPOLIS_MOVES = 20  # of each chain
 
 
 def predict_arrays(history: History, told: Sequence[Any], x: Array) -> tuple[Array, Array]:
-    """A metric's centre and spread, (n, *shape), from its value in each trial. Only arrays like the latest count."""
+    """Predict an array metric's centre and spread, (n, *shape), from the told arrays shaped like the latest."""
     shape = next(each.shape for each in reversed(told) if isinstance(each, np.ndarray))
     rows = np.flatnonzero([np.shape(each) == shape for each in told] & ~history.ignored)
     arrays = np.array([told[row].ravel() for row in rows.tolist()])
@@ -46,7 +46,7 @@ def predict_arrays(history: History, told: Sequence[Any], x: Array) -> tuple[Arr
 
 
 class ParameterPosterior(SearchDistribution):
-    """The posterior of the params: uniform over the space, times exp(-sum of squares / 2) by the model of the curves.
+    """The posterior of the params: uniform over the space, times exp(-sum of squares / 2) by the residuals' model.
 
     Nothing is computed until it is asked for.
     """
@@ -57,7 +57,7 @@ class ParameterPosterior(SearchDistribution):
 
     @classmethod
     def of(cls, history: History) -> ParameterPosterior | None:
-        """None without matches, or before there are two different results."""
+        """Return the posterior, or None without matches or before there are two different results."""
         if history.residuals is None or not (matches := history.each_metric()[0]).informative:
             return None
         return cls(replace(matches.data(), feasible=np.empty(0, dtype=bool)))
@@ -80,7 +80,7 @@ class ParameterPosterior(SearchDistribution):
 
     @cached_property
     def _masked(self) -> Masked:
-        """A mixture, refitted to weighted samples of its own while their target sharpens to the posterior."""
+        """A mixture fitted by adaptive importance sampling, with the likelihood tempered up to power 1."""
         rng = np.random.default_rng(0)
         chart = Chart(self._space)
         best = self._data.x[[self._data.best] * 4]
@@ -97,35 +97,35 @@ class ParameterPosterior(SearchDistribution):
                     break
             return Masked.of(q, rng)
 
-    def _height(self, x: Array) -> Array:
+    def _log_density(self, x: Array) -> Array:
         return self._log_likelihood(x)
 
     def _weighted(self, q: Mixture, count: int, rng: Rng) -> tuple[Array, Array, Array]:
-        """Points from q and a wider copy, with the log of the prior over their density, and their log likelihood."""
+        """Sample q and a wider copy. Return the points, log(prior / density) and the log likelihood."""
         proposal = Mixture.average([q, q.widened(2.0)], [3, 1])
         x, log_weights = weighted_sample(proposal, count, rng)
         log_likelihood = np.concatenate([self._log_likelihood(part) for part in np.array_split(x, count // 4096 + 1)])
         return x, log_weights - proposal.log_density(x), log_likelihood
 
     def _chains(self, count: int, rng: Rng) -> Array:
-        """The mixture only proposes. Resampling and then Metropolis moves give samples of the posterior itself."""
+        """Sample the posterior by importance resampling and Metropolis moves, with the mixture as proposal."""
         q = self._masked.mixture
         with isolated_numerics():
             x, log_prior, log_likelihood = self._weighted(q, max(count, _SAMPLES), rng)
             rows = rng.choice(len(x), count, p=normalized(log_prior + log_likelihood))
             x, log_weights = x[rows], (log_prior + log_likelihood)[rows]
-            for _ in range(_MOVES):
-                offers, log_prior, log_likelihood = self._weighted(q, count, rng)
-                taken = log_prior + log_likelihood > log_weights - rng.exponential(size=count)
-                x[taken] = offers[taken]
-                log_weights[taken] = (log_prior + log_likelihood)[taken]
+            for _ in range(_METROPOLIS_MOVES):
+                proposed, log_prior, log_likelihood = self._weighted(q, count, rng)
+                accepted = log_prior + log_likelihood > log_weights - rng.exponential(size=count)
+                x[accepted] = proposed[accepted]
+                log_weights[accepted] = (log_prior + log_likelihood)[accepted]
         return x
 
 
 class BoltzmannDistribution(ParameterPosterior):
-    """A Boltzmann distribution of the predicted value, for a sampling strategy that has taken local steps.
+    """A Boltzmann distribution of the predicted value, for a sampling strategy with trust-region proposals.
 
-    A local step's own q is all but a point, and once those have refined the answer the other qs look elsewhere.
+    A trust-region proposal's q is almost a point, and once those have refined the answer the other qs look elsewhere.
     """
 
     @classmethod
@@ -146,7 +146,7 @@ class BoltzmannDistribution(ParameterPosterior):
 
 
 def _next_power(power: float, log_prior: Array, log_likelihood: Array) -> float:
-    """The highest power of the likelihood, up to 1, that leaves enough effective samples to fit the mixture."""
+    """Return the highest tempering power, up to 1, that leaves enough effective samples to fit the mixture."""
     powers = np.geomspace(max(power, 1e-16), 1, 200)
     sizes = effective_size(normalized(log_prior + powers[:, None] * log_likelihood))
     return float(powers[sizes >= min(_SAMPLES / 10, sizes.max())].max())

@@ -20,9 +20,9 @@ class Result:
     """The answer, and the trials that led to it.
 
     Without noise, `params` and `value` are those of the best trial. With noise they are the evaluated
-    point that the model believes best and its predicted value, whose uncertainty is `stderr`.
+    point that the model predicts to be best and its predicted value, whose uncertainty is `stderr`.
     With goals, `value` is the first objective's, or NaN if there is none. With several objectives, the answer is the
-    member of the `front` whose worst objective, as a share of the front's range, is the least bad.
+    member of the Pareto `front` whose worst objective, as a share of the front's range, is the least bad.
     """
 
     params: Params
@@ -39,11 +39,11 @@ class Result:
     goals: dict[str, Goal] | None = None
     metrics: dict[str, Any] = field(default_factory=dict)
     stderrs: dict[str, float] = field(default_factory=dict)
-    feasible: bool = True  # if not, no result is, and this one falls least short
-    front: list[Trial] = field(default_factory=list)  # the feasible trials that no other dominates, best first
+    feasible: bool = True  # if not, no result is, and this one has the least violation
+    front: list[Trial] = field(default_factory=list)  # the Pareto front of the feasible trials, best first
     estimated: bool = False  # whether the metrics, feasibility and the front are the model's, as under noise
     replicates: list[int] = field(default_factory=list)  # the numbers of the trials with a result at `params`
-    trust: dict[str, float] = field(default_factory=dict)  # in each earlier study, from 0 to 1
+    trust: dict[str, float] = field(default_factory=dict)  # each earlier study's weight, from 0 to 1
     label: str = VALUE  # the heading under which a table first brought the metric "value"
 
     @property
@@ -64,9 +64,12 @@ class Result:
     def _goals(self) -> Goals:
         return Goals.of(self.goals, self.direction)
 
+    def _title(self, metric: str) -> str:
+        return self.label if metric == VALUE else metric
+
     @property
     def remarks(self) -> list[str]:
-        """What a reader must know about the answer, in sentences."""
+        """Caveats about the answer, as sentences."""
         remarks = []
         missing = ", ".join(f'"{name}"' for name in self._goals if name not in self.metrics)
         if not self.feasible:
@@ -78,15 +81,14 @@ class Result:
         elif self.objectives > 1:
             remarks.append(f"It is a balanced member of a front of {len(self.front)}.")
         if self.estimated:
-            judged = "The value is" if len(self._goals) == 1 else "The metrics, feasibility and the front are"
-            remarks.append(f"{judged} the model's estimate. {self._what_was_measured()}")
+            subject = "The value is" if len(self._goals) == 1 else "The metrics, feasibility and the front are"
+            remarks.append(f"{subject} the model's estimate. {self._describe_measurements()}")
         if self.trust:
             shares = ", ".join(f"{name} {share:.0%}" for name, share in self.trust.items())
             remarks.append(f"Trust in the earlier studies, by how well they predict this one: {shares}.")
         return remarks
 
-    def _what_was_measured(self) -> str:
-        """At the answer's params, and elsewhere if that was better."""
+    def _describe_measurements(self) -> str:
         goals = self._goals
         replicates = [as_numbers(self.trials[number].metrics, goals) for number in self.replicates or [self.number]]
         parts = []
@@ -94,7 +96,7 @@ class Result:
             values = [numbers[name] for numbers in replicates if name in numbers]
             listed = " and ".join(f"{value:.6g}" for value in values) or "nothing"
             told = listed if len(values) <= 3 else f"{sum(values) / len(values):.6g} (the mean of {len(values)})"
-            parts.append(f"{self.label if name == VALUE else name} {told}")
+            parts.append(f"{self._title(name)} {told}")
         best = self.best_observed
         text = f"Measured at these settings: {', '.join(parts)}."
         if self.objectives == 1 and best.value is not None and best.number not in (self.number, *self.replicates):
@@ -103,7 +105,7 @@ class Result:
 
     @property
     def objectives(self) -> int:
-        """How many there are."""
+        """The number of objectives."""
         return len(self._goals.objectives)
 
     def __repr__(self) -> str:
@@ -129,12 +131,12 @@ class Result:
         return summary + metrics + table(["parameter", "value"], self.params.items())
 
     def to_dataframe(self) -> Any:
-        """The trials as a pandas DataFrame."""
+        """Return the trials as a pandas DataFrame."""
         return to_dataframe(self.space, self.trials, self._goals)
 
 
 def metric_rows(result: Result) -> list[list[str]]:
-    """Each metric's name, its value with any error, and its goal."""
+    """List each metric's name, its value with any error, and its goal."""
     goals = {**result._goals.by_column, **result._goals}
     rows = []
     for name in {**goals, **result.metrics}:

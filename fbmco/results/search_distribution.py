@@ -34,7 +34,7 @@ class Agent(NamedTuple):
 
     @property
     def sensitivity(self) -> float:
-        """From 0, if any move would do, to 1, if only one will."""
+        """The parameter's sensitivity, from 0 if any move would do to 1 if only one will."""
         return 1 - entropy(self.probabilities) / math.log(len(self.moves)) if len(self.moves) > 1 else 0.0
 
 
@@ -49,7 +49,7 @@ def final_agents(strategy: Strategy, space: Space, memory: Memory) -> dict[str, 
 
 @dataclass(frozen=True)
 class Generation:
-    """How one q came about. A field is None where the strategy has no such thing."""
+    """One generation's q and the statistics of its fit. A field is None if the strategy lacks it."""
 
     trial: int  # the number of the first trial drawn from it
     beta: float | None
@@ -59,7 +59,7 @@ class Generation:
 
 
 class SearchDistribution:
-    """Where the search believes that good params lie."""
+    """The search distribution q over good params."""
 
     def __init__(self, space: Space, trials: list[Trial], plain: Memory) -> None:
         self._space = space
@@ -68,7 +68,7 @@ class SearchDistribution:
 
     @classmethod
     def final(cls, space: Space, trials: list[Trial], answer: int) -> SearchDistribution | None:
-        """The last q of the search that found the answer; a restart after it begins another."""
+        """Return the last q before any restart that follows the answer."""
         plain = None
         for trial in trials:
             if trial.diagnostics.get("restart") and trial.number > answer and plain:
@@ -82,7 +82,7 @@ class SearchDistribution:
 
     @cached_property
     def modes(self) -> list[Mode]:
-        """Its separate peaks, the heaviest first: alternative solutions."""
+        """The modes of q, the heaviest first: alternative solutions."""
         q = self._masked
         x = self._points
         joint = q.mixture.log_joint(q.mixture.chart.read(x))
@@ -93,8 +93,8 @@ class SearchDistribution:
         centres = self._space.snap(centres)
         tops = np.where(self._space.feasible(centres)[:, None], centres, tops)
         peaks: dict[int, float] = {}
-        for index in np.argsort(-self._height(tops)):
-            home = next((peak for peak in peaks if self._joined(tops[peak], tops[index])), int(index))
+        for index in np.argsort(-self._log_density(tops)):
+            home = next((peak for peak in peaks if self._same_mode(tops[peak], tops[index])), int(index))
             peaks[home] = peaks.get(home, 0.0) + float(shares[index])
         ranked = sorted(peaks, key=lambda peak: -peaks[peak])
         return [Mode(self._space.decode(tops[[peak]])[0], peaks[peak]) for peak in ranked if peaks[peak] > 0.01]
@@ -133,13 +133,13 @@ class SearchDistribution:
     def _points(self) -> Array:
         return self._masked.sample(2000, np.random.default_rng(0))
 
-    def _height(self, x: Array) -> Array:
+    def _log_density(self, x: Array) -> Array:
         return self._masked.mixture.log_density(x)
 
-    def _joined(self, higher: Array, lower: Array) -> bool:
-        """Whether the density has no valley between two points."""
+    def _same_mode(self, higher: Array, lower: Array) -> bool:
+        """Return whether the density has no valley between two points."""
         path = self._space.snap(np.linspace(lower, higher, 20))
-        density = self._height(path)
+        density = self._log_density(path)
         same_choices = np.array_equal(higher[self._space.unordered], lower[self._space.unordered])
         return same_choices and bool(density.min() > density[0] - 0.2)
 

@@ -24,7 +24,7 @@ Fetch = Callable[[str], bytes]
 
 
 class Attachments(dict[str, bytes]):
-    """Contents by their digests, on their way to a file."""
+    """Contents to be written, by digest."""
 
     def of_space(self, space: Space) -> Memory:
         """Attach a space's arrays, and return the space as the settings hold it."""

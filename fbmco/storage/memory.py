@@ -11,7 +11,7 @@ _lock = threading.Lock()  # not an attribute, so that a study can be copied and 
 
 
 class MemoryStorage(Storage):
-    """Merges the log into one transaction, so that it grows with the study and not with the number of changes."""
+    """A log merged into one transaction, so that it grows with the study and not with the number of changes."""
 
     def __init__(self) -> None:
         self._merged = Transaction()

@@ -1,4 +1,4 @@
-"""Spaces and their values as JSON and TOML hold them. Nothing here runs code from a file."""
+"""Serialise spaces and their values for JSON and TOML. Nothing here runs code from a file."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ def _how_to_resume() -> str:
 
 @functools.lru_cache(8)
 def check_available(space: Space) -> None:
-    """An objective must never get a description in place of its object."""
+    """Refuse a space with unavailable choices, so that an objective never gets a mere description."""
     for name, dimension in space.dimensions.items():
         if isinstance(dimension, Categorical) and any(map(_is_unavailable, dimension.choices)):
             raise InvalidValue(
@@ -59,12 +59,12 @@ def _is_unavailable(value: Any) -> bool:
 
 
 def describe(thing: Any) -> str:
-    """A name that is the same in every process."""
+    """Name an object in the same way in every process."""
     return getattr(thing, "__qualname__", None) or re.sub(r" at 0x[0-9a-fA-F]+", "", repr(thing))
 
 
 def to_plain(value: Any) -> Any:
-    """JSON's own values as they are; any other as an object whose one key says what it is."""
+    """Convert to JSON. A value that JSON lacks becomes an object whose one key gives its type."""
     if isinstance(value, np.generic):
         value = value.item()
     if type(value) is float and not math.isfinite(value):
@@ -95,7 +95,7 @@ def from_plain(plain: Any) -> Any:
 
 
 class ParamsCodec:
-    """Stores params by value, so that they outlast changes to the space, and gives back its own choices."""
+    """A codec that stores params by value, to outlast changes to the space, and loads the space's own choices."""
 
     def __init__(self, space: Space, strict: bool = True) -> None:
         self._choices: dict[str, dict[str, Any]] = {}
@@ -122,7 +122,7 @@ class ParamsCodec:
 
 
 def space_to_plain(space: Space) -> dict[str, Any]:
-    """Without any descriptors or rows of candidates."""
+    """Convert a space to JSON, without descriptors or rows of candidates."""
     parameters = {}
     for name, dimension in space.dimensions.items():
         entry = {"type": next(kind for kind, cls in _TYPES.items() if isinstance(dimension, cls))}
@@ -152,7 +152,7 @@ def space_from_plain(plain: Mapping[str, Any]) -> Space:
 
 
 def build_space(parameters: Mapping[str, Any], linear: list[Any], predicates: list[Unavailable]) -> Space:
-    """A space from tables of constructor arguments, as people write them."""
+    """Build a space from tables of constructor arguments."""
     dimensions = {}
     for name, entry in parameters.items():
         if not isinstance(entry, dict):
@@ -168,7 +168,7 @@ def build_space(parameters: Mapping[str, Any], linear: list[Any], predicates: li
 
 
 def differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
-    """How one plain space differs from another, in words. The order of parameters is no difference."""
+    """Describe how two serialised spaces differ, apart from the order of their parameters."""
     old, new = stored["parameters"], given["parameters"]
     found = [f'"{name}" is missing' for name in old if name not in new]
     found += [f'"{name}" is new' for name in new if name not in old]

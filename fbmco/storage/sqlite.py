@@ -44,7 +44,7 @@ class _Position:
 
 
 class SQLiteStorage(Storage):
-    """`space` must match the stored one, and stands in for it with the Python objects that a file cannot hold."""
+    """A log in a SQLite file. `space` must match the stored one, and supplies its Python objects."""
 
     def __init__(self, path: Path, space: Space | None = None) -> None:
         self.path = path

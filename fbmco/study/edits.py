@@ -36,12 +36,8 @@ def correct(
         told = {} if outcome is result else study.goals.metrics_in(result)
         trial = find(study, which)
         was_stopped = "stopped" in (trial.state, *(earlier.state for earlier in trial.corrections))
-        if (
-            was_stopped
-            and trial._curve
-            and study.curves
-            and outcome.metrics == {VALUE: study.curves.best(trial.number)}
-        ):
+        curves = study.curves
+        if was_stopped and trial._curve and curves and outcome.metrics == {VALUE: curves.best(trial.number)}:
             outcome = replace(outcome, state="stopped")  # it is no final value
         if kept := {name: old for name, old in trial.metrics.items() if told and name not in told}:
             errors = {name: error for name, error in trial.stderrs.items() if name in kept}
@@ -158,8 +154,6 @@ def _under_goals(trial: Trial, goals: Goals) -> Trial | None:
 
 
 def _renamed(trial: Trial, name: str) -> Trial:
-    """Copy a trial with another name for the metric "value"."""
-
     def moved(version: Any) -> Any:
         metrics, stderrs = (
             {name if key == VALUE else key: v for key, v in each.items()} for each in (version.metrics, version.stderrs)

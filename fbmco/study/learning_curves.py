@@ -24,7 +24,7 @@ class LearningCurves:
         self._at_rungs: dict[int, list[float]] = {}
 
     def of(self, number: int) -> list[float]:
-        """Return a trial's curve: the very list to which `add` appends."""
+        """Return a trial's curve: the same list to which `add` appends."""
         return self._values.setdefault(number, [])
 
     def add(self, number: int, value: float) -> None:

@@ -76,9 +76,8 @@ def with_outcome(trial: Trial, outcome: Outcome, params: Params | None = None, n
 
 def amended(trial: Trial, params: Params | None, note: str | None) -> Trial:
     """Copy the trial with another note or, if it is pending, other params."""
-    changed = replace(
-        trial if params is None else with_outcome(trial, Outcome("pending"), params), finished_at=trial.finished_at
-    )
+    changed = trial if params is None else with_outcome(trial, Outcome("pending"), params)
+    changed = replace(changed, finished_at=trial.finished_at)
     _set_note(changed, note)
     return changed
 
@@ -110,7 +109,6 @@ def _number(value: Any, name: str) -> float:
 
 
 def _number_or_array(value: Any) -> Any:
-    """Convert to a finite number, or a read-only array of them."""
     array = as_array("A metric", value, LONGEST_ARRAY)
     if not np.isfinite(array).all():
         raise InvalidValue("A metric without a goal is kept only if it is finite.")

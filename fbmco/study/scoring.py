@@ -1,4 +1,4 @@
-"""Work out each trial's point, value and feasibility under the study's present problem."""
+"""Score trials: their points, values and feasibility under the study's present problem."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The record of a study: its problem and its trials, kept in step with a storage."""
+"""A study's problem and trials, synchronised with a storage."""
 
 from __future__ import annotations
 

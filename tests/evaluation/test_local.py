@@ -33,10 +33,10 @@ def objective(params):
 fb.minimize(objective, SQUARE, 9, seed=0, storage="s.db", workers=2)
 """)
     process.stdout.readline(), process.stdout.readline()
-    family = psutil.Process(process.pid).children(recursive=True)
+    tree = psutil.Process(process.pid).children(recursive=True)
     stop(process.pid)
     assert process.wait(60) != 0
-    assert eventually(lambda: all(gone(member.pid) for member in family))
+    assert eventually(lambda: all(gone(member.pid) for member in tree))
     loop = fb.BOLoop.open("s.db")
     assert loop.result().nfev >= 3
     assert len(loop.run(bowl, 9).trials) == 9
@@ -83,7 +83,7 @@ def test_a_broken_objective_in_a_worker_shows_its_traceback():
     assert re.search(r"in <lambda>\n.*KeyError: 'typo'", str(caught.value.__cause__), re.DOTALL)
 
 
-def test_an_objective_that_cannot_travel_is_refused():
+def test_an_objective_that_cannot_be_pickled_is_refused():
     lock = threading.Lock()
     with pytest.raises(ValueError, match="ThreadPoolExecutor"):
         fb.minimize(lambda params: lock.locked(), SQUARE, 5, workers=2)

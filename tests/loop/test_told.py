@@ -24,7 +24,7 @@ def slope(params):
 
 @pytest.mark.parametrize("limit", LIMITS[::2])
 @pytest.mark.parametrize("noisy", [False, True])
-def test_a_told_point_that_breaks_a_constraint_teaches_but_is_no_answer(limit, noisy):
+def test_a_told_point_that_breaks_a_constraint_is_modelled_but_is_no_answer(limit, noisy):
     loop = fb.BOLoop(fb.Space(AXES, [limit]), seed=0, noisy=noisy)
     told = loop.tell({"u": 4, "v": 0.5}, -4)
     assert (told.feasible, loop.result().feasible, "infeasible" in repr(told)) == (False, False, True)
@@ -35,7 +35,7 @@ def test_a_told_point_that_breaks_a_constraint_teaches_but_is_no_answer(limit, n
 
 
 @pytest.mark.parametrize("limit", LIMITS)
-def test_the_mark_is_stored_and_follows_corrections_and_updates(limit, tmp_path, capsys):
+def test_infeasibility_is_stored_and_follows_corrections_and_updates(limit, tmp_path, capsys):
     path = str(tmp_path / "s.db")
     loop = fb.BOLoop(AXES, storage=path)
     for u in (1, 4, 7):

@@ -99,7 +99,7 @@ def test_penalties_and_units_do_not_spoil_the_search(distort):
 
 @pytest.mark.parametrize("noisy", [None, False, True])
 @pytest.mark.parametrize("stderr", [None, 0])
-def test_twins_replicates_and_float32_fit(noisy, stderr, rng):
+def test_near_duplicates_replicates_and_float32_fit(noisy, stderr, rng):
     loop = fb.BOLoop(SQUARE, seed=0, noisy=noisy)
     for a, b in rng.random((6, 2), dtype=np.float32):
         for shift, error in ((0, 0), (0, 0.01), (1e-13, 0.02)):
@@ -127,7 +127,7 @@ def test_scalars_in_other_wrappers_are_numbers(value):
     ],
 )
 @pytest.mark.parametrize("strategy", ["auto", BayesianOptimization(GP(), fb.acquisition.KnowledgeGradient())])
-def test_the_chain_takes_over_with_one_warning(broken, origin, strategy, monkeypatch):
+def test_a_fallback_takes_over_with_one_warning(broken, origin, strategy, monkeypatch):
     for owner, method in broken:
         monkeypatch.setattr(owner, method, crash)
     with pytest.warns(fb.FallbackWarning, match="out of memory") as warned:

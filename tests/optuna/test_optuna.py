@@ -69,7 +69,7 @@ def test_conditional_parameters_are_modelled():
     assert study.best_value < 0.01
 
 
-def test_enqueued_values_and_used_up_spaces_are_no_trouble():
+def test_enqueued_values_and_exhausted_spaces_are_no_trouble():
     study = study_of(lambda trial: trial.suggest_int("n", 0, 2) + trial.suggest_int("m", 0, 1), 9)
     study.enqueue_trial({"n": 2})
     study.optimize(lambda trial: trial.suggest_int("n", 0, 2), 1)

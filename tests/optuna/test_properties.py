@@ -63,7 +63,7 @@ def paths(trials):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_a_finite_objective_is_used_up_before_any_repeat(seed):
+def test_a_finite_objective_is_exhausted_before_any_repeat(seed):
     chance = random.Random(seed)
     tree = random_tree(chance)
     study = optuna.create_study(sampler=Sampler(seed=seed), pruner=chance.choice(PRUNERS)(), study_name="tree")

@@ -127,7 +127,7 @@ def test_matches_add_up_and_skip_what_was_not_measured():
 
 
 @pytest.mark.parametrize("form", [list, pd.Series, torch.tensor, lambda curve: curve[:, None], np.ma.array])
-def test_curves_come_in_the_usual_forms(form):
+def test_arrays_come_in_the_usual_forms(form):
     loop = fb.BOLoop(SQUARE, goals={"curve": fb.Match(form(MEASURED))})
     assert loop.tell(loop.ask(), form(MEASURED + 1)).value == pytest.approx(25)
     assert loop.tell(loop.ask(), {"curve": MEASURED - 1}).value == pytest.approx(25)
@@ -153,7 +153,7 @@ def test_a_bad_match_is_refused(arguments, words):
         fb.Match(*arguments)
 
 
-def test_a_curve_of_the_wrong_shape_stops_the_run():
+def test_an_array_of_the_wrong_shape_stops_the_run():
     with pytest.raises(BrokenObjective, match=r'"curve" has the shape \(24,\), but its target has \(25,\)'):
         fb.optimize(lambda params: {"curve": decay(params)[1:]}, SQUARE, GOALS, 20)
 
@@ -168,7 +168,7 @@ def test_a_region_where_the_simulator_fails_or_explodes_does_no_harm(bad):
     assert result.value == pytest.approx(2 * BEST.cost, rel=1e-3)
 
 
-def test_with_a_limit():
+def test_with_an_outcome_constraint():
     result = fb.optimize(simulate, SQUARE, GOALS | {"a": fb.Limit(upper=0.25)}, 20, seed=0)
     least = optimize.least_squares(lambda b: (decay({"a": 0.25, "b": b[0]}) - MEASURED) / 0.02, [0.5])
     assert result.value == pytest.approx(2 * least.cost, rel=1e-3)

@@ -85,7 +85,7 @@ def test_a_hopeless_point_still_has_a_slope_toward_the_front(rng):
 
 
 @pytest.mark.parametrize(("lower", "upper"), [(-np.inf, 1), (1, np.inf), (-1, 2), (60, 61), (-61, -60), (0, 1e-6)])
-def test_the_probability_of_a_limit_is_scipys(lower, upper):
+def test_the_probability_of_feasibility_is_scipys(lower, upper):
     inside = np.clip(0.0, lower, upper)
     expected = stats.norm.logpdf(inside) - stats.truncnorm.logpdf(inside, lower, upper)
     found = log_probability_between(3 + 2 * np.array(lower), 3 + 2 * np.array(upper), np.array(3.0), np.array(2.0))
@@ -100,7 +100,7 @@ def test_the_signed_warp_is_odd_about_its_pivot_and_inverts(rng):
     np.testing.assert_allclose(warp.slope(y), (warp.forward(y + 1e-6) - warp.forward(y - 1e-6)) / 2e-6, rtol=1e-4)
 
 
-def test_sites_say_what_the_signs_do(rng):
+def test_probit_sites_agree_with_the_signs(rng):
     x = np.array([0.0, 0.3, 0.5, 0.9])
     signs = np.array([1, 1, -1, -1])
     gram = np.exp(-np.abs(x - x[:, None]))
@@ -112,7 +112,7 @@ def test_sites_say_what_the_signs_do(rng):
     np.testing.assert_allclose(np.sqrt((gram - gain @ gram).diagonal()), agreeing.std(axis=0), rtol=0.1)
 
 
-def test_improvement_under_a_limit_is_that_of_the_fictitious_samples(rng):
+def test_constrained_improvement_is_that_of_the_fictitious_samples(rng):
     posterior = posterior_of(LIMITED, count=7)
     x = fb.space.sample(posterior.data.space, 400, rng)
     scores = ExpectedImprovement().scorer(posterior, rng)(x)

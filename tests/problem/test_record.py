@@ -31,7 +31,7 @@ def format_of(path):
         return connection.execute("PRAGMA user_version").fetchone()[0]
 
 
-def test_the_front_and_its_balanced_member(lab):
+def test_the_pareto_front_and_its_balanced_member(lab):
     result = lab.result()
     assert [trial.feasible for trial in result.trials] == [False, True, True, True, True, False]
     assert [trial.number for trial in result.front] == [1, 2, 3]
@@ -41,7 +41,7 @@ def test_the_front_and_its_balanced_member(lab):
     assert "balanced" in result._repr_html_()
 
 
-def test_an_update_judges_the_trials_anew(lab):
+def test_an_update_rescores_the_trials(lab):
     lab.update_goals({"hours": fb.Minimize(), "cost": fb.Minimize()})
     assert [(trial.number, trial.value) for trial in lab.result().front] == [(0, 1)]
     lab.update_goals({"yield": fb.Maximize(), "purity": fb.Limit(lower=0.98)})
@@ -245,7 +245,7 @@ def test_params_tell_a_later_metric_too(lab):
     assert (lab.tell({"a": 1, "b": 1}, {"purity": 1}).number, lab.trials[-1].feasible) == (6, True)
 
 
-def test_mending_the_only_goals_name_brings_its_results_back():
+def test_fixing_the_only_goals_name_brings_its_results_back():
     loop = fb.BOLoop(SQUARE, goals={"Loss": fb.Minimize()}, seed=0)
     with pytest.raises(BrokenObjective, match='"loss" meant'):
         loop.run(metrics, 20)

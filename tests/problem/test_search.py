@@ -28,7 +28,7 @@ def in_batches(loop, objective, rounds, size):
         ("collectives", 300, 0.03, 1),
     ],
 )
-def test_every_strategy_keeps_to_a_limit(strategy, budget, within, seeds):
+def test_every_strategy_satisfies_an_outcome_constraint(strategy, budget, within, seeds):
     values = []
     for seed in range(seeds):
         result = fb.optimize(metrics, SQUARE, LIMITED, budget, seed=seed, noisy=False, strategy=strategy)
@@ -42,7 +42,7 @@ def test_every_strategy_keeps_to_a_limit(strategy, budget, within, seeds):
 @pytest.mark.parametrize(
     ("strategy", "size"), [("auto", 1), ("auto", 5), ("gp", 1), ("fit-based", 1), ("fit-based", 5)]
 )
-def test_the_front_is_found_and_spread_over(strategy, size):
+def test_the_pareto_front_is_found_and_spread_over(strategy, size):
     result = in_batches(fb.BOLoop(SQUARE, goals=TRADE_OFF, seed=0, strategy=strategy), metrics, 25 // size, size)
     a, b = np.array([list(trial.params.values()) for trial in result.front]).T
     assert np.median(np.abs(b - 0.6)) < 0.03
@@ -94,7 +94,7 @@ def test_it_heads_for_a_tiny_feasible_set_from_twenty_infeasible_trials():
     assert result.value == pytest.approx(2.06, abs=0.02)
 
 
-def test_a_flag_that_has_always_failed_is_searched_for_everywhere():
+def test_a_binary_constraint_that_has_always_failed_is_searched_for_everywhere():
     goals = {"loss": fb.Minimize(), "ok": fb.Limit(lower=True)}
     result = fb.optimize(lambda p: {"loss": bowl(p), "ok": p["a"] > 0.85 and p["b"] < 0.2}, SQUARE, goals, 30, seed=0)
     assert result.feasible
@@ -108,7 +108,7 @@ def test_a_flag_that_has_always_failed_is_searched_for_everywhere():
         (lambda total: max(1.2 - total, 0), fb.Limit(upper=0), 3),
     ],
 )
-def test_a_limit_that_only_passes_or_fails_is_approached(told, goal, seeds):
+def test_the_boundary_of_a_binary_constraint_is_approached(told, goal, seeds):
     def objective(params):
         return {"loss": bowl(params), "total": told(params["a"] + params["b"])}
 
@@ -202,9 +202,9 @@ def test_under_noise_feasibility_goes_by_the_model_and_says_so(declared, rng):
 def test_under_noise_the_front_goes_by_the_model(rng):
     loop = fb.BOLoop(SQUARE, goals=TRADE_OFF, seed=0, noisy=True)
     result = loop.run(lambda p: {name: v + rng.normal(0, 0.02) for name, v in metrics(p).items()}, 35)
-    believed = np.array([loop.predict([t.params for t in result.front], metric=name)[0] for name in TRADE_OFF])
+    predicted = np.array([loop.predict([t.params for t in result.front], metric=name)[0] for name in TRADE_OFF])
     assert result.estimated
-    assert np.all(np.diff(believed, axis=1) > -2e-3)
+    assert np.all(np.diff(predicted, axis=1) > -2e-3)
     assert np.median([abs(trial.params["b"] - 0.6) for trial in result.front]) < 0.08
 
 
@@ -228,7 +228,7 @@ def test_final_replicates_average_every_metric_unless_they_break_a_limit(bias, r
         (lambda a: max(a - 0.6, 0), fb.Limit(upper=0)),
     ],
 )
-def test_a_flag_or_a_count_beside_a_noisy_objective_is_taken_as_measured(limit, goal, rng):
+def test_a_binary_metric_or_a_count_beside_a_noisy_objective_is_taken_as_measured(limit, goal, rng):
     def measured(params):
         return {"gain": params["a"] + rng.normal(0, 0.03), "limit": limit(params["a"])}
 

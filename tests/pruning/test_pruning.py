@@ -27,7 +27,7 @@ def check_the_record(study, objective, steps):
         assert trial.state == ("done" if len(trial.curve) == steps else "stopped")
 
 
-def test_hopeless_runs_are_stopped_and_closed_and_the_steps_add_up(capsys):
+def test_hopeless_runs_are_pruned_and_closed_and_the_steps_add_up(capsys):
     closed = []
 
     def objective(params):
@@ -61,7 +61,7 @@ def test_reporting_by_hand_gives_the_trials_of_a_run():
         loop.report(trial, 0.0)
 
 
-def test_a_stopped_trial_teaches_the_model_where_it_was_heading():
+def test_a_pruned_trial_is_modelled_by_its_forecast():
     loop = fb.BOLoop(SQUARE, steps=20, seed=0, design=fb.space.Sobol(12))
     stopped = [trial for trial in loop.run(train, 8).trials if trial.state == "stopped" and len(trial.curve) < 4]
     ends = np.array([min(train(trial.params)) for trial in stopped])
@@ -81,7 +81,7 @@ def test_the_forecast_learns_a_linear_law_and_its_errors_cover(rng):
     assert np.mean(np.abs(ends - whole[:, -1])[100:] < 2 * errors[100:]) > 0.95
 
 
-def test_a_run_is_judged_a_few_times_only():
+def test_a_run_is_checked_a_few_times_only():
     curves = LearningCurves(10_000, 1.0)
     due = [step for step in range(1, 10_001) if curves.add(0, 1 / step) or curves.is_due(0)]
     assert due == [313, 625, 1250, 2500, 5000]
@@ -234,7 +234,7 @@ def test_a_stored_study_keeps_its_steps_and_others_see_them_arrive(tmp_path):
 @pytest.mark.parametrize(
     "options", [{"strategy": name} for name in ("gp", "forest", "fit-based", "cross-entropy")] + [{"noisy": True}]
 )
-def test_other_strategies_and_noise_stop_early_too(options):
+def test_other_strategies_and_noise_prune_too(options):
     result = fb.minimize(train, SQUARE, 5, steps=20, seed=0, **options)
     assert steps_of(result) == 100
     assert len(result.trials) > 6

@@ -130,11 +130,11 @@ def test_concurrent_writers_lose_and_double_nothing(connect):
 
 def test_without_a_lock_an_edit_is_repeated_on_what_another_writer_added():
     storage = MemoryStorage()
-    study, rivals = Study.create(PLAIN, storage), [Study(storage)]
+    study, others = Study.create(PLAIN, storage), [Study(storage)]
 
     def edit(transaction):
-        if rivals:
-            tell(rivals.pop(), POINT, 1.0)
+        if others:
+            tell(others.pop(), POINT, 1.0)
         return transaction.put(fb.Trial(len(study.trials), POINT, "test"))
 
     assert study.update(edit).number == 1

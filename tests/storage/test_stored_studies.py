@@ -215,12 +215,12 @@ def test_a_missing_file_or_folder_is_explained(path):
     assert not path.exists()
 
 
-def test_no_model_is_fitted_under_the_lock_and_a_rival_ask_is_not_duplicated(path, monkeypatch):
+def test_no_model_is_fitted_under_the_lock_and_a_concurrent_ask_is_not_duplicated(path, monkeypatch):
     loop = fb.BOLoop(SQUARE, seed=0, strategy="gp", storage=path)
     loop.run(bowl, 8)
-    fit, rivals = GP.fit, [fb.BOLoop.open(path)]
+    fit, others = GP.fit, [fb.BOLoop.open(path)]
     monkeypatch.setattr(sqlite_file, "_TIMEOUT", 0)
-    monkeypatch.setattr(GP, "fit", lambda self, data: (rivals and rivals.pop().ask(), fit(self, data))[1])
+    monkeypatch.setattr(GP, "fit", lambda self, data: (others and others.pop().ask(), fit(self, data))[1])
     assert loop.ask().number == 9
     assert loop.trials[8].params != loop.trials[9].params
 
