@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 import re
+from contextlib import suppress
 from typing import Any
 
 import fbmco as fb
@@ -96,8 +97,6 @@ def _goal(name: str, parts: list[str]) -> Goal:
 
 def _limit(name: str, part: str) -> tuple[str, float]:
     if found := re.fullmatch(f"({'|'.join(_SIDES)})(.+)", part):
-        try:
+        with suppress(ValueError):
             return _SIDES[found[1]], float(found[2])
-        except ValueError:
-            pass
     raise InvalidValue(f'The goal for "{name}" cannot have {part!r}. {_EXAMPLES}')

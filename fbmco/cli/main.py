@@ -62,14 +62,8 @@ def _ended_like_ctrl_c() -> Iterator[None]:
 
 def _check_numbers(arguments: dict[str, Any]) -> None:
     """Here, so that an error names the flag."""
-    for name, flag in {
-        "count": "-n",
-        "budget": "--budget",
-        "steps": "--steps",
-        "workers": "--workers",
-        "seed": "--seed",
-    }.items():
+    for name in ("count", "budget", "steps", "workers", "seed"):
         if arguments.get(name) is not None:
-            check_count(flag, arguments[name], least=int(name != "seed"))
+            check_count("-n" if name == "count" else f"--{name}", arguments[name], least=int(name != "seed"))
     if arguments.get("trial_timeout") not in (None, math.inf):
         check_number("--trial-timeout", arguments["trial_timeout"], low=1e-3)

@@ -36,14 +36,11 @@ def print_trials(loop: fb.BOLoop, trials: list[fb.Trial], as_json: bool, brief: 
 
 def print_result(result: fb.Result, as_json: bool) -> None:
     if as_json:
-        own = {
-            "value": None if math.isnan(result.value) else result.value,
-            "stderr": result.stderr,
-            **_measured(result),
-        }
+        trial = as_object(result.trials[result.number])
+        own: dict[str, Any] = {"value": None if math.isnan(result.value) else result.value, "stderr": result.stderr}
         own |= {"feasible": result.feasible, "estimated": result.estimated, "front": list(map(as_object, result.front))}
-        own |= {"measured": _measured(result.trials[result.number])["metrics"], "trust": result.trust}
-        print(json.dumps(as_object(result.trials[result.number]) | own))
+        own |= {"measured": trial["metrics"], "trust": result.trust}
+        print(json.dumps(trial | _measured(result) | own))
         return
     error = "" if result.stderr is None else f" ± {result.stderr:.2g}"
     value = "" if result.goals else f", {result.label} {_text(result.value)}{error}"
@@ -83,6 +80,5 @@ def _print_columns(rows: list[list[Any]]) -> None:
     texts = [list(map(_text, row)) for row in rows]
     widths = [max(map(width_of, column)) for column in zip(*texts, strict=True)]
     for row in texts:
-        print(
-            "  ".join(cell + " " * (width - width_of(cell)) for cell, width in zip(row, widths, strict=True)).rstrip()
-        )
+        cells = (cell + " " * (width - width_of(cell)) for cell, width in zip(row, widths, strict=True))
+        print("  ".join(cells).rstrip())

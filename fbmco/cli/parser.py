@@ -13,6 +13,7 @@ import fbmco
 from fbmco.cli import setup_commands, trial_commands
 from fbmco.cli.demo import demo
 from fbmco.cli.goal_arguments import entry
+from fbmco.cli.setup_commands import RESETTABLE
 from fbmco.results.answer import AnswerRule
 from fbmco.space.designs import DESIGNS
 from fbmco.strategies.presets import PRESETS
@@ -81,9 +82,7 @@ def parser() -> ArgumentParser:
     sub = add(setup_commands.update)
     _add_problem(sub)
     sub.add_argument("--value", metavar="NAME", help="what the results are called, in a study without goals")
-    sub.add_argument(
-        "--reset", action="append", default=[], choices=setup_commands.RESETTABLE, help="back to the default"
-    )
+    sub.add_argument("--reset", action="append", default=[], choices=RESETTABLE, help="back to the default")
     _add_layout(sub.add_argument_group("reading the candidates"))
     sub = add(trial_commands.to_optuna)
     sub.add_argument("--every", type=float, metavar="SECONDS", help="keep the copy up to date, until Ctrl-C")
@@ -98,13 +97,9 @@ def _add_usual(sub: ArgumentParser, function: Callable[..., None]) -> None:
     if "number" in takes:
         sub.add_argument("number", type=int, help="the trial's number")
     if "stderr" in takes:
-        sub.add_argument(
-            "value", nargs="+", type=entry, help="the result, or NAME=VALUE for each metric; nan for a failure"
-        )
+        sub.add_argument("value", nargs="+", type=entry, help="the result, or NAME=VALUE per metric; nan for a failure")
         sub.add_argument("--stderr", action="append", default=[], type=entry, help="its standard error, or NAME=ERROR")
-        sub.add_argument(
-            "--set", dest="used", action="append", default=[], metavar="NAME=VALUE", help="a setting as it really was"
-        )
+        _add_list(sub, "--set", "NAME=VALUE", "a setting as it really was", dest="used")
         sub.add_argument("--note", help="a remark to keep with the trial")
     if "reason" in takes:
         sub.add_argument("--reason", default="no reason given", help="why")
@@ -138,9 +133,7 @@ def _add_problem(sub: ArgumentParser) -> None:
     group = sub.add_argument_group("settings")
     group.add_argument("--seed", type=int, help="for repeatable trials")
     group.add_argument("--strategy", choices=PRESETS, help="how to choose trials (default: auto)")
-    group.add_argument(
-        "--noisy", action=argparse.BooleanOptionalAction, help="whether repeats differ (default: find out)"
-    )
+    group.add_argument("--noisy", action=argparse.BooleanOptionalAction, help="whether repeats vary (default: detect)")
     group.add_argument("--design", choices=DESIGNS, help="how to spread the first trials (default: sobol)")
     group.add_argument("--answer", choices=get_args(AnswerRule), help="which trial is best (default: by the noise)")
     group.add_argument("--replicate", metavar="each=N,incumbent=N,final=N", help="when to repeat trials")
@@ -156,11 +149,9 @@ def _add_reading(group: Any) -> None:
 
 def _add_layout(group: Any) -> None:
     group.add_argument("--sheet", help="the sheet, where several could be meant")
-    group.add_argument(
-        "--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where the file leaves it open"
-    )
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where the file is ambiguous")
     group.add_argument("--encoding", help="such as cp1251, where it is not recognised")
 
 
-def _add_list(group: Any, flag: str, metavar: str, text: str) -> None:
-    group.add_argument(flag, action="append", default=[], metavar=metavar, help=f"{text}; may be repeated")
+def _add_list(group: Any, flag: str, metavar: str, text: str, dest: str | None = None) -> None:
+    group.add_argument(flag, dest=dest, action="append", default=[], metavar=metavar, help=f"{text}; may be repeated")

@@ -72,11 +72,8 @@ class Program:
         try:
             return read(json.loads(line) if is_json else float(line), self._goals)
         except (ValueError, RecursionError) as error:
-            form = (
-                f"a JSON object such as {json.dumps(dict.fromkeys(self._goals, 0.5))}"
-                if list(self._goals) != [VALUE]
-                else "the result alone"
-            )
+            example = json.dumps(dict.fromkeys(self._goals, 0.5))
+            form = "the result alone" if list(self._goals) == [VALUE] else f"a JSON object such as {example}"
             fault = f": {error}" if isinstance(error, InvalidValue) and is_json else ""
             summary = f"the last line of output must be {form}, but is {_last_line(line)!r}{fault}"
             return _failure(summary + ending, looks_like_typo=True)

@@ -65,16 +65,12 @@ def init(
       --goal "viscosity:match=40" --goal "curve:match=data.csv[signal],scale=0.1"
     """
     check_vacant(study, "; to change a study's space, use fbmco update")
-    reading = Options(
-        columns=read_columns(column), **{name: flags.pop(name) for name in flags.keys() & Options._fields}
-    )
+    reading = _pop_options(flags)._replace(columns=read_columns(column))
     if not table and (keep or column or reading.skip_odd_rows):
         raise InvalidValue("--keep, --column and --skip-odd-rows are for a table of results. Give it with --from.")
     goals = _goals(goal, flags["direction"], None if table else reading.value)
     if table and not (goals or flags["direction"]):
-        raise InvalidValue(
-            'Say which column is the result, and which way is better, as in --goal "Yield (%):maximize".'
-        )
+        raise InvalidValue('Say which column is the result and which way is better, as in --goal "Yield (%):maximize".')
     listing = Options() if table else reading
     given = _space(space, candidates, ignore, [*(goals or ()), reading.value or VALUE], listing, is_alone=not table)
     found = table_space(table, goals, reading, ignore, keep, given) if table else None
@@ -138,7 +134,7 @@ def update(
     The goals, guesses or earlier studies that are given replace all the earlier ones.
     In a study without goals the metric is named value, or as its column was headed.
     """
-    reading = Options(**{name: flags.pop(name) for name in flags.keys() & Options._fields})
+    reading = _pop_options(flags)
     settings = dict.fromkeys(flags.keys() & reset) | _settings(flags) | ({"label": value} if value else {})
     if not any([space, candidates, goal, guess, learn_from, descriptors, settings, reset]):
         raise InvalidValue("There is nothing to change. Give --space, each --goal, or see fbmco update --help.")
@@ -175,6 +171,10 @@ def update(
     )
     if settings or reset or guess or learn_from:
         print_lines([f"Updated {study}. To see how it stands: fbmco show {study}"])
+
+
+def _pop_options(flags: dict[str, Any]) -> Options:
+    return Options(**{name: flags.pop(name) for name in flags.keys() & Options._fields})
 
 
 def _goals(texts: list[str], direction: str | None, label: str | None) -> Any:

@@ -42,9 +42,8 @@ def tell(
     With goals, name each metric: fbmco tell study.db 3 yield=71 purity=0.97 --stderr yield=2
     """
     loop = fb.BOLoop.open(study)
-    _confirm(
-        loop.tell(number, **read_result(loop, value, stderr), params=_used(loop, number, used), note=note), as_json
-    )
+    trial = loop.tell(number, **read_result(loop, value, stderr), params=_used(loop, number, used), note=note)
+    _confirm(trial, as_json)
 
 
 def fail(study: str, number: int, reason: str, as_json: bool) -> None:
@@ -121,9 +120,8 @@ def correct(
 ) -> None:
     """Replace a trial's result, keeping the old one on record."""
     loop = fb.BOLoop.open(study)
-    _confirm(
-        loop.correct(number, **read_result(loop, value, stderr), params=_used(loop, number, used), note=note), as_json
-    )
+    trial = loop.correct(number, **read_result(loop, value, stderr), params=_used(loop, number, used), note=note)
+    _confirm(trial, as_json)
 
 
 def exclude(study: str, number: int, reason: str, as_json: bool) -> None:
@@ -175,6 +173,5 @@ def _confirm(trial: fb.Trial, as_json: bool) -> None:
     measured = trial.value if trial.metrics.keys() == {VALUE} else brief(trial.metrics)
     details = [measured] * (trial.state == "done") + [trial.reason] * bool(trial.reason)
     state = "done, and not feasible" if trial.state == "done" and not trial.feasible else trial.state
-    print(
-        json.dumps(as_object(trial)) if as_json else f"Trial {trial.number} is {state}: {'; '.join(map(str, details))}"
-    )
+    text = f"Trial {trial.number} is {state}: {'; '.join(map(str, details))}"
+    print(json.dumps(as_object(trial)) if as_json else text)

@@ -24,14 +24,8 @@ _MOST_NAMES = 48  # along an axis
 Source = fb.Result | fb.BOLoop
 FAILED = {"marker": "x", "color": "tab:red", "linestyle": "none", "label": "failed"}
 ANSWER = {"marker": "*", "color": "tab:orange", "markersize": 14, "mec": "black"}
-INFEASIBLE = {
-    "marker": "o",
-    "color": "tab:red",
-    "linestyle": "none",
-    "fillstyle": "none",
-    "markersize": 5,
-    "alpha": 0.6,
-}
+INFEASIBLE = {"marker": "o", "color": "tab:red", "fillstyle": "none", "markersize": 5, "alpha": 0.6}
+LEGEND = {"loc": "outside upper center", "frameon": False}
 
 
 def as_result(source: Source) -> fb.Result:
@@ -109,12 +103,10 @@ def spans_decades(values: Array) -> bool:
 
 def value_scale(axes: Any, values: Array, which: str = "y") -> None:
     """Logarithmic where values span decades, as a search that converges, or a penalty, makes them."""
-    low = np.min(values)
-    high = np.max(values)
     scale = getattr(axes, f"set_{which}scale")
     if spans_decades(values):
         scale("log")
-    elif (typical := np.median(np.abs(values))) and max(high, -low) > 1000 * typical:
+    elif (typical := np.median(np.abs(values))) and np.abs(values).max() > 1000 * typical:
         scale("symlog", linthresh=typical)
 
 

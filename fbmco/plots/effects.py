@@ -131,12 +131,9 @@ def _importance(model: Fitted) -> dict[str, float]:
     other = sample(space, 1024, rng)
     # An inactive parameter rests at its centre, but needs a fair value if a change of parent wakes it.
     x, other = (np.where(space.active(points), points, rng.random(points.shape)) for points in (x, other))
-
-    def predicted(points: Array) -> Array:
-        return model.posterior.predict(points)[0]
-
-    before = predicted(x)
+    before = model.posterior.predict(x)[0]
     changes = np.zeros(len(space))
     for column in np.flatnonzero(space.sizes > 1):
-        changes[column] = np.mean((predicted(np.where(np.arange(len(space)) == column, other, x)) - before) ** 2)
+        after = model.posterior.predict(np.where(np.arange(len(space)) == column, other, x))[0]
+        changes[column] = np.mean((after - before) ** 2)
     return {space.names[i]: float(changes[i] / (changes.sum() or 1)) for i in np.argsort(-changes, kind="stable")}

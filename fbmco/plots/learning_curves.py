@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fbmco.errors import InvalidValue
-from fbmco.plots.canvas import Source, as_result, panels, value_scale
+from fbmco.plots.canvas import LEGEND, Source, as_result, panels, value_scale
 from fbmco.plots.text import plain
 
 _MOST_POINTS = 300  # of one curve
@@ -38,9 +38,8 @@ def curves(source: Source) -> Any:
     axes.set(xscale="log", xlabel="step", ylabel=plain(result.label))
     longest = max(len(trial.curve) for trial in trials)
     ticks = [tick for power in range(7) for digit in (1, 2, 5) if (tick := digit * 10**power) <= longest]
-    axes.set_xticks(
-        ticks[:: 1 if longest < 1000 else 3], minor=False, labels=map(str, ticks[:: 1 if longest < 1000 else 3])
-    )
+    ticks = ticks[:: 1 if longest < 1000 else 3]
+    axes.set_xticks(ticks, labels=map(str, ticks))
     axes.set_xticks([], minor=True)
-    figure.legend(handles.values(), handles, loc="outside upper center", ncols=5, frameon=False)
+    figure.legend(handles.values(), handles, ncols=5, **LEGEND)
     return figure

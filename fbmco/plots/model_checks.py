@@ -14,7 +14,7 @@ from fbmco._utils.types import Array
 from fbmco.acquisition import Acquisition, ExpectedImprovement
 from fbmco.errors import InvalidValue, NoResult
 from fbmco.mco.validation import folds
-from fbmco.plots.canvas import FAILED, Parameter, Source, as_result, chosen, mark, panels, value_scale
+from fbmco.plots.canvas import FAILED, LEGEND, Parameter, Source, as_result, chosen, mark, panels, value_scale
 from fbmco.plots.fitted import Fitted, fit
 from fbmco.space import Candidates
 
@@ -34,11 +34,8 @@ def posterior(
     result = as_result(source)
     space = result.space
     model = Fitted(result, metric)
-    shown = chosen(
-        space,
-        names,
-        [name for name, size in zip(space.names, space.sizes, strict=True) if size > 1 and name in result.params][:2],
-    )
+    varying = [name for name, size in zip(space.names, space.sizes, strict=True) if size > 1 and name in result.params]
+    shown = chosen(space, names, varying[:2])
     if len({parameter.name for parameter in shown}) not in (1, 2) or len(shown) > 2:
         raise InvalidValue(f"Name one or two parameters, not {names!r}.")
     grids = [parameter.grid(300 if len(shown) == 1 else 60) for parameter in shown]
@@ -80,7 +77,7 @@ def _along_one(model: Fitted, shown: list[Parameter], grids: list[Array], curves
     above.set_ylabel(model.label)
     below.set_ylabel(score_label.replace(" imp", "\nimp").replace(", ", ",\n"))
     parameter.label(below)
-    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(ncols=4, **LEGEND)
     return figure
 
 
@@ -97,9 +94,7 @@ def _over_two(model: Fitted, shown: list[Parameter], grids: list[Array], curves:
         limit = None if values is scores else np.nanquantile(values, 0.95)
         mesh = axes.pcolormesh(*at, values.reshape(len(at[0]), -1).T, shading="nearest", vmax=limit, rasterized=True)
         figure.colorbar(mesh, extend="neither" if limit is None else "max")
-        axes.plot(
-            *tried[:, history.usable & active], "o", color="white", markeredgecolor="black", markersize=4, label="trial"
-        )
+        axes.plot(*tried[:, history.usable & active], "o", color="white", mec="black", markersize=4, label="trial")
         axes.plot(*tried[:, history.failed & active], **FAILED)
         axes.set_title(title, fontsize="medium")
         shown[0].label(axes, "x")
@@ -123,13 +118,8 @@ def held_out(source: Source, *, metric: str | None = None) -> Any:
     for which in "xy":
         value_scale(axes, observed, which)
     axes.set_ylim(axes.get_ylim())  # the widest intervals should not set the scale
-    axes.vlines(
-        observed, predicted[0], predicted[2], alpha=0.25 if len(data) < 300 else 0.05, rasterized=len(data) > 300
-    )
+    axes.vlines(observed, *predicted[[0, 2]], alpha=0.25 if len(data) < 300 else 0.05, rasterized=len(data) > 300)
     agreement = optional_import("scipy.stats", "plots").spearmanr(observed, predicted[1]).statistic
-    axes.set(
-        xlabel=f"observed {model.label}",
-        ylabel="predicted, with 95% interval",
-        title=f"rank correlation {agreement:.2f}",
-    )
+    axes.set(xlabel=f"observed {model.label}", ylabel="predicted, with 95% interval")
+    axes.set_title(f"rank correlation {agreement:.2f}")
     return figure

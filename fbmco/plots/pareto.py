@@ -13,7 +13,7 @@ import fbmco as fb
 from fbmco._utils.checks import check_option
 from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
-from fbmco.plots.canvas import ANSWER, INFEASIBLE, Source, as_result, mark, panels, value_scale
+from fbmco.plots.canvas import ANSWER, INFEASIBLE, LEGEND, Source, as_result, mark, panels, value_scale
 from fbmco.plots.text import plain
 from fbmco.problem import Goals
 from fbmco.problem.pareto import hypervolume, pareto_ranks, reference_point
@@ -58,14 +58,7 @@ def front(source: Source, metrics: Sequence[str] | None = None) -> Any:
             if np.isfinite(values).any():
                 value_scale(axes, values[np.isfinite(values)], which)
             getattr(axes, f"set_{which}label")(plain(name) + (f" ({goals[name].in_words()})" if name in goals else ""))
-    figure.legend(
-        *grid[0].get_legend_handles_labels(),
-        loc="outside upper center",
-        ncols=4,
-        frameon=False,
-        handletextpad=0.1,
-        columnspacing=1,
-    )
+    figure.legend(*grid[0].get_legend_handles_labels(), ncols=4, handletextpad=0.1, columnspacing=1, **LEGEND)
     return figure
 
 
@@ -77,11 +70,8 @@ def hypervolumes(results: list[fb.Result]) -> Callable[[fb.Result], Array]:
 
     def losses(trials: list[fb.Trial]) -> Array:
         """Infinite for a trial that does not count."""
-        rows = [
-            goals.row(goals.with_squares(trial.metrics) if trial.feasible else {})
-            for trial in trials
-            if trial.state in FINISHED
-        ]
+        finished = (trial for trial in trials if trial.state in FINISHED)
+        rows = [goals.row(goals.with_squares(trial.metrics) if trial.feasible else {}) for trial in finished]
         points = (goals.signs * np.reshape(rows, (-1, len(goals.columns))))[:, : len(goals.objectives)]
         return np.where(np.isnan(points).any(axis=1, keepdims=True), np.inf, points)
 

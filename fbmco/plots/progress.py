@@ -10,7 +10,7 @@ import numpy as np
 import fbmco as fb
 from fbmco._utils.types import Array, Mask
 from fbmco.errors import InvalidValue
-from fbmco.plots.canvas import FAILED, INFEASIBLE, Source, as_result, mark, panels, value_scale
+from fbmco.plots.canvas import FAILED, INFEASIBLE, LEGEND, Source, as_result, mark, panels, value_scale
 from fbmco.plots.pareto import hypervolumes
 from fbmco.plots.text import plain
 from fbmco.trial import FINISHED
@@ -55,9 +55,8 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
         if len(groups) == len(results) == 1 and not volumes:
             shown.append(measured(values[0]))
             feasible = _feasible(results[0])
-            handles.append(
-                mark(axes, count[feasible], shown[-1][feasible], count[feasible], marker=".", color="grey", alpha=0.6)
-            )
+            dots = {"marker": ".", "color": "grey", "alpha": 0.6}
+            handles.append(mark(axes, count[feasible], shown[-1][feasible], count[feasible], **dots))
             names.append("trial")
             if np.any(~feasible & ~np.isnan(values[0])):
                 handles.append(mark(axes, count[~feasible], shown[-1][~feasible], count[~feasible], **INFEASIBLE))
@@ -75,7 +74,7 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
     if not any(result.feasible for results in grouped.values() for result in results):
         axes.set_title("nothing is feasible", fontsize="medium")
     axes.xaxis.get_major_locator().set_params(integer=True)
-    figure.legend(handles, names, loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(handles, names, ncols=4, **LEGEND)
     return figure
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from fbmco._utils.checks import check_option
 from fbmco.errors import InvalidValue
-from fbmco.plots.canvas import Source, as_result, panels
+from fbmco.plots.canvas import LEGEND, Source, as_result, panels
 from fbmco.plots.text import plain
 from fbmco.problem import Match
 
@@ -45,7 +45,7 @@ def calibration(source: Source, metric: str | None = None, *, x: Any = None) -> 
         grid[-1].set_xlim(-0.5, len(numbers) - 0.5)
     handles = dict(zip(*grid[0].get_legend_handles_labels()[::-1], strict=True))
     title = None if result.feasible else "nothing is feasible"
-    figure.legend(handles.values(), handles, loc="outside upper center", ncols=2, frameon=False, title=title)
+    figure.legend(handles.values(), handles, ncols=2, title=title, **LEGEND)
     return figure
 
 
@@ -57,9 +57,7 @@ def _draw(above: Any, below: Any, match: Match, values: Any, x: Any, style: str 
     targets, scales, simulated = map(as_columns, (match.target, match.scale, values))
     at = np.arange(len(targets)) if x is None else np.asarray(x)
     if at.shape != (len(targets),):
-        raise InvalidValue(
-            f"x must have one place for each of the {len(targets)} values, but has the shape {at.shape}."
-        )
+        raise InvalidValue(f"x must have one entry for each of the {len(targets)} values, but has shape {at.shape}.")
     is_sparse = targets.size <= _MOST_ERROR_BARS
     for column, (target, scale, own) in enumerate(zip(targets.T, scales.T, simulated.T, strict=True)):
         colour = f"C{column % 10}"

@@ -30,10 +30,8 @@ def ellipses(source: Source, names: Sequence[str] | None = None) -> Any:
     figure, (axes,) = panels(1, size=(5.6, 4.4))
     colours = optional_import("matplotlib.cm", "plots").ScalarMappable(cmap="viridis")
     colours.set_clim(0, len(result.trials))
-    for states, style in (
-        (WITH_RESULT, {"marker": ".", "color": "lightgrey", "linestyle": "none"}),
-        (["failed"], FAILED),
-    ):
+    dots = {"marker": ".", "color": "lightgrey", "linestyle": "none"}
+    for states, style in ((WITH_RESULT, dots), (["failed"], FAILED)):
         tried = [t.params for t in result.trials if t.state in states and all(p.name in t.params for p in shown)]
         axes.plot(*([p.dimension.number(params[p.name]) for params in tried] for p in shown), **style)
     pair = [ordered.index(p.column) for p in shown]
@@ -45,11 +43,8 @@ def ellipses(source: Source, names: Sequence[str] | None = None) -> Any:
         for weight, mean, covariance in zip(q.weights, q.means, q.covariances, strict=True):
             root = np.linalg.cholesky(covariance[np.ix_(pair, pair)])
             ring = mean[pair, None] + _NINETY_PERCENT * root @ [np.cos(angles), np.sin(angles)]
-            axes.plot(
-                *(p.positions(units) for p, units in zip(shown, ring, strict=True)),
-                color=colour,
-                linewidth=0.3 + 1.5 * weight,
-            )
+            x, y = (p.positions(units) for p, units in zip(shown, ring, strict=True))
+            axes.plot(x, y, color=colour, linewidth=0.3 + 1.5 * weight)
     for parameter, which in zip(shown, "xy", strict=True):
         parameter.label(axes, which)
         getattr(axes, f"set_{which}lim")(parameter.positions(np.array([0.0, 1.0])))
@@ -70,12 +65,8 @@ def schedule(source: Source) -> Any:
         trials, values = zip(*points, strict=True)
         if field == "stacking":
             parts = list(values[-1])
-            axes.stackplot(
-                trials,
-                [[shares.get(part, 0) for shares in values] for part in parts],
-                labels=map(plain, parts),
-                step="post",
-            )
+            weights = [[shares.get(part, 0) for shares in values] for part in parts]
+            axes.stackplot(trials, weights, labels=map(plain, parts), step="post")
             axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
         else:
             axes.plot(trials, values, ".-")

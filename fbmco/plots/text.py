@@ -25,9 +25,8 @@ def plain(text: object, width: int = 32, most_lines: int = 3) -> str:
     lines: list[str] = []
     while width_of(rest) > width and len(lines) < most_lines - 1:
         end = _fitting(rest, width)
-        end = max(
-            (found.end() for found in re.finditer(r"[ _\-,/)]", rest[:end]) if found.end() > end / 2), default=end
-        )
+        breaks = (found.end() for found in re.finditer(r"[ _\-,/)]", rest[:end]))
+        end = max((at for at in breaks if at > end / 2), default=end)
         lines.append(rest[:end].rstrip())
         rest = rest[end:]
     if width_of(rest) > width:

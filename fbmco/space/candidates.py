@@ -174,21 +174,18 @@ class Candidates(Space):
 
 def with_descriptors(space: Space, descriptors: Mapping[str, Any]) -> Space:
     """The same space or candidates, with these descriptors for some of its choices, by their parameters' names."""
+    if not descriptors:
+        return space
     dimensions = dict(space.dimensions)
     for name, table in descriptors.items():
         if not isinstance(dimension := dimensions.get(name), Categorical):
             others = [name for name, each in dimensions.items() if isinstance(each, Categorical)]
-            raise InvalidValue(
-                f'Descriptors are for choices, and "{name}" has none. {hint(name, others) if others else ""}'
-            )
+            advice = hint(name, others) if others else ""
+            raise InvalidValue(f'Descriptors are for choices, and "{name}" has none. {advice}')
         dimensions[name] = replace(dimension, descriptors=table)
-    if not descriptors:
-        return space
-    return (
-        Candidates.of_numbers(dimensions, space.table)
-        if isinstance(space, Candidates)
-        else Space(dimensions, space.constraints)
-    )
+    if isinstance(space, Candidates):
+        return Candidates.of_numbers(dimensions, space.table)
+    return Space(dimensions, space.constraints)
 
 
 def _more_descriptors(dimension: Categorical, more: list[Any], earlier: Dimension | None) -> list[Any] | None:
@@ -233,9 +230,8 @@ def _columns(rows: Any) -> dict[str, Any]:
     _check_size(len(listed), len(listed[0]) if listed else 0)
     for number, row in enumerate(listed):
         for name in row.keys() ^ listed[0].keys():
-            raise InvalidValue(
-                f'Candidate {0 if name in row else number} has no "{name}". Give every row every column.'
-            )
+            lacking = 0 if name in row else number
+            raise InvalidValue(f'Candidate {lacking} has no "{name}". Give every row every column.')
     return {name: [row[name] for row in listed] for name in listed[0]}
 
 
@@ -280,8 +276,7 @@ def _read_choices(name: str, cells: list[Any], is_text: bool, descriptors: Any) 
             raise _gap(name, next(row for row, cell in enumerate(cells) if cell is choice), choice)
     order = sorted(distinct, key=lambda key: str(distinct[key]))
     positions = {key: position for position, key in enumerate(order)}
-    choices = [distinct[key] for key in order]
-    dimension = Categorical(choices, descriptors=descriptors)
+    dimension = Categorical([distinct[key] for key in order], descriptors=descriptors)
     return dimension, np.fromiter(map(positions.__getitem__, keys), float, len(keys))
 
 

@@ -69,9 +69,7 @@ class LinearSystem:
                 advice = by_interface("Use a predicate", "Make it a number, with a step")
                 raise InvalidValue(f'"{name}" is categorical, so {kind} cannot add it up. {advice}.')
             if getattr(dimensions[name], "origin", 0):
-                raise InvalidValue(
-                    f'"{name}" is too large for {kind} to add up exactly. Count it from its lower bound.'
-                )
+                raise InvalidValue(f'"{name}" is too large for {kind} to sum exactly. Count it from its lower bound.')
         self._low, self._high, self._step = np.array([(s.low, s.high, s.step) for s in scales]).T
         self._real = np.array([isinstance(dimension, Real) for dimension in dimensions.values()])
         self._sizes = np.array([scale.size for scale in scales])
@@ -87,19 +85,16 @@ class LinearSystem:
         self.dust = self._dust(scales)
         self._dependent: dict[tuple[bytes, int], list[int]] = {}
 
-    def holds(self, numbers: Array) -> Mask:
+    def holds(self, numbers: Array, slack: Array | float = 0.0) -> Mask:
         sums = numbers @ self.matrix.T
         # A value that an equality determines is rounded like its range, however small it is itself.
-        slack = _ROUNDING * (np.abs(numbers) @ np.abs(self.matrix).T + self.equalities)
+        slack = slack + _ROUNDING * (np.abs(numbers) @ np.abs(self.matrix).T + self.equalities)
         return np.all((sums >= self.lower - slack) & (sums <= self.upper + slack), axis=1)
 
     def roughly_holds(self, numbers: Array) -> Mask:
-        """For values that a person has rounded, such as three shares of 33.33 that should total 100."""
-        sums = numbers @ self.matrix.T
+        """Check values that a user has rounded, such as three shares of 33.33 that should total 100."""
         rounded = np.abs(numbers * self._real) @ np.abs(self.matrix).T
-        slack = np.where(self.equalities, _TYPED_TOTAL, _TYPED_LIMIT) * rounded
-        slack += _ROUNDING * (np.abs(numbers) @ np.abs(self.matrix).T + self.equalities)
-        return np.all((sums >= self.lower - slack) & (sums <= self.upper + slack), axis=1)
+        return self.holds(numbers, np.where(self.equalities, _TYPED_TOTAL, _TYPED_LIMIT) * rounded)
 
     def dependent(self, movable: Mask, first: int = -1) -> list[int]:
         """Columns that the equalities determine. The finest are chosen, as they round the least."""

@@ -29,7 +29,7 @@ def in_order(choices: Sequence[Any], given: Any) -> Any:
                 raise InvalidValue(f"The descriptors have two different rows for {label!r}. Remove one.")
         given = by_label
     if hasattr(given, "keys"):
-        given = [given.get(choice) if _is_hashable(choice) else None for choice in choices]
+        given = [given.get(choice) if is_hashable(choice) else None for choice in choices]
     elif isinstance(given, str) or not isinstance(given, Iterable):
         return given
     rows = list(given)
@@ -92,7 +92,7 @@ def _cell(cell: Any) -> Any:
     return cell
 
 
-def _is_hashable(choice: Any) -> bool:
+def is_hashable(choice: Any) -> bool:
     try:
         hash(choice)
     except TypeError:

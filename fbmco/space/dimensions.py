@@ -21,7 +21,7 @@ from fbmco._utils.checks import hint, is_number
 from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
-from fbmco.space.descriptors import as_table, in_order
+from fbmco.space.descriptors import as_table, in_order, is_hashable
 
 EXACT_FLOATS = 2**52  # up to here floats hold every integer, and the edges of its cell
 _CHOICES_SHOWN = 12
@@ -93,9 +93,8 @@ class Scales:
         """`to_unit` for told numbers, which may be a rounding error off their step, or far out of bounds."""
         with np.errstate(over="ignore"):
             level = self._level(numbers)
-            units = self.to_unit(
-                np.where(self._stepped & (np.abs(level - numbers) < 1e-6 * self._step), level, numbers)
-            )
+            is_on_step = self._stepped & (np.abs(level - numbers) < 1e-6 * self._step)
+            units = self.to_unit(np.where(is_on_step, level, numbers))
         sizes = np.abs(units)
         return np.where(sizes > _FAR, np.sign(units) * (_FAR + np.log(np.clip(sizes, _FAR, 1e300) / _FAR)), units)
 
@@ -287,11 +286,7 @@ def identity(choice: Any) -> object:
         return type(choice), tuple(map(identity, choice))
     if isinstance(choice, dict):
         return dict, frozenset((identity(key), identity(value)) for key, value in choice.items())
-    try:
-        hash(choice)
-    except TypeError:
-        return id(choice)
-    return type(choice), choice
+    return (type(choice), choice) if is_hashable(choice) else id(choice)
 
 
 def range_in_words(dimension: Dimension) -> str:

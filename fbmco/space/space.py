@@ -88,11 +88,8 @@ class Space:
         """The part of this space, with the same coordinates, where some parameters have given values."""
         part = copy.copy(self)
         part._whole = self.whole
-        part.fixed = self.fixed | {
-            self._columns[n]: u
-            for n, u in zip(self.names, self.coordinates([values])[0].tolist(), strict=True)
-            if n in values
-        }
+        units = self.coordinates([values])[0].tolist()
+        part.fixed = self.fixed | {column: units[column] for name, column in self._columns.items() if name in values}
         for column, unit in part.fixed.items():
             name = self.names[column]
             scale = self.scales[column]
@@ -303,9 +300,7 @@ def _from_pairs(pairs: Any) -> dict[str, Dimension]:
             pairs = np.column_stack(np.broadcast_arrays(pairs.lb, pairs.ub))
         return {f"x{i}": Real(low, high) for i, (low, high) in enumerate(pairs)}
     except (TypeError, ValueError):
-        raise InvalidValue(
-            f"A space is a dict of parameters or a list of (low, high) pairs, but got {pairs!r}."
-        ) from None
+        raise InvalidValue(f"A space is a dict of parameters or a list of (low, high) pairs, not {pairs!r}.") from None
 
 
 def _as_constraints(constraints: Any) -> tuple[Constraint, ...]:

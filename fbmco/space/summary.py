@@ -15,14 +15,10 @@ def in_words(space: Space) -> list[str]:
         details = [range_in_words(dimension)] + ["passed on, but not modelled"] * (not space.modelled[column])
         if isinstance(dimension, Categorical) and dimension.descriptors is not None:
             count = dimension.table.shape[1]
-            are_alike = column not in space.descriptors
-            details.append(
-                f"with {count} descriptor{'s' * (count != 1)}" + ", which tell no choice from another" * are_alike
-            )
-        details += [
-            f"if {parent} is {' or '.join(map(str, values))}"
-            for parent, values in space.conditions.wanted[name].items()
-        ]
+            remark = ", which tell no choice from another" * (column not in space.descriptors)
+            details.append(f"with {count} descriptor{'s' * (count != 1)}{remark}")
+        for parent, values in space.conditions.wanted[name].items():
+            details.append(f"if {parent} is {' or '.join(map(str, values))}")
         lines.append(f"{name}: {', '.join(details)}")
     return lines + [_sum(constraint) for constraint in space.constraints if isinstance(constraint, Linear)]
 

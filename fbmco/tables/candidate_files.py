@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from array import array
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from fbmco.tables.table import OF_LISTS, Table, is_empty, width
 
 Descriptors = dict[Any, list[float | None]]
 _LONG = ("parameter", "choice", "descriptor", "value")  # the headings of a table that has a row for each number
+_OTHER = object()  # a choice that the parameter does not have
 
 
 def read_candidates(
@@ -77,10 +79,8 @@ def _only_counts(heading: str, cells: Sequence[Any], at: int) -> bool:
     """Other numbers, such as a catalogue's, say which item is meant."""
     if not is_row_number(heading, cells, at) or folded(heading).endswith("id"):
         return False
-    return not heading or [float(cell) for cell in cells if not is_empty(cell)] in (
-        [*range(len(cells))],
-        [*range(1, len(cells) + 1)],
-    )
+    numbers = [float(cell) for cell in cells if not is_empty(cell)]
+    return not heading or numbers in ([*range(len(cells))], [*range(1, len(cells) + 1)])
 
 
 class _Column:
@@ -93,15 +93,13 @@ class _Column:
 
     def add(self, cell: Any) -> None:
         if isinstance(self.cells, array):
-            try:
+            with suppress(TypeError, ValueError, OverflowError):
                 number = float(cell)
                 is_code = isinstance(cell, str) and ((cell[0] == "0" and cell[1:2].isdigit()) or "_" in cell)
                 is_plain = self._has_points or not (isinstance(cell, str) and cell.rstrip()[-4:-3] == ".")
                 if is_plain and abs(number) < EXACT_FLOATS and not (is_code or isinstance(cell, bool)):
                     self.cells.append(number)
                     return
-            except (TypeError, ValueError, OverflowError):
-                pass
             self.cells = [int(number) if number.is_integer() else number for number in self.cells]
         self.cells.append(self._texts.setdefault(cell, cell) if isinstance(cell, str) else cell)
 
@@ -124,11 +122,8 @@ def _values(
         if not is_numeric:
             return values
         numbers = np.array(values)
-    return (
-        numbers.astype(np.int64)
-        if np.all((numbers == np.rint(numbers)) & (np.abs(numbers) < EXACT_FLOATS))
-        else numbers
-    )
+    is_whole = np.all((numbers == np.rint(numbers)) & (np.abs(numbers) < EXACT_FLOATS))
+    return numbers.astype(np.int64) if is_whole else numbers
 
 
 def read_descriptors(source: Any, name: str, choices: Sequence[Any] | None = None) -> Descriptors:
@@ -147,6 +142,10 @@ def read_descriptors(source: Any, name: str, choices: Sequence[Any] | None = Non
         except InvalidValue:
             return _OTHER
 
+    def count_choices(at: int) -> int:
+        found = sum(not is_empty(row[at]) and choice_of(row[at]) is not _OTHER for _, row in rows)
+        return found if reader else min(found, 1)
+
     if set(_LONG) <= set(header):
         of_parameter, key, of_descriptor, of_value = map(header.index, _LONG)
         rows = [(label, row) for label, row in rows if folded(row[of_parameter]) == folded(name)]
@@ -155,27 +154,15 @@ def read_descriptors(source: Any, name: str, choices: Sequence[Any] | None = Non
         texts = [at for at in range(len(header)) if not is_mostly_numbers([row[at] for _, row in rows])]
         # The column that names the most choices; without any to go by, the parameter's own or the first of text.
         order = [*(at for at, heading in enumerate(header) if heading == folded(name)), *texts, 0]
-        key = max(
-            order,
-            key=lambda at: (
-                sum(not is_empty(row[at]) and choice_of(row[at]) is not _OTHER for _, row in rows)
-                if reader
-                else any(not is_empty(row[at]) for _, row in rows)
-            ),
-        )
+        key = max(order, key=count_choices)
         numeric = [at for at in range(len(header)) if at != key and at not in texts and header[at]]
         numeric = [at for at in numeric if not is_row_number(header[at], [row[at] for _, row in rows], at)]
         entries = [(label, row[key], str(at), at, row[at]) for label, row in rows for at in numeric]
-    return _by_choice(
-        table, [(label, choice_of(cell), *rest) for label, cell, *rest in entries if not is_empty(cell)], name
-    )
-
-
-_OTHER = object()  # a choice that the parameter does not have
+    named = [(label, choice_of(cell), *rest) for label, cell, *rest in entries if not is_empty(cell)]
+    return _by_choice(table, [entry for entry in named if entry[1] is not _OTHER], name)
 
 
 def _by_choice(table: Table, entries: list[tuple[Any, ...]], name: str) -> Descriptors:
-    entries = [entry for entry in entries if entry[1] is not _OTHER]
     cells: dict[str, list[Any]] = {}
     for _, _, descriptor, _, cell in entries:
         cells.setdefault(descriptor, []).append(cell)
@@ -190,9 +177,7 @@ def _by_choice(table: Table, entries: list[tuple[Any, ...]], name: str) -> Descr
         except InvalidValue as error:
             raise InvalidValue(f'{table.name}, row {label}, column "{table.heading(at)}": {error}') from None
     if not found:
-        raise InvalidValue(
-            f'{table.name} has no descriptors of "{name}". Give a row for each choice, with its name first.'
-        )
+        raise InvalidValue(f'{table.name} has no descriptors of "{name}". Give each choice a row, with its name first.')
     return {choice: [own.get(descriptor) for descriptor in sorted(cells)] for choice, own in found.items()}
 
 

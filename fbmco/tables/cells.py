@@ -19,6 +19,7 @@ from fbmco.errors import InvalidValue
 from fbmco.space import Categorical
 from fbmco.space.dimensions import EXACT_FLOATS
 from fbmco.tables.layout import folded, labels
+from fbmco.tables.table import is_empty
 
 _BLANKS = {"", "-", "–", "—", "na", "n/a", "#n/a", "none", "null"}
 UNFILLED = "(blank)"  # the choice, if there is such a one, that an empty cell stands for
@@ -39,9 +40,7 @@ _DECORATED = re.compile(
 
 
 def is_blank(cell: Any) -> bool:
-    return cell is None or (
-        isinstance(cell, str) and (not cell.strip() or (len(cell) < 20 and folded(cell) in _BLANKS))
-    )
+    return is_empty(cell) or (isinstance(cell, str) and len(cell) < 20 and folded(cell) in _BLANKS)
 
 
 def is_number(cell: Any) -> bool:
@@ -55,9 +54,8 @@ def marks_in(cells: Iterable[Any]) -> set[str]:
     return {mark for found in readings if len(found) == 1 for mark in found}
 
 
-def units_in(cells: Iterable[Any]) -> Counter[str]:
-    """How many of the numbers have each unit or sign, such as "%". A bare one has ""."""
-    return Counter(_readings(cell)[1] if isinstance(cell, str) else "" for cell in cells if is_number(cell))
+def number_or_none(cell: Any, mark: str) -> float | None:
+    return NumberReader.of([cell], mark, None).or_none(cell)
 
 
 class NumberReader:
@@ -78,9 +76,9 @@ class NumberReader:
     @classmethod
     def of(cls, cells: Iterable[Any], usual: str, decimal: str | None, elsewhere: Iterable[str] = ()) -> NumberReader:
         """For a column. `elsewhere` are the marks that stand in if it shows none of its own."""
-        distinct = list(cells)
-        units = units_in(distinct)
-        return cls(marks_in(distinct) or set(elsewhere), usual, decimal, max(units, key=units.__getitem__, default=""))
+        cells = list(cells)
+        units = Counter(_readings(cell)[1] if isinstance(cell, str) else "" for cell in cells if is_number(cell))
+        return cls(marks_in(cells) or set(elsewhere), usual, decimal, max(units, key=units.__getitem__, default=""))
 
     @property
     def mark(self) -> str:
@@ -88,6 +86,11 @@ class NumberReader:
 
     def __call__(self, cell: Any) -> float:
         return float(self.exact(cell))
+
+    def or_none(self, cell: Any) -> float | None:
+        with suppress(InvalidValue):
+            return self(cell)
+        return None
 
     def whole(self, cell: Any) -> int | float:
         """For an integer parameter: every digit, where the cell holds a whole number."""
@@ -116,9 +119,8 @@ class NumberReader:
         if self._given:
             readings = {mark: number for mark, number in readings.items() if mark == self._given}
         if not readings:
-            advice = (
-                "A spreadsheet may have made it a date." if hasattr(cell, "isoformat") else "Write the number alone."
-            )
+            is_date = hasattr(cell, "isoformat")
+            advice = "A spreadsheet may have made it a date." if is_date else "Write the number alone."
             raise InvalidValue(f"{str(cell)[:60]!r} is not a number. {advice}")
         if len(readings) == 1 or readings["."] == readings[","]:
             return next(iter(readings.values()))

@@ -53,7 +53,7 @@ class Roles:
         self.guesses = self._headings.guesses
         self.units: dict[int, str] = {}  # from a row of them
         # Whether the results stand under a heading that the study has not met, and nobody has said is the same.
-        self.is_new_quantity = bool(options.value) and self._is_another(options.value or "")
+        self.is_new_quantity = bool(options.value and self._is_another(options.value))
         self._check_columns()
         self.numbers = self._number_readers(options.decimal)
 
@@ -183,20 +183,17 @@ class Roles:
             if name != VALUE or any(parts(table.heading(at))[0] in usual for at in self.strangers):
                 raise self.mixing()
             if usual:
-                self.guesses.append(
-                    f'"{table.heading(self.metrics[name])}" was added to "{self._study.label}", as the same quantity.'
-                )
+                heading = table.heading(self.metrics[name])
+                self.guesses.append(f'"{heading}" was added to "{self._study.label}", as the same quantity.')
 
     def _number_readers(self, decimal: str | None) -> dict[int, NumberReader]:
         dimensions = self._study.space.dimensions
         named = {at: ("parameter", n) for n, at in self.params.items() if not isinstance(dimensions[n], Categorical)}
         named |= {at: ("metric", name) for name, at in self.metrics.items()}
         usual = self._table.usual_mark
-        marks = set[str]().union(*(marks_in(self.cells(at)) for at in (*named, *self.errors.values())))
-        elsewhere = self._table.telling(marks)
-        readers = {
-            at: NumberReader.of(self.cells(at), usual, decimal, elsewhere) for at in (*named, *self.errors.values())
-        }
+        columns = {at: self.cells(at) for at in (*named, *self.errors.values())}
+        elsewhere = self._table.telling(set[str]().union(*map(marks_in, columns.values())))
+        readers = {at: NumberReader.of(cells, usual, decimal, elsewhere) for at, cells in columns.items()}
         for at, (kind, name) in named.items():
             self._settle_scale(readers[at], at, kind, name)
         for name, at in self.errors.items():
@@ -211,7 +208,7 @@ class Roles:
             return
         if reader.unit:
             self._check_unit(at, name, reader.unit, entry.get("unit", ""), "write them without a unit")
-        sizes = [abs(number) for cell in self.cells(at) if is_number(cell) and (number := _or_none(reader, cell))]
+        sizes = [abs(number) for cell in self.cells(at) if is_number(cell) and (number := reader.or_none(cell))]
         if not reader.unit:
             if sizes and (max(sizes) <= 1) == (not entry["shift"]):
                 scale = "0.85" if entry["shift"] else "85"
@@ -219,11 +216,11 @@ class Roles:
             return
         if "shift" in entry:
             reader.shift = entry["shift"]
-        elif reader.unit == "%" and "%" not in name and max(sizes, default=0) > 1 and self._is_fraction(kind, name):
+            return
+        if reader.unit == "%" and "%" not in name and max(sizes, default=0) > 1 and self._is_fraction(kind, name):
             reader.shift = -2
-        if "shift" not in entry:
-            for cell in [cell for cell in self.cells(at) if is_number(cell) and _or_none(reader, cell)][:1]:
-                self.guesses.append(f'In "{heading}", {str(cell).strip()} is read as {reader(cell):g}.')
+        for cell in [cell for cell in self.cells(at) if is_number(cell) and reader.or_none(cell)][:1]:
+            self.guesses.append(f'In "{heading}", {str(cell).strip()} is read as {reader(cell):g}.')
 
     def _check_unit(self, at: int, name: str, unit: str, earlier: str, advice: str) -> None:
         """Against that of an `earlier` table, and any in the column's heading or the study's name for it."""
@@ -242,14 +239,3 @@ class Roles:
         known = [trial.metrics[name] for trial in self._study.trials if name in trial.metrics]
         known += [bound for bound in (goal.lower, goal.upper) if bound is not None] if goal else []
         return 0 < max(map(abs, known), default=0) <= 1
-
-
-def number_or_none(cell: Any, mark: str) -> float | None:
-    return _or_none(NumberReader.of([cell], mark, None), cell)
-
-
-def _or_none(reader: NumberReader, cell: Any) -> float | None:
-    try:
-        return reader(cell)
-    except InvalidValue:
-        return None

@@ -57,14 +57,13 @@ def is_row_number(heading: str, cells: Sequence[Any], at: int) -> bool:
 def why_no_parameter(heading: str, cells: Sequence[Any], at: int) -> str | None:
     present = [cell for cell in cells if not is_empty(cell)]
     distinct = {folded(cell) for cell in present}
+    is_unique = len(distinct) > 0.8 * len(present)
     if not present:
         return "empty"
-    if (
-        not heading
-        or is_row_number(heading, cells, at)
-        or (is_counter(folded(heading)) and len(distinct) > 0.8 * len(present))
-    ):
-        return "row numbers or names" if heading or is_row_number(heading, cells, at) else "no heading"
+    if is_row_number(heading, cells, at) or (heading and is_unique and is_counter(folded(heading))):
+        return "row numbers or names"
+    if not heading:
+        return "no heading"
     if _BOOKKEEPING.fullmatch(folded(heading)):
         return "bookkeeping"
     if _REMARKS.fullmatch(folded(heading)):
@@ -83,7 +82,6 @@ def why_no_parameter(heading: str, cells: Sequence[Any], at: int) -> str | None:
         return None
     # Chinese and Japanese have no spaces, and about three characters to a word.
     words = np.mean([max(len(text.split()), (width_of(text) - len(text)) / 3) for text in distinct])
-    is_unique = len(distinct) > 0.8 * len(present)
     # Such as JB-101 and JB-102, but not L1 and L2.
     is_reference = len({re.sub(r"\d{3,}|0\d", "", text) for text in distinct}) == 1 and len(distinct) > 2
     if is_unique and (words > 3 or len(distinct) > 30 or is_reference):
@@ -128,18 +126,12 @@ def range_of(numbers: Sequence[Decimal], has_gaps: bool) -> Real | Integer:
     elif span and last < span.adjusted() - 1:
         last = span.adjusted()
     step = Decimal(1).scaleb(last)
-    low, high = (
-        (low / step).to_integral_value(ROUND_FLOOR) * step,
-        (high / step).to_integral_value(ROUND_CEILING) * step,
-    )
+    low = (low / step).to_integral_value(ROUND_FLOOR) * step
+    high = (high / step).to_integral_value(ROUND_CEILING) * step
     if is_whole:
         return Integer(int(low), int(high), log=log, step=int(step))
-    return Real(
-        float(low),
-        float(high),
-        log=log,
-        step=float(step) if math.isfinite(float(high / step)) and high / step < 1e12 else None,
-    )
+    is_stepped = math.isfinite(float(high / step)) and high / step < 1e12
+    return Real(float(low), float(high), log=log, step=float(step) if is_stepped else None)
 
 
 def choices_of(cells: Sequence[Any], native: bool) -> tuple[Categorical, list[list[str]]]:
@@ -159,9 +151,7 @@ def choices_of(cells: Sequence[Any], native: bool) -> tuple[Categorical, list[li
     choices = []
     apart = []
     for spellings in groups.values():
-        is_word = all(re.search(r"[^\W\d_]{3}", str(text)) for text in spellings) and not any(
-            map(_is_formula, spellings)
-        )
+        is_word = all(re.search(r"[^\W\d_]{3}", str(text)) and not _is_formula(text) for text in spellings)
         if len(spellings) > 1 and not is_word and len({" ".join(text.split()) for text in spellings}) > 1:
             apart.append(spellings)
             choices += spellings

@@ -41,9 +41,8 @@ def read(path: Path, decoded: Decoded, recognised: Recognised | None, limits: Li
 
 def written(rows: Iterable[list[Any]], delimiter: str) -> bytes:
     """With the mark by which Excel knows UTF-8."""
-    return _joined(([disarmed(cell) for cell in row] for row in rows), delimiter).encode(
-        "utf-8-sig", "backslashreplace"
-    )
+    text = _joined(([disarmed(cell) for cell in row] for row in rows), delimiter)
+    return text.encode("utf-8-sig", "backslashreplace")
 
 
 def changed(path: Path, table: Table, cells: Mapping[tuple[int, int], Any]) -> bytes:

@@ -31,7 +31,7 @@ Columns = dict[Role, tuple[str, Callable[[Trial], Any]]]
 
 def to_dataframe(space: Space, trials: Sequence[Trial], goals: Goals, study_name: str | None = None) -> Any:
     pandas = optional_import("pandas", "tables")
-    columns = _columns(space, trials, goals, number_names(goals, trials, entries=True), study_name)
+    columns = _columns(space, trials, goals, number_names(goals, trials, entries=True), study_name, None)
     header, *rows = _rows(columns, trials)
     frame = pandas.DataFrame(rows, columns=header, dtype=object)
     # Choices and long integers keep their own types, as pandas would turn None into NaN and 1 into 1.0.
@@ -80,12 +80,7 @@ def _rows(columns: Columns, trials: Sequence[Trial]) -> list[list[Any]]:
 
 
 def _columns(
-    space: Space,
-    trials: Sequence[Trial],
-    goals: Goals,
-    metrics: list[str],
-    study_name: str | None,
-    label: str | None = None,
+    space: Space, trials: Sequence[Trial], goals: Goals, metrics: list[str], study_name: str | None, label: str | None
 ) -> Columns:
     """With a `label` for the value they are a file's, in which choices are text."""
     headings = layout.headings(space)

@@ -50,9 +50,8 @@ class Headings:
         self.find({key: [heading]})
         if key not in self.columns:
             others = self.spare_headings()
-            raise InvalidValue(
-                f'{self._table.name} has no column "{heading}". {hint(heading, others) if others else ""}'
-            )
+            advice = hint(heading, others) if others else ""
+            raise InvalidValue(f'{self._table.name} has no column "{heading}". {advice}')
         return self.columns[key]
 
     def find(self, wanted: Mapping[Any, Sequence[str]], loosely: bool = True) -> None:

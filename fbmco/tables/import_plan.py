@@ -173,9 +173,8 @@ class Plan:
         if row.state == "excluded" and all(version.state != "excluded" for version in earlier):
             if outcome and not same(trial.metrics, outcome.metrics):  # the value goes on record first
                 trial = with_outcome(trial, outcome, params)
-            self._update(
-                row, with_outcome(trial, Outcome("excluded", reason=row.reason or "excluded in a table"), note=note)
-            )
+            excluded = Outcome("excluded", reason=row.reason or "excluded in a table")
+            self._update(row, with_outcome(trial, excluded, note=note))
         elif outcome and is_current and not any(same(version.stderrs, outcome.stderrs) for version in earlier):
             errors = trial.stderrs | outcome.stderrs
             self._update(row, with_outcome(trial, Outcome(trial.state, trial.metrics, errors, trial.reason), note=note))
@@ -183,11 +182,8 @@ class Plan:
             self._update(row, amended(trial, params, note))
         elif note is not None:
             self._update(row, amended(trial, None, note))
-        if (
-            row.reason
-            and trial.number not in self.changed
-            and all(folded(v.reason) != folded(row.reason) for v in earlier)
-        ):
+        is_new_reason = row.reason and all(folded(v.reason) != folded(row.reason) for v in earlier)
+        if is_new_reason and trial.number not in self.changed:
             self._remark(row, f"has a reason that trial {trial.number} does not take. To keep it, make it the note.")
         if outcome is None and trial.state == "done" and row.state not in ("", "pending", "excluded"):
             how = by_interface(f"exclude({trial.number})", f"fbmco exclude STUDY {trial.number}")

@@ -15,7 +15,8 @@ from fbmco.storage import Transaction
 from fbmco.study.recording import warning_if_constant
 from fbmco.study.study import Study
 from fbmco.tables import layout
-from fbmco.tables.column_roles import Options, number_or_none
+from fbmco.tables.cells import number_or_none
+from fbmco.tables.column_roles import Options
 from fbmco.tables.headings import parts
 from fbmco.tables.import_plan import Plan
 from fbmco.tables.import_report import ImportReport, first_few
@@ -46,9 +47,7 @@ class Reading:
             raise InvalidValue(f'columns must be a dict such as {{"heat": "T (°C)"}}, but is {options.columns!r}.')
         space = study.space
         names = [*space.names, *wanted_names(study.goals), options.value or VALUE, *(options.columns or {}).values()]
-        names += [
-            h for entries in study.headings.values() for entry in entries.values() for h in entry.get("headings", ())
-        ]
+        names += [h for kind in study.headings.values() for entry in kind.values() for h in entry.get("headings", ())]
         known = {parts(name)[0] for name in (*names, *layout.headings(space).values())}
         choices = (text for d in space.dimensions.values() if isinstance(d, Categorical) for text in layout.labels(d))
         self.table = read_table(

@@ -33,7 +33,7 @@ class Existing:
         self._path = path
         self._instead = f"export under another name, or use {by_interface('overwrite=True', '--overwrite')}"
         try:
-            self._reading = reading = Reading(study, path, Options(skip_odd_rows=True))
+            reading = Reading(study, path, Options(skip_odd_rows=True))
             plan = reading.plan(Transaction())
         except InvalidValue as error:
             cause = re.split(r"\n|(?<=\.) (?=[A-Z])", str(error))[0]  # its advice is for an import
@@ -45,6 +45,7 @@ class Existing:
         for label in reading.reader.overlong:  # under a longer header it would pass for a sound row
             raise InvalidValue(f"{path}, row {label} has more cells than the header. Mend it, {self._instead}.")
         self._table = reading.table
+        self._reader = reading.reader
         self._columns = dict(reading.reader.roles.columns)
         self._roles = {at: role for role, at in self._columns.items()}
         self._matched = plan.matched
@@ -58,9 +59,9 @@ class Existing:
             and table.sheet in (None, "trials")
             and self._roles.get(0) == ("field", "number")
             and {("field", "origin"), ("field", "study")} <= self._columns.keys()
-            and not any(reader.unit for reader in self._reading.reader.roles.numbers.values())
+            and not any(reader.unit for reader in self._reader.roles.numbers.values())
             and all(at in self._roles or is_empty(heading) for at, heading in enumerate(table.header))
-            and len(self._matched) == self._reading.reader.count
+            and len(self._matched) == self._reader.count
             and all(self._is_kept(row, trial, at) for row, trial in self._matched for at in range(len(row.cells)))
             and not (table.sheet and workbook.has_more_than_values(self._path))
         )
@@ -72,9 +73,9 @@ class Existing:
         taken = set(map(folded, table.header))
         places = {trial.number: row.label for row, trial in self._matched}
         lacking = [number for number in wanted if number not in places]
-        places |= {number: row for row, number in enumerate(lacking, self._reading.reader.last_label + 1)}
+        places |= {number: row for row, number in enumerate(lacking, self._reader.last_label + 1)}
         cells: dict[tuple[int, int], Any] = {}
-        end = self._reading.reader.width
+        end = self._reader.width
         for role, heading in headings.items():
             is_needed = role not in _UNASKED and any(current[number][role] is not None for number in places)
             if role not in self._columns and (is_needed or role[0] == "metric"):
@@ -93,9 +94,7 @@ class Existing:
         try:
             return (workbook if table.sheet else delimited).changed(self._path, table, cells)
         except InvalidValue as error:
-            raise InvalidValue(
-                f"{self._path} has additions of yours, and {error}. To keep it, {self._instead}."
-            ) from None
+            raise InvalidValue(f"{self._path} has your additions, and {error}. To keep it, {self._instead}.") from None
 
     def _leave_namesakes(self) -> None:
         """A column such as "Number" or "Origin" may be the owner's own, and is then not written to."""
@@ -141,7 +140,7 @@ class Existing:
 
     def _spelled(self, at: int, value: Any) -> Any:
         """A number as the column has its others."""
-        reader = self._reading.reader.roles.numbers.get(at)
+        reader = self._reader.roles.numbers.get(at)
         if type(value) not in (int, float) or (reader is None and type(value) is int):
             return value
         mark = reader.mark if reader else self._table.usual_mark

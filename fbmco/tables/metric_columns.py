@@ -29,9 +29,7 @@ def wanted_names(goals: Goals) -> list[str]:
     """The columns from which a table's results are read."""
     for name in goals.matches:
         if _is_array(goals, name) and not _entries(goals, name):
-            raise InvalidValue(
-                f'A table holds curves of up to {_MOST_ENTRIES} values, and "{name}" has more. Use tell.'
-            )
+            raise InvalidValue(f'A table holds arrays of up to {_MOST_ENTRIES} values; "{name}" has more. Use tell.')
     return [name for name in number_names(goals, (), entries=True) if name != SQUARES]
 
 

@@ -17,8 +17,8 @@ from fbmco.problem import VALUE
 from fbmco.space import Categorical, Integer
 from fbmco.study.outcome import Outcome
 from fbmco.study.study import Study
-from fbmco.tables.cells import ChoiceReader, NumberReader, is_blank, is_number
-from fbmco.tables.column_roles import Options, Roles, number_or_none
+from fbmco.tables.cells import ChoiceReader, NumberReader, is_blank, is_number, number_or_none
+from fbmco.tables.column_roles import Options, Roles
 from fbmco.tables.import_report import ImportReport, row_list
 from fbmco.tables.layout import folded
 from fbmco.tables.metric_columns import from_numbers, wanted_names
@@ -123,11 +123,10 @@ class RowReader:
     def _is_data(self, at: int, cell: Any) -> bool:
         if at not in self._choices:
             return at == self.roles.fields.get("number") and is_number(cell)
-        try:
+        with suppress(InvalidValue):
             self._choices[at](cell, self._table.native)
-        except InvalidValue:
-            return False
-        return True
+            return True
+        return False
 
     def _is_text_of_a_trial(self, at: int, cell: Any) -> bool:
         return at == self.roles.fields.get("note") or self._is_data(at, cell)
@@ -168,19 +167,8 @@ class RowReader:
         is_lenient = study == self._study.name and state in WITH_RESULT
         params = self._read_params(label, cells, is_lenient, is_result=outcome is not None and state != "excluded")
         number = _whole_or_none(cells[self.roles.fields["number"]]) if "number" in text else None
-        return Row(
-            label,
-            cells,
-            number,
-            study,
-            params,
-            outcome,
-            state,
-            text.get("reason"),
-            text.get("note"),
-            has_value,
-            disowned,
-        )
+        reason, note = text.get("reason"), text.get("note")
+        return Row(label, cells, number, study, params, outcome, state, reason, note, has_value, disowned)
 
     def _outcome(self, results: dict[str, Any], cells: list[Any]) -> Outcome:
         roles = self.roles
@@ -242,8 +230,5 @@ def _could_be_flags(cells: list[Any]) -> bool:
 
 
 def _whole_or_none(cell: Any) -> int | None:
-    """People's own tables may number their rows in any way."""
-    try:
-        return int(number) if (number := NumberReader(set(), ".", None)(cell)).is_integer() else None
-    except InvalidValue:
-        return None
+    number = NumberReader(set(), ".", None).or_none(cell)  # users may number their rows in any way
+    return int(number) if number is not None and number.is_integer() else None

@@ -10,6 +10,7 @@ from fbmco.errors import InvalidValue
 from fbmco.tables.cells import NumberReader, is_blank
 from fbmco.tables.layout import folded
 from fbmco.tables.reading import read_table
+from fbmco.tables.rows import filled
 from fbmco.tables.table import OF_LISTS, NoHeader, Table
 
 
@@ -18,9 +19,7 @@ def read_column(path: str, heading: str) -> list[float]:
     try:
         table = read_table(path, lambda row: list(map(folded, row)).count(folded(heading)), [heading], limits=OF_LISTS)
     except NoHeader:
-        raise InvalidValue(
-            f'{path} has no column "{heading}". Give the heading that stands above the numbers.'
-        ) from None
+        raise InvalidValue(f'{path} has no column "{heading}". Give the heading above the numbers.') from None
     places = [at for at, cell in enumerate(table.header) if folded(cell) == folded(heading)]
     if len(places) > 1:
         raise InvalidValue(f'{table.name} has {len(places)} columns named "{heading}". Rename all but one.')
@@ -37,26 +36,21 @@ def read_column(path: str, heading: str) -> list[float]:
 
 def _cells(table: Table, at: int) -> dict[int, Any]:
     """By the number of the row."""
-    rows = dict(table.rows)
+    rows = dict(filled(table))
     if sum(not is_blank(cell) for cell in table.header) == 1 and rows:
         # Without a second column nothing shows the delimiter, and a decimal comma may have been taken for it.
-        joined = {
-            label: ",".join(row[at:]).rstrip(",") if table.delimiter == "," else _at(row, at)
-            for label, row in rows.items()
-        }
-        return {label: joined.get(label) for label in range(table.first_row, max(rows) + 1)}
+        cells = {label: row[at] for label, row in rows.items()}
+        if table.delimiter == ",":
+            cells = {label: ",".join(cell or "" for cell in row[at:]).rstrip(",") for label, row in rows.items()}
+        return {label: cells.get(label) for label in range(table.first_row, max(rows) + 1)}
     for label, row in rows.items():
         if table.delimiter and not all(map(is_blank, row[len(table.header) :])):
             raise InvalidValue(f"{table.name}, row {label} has more cells than the header. Look for a decimal comma.")
     # Among rows of several numbers, one without any is a remark, or holds the units.
     counts = {label: sum(map(_stands_for_a_number, row)) for label, row in rows.items()}
-    if all(counts[label] > 1 for label, row in rows.items() if re.search(r"\d", str(row[at : at + 1]))):
+    if all(counts[label] > 1 for label, row in rows.items() if re.search(r"\d", str([row[at]]))):
         rows = {label: row for label, row in rows.items() if counts[label]}
-    return {label: _at(row, at) for label, row in rows.items()}
-
-
-def _at(row: list[Any], at: int) -> Any:
-    return row[at] if at < len(row) else None
+    return {label: row[at] for label, row in rows.items()}
 
 
 def _stands_for_a_number(cell: Any) -> bool:

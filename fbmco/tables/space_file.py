@@ -33,9 +33,7 @@ def read_space(path: str | os.PathLike[str]) -> Space:
     except InvalidValue as error:
         raise type(error)(f"{path}: {error}") from None
     except (ValueError, RecursionError):  # Python refuses to read or to show an integer of thousands of digits
-        raise InvalidValue(
-            f"{path} has a number with far too many digits, or lists nested too deeply. Mend it."
-        ) from None
+        raise InvalidValue(f"{path} has a number with too many digits, or lists nested too deeply. Fix it.") from None
 
 
 def space_as_toml(space: Space) -> str:

@@ -144,9 +144,7 @@ class _Builder:
         dimension, apart = choices_of(cells, self._table.native)
         if len(dimension.choices) > _MOST_CHOICES:
             raise InvalidValue(f'"{name}" has more than {_MOST_CHOICES:,} choices. Drop it with {option("ignore")}.')
-        self._remarks += [
-            f'In "{name}", {spellings} differ only by case, and are separate choices.' for spellings in apart
-        ]
+        self._remarks += [f'In "{name}", {group} differ only by case, and are separate choices.' for group in apart]
         texts = {choice for choice in dimension.choices if isinstance(choice, str)}
         for text in sorted(text for text in texts if text[-1] in ".,;" and text[:-1] in texts):
             self._remarks.append(f'In "{name}", {text!r} and {text[:-1]!r} are separate choices. Is one a slip?')
@@ -166,11 +164,7 @@ class _Builder:
 
     def _mixtures(self, names: list[str], dimensions: dict[str, Dimension]) -> list[Linear]:
         """Neighbouring columns whose total is the same in every row, give or take their rounding."""
-        values = {
-            n: np.array([np.nan if v is None else float(v) for v in self._numbers[n]])
-            for n in names
-            if n in self._numbers
-        }
+        values = {name: np.array(self._numbers[name], dtype=float) for name in names if name in self._numbers}
         runs = [
             list(values)[start:end]
             for start in range(len(values))
@@ -185,9 +179,8 @@ class _Builder:
                 continue
             step = max(getattr(dimensions[name], "step", None) or 0 for name in run)
             total = float(f"{np.median(totals):.6g}")
-            is_rounded = total in (1, 100) and np.abs(totals - total).max() <= min(
-                1.01 * step * (len(run) // 2), 0.02 * total
-            )
+            tolerance = min(1.01 * step * (len(run) // 2), 0.02 * total)
+            is_rounded = total in (1, 100) and np.abs(totals - total).max() <= tolerance
             if np.ptp(totals) <= 1e-6 * abs(total) or is_rounded:
                 with suppress(InvalidValue):  # the steps may not add up to it
                     constraint = Linear(dict.fromkeys(run, 1), equals=total)

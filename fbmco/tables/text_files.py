@@ -34,9 +34,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
         with path.open("rb") as file:
             content = b"" if path.stat().st_size > limit else file.read(limit + 1)
             if len(content) > limit or path.stat().st_size > limit:
-                raise InvalidValue(
-                    f"{path} is larger than the limit of {limit // 10**6} MB. Split it, or check the path."
-                )
+                raise InvalidValue(f"{path} is over the limit of {limit // 10**6} MB. Split it, or check the path.")
             return content
     except OSError as error:
         raise InvalidValue(f"Cannot read {path}: {error.strerror}.") from error

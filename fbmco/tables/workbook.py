@@ -29,6 +29,7 @@ _SHEET_ROWS = 2**20
 _LONGEST_TEXT = 32_767  # in a cell
 _UNSAFE = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 _UNCOMPUTED = re.compile(rb'<c(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(?:<v ?/>|<v></v>|</c>)')
+_EXTRAS = re.compile(rb"<(\w+:)?(f|hyperlink|dataValidation|conditionalFormatting|oddHeader|oddFooter)[ >]")
 _SHEET = re.compile(r"xl/worksheets/[^/]+\.xml")
 # The parts that openpyxl writes back whole. It would drop or simplify others, such as charts, shapes and macros.
 _PRESERVED = re.compile(
@@ -87,12 +88,7 @@ def has_more_than_values(path: Path) -> bool:
         sheets = list(filter(_SHEET.fullmatch, names))
         if len(sheets) != 1 or any("comments" in name or not _PRESERVED.fullmatch(name) for name in names):
             return True
-        return bool(
-            re.search(
-                rb"<(\w+:)?(f|hyperlink|dataValidation|conditionalFormatting|oddHeader|oddFooter)[ >]",
-                archive.read(sheets[0]),
-            )
-        )
+        return bool(_EXTRAS.search(archive.read(sheets[0])))
 
 
 def changed(path: Path, table: Table, cells: Mapping[tuple[int, int], Any]) -> bytes:
@@ -100,13 +96,10 @@ def changed(path: Path, table: Table, cells: Mapping[tuple[int, int], Any]) -> b
     openpyxl = optional_import("openpyxl", "tables")
     with _reading(path), zipfile.ZipFile(path) as archive:
         parts = archive.infolist()
-        book = None
-        if sum(part.file_size for part in parts) < _MOST_LOADED_BYTES and all(
-            _PRESERVED.fullmatch(p.filename) for p in parts
-        ):
-            book = openpyxl.load_workbook(path, rich_text=True)
-    if book is None:
-        raise InvalidValue("charts, pictures or other parts that could not be kept")
+        is_small = sum(part.file_size for part in parts) < _MOST_LOADED_BYTES
+        if not (is_small and all(_PRESERVED.fullmatch(part.filename) for part in parts)):
+            raise InvalidValue("charts, pictures or other parts that could not be kept")
+        book = openpyxl.load_workbook(path, rich_text=True)
     sheet = book[table.sheet]
     # Rows that look empty may hold formulas that have no result yet, and new trials go into those.
     for (row, column), value in cells.items():
