@@ -14,25 +14,25 @@ import numpy as np
 from fbmco._utils.checks import hint
 from fbmco._utils.types import Array, Indices, Mask, Rng
 from fbmco.errors import InfeasibleSpace, InvalidValue
+from fbmco.space.column_heuristics import is_counter, suits_log
 from fbmco.space.dimensions import EXACT_FLOATS, Categorical, Dimension, Integer, Real, identity
-from fbmco.space.ranges import is_counter, suits_log
 from fbmco.space.space import Space
 
-MOST_CELLS = 50_000_000
+MAX_CELLS = 50_000_000
 _FEW_CHOICES = 50  # among more, a column in which most rows differ holds names
-_MOST_CHOICES = 1000  # a model has a column for each
+_MAX_CHOICES = 1000  # a model has a column for each
 _CHUNK = 65_536  # rows at a time, which bounds the memory
 
 
-class _WholeSoFar(Integer):
-    """A column whose rows happen to be whole. A result that was measured between them is still welcome."""
+class _IntegerColumn(Integer):
+    """A column that happens to hold integers. It accepts a result measured between them."""
 
     def number(self, value: Any) -> float:
         return float(value) if isinstance(value, float) and math.isfinite(value) else super().number(value)
 
 
 class Candidates(Space):
-    """Only these rows can be proposed: a list of dicts, or a DataFrame. Rows that repeat are merged.
+    """A pool of rows, the only points that can be proposed: a list of dicts, or a DataFrame. Duplicates are merged.
 
     A column of numbers is an ordered axis, logarithmic if they are spread so. Any other column holds choices, and
     can have `descriptors`, by its name. One that names nearly every row differently is passed on, but not modelled.
@@ -45,7 +45,7 @@ class Candidates(Space):
 
     @classmethod
     def of_columns(cls, columns: Mapping[str, Any]) -> Candidates:
-        """From a list or an array for each column."""
+        """Build from a list or an array for each column."""
         _check_size(max(map(len, columns.values()), default=0), len(columns))
         candidates = cls.__new__(cls)
         candidates._read(columns, {})
@@ -55,56 +55,56 @@ class Candidates(Space):
         for name in descriptors.keys() - columns.keys():
             raise InvalidValue(f'The candidates have no column "{name}" to describe. {hint(name, columns)}')
         read = {name: _read_column(name, cells, descriptors.get(name)) for name, cells in columns.items()}
-        self._list({name: pair[0] for name, pair in read.items()}, np.column_stack([p[1] for p in read.values()]))
+        self._set_rows({name: pair[0] for name, pair in read.items()}, np.column_stack([p[1] for p in read.values()]))
 
     @classmethod
     def of_numbers(cls, dimensions: Mapping[str, Dimension], table: Array) -> Candidates:
-        """From the `dimensions` and the `table` of another."""
+        """Build from the `dimensions` and the `table` of another pool."""
         candidates = cls.__new__(cls)
-        candidates._list(dimensions, table)
+        candidates._set_rows(dimensions, table)
         return candidates
 
-    def _list(self, dimensions: Mapping[str, Dimension], table: Array) -> None:
-        whole = {n: _WholeSoFar(d.low, d.high, log=d.log) for n, d in dimensions.items() if isinstance(d, Integer)}
+    def _set_rows(self, dimensions: Mapping[str, Dimension], table: Array) -> None:
+        whole = {n: _IntegerColumn(d.low, d.high, log=d.log) for n, d in dimensions.items() if isinstance(d, Integer)}
         super().__init__({name: whole.get(name, dimension) for name, dimension in dimensions.items()})
         # In an order that depends neither on the given one, nor on how a machine rounds logarithms.
         _, rows = np.unique(_hashes((column + 0.0).view(np.uint64) for column in table.T), return_index=True)
         self.table = table[rows]  # the `numbers` of each row
-        self._open = np.arange(len(rows))  # those that have the fixed values
-        self._marks, self._marked = np.unique(np.concatenate(list(map(_marks, self._chunks()))), return_index=True)
-        is_name = self.unordered & (self.sizes > min(max(len(rows) / 2, _FEW_CHOICES), _MOST_CHOICES))
+        self._selected = np.arange(len(rows))  # those that have the fixed values
+        self._keys, self._key_rows = np.unique(np.concatenate(list(map(_keys, self._chunks()))), return_index=True)
+        is_name = self.unordered & (self.sizes > min(max(len(rows) / 2, _FEW_CHOICES), _MAX_CHOICES))
         for column, name in enumerate(self.names):
             if name in whole and is_counter(name):
                 is_name[column] = len(np.unique(self.table[:, column])) == len(rows)
         is_name[list(self.descriptors)] = False
         self.modelled = ~is_name | is_name.all()
-        if np.any(self.modelled & self.unordered & (self.sizes > 10 * _MOST_CHOICES)):
+        if np.any(self.modelled & self.unordered & (self.sizes > 10 * _MAX_CHOICES)):
             raise InvalidValue(
-                f"The candidates have a column of more than {10 * _MOST_CHOICES:,} names, which no model can tell "
+                f"The candidates have a column of more than {10 * _MAX_CHOICES:,} names, which no model can tell "
                 "apart. Give their properties as columns of the rows, and not as descriptors."
             )
         self.unordered = self.unordered & self.modelled
-        self._places: np.ndarray | None = None
+        self._embedding: np.ndarray | None = None
 
     def __repr__(self) -> str:
         return f"Candidates({len(self.table):,} rows of {', '.join(self.names)})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_places": None}
+        return {**vars(self), "_embedding": None}
 
     @property
     def count(self) -> int:
-        """How many distinct rows there are."""
-        return len(self._open)
+        """The number of distinct rows."""
+        return len(self._selected)
 
     @property
     def finite(self) -> bool:
         return True
 
     def keeping(self, values: Mapping[str, Iterable[Any]], earlier: Space | None = None) -> Candidates:
-        """The same rows, with these values among their columns' choices, so that trials which had them still count.
+        """Return the same rows with these values added to the choices, so that trials which had them still count.
 
-        Their descriptors are those of the `earlier` space, or else middling.
+        Their descriptors are those of the `earlier` space, or else the median.
         """
         dimensions = dict(self.dimensions)
         for name, dimension in self.dimensions.items():
@@ -121,59 +121,60 @@ class Candidates(Space):
         part = super().fix(values)
         assert isinstance(part, Candidates)
         for column, unit in part.fixed.items():
-            part._open = part._open[np.abs(self.scales[column].to_unit(self.table[part._open, column]) - unit) < 1e-9]
+            units = self.scales[column].to_unit(self.table[part._selected, column])
+            part._selected = part._selected[np.abs(units - unit) < 1e-9]
         if not part.count:
             raise InfeasibleSpace(f"No candidate has {dict(values)}.")
-        part._places = None
+        part._embedding = None
         return part
 
     def feasible(self, x: Array) -> Mask:
         rows = self._rows(x)
-        return (rows >= 0) & (np.isin(rows, self._open) if self.fixed else True)
+        return (rows >= 0) & (np.isin(rows, self._selected) if self.fixed else True)
 
     def numbers(self, x: Array) -> Array:
-        """A row's own digits, which a trip through the cube would round."""
+        """Return each row's exact numbers, which a round trip through the cube would blur."""
         rows = self._rows(x)
         return np.where(rows[:, None] >= 0, self.table[rows], super().numbers(x))
 
     def points(self, places: Indices | slice = slice(None)) -> Array:
-        """Those of the rows at some places, from 0 to `count`."""
-        return self._scales.coordinates(self.table[self._open[places]])
+        """Return the points of the rows at `places`, from 0 to `count`."""
+        return self._scales.coordinates(self.table[self._selected[places]])
 
     def some(self, most: int, rng: Rng) -> Array:
-        """The points of all rows, or of `most` random ones."""
+        """Return the points of all rows, or of `most` random ones."""
         return self.points() if self.count <= most else self.points(rng.choice(self.count, most, replace=False))
 
     def near(self, x: Array, each: int = 1) -> Array:
-        """The points of the rows nearest to a few points. Another choice is as far away as the end of a range."""
-        if self._places is None:
-            self._places = np.vstack(list(map(self._place, self._chunks())))
+        """Return the nearest neighbours among the rows. Another choice is as far away as the end of a range."""
+        if self._embedding is None:
+            self._embedding = np.vstack(list(map(self._embed, self._chunks())))
         each = min(each, self.count)
         found = []
-        for place in self._place(x):
+        for place in self._embed(x):
             # |a - b|² less the constant |b|², as the last column holds -|a|²/2.
-            nearness = self._places @ np.append(place[:-1], np.float32(1))
-            found.append(np.argpartition(-nearness, each - 1)[:each])
+            closeness = self._embedding @ np.append(place[:-1], np.float32(1))
+            found.append(np.argpartition(-closeness, each - 1)[:each])
         return self.points(np.unique(np.concatenate(found)))
 
     def _chunks(self) -> Iterator[Array]:
         return (self.points(slice(start, start + _CHUNK)) for start in range(0, self.count, _CHUNK))
 
-    def _place(self, x: Array) -> np.ndarray:
-        """Each choice lies on a circle, at an angle that has nothing to do with its neighbours'."""
+    def _embed(self, x: Array) -> np.ndarray:
+        """Embed points for distances. Choices lie on a circle, at angles unrelated to their order."""
         angles = np.floor(x[:, self.unordered] * self.sizes[self.unordered]) * math.pi * (3 - math.sqrt(5))
         place = np.hstack([x[:, self.modelled & ~self.unordered] - 0.5, np.cos(angles), np.sin(angles)])
         return np.column_stack([place, -np.sum(place**2, axis=1) / 2]).astype(np.float32)
 
     def _rows(self, x: Array) -> Indices:
-        """Each point's row, or -1."""
-        marks = _marks(x)
-        places = np.minimum(np.searchsorted(self._marks, marks), len(self._marks) - 1)
-        return np.where(self._marks[places] == marks, self._marked[places], -1)
+        """Return each point's row, or -1."""
+        keys = _keys(x)
+        places = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
+        return np.where(self._keys[places] == keys, self._key_rows[places], -1)
 
 
 def with_descriptors(space: Space, descriptors: Mapping[str, Any]) -> Space:
-    """The same space or candidates, with these descriptors for some of its choices, by their parameters' names."""
+    """Return the space with these descriptors, by parameter name."""
     if not descriptors:
         return space
     dimensions = dict(space.dimensions)
@@ -194,18 +195,18 @@ def _more_descriptors(dimension: Categorical, more: list[Any], earlier: Dimensio
     known = {}
     if isinstance(earlier, Categorical) and earlier.descriptors is not None:
         known = dict(zip(map(identity, earlier.choices), earlier.table, strict=True))
-    middling = np.nanmedian(dimension.table, axis=0)
-    rows = (known.get(identity(choice), middling) for choice in more)
-    return [*dimension.table, *(row if len(row) == len(middling) else middling for row in rows)]
+    median = np.nanmedian(dimension.table, axis=0)
+    rows = (known.get(identity(choice), median) for choice in more)
+    return [*dimension.table, *(row if len(row) == len(median) else median for row in rows)]
 
 
-def _marks(x: Array) -> np.ndarray:
-    """A hash of each point, blind to rounding."""
+def _keys(x: Array) -> np.ndarray:
+    """Hash each point, ignoring rounding error."""
     return _hashes(np.rint(x * 2.0**40).astype(np.int64).view(np.uint64).T)
 
 
 def _hashes(columns: Iterable[np.ndarray]) -> np.ndarray:
-    """64 bits for each row. Among a million, a collision has odds of 3e-8."""
+    """Hash each row to 64 bits. Among a million, a collision has odds of 3e-8."""
     hashes: Any = np.uint64(0)
     for column in columns:
         hashes = hashes ^ column
@@ -236,7 +237,7 @@ def _columns(rows: Any) -> dict[str, Any]:
 
 
 def _cells(series: Any) -> Any:
-    """pandas' categories stay as they are, and dates and durations stay objects."""
+    """Return a column's cells. Categories stay as they are, and dates and durations stay objects."""
     if hasattr(series.dtype, "categories"):
         return series.array
     return list(series) if getattr(series.dtype, "kind", "") in ("m", "M") else series.to_numpy()
@@ -245,12 +246,12 @@ def _cells(series: Any) -> Any:
 def _check_size(rows: int, columns: int) -> None:
     if not rows * columns:
         raise InvalidValue("There are no candidates. Give at least one row, with at least one column.")
-    if rows * columns > MOST_CELLS:
-        raise InvalidValue(f"The candidates are past the limit of {MOST_CELLS:,} cells. Drop some rows or columns.")
+    if rows * columns > MAX_CELLS:
+        raise InvalidValue(f"The candidates are past the limit of {MAX_CELLS:,} cells. Drop some rows or columns.")
 
 
 def _read_column(name: str, cells: Any, descriptors: Any) -> tuple[Dimension, Array]:
-    """A column's parameter, and its number in each row."""
+    """Return a column's parameter, and its number in each row."""
     if hasattr(cells, "categories") and cells.codes.min() >= 0:
         used = cells.remove_unused_categories()
         return Categorical(list(used.categories), ordered=used.ordered, descriptors=descriptors), used.codes * 1.0
@@ -261,7 +262,7 @@ def _read_column(name: str, cells: Any, descriptors: Any) -> tuple[Dimension, Ar
         if not (is_whole and max(abs(int(np.min(cells))), abs(int(np.max(cells)))) >= EXACT_FLOATS):
             values = np.asarray(cells, dtype=float)
             for row in np.flatnonzero(~np.isfinite(values))[:1]:
-                raise _gap(name, row, values[row])
+                raise _missing(name, row, values[row])
             low, high = values.min().item(), values.max().item()
             log = suits_log(values)
             return Integer(int(low), int(high), log=log) if is_whole else Real(low, high, log=log), values
@@ -273,12 +274,12 @@ def _read_choices(name: str, cells: list[Any], is_text: bool, descriptors: Any) 
     distinct = dict(zip(keys, cells, strict=True))
     for choice in () if is_text else distinct.values():
         if (isinstance(choice, float) and math.isnan(choice)) or type(choice).__name__ in ("NAType", "NaTType"):
-            raise _gap(name, next(row for row, cell in enumerate(cells) if cell is choice), choice)
+            raise _missing(name, next(row for row, cell in enumerate(cells) if cell is choice), choice)
     order = sorted(distinct, key=lambda key: str(distinct[key]))
     positions = {key: position for position, key in enumerate(order)}
     dimension = Categorical([distinct[key] for key in order], descriptors=descriptors)
     return dimension, np.fromiter(map(positions.__getitem__, keys), float, len(keys))
 
 
-def _gap(name: str, row: int, value: Any) -> InvalidValue:
+def _missing(name: str, row: int, value: Any) -> InvalidValue:
     return InvalidValue(f'Candidate {row} has {value} for "{name}". Fill it in, or drop that row or column.')

@@ -1,4 +1,4 @@
-"""Which parameters exist at a point, given the `when=` of each."""
+"""Conditional parameters: which are active at a point, given the `when=` of each."""
 
 from __future__ import annotations
 

@@ -15,9 +15,9 @@ from fbmco.errors import InvalidValue
 from fbmco.space.dimensions import Categorical, Dimension, Real, Scale
 
 _ROUNDING = 1e-13  # relative to the size of a constraint's terms
-_DUST = 1e-6  # of a range; a solver that stops this near a bound means the bound
-_TYPED_TOTAL, _TYPED_LIMIT = 1e-3, 1e-6  # how far rounded values may miss an equality, and pass an inequality
-_MOST_STEPS = 1e6  # a finer grid is continuous to the solver, whose tolerances could not tell its steps apart
+_SNAP_GAP = 1e-6  # of a range; a solver that stops this near a bound means the bound
+_ROUNDED_EQUALITY, _ROUNDED_INEQUALITY = 1e-3, 1e-6  # relative tolerances for values that a user rounded
+_MAX_STEPS = 1e6  # a finer grid is continuous to the solver, whose tolerances could not tell its steps apart
 _MILP_INFEASIBLE = 2  # a status of scipy.optimize.milp
 
 
@@ -82,7 +82,7 @@ class LinearSystem:
         self.equalities = self.lower == self.upper
         self.involved = np.any(matrix != 0, axis=0)
         self.in_equality = np.any(matrix[self.equalities] != 0, axis=0)
-        self.dust = self._dust(scales)
+        self.snap_gap = self._snap_gap(scales)
         self._dependent: dict[tuple[bytes, int], list[int]] = {}
 
     def holds(self, numbers: Array, slack: Array | float = 0.0) -> Mask:
@@ -94,10 +94,10 @@ class LinearSystem:
     def roughly_holds(self, numbers: Array) -> Mask:
         """Check values that a user has rounded, such as three shares of 33.33 that should total 100."""
         rounded = np.abs(numbers * self._real) @ np.abs(self.matrix).T
-        return self.holds(numbers, np.where(self.equalities, _TYPED_TOTAL, _TYPED_LIMIT) * rounded)
+        return self.holds(numbers, np.where(self.equalities, _ROUNDED_EQUALITY, _ROUNDED_INEQUALITY) * rounded)
 
     def dependent(self, movable: Mask, first: int = -1) -> list[int]:
-        """Columns that the equalities determine. The finest are chosen, as they round the least."""
+        """Return the columns that the equalities determine: the finest, as they round the least."""
         key = movable.tobytes(), int(first)
         if key not in self._dependent:  # the same few patterns come up for thousands of points
             self._dependent[key] = self._choose_dependent(movable, first)
@@ -105,9 +105,9 @@ class LinearSystem:
 
     def _choose_dependent(self, movable: Mask, first: int) -> list[int]:
         rows = self.matrix[self.equalities] * (self._high - self._low)
-        reach = np.abs(rows).sum(axis=0)
+        spans = np.abs(rows).sum(axis=0)
         chosen: list[int] = []
-        for column in np.lexsort((-reach, np.arange(len(reach)) != first, -self._sizes)):
+        for column in np.lexsort((-spans, np.arange(len(spans)) != first, -self._sizes)):
             if len(chosen) == len(rows):
                 break
             if movable[column] and np.linalg.matrix_rank(rows[:, [*chosen, column]]) > len(chosen):
@@ -115,20 +115,20 @@ class LinearSystem:
         return chosen
 
     def solve(self, numbers: Array, columns: list[int]) -> Array:
-        """The numbers in `columns` that make the equalities hold, shape (n, len(columns))."""
+        """Return the numbers in `columns` that make the equalities hold, shape (n, len(columns))."""
         rows = self.matrix[self.equalities]
         missing = self.upper[self.equalities] - numbers @ rows.T
         return numbers[:, columns] + missing @ np.linalg.pinv(rows[:, columns]).T
 
-    def within_reach(self, optional: Mask) -> bool:
-        """Whether each row alone can hold, where `optional` terms may also be 0."""
+    def each_satisfiable(self, optional: Mask) -> bool:
+        """Return whether each row alone can hold, where `optional` terms may also be 0."""
         low = np.where(optional, np.minimum(self._low, 0), self._low)
         high = np.where(optional, np.maximum(self._high, 0), self._high)
         least, most = np.sort([self.matrix * low, self.matrix * high], axis=0).sum(axis=2)
         return bool(np.all((least <= self.upper + _ROUNDING) & (most >= self.lower - _ROUNDING)))
 
     def nearest(self, numbers: Array, movable: Mask, margin: float = 0.0) -> Array | None:
-        """The closest solution that is on every step, or None if it is proven that there is none.
+        """Return the closest solution that is on every step, or None if it is proven that there is none.
 
         Inequalities are met with `margin` to spare. A search that gives up returns `numbers`.
         """
@@ -138,7 +138,7 @@ class LinearSystem:
         low = self._low[columns]
         span = (self._high - self._low)[columns]
         step = self._step[columns]
-        stepped = self._sizes[columns] <= _MOST_STEPS
+        stepped = self._sizes[columns] <= _MAX_STEPS
         unit = np.where(stepped, step, span)
         origin = numbers.copy()
         origin[columns] = low
@@ -164,13 +164,13 @@ class LinearSystem:
         origin[columns] += found.x[: len(columns)] * unit
         return origin
 
-    def _dust(self, scales: list[Scale]) -> Array:
-        """For each coordinate, the gap to a bound that is too small to mean anything, beside its range or a limit."""
-        reach = np.abs(self.matrix) * (self._high - self._low)
+    def _snap_gap(self, scales: list[Scale]) -> Array:
+        """Return each coordinate's distance to a bound that is negligible beside its range or a constraint."""
+        spans = np.abs(self.matrix) * (self._high - self._low)
         shares = np.ones(len(scales))
         for limits in (self.lower, self.upper):
-            counts = (reach > 0) & (limits != 0)[:, None]
-            ratios = np.divide(np.abs(limits)[:, None], reach, out=np.ones_like(reach), where=counts)
+            counts = (spans > 0) & (limits != 0)[:, None]
+            ratios = np.divide(np.abs(limits)[:, None], spans, out=np.ones_like(spans), where=counts)
             shares = np.minimum(shares, ratios.min(axis=0, initial=1.0))
         plain = np.array([not (scale.step or scale.log) for scale in scales])
-        return _DUST * shares * (plain & self.involved)
+        return _SNAP_GAP * shares * (plain & self.involved)

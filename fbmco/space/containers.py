@@ -12,7 +12,7 @@ from fbmco.space.dimensions import Categorical, Dimension
 
 
 class Named(Protocol):
-    """What is needed here of a space."""
+    """The attributes of a space that this module needs."""
 
     names: tuple[str, ...]
     dimensions: dict[str, Dimension]
@@ -20,28 +20,28 @@ class Named(Protocol):
 
 
 def as_params(space: Named, given: Any) -> Params:
-    """Values by name, unchecked. A table's gap, NaN or None, means that the parameter is absent."""
+    """Return values by name, unchecked. NaN or None from a table means that the parameter is absent."""
     params = {}
     for name, value in _by_name(space, given).items():
         dimension = space.dimensions.get(name)
         if isinstance(dimension, Categorical):
-            gaps = [choice for choice in dimension.choices if _is_gap(choice)] if _is_gap(value) else []
+            gaps = [choice for choice in dimension.choices if _is_missing(choice)] if _is_missing(value) else []
             if gaps:  # pandas turns a choice of None into NaN
                 params[name] = next((choice for choice in gaps if type(choice) is type(value)), gaps[0])
                 continue
         elif getattr(value, "ndim", None) == 0:
             value = value.item()
-        if not (dimension and dimension.when and _is_gap(value)):
+        if not (dimension and dimension.when and _is_missing(value)):
             params[name] = value
     return params
 
 
 def as_rows(space: Named, given: Any) -> Iterable[Any]:
-    """The params in a collection of them, or in one mapping or labelled row."""
+    """Return the params in a collection of them, or in one mapping or labelled row."""
     if hasattr(given, "columns"):
         # Column by column, as a row of a DataFrame would turn its integers into floats.
         labels = _own_labels(space, given.columns)
-        columns = [_with_plain_gaps(given[label]) for label in labels.values()]
+        columns = [_na_to_none(given[label]) for label in labels.values()]
         return [dict(zip(labels, row, strict=True)) for row in zip(*columns, strict=True)]
     return [given] if isinstance(given, Mapping) or _is_series(given) else given
 
@@ -53,7 +53,7 @@ def _by_name(space: Named, given: Any) -> Mapping[str, Any]:
         (only,) = as_rows(space, given)
         return only
     if _is_series(given):
-        values = dict(zip(given.index, _with_plain_gaps(given), strict=True))
+        values = dict(zip(given.index, _na_to_none(given), strict=True))
         return {name: values[label] for name, label in _own_labels(space, given.index).items()}
     if set(getattr(given, "_fields", ())) >= set(space.names):
         return {name: getattr(given, name) for name in space.names}
@@ -64,7 +64,7 @@ def _by_name(space: Named, given: Any) -> Mapping[str, Any]:
 
 
 def _own_labels(space: Named, labels: Iterable[Any]) -> dict[str, Any]:
-    """The label of each parameter. Other labels, such as the result's, are passed over."""
+    """Return each parameter's label, ignoring others such as the result's."""
     labels = list(labels)
     if named := [name for name in space.names if name in labels]:
         return dict(zip(named, named, strict=True))
@@ -78,12 +78,12 @@ def _is_series(given: Any) -> bool:
     return hasattr(given, "isna") and hasattr(given, "index") and not hasattr(given, "columns")
 
 
-def _with_plain_gaps(series: Any) -> list[Any]:
+def _na_to_none(series: Any) -> list[Any]:
     values = list(series)
     if not hasattr(series, "isna"):
         return values
     return [None if missing else value for value, missing in zip(values, series.isna(), strict=True)]
 
 
-def _is_gap(value: Any) -> bool:
+def _is_missing(value: Any) -> bool:
     return value is None or (isinstance(value, float) and math.isnan(value))

@@ -13,12 +13,12 @@ import numpy as np
 from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
 
-MOST_DESCRIPTORS = 20_000_000  # numbers in one table
-_MOST_AXES = 24  # which bounds a model's cost; further ones hardly move a distance
+MAX_DESCRIPTORS = 20_000_000  # numbers in one table
+_MAX_AXES = 24  # which bounds a model's cost; further ones hardly move a distance
 
 
 def in_order(choices: Sequence[Any], given: Any) -> Any:
-    """A row for each choice, None where there is none. What is no table stays as it is, for `as_table` to refuse."""
+    """Return a row for each choice, or None. Anything but a table is left for `as_table` to refuse."""
     if hasattr(given, "columns"):
         cells = given.astype(object).to_numpy(copy=True)
         cells[given.isna().to_numpy()] = None
@@ -38,15 +38,15 @@ def in_order(choices: Sequence[Any], given: Any) -> Any:
 
 
 def as_table(choices: Sequence[Any], rows: Any) -> Array:
-    """Numbers, (choices, descriptors), NaN in the gaps. A column without any, such as one of names, is left out."""
+    """Return numbers, (choices, descriptors), NaN where missing. Columns without numbers are dropped."""
     if not isinstance(rows, tuple) or len(rows) != len(choices):
         raise InvalidValue(
             'descriptors must give numbers for each choice, as in {"THF": [7.6, 66.0]}, or be a DataFrame whose index '
             f"is the choices, but are {repr(rows)[:80]}."
         )
     width = max(len(row or ()) for row in rows)
-    if width * len(rows) > MOST_DESCRIPTORS:
-        raise InvalidValue(f"the descriptors are past the limit of {MOST_DESCRIPTORS:,} numbers. Drop some columns.")
+    if width * len(rows) > MAX_DESCRIPTORS:
+        raise InvalidValue(f"the descriptors are past the limit of {MAX_DESCRIPTORS:,} numbers. Drop some columns.")
     for choice, row in zip(choices, rows, strict=True):
         if not any(isinstance(cell, float) for cell in row or ()):
             raise InvalidValue(f"the choice {choice!r} has no descriptors. Give it a row of numbers, under that name.")
@@ -61,7 +61,7 @@ def as_table(choices: Sequence[Any], rows: Any) -> Array:
 
 
 def embedded(table: Array) -> Array:
-    """A point for each choice, (choices, few), as far from the others as its descriptors are: typically by 1.
+    """Embed the choices by PCA of their descriptors, (choices, few), at typical distances of 1.
 
     Each descriptor counts alike whatever its units, and once however often it is repeated.
     """
@@ -72,7 +72,7 @@ def embedded(table: Array) -> Array:
         return table
     standard = np.unique(np.round((table - table.mean(axis=0)) / table.std(axis=0), 9), axis=1)
     directions, lengths, _ = np.linalg.svd(standard, full_matrices=False)
-    points = (directions * lengths)[:, lengths > 1e-6 * lengths[0]][:, :_MOST_AXES]
+    points = (directions * lengths)[:, lengths > 1e-6 * lengths[0]][:, :_MAX_AXES]
     return points / math.sqrt(2 * np.sum(points**2) / (len(points) - 1))
 
 
@@ -84,7 +84,7 @@ def _as_row(row: Any, names: list[Any]) -> Iterable[Any]:
 
 
 def _cell(cell: Any) -> Any:
-    """A finite float, None for a gap, or something else as it was given."""
+    """Return a finite float, None if missing, or else the cell unchanged."""
     with suppress(ValueError):
         cell = float(cell) if isinstance(cell, str) else cell
     if isinstance(cell, numbers.Real | np.bool_):

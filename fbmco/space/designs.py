@@ -16,7 +16,7 @@ from fbmco._utils.types import Array, Rng
 
 @dataclass(frozen=True)
 class Design(ABC):
-    """`size=None` lets the strategy choose the size, from the dimension and the budget."""
+    """An initial design. `size=None` lets the strategy choose, from the dimension and the budget."""
 
     size: int | None = None
 
@@ -26,7 +26,7 @@ class Design(ABC):
 
     @abstractmethod
     def points(self, count: int, dim: int, rng: Rng) -> Array:
-        """Points of the unit cube, (count, dim)."""
+        """Return points of the unit cube, (count, dim)."""
 
 
 class RandomDesign(Design):
@@ -37,7 +37,7 @@ class RandomDesign(Design):
 
 
 class LatinHypercube(Design):
-    """One point in each slice of each axis: of 50 such designs, the one with the widest least gap."""
+    """A maximin Latin hypercube: of 50 designs, the one whose closest points are farthest apart."""
 
     def points(self, count: int, dim: int, rng: Rng) -> Array:
         engine = _qmc().LatinHypercube(dim, rng=rng)
@@ -53,7 +53,7 @@ class Sobol(Design):
 
 
 def _qmc() -> Any:
-    """Loaded late: scipy.stats would double the start-up time of every command and worker."""
+    """Import lazily: scipy.stats would double the start-up time of every command and worker."""
     with isolated_imports():
         from scipy.stats import qmc
 

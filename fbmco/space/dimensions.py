@@ -2,7 +2,7 @@
 
 Between a user's value and the unit interval stands a *number*: the value itself for a real or an
 integer (less its `origin`), and the position of the choice for a categorical. Discrete values
-own a cell of the unit interval each, so that uniform points give every value its fair share.
+own a cell of the unit interval each, so that uniform points give every value equal probability.
 """
 
 from __future__ import annotations
@@ -48,13 +48,13 @@ class Scale:
         return (math.log(max(low, self.low / 2)), math.log(high)) if self.log else (low, high)
 
     def to_unit(self, numbers: Array) -> Array:
-        return self._alone.to_unit(np.asarray(numbers)[..., None])[..., 0]
+        return self._as_scales.to_unit(np.asarray(numbers)[..., None])[..., 0]
 
     def from_unit(self, units: Array) -> Array:
-        return self._alone.from_unit(np.asarray(units)[..., None])[..., 0]
+        return self._as_scales.from_unit(np.asarray(units)[..., None])[..., 0]
 
     @cached_property
-    def _alone(self) -> Scales:
+    def _as_scales(self) -> Scales:
         return Scales([self])
 
 
@@ -85,12 +85,12 @@ class Scales:
         return np.where(units <= 0, self.low, np.where(units >= 1, self.high, inside))
 
     def rounded(self, units: Array) -> Array:
-        """Within the bounds, and on the steps."""
+        """Clip to the bounds, and round to the steps."""
         units = np.minimum(np.maximum(units, 0.0), 1.0)
         return np.where(self._stepped, self.to_unit(self.from_unit(units)), units) if self._any_step else units
 
     def coordinates(self, numbers: Array) -> Array:
-        """`to_unit` for told numbers, which may be a rounding error off their step, or far out of bounds."""
+        """Apply `to_unit` to told numbers, which may be a rounding error off their step, or far out of bounds."""
         with np.errstate(over="ignore"):
             level = self._level(numbers)
             is_on_step = self._stepped & (np.abs(level - numbers) < 1e-6 * self._step)
@@ -184,7 +184,7 @@ class Integer(_Range):
 
     @cached_property
     def origin(self) -> int:
-        """What numbers count from: 0, unless the range is narrow and so far out that floats would blur it."""
+        """The offset of its numbers: 0, unless the range is narrow and so far out that floats would blur it."""
         low = int(self.low)
         high = int(self.high)
         exact = EXACT_FLOATS // 4096 if self.log else EXACT_FLOATS  # a logarithm spends digits on its whole part
@@ -279,7 +279,7 @@ def _decimal(number: float) -> Decimal:
 
 
 def identity(choice: Any) -> object:
-    """A key that tells `True`, `1` and `1.0` apart, although Python calls them equal."""
+    """Return a key that tells `True`, `1` and `1.0` apart, although Python calls them equal."""
     if isinstance(choice, np.generic):
         choice = choice.item()
     if isinstance(choice, tuple | list):

@@ -16,16 +16,15 @@ from fbmco.space.faces import Faces
 from fbmco.space.space import Space
 
 _LARGEST_LISTED_GRID = 200_000
-_BLIND_TRIES = 50_000
+_RANDOM_TRIES = 50_000
 _WALKERS = 256
 _walkers: WeakKeyDictionary[Space, Array] = WeakKeyDictionary()
 
 
 def sample(space: Space, count: int, rng: Rng) -> Array:
-    """Uniform points of the feasible set, (count, d).
+    """Draw uniform points of the feasible set, (count, d).
 
-    Points of the cube that happen to be feasible are kept. Where those are few, the rest come from
-    a random walk inside the constraints.
+    It uses rejection sampling and, where that accepts few, a random walk inside the constraints.
     """
     if isinstance(space, Candidates):
         return space.points(rng.integers(space.count, size=count))
@@ -36,14 +35,14 @@ def sample(space: Space, count: int, rng: Rng) -> Array:
         found = np.vstack([found, x[feasible]])
         if feasible.mean() < 0.1:
             if space not in _walkers:
-                _walkers[space] = _spread_walkers(space)
+                _walkers[space] = _burn_in(space)
             starts = np.resize(rng.permutation(_walkers[space]), x.shape)
             found = np.vstack([found, _walk(space, starts, 12, rng)])
     return found[:count]
 
 
 def sample_new(space: Space, count: int, seen: Container[bytes], rng: Rng) -> Array:
-    """Between 1 and `count` feasible points whose `keys` are not in `seen`."""
+    """Draw between 1 and `count` feasible points whose `keys` are not in `seen`."""
     for size in (count, 2048):
         x = sample(space, size, rng)
         if (new := is_new(x, seen)).any():
@@ -60,12 +59,12 @@ def allow_repeats() -> str:
 
 
 def nearest(space: Space, point: Array) -> Array:
-    """The snapped point, (1, d), or among candidates the nearest. It may break a constraint."""
+    """Return the snapped point, (1, d), or among candidates the nearest. It may break a constraint."""
     return space.near(point) if isinstance(space, Candidates) else space.snap(point)
 
 
 def keys(x: Array) -> list[bytes]:
-    """Hashable stand-ins for points, blind to the rounding of a trip through the user's units."""
+    """Return hashable keys for points, ignoring the rounding of a trip through the user's units."""
     return [row.tobytes() for row in np.rint(x * 2.0**40).astype(np.int64)]
 
 
@@ -74,12 +73,12 @@ def is_new(x: Array, seen: Container[bytes]) -> Mask:
 
 
 def contains(space: Space, point: Array) -> bool:
-    """Whether a trial's point, (1, d), could be proposed: told and older ones may lie outside the space."""
+    """Return whether a trial's point, (1, d), could be proposed: told and older ones may lie outside the space."""
     return bool(np.allclose(space.snap(point), point) and space.feasible(point)[0])
 
 
 def perturb(space: Space, x: Array, scale: Array, rng: Rng) -> Array:
-    """Snapped neighbours of `x`, about `scale` away on some axes. They may be infeasible."""
+    """Draw snapped neighbours of `x`, about `scale` away on some axes. They may be infeasible."""
     # Anything from one axis to all of them: in many dimensions, moving every axis rarely helps.
     share = np.exp(rng.uniform(-math.log(len(space)), 0.5, (len(x), 1)))
     draws = rng.random(x.shape) + ~space.movable
@@ -91,13 +90,13 @@ def perturb(space: Space, x: Array, scale: Array, rng: Rng) -> Array:
         moved = np.where(space.unordered, np.where(jumps, rng.random(x.shape), x), moved)
     moved = np.where(moves, moved, x)
     if space.predicates:
-        trades = rng.random((len(x), 1)) < 1 / 3
-        moved = np.where(trades, Faces(space).traded(x, np.broadcast_to(scale, x.shape)[:, 0], rng), moved)
+        exchanges = rng.random((len(x), 1)) < 1 / 3
+        moved = np.where(exchanges, Faces(space).exchange(x, np.broadcast_to(scale, x.shape)[:, 0], rng), moved)
     return space.snap(moved)
 
 
 def _snap_evenly(space: Space, x: Array, rng: Rng) -> Array:
-    """On log scales the parameter that an equality is solved for ends up the largest, so each takes a turn."""
+    """Snap, rotating the column that an equality is solved for: on log scales it ends up the largest."""
     columns = [column for column in np.flatnonzero(space.linear.in_equality) if space.scales[column].log]
     if not columns:
         return space.snap(x)
@@ -106,7 +105,7 @@ def _snap_evenly(space: Space, x: Array, rng: Rng) -> Array:
 
 
 def _grid(space: Space) -> Array:
-    """Every feasible point of a small finite space; no points for any other space."""
+    """List every feasible point of a small finite space, and none of any other."""
     if isinstance(space, Candidates):
         return space.points()
     sizes = np.where(space.movable, space.sizes, 1)
@@ -122,7 +121,7 @@ def _grid(space: Space) -> Array:
     return x[space.feasible(x)]
 
 
-def _spread_walkers(space: Space) -> Array:
+def _burn_in(space: Space) -> Array:
     # A seed of their own makes the walkers a property of the space, whichever ask needs them first.
     rng = np.random.default_rng(0)
     starts = rng.choice(_first_feasible_points(space, rng), _WALKERS)
@@ -132,10 +131,10 @@ def _spread_walkers(space: Space) -> Array:
 
 def _first_feasible_points(space: Space, rng: Rng) -> Array:
     found = np.empty((0, len(space)))
-    for _ in range(_BLIND_TRIES // 5000):
+    for _ in range(_RANDOM_TRIES // 5000):
         x = space.snap(rng.random((5000, len(space))))
         if space.linear.involved.any():
-            x = np.vstack([x, _pull_inside(space, x[:32], rng)])
+            x = np.vstack([x, _project(space, x[:32], rng)])
         found = np.vstack([found, x[space.feasible(x)]])
         if space.predicates and len(found) < 16:
             x = Faces(space).sample(5000, rng)
@@ -148,13 +147,13 @@ def _first_feasible_points(space: Space, rng: Rng) -> Array:
         raise InfeasibleSpace("The space is empty: none of its points satisfies the constraints. Loosen one.")
     advice = "Narrow the bounds, or state the constraint as a Linear." if space.predicates else "Narrow the bounds."
     raise InfeasibleSpace(
-        f"None of {_BLIND_TRIES:,} random points satisfied the constraints. A feasible point may exist, but "
+        f"None of {_RANDOM_TRIES:,} random points satisfied the constraints. A feasible point may exist, but "
         f"it is too hard to hit. {advice}"
     )
 
 
-def _pull_inside(space: Space, x: Array, rng: Rng) -> Array:
-    """The nearest solutions of the linear constraints, and blends of them, which lie further in."""
+def _project(space: Space, x: Array, rng: Rng) -> Array:
+    """Return the nearest solutions of the linear constraints, and blends of them, which lie further in."""
     numbers = space.numbers(x)
     for row, movable in enumerate(space.active(x) & space.movable):
         # The solver's tolerance is coarser than ours, so it first tries with room to spare.
@@ -170,7 +169,7 @@ def _pull_inside(space: Space, x: Array, rng: Rng) -> Array:
 
 
 def _walk(space: Space, x: Array, steps: int, rng: Rng) -> Array:
-    """Metropolis steps with symmetric moves, which leave the uniform distribution as it is."""
+    """Take Metropolis steps with symmetric moves, which preserve the uniform distribution."""
     count, dim = x.shape
     faces = Faces(space) if space.predicates else None
     for _ in range(steps):
@@ -183,13 +182,13 @@ def _walk(space: Space, x: Array, steps: int, rng: Rng) -> Array:
             np.where(space.linear.involved, x, rng.random(x.shape)),
         ]
         moved = np.choose(rng.choice(3, (count, 1), p=[0.4, 0.4, 0.2]), moves)
-        trades = np.zeros(count, dtype=bool) if faces is None else rng.random(count) < 0.4
+        exchanges = np.zeros(count, dtype=bool) if faces is None else rng.random(count) < 0.4
         if faces is not None:
-            moved[trades] = faces.traded(x[trades], size[trades, 0], rng)
+            moved[exchanges] = faces.exchange(x[exchanges], size[exchanges, 0], rng)
         inside = np.all((np.abs(moved - 0.5) <= 0.5) | ~space.movable, axis=1)
         moved = space.snap(moved)
         if faces is not None:
-            inside &= ~trades | (faces.used(moved).sum(axis=1) == faces.used(x).sum(axis=1))
+            inside &= ~exchanges | (faces.used(moved).sum(axis=1) == faces.used(x).sum(axis=1))
         inside &= np.any(moved != x, axis=1)
         inside[inside] = space.feasible(moved[inside])
         x = np.where(inside[:, None], moved, x)

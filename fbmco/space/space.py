@@ -59,7 +59,7 @@ class Space:
         self.linear = LinearSystem([c for c in self.constraints if isinstance(c, Linear)], self.dimensions, self.scales)
         self.fixed: dict[int, float] = {}
         self._whole: Space | None = None
-        self._refuse_if_empty()
+        self._check_not_empty()
 
     def __len__(self) -> int:
         return len(self.names)
@@ -85,7 +85,7 @@ class Space:
         return self._whole or self
 
     def fix(self, values: Mapping[str, Any]) -> Space:
-        """The part of this space, with the same coordinates, where some parameters have given values."""
+        """Return the part of this space, with the same coordinates, where some parameters have given values."""
         part = copy.copy(self)
         part._whole = self.whole
         units = self.coordinates([values])[0].tolist()
@@ -97,7 +97,7 @@ class Space:
             if abs(nearest - unit) > 1e-9:
                 allowed = range_in_words(self.dimensions[name])
                 raise InvalidValue(f'"{name}" cannot be fixed at {values[name]!r}: it is {allowed}.')
-        part._refuse_if_empty()
+        part._check_not_empty()
         return part
 
     def clean(self, params: Mapping[str, Any] | Sequence[Any]) -> Params:
@@ -118,17 +118,17 @@ class Space:
         return cleaned
 
     def encode(self, params: Iterable[Mapping[str, Any]]) -> Array:
-        """Points for params. Values out of bounds give coordinates outside the cube."""
+        """Map params to points. Values out of bounds give coordinates outside the cube."""
         given = self.coordinates(params)
         x = np.where(np.isnan(given), _INACTIVE, given)
         return np.where(self.active(x), x, _INACTIVE)
 
     def coordinates(self, params: Iterable[Mapping[str, Any]]) -> Array:
-        """As `encode`, but with NaN for a parameter that is not given, and blind to conditions."""
+        """Map params to points, with NaN for a missing parameter, ignoring conditions."""
         return self._scales.coordinates(self._given_numbers(params))
 
     def decode(self, x: Array) -> list[Params]:
-        """Params for points, as plain Python values."""
+        """Map points to params, as plain Python values."""
         columns = []
         for dimension, numbers in zip(self.dimensions.values(), self.numbers(x).T.tolist(), strict=True):
             values = {number: dimension.value(number) for number in set(numbers)}  # predicates decode by the thousand
@@ -137,21 +137,21 @@ class Space:
         return [dict(compress(zip(self.names, values, strict=True), active)) for values, active in rows]
 
     def as_array(self, params: Params) -> Any:
-        """The values in the space's order, NaN where inactive; of dtype object unless floats can hold them."""
+        """Return the values in the space's order, NaN where inactive; of dtype object unless floats can hold them."""
         numeric = all(map(fits_in_floats, self.dimensions.values()))
         values = (params.get(name, math.nan) for name in self.names)
         return np.fromiter(values, dtype=float if numeric else object, count=len(self))
 
     def argument(self, params: Params) -> Any:
-        """What the objective and the predicates get: a copy, which they are free to change."""
+        """Return a copy of the params in the form that the objective and the predicates take."""
         return self.as_array(params) if self.takes_array else copied({n: params[n] for n in self.names if n in params})
 
     def active(self, x: Array) -> Mask:
-        """Whether each parameter exists at each point, (n, d)."""
+        """Return whether each parameter exists at each point, (n, d)."""
         return self.conditions.active(x)
 
     def numbers(self, x: Array) -> Array:
-        """Values in the user's units, (n, d): positions for choices, and 0 where inactive."""
+        """Return values in the user's units, (n, d): positions for choices, and 0 where inactive."""
         return np.where(self.active(x), self._scales.from_unit(x), 0.0)
 
     def snap(self, x: Array, solve_for: int = -1) -> Array:
@@ -161,13 +161,13 @@ class Space:
         """
         x = self._round(x)
         if self.linear.equalities.any():
-            x = self._balanced(x, self.active(x) if self.conditions.children.any() else None, solve_for)
-        if self.linear.dust.any():
-            x = self._dusted(x)
+            x = self._solve_equalities(x, self.active(x) if self.conditions.children.any() else None, solve_for)
+        if self.linear.snap_gap.any():
+            x = self._snap_to_bounds(x)
         return np.where(self.active(x), x, _INACTIVE) if self.conditions.children.any() else x
 
     def feasible(self, x: Array) -> Mask:
-        """Which snapped points satisfy every constraint."""
+        """Return which snapped points satisfy every constraint."""
         feasible = np.all(self.active(x)[:, list(self.fixed)], axis=1)
         if self.linear.involved.any():
             feasible &= self.linear.holds(self.numbers(x))
@@ -176,7 +176,7 @@ class Space:
         return feasible
 
     def allows(self, params: Sequence[Mapping[str, Any]], *, predicates: bool = True) -> Mask:
-        """Which params satisfy the constraints. They may be out of bounds, off their steps, or rounded."""
+        """Return which params satisfy the constraints. They may be out of bounds, off their steps, or rounded."""
         allowed = np.ones(len(params), dtype=bool)
         if not self.constraints:
             return allowed
@@ -190,8 +190,8 @@ class Space:
                 allowed[row] = False
         return allowed
 
-    def _balanced(self, x: Array, free: Mask | None, solve_for: int = -1) -> Array:
-        """Points with the equalities solved for some of their `free` coordinates, which by default are all."""
+    def _solve_equalities(self, x: Array, free: Mask | None, solve_for: int = -1) -> Array:
+        """Solve the equalities for some of the `free` coordinates, by default any."""
         numbers = self.numbers(x)
         candidates = self.movable & self.linear.involved
         for pattern in [candidates] if free is None else np.unique(free & candidates, axis=0):
@@ -201,18 +201,18 @@ class Space:
                 x[rows, column] = self.scales[column].to_unit(solved)
         return self._round(x)
 
-    def _dusted(self, x: Array) -> Array:
-        """Amounts such as 2e-9 become their bound, where the linear constraints can still hold."""
+    def _snap_to_bounds(self, x: Array) -> Array:
+        """Move amounts such as 2e-9 to their bound, where the linear constraints still hold."""
         bounds = np.rint(x)
-        dusty = (x != bounds) & (np.abs(x - bounds) < self.linear.dust) & self.movable
-        rows = np.flatnonzero(dusty.any(axis=1))
+        is_near = (x != bounds) & (np.abs(x - bounds) < self.linear.snap_gap) & self.movable
+        rows = np.flatnonzero(is_near.any(axis=1))
         if not len(rows):
             return x
-        tidy = np.where(dusty, bounds, x)[rows]
+        tidy = np.where(is_near, bounds, x)[rows]
         unbalanced = np.abs(tidy - x[rows]).max(axis=1) > 10 * np.finfo(float).eps
         if unbalanced.any() and self.linear.equalities.any():
             inside = (tidy > 0) & (tidy < 1) & self.active(tidy)
-            tidy[unbalanced] = self._balanced(tidy[unbalanced], inside[unbalanced])
+            tidy[unbalanced] = self._solve_equalities(tidy[unbalanced], inside[unbalanced])
         holds = self.linear.holds(self.numbers(tidy))
         x[rows[holds]] = tidy[holds]
         return x
@@ -224,7 +224,7 @@ class Space:
         return x
 
     def _given_numbers(self, params: Iterable[Mapping[str, Any]]) -> Array:
-        """NaN for a parameter that is not given."""
+        """Return the params' numbers, NaN where missing."""
         rows = []
         for given in params:
             rows.append(row := [math.nan] * len(self))
@@ -246,8 +246,8 @@ class Space:
             advice = " Inactive parameters are absent: use params.get()." if isinstance(error, KeyError) else ""
             raise InvalidValue(f"A constraint raised {error!r} on {params}.{advice}") from error
 
-    def _refuse_if_empty(self) -> None:
-        possible = self.linear.within_reach(self.conditions.children)
+    def _check_not_empty(self) -> None:
+        possible = self.linear.each_satisfiable(self.conditions.children)
         # With conditional terms the system differs from point to point, and sampling has to decide.
         if possible and self.linear.involved.any() and not np.any(self.linear.involved & self.conditions.children):
             centre = self.numbers(self._round(np.full((1, len(self)), 0.5)))[0]
@@ -263,7 +263,7 @@ SpaceLike = Space | Mapping[str, Dimension] | Sequence[tuple[float, float]]
 
 
 def copied(params: Params) -> Params:
-    """Params that can be changed freely, choices that are lists or dicts included."""
+    """Copy params, including choices that are lists or dicts."""
     return {name: _copied(value) if isinstance(value, list | dict | set) else value for name, value in params.items()}
 
 

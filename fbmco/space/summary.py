@@ -9,7 +9,7 @@ from fbmco.space.space import Space
 
 
 def in_words(space: Space) -> list[str]:
-    """A line for each parameter and each constraint."""
+    """Return a line for each parameter and each constraint."""
     lines = [f"One of {space.count:,} candidates, with:"] if isinstance(space, Candidates) else []
     for column, (name, dimension) in enumerate(space.dimensions.items()):
         details = [range_in_words(dimension)] + ["passed on, but not modelled"] * (not space.modelled[column])

@@ -19,8 +19,8 @@ from fbmco.tables.column_types import is_mostly_numbers, is_row_number
 from fbmco.tables.headings import Headings
 from fbmco.tables.layout import folded
 from fbmco.tables.reading import read_table
-from fbmco.tables.rows import filled, has_units
-from fbmco.tables.table import OF_LISTS, Table, is_empty, width
+from fbmco.tables.rows import has_units, padded_rows
+from fbmco.tables.table import LIST_LIMITS, Table, is_empty, width
 
 Descriptors = dict[Any, list[float | None]]
 _LONG = ("parameter", "choice", "descriptor", "value")  # the headings of a table that has a row for each number
@@ -36,11 +36,11 @@ def read_candidates(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Candidates:
-    """A row for each candidate, and a column for each parameter.
+    """Read a table with a row for each candidate and a column for each parameter.
 
     Row numbers and notes are left out, the columns in `ignore`, and any that are headed like one of the `results`.
     """
-    table = read_table(source, None, (), sheet, encoding, OF_LISTS)
+    table = read_table(source, None, (), sheet, encoding, LIST_LIMITS)
     headings = Headings(table)
     for name in [ignore] if isinstance(ignore, str) else ignore:
         headings.assign(name, name)
@@ -67,7 +67,7 @@ def read_candidates(
         if heading in read:
             raise InvalidValue(f'{table.name} has two columns named "{heading}". Rename one.')
         cells = column.cells[start:]
-        if not (all(map(is_empty, cells)) or _only_counts(table.heading(at), cells[:1000], at)):
+        if not (all(map(is_empty, cells)) or _is_index(table.heading(at), cells[:1000], at)):
             read[heading] = _values(table, heading, cells, labels[start:], is_numeric[at], decimal)
     try:
         return Candidates.of_columns(read)
@@ -75,8 +75,8 @@ def read_candidates(
         raise InvalidValue(f"{table.name}: {error}") from None
 
 
-def _only_counts(heading: str, cells: Sequence[Any], at: int) -> bool:
-    """Other numbers, such as a catalogue's, say which item is meant."""
+def _is_index(heading: str, cells: Sequence[Any], at: int) -> bool:
+    """Detect a row counter. Other numbers, such as a catalogue's, identify an item."""
     if not is_row_number(heading, cells, at) or folded(heading).endswith("id"):
         return False
     numbers = [float(cell) for cell in cells if not is_empty(cell)]
@@ -84,11 +84,11 @@ def _only_counts(heading: str, cells: Sequence[Any], at: int) -> bool:
 
 
 class _Column:
-    """Cells in little memory: as floats for as long as they are plain numbers, and after that each text once."""
+    """A compact column: floats while its cells are plain numbers, and interned text after that."""
 
     def __init__(self, table: Table) -> None:
         self.cells: Any = array("d")
-        self._has_points = table.delimiter == ","  # elsewhere 1.234 may be a thousand and more
+        self._has_points = table.delimiter == ","  # elsewhere 1.234 may mean 1234
         self._texts: dict[Any, Any] = {}
 
     def add(self, cell: Any) -> None:
@@ -110,7 +110,7 @@ def _values(
     if isinstance(cells, array):
         numbers = np.array(cells)
     else:
-        reader = NumberReader.of(cells, table.usual_mark, decimal)
+        reader = NumberReader.of(cells, table.default_mark, decimal)
         values = []
         for label, cell in zip(labels, cells, strict=True):
             try:
@@ -127,12 +127,12 @@ def _values(
 
 
 def read_descriptors(source: Any, name: str, choices: Sequence[Any] | None = None) -> Descriptors:
-    """A parameter's, by choice: a row for each with its name first, or a row for each number under four headings.
+    """Read a parameter's descriptors by choice, from a wide table (a row per choice) or a long one (per number).
 
     Without `choices` it gives all that the table has.
     """
-    table = read_table(source, None, map(str, choices or ()), limits=OF_LISTS)
-    rows = filled(table)
+    table = read_table(source, None, map(str, choices or ()), limits=LIST_LIMITS)
+    rows = padded_rows(table)
     header = [folded(table.heading(at)) for at in range(len(table.header))]
     reader = None if choices is None else ChoiceReader(Categorical(choices))
 
@@ -166,7 +166,7 @@ def _by_choice(table: Table, entries: list[tuple[Any, ...]], name: str) -> Descr
     cells: dict[str, list[Any]] = {}
     for _, _, descriptor, _, cell in entries:
         cells.setdefault(descriptor, []).append(cell)
-    readers = {descriptor: NumberReader.of(own, table.usual_mark, None) for descriptor, own in cells.items()}
+    readers = {descriptor: NumberReader.of(own, table.default_mark, None) for descriptor, own in cells.items()}
     found: dict[Any, dict[str, float | None]] = {}
     for label, choice, descriptor, at, cell in entries:
         try:
@@ -182,9 +182,9 @@ def _by_choice(table: Table, entries: list[tuple[Any, ...]], name: str) -> Descr
 
 
 def described_in(source: Any) -> list[str]:
-    """The parameters that a table of descriptors may be about, by its headings or its first column."""
-    table = read_table(source, None, limits=OF_LISTS)
+    """Return the parameters that a table of descriptors may describe."""
+    table = read_table(source, None, limits=LIST_LIMITS)
     header = [folded(table.heading(at)) for at in range(len(table.header))]
     if set(_LONG) <= set(header):
-        return list(dict.fromkeys(folded(row[header.index("parameter")]) for _, row in filled(table)))
+        return list(dict.fromkeys(folded(row[header.index("parameter")]) for _, row in padded_rows(table)))
     return header

@@ -44,13 +44,12 @@ def is_blank(cell: Any) -> bool:
 
 
 def is_number(cell: Any) -> bool:
-    """Whether it can be read as one in some way."""
-    return bool(_readings(cell)[0]) if isinstance(cell, str) else _is_real(cell)
+    return bool(_parse(cell)[0]) if isinstance(cell, str) else _is_real(cell)
 
 
 def marks_in(cells: Iterable[Any]) -> set[str]:
-    """The decimal marks of the cells that can be read only one way."""
-    readings = (_readings(cell)[0] for cell in cells if isinstance(cell, str))
+    """Return the decimal marks of the unambiguous cells."""
+    readings = (_parse(cell)[0] for cell in cells if isinstance(cell, str))
     return {mark for found in readings if len(found) == 1 for mark in found}
 
 
@@ -59,7 +58,7 @@ def number_or_none(cell: Any, mark: str) -> float | None:
 
 
 class NumberReader:
-    """1,234 can be read two ways. The `marks` of other numbers settle which, or else the user must.
+    """A number parser. The decimal `marks` of other cells disambiguate 1,234, or else the user must.
 
     With no such evidence a mark is a decimal one only where it is the `usual` one for the kind of file.
     Every number must have the same `unit`, and is read as it is shown.
@@ -71,13 +70,13 @@ class NumberReader:
         self._usual = usual
         self.unit = unit
         self.shift = 0  # decimal places to the right, for percentages that stand for fractions
-        self.guess = ""  # the first that it had to make
+        self.guess = ""  # the first ambiguous reading, in words
 
     @classmethod
     def of(cls, cells: Iterable[Any], usual: str, decimal: str | None, elsewhere: Iterable[str] = ()) -> NumberReader:
-        """For a column. `elsewhere` are the marks that stand in if it shows none of its own."""
+        """Build a column's reader. The marks from `elsewhere` apply if it has none of its own."""
         cells = list(cells)
-        units = Counter(_readings(cell)[1] if isinstance(cell, str) else "" for cell in cells if is_number(cell))
+        units = Counter(_parse(cell)[1] if isinstance(cell, str) else "" for cell in cells if is_number(cell))
         return cls(marks_in(cells) or set(elsewhere), usual, decimal, max(units, key=units.__getitem__, default=""))
 
     @property
@@ -93,7 +92,7 @@ class NumberReader:
         return None
 
     def whole(self, cell: Any) -> int | float:
-        """For an integer parameter: every digit, where the cell holds a whole number."""
+        """Parse an integer parameter's cell, keeping every digit of a whole number."""
         number = self.exact(cell)
         if not math.isfinite(float(number)) or number != number.to_integral_value():
             return float(number)
@@ -103,11 +102,11 @@ class NumberReader:
         return int(number)
 
     def exact(self, cell: Any) -> Decimal:
-        readings, unit = _readings(cell) if isinstance(cell, str) else ({}, "")
+        readings, unit = _parse(cell) if isinstance(cell, str) else ({}, "")
         if _is_real(cell):
             number = Decimal(int(cell) if isinstance(cell, numbers.Integral) else repr(float(cell)))
         else:
-            number = self._chosen(cell, readings)
+            number = self._resolve(cell, readings)
         if unit != self.unit and (number or unit):
             others = f"are in {self.unit}" if self.unit else "have no unit"
             raise InvalidValue(
@@ -115,7 +114,7 @@ class NumberReader:
             )
         return number.scaleb(self.shift) if self.shift else number
 
-    def _chosen(self, cell: Any, readings: dict[str, Decimal]) -> Decimal:
+    def _resolve(self, cell: Any, readings: dict[str, Decimal]) -> Decimal:
         if self._given:
             readings = {mark: number for mark, number in readings.items() if mark == self._given}
         if not readings:
@@ -135,7 +134,7 @@ class NumberReader:
 
 
 class ChoiceReader:
-    """Matches the exact label first, then whatever differs from one only by case, spaces or number format."""
+    """A choice parser: the exact label first, then one that differs only by case, spaces or number format."""
 
     def __init__(self, dimension: Categorical) -> None:
         self._dimension = dimension
@@ -152,12 +151,12 @@ class ChoiceReader:
         text = "" if cell is None else str(cell)
         if text.strip() in self._exact:
             return self._exact[text.strip()]
-        found = self._alike.get(folded(text)) or self._alike.get((text,), [])
+        found = self._aliases.get(folded(text)) or self._aliases.get((text,), [])
         if len(found) == 1 and isinstance(self._exact[found[0]], str) and self._exact[found[0]] != text:
             self.guesses[text.strip()] = found[0]
-        readings, unit = _readings(text)
+        readings, unit = _parse(text)
         if not found and not unit:
-            found = [label for number in set(readings.values()) for label in self._alike.get(number, [])]
+            found = [label for number in set(readings.values()) for label in self._aliases.get(number, [])]
         if len(found) == 1:
             return self._exact[found[0]]
         if found:
@@ -167,17 +166,17 @@ class ChoiceReader:
         raise InvalidValue(f"{text[:60]!r} is not a choice. {hint(text[:200], self._labels[:1000])}")
 
     @functools.cached_property
-    def _alike(self) -> dict[object, list[str]]:
+    def _aliases(self) -> dict[object, list[str]]:
         """Labels by their folded text, by the string that they quote, and by the number that they are."""
-        alike: dict[object, list[str]] = defaultdict(list)
+        aliases: dict[object, list[str]] = defaultdict(list)
         for label, choice in self._exact.items():
-            alike[folded(label)].append(label)
-            readings, unit = _readings(label)
+            aliases[folded(label)].append(label)
+            readings, unit = _parse(label)
             if isinstance(choice, str):
-                alike[choice,].append(label)
+                aliases[choice,].append(label)
             if "." in readings and not unit:
-                alike[readings["."]].append(label)
-        return alike
+                aliases[readings["."]].append(label)
+        return aliases
 
 
 def _is_real(cell: Any) -> bool:
@@ -185,8 +184,8 @@ def _is_real(cell: Any) -> bool:
 
 
 @functools.lru_cache(4096)
-def _readings(text: str) -> tuple[dict[str, Decimal], str]:
-    """The number that the text is, for each decimal mark under which it is one, and its unit."""
+def _parse(text: str) -> tuple[dict[str, Decimal], str]:
+    """Return the text's number under each decimal mark that fits it, and its unit."""
     if len(text) > _LONGEST_NUMBER:
         return {}, ""
     if _PLAIN.fullmatch(text) and text[-4:-3] != "." and "e" not in text:  # most cells, and far quicker

@@ -1,4 +1,4 @@
-"""Which column of a table holds what, and how its numbers are to be read."""
+"""The role of each column of a table, and the reader of its numbers."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from fbmco.tables.metric_columns import number_names, wanted_names
 from fbmco.tables.table import Table, is_empty
 
 Role = tuple[str, str]
-"""A kind of column, which is "parameter", "metric", "error" or "field", and a name."""
+"""A column's kind ("parameter", "metric", "error" or "field") and name."""
 
 SYNONYMS = {"state": ["status"], "note": ["notes", "comment", "comments", "remark", "remarks"]}
 
@@ -49,19 +49,18 @@ class Roles:
             for kind in ("parameter", "metric", "error", "field")
         )
         self.errors = {name: at for name, at in self.errors.items() if name in self.metrics}
-        self.strangers = [at for at in self._headings.spare if not all(map(is_empty, self.cells(at)))]
+        self.unassigned = [at for at in self._headings.spare if not all(map(is_empty, self.cells(at)))]
         self.guesses = self._headings.guesses
-        self.units: dict[int, str] = {}  # from a row of them
-        # Whether the results stand under a heading that the study has not met, and nobody has said is the same.
-        self.is_new_quantity = bool(options.value and self._is_another(options.value))
+        self.units: dict[int, str] = {}  # from the units row
+        # Whether the results have a heading that is new to the study, and not declared to be an alias.
+        self.is_new_quantity = bool(options.value and self._is_new_heading(options.value))
         self._check_columns()
         self.numbers = self._number_readers(options.decimal)
 
     def cells(self, at: int) -> list[Any]:
         return [row[at] for row in self._rows]
 
-    def to_remember(self) -> Memory:
-        """The study's `headings`, with this table's."""
+    def updated_headings(self) -> Memory:
         remembered = {kind: dict(self._study.headings.get(kind, {})) for kind in ("parameter", "metric")}
         for kind, columns in (("parameter", self.params), ("metric", self.metrics)):
             for name, at in columns.items():
@@ -70,26 +69,26 @@ class Roles:
                 reader = self.numbers.get(at)
                 if reader and reader.unit:
                     entry = entry | {"unit": reader.unit, "shift": reader.shift}
-                is_news = layout.folded(heading) != layout.folded(name) or (kind, name) == ("metric", VALUE)
-                is_doubtful = self.is_new_quantity and kind == "metric" and "headings" in entry
+                is_alias = layout.folded(heading) != layout.folded(name) or (kind, name) == ("metric", VALUE)
+                is_ambiguous = self.is_new_quantity and kind == "metric" and "headings" in entry
                 if at in self.units:
                     entry = entry | {"units row": self.units[at]}
-                if is_news and not is_doubtful and not all(map(is_blank, self.cells(at))):
+                if is_alias and not is_ambiguous and not all(map(is_blank, self.cells(at))):
                     entry = entry | {"headings": list(dict.fromkeys([*entry.get("headings", []), heading]))}
                 if entry:
                     remembered[kind][name] = entry
         return {kind: entries for kind, entries in remembered.items() if entries}
 
     def take_units(self, row: list[Any]) -> None:
-        """Those in a row below the header, which must not differ from any that the study has met."""
+        """Record a units row, which must agree with the study's earlier units."""
         for (kind, name), at in self.columns.items():
             unit = "" if at not in self.numbers or is_blank(row[at]) else str(row[at]).strip().strip("()[]")
             if unit:
                 earlier = self._entry(kind, name).get("units row", "")
-                self._check_unit(at, name, unit, earlier, "mend or delete the row of units")
+                self._check_unit(at, name, unit, earlier, "fix or delete the row of units")
                 self.units[at] = unit
 
-    def mixing(self) -> InvalidValue:
+    def quantity_error(self) -> InvalidValue:
         name = self._wanted[0]
         known = self._study.label if name == VALUE else name
         new = self._table.heading(self.metrics[name])
@@ -122,7 +121,7 @@ class Roles:
         named = {("parameter", name): [name, *self._remembered("parameter", name)] for name in study.space.names}
         for name, (heading, _) in metrics.items():
             named["metric", name] = [*self._remembered("metric", name), heading]
-        others = {("field", field): [layout.OURS + field, heading] for field, heading in fields.items()}
+        others = {("field", field): [layout.FIELD_PREFIX + field, heading] for field, heading in fields.items()}
         others["field", layout.FEASIBLE].append(f"trial is {layout.FEASIBLE}")
         for name, (_, heading) in metrics.items():
             others["error", name] = [heading, *(f"{each} stderr" for each in self._remembered("metric", name))]
@@ -137,7 +136,7 @@ class Roles:
         self._prefer_filled(metrics.get(VALUE))
 
     def _prefer_filled(self, plain: tuple[str, str] | None) -> None:
-        """A script may fill in "value" beside the empty column that an export has under the results' own name."""
+        """Fill an export's empty result column from a "value" column that a script has added."""
         columns = self._headings.columns
         at = columns.get(("metric", VALUE))
         if plain and at is not None and ("field", "study") in columns:
@@ -152,7 +151,7 @@ class Roles:
     def _remembered(self, kind: str, name: str) -> list[str]:
         return self._entry(kind, name).get("headings", [])
 
-    def _is_another(self, heading: str) -> bool:
+    def _is_new_heading(self, heading: str) -> bool:
         name = self._wanted[0]
         known = {parts(each)[0] for each in (name, *self._remembered("metric", name))}
         return name in self._study.recorded and parts(heading)[0] not in known
@@ -163,10 +162,10 @@ class Roles:
         spare = self._headings.spare_headings()
         how = by_interface('columns={{"{}": ...}}', '--column "{}=HEADING"')
         # Numbers alone identify trials, unless other columns may be the parameters under other names.
-        is_ours = "study" in self.fields
-        by_number = "number" in self.fields and not self.strangers
+        is_export = "study" in self.fields
+        by_number = "number" in self.fields and not self.unassigned
         for name, child in zip(space.names, space.conditions.children, strict=True):
-            if name not in self.params and not by_number and (is_ours or not child):
+            if name not in self.params and not by_number and (is_export or not child):
                 raise InvalidValue(
                     f'{table.name} has no column for the parameter "{name}". Its others are {spare[:30]}. '
                     f"Name one with {how.format(name)}."
@@ -180,8 +179,8 @@ class Roles:
         if self.is_new_quantity:
             name = self._wanted[0]
             usual = {parts(each)[0] for each in self._remembered("metric", name) or [name] * (name != VALUE)}
-            if name != VALUE or any(parts(table.heading(at))[0] in usual for at in self.strangers):
-                raise self.mixing()
+            if name != VALUE or any(parts(table.heading(at))[0] in usual for at in self.unassigned):
+                raise self.quantity_error()
             if usual:
                 heading = table.heading(self.metrics[name])
                 self.guesses.append(f'"{heading}" was added to "{self._study.label}", as the same quantity.')
@@ -190,18 +189,18 @@ class Roles:
         dimensions = self._study.space.dimensions
         named = {at: ("parameter", n) for n, at in self.params.items() if not isinstance(dimensions[n], Categorical)}
         named |= {at: ("metric", name) for name, at in self.metrics.items()}
-        usual = self._table.usual_mark
+        usual = self._table.default_mark
         columns = {at: self.cells(at) for at in (*named, *self.errors.values())}
-        elsewhere = self._table.telling(set[str]().union(*map(marks_in, columns.values())))
+        elsewhere = self._table.usable_marks(set[str]().union(*map(marks_in, columns.values())))
         readers = {at: NumberReader.of(cells, usual, decimal, elsewhere) for at, cells in columns.items()}
         for at, (kind, name) in named.items():
-            self._settle_scale(readers[at], at, kind, name)
+            self._infer_scale(readers[at], at, kind, name)
         for name, at in self.errors.items():
             readers[at].shift = readers[self.metrics[name]].shift if readers[at].unit == "%" else 0
         return readers
 
-    def _settle_scale(self, reader: NumberReader, at: int, kind: str, name: str) -> None:
-        """85% is 85, unless the study has that quantity in fractions."""
+    def _infer_scale(self, reader: NumberReader, at: int, kind: str, name: str) -> None:
+        """Read 85% as 85, unless the study has that quantity in fractions."""
         heading = self._table.heading(at)
         entry = self._entry(kind, name)
         if not (reader.unit or entry.get("unit") == "%"):
@@ -223,7 +222,7 @@ class Roles:
             self.guesses.append(f'In "{heading}", {str(cell).strip()} is read as {reader(cell):g}.')
 
     def _check_unit(self, at: int, name: str, unit: str, earlier: str, advice: str) -> None:
-        """Against that of an `earlier` table, and any in the column's heading or the study's name for it."""
+        """Check a unit against an `earlier` table's, and any in the heading or the name."""
         heading = self._table.heading(at)
         for known in filter(None, (earlier, parts(heading)[1], parts(name)[1])):
             if layout.folded(known).replace(" ", "") != layout.folded(unit).replace(" ", ""):

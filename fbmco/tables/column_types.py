@@ -1,4 +1,4 @@
-"""What kind of thing a column holds, by its heading and its cells."""
+"""Column type inference, from headings and cells."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ import numpy as np
 
 from fbmco._utils.messages import width_of
 from fbmco.space import Categorical, Integer, Real
+from fbmco.space.column_heuristics import is_counter, suits_log
 from fbmco.space.dimensions import identity
-from fbmco.space.ranges import is_counter, suits_log
 from fbmco.tables.cells import is_blank, is_number
 from fbmco.tables.headings import parts
 from fbmco.tables.layout import folded
@@ -33,11 +33,11 @@ _BOOKKEEPING = re.compile(
 _REMARKS = re.compile(r"(note|comment|remark|observation|description)s?|备注|備考|비고")
 _OUTCOME = re.compile(r"(yield|purity|conversion|selectivity|ee|mean|average|r?sd|std(ev| dev)?|stderr|sem)( \d+)?")
 _STATES = {"done", "complete", "completed", "ok", "failed", "fail", "pending"}
-_FINEST = 200  # steps in a range, at least, where a column has more digits than anyone could set
+_MIN_STEPS = 200  # steps in a range, at least, where a column has more digits than anyone could set
 
 
 def is_mostly_numbers(cells: Sequence[Any]) -> bool:
-    """A few odd cells, such as "n.d.", do not make a column one of choices. Codes such as "1a" and "2b" do."""
+    """Detect a numeric column. It may have a few cells such as "n.d.", but not codes such as "1a" and "2b"."""
     present = [cell for cell in cells if not is_blank(cell)]
     numbers = [cell for cell in present if is_number(cell)]
     endings = Counter(re.sub(r"[\d\s.,+\-−eE']", "", cell) if isinstance(cell, str) else "" for cell in numbers)
@@ -46,7 +46,7 @@ def is_mostly_numbers(cells: Sequence[Any]) -> bool:
 
 
 def is_row_number(heading: str, cells: Sequence[Any], at: int) -> bool:
-    """All different, and either headed as a counter or counting up by one for too long to be a sweep."""
+    """Detect distinct integers that are headed as a counter, or count up for too long to be a sweep."""
     texts = [str(cell).strip().removesuffix(".0") for cell in cells if not is_empty(cell)]
     if not texts or len(set(texts)) < len(texts) or not all(text.isdecimal() and len(text) < 20 for text in texts):
         return False
@@ -90,7 +90,7 @@ def why_no_parameter(heading: str, cells: Sequence[Any], at: int) -> str | None:
 
 
 def other_results(headings: dict[int, str], measured: dict[int, str], cells: list[list[Any]]) -> list[int]:
-    """Columns of numbers that were measured rather than set: by their heading, or by differing in most rows.
+    """Find numeric columns that were measured rather than set: by heading, or by differing in most rows.
 
     Those stand after both the settings and a result, or beside settings that make up a grid and tell all rows apart.
     """
@@ -111,7 +111,7 @@ def other_results(headings: dict[int, str], measured: dict[int, str], cells: lis
 
 
 def range_of(numbers: Sequence[Decimal], has_gaps: bool) -> Real | Integer:
-    """From the least to the greatest, in steps of their last digit."""
+    """Return the numbers' range, in steps of their last digit."""
     low, high = min(numbers), max(numbers)
     log = suits_log(np.array([float(number) for number in numbers]))
     last = min((int(number.normalize().as_tuple().exponent) for number in numbers if number), default=0)
@@ -119,7 +119,7 @@ def range_of(numbers: Sequence[Decimal], has_gaps: bool) -> Real | Integer:
     is_close = len(numbers) < 30 and high - low < 5 and not has_gaps
     if last >= 0 and is_close and all(int(number.as_tuple().exponent) < 0 for number in numbers):
         last = -1
-    span = low / 10 if log else (high - low) / _FINEST
+    span = low / 10 if log else (high - low) / _MIN_STEPS
     is_whole = last >= 0
     if is_whole:  # 100, 200 and 500 go in tens, so that there is room between them
         last = max(min(last, ((high - low) / 20).adjusted() if high > low else 0), 0)
@@ -135,7 +135,7 @@ def range_of(numbers: Sequence[Decimal], has_gaps: bool) -> Real | Integer:
 
 
 def choices_of(cells: Sequence[Any], native: bool) -> tuple[Categorical, list[list[str]]]:
-    """The choices in order of appearance, and groups of them that differ by letter case alone.
+    """Return the choices in order of appearance, and groups of them that differ by letter case alone.
 
     "THF" and "thf" are one, under the commoner spelling. Formulas such as "Co" and "CO" stay apart.
     """
@@ -161,5 +161,5 @@ def choices_of(cells: Sequence[Any], native: bool) -> tuple[Categorical, list[li
 
 
 def _is_formula(text: Any) -> bool:
-    """As in SMILES, where c is aromatic and C is not."""
+    """Detect SMILES, where c is aromatic and C is not."""
     return bool(re.fullmatch(r"(?:[bcnopsfih\d()=#\[\]@+\-/\\.]|cl|br)+", str(text).lower()))

@@ -21,7 +21,7 @@ from fbmco.storage.serialization import describe
 from fbmco.study.study import Study
 from fbmco.tables import delimited, layout, workbook
 from fbmco.tables.column_roles import Role
-from fbmco.tables.merging import Existing
+from fbmco.tables.merging import ExistingTable
 from fbmco.tables.metric_columns import as_numbers, number_names
 from fbmco.trial import Trial
 
@@ -47,20 +47,20 @@ def export_table(study: Study, trials: Sequence[Trial], path: str | os.PathLike[
     if suffix not in (".csv", ".tsv", ".xlsx"):
         raise InvalidValue(f"Cannot export to {path}: the name must end in .csv, .tsv or .xlsx.")
     metrics = number_names(study.goals, study.trials, entries=True)
-    existing = Existing(study, path) if os.path.isfile(path) and os.path.getsize(path) and not overwrite else None
-    if existing and not existing.is_all_ours:
+    existing = ExistingTable(study, path) if os.path.isfile(path) and os.path.getsize(path) and not overwrite else None
+    if existing and not existing.is_pure_export:
         columns = _columns(study.space, study.trials, study.goals, metrics, study.name, study.label)
         current = {trial.number: {role: fill(trial) for role, (_, fill) in columns.items()} for trial in study.trials}
         headings = {role: heading for role, (heading, _) in columns.items()}
         content = existing.merged(headings, current, [trial.number for trial in trials])
     else:
         rows = _rows(_columns(study.space, trials, study.goals, metrics, study.name, study.label), trials)
-        content = workbook.written(rows) if suffix == ".xlsx" else delimited.written(rows, ",\t"[suffix == ".tsv"])
+        content = workbook.write(rows) if suffix == ".xlsx" else delimited.write(rows, ",\t"[suffix == ".tsv"])
     replace_file(path, content)
 
 
 def replace_file(path: Path, content: bytes) -> None:
-    """Written beside the target and then moved, so that a failure leaves the old file whole."""
+    """Replace a file atomically, so that a failure leaves the old one whole."""
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
     try:
         draft.write_bytes(content)
@@ -82,7 +82,7 @@ def _rows(columns: Columns, trials: Sequence[Trial]) -> list[list[Any]]:
 def _columns(
     space: Space, trials: Sequence[Trial], goals: Goals, metrics: list[str], study_name: str | None, label: str | None
 ) -> Columns:
-    """With a `label` for the value they are a file's, in which choices are text."""
+    """Build the columns. With a `label` for the value they are for a file, where choices are text."""
     headings = layout.headings(space)
     spelled = {n: layout.labels(d) for n, d in space.dimensions.items() if isinstance(d, Categorical) and label}
 

@@ -18,7 +18,7 @@ _UNIT = re.compile(r"(.+?) ?(?:\(([^()]*)\)|\[(?!\d+\])([^\[\]]*)\]|(?: / ?|, )(
 
 
 def parts(heading: Any) -> tuple[str, str]:
-    """Its stem and its unit: "reaction time" and "min" for "params_Reaction_time (min)"."""
+    """Split a heading into stem and unit: "reaction time" and "min" for "params_Reaction_time (min)"."""
     text = PREFIX.sub("", folded(str(heading)[:200]))
     found = _UNIT.fullmatch(text)
     stem, unit = (found[1], "".join(filter(None, found.groups()[1:]))) if found else (text, "")
@@ -46,7 +46,7 @@ class Headings:
         return list(filter(None, map(self._table.heading, self.spare)))
 
     def assign(self, key: Any, heading: str) -> int:
-        """A column that the user has named."""
+        """Assign a column that the user has named, or raise."""
         self.find({key: [heading]})
         if key not in self.columns:
             others = self.spare_headings()
@@ -55,7 +55,7 @@ class Headings:
         return self.columns[key]
 
     def find(self, wanted: Mapping[Any, Sequence[str]], loosely: bool = True) -> None:
-        """Each key may have several headings. The most exact spellings get their columns first."""
+        """Assign each key a column with one of its headings, the most exact spellings first."""
         for index, spell in list(zip(self._by_spelling, _SPELLINGS, strict=True))[: None if loosely else -1]:
             for key, headings in wanted.items():
                 for heading in headings:

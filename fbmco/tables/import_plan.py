@@ -20,42 +20,42 @@ from fbmco.study.recording import accepts, record
 from fbmco.study.scoring import score
 from fbmco.study.study import Study
 from fbmco.tables.import_report import ImportReport
-from fbmco.tables.layout import CUT, folded
-from fbmco.tables.row_matching import Unclaimed, same, shows, versions
+from fbmco.tables.layout import ELLIPSIS, folded
+from fbmco.tables.row_matching import TrialIndex, same, shows, versions
 from fbmco.tables.rows import Row
 from fbmco.trial import TOLD, Trial, brief, in_words
 
 
 class Plan:
-    """The `changed` trials, the trial that each row has `matched`, and the `faults` of rows that cannot be taken in."""
+    """The `changed` trials, the trial that each row `matched`, and the `row_errors`."""
 
     def __init__(self, study: Study, transaction: Transaction, rows: list[Row], report: ImportReport) -> None:
         self._study = study
         self.report = report
-        self._unclaimed = Unclaimed(study.space, study.trials)
+        self._index = TrialIndex(study.space, study.trials)
         self._transaction = transaction
         self.changed = transaction.trials
         self.matched: list[tuple[Row, Trial]] = []
-        self.faults: list[tuple[Any, str]] = []
-        self.rivals: list[tuple[Row, Trial]] = []  # new results at the settings of a trial that no row has claimed
+        self.row_errors: list[tuple[Any, str]] = []
+        self.replicates: list[tuple[Row, Trial]] = []  # new results at the settings of a trial that no row has claimed
         self._results: dict[int, Row] = {}
-        # The surest matches claim their trials first.
+        # The most certain matches claim their trials first.
         for stage in (
             partial(self._by_number, may_differ=False),
             self._by_number,
             self._by_content,
-            self._by_settings,
+            self._by_params,
             self._by_rounding,
             self._as_new,
         ):
-            rows = [row for row in rows if not self._tried(stage, row)]
+            rows = [row for row in rows if not self._run_stage(stage, row)]
         self._review()
 
-    def _tried(self, stage: Any, row: Row) -> bool:
+    def _run_stage(self, stage: Any, row: Row) -> bool:
         try:
             return bool(stage(row))
         except InvalidValue as error:
-            self.faults.append((row.label, str(error)))
+            self.row_errors.append((row.label, str(error)))
             return True
 
     def _by_number(self, row: Row, may_differ: bool = True) -> bool:
@@ -69,18 +69,18 @@ class Plan:
             asked = trial.params
         edited = {name: value for name, value in row.params.items() if not same(asked, {name: value})}
         # Without the study's name in the row, the number may be somebody else's. If it is taken, the row is a copy.
-        if edited and not (may_differ and row.study and trial.number not in self._unclaimed.claimed):
+        if edited and not (may_differ and row.study and trial.number not in self._index.claimed):
             return False
         if row.params and row.outcome and trial.state == "pending":
             for name in (name for name in asked if name in study.space.dimensions and name not in row.params):
-                self._remark(row, f'has no "{name}", so its result stands at the proposed {asked[name]}.')
+                self._remark(row, f'has no "{name}", so its result is recorded at the proposed {asked[name]}.')
         kept = {name: value for name, value in asked.items() if name in study.space.dimensions}
-        self._take(row, trial, study.space.clean(kept | edited) if edited else asked)
+        self._apply(row, trial, study.space.clean(kept | edited) if edited else asked)
         return True
 
     def _by_content(self, row: Row) -> bool:
-        """A result that the study has already, perhaps with more metrics or another state."""
-        params = self._settings(row)
+        """Match a result that the study already has, perhaps with more metrics or another state."""
+        params = self._params(row)
         if params is None or row.outcome is None:
             return params is None
         outcome = row.outcome
@@ -89,31 +89,31 @@ class Plan:
             shares = trial.metrics.keys() & outcome.metrics and same(trial._params, params)
             return bool(shares and accepts(trial, _with_full_digits(outcome, trial)))
 
-        trial = self._unclaimed.find(params, outcome.metrics, lambda trial: _has(trial, outcome, params))
-        trial = trial or self._unclaimed.find(params, outcome.metrics, is_partly)
-        return self._take(row, trial, params)
+        trial = self._index.find(params, outcome.metrics, lambda trial: _has_result(trial, outcome, params))
+        trial = trial or self._index.find(params, outcome.metrics, is_partly)
+        return self._apply(row, trial, params)
 
-    def _by_settings(self, row: Row) -> bool:
+    def _by_params(self, row: Row) -> bool:
         params = self._study.space.clean(row.params)
-        trial = self._unclaimed.pending_at(params)
-        if trial is None and row.disowned:  # it was imported before it was marked as failed
-            trial = self._unclaimed.find(params, row.disowned, lambda trial: _is_beside(trial, row))
-        return self._take(row, trial, trial.params if trial else params)
+        trial = self._index.pending_at(params)
+        if trial is None and row.failed_metrics:  # it was imported before it was marked as failed
+            trial = self._index.find(params, row.failed_metrics, lambda trial: _shows_value(trial, row))
+        return self._apply(row, trial, trial.params if trial else params)
 
     def _by_rounding(self, row: Row) -> bool:
         params = self._study.space.clean(row.params)
-        near = self._unclaimed.pending_near(params) if row.outcome else []
+        near = self._index.pending_near(params) if row.outcome else []
         if len(near) > 1 and any(trial._params != near[0]._params for trial in near):
             numbers = [trial.number for trial in near]
-            self._remark(row, f"could be any of the pending trials {numbers}, and is a new one. They still wait.")
+            self._remark(row, f"could be any of the pending trials {numbers}, and is a new one. They stay pending.")
             return False
         if near:
             self._remark(row, f"was taken for the pending trial {near[0].number}, with its settings rounded.")
-        return self._take(row, near[0] if near else None, params)
+        return self._apply(row, near[0] if near else None, params)
 
     def _as_new(self, row: Row) -> bool:
         if row.outcome is None or row.state == "excluded":
-            return self._pass_over(row)
+            return self._skip(row)
         number = len(self._study.trials) + self.report.added
         trial = Trial(number, self._study.space.clean(row.params), TOLD)
         record(self._study, self._transaction, trial, row.outcome, note=row.note)
@@ -121,27 +121,27 @@ class Plan:
         self.report.added += 1
         return True
 
-    def _settings(self, row: Row) -> Params | None:
-        """None for a row that is passed over: it lacks a parameter, and has no result to need it."""
+    def _params(self, row: Row) -> Params | None:
+        """Return the row's params, or skip a row that lacks both a parameter and a result."""
         try:
             return self._study.space.clean(row.params)
         except InvalidValue:
             if row.outcome and row.state != "excluded":
                 raise
-        self._pass_over(row)
+        self._skip(row)
         return None
 
-    def _pass_over(self, row: Row) -> bool:
+    def _skip(self, row: Row) -> bool:
         if not row.has_value or row.state == "excluded":  # others were skipped with a remark
             self.report.blank.append(row.label)
         return True
 
-    def _take(self, row: Row, trial: Trial | None, params: Params) -> bool:
+    def _apply(self, row: Row, trial: Trial | None, params: Params) -> bool:
         if trial is None:
             return False
         outcome = row.outcome and _with_full_digits(row.outcome, trial)
         note = None if row.note is None or is_known_note(trial, row.note) else row.note
-        if outcome is None or row.state == "excluded" or _has(trial, outcome, params):
+        if outcome is None or row.state == "excluded" or _has_result(trial, outcome, params):
             self._edit(row, trial, outcome, params, note)
         elif row.state == "failed" and row.has_value and trial.state != "done":
             raise InvalidValue("it is marked as failed, but has a value. Empty one of the two.")
@@ -149,7 +149,7 @@ class Plan:
             record(self._study, self._transaction, trial, outcome, params, note)
             self._results[trial.number] = row
             self.report.completed += 1
-        elif outcome.state == "failed" and _is_beside(trial, row) and same(trial._params, params):
+        elif outcome.state == "failed" and _shows_value(trial, row) and same(trial._params, params):
             self._update(row, with_outcome(trial, outcome, note=note))
         else:
             has = f", with {in_words(trial.metrics)}" if trial.metrics else ""
@@ -158,17 +158,17 @@ class Plan:
                 f"trial {trial.number} is already {trial.state}{has}, at {in_words(trial.params)}. Change it with "
                 f"{how}, or empty the row's number to add a new trial."
             )
-        self._unclaimed.claimed.add(trial.number)
+        self._index.claimed.add(trial.number)
         self.matched.append((row, trial))
         return True
 
     def _edit(self, row: Row, trial: Trial, outcome: Outcome | None, params: Params, note: str | None) -> None:
-        """For a row that brings no new result."""
+        """Apply a row that has no new result."""
         earlier = versions(trial)
         if outcome and row.state != "excluded":
             self.report.known += 1
         else:
-            self._pass_over(row)
+            self._skip(row)
         is_current = outcome is not None and trial.state == outcome.state and same(trial.metrics, outcome.metrics)
         if row.state == "excluded" and all(version.state != "excluded" for version in earlier):
             if outcome and not same(trial.metrics, outcome.metrics):  # the value goes on record first
@@ -190,7 +190,7 @@ class Plan:
             self._remark(row, f"has no result, but trial {trial.number} still has its own. To drop that: {how}")
         if not any(same(version.params, params) for version in versions(self.changed.get(trial.number, trial))):
             self._remark(
-                row, f"has other settings than trial {trial.number}, which is under way or over. They were left out."
+                row, f"has other settings than trial {trial.number}, which is running or finished. They were left out."
             )
         elif outcome and not is_current and row.state != "excluded":
             how = by_interface(f"correct({trial.number}, ...)", f"fbmco correct STUDY {trial.number} ...")
@@ -206,10 +206,10 @@ class Plan:
         points = score(trials, study.problem, study.violation)
         is_listed = isinstance(study.space, Candidates)
         # Results that an earlier import brought, and that this table no longer has.
-        orphans = defaultdict(list)
+        unmatched = defaultdict(list)
         for trial in study.trials if self.report.known else ():
-            if trial.origin == TOLD and trial.state == "done" and trial.number not in self._unclaimed.claimed:
-                orphans[brief(trial.metrics)].append(trial)
+            if trial.origin == TOLD and trial.state == "done" and trial.number not in self._index.claimed:
+                unmatched[brief(trial.metrics)].append(trial)
         for trial, point in zip(trials, points, strict=True):
             row = self._results[trial.number]
             if point is not None and (
@@ -219,48 +219,48 @@ class Plan:
             if not trial.feasible:
                 self.report.infeasible.append(row.label)
             if trial.number >= len(study.trials) and study.trials:
-                self._look_for_a_mended(row, trial, orphans[brief(trial.metrics)][:8])
+                self._flag_correction(row, trial, unmatched[brief(trial.metrics)][:8])
 
-    def _look_for_a_mended(self, row: Row, new: Trial, of_that_value: list[Trial]) -> None:
-        rival = self._unclaimed.find(new._params, {}, lambda t: t.state == "done" and same(t._params, new._params))
-        moved = (t for t in of_that_value if sum(not same(t._params, {n: v}) for n, v in new._params.items()) == 1)
-        if old := rival or next(moved, None):
-            self._unclaimed.claimed.add(old.number)
-            self.rivals += [(row, old)] * bool(rival)
+    def _flag_correction(self, row: Row, new: Trial, same_value: list[Trial]) -> None:
+        replicate = self._index.find(new._params, {}, lambda t: t.state == "done" and same(t._params, new._params))
+        moved = (t for t in same_value if sum(not same(t._params, {n: v}) for n, v in new._params.items()) == 1)
+        if old := replicate or next(moved, None):
+            self._index.claimed.add(old.number)
+            self.replicates += [(row, old)] * bool(replicate)
             had = f"{old.metrics[VALUE]:g}" if list(old.metrics) == [VALUE] else in_words(old.metrics)
-            likeness = (
+            overlap = (
                 f"the settings of trial {old.number}, which has {had}"
-                if rival
+                if replicate
                 else f"the result of trial {old.number}, and all its settings but one"
             )
             how = by_interface(f"exclude({old.number})", f"fbmco exclude STUDY {old.number}")
-            both = "Both count, as replicates" if rival else "Both count"
-            self._remark(row, f"has {likeness}. {both}. If the row was meant to correct it: {how}")
+            both = "Both count, as replicates" if replicate else "Both count"
+            self._remark(row, f"has {overlap}. {both}. If the row was meant to correct it: {how}")
 
     def _remark(self, row: Row, text: str) -> None:
         self.report.remarks.append(f"Row {row.label} {text}")
 
 
 def is_known_note(trial: Trial, note: str) -> bool:
-    """A spreadsheet may change its line ends and spaces, and a workbook holds only the start of a very long one."""
-    typed = " ".join(note.removesuffix(CUT).split())
+    """Detect a note that the trial has, though a spreadsheet may have respaced or truncated it."""
+    typed = " ".join(note.removesuffix(ELLIPSIS).split())
     known = (" ".join(each.split()) for each in notes_of(trial))
-    return any(each == typed or (note.endswith(CUT) and each.startswith(typed)) for each in known)
+    return any(each == typed or (note.endswith(ELLIPSIS) and each.startswith(typed)) for each in known)
 
 
-def _has(trial: Trial, outcome: Outcome, params: Params) -> bool:
+def _has_result(trial: Trial, outcome: Outcome, params: Params) -> bool:
     return any(
         v.state == outcome.state and same(v.metrics, outcome.metrics) and same(v.params, params)
         for v in versions(trial)
     )
 
 
-def _is_beside(trial: Trial, row: Row) -> bool:
-    """Whether a row that is marked as failed still shows the trial's value."""
-    return trial.state == "done" and bool(row.disowned) and same(trial.metrics, row.disowned)
+def _shows_value(trial: Trial, row: Row) -> bool:
+    """Detect a row marked as failed that still shows the trial's value."""
+    return trial.state == "done" and bool(row.failed_metrics) and same(trial.metrics, row.failed_metrics)
 
 
 def _with_full_digits(outcome: Outcome, trial: Trial) -> Outcome:
-    """With the trial's own digits for the metrics that a spreadsheet shows with fewer."""
+    """Restore the trial's own digits in the metrics that a spreadsheet has rounded."""
     exact = {name: value for name, value in trial.metrics.items() if shows(value, outcome.metrics.get(name))}
     return replace(outcome, metrics=outcome.metrics | exact)

@@ -1,4 +1,4 @@
-"""What an import has to tell about a table."""
+"""The summary of an import."""
 
 from __future__ import annotations
 
@@ -18,10 +18,10 @@ class ImportReport:
     known: int = 0  # results that the study already had
     blank: list[Any] = field(default_factory=list)  # skipped for having no result
     out_of_range: list[Any] = field(default_factory=list)  # imported all the same
-    infeasible: list[Any] = field(default_factory=list)  # learned from, but no answer
+    infeasible: list[Any] = field(default_factory=list)  # modelled, but never the best
     updated: list[Any] = field(default_factory=list)  # with a later edit, such as a note, which their trials now have
     skipped: list[Any] = field(default_factory=list)  # as units, averages, pruned runs or odd rows
-    remarks: list[str] = field(default_factory=list)  # each guess and each doubtful row, in a sentence
+    remarks: list[str] = field(default_factory=list)  # each assumption and each suspect row, in a sentence
     dry_run: bool = False  # if so, the study is unchanged
 
     def __str__(self) -> str:

@@ -24,22 +24,22 @@ from fbmco.tables.metric_columns import wanted_names
 from fbmco.tables.reading import read_table
 from fbmco.tables.rows import RowReader
 
-_FAULTS_SHOWN = 10
+_ERRORS_SHOWN = 10
 
 
 def import_table(study: Study, source: Any, options: Options, dry_run: bool = False) -> ImportReport:
     study.refresh()
-    reading = Reading(study, source, options)
-    reading.report.dry_run = dry_run
+    importer = Importer(study, source, options)
+    importer.report.dry_run = dry_run
     if dry_run:
         with study.lock:
-            return reading.plan(Transaction()).report
+            return importer.plan(Transaction()).report
     with warning_if_constant(study):
-        return study.update(reading.plan).report
+        return study.update(importer.plan).report
 
 
-class Reading:
-    """Reads the table at once, without a lock, and matches its rows with the trials on request."""
+class Importer:
+    """A table, read at once without a lock, whose rows are matched with the trials on request."""
 
     def __init__(self, study: Study, source: Any, options: Options) -> None:
         check_option("decimal", options.decimal, [None, ".", ","])
@@ -63,31 +63,31 @@ class Reading:
         self.reader = RowReader(study, self.table, options, self.report)
 
     def plan(self, transaction: Transaction) -> Plan:
-        """Put the table's changes into a transaction. Raise for any row at fault, unless those are to be skipped."""
+        """Put the table's changes into a transaction. Raise for invalid rows, unless they are to be skipped."""
         report = copy.deepcopy(self.report)
         plan = Plan(self._study, transaction, self.reader.rows, report)
-        transaction.headings = self.reader.roles.to_remember()
-        self._refuse_another_quantity(plan)
-        faults = self.reader.faults + plan.faults
-        if faults and not self._options.skip_odd_rows:
-            lines = first_few([f"Row {label}: {fault}" for label, fault in faults], _FAULTS_SHOWN)
+        transaction.headings = self.reader.roles.updated_headings()
+        self._check_quantity(plan)
+        row_errors = self.reader.row_errors + plan.row_errors
+        if row_errors and not self._options.skip_odd_rows:
+            lines = first_few([f"Row {label}: {error}" for label, error in row_errors], _ERRORS_SHOWN)
             advice = f"To import the other rows, use {by_interface('skip_odd_rows=True', '--skip-odd-rows')}."
             raise InvalidValue("\n".join([f"{self.table.name}: nothing was imported.", *lines, advice]))
-        report.skipped += [label for label, _ in faults]
-        report.remarks += [f"Row {label} was skipped: {fault}" for label, fault in faults]
+        report.skipped += [label for label, _ in row_errors]
+        report.remarks += [f"Row {label} was skipped: {error}" for label, error in row_errors]
         if self.table.first_row:
             for rows in (report.blank, report.updated, report.skipped):
                 rows.sort()
         return plan
 
-    def _refuse_another_quantity(self, plan: Plan) -> None:
-        """Under a new heading, results for the study's own settings are hardly replicates."""
+    def _check_quantity(self, plan: Plan) -> None:
+        """Refuse a new heading whose rows repeat the study's settings: they are hardly replicates."""
         roles = self.reader.roles
-        if not (roles.is_new_quantity and plan.rivals and 2 * len(plan.rivals) >= plan.report.added):
+        if not (roles.is_new_quantity and plan.replicates and 2 * len(plan.replicates) >= plan.report.added):
             return
-        has_the_old = any(
-            all(number_or_none(row.cells[at], self.table.usual_mark) == trial.value for row, trial in plan.rivals[:20])
-            for at in roles.strangers
+        mark, pairs = self.table.default_mark, plan.replicates[:20]
+        has_old_column = any(
+            all(number_or_none(row.cells[at], mark) == trial.value for row, trial in pairs) for at in roles.unassigned
         )
-        if has_the_old or VALUE not in self._study.goals or VALUE in self._study.headings.get("metric", {}):
-            raise roles.mixing()
+        if has_old_column or VALUE not in self._study.goals or VALUE in self._study.headings.get("metric", {}):
+            raise roles.quantity_error()

@@ -18,15 +18,15 @@ _READ = (*BEFORE, "value", "stderr", *AFTER)
 FEASIBLE = "feasible"
 STEPS = "steps"
 OTHERS = (*BEFORE, *AFTER, FEASIBLE, STEPS)
-OURS = "fbmco "  # goes before one of these headings in a table whose owner has a column of that name
+FIELD_PREFIX = "fbmco "  # goes before one of these headings in a table whose owner has a column of that name
 STUDY_NAME = re.compile("s[0-9a-f]{8}")
-CUT = " […]"  # ends a text that is too long for a cell
+ELLIPSIS = " […]"  # ends a text that is too long for a cell
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|['\s]")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?(e[+-]\d+)?")
 
 
 def folded(text: object) -> str:
-    """Text without what people and spreadsheets vary: case, spaces, and the form of accents."""
+    """Normalise case, spaces and the form of accents."""
     visible = str(text)
     if not visible.isascii():
         visible = re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFKC", visible))
@@ -34,7 +34,7 @@ def folded(text: object) -> str:
 
 
 def headings(space: Space) -> dict[str, str]:
-    """The heading of each column that is not a parameter's. It gives way to a parameter of the same name."""
+    """Return the heading of each non-parameter column, prefixed if a parameter has its name."""
     taken = {folded(name) for name in space.names}
     found = {}
     for field in (*_READ, FEASIBLE, STEPS):
@@ -45,7 +45,7 @@ def headings(space: Space) -> dict[str, str]:
 
 
 def metric_headings(space: Space, metrics: Iterable[str], label: str = VALUE) -> dict[str, tuple[str, str]]:
-    """The headings of each metric's values and errors. They give way to those of the other columns that are read.
+    """Return the headings of each metric's values and errors, prefixed if already taken.
 
     `label` is what the user calls the one value of a study without goals.
     """
@@ -53,7 +53,7 @@ def metric_headings(space: Space, metrics: Iterable[str], label: str = VALUE) ->
     taken = {folded(name) for name in (*space.names, *(fields[field] for field in _READ))}
     found = {}
 
-    def vacant(heading: str) -> str:
+    def unique(heading: str) -> str:
         while folded(heading) in taken:
             heading = f"metric {heading}"
         taken.add(folded(heading))
@@ -61,24 +61,24 @@ def metric_headings(space: Space, metrics: Iterable[str], label: str = VALUE) ->
 
     for name in metrics:
         if name == VALUE:
-            found[name] = (fields["value"] if label == VALUE else vacant(label), fields["stderr"])
+            found[name] = (fields["value"] if label == VALUE else unique(label), fields["stderr"])
         else:
-            found[name] = (vacant(name), vacant(f"{name} stderr"))
+            found[name] = (unique(name), unique(f"{name} stderr"))
     return found
 
 
 def labels(dimension: Categorical) -> list[str]:
-    """Each choice as text. Strings get quotes where "1" could be taken for 1, or a cell would not keep them."""
+    """Return each choice as text. Strings get quotes where "1" could be taken for 1, or a cell would not keep them."""
     plain = [choice if isinstance(choice, str) else describe(choice) for choice in dimension.choices]
     if len(set(plain)) == len(plain) and all(text and text == text.strip() and text.isprintable() for text in plain):
         return plain
     return [describe(choice) for choice in dimension.choices]
 
 
-def disarmed(cell: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets an apostrophe first, as does one that has one."""
+def escape_formula(cell: Any) -> Any:
+    """Prefix an apostrophe to text that a spreadsheet would run as a formula, or that starts with one."""
     return "'" + cell if isinstance(cell, str) and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell) else cell
 
 
-def restored(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and disarmed(cell[1:]) == cell else cell
+def unescape_formula(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and escape_formula(cell[1:]) == cell else cell

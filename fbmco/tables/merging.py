@@ -14,27 +14,27 @@ from fbmco.study.study import Study
 from fbmco.tables import delimited, workbook
 from fbmco.tables.cells import is_blank, is_number
 from fbmco.tables.column_roles import Options, Role
-from fbmco.tables.importing import Reading
-from fbmco.tables.layout import OURS, folded
+from fbmco.tables.importing import Importer
+from fbmco.tables.layout import FIELD_PREFIX, folded
 from fbmco.tables.row_matching import same, versions
 from fbmco.tables.rows import FLAGS, Row
 from fbmco.tables.table import is_empty
 from fbmco.trial import State, Trial
 
 Cells = Mapping[Role, Any]
-# Not worth a column in somebody's own table.
-_UNASKED = (("field", "origin"), ("field", "steps"), ("field", "feasible"))
+# Not worth a new column in a user's table.
+_OPTIONAL = (("field", "origin"), ("field", "steps"), ("field", "feasible"))
 
 
-class Existing:
+class ExistingTable:
     """The table in a file. It must hold no result or edit that the study lacks."""
 
     def __init__(self, study: Study, path: Path) -> None:
         self._path = path
         self._instead = f"export under another name, or use {by_interface('overwrite=True', '--overwrite')}"
         try:
-            reading = Reading(study, path, Options(skip_odd_rows=True))
-            plan = reading.plan(Transaction())
+            importer = Importer(study, path, Options(skip_odd_rows=True))
+            plan = importer.plan(Transaction())
         except InvalidValue as error:
             cause = re.split(r"\n|(?<=\.) (?=[A-Z])", str(error))[0]  # its advice is for an import
             raise InvalidValue(
@@ -42,17 +42,17 @@ class Existing:
             ) from None
         if plan.changed:
             raise InvalidValue(f"{path} holds results or edits that the study lacks. Import it first, {self._instead}.")
-        for label in reading.reader.overlong:  # under a longer header it would pass for a sound row
-            raise InvalidValue(f"{path}, row {label} has more cells than the header. Mend it, {self._instead}.")
-        self._table = reading.table
-        self._reader = reading.reader
-        self._columns = dict(reading.reader.roles.columns)
+        for label in importer.reader.overlong:  # under a longer header it would look valid
+            raise InvalidValue(f"{path}, row {label} has more cells than the header. Fix it, {self._instead}.")
+        self._table = importer.table
+        self._reader = importer.reader
+        self._columns = dict(importer.reader.roles.columns)
         self._roles = {at: role for role, at in self._columns.items()}
         self._matched = plan.matched
 
     @property
-    def is_all_ours(self) -> bool:
-        """Whether an export wrote it, and the study holds all that it does, so that it can be replaced."""
+    def is_pure_export(self) -> bool:
+        """Whether an export wrote it and the study holds all its content, so that it can be replaced."""
         table = self._table
         return (
             table.first_row == 2
@@ -62,14 +62,14 @@ class Existing:
             and not any(reader.unit for reader in self._reader.roles.numbers.values())
             and all(at in self._roles or is_empty(heading) for at, heading in enumerate(table.header))
             and len(self._matched) == self._reader.count
-            and all(self._is_kept(row, trial, at) for row, trial in self._matched for at in range(len(row.cells)))
+            and all(self._is_recorded(row, trial, at) for row, trial in self._matched for at in range(len(row.cells)))
             and not (table.sheet and workbook.has_more_than_values(self._path))
         )
 
     def merged(self, headings: Mapping[Role, str], current: Mapping[int, Cells], wanted: list[int]) -> bytes:
-        """The file with its trials as they `current`ly are, and below them those of the `wanted` that it lacks."""
+        """Return the file with its trials' `current` cells, and any missing `wanted` trials appended."""
         table = self._table
-        self._leave_namesakes()
+        self._skip_user_columns()
         taken = set(map(folded, table.header))
         places = {trial.number: row.label for row, trial in self._matched}
         lacking = [number for number in wanted if number not in places]
@@ -77,41 +77,42 @@ class Existing:
         cells: dict[tuple[int, int], Any] = {}
         end = self._reader.width
         for role, heading in headings.items():
-            is_needed = role not in _UNASKED and any(current[number][role] is not None for number in places)
+            is_needed = role not in _OPTIONAL and any(current[number][role] is not None for number in places)
             if role not in self._columns and (is_needed or role[0] == "metric"):
                 self._columns[role] = end
-                cells[table.first_row - 1, end] = OURS + role[1] if role[0] == "field" and heading in taken else heading
+                is_taken = role[0] == "field" and heading in taken
+                cells[table.first_row - 1, end] = FIELD_PREFIX + role[1] if is_taken else heading
                 end += 1
         for row, trial in self._matched:
             for role, at in self._columns.items():
                 value = current[trial.number].get(role)
                 if self._is_outdated(row, trial, role, value):
-                    cells[row.label, at] = self._spelled(at, value)
+                    cells[row.label, at] = self._format(at, value)
         for number in lacking:
             for role, at in self._columns.items():
                 if (value := current[number].get(role)) is not None:
-                    cells[places[number], at] = self._spelled(at, value)
+                    cells[places[number], at] = self._format(at, value)
         try:
-            return (workbook if table.sheet else delimited).changed(self._path, table, cells)
+            return (workbook if table.sheet else delimited).patch(self._path, table, cells)
         except InvalidValue as error:
             raise InvalidValue(f"{self._path} has your additions, and {error}. To keep it, {self._instead}.") from None
 
-    def _leave_namesakes(self) -> None:
-        """A column such as "Number" or "Origin" may be the owner's own, and is then not written to."""
-        is_ours = ("field", "study") in self._columns
-        for role in {*_UNASKED, ("field", "number")} & self._columns.keys():
+    def _skip_user_columns(self) -> None:
+        """Leave alone a column such as "Number" or "Origin" that may be the user's own."""
+        is_export = ("field", "study") in self._columns
+        for role in {*_OPTIONAL, ("field", "number")} & self._columns.keys():
             at = self._columns[role]
-            agrees = all(self._is_kept(row, trial, at) for row, trial in self._matched)
-            if not (is_ours and (agrees or role not in _UNASKED)):
+            agrees = all(self._is_recorded(row, trial, at) for row, trial in self._matched)
+            if not (is_export and (agrees or role not in _OPTIONAL)):
                 del self._columns[role]
 
     def _is_outdated(self, row: Row, trial: Trial, role: Role, value: Any) -> bool:
-        """A cell that says the same in other digits stays as it was typed."""
+        """Detect a cell to rewrite. One that says the same in other digits stays as typed."""
         kind, name = role
         at = self._columns[role]
         if at >= len(row.cells) or is_empty(row.cells[at]):
             return value is not None
-        if value is None or not self._is_kept(row, trial, at):
+        if value is None or not self._is_recorded(row, trial, at):
             return False
         if kind == "field":
             return folded(row.cells[at]) != folded(value)
@@ -121,8 +122,7 @@ class Existing:
             row.outcome and same(trial.metrics, row.outcome.metrics) and same(trial.stderrs, row.outcome.stderrs)
         )
 
-    def _is_kept(self, row: Row, trial: Trial, at: int) -> bool:
-        """Whether the study has on record what a cell says."""
+    def _is_recorded(self, row: Row, trial: Trial, at: int) -> bool:
         cell = row.cells[at]
         if is_empty(cell):
             return True
@@ -138,12 +138,12 @@ class Existing:
             return bool(trial._curve or trial.state == "pending") and is_number(cell)
         return name in ("note", "study") or folded(cell) in words or (name == "number" and is_number(cell))
 
-    def _spelled(self, at: int, value: Any) -> Any:
-        """A number as the column has its others."""
+    def _format(self, at: int, value: Any) -> Any:
+        """Format a number like the others in its column."""
         reader = self._reader.roles.numbers.get(at)
         if type(value) not in (int, float) or (reader is None and type(value) is int):
             return value
-        mark = reader.mark if reader else self._table.usual_mark
+        mark = reader.mark if reader else self._table.default_mark
         if reader and reader.unit:
             return f"{value * 10**-reader.shift:.15g}".replace(".", mark) + reader.unit
         return value if self._table.sheet or mark == "." else repr(value).replace(".", ",")

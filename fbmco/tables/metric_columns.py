@@ -13,11 +13,11 @@ from fbmco.problem import Goals
 from fbmco.problem.goals import SQUARES
 from fbmco.trial import Trial
 
-_MOST_ENTRIES = 200  # of a matched array that gets a column for each
+_MAX_ENTRIES = 200  # of a matched array that gets a column for each
 
 
 def number_names(goals: Goals, trials: Iterable[Trial], entries: bool = False) -> list[str]:
-    """The goals' numbers, then the others that were recorded. With `entries`, those of short matched arrays too."""
+    """Name the goals' scalars, then other recorded ones. `entries` adds those of short matched arrays."""
     names = [SQUARES] if goals.matches else []
     for name in goals:
         names += _entries(goals, name) * entries if _is_array(goals, name) else [name]
@@ -26,10 +26,10 @@ def number_names(goals: Goals, trials: Iterable[Trial], entries: bool = False) -
 
 
 def wanted_names(goals: Goals) -> list[str]:
-    """The columns from which a table's results are read."""
+    """Return the columns from which a table's results are read."""
     for name in goals.matches:
         if _is_array(goals, name) and not _entries(goals, name):
-            raise InvalidValue(f'A table holds arrays of up to {_MOST_ENTRIES} values; "{name}" has more. Use tell.')
+            raise InvalidValue(f'A table holds arrays of up to {_MAX_ENTRIES} values; "{name}" has more. Use tell.')
     return [name for name in number_names(goals, (), entries=True) if name != SQUARES]
 
 
@@ -42,7 +42,7 @@ def as_numbers(metrics: Mapping[str, Any], goals: Goals) -> dict[str, float]:
 
 
 def from_numbers(numbers: Mapping[str, float | None], goals: Goals) -> dict[str, Any]:
-    """With the entries of each matched array joined again. None stands for a failure."""
+    """Rebuild metrics, joining the entries of each matched array. None marks a failure."""
     metrics: dict[str, Any] = {name: number for name, number in numbers.items() if name != SQUARES}
     for name, match in goals.matches.items():
         entries = _entries(goals, name)
@@ -60,4 +60,4 @@ def _is_array(goals: Goals, name: str) -> bool:
 
 def _entries(goals: Goals, name: str) -> list[str]:
     size = math.prod(goals.matches[name].shape)
-    return [f"{name}[{index}]" for index in range(size)] if _is_array(goals, name) and size <= _MOST_ENTRIES else []
+    return [f"{name}[{index}]" for index in range(size)] if _is_array(goals, name) and size <= _MAX_ENTRIES else []

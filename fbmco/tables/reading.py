@@ -9,32 +9,32 @@ from typing import Any
 
 from fbmco.errors import InvalidValue
 from fbmco.tables import delimited, workbook
-from fbmco.tables.table import OF_RESULTS, Limits, Recognised, Table, check_size
+from fbmco.tables.table import RESULT_LIMITS, HeaderScore, Limits, Table, check_size
 from fbmco.tables.text_files import decode, read_bytes
 
-MOST_BYTES = 200 * 10**6
+MAX_BYTES = 200 * 10**6
 
 
 def read_table(
     source: Any,
-    recognised: Recognised | None,
+    header_score: HeaderScore | None,
     words: Iterable[str] = (),
     sheet: str | None = None,
     encoding: str | None = None,
-    limits: Limits = OF_RESULTS,
+    limits: Limits = RESULT_LIMITS,
 ) -> Table:
-    """`words` are some that it may hold, which help to tell its encoding."""
+    """Read a file or a DataFrame. Expected `words` help to detect the encoding."""
     if hasattr(source, "itertuples"):
         return _from_dataframe(source, limits)
     if not isinstance(source, str | os.PathLike):
         raise InvalidValue(f"A table is a file's path or a pandas DataFrame, but this is a {type(source).__name__}.")
     path = Path(os.path.expanduser(source))
-    content = read_bytes(path, MOST_BYTES)
+    content = read_bytes(path, MAX_BYTES)
     if content.startswith(b"PK\x03\x04"):
-        return workbook.read(path, content, recognised, sheet, limits)
+        return workbook.read(path, content, header_score, sheet, limits)
     if content.startswith((b"\xd0\xcf\x11\xe0", b"SQLite format")):
         raise InvalidValue(f"{path} is an old or protected workbook, or a database. Save it as .xlsx or CSV.")
-    return delimited.read(path, decode(content, path, encoding, words), recognised, limits)
+    return delimited.read(path, decode(content, path, encoding, words), header_score, limits)
 
 
 def _from_dataframe(frame: Any, limits: Limits) -> Table:

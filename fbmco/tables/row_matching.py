@@ -1,4 +1,4 @@
-"""Which trial a row stands for, though a spreadsheet or a person has dropped digits."""
+"""Matching rows to trials, despite rounding by a spreadsheet or a person."""
 
 from __future__ import annotations
 
@@ -17,12 +17,12 @@ from fbmco.space import Candidates, Categorical, Space
 from fbmco.storage.serialization import describe
 from fbmco.trial import Correction, Trial
 
-_MOST_SPELLINGS = 64
-_PLAINLY = 0.05  # of a range; a setting that was rounded by more is another experiment
+_MAX_KEYS = 64
+_MAX_ROUNDING = 0.05  # of a range; a setting that was rounded by more is another experiment
 
 
 def versions(trial: Trial) -> list[Trial | Correction]:
-    """Earlier versions count too, so that a row which was corrected since does not come back."""
+    """Return a trial's earlier versions too, so that a row corrected since is not imported again."""
     return [*trial.corrections, trial]
 
 
@@ -31,34 +31,34 @@ def same(exact: Mapping[str, Any], shown: Mapping[str, Any]) -> bool:
 
 
 def shows(exact: Any, shown: Any) -> bool:
-    """Whether a spreadsheet, which saves what it displays, could have made one into the other."""
+    """Check whether a spreadsheet, which saves what it displays, could have rounded `exact` to `shown`."""
     if isinstance(exact, np.ndarray):
         pairs = zip(exact.ravel().tolist(), np.ravel(shown).tolist(), strict=False)
         return np.shape(shown) == exact.shape and all(shows(*pair) or np.isnan(pair[1]) for pair in pairs)
     if type(exact) is float and type(shown) is float:
-        if exact == shown or abs(exact - shown) > _slack(exact):
+        if exact == shown or abs(exact - shown) > _tolerance(exact):
             return exact == shown
         return any(float(f"{exact:.{digits}g}") == shown for digits in range(_digits(exact), 18))
     return describe(exact) == describe(shown)
 
 
-class Unclaimed:
-    """A study's trials, of which each answers for one row only, so that true replicates in a table are all kept.
+class TrialIndex:
+    """A study's trials. Each matches one row at most, so that a table's replicates are all kept.
 
-    They are filed by their settings and then by their values, so a search takes no longer among many replicates.
+    They are indexed by their settings and then by their values, so a search takes no longer among many replicates.
     """
 
     def __init__(self, space: Space, trials: Sequence[Trial]) -> None:
         self._space = space
         self._trials = trials
         self.claimed: set[int] = set()
-        self._filed: dict[object, list[tuple[float, int]]] = defaultdict(list)
+        self._by_key: dict[object, list[tuple[float, int]]] = defaultdict(list)
         for trial in trials:
             for version in versions(trial):
                 signature = next(self._signatures(version.params))
                 for name, value in [(None, 0.0), *version.metrics.items()]:
-                    self._filed[signature, name].append((_first(value), trial.number))
-        for entries in self._filed.values():
+                    self._by_key[signature, name].append((_first(value), trial.number))
+        for entries in self._by_key.values():
             entries.sort()
         self._pending = [trial for trial in trials if trial.state == "pending" and _is_in(space, trial)]
         self._pending_x = space.encode([_within(space, trial) for trial in self._pending])
@@ -67,14 +67,14 @@ class Unclaimed:
             self._pending_at[next(self._signatures(trial._params))].append(trial)
 
     def find(self, params: Params, metrics: Mapping[str, Any], wanted: Callable[[Trial], bool]) -> Trial | None:
-        """The first wanted one among those that have had about these params, and one of these metrics if any."""
-        if not self._filed:  # as in a first import, which spelling every row would slow
+        """Find the first `wanted` trial that has had about these params, and one of these metrics if any."""
+        if not self._by_key:  # as in a first import, which computing the keys would slow
             return None
         for signature, (name, value) in itertools.product(self._signatures(params), metrics.items() or [(None, 0.0)]):
-            entries = self._filed.get((signature, name), [])
+            entries = self._by_key.get((signature, name), [])
             number = _first(value)
-            at = bisect.bisect_left(entries, (number - 2 * _slack(number), -1))
-            while at < len(entries) and entries[at][0] <= number + 2 * _slack(number):
+            at = bisect.bisect_left(entries, (number - 2 * _tolerance(number), -1))
+            while at < len(entries) and entries[at][0] <= number + 2 * _tolerance(number):
                 if entries[at][1] in self.claimed:
                     del entries[at]
                 elif wanted(trial := self._trials[entries[at][1]]):
@@ -90,13 +90,13 @@ class Unclaimed:
         return next((t for t in waiting if t.number not in self.claimed and same(t._params, params)), None)
 
     def pending_near(self, params: Params) -> list[Trial]:
-        """Those whose settings a person could have rounded to these. A listed candidate is no rounding of another."""
+        """Find pending trials whose params round to these. One candidate is never a rounding of another."""
         if not self._pending:
             return []
         point = self._space.encode([params])
         if isinstance(self._space, Candidates) and self._space.feasible(point)[0]:
             return []
-        near = np.flatnonzero(np.abs(self._pending_x - point).max(axis=1) <= _PLAINLY)
+        near = np.flatnonzero(np.abs(self._pending_x - point).max(axis=1) <= _MAX_ROUNDING)
         trials = (self._pending[row] for row in near.tolist() if self._pending[row].number not in self.claimed)
         return [trial for trial in trials if all(self._rounds(trial._params, *pair) for pair in params.items())]
 
@@ -108,27 +108,27 @@ class Unclaimed:
         return bool(is_cut or abs(exact[name] - shown) <= 0.500001 * last_digit)
 
     def _signatures(self, params: Params) -> Iterator[object]:
-        """The first digits of the params, and any others that they may have had before their last ones were dropped."""
+        """Yield keys: the params' leading digits, and any that they may have had before rounding."""
         spellings = [
-            dict.fromkeys(f"{cell + side * _slack(cell):.{_digits(cell) - 2}g}" for side in (0, -1, 1))
+            dict.fromkeys(f"{cell + side * _tolerance(cell):.{_digits(cell) - 2}g}" for side in (0, -1, 1))
             if type(cell) is float
             else [describe(cell)]
             for cell in map(params.get, self._space.names)
         ]
-        return itertools.islice(itertools.product(*spellings), _MOST_SPELLINGS)
+        return itertools.islice(itertools.product(*spellings), _MAX_KEYS)
 
 
 def _digits(number: float) -> int:
-    """The fewest that a spreadsheet displays: three, where it turns to an exponent."""
+    """Return the fewest digits that a spreadsheet displays: three in exponent notation."""
     return 6 if 1e-4 <= abs(number) < 1e11 else 3
 
 
-def _slack(number: float) -> float:
+def _tolerance(number: float) -> float:
     return 5.1 * 10.0 ** -_digits(number) * abs(number)
 
 
 def _first(metric: Any) -> float:
-    """An array is filed under 0, as a row need not have all its entries."""
+    """Return a metric's sort key: 0 for an array, as a row need not have all its entries."""
     return metric if isinstance(metric, float) and math.isfinite(metric) else 0.0
 
 

@@ -48,75 +48,72 @@ class Row:
     reason: str | None
     note: str | None
     has_value: bool
-    disowned: Mapping[str, Any]  # the metrics of a row that is marked as failed
+    failed_metrics: Mapping[str, Any]  # the metrics of a row that is marked as failed
 
 
-def filled(table: Table) -> list[tuple[Any, list[Any]]]:
-    """Its rows, each at least as long as the header."""
+def padded_rows(table: Table) -> list[tuple[Any, list[Any]]]:
     return [(label, row + [None] * (len(table.header) - len(row))) for label, row in table.rows]
 
 
-def summaries(rows: list[tuple[Any, list[Any]]], spared: Callable[[int, Any], bool]) -> set[int]:
-    """The places of rows that begin with a word such as "Average", unless that is `spared` there, or common."""
+def summary_rows(rows: list[tuple[Any, list[Any]]], exempt: Callable[[int, Any], bool]) -> set[int]:
+    """Find the rows that begin with a word such as "Average", unless it is `exempt` there, or common."""
     firsts = [next(((at, c) for at, c in enumerate(row) if not is_empty(c)), (0, "")) for _, row in rows]
     words = {place: first for place, first in enumerate(firsts) if _SUMMARY.fullmatch(folded(str(first[1])[:30]))}
     counts = Counter(words.values())
-    return {place for place, first in words.items() if counts[first] <= max(len(rows) / 10, 1) and not spared(*first)}
+    return {place for place, first in words.items() if counts[first] <= max(len(rows) / 10, 1) and not exempt(*first)}
 
 
 def has_units(row: list[Any], of_numbers: Collection[int], is_choice: Callable[[int, Any], bool]) -> bool:
-    """Whether the row below a header holds no number and no choice, but only words such as "°C"."""
+    """Detect a units row: no number and no choice, only words such as "°C"."""
     has_word = any(not is_blank(row[at]) and folded(row[at]) not in FAILURES for at in of_numbers)
     is_data = any(is_number(cell) if at in of_numbers else is_choice(at, cell) for at, cell in enumerate(row))
     return has_word and not is_data
 
 
 class RowReader:
-    """Reads the whole table. What it guesses or skips goes into the report, and `faults` name row and column."""
+    """A table's parsed rows. Assumptions and skipped rows go into the report."""
 
     def __init__(self, study: Study, table: Table, options: Options, report: ImportReport) -> None:
         self._study = study
         self._table = table
         self._wanted = set(wanted_names(study.goals))
         self._report = report
-        listed = filled(table)
+        listed = padded_rows(table)
         self.count = len(listed)
         self.width = max([len(table.header), *(len(cells) for _, cells in listed)])
         self.last_label = listed[-1][0] if listed else table.first_row - 1
         self.roles = roles = Roles(study, table, [cells for _, cells in listed], options)
         dimensions = {at: study.space.dimensions[name] for name, at in roles.params.items()}
         self._choices = {at: ChoiceReader(d) for at, d in dimensions.items() if isinstance(d, Categorical)}
-        self._free = [*roles.strangers, *(at for field, at in roles.fields.items() if field == "note")]
+        self._free = [*roles.unassigned, *(at for field, at in roles.fields.items() if field == "note")]
         plain = {VALUE} - set(study.goals.limited)
         # Among other numbers, "no" is more likely "not measured" than 0.
-        self._of_flags = {
-            at for name, at in roles.metrics.items() if name not in plain and _could_be_flags(roles.cells(at))
-        }
+        self._binary = {at for name, at in roles.metrics.items() if name not in plain and _is_binary(roles.cells(at))}
         self._noted: dict[str, list[Any]] = defaultdict(list)
         self.rows: list[Row] = []
         self.overlong: list[Any] = []
-        self.faults: list[tuple[Any, str]] = []
-        passed = dict.fromkeys(summaries(listed, self._is_text_of_a_trial), "Skipped as a summary of other rows")
+        self.row_errors: list[tuple[Any, str]] = []
+        skipped = dict.fromkeys(summary_rows(listed, self._is_trial_text), "Skipped as a summary of other rows")
         if listed and has_units(listed[0][1], roles.numbers, self._is_data):
-            passed[0] = "Skipped as units"
+            skipped[0] = "Skipped as units"
             roles.take_units(listed[0][1])
         for place, (label, cells) in enumerate(listed):
-            if place in passed:
-                self._skip(label, passed[place])
+            if place in skipped:
+                self._skip(label, skipped[place])
                 continue
             try:
                 self.rows.append(self._read(label, cells))
             except InvalidValue as error:
-                self.faults.append((label, str(error)))
-        self._tell_of_guesses()
+                self.row_errors.append((label, str(error)))
+        self._add_remarks()
 
     def _skip(self, label: Any, why: str) -> None:
         self._report.skipped.append(label)
         self._noted[why].append(label)
 
-    def _tell_of_guesses(self) -> None:
+    def _add_remarks(self) -> None:
         heading = self._table.heading
-        remarks = [*filter(None, [self._table.doubt]), *self.roles.guesses]
+        remarks = [*filter(None, [self._table.warning]), *self.roles.guesses]
         remarks += [f'In "{heading(at)}", {r.guess}.' for at, r in self.roles.numbers.items() if r.guess]
         self._report.remarks += remarks + [f"{what}: {row_list(rows)}." for what, rows in self._noted.items()]
 
@@ -128,7 +125,7 @@ class RowReader:
             return True
         return False
 
-    def _is_text_of_a_trial(self, at: int, cell: Any) -> bool:
+    def _is_trial_text(self, at: int, cell: Any) -> bool:
         return at == self.roles.fields.get("note") or self._is_data(at, cell)
 
     def _read(self, label: Any, cells: list[Any]) -> Row:
@@ -144,12 +141,12 @@ class RowReader:
         results = {name: cells[at] for name, at in self.roles.metrics.items() if not is_blank(cells[at])}
         has_value = any(name in self._wanted and folded(cell) not in FAILURES for name, cell in results.items())
         outcome = None
-        disowned = {}
+        failed_metrics = {}
         if state in FAILURES:
             outcome = Outcome("failed")
             if has_value:
                 with suppress(InvalidValue):
-                    disowned = self._outcome(results, cells).metrics
+                    failed_metrics = self._outcome(results, cells).metrics
                 self._noted[f"Marked as {text['state'].strip()}, so its value is no result"].append(label)
         elif state in _UNFINISHED and has_value:
             self._skip(label, f"Skipped for being {text['state'].strip()}, so that its value is no result")
@@ -166,9 +163,9 @@ class RowReader:
             outcome = replace(outcome, reason=text.get("reason", f"marked as failed in a table{beside}"))
         is_lenient = study == self._study.name and state in WITH_RESULT
         params = self._read_params(label, cells, is_lenient, is_result=outcome is not None and state != "excluded")
-        number = _whole_or_none(cells[self.roles.fields["number"]]) if "number" in text else None
+        number = _int_or_none(cells[self.roles.fields["number"]]) if "number" in text else None
         reason, note = text.get("reason"), text.get("note")
-        return Row(label, cells, number, study, params, outcome, state, reason, note, has_value, disowned)
+        return Row(label, cells, number, study, params, outcome, state, reason, note, has_value, failed_metrics)
 
     def _outcome(self, results: dict[str, Any], cells: list[Any]) -> Outcome:
         roles = self.roles
@@ -178,7 +175,7 @@ class RowReader:
         for name, cell in results.items():
             at = roles.metrics[name]
             word = folded(cell)
-            if at in self._of_flags and word in FLAGS:
+            if at in self._binary and word in FLAGS:
                 metrics[name] = FLAGS[word]
             else:
                 metrics[name] = None if word in FAILURES else self._in_column(at, roles.numbers[at], cells)
@@ -187,7 +184,7 @@ class RowReader:
         return Outcome.of(from_numbers(metrics, goals), errors or None, goals)
 
     def _read_params(self, label: Any, cells: list[Any], is_lenient: bool, is_result: bool) -> Params:
-        """Our own export of a finished trial may hold a choice that the space has since lost."""
+        """Parse a row's params. An export of a finished trial may hold a choice that the space has since lost."""
         params = {}
         for name, at in self.roles.params.items():
             try:
@@ -225,10 +222,10 @@ class RowReader:
             raise InvalidValue(f'in column "{self._table.heading(at)}", {error}') from None
 
 
-def _could_be_flags(cells: list[Any]) -> bool:
+def _is_binary(cells: list[Any]) -> bool:
     return all(number_or_none(cell, ".") in (0, 1) for cell in cells if is_number(cell))
 
 
-def _whole_or_none(cell: Any) -> int | None:
+def _int_or_none(cell: Any) -> int | None:
     number = NumberReader(set(), ".", None).or_none(cell)  # users may number their rows in any way
     return int(number) if number is not None and number.is_integer() else None

@@ -10,21 +10,23 @@ from fbmco.errors import InvalidValue
 from fbmco.tables.cells import NumberReader, is_blank
 from fbmco.tables.layout import folded
 from fbmco.tables.reading import read_table
-from fbmco.tables.rows import filled
-from fbmco.tables.table import OF_LISTS, NoHeader, Table
+from fbmco.tables.rows import padded_rows
+from fbmco.tables.table import LIST_LIMITS, NoHeader, Table
 
 
 def read_column(path: str, heading: str) -> list[float]:
-    """An empty cell is NaN. So is an empty row where there is no other column; otherwise it is skipped."""
+    """Read a column. Empty cells are NaN; empty rows are too in a one-column table, and are otherwise skipped."""
     try:
-        table = read_table(path, lambda row: list(map(folded, row)).count(folded(heading)), [heading], limits=OF_LISTS)
+        table = read_table(
+            path, lambda row: list(map(folded, row)).count(folded(heading)), [heading], limits=LIST_LIMITS
+        )
     except NoHeader:
         raise InvalidValue(f'{path} has no column "{heading}". Give the heading above the numbers.') from None
     places = [at for at, cell in enumerate(table.header) if folded(cell) == folded(heading)]
     if len(places) > 1:
         raise InvalidValue(f'{table.name} has {len(places)} columns named "{heading}". Rename all but one.')
     cells = _cells(table, places[0])
-    read = NumberReader.of(cells.values(), table.usual_mark, None)
+    read = NumberReader.of(cells.values(), table.default_mark, None)
     numbers = []
     for label, cell in cells.items():
         try:
@@ -35,8 +37,7 @@ def read_column(path: str, heading: str) -> list[float]:
 
 
 def _cells(table: Table, at: int) -> dict[int, Any]:
-    """By the number of the row."""
-    rows = dict(filled(table))
+    rows = dict(padded_rows(table))
     if sum(not is_blank(cell) for cell in table.header) == 1 and rows:
         # Without a second column nothing shows the delimiter, and a decimal comma may have been taken for it.
         cells = {label: row[at] for label, row in rows.items()}
@@ -47,12 +48,12 @@ def _cells(table: Table, at: int) -> dict[int, Any]:
         if table.delimiter and not all(map(is_blank, row[len(table.header) :])):
             raise InvalidValue(f"{table.name}, row {label} has more cells than the header. Look for a decimal comma.")
     # Among rows of several numbers, one without any is a remark, or holds the units.
-    counts = {label: sum(map(_stands_for_a_number, row)) for label, row in rows.items()}
+    counts = {label: sum(map(_is_numeric, row)) for label, row in rows.items()}
     if all(counts[label] > 1 for label, row in rows.items() if re.search(r"\d", str([row[at]]))):
         rows = {label: row for label, row in rows.items() if counts[label]}
     return {label: row[at] for label, row in rows.items()}
 
 
-def _stands_for_a_number(cell: Any) -> bool:
+def _is_numeric(cell: Any) -> bool:
     text = "" if cell is None else folded(cell)
     return bool(text and (re.search(r"\d", text) or is_blank(text) or text == "nan"))

@@ -23,13 +23,13 @@ _LONG_KEY = re.compile(r"^[ \t\[]*(?:[\w\"'-]{1,200} ?\. ?){100}", re.MULTILINE)
 
 
 def read_space(path: str | os.PathLike[str]) -> Space:
-    """The space in a TOML file. `descriptors` may be the path of a table, from that file's folder."""
+    """Read a space from a TOML file. `descriptors` may be a table's path, relative to that file."""
     path = Path(os.path.expanduser(path))
     text = decode(read_bytes(path, _LIMIT), path).text.replace("\r\n", "\n").replace("\r", "\n")
     try:
-        tables = _parsed(text)
+        tables = _parse(text)
         linear = tables.pop("constraints") if isinstance(tables.get("constraints"), list) else []
-        return build_space({name: _described(name, entry, path) for name, entry in tables.items()}, linear, [])
+        return build_space({name: _with_descriptors(name, entry, path) for name, entry in tables.items()}, linear, [])
     except InvalidValue as error:
         raise type(error)(f"{path}: {error}") from None
     except (ValueError, RecursionError):  # Python refuses to read or to show an integer of thousands of digits
@@ -37,7 +37,7 @@ def read_space(path: str | os.PathLike[str]) -> Space:
 
 
 def space_as_toml(space: Space) -> str:
-    """The text that `read_space` reads."""
+    """Return the text that `read_space` reads."""
     if isinstance(space, Candidates):
         how = by_interface("update_space", "fbmco update --candidates")
         raise InvalidValue(f"The space is a list of candidates, which no space file holds. Change it with {how}.")
@@ -57,7 +57,7 @@ def space_as_toml(space: Space) -> str:
 
 
 def _inline(entry: dict[str, Any]) -> str:
-    """With a line for each key, as tomli_w would give nested tables and lists many."""
+    """Write one line per key, as tomli_w would spread nested tables and lists over many."""
     return "".join(f"{key} = {_value(value)}\n" for key, value in entry.items())
 
 
@@ -69,7 +69,7 @@ def _value(value: Any) -> str:
     return tomli_w.dumps({"x": value}).removeprefix("x = ").rstrip("\n")
 
 
-def _parsed(text: str) -> dict[str, Any]:
+def _parse(text: str) -> dict[str, Any]:
     if _LONG_KEY.search(text):
         raise InvalidValue("it has a name of more than a hundred parts. Put it in quotes.")
     try:
@@ -93,8 +93,8 @@ def _parsed(text: str) -> dict[str, Any]:
     return tables
 
 
-def _described(name: str, entry: Any, path: Path) -> Any:
-    """With its descriptors read. A table of them gives the choices too, unless those are listed."""
+def _with_descriptors(name: str, entry: Any, path: Path) -> Any:
+    """Load an entry's descriptors. Their table gives the choices too, unless those are listed."""
     if not (isinstance(entry, dict) and isinstance(entry.get("descriptors"), str | dict)):
         return entry
     given = entry["descriptors"]

@@ -1,4 +1,4 @@
-"""A space from a table of results as it is."""
+"""Inferring a space from a table of results."""
 
 from __future__ import annotations
 
@@ -25,11 +25,11 @@ from fbmco.tables.headings import PREFIX, Headings, parts
 from fbmco.tables.layout import folded
 from fbmco.tables.metric_columns import wanted_names
 from fbmco.tables.reading import read_table
-from fbmco.tables.rows import filled, has_units, summaries
+from fbmco.tables.rows import has_units, padded_rows, summary_rows
 from fbmco.tables.table import NoHeader, Table, is_empty, width
 
-_MOST_PARAMETERS = 500
-_MOST_CHOICES = 1000
+_MAX_PARAMETERS = 500
+_MAX_CHOICES = 1000
 
 
 @dataclass
@@ -43,7 +43,7 @@ class Inference:
 
 
 def infer_space(source: Any, goals: Goals, options: Options, ignore: Iterable[str], keep: Iterable[str]) -> Inference:
-    """The columns in `keep` become parameters whatever they look like, and those in `ignore` do not."""
+    """Infer a space. Columns in `keep` are always parameters, and those in `ignore` never."""
     results = {name: (options.columns or {}).get(name, options.value or name) for name in wanted_names(goals)}
     table = _read(source, list(results.values()), options)
     headings = Headings(table)
@@ -56,8 +56,8 @@ def infer_space(source: Any, goals: Goals, options: Options, ignore: Iterable[st
     kept = list(dict.fromkeys([*kept, *renamed]))
     left_out = {table.heading(headings.assign(("ignore", heading), heading)): "ignored" for heading in _listed(ignore)}
     headings.find({("error", n): [f"{h} stderr", f"{n} stderr", "stderr"] for n, h in results.items()}, loosely=False)
-    is_ours = {"number", "state", "origin", "study"} <= {folded(heading) for heading in table.header}
-    fields = [*layout.OTHERS, "sum of squares"] if is_ours else ["note", "reason"]
+    is_export = {"number", "state", "origin", "study"} <= {folded(heading) for heading in table.header}
+    fields = [*layout.OTHERS, "sum of squares"] if is_export else ["note", "reason"]
     headings.find({("field", name): [name, *SYNONYMS.get(name, ())] for name in fields}, loosely=False)
     measured = [headings.columns["metric", name] for name in results]
     cells = _cells(table, measured)
@@ -71,14 +71,14 @@ def infer_space(source: Any, goals: Goals, options: Options, ignore: Iterable[st
             columns.append(at)
         elif table.heading(at):
             left_out[table.heading(at)] = why
-    in_doubt = {at: table.heading(at) for at in columns if at not in kept and not has_prefixes}
-    for at in other_results(in_doubt, {at: table.heading(at) for at in measured}, cells):
+    undecided = {at: table.heading(at) for at in columns if at not in kept and not has_prefixes}
+    for at in other_results(undecided, {at: table.heading(at) for at in measured}, cells):
         columns.remove(at)
         left_out[table.heading(at)] = "looks like another result"
-    if not 0 < len(columns) <= _MOST_PARAMETERS:
+    if not 0 < len(columns) <= _MAX_PARAMETERS:
         raise InvalidValue(
             f"{table.name} has {len(columns)} columns that look like settings, but a study takes from 1 to "
-            f"{_MOST_PARAMETERS}. Choose them with {option('keep')} and {option('ignore')}. "
+            f"{_MAX_PARAMETERS}. Choose them with {option('keep')} and {option('ignore')}. "
             + left_out_in_words(left_out)
         )
     names = {renamed.get(at) or PREFIX.sub("", " ".join(table.heading(at).split())): at for at in sorted(columns)}
@@ -105,7 +105,7 @@ class _Builder:
     def inference(self, names: dict[str, int], kept: list[int], has_result: Mask) -> Inference:
         table = self._table
         marks = set[str]().union(*(marks_in(own) for own in self._cells if is_mostly_numbers(own[:200])))
-        elsewhere = table.telling(marks)
+        elsewhere = table.usable_marks(marks)
         dimensions = {name: self._dimension(name, self._cells[at], elsewhere) for name, at in names.items()}
         gaps = {name: self._gaps(name, at) for name, at in names.items()}
         for name, at in names.items():
@@ -114,7 +114,7 @@ class _Builder:
             elif gaps[name].mean() >= 0.5 and at not in kept:
                 self._left_out[table.heading(at)] = "mostly empty"
                 del dimensions[name]
-            elif name not in self._numbers and (gaps[name] & has_result).sum() > 1:  # one gap is more likely a slip
+            elif name not in self._numbers and (gaps[name] & has_result).sum() > 1:  # one is likely an omission
                 dimensions[name] = Categorical([*getattr(dimensions[name], "choices", ()), UNFILLED])
         if not dimensions:
             raise InvalidValue(f"{table.name} has no filled column of settings. {left_out_in_words(self._left_out)}")
@@ -128,32 +128,32 @@ class _Builder:
 
     def _dimension(self, name: str, cells: list[Any], elsewhere: set[str]) -> Dimension:
         if is_mostly_numbers(cells):
-            reader = NumberReader.of(cells, self._table.usual_mark, self._decimal, elsewhere)
+            reader = NumberReader.of(cells, self._table.default_mark, self._decimal, elsewhere)
             numbers: list[Decimal | None] = [None] * len(cells)
-            fault = None
+            cause = None
             for row, cell in enumerate(cells):
                 try:
                     numbers[row] = number if abs(number := reader.exact(cell)) < 1e300 else None
                 except (InvalidValue, ArithmeticError) as error:  # the import names such cells
-                    fault = fault or (None if is_blank(cell) else error)
+                    cause = cause or (None if is_blank(cell) else error)
             present = [number for number in numbers if number is not None]
             if not present:
-                raise InvalidValue(f'{self._table.name}, column "{name}": {fault or "its numbers are too large."}')
+                raise InvalidValue(f'{self._table.name}, column "{name}": {cause or "its numbers are too large."}')
             self._numbers[name] = numbers
             return range_of(present, has_gaps=len(present) < len(cells))
         dimension, apart = choices_of(cells, self._table.native)
-        if len(dimension.choices) > _MOST_CHOICES:
-            raise InvalidValue(f'"{name}" has more than {_MOST_CHOICES:,} choices. Drop it with {option("ignore")}.')
+        if len(dimension.choices) > _MAX_CHOICES:
+            raise InvalidValue(f'"{name}" has more than {_MAX_CHOICES:,} choices. Drop it with {option("ignore")}.')
         self._remarks += [f'In "{name}", {group} differ only by case, and are separate choices.' for group in apart]
         texts = {choice for choice in dimension.choices if isinstance(choice, str)}
         for text in sorted(text for text in texts if text[-1] in ".,;" and text[:-1] in texts):
-            self._remarks.append(f'In "{name}", {text!r} and {text[:-1]!r} are separate choices. Is one a slip?')
+            self._remarks.append(f'In "{name}", {text!r} and {text[:-1]!r} are separate choices. Is one misspelt?')
         return dimension
 
     def _condition(
         self, name: str, dimensions: dict[str, Dimension], columns: dict[str, int], gaps: dict[str, np.ndarray]
     ) -> dict[str, Any] | None:
-        """A choice whose value says whether this column is filled. One gap is more likely a slip."""
+        """Find a choice that decides whether this column is filled. One gap is more likely an omission."""
         for parent, dimension in dimensions.items():
             if isinstance(dimension, Categorical) and not gaps[parent].any() and gaps[name].sum() > 1:
                 words = np.array([folded(cell) for cell in self._cells[columns[parent]]])
@@ -163,7 +163,7 @@ class _Builder:
         return None
 
     def _mixtures(self, names: list[str], dimensions: dict[str, Dimension]) -> list[Linear]:
-        """Neighbouring columns whose total is the same in every row, give or take their rounding."""
+        """Find adjacent columns whose total is constant, up to rounding."""
         values = {name: np.array(self._numbers[name], dtype=float) for name in names if name in self._numbers}
         runs = [
             list(values)[start:end]
@@ -200,15 +200,15 @@ def _read(source: Any, results: list[str], options: Options) -> Table:
 
 
 def _cells(table: Table, measured: list[int]) -> list[list[Any]]:
-    """By column, without rows of units or averages, or lines such as footnotes."""
-    rows = [(label, row[: len(table.header)]) for label, row in filled(table)]
-    passed = summaries(rows, lambda *_: False)
+    """Return the cells by column, without units rows, summary rows or footnotes."""
+    rows = [(label, row[: len(table.header)]) for label, row in padded_rows(table)]
+    skipped = summary_rows(rows, lambda *_: False)
     # In the midst of a table, "min" and "max" are choices.
-    last = max(set(range(len(rows))) - passed, default=0)
-    passed -= {
-        place for place in passed if place < last and folded(next(filter(None, rows[place][1])))[:3] in ("min", "max")
+    last = max(set(range(len(rows))) - skipped, default=0)
+    skipped -= {
+        place for place in skipped if place < last and folded(next(filter(None, rows[place][1])))[:3] in ("min", "max")
     }
-    body = [row for place, (_, row) in enumerate(rows) if place not in passed]
+    body = [row for place, (_, row) in enumerate(rows) if place not in skipped]
     body = [row for row in body if width(row) > 1 or 0 in measured or len(row) < 3]
     body = [row for row in body if not all(map(is_blank, row))]
     if len(body) < 2:

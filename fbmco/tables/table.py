@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 from fbmco.errors import InvalidValue
 
 HEADER_WITHIN = 100  # rows
-MOST_COLUMNS = 16_384  # as in a spreadsheet
+MAX_COLUMNS = 16_384  # as in a spreadsheet
 
-Recognised = Callable[[list[Any]], int]
+HeaderScore = Callable[[list[Any]], int]
 """How many of a row's cells are headings that were looked for."""
 
 
@@ -22,8 +22,8 @@ class Limits(NamedTuple):
     cells: int
 
 
-OF_RESULTS = Limits(200_000, 3_000_000)  # each row becomes a trial, which takes some kilobytes
-OF_LISTS = Limits(2_000_000, 20_000_000)
+RESULT_LIMITS = Limits(200_000, 3_000_000)  # each row becomes a trial, which takes some kilobytes
+LIST_LIMITS = Limits(2_000_000, 20_000_000)
 
 
 class NoHeader(InvalidValue):
@@ -34,21 +34,21 @@ class NoHeader(InvalidValue):
 class Table:
     name: str
     header: list[Any]
-    rows: Iterable[tuple[Any, list[Any]]]  # each with the label by which its owner knows it; a file's are read once
+    rows: Iterable[tuple[Any, list[Any]]]  # each with its row number or index label; a file's are read once
     delimiter: str | None = None
     native: bool = False  # whether cells are Python objects, not what a person typed
     first_row: int = 0  # the number of the row below a file's header
     sheet: str | None = None
     encoding: str = "utf-8"
-    doubt: str = ""  # a sentence, if the encoding was a guess or formulas lack their values
+    warning: str = ""  # a sentence, if the encoding was a guess or formulas lack their values
 
     @property
-    def usual_mark(self) -> str:
+    def default_mark(self) -> str:
         return "," if self.delimiter == ";" else "."
 
-    def telling(self, marks: set[str]) -> set[str]:
+    def usable_marks(self, marks: set[str]) -> set[str]:
         """Other columns' decimal marks. A program may have written those, so they count only if they fit the file."""
-        return marks if self.usual_mark in marks or self.delimiter == "\t" else set()
+        return marks if self.default_mark in marks or self.delimiter == "\t" else set()
 
     def heading(self, at: int) -> str:
         return "" if self.header[at] is None else str(self.header[at]).strip()
@@ -59,27 +59,27 @@ def is_empty(cell: Any) -> bool:
 
 
 def width(row: list[Any]) -> int:
-    """Up to its last cell that is not empty."""
+    """Count a row's cells up to the last non-empty one."""
     return next((len(row) - back for back, cell in enumerate(reversed(row)) if not is_empty(cell)), 0)
 
 
-def best_header(rows: list[list[Any]], recognised: Recognised | None) -> tuple[tuple[int, ...], int]:
-    """The likeliest header's score, which starts with 0 if there is none, and its index.
+def best_header(rows: list[list[Any]], header_score: HeaderScore | None) -> tuple[tuple[int, ...], int]:
+    """Return the likeliest header's score, which starts with 0 if there is none, and its index.
 
-    With nothing to recognise it is the first row that is as wide as most, which a title is not.
+    Without a `header_score` it is the first row that is as wide as most, which a title is not.
     """
     widths = list(map(width, rows))
-    if recognised:
-        scores = [(recognised(row), wide > 1) for row, wide in zip(rows, widths, strict=True)]
+    if header_score:
+        scores = [(header_score(row), wide > 1) for row, wide in zip(rows, widths, strict=True)]
     else:
         usual = statistics.median_high([wide for wide in widths if wide] or [1])
         scores = [(wide >= usual, usual > 1) for wide in widths]
     return max(zip(scores, range(len(rows)), strict=True), key=lambda pair: pair[0], default=((0,), 0))
 
 
-def below_header(name: str, rows: Iterator[list[Any]], recognised: Recognised | None, limits: Limits) -> Table:
+def below_header(name: str, rows: Iterator[list[Any]], header_score: HeaderScore | None, limits: Limits) -> Table:
     first = list(itertools.islice(rows, HEADER_WITHIN))
-    score, index = best_header(first, recognised)
+    score, index = best_header(first, header_score)
     if not score[0]:
         raise NoHeader(f"{name} has no header that names the parameters in its first {HEADER_WITHIN} rows.")
     header = first[index]
@@ -104,5 +104,5 @@ def check_size(name: object, rows: int, cells: int, limits: Limits) -> None:
 
 
 def check_width(name: object, columns: int) -> None:
-    if columns > MOST_COLUMNS:
-        raise InvalidValue(f"{name} has more than the limit of {MOST_COLUMNS:,} columns. Put each trial in a row.")
+    if columns > MAX_COLUMNS:
+        raise InvalidValue(f"{name} has more than the limit of {MAX_COLUMNS:,} columns. Put each trial in a row.")

@@ -26,7 +26,7 @@ _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk",
 class Decoded(NamedTuple):
     text: str
     encoding: str
-    doubt: str = ""  # a sentence, if the encoding was a guess
+    warning: str = ""  # a sentence, if the encoding was a guess
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -41,7 +41,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode(content: bytes, path: Path, encoding: str | None = None, expected: Iterable[str] = ()) -> Decoded:
-    """A file does not say which code page it is in, so the one that shows the most `expected` words is taken."""
+    """Decode a file. Its code page is not declared, so take the one that shows the most `expected` words."""
     encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     if encoding is None and content[:200].count(0) > len(content[:200]) / 4 and not content.startswith(codecs.BOM_UTF8):
         encoding = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
@@ -63,15 +63,15 @@ def decode(content: bytes, path: Path, encoding: str | None = None, expected: It
         text = content[:1_000_000].decode(page, "replace").casefold()
         return sum(word in text for word in words)
 
-    page = max([*_likeliest(content[:1_000_000]), *_CODE_PAGES], key=matches)
+    page = max([*_detect(content[:1_000_000]), *_CODE_PAGES], key=matches)
     text = content.decode(page, "replace")
     sample = re.search(r"[^\s,;]{0,20}[^\x00-\x7f][^\s,;]{0,20}", text[:1_000_000])
     example = f", which gives {sample[0]!r}" if sample else ""
     return Decoded(text, page, f"It was read as {page}{example}. If that is wrong, give its {option('encoding')}.")
 
 
-def _likeliest(start: bytes) -> list[str]:
-    """For whole words of another script. Among a few accents and signs such as °, a detector only guesses."""
+def _detect(start: bytes) -> list[str]:
+    """Detect the code page of a non-Latin script. A few accents or signs such as ° are too little evidence."""
     if not re.search(rb"[\x80-\xff]{4}|([\x80-\xff].){4}", start):
         return []
     best = charset_normalizer.from_bytes(start.rpartition(b"\n")[0] or start, cp_isolation=list(_CODE_PAGES)).best()

@@ -20,11 +20,11 @@ from fbmco._utils.checks import hint
 from fbmco._utils.isolation import optional_import
 from fbmco._utils.messages import option
 from fbmco.errors import InvalidValue
-from fbmco.tables.layout import CUT
-from fbmco.tables.table import HEADER_WITHIN, Limits, Recognised, Table, below_header, best_header, check_size
+from fbmco.tables.layout import ELLIPSIS
+from fbmco.tables.table import HEADER_WITHIN, HeaderScore, Limits, Table, below_header, best_header, check_size
 
-_MOST_UNPACKED_BYTES = 500 * 10**6
-_MOST_LOADED_BYTES = 100 * 10**6  # of any part but the sheets, which alone are read a row at a time
+_MAX_UNPACKED_BYTES = 500 * 10**6
+_MAX_LOADED_BYTES = 100 * 10**6  # of any part but the sheets, which alone are read a row at a time
 _SHEET_ROWS = 2**20
 _LONGEST_TEXT = 32_767  # in a cell
 _UNSAFE = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
@@ -39,7 +39,7 @@ _PRESERVED = re.compile(
 _LITERAL = re.compile(r'"([^"]*)"|\\(.)|\[\$([^\]-]*)[^\]]*\]|\[[^\]]*\]|[_*].|([%$€£¥°])')
 
 
-def read(path: Path, content: bytes, recognised: Recognised | None, sheet: str | None, limits: Limits) -> Table:
+def read(path: Path, content: bytes, header_score: HeaderScore | None, sheet: str | None, limits: Limits) -> Table:
     openpyxl = optional_import("openpyxl", "tables")
     with _reading(path):
         archive = zipfile.ZipFile(io.BytesIO(content))
@@ -50,7 +50,7 @@ def read(path: Path, content: bytes, recognised: Recognised | None, sheet: str |
         raise InvalidValue(f"{path} has no sheet {sheet!r}. {hint(sheet, sheets)}")
     if sheet is None:
         firsts = {title: itertools.islice(_rows(path, each, limits), HEADER_WITHIN) for title, each in sheets.items()}
-        scores = {title: best_header(list(rows), recognised)[0] for title, rows in firsts.items()}
+        scores = {title: best_header(list(rows), header_score)[0] for title, rows in firsts.items()}
         sheet, *others = [title for title, score in scores.items() if score == max(scores.values())] or [""]
         if not sheet or (others and scores[sheet][0]):
             raise InvalidValue(
@@ -63,12 +63,12 @@ def read(path: Path, content: bytes, recognised: Recognised | None, sheet: str |
             values += chunk.count(b"</v>") + chunk.count(b"</is>")
             uncomputed += len(_UNCOMPUTED.findall(chunk))
     check_size(path, 0, values, limits)
-    table = below_header(f"{path}, sheet {sheet!r}", _rows(path, sheets[sheet], limits), recognised, limits)
-    doubt = "Some formulas have no value yet, and count as empty. To compute them, open and save it in a spreadsheet."
-    return replace(table, sheet=sheet, doubt=doubt if uncomputed else "")
+    table = below_header(f"{path}, sheet {sheet!r}", _rows(path, sheets[sheet], limits), header_score, limits)
+    warning = "Some formulas have no value yet, and count as empty. To compute them, open and save it in a spreadsheet."
+    return replace(table, sheet=sheet, warning=warning if uncomputed else "")
 
 
-def written(rows: list[list[Any]]) -> bytes:
+def write(rows: list[list[Any]]) -> bytes:
     openpyxl = optional_import("openpyxl", "tables")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("trials")
@@ -76,13 +76,13 @@ def written(rows: list[list[Any]]) -> bytes:
     for column, heading in enumerate(rows[0], 1):
         sheet.column_dimensions[openpyxl.utils.get_column_letter(column)].width = min(max(len(heading) + 2, 12), 60)
     for row in rows:
-        sheet.append([_filled(openpyxl.cell.WriteOnlyCell(sheet), value) for value in row])
+        sheet.append([_set_cell(openpyxl.cell.WriteOnlyCell(sheet), value) for value in row])
     book.save(file := io.BytesIO())
     return file.getvalue()
 
 
 def has_more_than_values(path: Path) -> bool:
-    """Whether it has several sheets, or a formula, a link, a comment, a chart or the like."""
+    """Detect several sheets, or a formula, a link, a comment, a chart or the like."""
     with _reading(path), zipfile.ZipFile(path) as archive:
         names = archive.namelist()
         sheets = list(filter(_SHEET.fullmatch, names))
@@ -91,12 +91,12 @@ def has_more_than_values(path: Path) -> bool:
         return bool(_EXTRAS.search(archive.read(sheets[0])))
 
 
-def changed(path: Path, table: Table, cells: Mapping[tuple[int, int], Any]) -> bytes:
-    """The workbook with other cells, by their row from 1 and their column from 0. Formulas stay."""
+def patch(path: Path, table: Table, cells: Mapping[tuple[int, int], Any]) -> bytes:
+    """Return the workbook with `cells` replaced, keyed by row (from 1) and column (from 0). Formulas stay."""
     openpyxl = optional_import("openpyxl", "tables")
     with _reading(path), zipfile.ZipFile(path) as archive:
         parts = archive.infolist()
-        is_small = sum(part.file_size for part in parts) < _MOST_LOADED_BYTES
+        is_small = sum(part.file_size for part in parts) < _MAX_LOADED_BYTES
         if not (is_small and all(_PRESERVED.fullmatch(part.filename) for part in parts)):
             raise InvalidValue("charts, pictures or other parts that could not be kept")
         book = openpyxl.load_workbook(path, rich_text=True)
@@ -107,14 +107,14 @@ def changed(path: Path, table: Table, cells: Mapping[tuple[int, int], Any]) -> b
         if isinstance(cell, openpyxl.cell.MergedCell):
             raise InvalidValue("merged cells among its trials")
         if cell.data_type != "f":
-            _filled(cell, value)
+            _set_cell(cell, value)
             if _decoration(cell.number_format) != ("", "", Decimal(1)) and not isinstance(value, str | None):
                 cell.number_format = "General"
     book.save(file := io.BytesIO())
     return file.getvalue()
 
 
-def _filled(cell: Any, value: Any) -> Any:
+def _set_cell(cell: Any, value: Any) -> Any:
     if isinstance(value, int) and abs(value) >= 10**15:  # a spreadsheet's numbers keep 15 digits
         value = str(value)
     if not isinstance(value, str):
@@ -123,7 +123,7 @@ def _filled(cell: Any, value: Any) -> Any:
     text = value
     # The format's own escapes, for the characters that XML cannot hold.
     while len(escaped := _UNSAFE.sub(lambda m: f"_x{ord(m[0]):04X}_", text)) > _LONGEST_TEXT:
-        text = value[: min(len(text), _LONGEST_TEXT) * 9 // 10] + CUT
+        text = value[: min(len(text), _LONGEST_TEXT) * 9 // 10] + ELLIPSIS
     cell.value = escaped
     cell.data_type = "s"  # openpyxl would take text that begins with = for a formula
     return cell
@@ -144,8 +144,8 @@ def _reading(path: Path) -> Iterator[None]:
 def _check_unpacked(path: Path, archive: zipfile.ZipFile) -> None:
     parts = [part for part in archive.infolist() if part.filename.endswith(".xml")]
     loaded = sum(part.file_size for part in parts if not _SHEET.fullmatch(part.filename))
-    if sum(part.file_size for part in parts) > _MOST_UNPACKED_BYTES or loaded > _MOST_LOADED_BYTES:
-        limits = f"{_MOST_UNPACKED_BYTES // 10**6} MB, or {_MOST_LOADED_BYTES // 10**6} MB of text"
+    if sum(part.file_size for part in parts) > _MAX_UNPACKED_BYTES or loaded > _MAX_LOADED_BYTES:
+        limits = f"{_MAX_UNPACKED_BYTES // 10**6} MB, or {_MAX_LOADED_BYTES // 10**6} MB of text"
         raise InvalidValue(f"{path} unpacks to more than the limit of {limits}. Use a part of it.")
 
 
@@ -167,7 +167,7 @@ def _rows(path: Path, sheet: Any, limits: Limits) -> Iterator[list[Any]]:
 
 
 def _shown(cell: Any) -> Any:
-    """A number that is shown with a sign or a unit becomes that text, as in a CSV file, but with all its digits."""
+    """Return a cell's value. A number shown with a unit becomes that text, as in CSV, but with all its digits."""
     value = cell.value
     if isinstance(value, str):
         return re.sub("_x([0-9A-Fa-f]{4})_", lambda m: chr(int(m[1], 16)), value) if "_x" in value else value
@@ -177,13 +177,13 @@ def _shown(cell: Any) -> Any:
     if not (before or after):
         return value
     digits = f"{(Decimal(f'{value:.15g}') * factor).normalize():f}"
-    # A fourth decimal keeps 1.234 from looking like a thousand and more.
+    # A fourth decimal keeps 1.234 from looking like 1234.
     return f"{before}{digits}{'0' * bool(re.search(r'[.][0-9]{3}$', digits))}{after}"
 
 
 @functools.lru_cache(256)
 def _decoration(number_format: str | None) -> tuple[str, str, Decimal]:
-    """What a format shows before and after a positive number, and the factor by which it scales it."""
+    """Return a format's prefix, suffix and scale factor for a positive number."""
     section = (number_format or "").split(";")[0]
     blanked = _LITERAL.sub(lambda found: " " * len(found[0]), section)
     digit = re.search(r"[0#?]|General", blanked)

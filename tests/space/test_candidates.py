@@ -87,7 +87,7 @@ def test_results_outlive_their_rows_and_a_used_up_guess_is_no_error(tmp_path):
     assert (result.params, result.nfev, result.space.dimensions["salt"].table.tolist()) == (rows[1], 4, [[2], [9], [1]])
 
 
-def test_pandas_own_kinds_of_column():
+def test_pandas_column_types():
     level = pd.Categorical(["high", "low", "mid"], ["low", "mid", "high", "unused"], ordered=True)
     frame = pd.DataFrame({"level": level, "time": pd.to_timedelta([1, 2, 3], "h")}, index=["p", "q", "r"])
     space = fb.Candidates(frame)
@@ -104,7 +104,7 @@ def test_pandas_own_kinds_of_column():
         ("stock.csv", "list of dicts"),
     ],
 )
-def test_faulty_rows_are_named(rows, words):
+def test_invalid_rows_are_named(rows, words):
     with pytest.raises(ValueError, match=words):
         fb.Candidates(rows)
 

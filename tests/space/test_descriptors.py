@@ -34,13 +34,13 @@ def test_constant_and_repeated_columns_and_the_form_of_the_table_change_nothing(
     np.testing.assert_allclose(pdist(plain), pdist(padded), atol=1e-8)
 
 
-def test_descriptors_that_tell_nothing_are_none():
+def test_constant_descriptors_are_ignored():
     runs = [fb.minimize(loss, space_with(table), 8, seed=0) for table in (None, dict.fromkeys(NAMES, (1, 2)))]
     assert params_of(runs[0]) == params_of(runs[1])
 
 
 @pytest.mark.parametrize("row", [None, [1.0], [1.0, "high"], [np.nan, np.nan]])
-def test_a_choice_with_a_faulty_row_is_named(row):
+def test_a_choice_with_an_invalid_row_is_named(row):
     table = {name: own for name, own in (BY_NAME | {"solvent 7": row}).items() if own is not None}
     with pytest.raises(ValueError, match=r'"solvent".*solvent 7'):
         fb.BOLoop(space_with(table))

@@ -96,7 +96,7 @@ def test_the_sampling_strategies_stay_on_the_faces(strategy):
 
 
 @pytest.mark.parametrize("strategy", ["auto", "gp"])
-def test_an_amount_is_nothing_or_something_and_the_total_holds(strategy):
+def test_negligible_amounts_are_zero_and_the_total_holds(strategy):
     def loss(params):
         return (params["s0"] - 70) ** 2 + (params["s1"] - 45) ** 2 + 30 * params["s2"] + 50 * params["s3"]
 
@@ -108,7 +108,7 @@ def test_an_amount_is_nothing_or_something_and_the_total_holds(strategy):
     np.testing.assert_allclose(amounts.sum(axis=1), 100, rtol=1e-13)
 
 
-def test_a_trace_is_no_dust_beside_a_tiny_total():
+def test_small_shares_of_a_tiny_total_are_not_snapped_to_zero():
     space = shares(3, 1e-5, tops=[1, 1, 1])
     traces = np.array([[5e-7, 9e-6, 5e-7]])
     np.testing.assert_allclose(space.snap(traces), traces)

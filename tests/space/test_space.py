@@ -132,7 +132,7 @@ def test_one_and_a_hundred_dimensions(dim):
 
 
 @pytest.mark.parametrize("noisy", [False, None])
-def test_a_finite_space_is_used_up_without_repeats(noisy):
+def test_a_finite_space_is_exhausted_without_repeats(noisy):
     space = {"c": fb.Categorical(["x", "y"]), "n": fb.Integer(1, 3), "m": fb.Integer(1, 3, when={"c": "y"})}
     loop = fb.BOLoop(space, seed=0, noisy=noisy)
     result = loop.run(lambda p: p["n"] + p.get("m", 2.5), 50)
@@ -190,7 +190,7 @@ def test_the_design_is_sized_and_told_results_count(design, dim, budget, told, s
         fb.Real(1000000.1, 1000000.7, step=0.1),
     ],
 )
-def test_steps_that_floats_cannot_hold_are_still_used_up(dimension):
+def test_steps_that_floats_cannot_hold_are_still_exhausted(dimension):
     result = fb.minimize(lambda p: p["a"], {"a": dimension}, 30, seed=0, noisy=False)
     assert (result.stop_reason, result.nfev) == ("exhausted", 7)
 

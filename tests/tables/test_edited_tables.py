@@ -1,4 +1,4 @@
-"""What a person has typed is never lost, and never read as something else without a word."""
+"""What a person has typed is never lost, and never read as something else silently."""
 
 import openpyxl
 import pandas as pd
@@ -18,7 +18,7 @@ def loop():
 
 
 @pytest.fixture
-def bring(loop, tmp_path):
+def import_csv(loop, tmp_path):
     def call(rows, header="heat,ring,value", encoding="utf-8", **options):
         (tmp_path / "t.csv").write_text(f"{header}\n{rows}\n", encoding=encoding)
         return loop.import_table(tmp_path / "t.csv", **options)
@@ -86,28 +86,28 @@ def test_a_copied_row_is_a_new_trial_and_a_cancelled_one_is_excluded(loop):
     assert (loop.trials[1].params, loop.trials[2].params["heat"]) == (proposed, 61)
 
 
-def test_other_units_and_words_among_numbers_are_refused(bring):
-    bring("°C,,%\n50,épeautre,1")
+def test_other_units_and_words_among_numbers_are_refused(import_csv):
+    import_csv("°C,,%\n50,épeautre,1")
     with pytest.raises(ValueError, match="in K, but it should be in °C"):
-        bring("K,,%\n350,épeautre,2")
+        import_csv("K,,%\n350,épeautre,2")
     table = pd.DataFrame({"heat": 50, "ring": "épeautre", "yield": [41, "no"]})
     with pytest.raises(ValueError, match="'no' is not a number"):
         fb.BOLoop(OVEN, goals={"yield": fb.Maximize()}).import_table(table)
 
 
-def test_a_unit_with_a_space_is_the_same_the_next_time(bring):
-    bring("50,épeautre,5 wt %")
-    assert bring("50,épeautre,5 wt %").known == 1
+def test_a_unit_with_a_space_is_the_same_the_next_time(import_csv):
+    import_csv("50,épeautre,5 wt %")
+    assert import_csv("50,épeautre,5 wt %").known == 1
     with pytest.raises(ValueError, match="in mg, but it should be in wt %"):
-        bring("50,épeautre,5 mg")
+        import_csv("50,épeautre,5 mg")
 
 
-def test_formulas_without_a_value_are_pointed_out(loop, tmp_path):
+def test_formulas_without_a_value_are_reported(loop, tmp_path):
     pd.DataFrame({"heat": [50], "ring": "épeautre", "value": "=1+1"}).to_excel(tmp_path / "t.xlsx", index=False)
     assert "open and save it" in str(loop.import_table(tmp_path / "t.xlsx"))
 
 
-def test_edited_settings_under_a_strange_heading_are_not_passed_over(loop):
+def test_edited_settings_under_an_unknown_heading_are_not_ignored(loop):
     loop.ask()
     table = loop.to_dataframe().assign(heat=99.0, value=1).rename(columns={"heat": "T"})
     with pytest.raises(ValueError, match='no column for the parameter "heat"'):
@@ -117,43 +117,45 @@ def test_edited_settings_under_a_strange_heading_are_not_passed_over(loop):
     assert loop.import_table(table).known == 1
 
 
-def test_later_edits_to_an_imported_row_are_applied(loop, bring):
-    bring("50,épeautre,1\n60,épeautre,2")
-    report = bring("50,épeautre,1,burnt,0.5,\n60,épeautre,2,,,excluded", "heat,ring,value,note,stderr,state")
+def test_later_edits_to_an_imported_row_are_applied(loop, import_csv):
+    import_csv("50,épeautre,1\n60,épeautre,2")
+    report = import_csv("50,épeautre,1,burnt,0.5,\n60,épeautre,2,,,excluded", "heat,ring,value,note,stderr,state")
     first, second = loop.trials
     assert (report.updated, first.note, first.stderr, second.state) == ([2, 3], "burnt", 0.5, "excluded")
 
 
-def test_a_mended_result_is_pointed_out_and_quantities_are_not_mixed(loop, bring):
-    bring("50,épeautre,850,3", "heat,ring,yield,cost", value="yield")
-    report = bring("50,épeautre,85.0,3", "heat,ring,yield,cost")
+def test_a_corrected_result_is_reported_and_quantities_are_not_mixed(loop, import_csv):
+    import_csv("50,épeautre,850,3", "heat,ring,yield,cost", value="yield")
+    report = import_csv("50,épeautre,85.0,3", "heat,ring,yield,cost")
     assert "exclude(0)" in report.remarks[0]
     with pytest.raises(ValueError, match="another quantity"):
-        bring("50,épeautre,85.0,3", "heat,ring,yield,cost", value="cost")
+        import_csv("50,épeautre,85.0,3", "heat,ring,yield,cost", value="cost")
     assert (len(loop.trials), loop.label) == (2, "yield")
 
 
 @pytest.mark.parametrize(("shown", "number_format", "value"), [("85%", "0%", 0.85), ("85 mg", '0" mg"', 85)])
-def test_decorated_numbers_read_alike_in_both_formats(shown, number_format, value, loop, bring, tmp_path):
+def test_decorated_numbers_read_alike_in_both_formats(shown, number_format, value, loop, import_csv, tmp_path):
     sheet = (book := openpyxl.Workbook()).active
     for row in (["heat", "ring", "value"], [50, "épeautre", value]):
         sheet.append(row)
     sheet["C2"].number_format = number_format
     book.save(path := tmp_path / "t.xlsx")
     loop.import_table(path)
-    assert (loop.trials[0].value, bring(f"50,épeautre,{shown}").known) == (85, 1)
+    assert (loop.trials[0].value, import_csv(f"50,épeautre,{shown}").known) == (85, 1)
     edited(path, A3=60, B3="épeautre", C3=40)
-    for call in (lambda: loop.import_table(path), lambda: bring(f"50,épeautre,{shown}\n60,épeautre,40")):
+    for call in (lambda: loop.import_table(path), lambda: import_csv(f"50,épeautre,{shown}\n60,épeautre,40")):
         with pytest.raises(ValueError, match="another scale"):
             call()
 
 
-def test_pruned_and_failed_rows_are_no_results(loop, bring):
-    bring("50,épeautre,1,COMPLETE\n60,épeautre,8,PRUNED\n70,épeautre,9,FAIL", "params_heat,params_ring,value,state")
+def test_pruned_and_failed_rows_are_no_results(loop, import_csv):
+    import_csv(
+        "50,épeautre,1,COMPLETE\n60,épeautre,8,PRUNED\n70,épeautre,9,FAIL", "params_heat,params_ring,value,state"
+    )
     assert [(trial.state, trial.value) for trial in loop.trials] == [("done", 1), ("failed", None)]
 
 
-def test_each_guess_and_each_doubtful_row_is_reported(tmp_path):
+def test_each_assumption_and_suspect_row_is_reported(tmp_path):
     loop = fb.BOLoop(fb.Space(OVEN, [fb.Linear({"heat": 1}, upper=100)]))
     rows = "Heat (°C),ring,value\n°C,,%\n50,c1ccccc1,1\n150,épeautre,2\nAverage,,1.5\n"
     (tmp_path / "t.csv").write_text(rows, encoding="cp1252")
@@ -169,31 +171,31 @@ def test_each_guess_and_each_doubtful_row_is_reported(tmp_path):
         assert words in str(report)
 
 
-def test_odd_cells_are_named_and_can_be_skipped(loop, bring):
+def test_odd_cells_are_named_and_can_be_skipped(loop, import_csv):
     rows = "50,épeautre,≥90\n60,épeautre,<5\n70,épeautre,n.d.\n80,épeautre,4"
     with pytest.raises(ValueError, match=r"(?s)Row 2.*≥90.*Row 3.*<5.*Row 4.*n\.d\..*skip_odd_rows"):
-        bring(rows)
-    assert (bring(rows, skip_odd_rows=True, dry_run=True).added, loop.trials) == (1, [])
-    assert bring(rows, skip_odd_rows=True).skipped == [2, 3, 4]
+        import_csv(rows)
+    assert (import_csv(rows, skip_odd_rows=True, dry_run=True).added, loop.trials) == (1, [])
+    assert import_csv(rows, skip_odd_rows=True).skipped == [2, 3, 4]
 
 
-def test_replicates_take_a_linear_number_of_comparisons(bring, monkeypatch):
-    bring("\n".join(f"50,épeautre,{value}" for value in range(800)))
+def test_replicates_take_a_linear_number_of_comparisons(import_csv, monkeypatch):
+    import_csv("\n".join(f"50,épeautre,{value}" for value in range(800)))
     calls = []
     shows = row_matching.shows
     monkeypatch.setattr(row_matching, "shows", lambda *pair: calls.append(pair) or shows(*pair))
-    assert bring("\n".join(f"50,épeautre,{value}" for value in range(400, 1200))).added == 400
+    assert import_csv("\n".join(f"50,épeautre,{value}" for value in range(400, 1200))).added == 400
     assert 0 < len(calls) < 20 * 800
 
 
-def test_rounded_settings_complete_their_trial(loop, bring):
+def test_rounded_settings_complete_their_trial(loop, import_csv):
     trial = loop.ask_batch(3)[1]
     heat, ring = trial.params.values()
-    assert bring(f"{heat:.0f},{ring},5").completed == 1
+    assert import_csv(f"{heat:.0f},{ring},5").completed == 1
     assert (trial.value, trial.params["heat"], trial.suggested["heat"]) == (5, round(heat), heat)
 
 
-def test_rounded_proposals_keep_to_the_constraints_and_still_close_in():
+def test_rounded_proposals_satisfy_the_constraints_and_converge():
     space = fb.Space(dict.fromkeys("abc", fb.Real(0, 100)), [fb.Linear(dict.fromkeys("abc", 1), equals=100)])
     loop = fb.BOLoop(space, seed=0)
     for _ in range(25):
@@ -221,7 +223,7 @@ def test_whatever_is_exported_is_imported(suffix, note, loop, tmp_path):
     ],
     ids=["space", "dot", "digits"],
 )
-def test_a_faulty_space_file_gets_advice(text, words, tmp_path):
+def test_an_invalid_space_file_gets_advice(text, words, tmp_path):
     (tmp_path / "space.toml").write_text(text)
     with pytest.raises(InvalidValue, match=words):
         read_space(tmp_path / "space.toml")

@@ -25,43 +25,41 @@ TABLE = 'No.,heat,flour,runs,value,note\n1,180.5,rye,2,-0.25,\n2,200,spelt,3,7,"
 LAB = {"heat": fb.Real(20, 200), "runs": fb.Integer(1, 9), "flour": fb.Categorical(["rye", "spelt", "oat"])}
 
 
-def mutated(text, chance):
-    for _ in range(chance.randint(1, 4)):
-        start = chance.randrange(len(text) + 1)
-        text = (
-            text[:start] + chance.choice([*PIECES, "", text[start : start + 20]]) + text[start + chance.randrange(6) :]
-        )
+def mutated(text, rng):
+    for _ in range(rng.randint(1, 4)):
+        start = rng.randrange(len(text) + 1)
+        text = text[:start] + rng.choice([*PIECES, "", text[start : start + 20]]) + text[start + rng.randrange(6) :]
     return text
 
 
 def test_a_number_reads_back_however_it_is_written(seed):
-    chance = random.Random(seed)
+    rng = random.Random(seed)
     for _ in range(300):
-        number = round(chance.uniform(-1, 1) * 10 ** chance.randint(0, 8), digits := chance.randint(0, 5))
-        mark, group = chance.choice([(".", ","), (".", ""), (",", "."), (",", "\xa0"), (".", "'")])
-        text = f"{number:,.{digits}f}".translate({ord(","): group, ord("."): mark}) + chance.choice(["", "%", " °C"])
+        number = round(rng.uniform(-1, 1) * 10 ** rng.randint(0, 8), digits := rng.randint(0, 5))
+        mark, group = rng.choice([(".", ","), (".", ""), (",", "."), (",", "\xa0"), (".", "'")])
+        text = f"{number:,.{digits}f}".translate({ord(","): group, ord("."): mark}) + rng.choice(["", "%", " °C"])
         assert NumberReader.of([text], ".", mark)(text) == number
         with contextlib.suppress(InvalidValue):  # where it is ambiguous
             assert NumberReader.of([text], mark, None)(text) == number
 
 
 def test_a_cell_is_refused_or_read_with_its_own_digits(seed):
-    chance = random.Random(seed)
+    rng = random.Random(seed)
     for _ in range(2000):
-        text = "".join(chance.choices(PIECES[:26], k=chance.randint(1, 6)))
+        text = "".join(rng.choices(PIECES[:26], k=rng.randint(1, 6)))
         with contextlib.suppress(InvalidValue):
             digits = "".join(map(str, NumberReader.of([text], ".", None).exact(text).as_tuple().digits))
             assert digits.strip("0") in re.sub(r"\D", "", text)
 
 
 def test_a_damaged_table_is_read_or_refused_whole(seed, tmp_path):
-    chance = random.Random(seed)
+    rng = random.Random(seed)
     path = tmp_path / "t.csv"
     for _ in range(40):
-        path.write_bytes(mutated(TABLE, chance).encode(chance.choice(["utf-8", "utf-16", "cp1252"]), "replace"))
+        path.write_bytes(mutated(TABLE, rng).encode(rng.choice(["utf-8", "utf-16", "cp1252"]), "replace"))
         loop = fb.BOLoop(LAB)
         try:
-            added = loop.import_table(path, skip_odd_rows=chance.random() < 0.5).added
+            added = loop.import_table(path, skip_odd_rows=rng.random() < 0.5).added
         except InvalidValue:
             added = 0
         assert len(loop.trials) == added
@@ -74,17 +72,17 @@ def test_a_damaged_table_is_read_or_refused_whole(seed, tmp_path):
 
 
 def test_a_damaged_workbook_is_read_or_refused_whole(seed, tmp_path):
-    chance = random.Random(seed)
-    pd.read_csv(io.StringIO(TABLE)).to_excel(sound := io.BytesIO(), index=False)
+    rng = random.Random(seed)
+    pd.read_csv(io.StringIO(TABLE)).to_excel(valid := io.BytesIO(), index=False)
     for _ in range(10):
-        with zipfile.ZipFile(sound) as source, zipfile.ZipFile(tmp_path / "t.xlsx", "w") as target:
-            damaged = chance.choice([*source.namelist(), *["xl/worksheets/sheet1.xml"] * 9])
+        with zipfile.ZipFile(valid) as source, zipfile.ZipFile(tmp_path / "t.xlsx", "w") as target:
+            damaged = rng.choice([*source.namelist(), *["xl/worksheets/sheet1.xml"] * 9])
             for name in source.namelist():
                 text = source.read(name).decode()
                 if name == damaged:  # mostly between the tags, or the XML parser would be all that is tested
                     text = re.sub(
                         r'(?<=[>"])[\w.\-]+(?=[<"])',
-                        lambda m: mutated(m[0], chance) if chance.random() < 0.02 else m[0],
+                        lambda m: mutated(m[0], rng) if rng.random() < 0.02 else m[0],
                         text,
                     )
                 target.writestr(name, text)
@@ -97,14 +95,14 @@ def test_a_damaged_workbook_is_read_or_refused_whole(seed, tmp_path):
 
 
 def test_a_damaged_space_file_is_refused_or_written_back_the_same(seed, tmp_path):
-    chance = random.Random(seed)
+    rng = random.Random(seed)
     solvent = fb.Categorical(["a", "b"], descriptors={"a": [1, None], "b": [2, 3]})
-    sound = space_as_toml(fb.Space(MIXED | {"a solvent": solvent}, [fb.Linear({"rate": 1, "depth": 2}, upper=9)]))
+    valid = space_as_toml(fb.Space(MIXED | {"a solvent": solvent}, [fb.Linear({"rate": 1, "depth": 2}, upper=9)]))
     values = ["0", "-1", "1e400", "nan", "true", '"x"', "[]", "[[1]]", "{}", "{ a = 1 }", "2026-01-02", "9" * 400]
     path = tmp_path / "space.toml"
     for _ in range(100):
-        swapped = re.sub(r"(?<== ).*", lambda m: chance.choice(values) if chance.random() < 0.05 else m[0], sound)
-        path.write_text(chance.choice([swapped, mutated(sound, chance)]), encoding="utf-8")
+        swapped = re.sub(r"(?<== ).*", lambda m: rng.choice(values) if rng.random() < 0.05 else m[0], valid)
+        path.write_text(rng.choice([swapped, mutated(valid, rng)]), encoding="utf-8")
         try:
             space = read_space(path)
             path.write_text(space_as_toml(space), encoding="utf-8")

@@ -23,8 +23,8 @@ class Entry:
 
 
 class Model:
-    def __init__(self, chance):
-        self.chance, self.entries = chance, []
+    def __init__(self, rng):
+        self.rng, self.entries = rng, []
         self.choices, self.high, self.limit, self.extras = ["a", None, (1, 2)], 1.0, 9.0, []
 
     def space(self):
@@ -33,14 +33,14 @@ class Model:
         return fb.Space(parameters, [fb.Linear({"x": 1}, upper=self.limit)])
 
     def random_params(self):
-        chance = self.chance
-        return {"x": 2 * chance.random(), "c": chance.choice(self.choices)} | dict.fromkeys(self.extras, 1)
+        rng = self.rng
+        return {"x": 2 * rng.random(), "c": rng.choice(self.choices)} | dict.fromkeys(self.extras, 1)
 
     def random_outcome(self):
-        return self.chance.choice([("failed", None), *(("done", self.chance.gauss()) for _ in range(4))])
+        return self.rng.choice([("failed", None), *(("done", self.rng.gauss()) for _ in range(4))])
 
     def ask(self, loop):
-        for trial in loop.ask_batch(self.chance.randint(1, 2)):
+        for trial in loop.ask_batch(self.rng.randint(1, 2)):
             assert trial.params["x"] <= min(self.high, self.limit + 1e-12)
             self.entries.append(Entry(trial.params))
 
@@ -50,8 +50,8 @@ class Model:
         self.entries.append(Entry(params, state, value))
 
     def tell(self, loop):
-        number, (state, value) = self.chance.randrange(len(self.entries)), self.random_outcome()
-        entry, params = self.entries[number], self.chance.choice([None, self.random_params()])
+        number, (state, value) = self.rng.randrange(len(self.entries)), self.random_outcome()
+        entry, params = self.entries[number], self.rng.choice([None, self.random_params()])
         if entry.state == "pending" or (entry.state, state) == ("failed", "done"):
             loop.tell(number, value, params=params)
             entry.end(state, value, params)
@@ -60,21 +60,21 @@ class Model:
                 loop.tell(number, value, params=params)
 
     def correct(self, loop):
-        number, (state, value) = self.chance.randrange(len(self.entries)), self.random_outcome()
-        params = self.chance.choice([None, self.random_params()])
+        number, (state, value) = self.rng.randrange(len(self.entries)), self.random_outcome()
+        params = self.rng.choice([None, self.random_params()])
         loop.correct(number, value, params=params)
         self.entries[number].end(state, value, params)
 
     def exclude(self, loop):
-        number = self.chance.randrange(len(self.entries))
+        number = self.rng.randrange(len(self.entries))
         loop.exclude(number)
         self.entries[number].end("excluded")
 
     def update(self, loop):
-        chance = self.chance
-        self.choices = chance.sample(["a", None, (1, 2), 7], chance.randint(1, 4))
-        self.high, self.limit = chance.choice([0.5, 2.0]), chance.choice([0.3, 9.0])
-        if chance.random() < 0.3:
+        rng = self.rng
+        self.choices = rng.sample(["a", None, (1, 2), 7], rng.randint(1, 4))
+        self.high, self.limit = rng.choice([0.5, 2.0]), rng.choice([0.3, 9.0])
+        if rng.random() < 0.3:
             self.extras.append(f"n{len(self.extras)}")
         loop.update_space(self.space(), fill=dict.fromkeys(self.extras, 2))
         for entry in self.entries:
@@ -103,15 +103,15 @@ class Model:
 
 @pytest.mark.parametrize("seed", range(12))
 def test_a_stored_study_holds_what_it_was_told(seed, tmp_path):
-    chance, path = random.Random(seed), tmp_path / "s.db"
-    model, sign = Model(chance), chance.choice([1, -1])
+    rng, path = random.Random(seed), tmp_path / "s.db"
+    model, sign = Model(rng), rng.choice([1, -1])
     options = {"direction": "minimize" if sign == 1 else "maximize", "seed": seed, "noisy": False}
     loops = [fb.BOLoop(model.space(), storage=path, **options), fb.BOLoop.open(path)]
     model.ask(loops[0])
     for _ in range(40):
-        which = chance.randrange(2)
-        if chance.random() < 0.2:
-            loops[which] = fb.BOLoop.open(path) if chance.random() < 0.5 else fb.BOLoop(model.space(), storage=path)
+        which = rng.randrange(2)
+        if rng.random() < 0.2:
+            loops[which] = fb.BOLoop.open(path) if rng.random() < 0.5 else fb.BOLoop(model.space(), storage=path)
         edits = [model.ask, model.tell, model.tell, model.tell_new, model.correct, model.exclude, model.update]
-        chance.choice(edits)(loops[which])
-        model.check(chance.choice(loops), sign)
+        rng.choice(edits)(loops[which])
+        model.check(rng.choice(loops), sign)

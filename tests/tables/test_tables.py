@@ -68,14 +68,14 @@ def test_the_code_page_is_the_one_that_spells_the_choices(tmp_path):
         (b"PK\x03\x04broken", "not a readable workbook"),
     ],
 )
-def test_a_fault_is_named_and_nothing_is_imported(content, words, tmp_path):
+def test_an_error_is_named_and_nothing_is_imported(content, words, tmp_path):
     loop = fb.BOLoop(LAB, storage=tmp_path / "s.db")
     with pytest.raises(ValueError, match=words):
         imported(tmp_path, content, loop)
     assert loop.trials == []
 
 
-def test_options_settle_what_a_file_leaves_open(tmp_path):
+def test_options_resolve_an_ambiguous_file(tmp_path):
     loop, _ = imported(tmp_path, "heat;runs;flour;Yield\n1.200;1;rye;3", value="yield", decimal=",")
     assert results(loop) == [({"heat": 1200.0, "runs": 1, "flour": "rye"}, 3.0)]
 
@@ -88,7 +88,7 @@ def test_blanks_and_ranges_are_reported_and_replicates_kept_once(tmp_path):
     assert vars(imported(tmp_path, content, loop)[1]).items() >= {"added": 0, "completed": 0, "known": 5}.items()
 
 
-def test_the_lab_routine(tmp_path):
+def test_the_export_fill_in_import_cycle(tmp_path):
     loop, path = fb.BOLoop(MIXED, seed=0, storage=tmp_path / "s.db"), tmp_path / "today.csv"
     loop.run(mixed, 2)
     asked = [trial.params for trial in loop.ask_batch(3)]
@@ -178,7 +178,7 @@ def test_tables_past_the_limits_are_refused(tmp_path):
     with pytest.raises(ValueError, match="limit of 16,384 columns"):
         imported(tmp_path, "a," * 5_000_000)
     with (tmp_path / "big.csv").open("wb") as file:
-        file.truncate(reading.MOST_BYTES + 1)
+        file.truncate(reading.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="limit of 200 MB"):
         fb.BOLoop(LAB).import_table(tmp_path / "big.csv")
 
@@ -189,14 +189,14 @@ def test_an_export_cannot_replace_the_study(tmp_path):
 
 
 @pytest.mark.parametrize("content", [CLEAN.replace("value", "yield"), CLEAN + '1,1,"rye', "my shopping list"])
-def test_an_export_spares_a_file_that_it_cannot_read(content, tmp_path):
+def test_an_export_keeps_a_file_that_it_cannot_read(content, tmp_path):
     (path := tmp_path / "t.csv").write_text(content, encoding="utf-8")
     with pytest.raises(ValueError, match="overwrite"):
         fb.BOLoop(LAB).export_table(path)
     assert fb.BOLoop(LAB).export_table(path, overwrite=True) == 0
 
 
-def test_a_programs_decimal_points_do_not_speak_for_a_persons_commas(tmp_path):
+def test_other_columns_points_do_not_override_a_decimal_comma(tmp_path):
     assert imported(tmp_path, "heat;runs;flour;value\n180.53;2;rye;1,250")[0].trials[0].value == 1.25
 
 

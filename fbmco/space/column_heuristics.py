@@ -1,4 +1,4 @@
-"""What a column of numbers is: a quantity on some scale, or a mere count of rows."""
+"""Heuristics for a numeric column: is it a row counter, and does it suit a log scale?"""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ def is_counter(heading: str) -> bool:
 
 
 def suits_log(values: Array) -> bool:
-    """Whether they span more than a decade and a half, and lie more evenly by their logarithms."""
+    """Detect values that span over a decade and a half, and are more even on a log scale."""
     levels = np.unique(values)
     if len(levels) < 3 or levels[0] <= 0 or levels[-1] < 30 * levels[0]:
         return False
