@@ -37,7 +37,7 @@ def read_assignments(space: fb.Space, texts: Iterable[str]) -> Params:
 
 
 def read_guess(space: fb.Space, text: str) -> Params:
-    """Assignments joined by commas. A name or a choice, such as 1,4-dioxane, may have commas of its own."""
+    """Parse comma-separated assignments. A name or a choice, such as 1,4-dioxane, may contain commas."""
     names = "|".join(map(re.escape, space.names))
     return read_assignments(space, re.split(rf",(?=\s*(?:{names}|[^\W\d]\w*)\s*=)", text) if "," in text else [text])
 
@@ -49,7 +49,7 @@ def read_columns(texts: list[str]) -> dict[str, str]:
 
 
 def read_replicate(text: str) -> fb.Replicate:
-    """A bare number is how often to evaluate each point."""
+    """Parse --replicate. A bare number means each=N."""
     names = "|".join(field.name for field in fields(fb.Replicate))
     found = [re.fullmatch(rf"\s*(?:({names})\s*=)?\s*(\d{{1,9}})\s*", part) for part in text.split(",")]
     if not all(found):
@@ -58,7 +58,7 @@ def read_replicate(text: str) -> fb.Replicate:
 
 
 def read_all_descriptors(space: fb.Space, texts: list[str]) -> dict[str, Any]:
-    """A table without a name before it describes the parameters that it names."""
+    """Read [NAME=]TABLE flags. Without a NAME, a table describes the parameters that it names."""
     choices = {name: d.choices for name, d in space.dimensions.items() if isinstance(d, fb.Categorical)}
     tables: dict[str, Any] = {}
     for text in texts:
@@ -76,7 +76,7 @@ def read_all_descriptors(space: fb.Space, texts: list[str]) -> dict[str, Any]:
 
 
 def _split(text: str, names: Iterable[str]) -> tuple[str | None, str]:
-    """The name before an equals sign and the text after it, or else no name and all the text."""
+    """Split NAME=VALUE, or return None and the whole text."""
     for name in sorted(names, key=len, reverse=True):
         if found := re.match(rf"\s*{re.escape(name)}\s*=", text):
             return name, text[found.end() :]

@@ -29,7 +29,7 @@ _EXAMPLES = (
 
 
 def entry(text: str) -> Entry:
-    """VALUE or NAME=VALUE, for argparse. A named value may be an array."""
+    """Parse VALUE or NAME=VALUE, for argparse. A named value may be an array."""
     name, equals, value = text.rpartition("=")
     try:
         if equals and (value.startswith("[") or _COLUMN.fullmatch(value)):
@@ -42,7 +42,7 @@ def entry(text: str) -> Entry:
 
 
 def read_result(loop: fb.BOLoop, values: list[Entry], errors: list[Entry]) -> dict[str, Any]:
-    """The `value` and `stderr` of `tell`."""
+    """Return the `value` and `stderr` of `tell`."""
     names = list(loop.goals or ())
     found: dict[str, Any] = {"stderr": None}
     for argument, entries in (("value", values), ("stderr", errors if names else errors[-1:])):
@@ -58,7 +58,7 @@ def read_result(loop: fb.BOLoop, values: list[Entry], errors: list[Entry]) -> di
 
 
 def read_goals(texts: list[str]) -> dict[str, Goal]:
-    """NAME:GOAL, whose parts may be joined by commas or come in several flags."""
+    """Parse NAME:GOAL, whose parts may be joined by commas or come in several flags."""
     parts: dict[str, list[str]] = {}
     for text in texts:
         matched = _MATCH.fullmatch(text)
@@ -78,7 +78,7 @@ def _match(name: str, parts: list[str]) -> Goal:
 
 
 def _numbers(text: str) -> Any:
-    """A number, a list in brackets, or FILE[COLUMN]."""
+    """Parse a number, a list in brackets, or FILE[COLUMN]."""
     if not text.startswith("[") and (column := _COLUMN.fullmatch(text)):
         return read_column(*column.groups())
     try:

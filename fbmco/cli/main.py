@@ -1,4 +1,4 @@
-"""Running a command, and turning its end into an exit status."""
+"""The entry point, and its exit statuses."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with _ended_like_ctrl_c(), in_a_shell(), warnings.catch_warnings():
+        with _signals_as_interrupt(), in_a_shell(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(f"fbmco: {message}", file=sys.stderr)
             _check_numbers(arguments)
             command(**arguments)
@@ -47,8 +47,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 @contextmanager
-def _ended_like_ctrl_c() -> Iterator[None]:
-    """A scheduler ends a job with SIGTERM, and a closing terminal with SIGHUP, which `nohup` has us ignore."""
+def _signals_as_interrupt() -> Iterator[None]:
+    """Treat a scheduler's SIGTERM and a closing terminal's SIGHUP as Ctrl-C, unless ignored as by `nohup`."""
     numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
     earlier = {number: signal.getsignal(number) for number in numbers if signal.getsignal(number) != signal.SIG_IGN}
     for number in earlier:
@@ -61,7 +61,7 @@ def _ended_like_ctrl_c() -> Iterator[None]:
 
 
 def _check_numbers(arguments: dict[str, Any]) -> None:
-    """Here, so that an error names the flag."""
+    """Check numbers early, so that an error names the flag."""
     for name in ("count", "budget", "steps", "workers", "seed"):
         if arguments.get(name) is not None:
             check_count("-n" if name == "count" else f"--{name}", arguments[name], least=int(name != "seed"))

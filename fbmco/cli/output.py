@@ -50,7 +50,7 @@ def print_result(result: fb.Result, as_json: bool) -> None:
     metrics = metric_rows(result) if result.goals else []
     _print_columns([["", *row] for row in (*metrics, *([name, value, ""] for name, value in result.params.items()))])
     if has_front:
-        print("\nThe front, as measured:" if result.estimated else "\nThe front:")
+        print("\nThe Pareto front, as measured:" if result.estimated else "\nThe Pareto front:")
         _print_columns(trial_table(result, result.front, ["origin"]))
 
 
@@ -71,7 +71,7 @@ def _for_json(value: Any) -> Any:
 
 
 def _text(value: Any) -> str:
-    """Control characters are shown as escapes, so that a study's text cannot drive the terminal."""
+    """Format a value, escaping control characters so that a study's text cannot drive the terminal."""
     text = f"{value:.7g}" if isinstance(value, float) else str(value)
     return text if text.isprintable() else repr(text)
 

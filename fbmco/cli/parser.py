@@ -26,7 +26,7 @@ def parser() -> ArgumentParser:
     subparsers = whole.add_subparsers(required=True, metavar="COMMAND")
 
     def add(function: Callable[..., None]) -> ArgumentParser:
-        """A command takes its name, its help and its usual arguments from its function."""
+        """Add a command, taking its name, help and common arguments from its function."""
         text = inspect.getdoc(function) or ""
         sub = subparsers.add_parser(
             function.__name__.rstrip("_").replace("_", "-"),
@@ -38,7 +38,7 @@ def parser() -> ArgumentParser:
         sub.set_defaults(command=function)
         # argparse takes -1 and -.5 for numbers, but -1e-5 and -inf for options.
         sub._negative_number_matcher = re.compile(r"-([\d.]|inf|nan)", re.IGNORECASE)
-        _add_usual(sub, function)
+        _add_common(sub, function)
         return sub
 
     sub = add(demo)
@@ -57,7 +57,7 @@ def parser() -> ArgumentParser:
     add(trial_commands.fail)
     sub = add(trial_commands.run)
     sub.add_argument("--budget", type=int, required=True, help="finished trials for the study to have in all")
-    sub.add_argument("--steps", type=int, help="the length of a whole run, to stop hopeless ones early")
+    sub.add_argument("--steps", type=int, help="the length of a whole run, for pruning")
     sub.add_argument("--workers", type=int, help="evaluations at a time (default: 1)")
     sub.add_argument("--trial-timeout", type=float, metavar="SECONDS", help="kill an evaluation after this long")
     sub.set_defaults(program=[])
@@ -90,7 +90,7 @@ def parser() -> ArgumentParser:
     return whole
 
 
-def _add_usual(sub: ArgumentParser, function: Callable[..., None]) -> None:
+def _add_common(sub: ArgumentParser, function: Callable[..., None]) -> None:
     takes = inspect.signature(function).parameters
     if "study" in takes:
         sub.add_argument("study", help="the study's file")
@@ -117,7 +117,7 @@ def _add_problem(sub: ArgumentParser) -> None:
     spaces = group.add_mutually_exclusive_group()
     spaces.add_argument("--space", metavar="FILE", help="the parameters, in TOML")
     spaces.add_argument("--candidates", metavar="TABLE", help="the only rows that can be proposed")
-    _add_list(group, "--ignore", "COLUMN", "one that is no parameter")
+    _add_list(group, "--ignore", "COLUMN", "a column that is not a parameter")
     _add_list(group, "--goal", "NAME:GOAL", "minimize, maximize, <=N, >=N or match=")
     directions = group.add_mutually_exclusive_group()
     for name, better in {"maximize": "higher", "minimize": "lower"}.items():
@@ -125,9 +125,9 @@ def _add_problem(sub: ArgumentParser) -> None:
             f"--{name}", dest="direction", action="store_const", const=name, help=f"{better} values are better"
         )
 
-    group = sub.add_argument_group("what you already know")
-    _add_list(group, "--guess", "NAME=VALUE,...", "settings to try first, whole or in part")
-    _add_list(group, "--learn-from", "STUDY", "an earlier study of a related task")
+    group = sub.add_argument_group("warm start")
+    _add_list(group, "--guess", "NAME=VALUE,...", "a user prior: settings to try first, whole or in part")
+    _add_list(group, "--learn-from", "STUDY", "a related study, for transfer learning")
     _add_list(group, "--descriptors", "[NAME=]TABLE", "properties of a parameter's choices")
 
     group = sub.add_argument_group("settings")
@@ -137,7 +137,7 @@ def _add_problem(sub: ArgumentParser) -> None:
     group.add_argument("--design", choices=DESIGNS, help="how to spread the first trials (default: sobol)")
     group.add_argument("--answer", choices=get_args(AnswerRule), help="which trial is best (default: by the noise)")
     group.add_argument("--replicate", metavar="each=N,incumbent=N,final=N", help="when to repeat trials")
-    group.add_argument("--steps", type=int, help="the length of a whole run, to stop hopeless ones early")
+    group.add_argument("--steps", type=int, help="the length of a whole run, for pruning")
 
 
 def _add_reading(group: Any) -> None:

@@ -30,7 +30,7 @@ from fbmco.study.outcome import Outcome
 
 _TAIL = 4000  # bytes to keep of each stream; a training log can be gigabytes
 _LONGEST_LINE = 1_000_000  # bytes of a result, which may hold arrays
-_POLL = 0.01  # seconds between looks at a program's output
+_POLL = 0.01  # seconds between polls of a program's output
 _GRACE = 5.0  # seconds that a stopped program has to clean up
 _STEP = re.compile(r"value\s*[:=]\s*([+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf))", re.IGNORECASE)
 _ESCAPES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f-\x9f\ufeff]")
@@ -43,7 +43,7 @@ _TYPO = re.compile(
 
 
 class Program:
-    """Runs a command with params in its arguments, and reads the last line that it prints. It is called in a worker."""
+    """An objective that runs a command in a worker, and reads the last line that it prints."""
 
     def __init__(self, command: list[str], space: Space, goals: Goals, timeout: float | None = None) -> None:
         self._goals = goals
@@ -55,7 +55,7 @@ class Program:
             raise InvalidValue("There is no program to run. Put it after --, as in: -- python train.py --rate {rate}")
         if not self._placeholder.search(command[0]) and not shutil.which(command[0]):
             raise InvalidValue(f"There is no program {command[0]!r} that can be run. Check its path and permissions.")
-        # Other braces belong to the program, unless they look like a slip for a parameter that is left out.
+        # Other braces belong to the program, unless they look like a misspelling of an unused parameter.
         unused = [name for name in space.names if not any(f"{{{name}}}" in argument for argument in command)]
         for word in set(re.findall(r"\{([\w.-]+)\}", " ".join(command))) - set(space.names):
             if meant := difflib.get_close_matches(word, unused, n=1):
@@ -67,19 +67,19 @@ class Program:
             if failure := run.failure(self._timeout):
                 return failure
             line = _tail(run.output, _LONGEST_LINE).rpartition("\n")[2].strip()
-            ending = run.ending()
+            tails = run.tails()
         is_json = line.startswith(("{", "["))
         try:
             return read(json.loads(line) if is_json else float(line), self._goals)
         except (ValueError, RecursionError) as error:
             example = json.dumps(dict.fromkeys(self._goals, 0.5))
             form = "the result alone" if list(self._goals) == [VALUE] else f"a JSON object such as {example}"
-            fault = f": {error}" if isinstance(error, InvalidValue) and is_json else ""
-            summary = f"the last line of output must be {form}, but is {_last_line(line)!r}{fault}"
-            return _failure(summary + ending, looks_like_typo=True)
+            cause = f": {error}" if isinstance(error, InvalidValue) and is_json else ""
+            summary = f"the last line of output must be {form}, but is {_last_line(line)!r}{cause}"
+            return _failure(summary + tails, looks_like_typo=True)
 
     def steps(self, params: Any) -> Iterator[float | Evaluation]:
-        """The value on each line of the form "value: 0.31", as it is printed, and then any failure."""
+        """Yield the value of each line such as "value: 0.31" as it is printed, and then any failure."""
         with self._started(params, PYTHONUNBUFFERED="1") as run:
             count = 0
             for line in run.lines(self._timeout):
@@ -89,7 +89,7 @@ class Program:
             if failure := run.failure(self._timeout):
                 yield failure
             elif not count:
-                yield _failure('it printed no line such as "value: 0.31"' + run.ending(), looks_like_typo=True)
+                yield _failure('it printed no line such as "value: 0.31"' + run.tails(), looks_like_typo=True)
 
     @contextmanager
     def _started(self, params: Any, **variables: str) -> Iterator[_Run]:
@@ -107,14 +107,14 @@ class Program:
             try:
                 yield run
             finally:
-                run.end()
+                run.terminate()
 
     def _arguments(self, params: Mapping[str, Any]) -> list[str]:
-        """An argument with an inactive parameter is left out, and with it the option that it is the value of."""
+        """Fill in the params, dropping an argument with an inactive one, and the option before it."""
         arguments: list[str] = []
         for before, argument in zip(["", *self._command], self._command, strict=False):
             if all(name in params for name in self._placeholder.findall(argument)):
-                arguments.append(self._placeholder.sub(lambda match: _spelled(params[match[1]]), argument))
+                arguments.append(self._placeholder.sub(lambda match: _format(params[match[1]]), argument))
             elif self._placeholder.fullmatch(argument) and re.fullmatch(r"--?\w[\w.-]*", before):
                 arguments.pop()
         return arguments
@@ -122,7 +122,7 @@ class Program:
 
 @dataclass(frozen=True)
 class _Run:
-    """A program at work. Its streams go to files, so it never waits for a reader."""
+    """A running program. Its streams go to files, so it never waits for a reader."""
 
     child: subprocess.Popen[bytes]
     output: IO[bytes]
@@ -133,7 +133,7 @@ class _Run:
             self.child.wait(seconds if math.isfinite(seconds) else None)
 
     def lines(self, seconds: float) -> Iterator[str]:
-        """Until it exits or the time is up. A progress bar's carriage return ends a line too."""
+        """Yield lines until exit or timeout. A progress bar's carriage return ends a line too."""
         deadline = time.monotonic() + seconds
         rest = b""
         while (has_exited := self.child.poll() is not None) or time.monotonic() < deadline:
@@ -145,30 +145,30 @@ class _Run:
             self.wait(0 if chunk else _POLL)
 
     def failure(self, timeout: float) -> Evaluation | None:
-        """A program that still runs has timed out. The worker is not killed for that, so the output survives."""
+        """Return any failure. A timeout kills the program but not the worker, so the output survives."""
         status = self.child.poll()
         if status is None:
             kill_own_process_tree()
-            return Evaluation.timed_out(timeout, self.ending())
+            return Evaluation.timed_out(timeout, self.tails())
         if not status:
             return None
-        last_words = _last_line(_tail(self.errors) or _tail(self.output))
-        summary = describe_exit(status) + (f": {last_words}" if last_words else "")
-        return _failure(summary + self.ending(), status in _NOT_STARTED or bool(_TYPO.search(last_words)))
+        last_line = _last_line(_tail(self.errors) or _tail(self.output))
+        summary = describe_exit(status) + (f": {last_line}" if last_line else "")
+        return _failure(summary + self.tails(), status in _NOT_STARTED or bool(_TYPO.search(last_line)))
 
-    def ending(self) -> str:
+    def tails(self) -> str:
         streams = {"Standard error": _tail(self.errors), "Standard output": _tail(self.output)}
         return "".join(f"\n{stream} ends:\n{text}" for stream, text in streams.items() if text)
 
-    def end(self) -> None:
-        """One that is still running is asked to end, and has a moment to clean up."""
+    def terminate(self) -> None:
+        """Terminate the process tree, with a grace period for cleaning up."""
         if self.child.poll() is None:
-            family = psutil.Process().children(recursive=True)  # a wrapper script would not pass the signal on
-            for member in family:
+            descendants = psutil.Process().children(recursive=True)  # a wrapper script would not pass the signal on
+            for process in descendants:
                 with suppress(psutil.Error):
-                    member.terminate()
+                    process.terminate()
             deadline = time.monotonic() + _GRACE
-            while time.monotonic() < deadline and any(map(_is_running, family)):
+            while time.monotonic() < deadline and any(map(_is_running, descendants)):
                 time.sleep(_POLL)
             kill_own_process_tree()
 
@@ -181,7 +181,7 @@ def _is_running(process: psutil.Process) -> bool:
 
 @contextmanager
 def _log() -> Iterator[tuple[IO[bytes], IO[bytes]]]:
-    """A temporary file's two ends, each with a position of its own."""
+    """Open a temporary file for writing and for reading, with independent positions."""
     handle, path = tempfile.mkstemp(prefix="fbmco-")
     with ExitStack() as stack:
         stack.callback(Path(path).unlink, missing_ok=True)
@@ -191,8 +191,8 @@ def _log() -> Iterator[tuple[IO[bytes], IO[bytes]]]:
         yield ends
 
 
-def _spelled(value: Any) -> str:
-    """argparse takes -6e-07 for an option, but -0.0000006 for a number."""
+def _format(value: Any) -> str:
+    """Format a value. argparse takes -6e-07 for an option, but -0.0000006 for a number."""
     if isinstance(value, float) and value < 0:
         return np.format_float_positional(value, trim="0")
     return str(value)

@@ -1,4 +1,4 @@
-"""The commands that make a study, show its terms and change them. The docstrings are the help."""
+"""The commands that make a study, show its setup and change it. The docstrings are the help."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from fbmco.errors import InvalidValue
 from fbmco.loop.earlier_studies import study_of
 from fbmco.loop.from_table import start, table_space
 from fbmco.problem import VALUE
-from fbmco.report.summary import describe_aim
+from fbmco.report.summary import describe_goals
 from fbmco.space.candidates import with_descriptors
 from fbmco.space.summary import in_words
 from fbmco.storage import check_vacant
@@ -82,19 +82,19 @@ def init(
     options["guesses"] = [read_guess(whole, text) for text in guess] or None
     if found:
         started = start(table, replace(found, space=whole), reading, options)
-        print_lines([f"Created {study}, {describe_aim(started.loop)}.", *str(started).split("\n")])
+        print_lines([f"Created {study}, {describe_goals(started.loop)}.", *str(started).split("\n")])
         return
     loop = fb.BOLoop(whole, **options)
     if reading.value:
         loop.update_settings(label=reading.value)
-    print_lines([f"Created {study}, {describe_aim(loop)} over {', '.join(loop.space.names)}."])
+    print_lines([f"Created {study}, {describe_goals(loop)} over {', '.join(loop.space.names)}."])
     print_lines(in_words(whole) if candidates or descriptors else [])
 
 
 def show(study: str) -> None:
-    """Show a study's goals, space and settings, and what it knew beforehand."""
+    """Show a study's goals, space and settings, and its warm start."""
     loop = fb.BOLoop.open(study)
-    print_lines([f"A study {describe_aim(loop)}, with {len(loop.trials)} trials.", *in_words(loop.space)])
+    print_lines([f"A study {describe_goals(loop)}, with {len(loop.trials)} trials.", *in_words(loop.space)])
     print_lines(["Settings: " + " ".join(_as_flag(*pair) for pair in loop.settings.items() if pair[1] is not None)])
     print_lines(f"Guess: {', '.join(f'{name}={value}' for name, value in each.items())}" for each in loop.guesses)
     print_lines(f"Learns from {name}, with a trust of {share:.0%}." for name, share in loop.trust.items())
@@ -150,7 +150,7 @@ def update(
     kept = dict.fromkeys(_descriptors(new)) if "descriptors" in reset else kept
     new = with_descriptors(new, kept | read_all_descriptors(new, descriptors))
     guesses = read_guesses(new, [read_guess(new, text) for text in guess])
-    for path in learn_from:  # a fault must come before any change
+    for path in learn_from:  # any error must come before any change
         if os.path.exists(os.path.expanduser(path)) or path not in loop.trust:
             study_of(path)
     if new is not loop.space:
@@ -164,13 +164,13 @@ def update(
             names = ", ".join(dict.fromkeys(name for trial in loop.trials for name in trial.metrics))
             print_lines([f"No trial has a result for these goals yet. They have: {names}."])
     if goals or flags["direction"] or value:
-        print_lines([f"{study} is now a study {describe_aim(loop)}."])
+        print_lines([f"{study} is now a study {describe_goals(loop)}."])
     loop.update_knowledge(
         guesses=guesses if guess or "guess" in reset else None,
         learn_from=learn_from if learn_from or "learn-from" in reset else None,
     )
     if settings or reset or guess or learn_from:
-        print_lines([f"Updated {study}. To see how it stands: fbmco show {study}"])
+        print_lines([f"Updated {study}. To see its setup: fbmco show {study}"])
 
 
 def _pop_options(flags: dict[str, Any]) -> Options:
@@ -193,7 +193,7 @@ def _space(
     reading: Options,
     is_alone: bool = True,
 ) -> fb.Space | None:
-    """Unless the candidates are the only table, a column to `ignore` may be in the other."""
+    """Read the space. Unless the candidates are the only table, a column to `ignore` may be in the other."""
     if candidates:
         layout = {"sheet": reading.sheet, "decimal": reading.decimal, "encoding": reading.encoding}
         return read_candidates(candidates, ignore=ignore * is_alone, results=results + ignore, **layout)

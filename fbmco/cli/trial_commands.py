@@ -1,4 +1,4 @@
-"""The commands of a study under way. The docstrings are the help."""
+"""The commands of a running study. The docstrings are the help."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from fbmco.cli.output import as_object, print_lines, print_result, print_trials
 from fbmco.cli.program import Program
 from fbmco.problem import VALUE, Goals
 from fbmco.report.page import write_report
-from fbmco.report.summary import describe_aim
+from fbmco.report.summary import describe_goals
 from fbmco.space.summary import in_words
 from fbmco.trial import brief
 
@@ -68,7 +68,7 @@ def run(
 
       fbmco run study.db --budget 50 -- python train.py --rate {rate}
 
-    With --steps, it prints a line such as "value: 0.31" after each step, and is ended early if it is
+    With --steps, it prints a line such as "value: 0.31" after each step, and is pruned if it is
     unlikely to end best. The budget is then the cost of so many whole runs.
     """
     loop = fb.BOLoop.open(study)
@@ -81,7 +81,7 @@ def run(
 
 
 def best(study: str, as_json: bool) -> None:
-    """Show the best settings so far, and with several objectives the front."""
+    """Show the best settings so far, and with several objectives the Pareto front."""
     print_result(fb.BOLoop.open(study).result(), as_json)
 
 
@@ -95,7 +95,7 @@ def import_(study: str, table: str, column: list[str], as_json: bool, **options:
     """Add the results in a table.
 
     It needs a column for each parameter and one of results. Results that the study already has are
-    skipped, and if any row has a fault, nothing is imported.
+    skipped, and if any row has an error, nothing is imported.
     """
     report = fb.BOLoop.open(study).import_table(table, columns=read_columns(column), **options)
     print_lines([json.dumps(vars(report))] if as_json else str(report).split("\n"))
@@ -156,12 +156,12 @@ def from_optuna(study: str, storage: str, name: str | None, fill: list[str]) -> 
 
     theirs = load(storage, name)
     loop = from_optuna(theirs, storage=study, fill=read_assignments(space_of(theirs.trials), fill))
-    print(f"Created {study}, {describe_aim(loop)}, with {len(loop.trials)} trials.")
+    print(f"Created {study}, {describe_goals(loop)}, with {len(loop.trials)} trials.")
     print_lines(in_words(loop.space))
 
 
 def _used(loop: fb.BOLoop, number: int, texts: list[str]) -> dict[str, Any] | None:
-    """The trial's params with those that were really used in their place, if any are given."""
+    """Return the trial's params with the --set values, if any."""
     if not texts:
         return None
     own = next((trial.params for trial in loop.trials if trial.number == number), {})

@@ -18,8 +18,8 @@ from fbmco.errors import InvalidValue
 from fbmco.plots.text import add_fonts, plain
 from fbmco.tables.layout import labels
 
-_MOST_SHAPES = 300  # more points go into a vector file as a picture
-_MOST_NAMES = 48  # along an axis
+_MAX_SHAPES = 300  # more points go into a vector file as a picture
+_MAX_NAMES = 48  # along an axis
 
 Source = fb.Result | fb.BOLoop
 FAILED = {"marker": "x", "color": "tab:red", "linestyle": "none", "label": "failed"}
@@ -44,11 +44,11 @@ def panels(
 
 
 def parameter_panels(parameters: Sequence[Parameter], label: str) -> tuple[Any, list[Any]]:
-    """A labelled panel for each, against one quantity. Choices with long names lie on their side, in a wide one."""
-    narrow = [parameter for parameter in parameters if not parameter.is_wordy]
-    wide = [parameter for parameter in parameters if parameter.is_wordy]
+    """Make a panel for each parameter against one quantity. Long labels get a wide, transposed panel."""
+    narrow = [parameter for parameter in parameters if not parameter.is_long]
+    wide = [parameter for parameter in parameters if parameter.is_long]
     columns = min(len(narrow), 3 if len(narrow) <= 9 else 4) or 1
-    heights = [2.5 * -(-len(narrow) // columns)] * bool(narrow) + [0.8 + each.height_of_names for each in wide]
+    heights = [2.5 * -(-len(narrow) // columns)] * bool(narrow) + [0.8 + each.labels_height for each in wide]
     figure = _figure_class()((max(min(3.3 * columns, 10), 8 * bool(wide)), sum(heights)), layout="constrained")
     parts = list(figure.subfigures(len(heights), squeeze=False, height_ratios=heights).ravel())
     grid = _grid(parts.pop(0), len(narrow), columns, sharey=True) if narrow else []
@@ -57,8 +57,8 @@ def parameter_panels(parameters: Sequence[Parameter], label: str) -> tuple[Any, 
     grid += [_grid(part, 1, 1)[0] for part in parts]
     by_parameter = dict(zip(narrow + wide, grid, strict=True))
     for parameter, axes in by_parameter.items():
-        parameter.label(axes, "y" if parameter.is_wordy else "x")
-        if parameter.is_wordy:
+        parameter.label(axes, "y" if parameter.is_long else "x")
+        if parameter.is_long:
             axes.set_xlabel(label)
             axes.invert_yaxis()
     for axes in grid[len(narrow) + 1 :]:
@@ -76,7 +76,7 @@ def _grid(figure: Any, count: int, columns: int, **options: Any) -> list[Any]:
 
 @functools.cache
 def _figure_class() -> Any:
-    """Made without pyplot, which would keep every figure alive, so it has to show itself in a notebook."""
+    """Subclass Figure to show itself in a notebook, as pyplot would keep every figure alive."""
     base = optional_import("matplotlib.figure", "plots").Figure
 
     def as_png(self: Any) -> bytes:
@@ -91,8 +91,8 @@ def _figure_class() -> Any:
 
 
 def mark(axes: Any, x: Any, y: Any, numbers: Any, **style: Any) -> Any:
-    """Points that stand for trials. The line keeps their numbers, by which a page can tell of each."""
-    (line,) = axes.plot(x, y, **{"linestyle": "none", "rasterized": len(x) > _MOST_SHAPES, **style})
+    """Plot trials as points, keeping their numbers for the report's tooltips."""
+    (line,) = axes.plot(x, y, **{"linestyle": "none", "rasterized": len(x) > _MAX_SHAPES, **style})
     line.trial_numbers = numbers
     return line
 
@@ -102,7 +102,7 @@ def spans_decades(values: Array) -> bool:
 
 
 def value_scale(axes: Any, values: Array, which: str = "y") -> None:
-    """Logarithmic where values span decades, as a search that converges, or a penalty, makes them."""
+    """Use a log scale where values span decades, as after convergence or with a penalty."""
     scale = getattr(axes, f"set_{which}scale")
     if spans_decades(values):
         scale("log")
@@ -121,40 +121,40 @@ class Parameter:
         self.scale = space.scales[self.column]
         self.is_choice = isinstance(self.dimension, fb.Categorical)
         self.names = labels(self.dimension) if isinstance(self.dimension, fb.Categorical) else []
-        self.named = range(0, len(self.names), -(-len(self.names) // _MOST_NAMES) or 1)  # those that get a tick
-        self.is_wordy = len(self.names) * (1 + max(map(width_of, self.names), default=0)) > 28
+        self.named = range(0, len(self.names), -(-len(self.names) // _MAX_NAMES) or 1)  # those that get a tick
+        self.is_long = len(self.names) * (1 + max(map(width_of, self.names), default=0)) > 28
 
     @property
-    def height_of_names(self) -> float:
-        """In inches, down an axis."""
+    def labels_height(self) -> float:
+        """The tick labels' total height, in inches."""
         return len(self.named) * (0.08 + 0.16 * max(len(plain(self.names[at]).splitlines()) for at in self.named))
 
     def grid(self, count: int) -> Array:
-        """Coordinates across its range, one at most for each of its values."""
+        """Return coordinates across the range, at most one for each value."""
         if self.scale.size <= count or self.is_choice:
             return self.scale.to_unit(self.scale.low + self.scale.step * np.arange(self.scale.size, dtype=float))
         return np.unique(self.scale.to_unit(self.scale.from_unit(np.linspace(0, 1, count))))
 
     def positions(self, units: Array) -> Array:
-        """Without rounding, so that a curve stays smooth."""
+        """Map coordinates to the axis without rounding, so that a curve stays smooth."""
         start, end = self.scale.edges
         return np.exp(start + units * (end - start)) if self.scale.log else start + units * (end - start)
 
-    def spread(self, units: Array) -> Array:
-        """As `positions`, with equal choices side by side, so that they can be counted."""
+    def jitter(self, units: Array) -> Array:
+        """Return `positions`, jittered for choices so that equal ones can be counted."""
         offsets = np.random.default_rng(self.column).uniform(-0.2, 0.2, len(units))
         return self.positions(units) + offsets * self.is_choice
 
     def pair(self, own: Any, other: Any) -> tuple[Any, Any]:
-        """As x and y in its panel of `parameter_panels`."""
-        return (other, own) if self.is_wordy else (own, other)
+        """Order two values as x and y for this parameter's panel."""
+        return (other, own) if self.is_long else (own, other)
 
     def label(self, axes: Any, which: str = "x") -> None:
         axis = getattr(axes, f"{which}axis")
         origin = getattr(self.dimension, "origin", 0)
         axis.set_label_text(plain(self.name) + (f" - {origin}" if origin else ""))
         if self.is_choice:
-            tilt = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if which == "x" and self.is_wordy else {}
+            tilt = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if which == "x" and self.is_long else {}
             axis.set_ticks(self.named, [plain(self.names[at]) for at in self.named], **tilt)
             getattr(axes, f"set_{which}lim")(-0.5, len(self.names) - 0.5)
         elif self.scale.log:

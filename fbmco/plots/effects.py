@@ -1,4 +1,4 @@
-"""Which parameters matter, and how."""
+"""Parameter importance and partial dependence."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from fbmco.space import sample
 
 
 def parameter_importance(source: Source, *, metric: str | None = None) -> dict[str, float]:
-    """Shares that sum to 1, largest first: each parameter's total Sobol index under the model.
+    """Return each parameter's total Sobol index under the model, as shares that sum to 1, largest first.
 
     That is the variance which it causes over the feasible space, interactions included.
     """
@@ -27,7 +27,7 @@ def parameter_importance(source: Source, *, metric: str | None = None) -> dict[s
 
 
 def importance(source: Source, *, metric: str | None = None) -> Any:
-    """`parameter_importance` as bars, for the first twenty."""
+    """Plot the first twenty of `parameter_importance` as bars."""
     model = Fitted(as_result(source), metric)
     shares = dict(list(_importance(model).items())[:20])
     names = list(map(plain, shares))
@@ -39,9 +39,9 @@ def importance(source: Source, *, metric: str | None = None) -> Any:
 
 
 def partial_dependence(source: Source, names: str | Sequence[str] | None = None, *, metric: str | None = None) -> Any:
-    """The prediction along each parameter, by default the nine most important, averaged over the others.
+    """Plot the prediction along each parameter, by default the nine most important, averaged over the others.
 
-    The band holds the middle half of the predictions, and the dashed line marks the answer.
+    The band is the interquartile range of the predictions, and the dashed line marks the answer.
     """
     result = as_result(source)
     model = Fitted(result, metric)
@@ -54,22 +54,22 @@ def partial_dependence(source: Source, names: str | Sequence[str] | None = None,
         if not len(rows):
             continue
         units = parameter.grid(40)
-        values = _predicted(model, rows, [parameter], units[:, None])
+        values = _predict_grid(model, rows, [parameter], units[:, None])
         at = parameter.positions(units)
         low, high = np.quantile(values, [0.25, 0.75], axis=0)
         if parameter.is_choice:
-            (axes.hlines if parameter.is_wordy else axes.vlines)(at, low, high, alpha=0.2, linewidth=10)
+            (axes.hlines if parameter.is_long else axes.vlines)(at, low, high, alpha=0.2, linewidth=10)
         else:
             axes.fill_between(at, low, high, alpha=0.2, linewidth=0)
         axes.plot(*parameter.pair(at, values.mean(axis=0)), "o" if parameter.is_choice else "-")
         if parameter.name in result.params:
-            line = axes.axhline if parameter.is_wordy else axes.axvline
+            line = axes.axhline if parameter.is_long else axes.axvline
             line(parameter.positions(model.answer[parameter.column]), color="grey", linestyle="--", linewidth=1)
     return figure
 
 
 def surface(source: Source, names: Sequence[str] | None = None, *, metric: str | None = None) -> Any:
-    """The prediction over two parameters, by default the most important, averaged over the others.
+    """Plot the prediction over two parameters, by default the most important, averaged over the others.
 
     Yellow is better. It is blank where constraints or candidates allow nothing.
     """
@@ -86,22 +86,22 @@ def surface(source: Source, names: Sequence[str] | None = None, *, metric: str |
     others = sample(space, 4096, np.random.default_rng(0))
     together = others[space.active(others)[:, columns].all(axis=1)]
     rows = (together if len(together) else others)[: np.clip(32_768 // len(cells), 1, 64)]
-    values = _predicted(model, rows, shown, cells).mean(axis=0)
+    values = _predict_grid(model, rows, shown, cells).mean(axis=0)
     if space.constraints or isinstance(space, fb.Candidates):
         allowed = np.vstack([others, model.history.x[model.history.violation == 0]])[:, columns]
-        reach = [
-            0.5 / len(p.names) if p.is_choice else _reach(units) for p, units in zip(shown, allowed.T, strict=True)
+        radius = [
+            0.5 / len(p.names) if p.is_choice else _radius(units) for p, units in zip(shown, allowed.T, strict=True)
         ]
-        values[KDTree(allowed / reach).query(cells / reach, p=np.inf)[0] > 1] = np.nan
+        values[KDTree(allowed / radius).query(cells / radius, p=np.inf)[0] > 1] = np.nan
     across, down = shown
-    height = max(4.4, 1 + down.height_of_names if down.is_choice else 0) + 1.2 * across.is_wordy
-    figure, (axes,) = panels(1, size=(6.4 + 2.4 * down.is_wordy, height))
+    height = max(4.4, 1 + down.labels_height if down.is_choice else 0) + 1.2 * across.is_long
+    figure, (axes,) = panels(1, size=(6.4 + 2.4 * down.is_long, height))
     at = [parameter.positions(units) for parameter, units in zip(shown, grids, strict=True)]
     colours = "viridis" if model.sign < 0 else "viridis_r"
     mesh = axes.pcolormesh(*at, values.reshape(len(at[0]), -1).T, shading="nearest", cmap=colours, rasterized=True)
     figure.colorbar(mesh, label=f"predicted {model.label}")
     tried = np.flatnonzero(model.history.done & space.active(model.history.x)[:, columns].all(axis=1))
-    x, y = (parameter.spread(model.history.x[tried, parameter.column]) for parameter in shown)
+    x, y = (parameter.jitter(model.history.x[tried, parameter.column]) for parameter in shown)
     mark(axes, x, y, tried, marker="o", color="white", mec="black", mew=0.5, markersize=4 if len(x) < 300 else 2)
     mark(axes, x[tried == result.number], y[tried == result.number], [result.number], **ANSWER)
     across.label(axes, "x")
@@ -109,27 +109,27 @@ def surface(source: Source, names: Sequence[str] | None = None, *, metric: str |
     return figure
 
 
-def _reach(units: Array) -> float:
-    """From an allowed value half way to the next, or a little way where they lie close."""
+def _radius(units: Array) -> float:
+    """Return half the widest gap between feasible values, with a floor."""
     return max(float(np.diff(np.unique(units)).max(initial=0)) / 2 + 1e-9, 0.04)
 
 
-def _predicted(model: Fitted, rows: Array, parameters: list[Parameter], units: Array) -> Array:
-    """At each of the `rows` with the parameters set to each of the `units`, (rows, units)."""
+def _predict_grid(model: Fitted, rows: Array, parameters: list[Parameter], units: Array) -> Array:
+    """Predict at each of the `rows` with the parameters set to each of the `units`, (rows, units)."""
     x = np.repeat(rows, len(units), axis=0)
     x[:, [parameter.column for parameter in parameters]] = np.tile(units, (len(rows), 1))
     values = model.predict(x)[1].reshape(len(rows), -1)
-    # Under a logarithmic warp a small overshoot is a huge value, and would own the average.
+    # Under a logarithmic warp a small overshoot is a huge value, and would dominate the mean.
     return model.sign * np.minimum(model.sign * values, np.nanmax(model.history.y))
 
 
 def _importance(model: Fitted) -> dict[str, float]:
-    """Jansen's estimator: half the mean squared change when one parameter alone is drawn again."""
+    """Apply Jansen's estimator: half the mean squared change when one parameter alone is redrawn."""
     space = model.space
     rng = np.random.default_rng(0)
     x = sample(space, 1024, rng)
     other = sample(space, 1024, rng)
-    # An inactive parameter rests at its centre, but needs a fair value if a change of parent wakes it.
+    # An inactive parameter sits at its centre, but needs a random value if a change of parent activates it.
     x, other = (np.where(space.active(points), points, rng.random(points.shape)) for points in (x, other))
     before = model.posterior.predict(x)[0]
     changes = np.zeros(len(space))

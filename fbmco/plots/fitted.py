@@ -16,7 +16,7 @@ from fbmco.surrogates import Data, Posterior
 from fbmco.surrogates.fitting import with_fallback
 
 
-class Measured:
+class Observed:
     """One metric of a result's trials, by default its first objective."""
 
     def __init__(self, result: fb.Result, metric: str | None = None) -> None:
@@ -27,8 +27,8 @@ class Measured:
         self.answer = self.history.x[result.number]
 
 
-class Fitted(Measured):
-    """With the default's global model, whichever strategy made the trials."""
+class Fitted(Observed):
+    """A metric with the default strategy's global model, whichever strategy made the trials."""
 
     def __init__(self, result: fb.Result, metric: str | None = None) -> None:
         super().__init__(result, metric)
@@ -37,7 +37,7 @@ class Fitted(Measured):
         self.posterior = fit(self.history.data())
 
     def predict(self, x: Array, posterior: Posterior | None = None) -> Array:
-        """The 2.5%, 50% and 97.5% points of the belief, in the user's units and direction, (3, n)."""
+        """Return the posterior's 2.5%, 50% and 97.5% quantiles, in the user's units and direction, (3, n)."""
         posterior = posterior or self.posterior
         with isolated_numerics():
             mean, variance = np.hstack([posterior.predict(chunk) for chunk in np.array_split(x, len(x) // 4096 + 1)])

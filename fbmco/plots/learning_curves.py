@@ -1,4 +1,4 @@
-"""The curves of training runs, and where each was stopped."""
+"""Learning curves, and where each run was pruned."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from fbmco.errors import InvalidValue
 from fbmco.plots.canvas import LEGEND, Source, as_result, panels, value_scale
 from fbmco.plots.text import plain
 
-_MOST_POINTS = 300  # of one curve
+_MAX_POINTS = 300  # of one curve
 _STYLES: dict[str, dict[str, Any]] = {
     "stopped": {"color": "grey", "marker": "o", "linewidth": 0.7, "alpha": 0.6},
     "failed": {"color": "tab:red", "marker": "x", "linewidth": 0.7},
@@ -21,7 +21,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 
 def curves(source: Source) -> Any:
-    """Each trial's values against the step, with a mark where it ended."""
+    """Plot each trial's learning curve, with a mark where it ended."""
     result = as_result(source)
     trials = [trial for trial in result.trials if trial.curve and trial.state != "excluded"]
     if not trials:
@@ -32,7 +32,7 @@ def curves(source: Source) -> Any:
         for trial in trials:
             if kind == ("the answer" if trial.number == result.number else trial.state):
                 curve = np.array(trial.curve)
-                steps = np.unique(np.geomspace(1, len(curve), _MOST_POINTS).round().astype(int))
+                steps = np.unique(np.geomspace(1, len(curve), _MAX_POINTS).round().astype(int))
                 (handles[kind],) = axes.plot(steps, curve[steps - 1], markevery=[-1], **{"markersize": 4, **style})
     value_scale(axes, np.concatenate([trial.curve for trial in trials]))
     axes.set(xscale="log", xlabel="step", ylabel=plain(result.label))

@@ -1,4 +1,4 @@
-"""What the model believes, and how far it can be trusted."""
+"""The posterior, and its cross-validation."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def posterior(
     acquisition: Acquisition | None = None,
     metric: str | None = None,
 ) -> Any:
-    """The prediction and an acquisition, by default expected improvement, along one or two parameters.
+    """Plot the posterior and an acquisition, by default expected improvement, along one or two parameters.
 
     The other parameters are held at the answer. Trials are drawn wherever they lie in those.
     With goals, both are of one `metric` alone.
@@ -52,10 +52,10 @@ def posterior(
     if not (space.linear.equalities.any() or isinstance(space, Candidates)):
         curves[:, ~space.feasible(x)] = np.nan
     score_label = "acquisition" if acquisition else "expected improvement, relative"
-    return (_along_one if len(shown) == 1 else _over_two)(model, shown, grids, curves, score_label)
+    return (_plot_1d if len(shown) == 1 else _plot_2d)(model, shown, grids, curves, score_label)
 
 
-def _along_one(model: Fitted, shown: list[Parameter], grids: list[Array], curves: Array, score_label: str) -> Any:
+def _plot_1d(model: Fitted, shown: list[Parameter], grids: list[Array], curves: Array, score_label: str) -> Any:
     (parameter,) = shown
     history = model.history
     (low, centre, high, scores) = curves
@@ -81,7 +81,7 @@ def _along_one(model: Fitted, shown: list[Parameter], grids: list[Array], curves
     return figure
 
 
-def _over_two(model: Fitted, shown: list[Parameter], grids: list[Array], curves: Array, score_label: str) -> Any:
+def _plot_2d(model: Fitted, shown: list[Parameter], grids: list[Array], curves: Array, score_label: str) -> Any:
     history = model.history
     (low, centre, high, scores) = curves
     figure, grid = panels(3, size=(4.2, 3.5))
@@ -103,7 +103,7 @@ def _over_two(model: Fitted, shown: list[Parameter], grids: list[Array], curves:
 
 
 def held_out(source: Source, *, metric: str | None = None) -> Any:
-    """Each value against its prediction by a model fitted without it, in five folds."""
+    """Plot each value against its prediction under five-fold cross-validation."""
     model = Fitted(as_result(source), metric)
     data = model.history.data()
     if len(data) < 5:

@@ -1,4 +1,4 @@
-"""The trials as they were measured, with no model between."""
+"""The observed trials, without a model."""
 
 from __future__ import annotations
 
@@ -23,20 +23,20 @@ from fbmco.plots.canvas import (
     spans_decades,
     value_scale,
 )
-from fbmco.plots.fitted import Measured
+from fbmco.plots.fitted import Observed
 from fbmco.plots.text import plain
 
-_MOST_PANELS = 60
-_MOST_AXES = 10
-_MOST_NAMES = 16  # along one of those
+_MAX_PANELS = 60
+_MAX_AXES = 10
+_MAX_NAMES = 16  # along one of those
 
 
 def slices(source: Source, names: str | Sequence[str] | None = None, *, metric: str | None = None) -> Any:
-    """The results against each parameter, by default the first sixty. Failures lie along an edge."""
+    """Plot the results against each parameter, by default the first sixty. Failures lie along an edge."""
     result = as_result(source)
-    measured = Measured(result, metric)
+    measured = Observed(result, metric)
     history = measured.history
-    shown = chosen(result.space, names, result.space.names[:_MOST_PANELS])
+    shown = chosen(result.space, names, result.space.names[:_MAX_PANELS])
     figure, grid = parameter_panels(shown, measured.label)
     values = measured.sign * history.y
     is_done = np.array([trial.state == "done" for trial in result.trials]) & history.done
@@ -47,23 +47,23 @@ def slices(source: Source, names: str | Sequence[str] | None = None, *, metric: 
     exists = result.space.active(history.x)
     for axes, parameter in zip(grid, shown, strict=True):
         active = exists[:, parameter.column]
-        at = parameter.spread(history.x[:, parameter.column])
+        at = parameter.jitter(history.x[:, parameter.column])
         for mask, style in kinds:
             rows = np.flatnonzero(mask & active)
             mark(axes, *parameter.pair(at[rows], values[rows]), rows, **style)
         if len(rows := np.flatnonzero(history.failed & ~history.done & active)):
-            edge = axes.get_yaxis_transform() if parameter.is_wordy else axes.get_xaxis_transform()
+            edge = axes.get_yaxis_transform() if parameter.is_long else axes.get_xaxis_transform()
             mark(axes, *parameter.pair(at[rows], np.ones(len(rows))), rows, transform=edge, clip_on=False, **FAILED)
-        value_scale(axes, values[history.done], "x" if parameter.is_wordy else "y")
+        value_scale(axes, values[history.done], "x" if parameter.is_long else "y")
     return figure
 
 
 def parallel_coordinates(source: Source, names: Sequence[str] | None = None, *, metric: str | None = None) -> Any:
-    """A line for each trial, across the parameters (by default the first ten) to its result. Darker is better."""
+    """Plot a line for each trial, across the parameters (by default the first ten) to its result. Darker is better."""
     result = as_result(source)
-    measured = Measured(result, metric)
+    measured = Observed(result, metric)
     history = measured.history
-    shown = chosen(result.space, names, result.space.names[:_MOST_AXES])
+    shown = chosen(result.space, names, result.space.names[:_MAX_AXES])
     rows = np.flatnonzero(history.usable)
     rows = rows[np.argsort(-history.y[rows], kind="stable")]  # the best are drawn last
     columns = [parameter.column for parameter in shown]
@@ -99,10 +99,9 @@ def parallel_coordinates(source: Source, names: Sequence[str] | None = None, *, 
 
 
 def _ticks(parameter: Parameter) -> dict[float, str]:
-    """Labels by their place in the parameter's range."""
     if parameter.is_choice:
         count = len(parameter.names)
-        return {(at + 0.5) / count: parameter.names[at] for at in range(0, count, -(-count // _MOST_NAMES))}
+        return {(at + 0.5) / count: parameter.names[at] for at in range(0, count, -(-count // _MAX_NAMES))}
     units: Array = parameter.grid(5)
     numbers = parameter.scale.from_unit(units)
     return {unit: f"{parameter.dimension.value(number):.4g}" for unit, number in zip(units, numbers, strict=True)}

@@ -1,4 +1,4 @@
-"""Several metrics against one another."""
+"""The Pareto front and its hypervolume."""
 
 from __future__ import annotations
 
@@ -20,12 +20,12 @@ from fbmco.problem.pareto import hypervolume, pareto_ranks, reference_point
 from fbmco.tables.metric_columns import as_numbers, number_names
 from fbmco.trial import FINISHED
 
-_MOST_METRICS = 4  # which make six panels
-_MOST_VOLUMES = 200  # for one curve, as each takes exponential time in the number of objectives
+_MAX_METRICS = 4  # which make six panels
+_MAX_VOLUMES = 200  # for one curve, as each takes exponential time in the number of objectives
 
 
 def front(source: Source, metrics: Sequence[str] | None = None) -> Any:
-    """The trials in each pair of `metrics`: by default the objectives, or the one objective against each limit."""
+    """Plot the Pareto front in each pair of `metrics`: by default the objectives, or the one against each limit."""
     result = as_result(source)
     pairs = _pairs(result, metrics)
     figure, grid = panels(len(pairs), size=(5.5, 4.2) if len(pairs) == 1 else (4.0, 3.4))
@@ -63,13 +63,13 @@ def front(source: Source, metrics: Sequence[str] | None = None) -> Any:
 
 
 def hypervolumes(results: list[fb.Result]) -> Callable[[fb.Result], Array]:
-    """For any of these runs, the hypervolume after each finished trial. They all share one reference point."""
+    """Return a function that gives a run's hypervolume after each trial, from a shared reference point."""
     goals = results[0]._goals
     if any(result._goals.objectives != goals.objectives for result in results):
         raise InvalidValue(f"Runs that are compared must all have the objectives {goals.objectives}.")
 
     def losses(trials: list[fb.Trial]) -> Array:
-        """Infinite for a trial that does not count."""
+        """Return the objectives to minimise, infinite for a trial that does not count."""
         finished = (trial for trial in trials if trial.state in FINISHED)
         rows = [goals.row(goals.with_squares(trial.metrics) if trial.feasible else {}) for trial in finished]
         points = (goals.signs * np.reshape(rows, (-1, len(goals.columns))))[:, : len(goals.objectives)]
@@ -82,7 +82,7 @@ def hypervolumes(results: list[fb.Result]) -> Callable[[fb.Result], Array]:
     def curve(result: fb.Result) -> Array:
         points = losses(result.trials)
         volumes = np.zeros(len(points))
-        for count in np.unique(np.linspace(1, len(points), _MOST_VOLUMES).round().astype(int)):
+        for count in np.unique(np.linspace(1, len(points), _MAX_VOLUMES).round().astype(int)):
             volumes[count - 1 :] = hypervolume(points[:count], reference)
         return volumes
 
@@ -95,7 +95,7 @@ def _pairs(result: fb.Result, metrics: Sequence[str] | None) -> list[tuple[str, 
         if result.objectives == 1:
             pairs = [(limit, columns[0]) for limit in columns[1:7]]
         else:
-            pairs = list(combinations(columns[: min(result.objectives or len(columns), _MOST_METRICS)], 2))
+            pairs = list(combinations(columns[: min(result.objectives or len(columns), _MAX_METRICS)], 2))
     else:
         for name in [metrics] if isinstance(metrics, str) else metrics:
             check_option("A metric", name, number_names(result._goals, result.trials))

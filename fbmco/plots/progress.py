@@ -19,10 +19,10 @@ Runs = Source | Sequence[Source]
 
 
 def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None) -> Any:
-    """One run with its trials, or the median and quartiles of several; a dict compares labelled groups.
+    """Plot one run with its trials, or the median and quartiles of several; a dict compares labelled groups.
 
     With the `optimum` known, it shows the distance from that. With several objectives it shows the hypervolume
-    of the feasible trials, up to one reference point for all the runs: a little beyond the worst on their fronts.
+    of the feasible trials, up to one reference point for all runs: just beyond the worst on their Pareto fronts.
     """
     groups = runs if isinstance(runs, Mapping) else {"best so far": runs}
     grouped = {label: _results(label, group) for label, group in groups.items()}

@@ -1,4 +1,4 @@
-"""The answer's curves against the measurements."""
+"""A calibration's fit and residuals."""
 
 from __future__ import annotations
 
@@ -12,12 +12,12 @@ from fbmco.plots.canvas import LEGEND, Source, as_result, panels
 from fbmco.plots.text import plain
 from fbmco.problem import Match
 
-_MOST_PANELS = 4
-_MOST_ERROR_BARS = 200
+_MAX_PANELS = 4
+_MAX_ERROR_BARS = 200
 
 
 def calibration(source: Source, metric: str | None = None, *, x: Any = None) -> Any:
-    """Each `Match`, or that of one `metric`: the answer's values on the target, and below them the residuals.
+    """Plot each `Match`, or that of one `metric`: the answer's values on the target, and the residuals below.
 
     `x` is where the values were measured, by default their index. The columns of a table are separate curves.
     """
@@ -30,7 +30,7 @@ def calibration(source: Source, metric: str | None = None, *, x: Any = None) -> 
         raise InvalidValue("There is no curve to show. Give the study a goal such as Match(measured), and a result.")
     # Single numbers share a panel, as their residuals are all in units of their errors.
     numbers = [name for name in shown if not matches[name].shape]
-    curves = [name for name in shown if name not in numbers][: _MOST_PANELS - bool(numbers)]
+    curves = [name for name in shown if name not in numbers][: _MAX_PANELS - bool(numbers)]
     columns = len(curves) + bool(numbers)
     size = (6.4 if columns == 1 else 4.2, 2.3)
     figure, grid = panels(2 * columns, columns, size, sharex="col", height_ratios=[2, 1])
@@ -58,7 +58,7 @@ def _draw(above: Any, below: Any, match: Match, values: Any, x: Any, style: str 
     at = np.arange(len(targets)) if x is None else np.asarray(x)
     if at.shape != (len(targets),):
         raise InvalidValue(f"x must have one entry for each of the {len(targets)} values, but has shape {at.shape}.")
-    is_sparse = targets.size <= _MOST_ERROR_BARS
+    is_sparse = targets.size <= _MAX_ERROR_BARS
     for column, (target, scale, own) in enumerate(zip(targets.T, scales.T, simulated.T, strict=True)):
         colour = f"C{column % 10}"
         dots = {"color": colour if targets.shape[1] > 1 else "black", "markersize": 5 if is_sparse else 1}

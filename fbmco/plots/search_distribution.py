@@ -19,7 +19,7 @@ _NINETY_PERCENT = np.sqrt(-2 * np.log(0.1))  # the radius that holds so much of 
 
 
 def ellipses(source: Source, names: Sequence[str] | None = None) -> Any:
-    """The 90% ellipses of q's components in two ordered parameters, at up to ten moments of the run."""
+    """Plot the 90% ellipses of q's components in two ordered parameters, for up to ten generations."""
     result = as_result(source)
     generations = _generations(result)
     space = result.space
@@ -53,7 +53,7 @@ def ellipses(source: Source, names: Sequence[str] | None = None) -> Any:
 
 
 def schedule(source: Source) -> Any:
-    """β, the effective sample size and the stacking weights, as far as the strategy has them."""
+    """Plot β, the effective sample size and the stacking weights, as far as the strategy has them."""
     generations = _generations(as_result(source))
     labels = {"beta": "β", "ess": "effective sample size", "stacking": "stacking weight"}
     series = {

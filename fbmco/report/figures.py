@@ -1,4 +1,4 @@
-"""A figure as part of a page. Its text stays text, which the browser sets in whatever font has the characters."""
+"""Figures as inline SVG. Text stays text, so the browser can pick a font that has the characters."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ import numpy as np
 from fbmco._utils.isolation import optional_import
 from fbmco.results.html import cell
 
-_PLACES = 2000  # along each side of a figure, as in page.js
+_RESOLUTION = 2000  # along each side of a figure, as in page.js
 
 
 def as_html(figure: Any, title: str, is_joined: bool = False) -> str:
-    """With the places of its trials, for the page's script. Those of one trial may be joined by a line."""
+    """Render a figure, with its trials' positions for the page's script, which may join them by a line."""
     style = {"svg.fonttype": "none", "svg.hashsalt": title}  # the salt keeps the figures' ids apart
     with optional_import("matplotlib", "plots").rc_context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
@@ -30,12 +30,12 @@ def as_html(figure: Any, title: str, is_joined: bool = False) -> str:
 
 
 def _points(figure: Any) -> list[int]:
-    """Each one's trial, x and y, in a flat list."""
+    """Return each point's trial, x and y, in a flat list."""
     found = [np.empty((0, 3))]
     for line in figure.findobj(lambda artist: hasattr(artist, "trial_numbers")):
         if len(line.get_xydata()):
             x, y = (line.get_transform() - figure.transFigure).transform(line.get_xydata()).T
-            found.append(np.column_stack([line.trial_numbers, _PLACES * x, _PLACES * (1 - y)]))
+            found.append(np.column_stack([line.trial_numbers, _RESOLUTION * x, _RESOLUTION * (1 - y)]))
     points = np.vstack(found)
-    is_inside = np.all(np.abs(points[:, 1:] - _PLACES / 2) <= _PLACES / 2, axis=1)
+    is_inside = np.all(np.abs(points[:, 1:] - _RESOLUTION / 2) <= _RESOLUTION / 2, axis=1)
     return points[is_inside].round().astype(int).ravel().tolist()

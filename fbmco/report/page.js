@@ -1,8 +1,8 @@
 // Sorting, and a trial's settings on hover. Users' text is only ever copied as textContent.
 "use strict";
 
-const PLACES = 2000; // along each side of a figure
-const REACH = 18; // pixels
+const RESOLUTION = 2000; // along each side of a figure
+const RADIUS = 18; // pixels
 const tip = document.getElementById("tip");
 const collator = new Intl.Collator(undefined, { numeric: true });
 
@@ -46,16 +46,16 @@ function showTip(trial, event) {
   tip.replaceChildren(Object.assign(document.createElement("b"), { textContent: `Trial ${trial}` }), ...lines);
   tip.style.columnCount = Math.ceil(lines.length / 20) || 1;
   tip.hidden = false;
-  const fitsRight = event.clientX + REACH + tip.offsetWidth < innerWidth;
-  tip.style.left = `${Math.max(fitsRight ? event.clientX + REACH : event.clientX - REACH - tip.offsetWidth, 0)}px`;
-  tip.style.top = `${Math.max(Math.min(event.clientY + REACH, innerHeight - tip.offsetHeight), 0)}px`;
+  const fitsRight = event.clientX + RADIUS + tip.offsetWidth < innerWidth;
+  tip.style.left = `${Math.max(fitsRight ? event.clientX + RADIUS : event.clientX - RADIUS - tip.offsetWidth, 0)}px`;
+  tip.style.top = `${Math.max(Math.min(event.clientY + RADIUS, innerHeight - tip.offsetHeight), 0)}px`;
 }
 
 function followPointer(figure) {
   const flat = JSON.parse(figure.dataset.points);
   const points = [];
   for (let at = 0; at < flat.length; at += 3) {
-    points.push({ trial: flat[at], x: flat[at + 1] / PLACES, y: flat[at + 2] / PLACES });
+    points.push({ trial: flat[at], x: flat[at + 1] / RESOLUTION, y: flat[at + 2] / RESOLUTION });
   }
   const svg = figure.querySelector("svg");
   const marker = svg.appendChild(document.createElementNS(svg.namespaceURI, "path"));
@@ -67,7 +67,7 @@ function followPointer(figure) {
   const show = (event) => {
     const box = svg.getBoundingClientRect();
     let nearest = null;
-    let least = REACH;
+    let least = RADIUS;
     for (const point of points) {
       const dx = box.left + point.x * box.width - event.clientX;
       const distance = Math.hypot(dx, box.top + point.y * box.height - event.clientY);

@@ -1,4 +1,4 @@
-"""What the report says, and in which order."""
+"""The report's sections and captions."""
 
 from __future__ import annotations
 
@@ -14,31 +14,30 @@ import fbmco as fb
 from fbmco import plots
 from fbmco.errors import FbmcoError, InvalidValue, MissingExtra, NoResult
 from fbmco.report import figures, tables
-from fbmco.report.summary import describe_aim
+from fbmco.report.summary import describe_goals
 from fbmco.results.html import cell
 from fbmco.space.summary import in_words
 
-_MOST_ROWS = 5000
+_MAX_ROWS = 5000
 _TOP = 10
-_MOST_OBJECTIVES = 3
+_MAX_OBJECTIVES = 3
 _CAPTIONS = {
-    "The match": "The answer's values on the measurements, and below how far they are off.",
-    "Training curves": "Each trial's values, with a mark where it ended or was stopped.",
+    "Calibration": "The answer's values on the measurements, and below them the residuals.",
+    "Learning curves": "Each trial's values, with a mark where it ended or was stopped.",
     "Trade-offs": "The trials as measured. Dashes mark limits.",
     "Progress": "The line is the best that the feasible trials had reached. Point at a trial in any plot to see its "
     "settings.",
     "Results by parameter": "Each trial as measured, with no model. The star is the answer, a ring an infeasible "
     "trial, and a cross on the edge a failure. The other parameters vary from point to point.",
-    "All at once": "Each line is a trial, across its settings to its result. Darker lines are better, and the orange "
-    "one is the answer. Of more than ten parameters, it shows those that matter most.",
-    "What matters": "Each parameter's share of the variation, according to a model of the trials.",
-    "Effects": "The model's prediction, averaged over the other parameters. The band holds the middle half of the "
-    "predictions as those others vary. It is not the model's uncertainty: a wide band means that the other parameters "
-    "matter too. Dashes mark the answer.",
-    "The two that matter most": "The model's prediction, averaged over the other parameters. Yellow is better. Dots "
-    "are trials, and far from them the colour is a guess.",
-    "Can the model be trusted?": "Each trial predicted by a model that has not seen it. If the points lie along the "
-    "diagonal, the model's plots above can be believed. A bar is the model's 95% range for the true value, to "
+    "Parallel coordinates": "Each line is a trial, across its settings to its result. Darker is better, and orange is "
+    "the answer. At most the ten most important parameters are shown.",
+    "Parameter importance": "Each parameter's share of the variance, according to a model of the trials.",
+    "Partial dependence": "The prediction, averaged over the other parameters. The band is its interquartile range as "
+    "those vary, not the model's uncertainty: a wide band means that they matter too. Dashes mark the answer.",
+    "Response surface": "The prediction over the two most important parameters, averaged over the others. Yellow is "
+    "better. Dots are trials, and far from them the colour is uncertain.",
+    "Cross-validation": "Each trial predicted by a model that has not seen it. If the points lie along the "
+    "diagonal, the model's plots above are reliable. A bar is the model's 95% interval for the true value, to "
     "which any noise in the measurements adds.",
     "The search distribution": "How its fit changed over the run.",
 }
@@ -56,7 +55,7 @@ def write_report(study: str, page: str) -> None:
 
 
 def _document(title: str, body: str) -> str:
-    """Its policy lets a browser run our own script and nothing else, and fetch nothing."""
+    """Build the page. Its content security policy allows only our script, and no requests."""
     style, script = (resources.files(__package__).joinpath(f"page.{kind}").read_text("utf-8") for kind in ("css", "js"))
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
@@ -70,7 +69,7 @@ def _document(title: str, body: str) -> str:
 def _body(loop: fb.BOLoop) -> Iterator[str]:
     trials = loop.trials
     counts = ", ".join(f"{count:,} {state}" for state, count in Counter(trial.state for trial in trials).items())
-    yield f"<p>A study {cell(describe_aim(loop))}. Trials: {cell(counts or 'none')}.</p>"
+    yield f"<p>A study {cell(describe_goals(loop))}. Trials: {cell(counts or 'none')}.</p>"
     parameters = "".join(f"<li>{cell(line)}</li>" for line in in_words(loop.space))
     yield f"<details><summary>What was searched</summary><ul>{parameters}</ul></details>"
     answer = None
@@ -80,47 +79,47 @@ def _body(loop: fb.BOLoop) -> Iterator[str]:
         yield f"<p>{cell(error)}</p>"
     else:
         answer = result.number
-        yield f"<h2>The answer</h2>{result._repr_html_()}{_leading(result)}"
+        yield f"<h2>The answer</h2>{result._repr_html_()}{_best_trials(result)}"
         yield from _plots(result)
-    cut = f" These are the last {_MOST_ROWS:,}; fbmco export gives all." * (len(trials) > _MOST_ROWS)
-    yield f"<h2>Trials</h2><p>Click a heading to sort.{cut}</p>{tables.as_html(loop, trials[-_MOST_ROWS:], answer)}"
+    cut = f" These are the last {_MAX_ROWS:,}; fbmco export gives all." * (len(trials) > _MAX_ROWS)
+    yield f"<h2>Trials</h2><p>Click a heading to sort.{cut}</p>{tables.as_html(loop, trials[-_MAX_ROWS:], answer)}"
 
 
-def _leading(result: fb.Result) -> str:
+def _best_trials(result: fb.Result) -> str:
     if result.objectives > 1:
-        title, leading = "The front", result.front[:_MOST_ROWS]
+        title, best = "The Pareto front", result.front[:_MAX_ROWS]
         caption = "No other feasible trial is as good in every objective, and better in one."
     else:
         title, caption = "Top trials", "The best feasible results, as measured."
         sign = 1 if result.direction == "minimize" else -1
         counted = (trial for trial in result.trials if trial.state == "done" and trial.feasible)
-        leading = sorted(counted, key=lambda trial: sign * (trial.value or 0))[:_TOP]
-    return f"<h2>{title}</h2><p>{caption}</p>{tables.as_html(result, leading, result.number)}" if leading else ""
+        best = sorted(counted, key=lambda trial: sign * (trial.value or 0))[:_TOP]
+    return f"<h2>{title}</h2><p>{caption}</p>{tables.as_html(result, best, result.number)}" if best else ""
 
 
 def _plots(result: fb.Result) -> Iterator[str]:
-    yield _section("The match", plots.calibration, result)
-    yield _section("Training curves", plots.curves, result)
+    yield _section("Calibration", plots.calibration, result)
+    yield _section("Learning curves", plots.curves, result)
     yield _section("Trade-offs", plots.front, result)
     yield _section("Progress", plots.convergence, result)
     metrics: list[Any] = result._goals.objectives if result.objectives > 1 else [None]
-    for metric in metrics[:_MOST_OBJECTIVES]:
+    for metric in metrics[:_MAX_OBJECTIVES]:
         try:
             ranked = list(plots.parameter_importance(result, metric=metric))
         except FbmcoError:
             ranked = list(result.space.names)
-        leading = [name for name in result.space.names if name in ranked[:10]]
+        shown = [name for name in result.space.names if name in ranked[:10]]
         yield _section("Results by parameter", plots.slices, result, metric=metric)
-        yield _section("All at once", plots.parallel_coordinates, result, names=leading, metric=metric)
-        yield _section("What matters", plots.importance, result, metric=metric)
-        yield _section("Effects", plots.partial_dependence, result, names=ranked[:9], metric=metric)
-        yield _section("The two that matter most", plots.surface, result, metric=metric)
-        yield _section("Can the model be trusted?", plots.held_out, result, metric=metric)
+        yield _section("Parallel coordinates", plots.parallel_coordinates, result, names=shown, metric=metric)
+        yield _section("Parameter importance", plots.importance, result, metric=metric)
+        yield _section("Partial dependence", plots.partial_dependence, result, names=ranked[:9], metric=metric)
+        yield _section("Response surface", plots.surface, result, metric=metric)
+        yield _section("Cross-validation", plots.held_out, result, metric=metric)
     yield _section("The search distribution", plots.schedule, result)
 
 
 def _section(name: str, plot: Callable[..., Any], result: fb.Result, **options: Any) -> str:
-    """Nothing, where the study has too few trials for the plot, or is not of its kind."""
+    """Render a plot, or nothing if the study has too few trials or is of another kind."""
     try:
         figure = plot(result, **options)
     except MissingExtra:

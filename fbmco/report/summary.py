@@ -10,14 +10,14 @@ from fbmco.problem import VALUE, Goals
 from fbmco.tables.metric_columns import as_numbers, number_names
 
 
-def describe_aim(loop: fb.BOLoop) -> str:
+def describe_goals(loop: fb.BOLoop) -> str:
     if loop.goals is None:
         return f"to {loop.direction}" + f" {loop.label}" * (loop.label != VALUE)
     return "of " + ", ".join(f"{name} ({goal.in_words()})" for name, goal in loop.goals.items())
 
 
 def trial_table(source: fb.BOLoop | fb.Result, trials: list[fb.Trial], fields: Sequence[str]) -> list[list[Any]]:
-    """A header and a row for each trial. With `fields` it has results, and the remarks that any trial has."""
+    """Return a header and a row for each trial. `fields` adds the results and those attributes."""
     columns: list[tuple[str, list[Any]]] = [("number", [trial.number for trial in trials])]
     columns += [(name, [trial._params.get(name, "") for trial in trials]) for name in source.space.names]
     if fields:

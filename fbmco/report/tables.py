@@ -8,16 +8,16 @@ import fbmco as fb
 from fbmco.report.summary import trial_table
 from fbmco.results.html import cell
 
-_MOST_KEPT = 4  # columns that stay in view
+_MAX_KEPT = 4  # columns that stay in view
 
 
 def as_html(source: fb.BOLoop | fb.Result, trials: list[fb.Trial], answer: int | None) -> str:
-    """The results come straight after the number, and stay in view while the rest scrolls."""
+    """Render trials, with the results straight after the number in sticky columns."""
     header, *rows = trial_table(source, trials, ["state", "origin"])
     after_params = 1 + len(source.space)
     after_results = len(header) - header[::-1].index("state") - 1
     order = [0, *range(after_params, after_results), *range(1, after_params), *range(after_results, len(header))]
-    kept = min(1 + after_results - after_params, _MOST_KEPT)
+    kept = min(1 + after_results - after_params, _MAX_KEPT)
     headings = "".join(f"<th><button>{cell(header[at])}</button></th>" for at in order)
     lines = [f"<thead><tr>{headings}</tr></thead><tbody>"]
     for row in rows:
@@ -27,6 +27,6 @@ def as_html(source: fb.BOLoop | fb.Result, trials: list[fb.Trial], answer: int |
 
 
 def _cell(value: Any, is_result: bool) -> str:
-    """A result that is shown in fewer digits still sorts by all of them."""
+    """Render a cell. A rounded result still sorts by all its digits."""
     is_cut = is_result and isinstance(value, float) and float(cell(value)) != value
     return f'<td title="{value!r}">{cell(value)}</td>' if is_cut else f"<td>{cell(value)}</td>"

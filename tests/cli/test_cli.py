@@ -59,7 +59,7 @@ def test_ask_and_tell_give_the_trials_of_python(fbmco):
     assert (best["number"], best["params"], best["value"]) == (loop.result().number, loop.result().params, -2)
 
 
-def test_the_record_can_be_mended_and_listed(fbmco):
+def test_trials_can_be_corrected_and_listed(fbmco):
     assert [trial["params"]["n"] for trial in fbmco("ask s.db -n 4 --fix n=2 --json")] == [2] * 4
     for line in ("tell s.db 0 -inf", "fail s.db 1 --reason spilt", "tell s.db 2 5", "exclude s.db 3"):
         fbmco(line)

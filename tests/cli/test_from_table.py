@@ -45,7 +45,7 @@ def test_from_a_table_to_a_batch_and_a_report(fbmco):
     assert python.loop.space.dimensions == loop.space.dimensions
 
 
-def test_the_same_sheet_takes_the_proposals_and_brings_their_results(fbmco):
+def test_the_same_sheet_exports_proposals_and_imports_results(fbmco):
     pd.read_csv("results.csv").to_excel("results.xlsx", index=False)
     fbmco(INIT.replace("csv", "xlsx"))
     fbmco("ask s.db -n 2")
@@ -71,7 +71,7 @@ def test_columns_can_be_dropped_and_the_space_edited(fbmco):
     assert "Minutes" not in fbmco("show s.db")
 
 
-def test_a_fault_leaves_no_study_and_can_be_skipped(fbmco):
+def test_a_bad_row_leaves_no_study_and_can_be_skipped(fbmco):
     Path("results.csv").write_text(RESULTS.replace("55.1", "n.d."), encoding="utf-8")
     assert re.search("(?s)Row 6.*n.d..*--skip-odd-rows", fbmco(INIT, status=1))
     assert not Path("s.db").exists()
@@ -104,7 +104,7 @@ def test_mixtures_conditions_and_optunas_headings_are_recognised():
     assert start.loop.result().value == 4
 
 
-def test_a_small_table_keeps_its_settings_and_sheds_the_rest(tmp_path):
+def test_a_small_table_keeps_its_settings_and_drops_the_rest(tmp_path):
     (tmp_path / "t.csv").write_text(
         "Batch,Operator,Ligand,Substrate,pH,Speed,Additive,Yield,Purity (%),Mass,Observations\n"
         "101,Al,L1,1a,7.0,min,LiCl,41,90,1.2,\n102,Bo,L2,2a,8.0,max,,63,92,1.9,went cloudy\n"
@@ -164,7 +164,7 @@ def test_every_setting_can_be_changed(fbmco):
         "run s.db --budget 9 --trial-timeout 0 -- echo 1",
     ],
 )
-def test_errors_speak_of_flags_and_not_of_python(line, fbmco):
+def test_errors_name_flags_and_not_python_arguments(line, fbmco):
     fbmco(INIT)
     Path("wider.toml").write_text('[new]\ntype = "real"\nlow = 0\nhigh = 1')
     Path("log.toml").write_text('[new]\ntype = "real"\nlow = 0\nhigh = 1\nlog = true')

@@ -46,11 +46,11 @@ def test_tell_best_update_and_report(fbmco):
     fbmco("tell s.db 2 yield=60 '<b>=-3' purity=true")
     assert "by its name" in fbmco("tell s.db 3 5", status=1)
     assert [trial["number"] for trial in fbmco("best s.db --json")["front"]] == [1, 2]
-    assert "The front" in fbmco("best s.db")
+    assert "The Pareto front" in fbmco("best s.db")
     assert fbmco("trials s.db").split()[:6] == ["number", "x", "yield", "<b>", "purity", "hours"]
     fbmco("report s.db page.html")
     page = Path("page.html").read_text()
-    assert all(words in page for words in ("The front", "Trade-offs", "balanced", "&lt;b&gt; (minimize)"))
+    assert all(words in page for words in ("The Pareto front", "Trade-offs", "balanced", "&lt;b&gt; (minimize)"))
     fbmco("update s.db --goal yield:maximize")
     assert fbmco("best s.db --json")["value"] == 99
     assert fbmco("tell s.db 3 5 --stderr 2 --json")["stderrs"] == {"yield": 2}

@@ -297,7 +297,7 @@ def test_the_command_line_matches_a_column(command):
     best = command("run s.db --budget 9 --json --", sys.executable, "-c", code)
     assert best["params"]["x"] == pytest.approx(0.3, abs=1e-3)
     command("report s.db page.html")
-    assert "The match" in Path("page.html").read_text()
+    assert "Calibration" in Path("page.html").read_text()
 
 
 def test_the_plot_has_the_curve_and_its_residuals():

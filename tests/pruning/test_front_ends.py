@@ -43,7 +43,7 @@ def test_a_program_is_read_line_by_line_and_ended(capsys):
     main(["trials", "s.db", "--state", "stopped", "--json"])
     assert all(0 < len(trial["curve"]) < 8 for trial in json.loads(capsys.readouterr().out))
     main(["report", "s.db", "page.html"])
-    assert "Training curves" in Path("page.html").read_text()
+    assert "Learning curves" in Path("page.html").read_text()
 
 
 def test_a_program_that_prints_no_step_is_told_the_form(capsys):

@@ -61,7 +61,7 @@ def test_it_is_self_contained_and_keeps_text_as_text(trials, figures, command):
 
 
 @pytest.mark.skipif(not BROWSER, reason="needs Chromium")
-def test_in_a_browser_it_sorts_keeps_the_results_in_view_and_tells_of_a_point(command, tmp_path):
+def test_in_a_browser_it_sorts_keeps_the_results_in_view_and_shows_a_tooltip(command, tmp_path):
     loop = study(9)
     command("report <b>.db page.html")
     Path("visit.html").write_text(VISIT)
@@ -80,7 +80,7 @@ def test_in_a_browser_it_sorts_keeps_the_results_in_view_and_tells_of_a_point(co
     assert found["images"] == found["overflow"] == 0
 
 
-def test_an_estimate_stands_beside_what_was_measured(command):
+def test_an_estimate_is_shown_beside_what_was_measured(command):
     result = fb.minimize(noisy(bowl, 0.05), SQUARE, 12, seed=0, noisy=True, storage="s.db")
     measured = result.trials[result.number].value
     command("report s.db page.html")
