@@ -13,6 +13,7 @@ from fbmco.space.space import copied
 State = Literal["pending", "done", "stopped", "failed", "excluded"]
 WITH_RESULT = ("done", "stopped")
 FINISHED = (*WITH_RESULT, "failed")
+BROKEN_OBJECTIVE = "broken objective"  # begins the reason of a trial that was excluded for a bug in the objective
 TOLD = "told"  # the origin of a result that was never asked for
 FINAL = "final replicate"  # the origin of a repeat of the answer, with which a study ends
 

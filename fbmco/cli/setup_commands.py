@@ -18,7 +18,7 @@ from fbmco.problem import VALUE
 from fbmco.report.summary import describe_goals
 from fbmco.space.candidates import with_descriptors
 from fbmco.space.summary import in_words
-from fbmco.storage import check_vacant
+from fbmco.storage import check_no_study
 from fbmco.tables.candidate_files import read_candidates
 from fbmco.tables.column_roles import Options
 from fbmco.tables.exporting import replace_file
@@ -64,7 +64,7 @@ def init(
 
       --goal "viscosity:match=40" --goal "curve:match=data.csv[signal],scale=0.1"
     """
-    check_vacant(study, "; to change a study's space, use fbmco update")
+    check_no_study(study, "; to change a study's space, use fbmco update")
     reading = _pop_options(flags)._replace(columns=read_columns(column))
     if not table and (keep or column or reading.skip_odd_rows):
         raise InvalidValue("--keep, --column and --skip-odd-rows are for a table of results. Give it with --from.")

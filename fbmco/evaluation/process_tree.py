@@ -9,12 +9,12 @@ from collections.abc import Mapping
 
 import psutil
 
-_MOST_ROUNDS = 5  # a process may start another while we look
+_MAX_ROUNDS = 5  # a process may start another while we look
 
 
 def kill_process_trees(marks: Mapping[int, str]) -> None:
     """Kill workers, given as their marks by process id, with all that they started. The caller is spared."""
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         members = _members(marks)
         if not members:
             return

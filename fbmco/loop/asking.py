@@ -24,7 +24,7 @@ from fbmco.strategies.history import build_history, observed_history
 from fbmco.strategies.initial_design import DESIGN, design_point
 from fbmco.study.study import Study
 from fbmco.trial import Trial
-from fbmco.warm_start.warm_start import DESIGN_SIZE, EARLIER, GUESS, WarmStart
+from fbmco.warm_start.warm_start import DESIGN_SIZE, GUESS, TRANSFERRED, WarmStart
 
 
 class Asker:
@@ -39,7 +39,7 @@ class Asker:
     @property
     def warm_start(self) -> WarmStart:
         """The warm start for the study's present problem. It is cached, because its models take a while to fit."""
-        if self._warm_start is None or not self._warm_start.serves(self._study.problem):
+        if self._warm_start is None or not self._warm_start.is_valid_for(self._study.problem):
             self._warm_start = WarmStart(self._study.problem)
         return self._warm_start
 
@@ -124,7 +124,7 @@ class Asker:
             designed = sum(o == DESIGN and not out for o, out in zip(history.origins, history.ignored, strict=True))
             tried = max(len(history.seen), designed)
             count = 1
-        if transferred := warm_start.next_from_sources(history):
+        if transferred := warm_start.next_transferred(history):
             return replace(transferred, memory=memory)
         if tried < size:
             design_rng = np.random.default_rng([settings.seed, 0])
@@ -144,7 +144,7 @@ class Asker:
         if len(self._study.trials) == count_before:
             return False
         history = observed_history(self._study)
-        if proposal.origin in (DESIGN, GUESS, EARLIER) or not is_new(proposal.points, history.seen).all():
+        if proposal.origin in (DESIGN, GUESS, TRANSFERRED) or not is_new(proposal.points, history.seen).all():
             return True
         return attempt < 3 and bool(
             nearest_distances(history, proposal.points, history.x[count_before:]).min() < MIN_DISTANCE

@@ -10,7 +10,7 @@ from fbmco.errors import BrokenObjective
 from fbmco.evaluation import Evaluation
 from fbmco.study.outcome import Outcome, with_outcome
 from fbmco.study.study import Study
-from fbmco.trial import WITH_RESULT, Trial
+from fbmco.trial import BROKEN_OBJECTIVE, WITH_RESULT, Trial
 
 # So many failures before any success mean a bug, not a bad region.
 _PATIENCE = 8
@@ -102,4 +102,4 @@ def _without_failure(trial: Trial) -> Trial:
 
 
 def _excluded(trial: Trial) -> Trial:
-    return with_outcome(trial, Outcome("excluded", trial.metrics, reason=f"broken objective: {trial.reason}"))
+    return with_outcome(trial, Outcome("excluded", trial.metrics, reason=f"{BROKEN_OBJECTIVE}: {trial.reason}"))

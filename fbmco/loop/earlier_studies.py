@@ -18,11 +18,11 @@ from fbmco.storage import Storage, open_storage
 from fbmco.storage.serialization import ParamsCodec
 from fbmco.strategies.history import build_history
 from fbmco.study.study import Study
-from fbmco.warm_start.transfer_learning import Placed, ranked_source
+from fbmco.warm_start.transfer_learning import ProjectedSource, ranked_source
 from fbmco.warm_start.user_priors import read_guesses
 
 EarlierStudies = Any  # a path, a BOLoop or a Result; several in a list; or several in a dict, by name
-MOST_SOURCES = 30
+MAX_SOURCES = 30
 
 
 def read_prior_knowledge(guesses: Any, learn_from: Any, problem: Problem, own: Storage | None = None) -> dict[str, Any]:
@@ -39,8 +39,8 @@ def read_prior_knowledge(guesses: Any, learn_from: Any, problem: Problem, own: S
 
 def _read_sources(named: dict[str, Any], problem: Problem, own: Storage | None) -> list[Source]:
     """Read each earlier study but the study's `own`. If a file has gone, use the problem's copy of it."""
-    if len(named) > MOST_SOURCES:
-        raise InvalidValue(f"{len(named)} earlier studies are past the limit of {MOST_SOURCES}. Give the most alike.")
+    if len(named) > MAX_SOURCES:
+        raise InvalidValue(f"{len(named)} earlier studies are past the limit of {MAX_SOURCES}. Give the most alike.")
     kept = {source.name: source for source in problem.sources}
     sources = []
     for name, each in named.items():
@@ -58,7 +58,7 @@ def _read_sources(named: dict[str, Any], problem: Problem, own: Storage | None) 
 
 
 def warn_if_useless(source: Source, space: Space) -> None:
-    placed = Placed(source, space)
+    placed = ProjectedSource(source, space)
     if not placed.is_informative:
         is_foreign = source.params and placed.unknown.all()
         lack = "no parameter with a name and a range like this space's" if is_foreign else "no two different results"

@@ -18,7 +18,7 @@ from fbmco.space.candidates import with_descriptors
 from fbmco.space.sampling import keys, sample_new
 from fbmco.space.space import SpaceLike, as_space
 from fbmco.space.summary import in_words
-from fbmco.storage import check_vacant
+from fbmco.storage import check_no_study
 from fbmco.tables.column_roles import Options
 from fbmco.tables.import_report import ImportReport
 from fbmco.tables.layout import folded
@@ -62,7 +62,7 @@ def from_table(
     """
     reading = Options(**{name: options.pop(name) for name in Options._fields if name in options})
     how = by_interface("BOLoop.open(path).import_table(table)", "fbmco import")
-    check_vacant(options.get("storage"), f", or add to it with {how}")
+    check_no_study(options.get("storage"), f", or add to it with {how}")
     found = table_space(table, goals, reading, ignore, keep, space)
     described = replace(found, space=with_descriptors(found.space, descriptors or {}))
     return start(table, described, reading, options | {"goals": goals})

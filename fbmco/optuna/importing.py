@@ -20,7 +20,7 @@ from fbmco.optuna.translation import Record, curve_of, goals_of, params_to_ours
 from fbmco.problem import VALUE, Goals
 from fbmco.space.conditions import AnyOf
 from fbmco.space.dimensions import identity
-from fbmco.storage import Transaction, check_vacant
+from fbmco.storage import Transaction, check_no_study
 from fbmco.study import recording
 from fbmco.study.outcome import Outcome
 from fbmco.trial import TOLD
@@ -34,7 +34,7 @@ def from_optuna(study: optuna.Study, *, fill: Mapping[str, Any] | None = None, *
     """
     if not isinstance(study, optuna.Study):
         raise InvalidValue(f"from_optuna takes an Optuna study, as from optuna.load_study, but got {study!r}.")
-    check_vacant(options.get("storage"))
+    check_no_study(options.get("storage"))
     theirs = study.get_trials(deepcopy=False)
     space = space_of(theirs)
     space.encode([fill or {}])

@@ -10,7 +10,7 @@ from optuna.trial import TrialState
 import fbmco as fb
 from fbmco.optuna.translation import Distributions, Record, dimension_of
 
-_MOST_PARENT_VALUES = 64  # among more, values rarely recur, and any pattern of absence would seem explained
+_MAX_PARENT_VALUES = 64  # among more, values rarely recur, and any pattern of absence would seem explained
 _DROPPED_AFTER = 8  # complete trials in a row that lack a parameter for no known reason
 
 
@@ -38,7 +38,7 @@ def _condition(
     having = [record.params for record in records if name in record.params]
     for parent, dimension in sorted(earlier.items(), key=lambda item: not isinstance(item[1], fb.Categorical)):
         scale = dimension.scale()
-        if scale.size > _MOST_PARENT_VALUES or any(parent not in params for params in having):
+        if scale.size > _MAX_PARENT_VALUES or any(parent not in params for params in having):
             continue
         if not dimension.when and any(parent not in params for params in lacking):
             continue

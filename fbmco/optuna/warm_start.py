@@ -23,7 +23,7 @@ from fbmco.problem import Goals, Problem, Source
 from fbmco.space.candidates import with_descriptors
 from fbmco.space.descriptors import in_order
 from fbmco.warm_start.user_priors import listed_guesses
-from fbmco.warm_start.warm_start import EARLIER, GUESS, WarmStart
+from fbmco.warm_start.warm_start import GUESS, TRANSFERRED, WarmStart
 
 
 class PriorKnowledge:
@@ -62,10 +62,10 @@ class PriorKnowledge:
             return Plan(origin=GUESS, hints=self._guesses[0])
         if plan.origin == GUESS:
             follows = self._guesses
-        elif plan.origin == EARLIER:
+        elif plan.origin == TRANSFERRED:
             follows = [params for source in self._sources for params in source.params[:64]]
             if is_first:
-                return Plan(origin=EARLIER, hints=follows[0])
+                return Plan(origin=TRANSFERRED, hints=follows[0])
         else:
             return plan
 

@@ -20,7 +20,7 @@ Direction = Literal["minimize", "maximize"]
 _KINDS: dict[str, type[Goal]] = {"minimize": Minimize, "maximize": Maximize, "limit": Limit, "match": Match}
 VALUE = "value"  # the name of the metric when an objective returns a plain number
 SQUARES = "sum of squares"  # the column of all the matches together
-_MOST_GOALS = 100
+_MAX_GOALS = 100
 
 
 class Goals(Mapping[str, Goal]):
@@ -33,9 +33,9 @@ class Goals(Mapping[str, Goal]):
     def __init__(self, goals: Mapping[str, Goal]) -> None:
         if not (isinstance(goals, Mapping) and goals):
             raise InvalidValue(f'goals must be a dict such as {{"loss": fbmco.Minimize()}}, but is {goals!r}.')
-        if len(goals) > _MOST_GOALS:
+        if len(goals) > _MAX_GOALS:
             raise InvalidValue(
-                f"{len(goals)} goals are past the limit of {_MOST_GOALS}. Combine similar limits into their worst."
+                f"{len(goals)} goals are past the limit of {_MAX_GOALS}. Combine similar limits into their worst."
             )
         for name, goal in goals.items():
             if not (isinstance(name, str) and name.strip()):

@@ -36,7 +36,7 @@ class MetricTable:
         varies = np.fmax.reduce(self.values, initial=np.nan) > least
         return bool(varies.any() and not np.any(self.excess(least)[~varies] > 0))
 
-    def with_room(self) -> MetricTable:
+    def with_continuity_correction(self) -> MetricTable:
         """Move each bound of a discrete metric midway between two levels, as a continuity correction.
 
         A model is never sure of a value that lies exactly on its bound.

@@ -9,7 +9,7 @@ import numpy as np
 from fbmco._utils.isolation import isolated_imports
 from fbmco._utils.types import Array, Indices, Rng
 
-_MOST_MEMBERS = {2: 200, 3: 100, 4: 30}  # by the number of objectives; each allows several hundred boxes
+_MAX_MEMBERS = {2: 200, 3: 100, 4: 30}  # by the number of objectives; each allows several hundred boxes
 
 
 class Boxes(NamedTuple):
@@ -71,12 +71,12 @@ def undominated_region(front: Array, reference: Array, rng: Rng) -> Boxes:
     below the place where a ray in a random direction meets the front, which is a Chebyshev scalarisation.
     """
     count = front.shape[1]
-    if count not in _MOST_MEMBERS:
+    if count not in _MAX_MEMBERS:
         ideal = front.min(axis=0)
         direction = rng.dirichlet(np.ones(count)) * (reference - ideal)
         length = np.min(np.max((front - ideal) / direction, axis=1))
         return Boxes(np.full((1, count), -np.inf), np.minimum(ideal + length * direction, reference)[None])
-    members = _farthest_points(np.unique(front, axis=0), _MOST_MEMBERS[count], rng)
+    members = _farthest_points(np.unique(front, axis=0), _MAX_MEMBERS[count], rng)
     boxes = Boxes(np.full((1, count), -np.inf), reference[None])
     for member in members[np.argsort(members[:, 0], kind="stable")]:
         boxes = _without(boxes, member)

@@ -12,7 +12,7 @@ from fbmco.errors import InvalidValue
 from fbmco.problem.goals import Goals, PlainValue
 from fbmco.space import Space
 
-_MOST_STEPS = 1_000_000
+_MAX_STEPS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,9 @@ class Problem:
             return
         check_count("steps", self.steps)
         object.__setattr__(self, "steps", int(self.steps))
-        if self.steps > _MOST_STEPS:
+        if self.steps > _MAX_STEPS:
             given = f"{by_interface('steps=', '--steps ')}{self.steps:,}"
-            raise InvalidValue(f"{given} is past the limit of {_MOST_STEPS:,}. Report less often.")
+            raise InvalidValue(f"{given} is past the limit of {_MAX_STEPS:,}. Report less often.")
         if not isinstance(self.goals, PlainValue):
             advice = by_interface(
                 "Drop steps=, or yield one number, with NaN", "Go without --steps, or print one number, with nan"

@@ -88,7 +88,7 @@ def _predicted(history: History, table: MetricTable, strategy: Strategy, memory:
     for replicates in history.seen.values():
         whole = [row for row in replicates if not np.isnan(values[row]).any()]
         values[whole[1:]] = np.nan
-    predicted = replace(table.with_room(), values=values, stderr=spread)
+    predicted = replace(table.with_continuity_correction(), values=values, stderr=spread)
     # On an active constraint, the best mean would be infeasible half the time, so keep one standard deviation clear.
     margin = np.nan_to_num(spread)
     is_sure = ~np.any(predicted.excess(values + margin) + predicted.excess(values - margin) > 0, axis=1)

@@ -24,7 +24,7 @@ from fbmco.trial import Trial
 
 _SAMPLES = 2000
 _COMPONENTS = 6
-_MOST_ROUNDS = 60
+_MAX_ROUNDS = 60
 _ROUNDS_AT_THE_END = 3
 _TEMPERATURE = 1e-3  # of the first trials' height above the best
 _METROPOLIS_MOVES = 20  # of each chain
@@ -88,7 +88,7 @@ class ParameterPosterior(SearchDistribution):
         power = 0.0
         rounds_at_the_end = 0
         with isolated_numerics():
-            for _ in range(_MOST_ROUNDS):
+            for _ in range(_MAX_ROUNDS):
                 x, log_prior, log_likelihood = self._weighted(q, _SAMPLES, rng)
                 power = _next_power(power, log_prior, log_likelihood)
                 q = fit_mixture(chart, x, normalized(log_prior + power * log_likelihood), rng, components=_COMPONENTS)

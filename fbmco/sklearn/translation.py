@@ -23,7 +23,7 @@ from fbmco.space.dimensions import Dimension
 
 _ALTERNATIVE = "alternative "  # the space keeps it from being the name of an estimator's parameter
 _LEVELS = 1000  # values that stand for a distribution which is discrete, or can only be drawn from
-_MOST_DRAWN_CHOICES = 50  # where those have no order, and so each has to be tried
+_MAX_DRAWN_CHOICES = 50  # where those have no order, and so each has to be tried
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ def _parameter(name: str, given: Any, random_state: np.random.RandomState) -> _P
         return _of_distribution(given)
     if hasattr(given, "rvs"):
         draws = [given.rvs(random_state=random_state) for _ in range(_LEVELS)]
-        return _of_list(draws, most_unordered=_MOST_DRAWN_CHOICES)
+        return _of_list(draws, most_unordered=_MAX_DRAWN_CHOICES)
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise InvalidValue(f'"{name}" must be a list, a distribution or a parameter of fbmco, not {given!r}.')
     return _of_list(list(given))

@@ -11,7 +11,7 @@ from fbmco.storage.base import Step, Storage, Transaction
 from fbmco.storage.memory import MemoryStorage
 from fbmco.storage.sqlite import SQLiteStorage
 
-__all__ = ["MemoryStorage", "Step", "Storage", "Transaction", "check_vacant", "open_storage"]
+__all__ = ["MemoryStorage", "Step", "Storage", "Transaction", "check_no_study", "open_storage"]
 
 
 def open_storage(storage: object, space: Space | None = None) -> Storage:
@@ -21,7 +21,7 @@ def open_storage(storage: object, space: Space | None = None) -> Storage:
     return SQLiteStorage(Path(os.path.expanduser(storage)).absolute(), space)
 
 
-def check_vacant(storage: object, advice: str = "") -> None:
+def check_no_study(storage: object, advice: str = "") -> None:
     """Refuse a storage that already holds a study. `advice` continues the sentence "Choose another name"."""
     if storage is not None and open_storage(storage).exists():
         raise InvalidValue(f"{storage} already exists. Choose another name{advice}.")

@@ -62,12 +62,12 @@ def steps_since(connection: sqlite3.Connection, rowid: int) -> tuple[list[Step],
     return [Step(trial, int(step), value) for _, trial, step, value in rows], rows[-1][0] if rows else rowid
 
 
-def has_reached(connection: sqlite3.Connection, trial: tuple[int, float], revision: int) -> bool:
-    """Return whether the file has this trial and revision. A restored backup lacks them, and must not be written to."""
+def has_reached(connection: sqlite3.Connection, trial: tuple[int, float], revision: int, step: int) -> bool:
+    """Return whether the file has this trial, revision and row of a step. A restored backup lacks them."""
     number, created_at = trial
-    query = "SELECT created_at, (SELECT max(revision) FROM trials) FROM trials WHERE number = ?"
-    row = connection.execute(query, [number]).fetchone()
-    return number < 0 or (row is not None and row[0] == created_at and row[1] >= revision)
+    query = "SELECT created_at, (SELECT max(revision) FROM trials), (SELECT step FROM measurements WHERE rowid = ?)"
+    row = connection.execute(query + " FROM trials WHERE number = ?", [step, number]).fetchone()
+    return number < 0 or (row is not None and row[0] == created_at and row[1] >= revision and bool(row[2] or not step))
 
 
 def write(connection: sqlite3.Connection, trial: Trial, revision: int, codec: ParamsCodec, has_goals: bool) -> None:

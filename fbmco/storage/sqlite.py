@@ -106,7 +106,9 @@ class SQLiteStorage(Storage):
         seen = after.settings if after else {}
         changed = {name: json.loads(text) for name, text in settings.items() if text != seen.get(name)}
         transaction = Transaction(**{_FIELDS[name]: value for name, value in changed.items() if name in _FIELDS})
-        if after and ("name" in changed or not records.has_reached(connection, after.last_trial, after.revision)):
+        if after and (
+            "name" in changed or not records.has_reached(connection, after.last_trial, after.revision, after.last_step)
+        ):
             raise StorageError(f"{self.path} was replaced by another file while it was open. Open it again.")
         if after is None or changed.keys() & _PROBLEM:
             after = self._with_problem(after, settings, changed, fetching(connection))

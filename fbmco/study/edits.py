@@ -18,7 +18,7 @@ from fbmco.storage import Transaction
 from fbmco.study.outcome import Outcome, with_outcome
 from fbmco.study.recording import ParamsLike, find, read_outcome
 from fbmco.study.study import Study
-from fbmco.trial import Trial
+from fbmco.trial import BROKEN_OBJECTIVE, Trial
 
 
 def correct(
@@ -50,6 +50,8 @@ def correct(
 
 def update_problem(study: Study, **parts: Any) -> None:
     """Set the steps, the guesses or the sources. Only a change is written, so that a read-only file opens."""
+    if parts:
+        study.refresh()
     # By their text, because True equals 1, and choices may be objects that cannot be compared.
     if any(repr(part) != repr(getattr(study.problem, name)) for name, part in parts.items()):
         study.update(lambda transaction: _set_problem(study, transaction, **parts))
@@ -109,6 +111,7 @@ def update_goals(study: Study, goals: Goals) -> None:
 
 def update_settings(study: Study, settings: Memory) -> None:
     """Store these of the loop's settings. Only a change is written, so that a read-only file opens."""
+    study.refresh()
     if study.settings | settings != study.settings:
         study.update(lambda transaction: setattr(transaction, "settings", study.settings | settings))
 
@@ -140,15 +143,17 @@ def _set_problem(study: Study, transaction: Transaction, **parts: Any) -> None:
 
 def _under_goals(trial: Trial, goals: Goals) -> Trial | None:
     """Return a changed copy of the trial, if new goals give its metrics another shape or make it a success."""
-    if trial.state == "excluded":  # it was excluded for a name that the old goals had wrong
-        trial = replace(trial, state="failed")
+    # Such a trial may have been excluded only for a name that the old goals had wrong.
+    has_failed = trial.state == "failed" or (trial.reason or "").startswith(BROKEN_OBJECTIVE)
     try:
         outcome = Outcome.of(trial.metrics, trial.stderrs, goals)
     except InvalidValue as error:
         raise InvalidValue(f"These goals do not fit trial {trial.number}: {error}") from None
     metrics = trial.metrics | outcome.metrics  # what these goals cannot use, other goals may
     is_reshaped = any(np.shape(metrics[name]) != np.shape(value) for name, value in trial.metrics.items())
-    if is_reshaped or (trial.state, outcome.state) == ("failed", "done"):
+    if trial.state == "excluded" and not has_failed:
+        return replace(trial, metrics=metrics) if is_reshaped else None
+    if is_reshaped or (has_failed and outcome.state == "done"):
         return with_outcome(trial, replace(outcome, metrics=metrics, stderrs=trial.stderrs))
     return None
 

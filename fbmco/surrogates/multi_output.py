@@ -26,7 +26,7 @@ _EXTEND_EVERY = 3  # proposals
 def fit_outputs(surrogate: Surrogate, data: Data) -> MultiOutputPosterior:
     """Fit a model to each metric that has varied. At least one must have."""
     assert data.metrics is not None
-    table = data.metrics.with_room()
+    table = data.metrics.with_continuity_correction()
     varies = np.array([len(np.unique(column[~np.isnan(column)])) > 1 for column in table.values.T])
     lower, upper = table.lower[varies], table.upper[varies]
     objectives = int(varies[: table.objectives].sum())

@@ -31,7 +31,7 @@ def ranked_source(name: str, params: Sequence[Params], losses: Array) -> Source:
     return Source(name, [params[row] for row in rows], scores[rows].tolist())
 
 
-class Placed:
+class ProjectedSource:
     """The trials of a source that fit a space, projected into it.
 
     A parameter that it lacks is `unknown`, as is one with no choice in common, or with nearly all numbers far outside.
@@ -55,7 +55,7 @@ class SourceModel:
     Every trial counts, but through a fixed number of inducing points (subset of regressors), so it stays cheap.
     """
 
-    def __init__(self, placed: Placed) -> None:
+    def __init__(self, placed: ProjectedSource) -> None:
         data = placed.data
         self.incumbents = data.x[:_INCUMBENTS]
         self._shared_columns = ~placed.unknown[owners(data.space)]

@@ -13,11 +13,11 @@ from fbmco.space.sampling import is_new, nearest
 from fbmco.strategies import History, Proposal
 from fbmco.strategies.failure_model import nearest_distances
 from fbmco.surrogates import features
-from fbmco.warm_start.transfer_learning import Placed, SourceModel, normal_scores
+from fbmco.warm_start.transfer_learning import ProjectedSource, SourceModel, normal_scores
 from fbmco.warm_start.user_priors import UserPrior, complete_guess
 
 GUESS = "guess"
-EARLIER = "earlier study"
+TRANSFERRED = "earlier study"
 DESIGN_SIZE = 3  # guesses and transferred points included; the priors do the rest of a design's work
 _MAX_TRANSFERRED = 4
 _MIN_DISTANCE = 0.1  # a transferred point any nearer to a trial would tell little
@@ -36,7 +36,7 @@ class WarmStart:
     def __bool__(self) -> bool:
         return bool(self.problem.guesses or self.problem.sources)
 
-    def serves(self, problem: Problem) -> bool:
+    def is_valid_for(self, problem: Problem) -> bool:
         return all(getattr(problem, part) is getattr(self.problem, part) for part in ("space", "guesses", "sources"))
 
     def next_guess(self, tried: Array, history: History, rng: Rng) -> tuple[Proposal, Params] | None:
@@ -56,10 +56,10 @@ class WarmStart:
                     return Proposal(point, GUESS), guess
         return None
 
-    def next_from_sources(self, history: History) -> Proposal | None:
+    def next_transferred(self, history: History) -> Proposal | None:
         """Propose the source incumbent that most lowers the sources' total regret, given the trials so far."""
         x = self._incumbents
-        if history.origins.count(EARLIER) >= min(len(self._models), _MAX_TRANSFERRED):
+        if history.origins.count(TRANSFERRED) >= min(len(self._models), _MAX_TRANSFERRED):
             return None
         if history.space.fixed:
             x = np.vstack([nearest(history.space, point[None]) for point in x])
@@ -70,7 +70,7 @@ class WarmStart:
             return None
         predicted = self._predicted(x)
         regrets = np.minimum(predicted, self._predicted(tried).min(axis=1, initial=np.inf)[:, None]).sum(axis=0)
-        return Proposal(x[[regrets.round(9).argmin()]], EARLIER)
+        return Proposal(x[[regrets.round(9).argmin()]], TRANSFERRED)
 
     def with_prior(self, history: History) -> History:
         """Add a prior that decays as 1 / n. It affects only proposals, never results or predictions."""
@@ -109,7 +109,7 @@ class WarmStart:
 
     @cached_property
     def _models(self) -> dict[str, SourceModel]:
-        placed = {source.name: Placed(source, self.space) for source in self.problem.sources}
+        placed = {source.name: ProjectedSource(source, self.space) for source in self.problem.sources}
         return {name: SourceModel(each) for name, each in placed.items() if each.is_informative}
 
     @cached_property

@@ -95,3 +95,13 @@ def test_a_history_with_pruning_failures_and_a_growing_space():
     assert [trial.state for trial in loop.trials[:4]] == ["done", "excluded", "failed", "done"]
     assert (loop.result().value, loop.trials[-1].state) == (theirs.best_value, "excluded")
     assert loop.ask().number == 13
+
+
+def test_new_goals_do_not_bring_back_trials_that_lack_a_parameter():
+    study = optuna.create_study()
+    study.optimize(lambda trial: trial.suggest_float("x", 0, 1), 2)
+    study.optimize(lambda trial: 5 + trial.suggest_float("x", 0, 1) + trial.suggest_float("y", 0, 1), 2)
+    with pytest.warns(fb.NoEffectWarning):
+        loop = from_optuna(study)
+    loop.update_goals({"value": fb.Minimize()})
+    assert [trial.state for trial in loop.trials] == ["excluded", "excluded", "done", "done"]

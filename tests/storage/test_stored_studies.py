@@ -251,3 +251,22 @@ def test_an_abandoned_trial_is_not_rerun_outside_a_narrowed_space():
         loop.run(interrupted, 3)
     loop.update_space([(0, 0.001)])
     assert [trial.state for trial in loop.run(sum, 2).trials] == ["excluded", "done", "done"]
+
+
+def test_a_backup_that_lacks_only_steps_is_not_written_to(tmp_path):
+    path = tmp_path / "steps.db"
+    loop = fb.BOLoop(SQUARE, steps=8, storage=path)
+    loop.report(trial := loop.ask(), 3.0)
+    backup = path.read_bytes()
+    loop.report(trial, 2.0)
+    path.write_bytes(backup)
+    with pytest.raises(fb.FbmcoError, match="replaced"):
+        loop.report(trial, 1.0)
+
+
+def test_a_setting_can_be_put_back_after_another_process_changed_it(tmp_path):
+    one = fb.BOLoop(SQUARE, storage=tmp_path / "s.db")
+    fb.BOLoop.open(tmp_path / "s.db").update_settings(noisy=True, steps=4)
+    one.update_settings(noisy=None, steps=None)
+    settings = fb.BOLoop.open(tmp_path / "s.db").settings
+    assert (settings["noisy"], settings["steps"]) == (None, None)

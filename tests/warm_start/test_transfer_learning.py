@@ -9,7 +9,7 @@ import fbmco as fb
 from fbmco.errors import NoEffectWarning
 from fbmco.space import sample
 from fbmco.surrogates import features
-from fbmco.warm_start.transfer_learning import Placed, SourceModel, normal_scores, ranked_source
+from fbmco.warm_start.transfer_learning import ProjectedSource, SourceModel, normal_scores, ranked_source
 from tests.problems import LIMITED, MIXED, SQUARE, TRADE_OFF, bowl, metrics, mixed, params_of, train
 
 
@@ -30,7 +30,7 @@ def test_a_large_source_predicts_its_own_task(rng):
     params = space.decode(rng.random((5000, 2)))
     source = ranked_source("large", params, np.array(list(map(bowl, params))))
     x = rng.random((100, 2))
-    predicted = SourceModel(Placed(source, space))(features(space, x))
+    predicted = SourceModel(ProjectedSource(source, space))(features(space, x))
     assert len(source.params) == 2000
     assert stats.spearmanr(predicted, list(map(bowl, space.decode(x)))).statistic > 0.99
 
