@@ -110,7 +110,8 @@ class BoTorchPosterior(Posterior):
         best = self.data.x[np.argsort(self.data.y, kind="stable")[: _ANCHORS // 8]]
         anchors = np.vstack([best, sample(self.data.space, _ANCHORS - len(best), rng)])
         values, vectors = np.linalg.eigh(self._covariance(self._current, anchors, anchors))
-        kept = values > max(1e-6 * values[-1], 1e-12)  # smaller ones would only amplify rounding
+        # Negative eigenvalues show how large rounding is, and those of that size would only amplify it.
+        kept = values > max(1e-6 * values[-1], -values[0], 1e-12)
         weights = rng.standard_normal((count, int(kept.sum()))) @ (vectors[:, kept] / np.sqrt(values[kept])).T
         return lambda x: self.predict(x)[0] + weights @ self._covariance(self._current, anchors, x)
 
