@@ -152,7 +152,7 @@ PEERS: dict[str, tuple[Any, str, tuple[str, ...]]] = {
 # Each variant, and the suites on which the part that it lacks can act.
 ABLATIONS = {
     "no trends": (ablated(with_trends=False), ("published", *_EXACT, "noisy")),
-    "no nugget on exact values": (ablated(smooths=False), ("published",)),
+    "no nugget on exact values": (ablated(always_nugget=False), ("published",)),
     "no boldness among choices": (ablated(boldness=0.0), ("published",)),
     "no local steps": (ablated(takes_local_steps=False), ("published", *_EXACT)),
     "q without fictitious samples": (ablated(shape_rate=0.0), _EXACT),

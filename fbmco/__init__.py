@@ -1,6 +1,6 @@
 """Optimise expensive black-box functions in few evaluations."""
 
-from fbmco._utils.isolation import isolated_imports as _isolated_imports
+from fbmco._utils.global_state import isolated_imports as _isolated_imports
 
 with _isolated_imports():
     from fbmco.errors import FallbackWarning, FbmcoError, NoEffectWarning, SpaceExhausted

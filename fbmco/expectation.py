@@ -12,12 +12,12 @@ from typing import Any, Literal
 import numpy as np
 
 from fbmco._utils.checks import check_count, check_option
-from fbmco._utils.isolation import isolated_numerics
+from fbmco._utils.global_state import isolated_numerics
 from fbmco._utils.types import Array, Params, Rng
 from fbmco.errors import EvaluationFailed, InvalidValue, NoResult, SpaceExhausted
-from fbmco.integration.corrections import Correction, fit_correction
 from fbmco.integration.inputs import SAMPLINGS, Inputs, Sampling
 from fbmco.integration.integrate import evaluate_all, points_of
+from fbmco.integration.sample_average_error import Correction, fit_correction
 from fbmco.loop.loop import BOLoop
 from fbmco.mco.validation import bootstrap_counts
 from fbmco.space import Space

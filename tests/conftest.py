@@ -13,7 +13,7 @@ for pool in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
-from fbmco._utils.isolation import isolated_numerics  # noqa: E402
+from fbmco._utils.global_state import isolated_numerics  # noqa: E402
 from fbmco.cli.main import main  # noqa: E402
 
 # A suite that is started in the background, or under nohup, passes on ignored signals to its children.

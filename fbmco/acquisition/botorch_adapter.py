@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fbmco._utils.checks import check_count
-from fbmco._utils.isolation import isolated_imports
+from fbmco._utils.global_state import isolated_imports
 from fbmco._utils.types import Array, Rng
 from fbmco.acquisition.functions import Acquisition
 from fbmco.errors import InvalidValue

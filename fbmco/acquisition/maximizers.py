@@ -117,12 +117,12 @@ class MultiStart(Maximizer):
             centres = np.vstack([centres, found[0][np.argsort(-found[1])[: self.starts]]])
             x = rows.near(centres, self.candidates // 16 + 1)
             x = x[is_new(x, set(keys(found[0])))]
-            found = with_more(found, x, score, rows)
+            found = add_candidates(found, x, score, rows)
             centres = centres[:0]
         return found
 
 
-def with_more(found: tuple[Array, Array], x: Array, score: Score, space: Space) -> tuple[Array, Array]:
+def add_candidates(found: tuple[Array, Array], x: Array, score: Score, space: Space) -> tuple[Array, Array]:
     """Score the feasible points among `x`, and add them to those `found`."""
     x = x[space.feasible(x)] if len(x) else x
     return _joined([found, (x, score(x))]) if len(x) else found

@@ -9,7 +9,7 @@ from typing import Any
 
 import fbmco as fb
 from fbmco._utils.messages import width_of
-from fbmco.problem.match import as_plain
+from fbmco.problem.calibration import as_plain
 from fbmco.report.summary import trial_table
 from fbmco.results.result import metric_rows
 from fbmco.storage.serialization import to_plain

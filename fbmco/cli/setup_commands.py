@@ -12,8 +12,8 @@ from fbmco.cli.assignments import read_all_descriptors, read_assignments, read_c
 from fbmco.cli.goal_arguments import read_goals
 from fbmco.cli.output import print_lines
 from fbmco.errors import InvalidValue
-from fbmco.loop.earlier_studies import study_of
 from fbmco.loop.from_table import start, table_space
+from fbmco.loop.warm_start_inputs import study_of
 from fbmco.problem import VALUE
 from fbmco.report.summary import describe_goals
 from fbmco.space.candidates import with_descriptors

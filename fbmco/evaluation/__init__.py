@@ -9,10 +9,10 @@ from typing import Any
 from fbmco._utils.checks import check_count, check_kind, check_number
 from fbmco.errors import InvalidValue
 from fbmco.evaluation.executor_pool import ExecutorPool
+from fbmco.evaluation.generator_objective import Listener, Training, check_has_no_steps
 from fbmco.evaluation.local_pool import LocalPool
 from fbmco.evaluation.objective import Evaluation, Measured, Objective
 from fbmco.evaluation.pool import InProcess, Pool
-from fbmco.evaluation.training import Listener, Training, check_has_no_steps
 from fbmco.problem import Problem
 
 __all__ = ["Evaluation", "Objective", "Pool", "check_timeout", "make_pool"]

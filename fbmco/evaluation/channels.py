@@ -10,7 +10,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
-from fbmco._utils.isolation import optional_import
+from fbmco._utils.global_state import optional_import
 from fbmco.errors import InvalidValue
 from fbmco.evaluation.objective import Report
 

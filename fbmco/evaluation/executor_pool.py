@@ -21,9 +21,9 @@ from typing import Any
 
 from fbmco.errors import FbmcoError, InvalidValue
 from fbmco.evaluation.channels import Message, channel_to
+from fbmco.evaluation.generator_objective import Listener
 from fbmco.evaluation.objective import Evaluation, Report, evaluate_remotely
 from fbmco.evaluation.pool import Pool
-from fbmco.evaluation.training import Listener
 
 _HANG_TIMEOUTS = 10  # timeouts after which a task that keeps all others from starting counts as hung
 

@@ -14,13 +14,13 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from fbmco._utils.isolation import isolated_imports
+from fbmco._utils.global_state import isolated_imports
 from fbmco.errors import FbmcoError, InvalidValue
+from fbmco.evaluation.generator_objective import Listener
 from fbmco.evaluation.objective import Evaluation, RemoteError, Report, describe_exit
 from fbmco.evaluation.pool import Pool
 from fbmco.evaluation.process_tree import kill_process_trees
 from fbmco.evaluation.serialization import objects_in, pack
-from fbmco.evaluation.training import Listener
 from fbmco.evaluation.worker import BOOTSTRAP, Parent
 from fbmco.space import Space
 from fbmco.study.outcome import Outcome

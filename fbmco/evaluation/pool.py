@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+from fbmco.evaluation.generator_objective import Listener
 from fbmco.evaluation.objective import Evaluation, evaluate
-from fbmco.evaluation.training import Listener
 
 
 class Pool(ABC):

@@ -16,10 +16,10 @@ from typing import IO, Any
 
 import psutil
 
+from fbmco.evaluation.generator_objective import Training
 from fbmco.evaluation.objective import evaluate_remotely, remote_error
 from fbmco.evaluation.process_tree import kill_process_trees
 from fbmco.evaluation.serialization import unpack
-from fbmco.evaluation.training import Training
 
 # It reads all that it is sent before any slow import, so that the parent is not kept waiting.
 BOOTSTRAP = """

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from fbmco._utils.isolation import isolated_numerics
+from fbmco._utils.global_state import isolated_numerics
 from fbmco._utils.types import Array, Mask
 from fbmco.integration.estimate import Estimate
+from fbmco.integration.input_marginal import Marginal
 from fbmco.integration.inputs import Inputs
-from fbmco.integration.marginal import Marginal
 from fbmco.integration.uncertainty import error_shape, extrapolation_error, outermost, unsupported_shift
 from fbmco.mco import validation
 from fbmco.space import Space

@@ -16,8 +16,8 @@ from fbmco._utils.checks import check_count
 from fbmco._utils.types import Array, Indices, Mask
 from fbmco.errors import InvalidValue
 from fbmco.integration.fitters import Fit, Fitter
+from fbmco.integration.input_marginal import MAX_DEGREE, Marginal
 from fbmco.integration.inputs import Inputs
-from fbmco.integration.marginal import MAX_DEGREE, Marginal
 from fbmco.integration.regression import forward_selection, ridge
 
 _MAX_TERMS = 800

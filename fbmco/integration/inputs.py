@@ -7,10 +7,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from fbmco._utils.isolation import isolated_imports
+from fbmco._utils.global_state import isolated_imports
 from fbmco._utils.types import Array, Rng
 from fbmco.errors import InvalidValue
-from fbmco.integration.marginal import Marginal
+from fbmco.integration.input_marginal import Marginal
 
 Sampling = Literal["independent", "latin-hypercube", "halton", "sobol"]
 SAMPLINGS = ("independent", "latin-hypercube", "halton", "sobol")

@@ -14,10 +14,10 @@ from fbmco._utils.checks import as_value, check_count, check_kind, check_option
 from fbmco._utils.types import Array
 from fbmco.errors import EvaluationFailed, InvalidValue
 from fbmco.integration.bayesian import MAX_SAMPLES, bayesian_estimate
-from fbmco.integration.constant_samples import bounded_if_constant
 from fbmco.integration.estimate import Estimate
 from fbmco.integration.inputs import SAMPLINGS, Inputs, Sampling
 from fbmco.integration.stacked import MIN_SAMPLES, as_fitters, importance_ratios, stacked_estimate
+from fbmco.integration.zero_variance import bounded_if_constant
 
 
 def integrate(

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from fbmco._utils.checks import check_count, check_option
-from fbmco._utils.isolation import isolated_numerics
+from fbmco._utils.global_state import isolated_numerics
 from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
-from fbmco.integration.alpha import Alpha, least_squares_alpha, shrunk_alpha
-from fbmco.integration.constant_samples import bounded_if_constant
+from fbmco.integration.coefficients import Alpha, least_squares_alpha, shrunk_alpha
 from fbmco.integration.control_variates import Controls, learn_controls
 from fbmco.integration.estimate import Estimate
 from fbmco.integration.expansions import default_fitters
 from fbmco.integration.fitters import Fitter, Regressor
 from fbmco.integration.inputs import SAMPLINGS, Inputs, Sampling
 from fbmco.integration.uncertainty import error_shape, extrapolation_error, unsupported_shift
+from fbmco.integration.zero_variance import bounded_if_constant
 
 MIN_SAMPLES = 4
 

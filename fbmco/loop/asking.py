@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._utils.isolation import isolated_numerics, warn_at_caller
+from fbmco._utils.global_state import isolated_numerics, warn_at_caller
 from fbmco._utils.types import Params, Rng
 from fbmco.errors import FallbackWarning, InfeasibleSpace, InvalidValue, SpaceExhausted
 from fbmco.loop.rounding import rounded
@@ -50,7 +50,7 @@ class Asker:
         fixed: Mapping[str, Any],
         runner: str | None = None,
         wanted: Callable[[], bool] = lambda: True,
-        by_hand: bool = False,
+        should_round: bool = False,
     ) -> list[Trial]:
         """Return from 1 to `count` new trials, or none if they are no longer `wanted` once they are ready."""
         study = self._study
@@ -58,10 +58,12 @@ class Asker:
         def add_trials(transaction: Transaction) -> list[Trial] | None:
             if not wanted():
                 return []
-            if study.problem is not problem or self._is_duplicate(proposal, len(history), attempt):
+            if study.problem is not problem or self._conflicts(proposal, len(history), attempt):
                 return None
             transaction.memory = proposal.memory
-            return [transaction.put(trial) for trial in self._trials(proposal, guess | dict(fixed), runner, by_hand)]
+            return [
+                transaction.put(trial) for trial in self._trials(proposal, guess | dict(fixed), runner, should_round)
+            ]
 
         attempt, trials = 0, None
         while trials is None:
@@ -139,8 +141,8 @@ class Asker:
             message = f"A fallback took over, because {proposal.trouble}. See each trial's origin."
             warn_at_caller(message, FallbackWarning)
 
-    def _is_duplicate(self, proposal: Proposal, count_before: int, attempt: int) -> bool:
-        """Return whether another process has meanwhile asked for a point nearby or, after a few tries, the same."""
+    def _conflicts(self, proposal: Proposal, count_before: int, attempt: int) -> bool:
+        """Return whether another process has meanwhile taken this point or, in the first attempts, one near it."""
         if len(self._study.trials) == count_before:
             return False
         history = observed_history(self._study)
@@ -150,7 +152,7 @@ class Asker:
             nearest_distances(history, proposal.points, history.x[count_before:]).min() < MIN_DISTANCE
         )
 
-    def _trials(self, proposal: Proposal, fixed: Params, runner: str | None, by_hand: bool) -> Iterator[Trial]:
+    def _trials(self, proposal: Proposal, fixed: Params, runner: str | None, should_round: bool) -> Iterator[Trial]:
         study = self._study
         densities = None if fixed else proposal.log_density
         decoded = study.space.decode(proposal.points)
@@ -160,7 +162,7 @@ class Asker:
                 params = {name: earlier[name] for name in params}
             if fixed:
                 params = study.space.clean(params | fixed)
-            if by_hand:
+            if should_round:
                 params = rounded(params, replace(observed_history(study), space=study.space.fix(fixed)))
             yield Trial(
                 len(study.trials) + row,

@@ -9,23 +9,23 @@ from dataclasses import replace
 from typing import Any
 
 from fbmco._utils.checks import check_count, check_option
-from fbmco._utils.isolation import isolated_numerics
+from fbmco._utils.global_state import isolated_numerics
 from fbmco._utils.types import Array, Params
 from fbmco.errors import BrokenObjective, InvalidValue, SpaceExhausted
 from fbmco.evaluation import Objective, make_pool
-from fbmco.loop import reporting
+from fbmco.loop import intermediate_values
 from fbmco.loop.asking import Asker
-from fbmco.loop.earlier_studies import EarlierStudies, read_prior_knowledge
 from fbmco.loop.replication import Replicate
 from fbmco.loop.running import Callback, Run
 from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule
+from fbmco.loop.warm_start_inputs import EarlierStudies, read_prior_knowledge
 from fbmco.problem import VALUE, Direction, Goal, Goals, Problem
 from fbmco.results.answer import AnswerRule
 from fbmco.results.building import prediction_of, result_of
 from fbmco.results.result import Result
 from fbmco.space import Design, Space
-from fbmco.space.containers import as_params, as_rows
+from fbmco.space.params_conversion import as_params, as_rows
 from fbmco.space.space import SpaceLike, as_space
 from fbmco.storage import MemoryStorage, open_storage
 from fbmco.strategies import Strategy
@@ -203,7 +203,7 @@ class BOLoop:
         asked: list[Trial] = []
         try:
             while len(asked) < count:
-                asked += self._asker.ask(count - len(asked), self.budget, held, by_hand=rounded)
+                asked += self._asker.ask(count - len(asked), self.budget, held, should_round=rounded)
         except SpaceExhausted:
             if not asked:
                 raise
@@ -233,7 +233,7 @@ class BOLoop:
         To end one that has finished early by itself, `tell` it the best of its `curve`.
         """
         self._restore_steps()
-        return reporting.report(self._study, trial, value)
+        return intermediate_values.report(self._study, trial, value)
 
     def fail(self, trial: Trial | int | ParamsLike, reason: str = "no reason given") -> Trial:
         """Record that an evaluation gave no value. The failure model learns to avoid its region."""

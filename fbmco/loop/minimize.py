@@ -10,11 +10,11 @@ from typing import Any, TypedDict, Unpack
 from fbmco._utils.checks import hint
 from fbmco.errors import InvalidValue
 from fbmco.evaluation import Objective
-from fbmco.loop.earlier_studies import EarlierStudies
 from fbmco.loop.loop import BOLoop, FilePath
 from fbmco.loop.replication import Replicate
 from fbmco.loop.running import Callback
 from fbmco.loop.stopping import StopRule
+from fbmco.loop.warm_start_inputs import EarlierStudies
 from fbmco.problem import Goal, Goals
 from fbmco.results.answer import AnswerRule
 from fbmco.results.result import Result

@@ -17,7 +17,7 @@ from fbmco._utils.checks import check_count, check_kind
 from fbmco._utils.messages import by_interface
 from fbmco.errors import FbmcoError, InvalidValue, SpaceExhausted
 from fbmco.evaluation import Evaluation, Pool
-from fbmco.loop import liveness, reporting
+from fbmco.loop import intermediate_values, liveness
 from fbmco.loop.asking import Asker
 from fbmco.loop.broken_objective import BrokenObjectiveDetector
 from fbmco.loop.settings import Settings
@@ -86,13 +86,13 @@ class Run:
             self._record(number, Evaluation(Outcome("failed", reason="its worker died")))
             return False
         try:
-            go_on = reporting.report(study, number, value)
-        except reporting.AlreadyEnded:  # it timed out, or somebody excluded it
+            go_on = intermediate_values.report(study, number, value)
+        except intermediate_values.AlreadyEnded:  # it timed out, or somebody excluded it
             return False
         self.bar.update(study.spent - self.bar.n)
         # Each trial in progress, this one too, has a step that the budget must hold.
         if go_on and self._allowance is not None and study.spent + self._in_progress() > self._allowance:
-            reporting.end(study, number, "the budget ran out")
+            intermediate_values.end(study, number, "the budget ran out")
             return False
         return go_on
 
@@ -167,7 +167,7 @@ class Run:
         """End the training runs that a kill or Ctrl-C left behind. Their steps stand, and they are not repeated."""
         for trial in list(self.study.pending.values()):
             if trial._curve and _is_abandoned(trial):
-                reporting.end(self.study, trial.number, _INTERRUPTED)
+                intermediate_values.end(self.study, trial.number, _INTERRUPTED)
 
     def _next_trial(self) -> Trial | None:
         self._stop_interrupted_runs()
@@ -190,7 +190,7 @@ class Run:
 
     def _record(self, number: int, evaluation: Evaluation, timeout: float | None = None) -> Trial:
         if self.study.problem.steps and evaluation.outcome.state == "done":  # its values have come already
-            reporting.end(self.study, number, None)
+            intermediate_values.end(self.study, number, None)
             return self.study.trials[number]
         return tell(self.study, number, evaluation.outcome, from_worker=True, timeout=timeout)
 
@@ -212,7 +212,12 @@ class Run:
     def _release(self, transaction: Transaction) -> None:
         for trial in (trial for trial in self.study.pending.values() if trial._runner == self.runner):
             if trial._curve:
-                record(self.study, transaction, trial, reporting.outcome_of_curve(self.study, trial, _INTERRUPTED))
+                record(
+                    self.study,
+                    transaction,
+                    trial,
+                    intermediate_values.outcome_of_curve(self.study, trial, _INTERRUPTED),
+                )
             else:
                 transaction.put(replace(trial, _runner=""))
 

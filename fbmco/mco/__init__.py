@@ -2,12 +2,12 @@
 
 from fbmco.mco.agents import Cooling
 from fbmco.mco.annealing import CrossValidated, Geometric
-from fbmco.mco.chart import Chart
+from fbmco.mco.coordinates import Chart
 from fbmco.mco.fitting import fit_mixture
-from fbmco.mco.masking import Masked
 from fbmco.mco.mixture import Mixture
+from fbmco.mco.objective_terms import Term
 from fbmco.mco.targets import AcquisitionTarget, Boltzmann, Elite, expected_best
-from fbmco.mco.terms import Term
+from fbmco.mco.truncated_mixture import Masked
 
 __all__ = [
     "AcquisitionTarget",

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from fbmco._utils.types import Array, Rng
-from fbmco.mco.chart import Chart, Coordinates
+from fbmco.mco.coordinates import Chart, Coordinates
 from fbmco.mco.mixture import Mixture
 from fbmco.mco.weights import effective_size, log_sum_exp, normalized
 

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special
 
 from fbmco._utils.types import Array, Mask, Memory, Rng
-from fbmco.mco.chart import Chart, Coordinates
+from fbmco.mco.coordinates import Chart, Coordinates
 from fbmco.mco.weights import log_sum_exp
 
 _FIELDS = ("weights", "means", "covariances", "choices")

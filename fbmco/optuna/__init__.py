@@ -1,6 +1,6 @@
 """An Optuna sampler and pruner, and conversion of studies in both directions."""
 
-from fbmco._utils.isolation import optional_import as _optional_import
+from fbmco._utils.global_state import optional_import as _optional_import
 
 _optional_import("optuna", "optuna")
 

@@ -13,7 +13,7 @@ from optuna.trial import FrozenTrial, TrialState
 import fbmco as fb
 from fbmco._utils.messages import option
 from fbmco.errors import InvalidValue
-from fbmco.loop.earlier_studies import study_of
+from fbmco.loop.warm_start_inputs import study_of
 from fbmco.optuna.storages import opened
 from fbmco.problem import VALUE, Goals
 from fbmco.storage.serialization import describe

@@ -11,7 +11,7 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution
 from optuna.trial import FrozenTrial, TrialState
 
 import fbmco as fb
-from fbmco._utils.isolation import warn_at_caller
+from fbmco._utils.global_state import warn_at_caller
 from fbmco._utils.messages import option
 from fbmco.errors import InvalidValue, NoEffectWarning
 from fbmco.optuna.exporting import ORIGIN

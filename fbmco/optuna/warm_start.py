@@ -12,10 +12,10 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution
 
 import fbmco as fb
 from fbmco._utils.checks import hint
-from fbmco._utils.isolation import warn_at_caller
+from fbmco._utils.global_state import warn_at_caller
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue, NoEffectWarning
-from fbmco.loop.earlier_studies import by_name, source_of, study_of, warn_if_useless
+from fbmco.loop.warm_start_inputs import by_name, source_of, study_of, warn_if_useless
 from fbmco.optuna.importing import from_optuna
 from fbmco.optuna.mirror import Plan
 from fbmco.optuna.translation import Distributions, dimension_of, params_to_ours, to_ours

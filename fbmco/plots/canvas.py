@@ -11,7 +11,7 @@ import numpy as np
 
 import fbmco as fb
 from fbmco._utils.checks import check_option
-from fbmco._utils.isolation import optional_import
+from fbmco._utils.global_state import optional_import
 from fbmco._utils.messages import width_of
 from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 import fbmco as fb
-from fbmco._utils.isolation import isolated_numerics
+from fbmco._utils.global_state import isolated_numerics
 from fbmco._utils.types import Array
 from fbmco.errors import FbmcoError, NoResult
 from fbmco.plots.text import plain

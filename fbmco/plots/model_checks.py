@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._utils.isolation import optional_import
+from fbmco._utils.global_state import optional_import
 from fbmco._utils.types import Array
 from fbmco.acquisition import Acquisition, ExpectedImprovement
 from fbmco.errors import InvalidValue, NoResult

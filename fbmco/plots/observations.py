@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._utils.isolation import optional_import
+from fbmco._utils.global_state import optional_import
 from fbmco._utils.types import Array
 from fbmco.plots.canvas import (
     ANSWER,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import fbmco as fb
-from fbmco._utils.isolation import optional_import
+from fbmco._utils.global_state import optional_import
 from fbmco.errors import InvalidValue
 from fbmco.plots.canvas import FAILED, Source, as_result, chosen, panels
 from fbmco.plots.text import plain

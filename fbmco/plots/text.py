@@ -6,7 +6,7 @@ import functools
 import re
 from typing import Any
 
-from fbmco._utils.isolation import optional_import
+from fbmco._utils.global_state import optional_import
 from fbmco._utils.messages import width_of
 
 # Fonts of Linux, macOS and Windows that have Chinese, Japanese or Korean.

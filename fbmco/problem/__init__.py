@@ -1,8 +1,8 @@
 """The statement of an optimisation problem, and how trials compare under it."""
 
-from fbmco.problem.goal import Goal, Limit, Maximize, Minimize
+from fbmco.problem.calibration import Match
+from fbmco.problem.goal_types import Goal, Limit, Maximize, Minimize
 from fbmco.problem.goals import VALUE, Direction, Goals
-from fbmco.problem.match import Match
 from fbmco.problem.metric_table import MetricTable
 from fbmco.problem.problem import Problem, Source
 

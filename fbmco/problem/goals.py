@@ -12,8 +12,8 @@ from fbmco._utils.checks import check_kind
 from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Array, Mask, Memory
 from fbmco.errors import InvalidValue
-from fbmco.problem.goal import Goal, Limit, Maximize, Minimize
-from fbmco.problem.match import Match
+from fbmco.problem.calibration import Match
+from fbmco.problem.goal_types import Goal, Limit, Maximize, Minimize
 from fbmco.problem.metric_table import MetricTable
 
 Direction = Literal["minimize", "maximize"]

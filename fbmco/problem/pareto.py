@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbmco._utils.isolation import isolated_imports
+from fbmco._utils.global_state import isolated_imports
 from fbmco._utils.types import Array, Indices, Rng
 
 _MAX_MEMBERS = {2: 200, 3: 100, 4: 30}  # by the number of objectives; each allows several hundred boxes

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._utils.isolation import optional_import
+from fbmco._utils.global_state import optional_import
 from fbmco.results.html import cell
 
 _RESOLUTION = 2000  # along each side of a figure, as in page.js

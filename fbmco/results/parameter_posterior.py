@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from fbmco._utils.checks import check_count
-from fbmco._utils.isolation import isolated_numerics
+from fbmco._utils.global_state import isolated_numerics
 from fbmco._utils.types import Array, Params, Rng
 from fbmco.mco import Chart, Masked, Mixture, fit_mixture
-from fbmco.mco.masking import uniform_like, weighted_sample
+from fbmco.mco.truncated_mixture import uniform_like, weighted_sample
 from fbmco.mco.weights import effective_size, normalized
 from fbmco.results.search_distribution import SearchDistribution
 from fbmco.strategies import History

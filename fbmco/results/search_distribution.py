@@ -13,7 +13,7 @@ from fbmco._utils.checks import check_count
 from fbmco._utils.types import Array, Memory, Params
 from fbmco.mco import Chart, Masked
 from fbmco.mco.agents import Agents, entropy
-from fbmco.mco.terms import move_values
+from fbmco.mco.objective_terms import move_values
 from fbmco.mco.weights import normalized
 from fbmco.space import Categorical, Space, sample
 from fbmco.strategies import Collectives, Strategy

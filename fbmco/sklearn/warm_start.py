@@ -10,7 +10,7 @@ import numpy as np
 
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
-from fbmco.loop.earlier_studies import by_name, source_of, study_of
+from fbmco.loop.warm_start_inputs import by_name, source_of, study_of
 from fbmco.problem import Source
 from fbmco.warm_start.transfer_learning import ranked_source
 

@@ -10,7 +10,7 @@ from typing import Any
 from scipy.spatial.distance import pdist
 
 from fbmco._utils.checks import check_count
-from fbmco._utils.isolation import isolated_imports
+from fbmco._utils.global_state import isolated_imports
 from fbmco._utils.types import Array, Rng
 
 

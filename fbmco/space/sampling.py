@@ -12,8 +12,8 @@ from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Array, Mask, Rng
 from fbmco.errors import InfeasibleSpace, SpaceExhausted
 from fbmco.space.candidates import Candidates
-from fbmco.space.faces import Faces
 from fbmco.space.space import Space
+from fbmco.space.sparse_points import Faces
 
 _LARGEST_LISTED_GRID = 200_000
 _RANDOM_TRIES = 50_000

@@ -16,9 +16,9 @@ from fbmco._utils.types import Array, Mask, Params
 from fbmco.errors import InfeasibleSpace, InvalidValue
 from fbmco.space.conditions import Conditions
 from fbmco.space.constraints import Linear, LinearSystem
-from fbmco.space.containers import as_params
 from fbmco.space.descriptors import embedded
 from fbmco.space.dimensions import EXACT_FLOATS, Categorical, Dimension, Integer, Real, Scale, Scales, range_in_words
+from fbmco.space.params_conversion import as_params
 
 Constraint = Linear | Callable[[Any], bool]
 _INACTIVE = 0.5  # the coordinate of a parameter that does not exist at a point

@@ -34,7 +34,7 @@ class Strategy(ABC):
     surrogate: Surrogate | None = None  # also the model behind a study's predictions
 
     def design_size(self, space: Space, budget: int | None) -> int:
-        """Return the size of the initial design: 2d + 1, but never most of the budget."""
+        """Return the size of the initial design: 2d + 1 and at least 5, but never most of the budget."""
         wanted = max(2 * int(space.movable.sum()) + 1, 5)
         return wanted if budget is None else min(wanted, max(budget // 2, 2))
 
@@ -52,7 +52,7 @@ class Strategy(ABC):
 
     @abstractmethod
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
-        """Propose from 1 to `count` snapped, feasible points. Given fewer, the loop asks again for the rest.
+        """Propose from 1 to `count` feasible points, rounded by `Space.snap`. Given fewer, the loop asks again.
 
         `memory` is that of the last proposal. It may be empty, or come from another strategy or space,
         and the strategy must then rebuild what it needs from the history.

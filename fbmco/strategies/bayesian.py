@@ -10,7 +10,7 @@ from fbmco._utils.checks import check_kind
 from fbmco._utils.types import Memory, Rng
 from fbmco.acquisition import Acquisition, AugmentedExpectedImprovement, ExpectedImprovement, Maximizer, MultiStart
 from fbmco.acquisition.botorch_adapter import NEEDS_A_GP, Adapter
-from fbmco.acquisition.maximizers import with_more
+from fbmco.acquisition.maximizers import add_candidates
 from fbmco.errors import InvalidValue
 from fbmco.problem import Goals
 from fbmco.strategies.base import Proposal, Strategy
@@ -61,7 +61,7 @@ class BayesianOptimization(Strategy):
             score = failures.penalize(_with_prior(self._acquisition(posterior).scorer(fantasized, rng), history.prior))
             x, scores = self.maximizer.search(score, history.space, incumbents, rng)
             extra = fantasized.extra_candidates(np.array([x[scores.argmax()], incumbents[0]]))
-            point = failures.best_candidate(*with_more((x, scores), extra, score, history.space), rng)
+            point = failures.best_candidate(*add_candidates((x, scores), extra, score, history.space), rng)
             new_memory = {"model": posterior.memory, **failures.memory}
             return Proposal(point, "", new_memory, expected_gain=posterior.expected_gain_at(point))
 

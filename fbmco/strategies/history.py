@@ -20,7 +20,7 @@ from fbmco.surrogates import Data
 
 @dataclass(frozen=True)
 class History:
-    """Every trial in order, a row each. Values are to be minimised, and NaN unless the trial is done.
+    """Every trial in order, a row each. Values are to be minimised, and NaN unless the trial is done or pruned.
 
     With several goals `y` is the `merit` of the `metrics`, which ranks the feasible trials first.
     """

@@ -15,7 +15,7 @@ from fbmco._utils.checks import as_array, as_value, check_number, hint
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
 from fbmco.problem import VALUE, Goals
-from fbmco.problem.match import LONGEST_ARRAY
+from fbmco.problem.calibration import LONGEST_ARRAY
 from fbmco.trial import Correction, State, Trial
 
 _EARLIER_NOTES = "earlier notes"  # a key among the diagnostics

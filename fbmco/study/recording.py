@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fbmco._utils.checks import closest_name
-from fbmco._utils.isolation import warn_at_caller
+from fbmco._utils.global_state import warn_at_caller
 from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue, NoEffectWarning
@@ -70,7 +70,7 @@ def tell(
                 excluded = Outcome("excluded", reason=trial.reason)
                 return transaction.put(with_outcome(with_outcome(trial, outcome), excluded))
             if not from_worker:
-                _check_was_rerun(trial)
+                _refuse_second_result(trial)
                 transaction.put(replace(trial, _reruns=trial._reruns - 1))
             trial = Trial(len(study.trials), trial.params, TOLD)  # a replicate
         return record(study, transaction, trial, outcome, used, note)
@@ -139,7 +139,7 @@ def _repeats(trial: Trial, metrics: Mapping[str, Any]) -> bool:
     return all(n in trial.metrics and np.array_equal(v, trial.metrics[n], equal_nan=True) for n, v in metrics.items())
 
 
-def _check_was_rerun(trial: Trial) -> None:
+def _refuse_second_result(trial: Trial) -> None:
     """Refuse a second result, unless it can come from an evaluation that was given up and has finished after all."""
     if not trial._reruns:
         how = by_interface("correct it; for a replicate, tell its params", "use fbmco correct")

@@ -18,8 +18,8 @@ from fbmco.space import Integer, Space
 from fbmco.space.sampling import keys
 from fbmco.storage import MemoryStorage, Step, Storage, Transaction
 from fbmco.study.learning_curves import LearningCurves
-from fbmco.study.scoring import Violation, score
 from fbmco.study.trial_arrays import TrialArrays
+from fbmco.study.trial_values import Violation, score
 from fbmco.trial import FINISHED, WITH_RESULT, Trial
 
 T = TypeVar("T")

@@ -175,7 +175,7 @@ class Posterior(ABC):
         return float((self.warp.inverse(best) - self.warp.inverse(best - gain))[0])
 
     def incumbent_points(self) -> Array:
-        """Return the best few evaluated points, to start a search from. The incumbent comes first, three times."""
+        """Return the best few evaluated points, to search from. The first is repeated, so it gets half the starts."""
         data = self.data
         values = data.y if data.noisy is False else self.predict(data.x)[0]
         order = np.lexsort((values, ~data.feasible))

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from fbmco._utils.checks import check_count, check_option
-from fbmco._utils.isolation import isolated_imports
+from fbmco._utils.global_state import isolated_imports
 from fbmco._utils.types import Array, Indices, Rng
 from fbmco.errors import InvalidValue
 from fbmco.surrogates.base import Data, Oracles, Posterior, Surrogate
@@ -23,7 +23,7 @@ class Forest(Surrogate):
     """Regression trees from scikit-learn, whose disagreement is the uncertainty.
 
     `bootstrap` gives each tree a resample of the data. `random_splits` draws thresholds at random,
-    as extra trees do, which smooths the mean and makes it uncertain between the points.
+    as extra trees do, which always_nugget the mean and makes it uncertain between the points.
     `variance` is "total", by the law of total variance over trees and leaves, or "jackknife", the
     infinitesimal jackknife of Wager, Hastie and Efron (2014).
     """

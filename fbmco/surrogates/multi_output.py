@@ -13,10 +13,10 @@ from fbmco._utils.types import Array, Rng
 from fbmco.problem import MetricTable
 from fbmco.problem.pareto import Boxes, floors, reference_point, undominated_region
 from fbmco.surrogates.base import Data, Oracles, Posterior, Score, Surrogate, fit_one
+from fbmco.surrogates.extra_candidates import constrained_minima
 from fbmco.surrogates.features import features
 from fbmco.surrogates.hypervolume import HypervolumeImprovement
 from fbmco.surrogates.normal import log_expected_improvement, log_probability_between
-from fbmco.surrogates.solvers import constrained_minima
 from fbmco.surrogates.warp import Warp
 
 _DRAWS = 16  # behind each predicted merit

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from linear_operator.utils.warnings import NumericalWarning
 
-from fbmco._utils.isolation import isolated_imports
+from fbmco._utils.global_state import isolated_imports
 
 
 def tensor(values: Any) -> torch.Tensor:

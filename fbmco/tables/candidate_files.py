@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._utils.isolation import warn_at_caller
+from fbmco._utils.global_state import warn_at_caller
 from fbmco.errors import InvalidValue, NoEffectWarning
 from fbmco.space import Candidates, Categorical
 from fbmco.space.dimensions import EXACT_FLOATS

@@ -12,7 +12,7 @@ from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
-from fbmco._utils.isolation import optional_import
+from fbmco._utils.global_state import optional_import
 from fbmco.errors import FbmcoError, InvalidValue
 from fbmco.problem import VALUE, Goals
 from fbmco.space import Categorical, Space

@@ -17,8 +17,8 @@ from fbmco.space import Candidates
 from fbmco.storage import Transaction
 from fbmco.study.outcome import Outcome, amended, notes_of, with_outcome
 from fbmco.study.recording import accepts, record
-from fbmco.study.scoring import score
 from fbmco.study.study import Study
+from fbmco.study.trial_values import score
 from fbmco.tables.import_report import ImportReport
 from fbmco.tables.layout import ELLIPSIS, folded
 from fbmco.tables.row_matching import TrialIndex, same, shows, versions

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from fbmco._utils.checks import hint
-from fbmco._utils.isolation import optional_import
+from fbmco._utils.global_state import optional_import
 from fbmco._utils.messages import option
 from fbmco.errors import InvalidValue
 from fbmco.tables.layout import ELLIPSIS

@@ -12,7 +12,7 @@ from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Array, Params
 from fbmco.errors import InfeasibleSpace, InvalidValue
 from fbmco.space import Candidates, Space, sample
-from fbmco.space.containers import as_params, as_rows
+from fbmco.space.params_conversion import as_params, as_rows
 from fbmco.space.sampling import nearest
 
 _MAX_GUESSES = 10_000

@@ -11,8 +11,8 @@ import fbmco as fb
 from fbmco.errors import EvaluationFailed
 from fbmco.integration import Fourier, Polynomial, Regressor, Walsh
 from fbmco.integration.bayesian import integral_of
+from fbmco.integration.input_marginal import Marginal
 from fbmco.integration.inputs import Inputs
-from fbmco.integration.marginal import Marginal
 from fbmco.integration.regression import forward_selection, ridge
 from fbmco.surrogates import GP, Data, Forest
 

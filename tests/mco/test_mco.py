@@ -19,9 +19,9 @@ from fbmco.mco import (
     expected_best,
     fit_mixture,
 )
-from fbmco.mco.factual import Factual
-from fbmco.mco.masking import corrected
+from fbmco.mco.importance_sample import Factual
 from fbmco.mco.targets import Fictitious, marginal_gains
+from fbmco.mco.truncated_mixture import corrected
 from fbmco.mco.validation import expected_value, folds, stacking_weights
 from fbmco.mco.weights import clipped, effective_size, normalized
 from fbmco.space import sample

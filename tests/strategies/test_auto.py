@@ -159,7 +159,7 @@ def test_under_noise_some_proposals_try_the_predicted_best():
 def test_a_large_study_is_modelled_by_a_subset_with_the_best():
     data = data_of(count=3000, noisy=False)
     kept = GlobalModel().fit(data).data
-    assert len(kept) <= Auto.auto_settings.max_values
+    assert len(kept) <= Auto.auto_settings.max_training_points
     np.testing.assert_array_equal(kept.x[kept.y.argmin()], data.x[data.y.argmin()])
 
 

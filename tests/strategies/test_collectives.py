@@ -9,7 +9,7 @@ from scipy import special
 import fbmco as fb
 from fbmco.mco import Cooling, Term
 from fbmco.mco.agents import UPDATES, Agents, entropy
-from fbmco.mco.terms import Terms
+from fbmco.mco.objective_terms import Terms
 from fbmco.strategies import Collectives
 
 SPACE = fb.Space({"a": fb.Integer(0, 2), "b": fb.Categorical([0, 1]), "c": fb.Integer(0, 3)})

@@ -6,7 +6,7 @@ import pytest
 import fbmco as fb
 from fbmco.acquisition import AugmentedExpectedImprovement, ExpectedImprovement, LowerConfidenceBound
 from fbmco.mco import Boltzmann, Chart, CrossValidated, Elite, Geometric
-from fbmco.mco.masking import uniform_like
+from fbmco.mco.truncated_mixture import uniform_like
 from fbmco.strategies import CrossEntropy, FitBasedSampling, ImmediateSampling
 from fbmco.strategies.auto.models import GlobalModel, LocalModel
 from fbmco.strategies.history import build_history

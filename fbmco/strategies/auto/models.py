@@ -53,8 +53,8 @@ class GlobalModel(_NamedGP):
 
     def fit(self, data: Data) -> GPPosterior:
         space, settings = data.space, self.settings
-        data = _subset(data, settings.max_values)
-        nugget = settings.smooths or data.noisy is not False
+        data = _subset(data, settings.max_training_points)
+        nugget = settings.always_nugget or data.noisy is not False
         if data.pivot is not None:
             return _fit_constraint(data, _with_linear_trend(space, _unwhitened, settings), nugget)
         lengths = np.where(space.unordered, settings.choice_lengthscale, settings.number_lengthscale)
@@ -65,12 +65,14 @@ class GlobalModel(_NamedGP):
     def fit_residuals(self, data: Data) -> ResidualPosterior:
         settings = self.settings
         kernel = _with_linear_trend(data.space, _unwhitened, settings)
-        variance_factor = settings.residual_variance if settings.smooths else 1.0
-        return fit_residual_gp(_subset(data, settings.max_values), kernel, data.noisy is not False, variance_factor)
+        variance_factor = settings.residual_variance if settings.always_nugget else 1.0
+        return fit_residual_gp(
+            _subset(data, settings.max_training_points), kernel, data.noisy is not False, variance_factor
+        )
 
     def without_smoothing(self) -> GlobalModel:
         """Return the same model, but passing through exact values and with its full posterior variance."""
-        return GlobalModel(replace(self.settings, smooths=False))
+        return GlobalModel(replace(self.settings, always_nugget=False))
 
     def for_prediction(self) -> Surrogate:
         return _Predictor(self.without_smoothing())
@@ -88,7 +90,7 @@ class _Predictor(_NamedGP):
     def fit(self, data: Data) -> GPPosterior:
         settings = self.base.settings
         kernel = Stationary(math.inf, Lengthscales(data.space, settings.smooth_lengthscale), variance_width=3.0)
-        subset = replace(_subset(data, settings.max_values), warm_start={})
+        subset = replace(_subset(data, settings.max_training_points), warm_start={})
         smooth = fit_gp(subset, kernel, nugget=data.noisy is not False, bend=None)
         base = self.base.fit(data)
         return smooth if smooth.memory["loss"] + settings.smooth_penalty < base.memory["loss"] else base

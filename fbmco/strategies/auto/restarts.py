@@ -53,7 +53,7 @@ class Restart:
         return replace(full, y=np.where(excluded, np.nan, full.y), ignored=full.ignored | excluded)
 
     @property
-    def results(self) -> int:
+    def result_count(self) -> int:
         return int(np.sum(self._since_restart & self.full_history.done))
 
     @property
@@ -68,7 +68,7 @@ class Restart:
         dim = int(history.space.movable.sum())
         has_best = history.best == self.full_history.best
         min_trials = settings.min_trials_in_best_basin if has_best else settings.min_trials
-        if not history.informative or self.results < min_trials * dim:
+        if not history.informative or self.result_count < min_trials * dim:
             return False
         distances = np.linalg.norm(history.x - history.x[history.best], axis=1)
         # Replicates of the best trial say nothing of its surroundings.

@@ -1,4 +1,4 @@
-"""Every tuned number of the default strategy, with its reason. An ablation is a `dataclasses.replace`."""
+"""The settings of the default strategy, each with its reason. An ablation is a `dataclasses.replace`."""
 
 from __future__ import annotations
 
@@ -27,9 +27,9 @@ class AutoSettings:
     pruning_exploration: float = 3.0  # where poor trials are pruned, a risky one costs little
 
     # The global model
-    max_values: int = 240  # that a GP is fitted to, which bounds the time of an ask
+    max_training_points: int = 240  # that a GP is fitted to, which bounds the time of an ask
     with_trends: bool = True  # main effects carry what a trial showed about one value to all other combinations
-    smooths: bool = True  # exact values get a nugget too, for the roughness that no model could follow
+    always_nugget: bool = True  # exact values get a nugget too, for the roughness that no model could follow
     number_lengthscale: float = 0.33  # a loss has an optimum to curve around
     choice_lengthscale: float = 1.5  # longer, as two choices are as far apart as the ends of a range
     constraint_lengthscale: float = 0.5  # longer, as constraints and residuals are nearly linear

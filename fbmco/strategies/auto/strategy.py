@@ -24,7 +24,7 @@ from fbmco.surrogates.features import share_of_choices
 from fbmco.surrogates.noise import looks_noisy
 
 _NOISE_CHECK = "noise check"
-_SET_BY_SUBCLASSES = ("takes_local_steps", "restarts", "boldness", "shape_rate")  # as attributes, in released code
+_SET_BY_SUBCLASSES = ("takes_local_steps", "restarts", "boldness", "shape_rate")  # users' subclasses may set these
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Auto(Strategy):
             return polish
         local = None
         last_was_local = history.origins[-1] == LOCAL
-        if search.history.informative and is_local_due(search.history, search.results, last_was_local, settings):
+        if search.history.informative and is_local_due(search.history, search.result_count, last_was_local, settings):
             local = propose_locally(search.history, LOCAL, settings, memory, rng)
         proposal = local or self._propose_globally(improvement, GLOBAL, search.history, memory, rng)
         return _with_gain_on_incumbent(proposal, search)

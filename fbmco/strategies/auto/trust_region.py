@@ -10,7 +10,7 @@ import numpy as np
 
 from fbmco._utils.types import Array, Indices, Memory, Rng
 from fbmco.acquisition.ascent import ascend
-from fbmco.acquisition.maximizers import with_more
+from fbmco.acquisition.maximizers import add_candidates
 from fbmco.space import Candidates, Space
 from fbmco.strategies.auto.models import LocalModel, ordered_axes
 from fbmco.strategies.auto.settings import AutoSettings
@@ -110,7 +110,7 @@ def propose_locally(
     shape = np.array(memory["shape"]) if np.shape(memory.get("shape", ())) == (dim, dim) else np.eye(dim)
     whitening = _unit_power(shape, -0.5)
     distances = np.linalg.norm((data.x - centre)[:, ordered] @ whitening, axis=1)
-    near = _neighbours(data, centre, distances, settings.max_values)
+    near = _neighbours(data, centre, distances, settings.max_training_points)
     # Long steps that succeed thin the neighbourhood, and failures crowd it.
     at_centre = np.all(data.x == centre, axis=1).sum()
     radius = settings.radius_factor * np.sort(distances[near])[min(dim + at_centre, len(near) - 1)]
@@ -128,7 +128,7 @@ def propose_locally(
         fantasized = posterior.believing(history.pending_or_failed_near(centre))
         score = failures.penalize(fantasized.improvement_score())
         extra = fantasized.extra_candidates(centre[None], radius, lambda x: 1 - reshaped.distances(x) ** 2)
-        x, scores = with_more(reshaped.search(score, rng), extra, score, space)
+        x, scores = add_candidates(reshaped.search(score, rng), extra, score, space)
         if not (new := history.worth_trying(x)).any():
             return None
         point = failures.best_candidate(x[new], scores[new], rng)

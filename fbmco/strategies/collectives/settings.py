@@ -9,7 +9,7 @@ from typing import Any, Literal
 from fbmco._utils.checks import check_count, check_kind, check_number, check_option
 from fbmco.errors import InvalidValue
 from fbmco.mco.agents import UPDATES, Cooling, Update
-from fbmco.mco.terms import Term
+from fbmco.mco.objective_terms import Term
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ import numpy as np
 from fbmco._utils.types import Array, Memory, Rng
 from fbmco.errors import InvalidValue
 from fbmco.mco.agents import Agents
-from fbmco.mco.terms import Terms, average
+from fbmco.mco.objective_terms import Terms, average
 from fbmco.space import sample
 from fbmco.strategies.collectives.settings import Settings
 from fbmco.strategies.history import History

@@ -9,7 +9,7 @@ import numpy as np
 
 from fbmco._utils.types import Array, Memory, Rng
 from fbmco.mco.agents import Agents
-from fbmco.mco.terms import Terms
+from fbmco.mco.objective_terms import Terms
 from fbmco.space import Space
 from fbmco.space.sampling import keys
 from fbmco.strategies.base import Proposal, Strategy

@@ -13,7 +13,7 @@ from fbmco._utils.checks import check_count, check_number
 from fbmco._utils.types import Array, Memory, Rng
 from fbmco.errors import InvalidValue
 from fbmco.mco import Chart, Masked, Mixture
-from fbmco.mco.masking import corrected, on_rows, uniform_like
+from fbmco.mco.truncated_mixture import corrected, on_rows, uniform_like
 from fbmco.space import Candidates, Space
 from fbmco.space.sampling import keys
 from fbmco.strategies.base import Proposal, Strategy

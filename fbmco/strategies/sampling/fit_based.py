@@ -12,10 +12,10 @@ from fbmco._utils.types import Array, Memory, Rng
 from fbmco.acquisition import Acquisition
 from fbmco.mco import AcquisitionTarget, Elite, Masked, Mixture, fit_mixture
 from fbmco.mco.annealing import natural_beta
-from fbmco.mco.factual import Factual
 from fbmco.mco.fitting import smoothed
-from fbmco.mco.masking import uniform_like
+from fbmco.mco.importance_sample import Factual
 from fbmco.mco.targets import Fictitious, Target
+from fbmco.mco.truncated_mixture import uniform_like
 from fbmco.mco.validation import stacking_weights
 from fbmco.mco.weights import clipped, effective_size, normalized
 from fbmco.problem import Goals

@@ -13,7 +13,7 @@ import numpy as np
 
 from fbmco._utils.types import Array, Indices, Memory
 from fbmco.mco import Chart, Masked, Mixture
-from fbmco.mco.factual import Factual, Pooling
+from fbmco.mco.importance_sample import Factual, Pooling
 from fbmco.mco.weights import log_sum_exp
 from fbmco.strategies.history import History
 

@@ -11,8 +11,8 @@ from fbmco._utils.checks import check_count, check_number, check_option
 from fbmco._utils.types import Array, Memory, Rng
 from fbmco.mco import CrossValidated, Geometric, Mixture, fit_mixture
 from fbmco.mco.annealing import natural_beta
-from fbmco.mco.factual import Factual, Pooling
 from fbmco.mco.fitting import smoothed
+from fbmco.mco.importance_sample import Factual, Pooling
 from fbmco.mco.validation import bootstrap_counts, folds, held_out_value, stacking_weights
 from fbmco.mco.weights import clipped, effective_size, normalized
 from fbmco.strategies.sampling.base import Fit, SamplingStrategy, as_options

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from fbmco._utils.isolation import isolated_imports
+from fbmco._utils.global_state import isolated_imports
 from fbmco.errors import InvalidValue
 from fbmco.surrogates.base import Data, Posterior, Surrogate
 from fbmco.surrogates.warp import Warp

@@ -19,7 +19,7 @@ from gpytorch.models import ApproximateGP, ExactGP
 from fbmco.errors import InvalidValue
 from fbmco.surrogates.base import Data
 from fbmco.surrogates.features import features
-from fbmco.surrogates.priors import allowed_ends, move_into_priors
+from fbmco.surrogates.prior_support import allowed_ends, move_into_priors
 from fbmco.surrogates.torch_tools import isolated_torch_state, tensor
 
 Build = Callable[[Any, Any], Any] | None

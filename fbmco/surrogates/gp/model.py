@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fbmco._utils.checks import check_option
-from fbmco._utils.isolation import isolated_imports
+from fbmco._utils.global_state import isolated_imports
 from fbmco.errors import InvalidValue
 from fbmco.surrogates.base import Data, Posterior, Surrogate
 from fbmco.surrogates.features import owners

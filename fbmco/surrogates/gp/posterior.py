@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fbmco._utils.isolation import isolated_imports
+from fbmco._utils.global_state import isolated_imports
 from fbmco._utils.types import Array, Memory, Rng
 from fbmco.space import sample
 from fbmco.surrogates.base import Data, Oracles, Posterior

@@ -16,11 +16,11 @@ from scipy.spatial.distance import cdist
 
 from fbmco._utils.types import Array, Rng
 from fbmco.surrogates.base import Data, Oracles, Posterior, Score
+from fbmco.surrogates.extra_candidates import least_squares_minimum
 from fbmco.surrogates.features import features
 from fbmco.surrogates.gp.kernels import Kernel
 from fbmco.surrogates.gp.likelihood import JITTER, Cholesky, Hyperparameters, Likelihood, thinned
 from fbmco.surrogates.gp.posterior import GPPosterior
-from fbmco.surrogates.solvers import least_squares_minimum
 from fbmco.surrogates.warp import Warp
 
 _KNEE = 4.0  # in typical lengths of a residual

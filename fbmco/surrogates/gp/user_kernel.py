@@ -15,7 +15,7 @@ from fbmco._utils.types import Array, Rng
 from fbmco.errors import InvalidValue
 from fbmco.surrogates.base import Oracles
 from fbmco.surrogates.gp.kernels import Gram
-from fbmco.surrogates.priors import allowed_ends, move_into_priors
+from fbmco.surrogates.prior_support import allowed_ends, move_into_priors
 from fbmco.surrogates.torch_tools import tensor
 
 # Under softplus these raw values give 3e-4 and 100, beyond any use on the unit cube.

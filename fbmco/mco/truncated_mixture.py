@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fbmco._utils.types import Array, Rng
-from fbmco.mco.chart import Chart
+from fbmco.mco.coordinates import Chart
 from fbmco.mco.fitting import fit_mixture, maximization_step
 from fbmco.mco.mixture import Mixture
 from fbmco.mco.weights import effective_size, log_sum_exp, normalized

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fbmco._utils.types import Array, Indices, Rng
-from fbmco.integration.alpha import shrunk_alpha
+from fbmco.integration.coefficients import shrunk_alpha
 from fbmco.integration.inputs import Inputs
 from fbmco.mco.validation import folds
 from fbmco.space import Real, Space

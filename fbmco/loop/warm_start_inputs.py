@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._utils.isolation import isolated_numerics, warn_at_caller
+from fbmco._utils.global_state import isolated_numerics, warn_at_caller
 from fbmco._utils.messages import by_interface
 from fbmco.errors import InvalidValue, NoEffectWarning
 from fbmco.problem import VALUE, Goals, Problem, Source

@@ -11,7 +11,7 @@ import numpy as np
 from fbmco._utils.checks import as_array
 from fbmco._utils.types import Array, Mask, Memory
 from fbmco.errors import InvalidValue
-from fbmco.problem.goal import Goal
+from fbmco.problem.goal_types import Goal
 
 LONGEST_ARRAY = 10_000
 

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from fbmco._utils.checks import as_value
-from fbmco._utils.isolation import isolated_numerics
+from fbmco._utils.global_state import isolated_numerics
 from fbmco.errors import InvalidValue
 from fbmco.problem import VALUE
 from fbmco.storage import Transaction
