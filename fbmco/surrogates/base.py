@@ -34,6 +34,7 @@ class Data:
     With several goals `y` is a ranking by all the `metrics`. Each of those is then fitted as data of its own,
     whose `pivot` is the value at which an outcome constraint is decided (its threshold).
     Where the first objective is a sum of squares, `residuals` (n, length) are its terms.
+    `resolution` is the distance from the best value within which no difference deserves more weight than another.
     """
 
     space: Space
@@ -46,6 +47,7 @@ class Data:
     metrics: MetricTable | None = None
     pivot: float | None = None
     residuals: Array | None = None
+    resolution: float = 0.0
 
     def __post_init__(self) -> None:
         if not len(self.stderr):

@@ -45,6 +45,8 @@ def column_of(data: Data, table: MetricTable, column: int) -> Data:
     """Return one metric's data. Only the incumbent is marked feasible, as large data are subsampled around it."""
     known = ~np.isnan(table.values[:, column])
     bounds = [bound for bound in (table.lower[column], table.upper[column]) if np.isfinite(bound)]
+    # Hypervolume counts a gain the same anywhere along the Pareto front, so only values behind it may be compressed.
+    front = table.values[table.front, column] if column < table.objectives else ()
     return Data(
         data.space,
         data.x[known],
@@ -54,6 +56,7 @@ def column_of(data: Data, table: MetricTable, column: int) -> Data:
         feasible=(np.arange(len(data)) == data.best)[known],
         pivot=float(np.mean(bounds)) if column >= table.objectives else None,
         residuals=None if column or data.residuals is None else data.residuals[known],
+        resolution=float(np.ptp(front)) if len(front) else 0.0,
     )
 
 

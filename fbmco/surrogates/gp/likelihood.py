@@ -22,6 +22,8 @@ JITTER = 1e-10  # the least noise variance, in model units
 # A search that starts with too little noise explains it away with short lengthscales.
 _LOG_NUGGET_START = math.log(0.03)
 _KNEE_STEP = 1e-6
+_ROUNDING = 1e-14  # relative to a typical value
+_LINEAR_ERRORS = 30  # with a knee of so many standard errors, the bias is about a twentieth of one
 _MAX_VALUES = 300  # more values barely move the hyperparameters, and cost n^3
 
 
@@ -81,6 +83,7 @@ class Likelihood:
         self.has_warp = bend is not None
         self._gram = kernel.gram(kernel.embed(features(data.space, data.x)))
         self._linear = Warp.fit(data.y, bend=bend or "log", pivot=data.pivot)
+        self._min_knee = 0.0 if bend == "square" else _resolution(data, self._linear.low) / self._linear.scale
         self._error_unknown = np.isnan(data.stderr)
         self._unwarped = None if self.has_warp else self._warped_by(self._linear)
         nugget_prior = _NUGGET_PRIORS[None if data.noisy is None else bool(data.noisy)]
@@ -97,7 +100,8 @@ class Likelihood:
         return math.exp(at.log_nugget) if self.has_nugget else 0.0
 
     def warp(self, at: Hyperparameters) -> Warp:
-        return self._linear.with_knee(math.exp(at.log_knee), self.data.y) if self.has_warp else self._linear
+        knee = self._min_knee + math.exp(at.log_knee)
+        return self._linear.with_knee(knee, self.data.y) if self.has_warp else self._linear
 
     def __call__(self, vector: Array) -> tuple[float, Array]:
         at = Hyperparameters.unpack(vector)
@@ -165,6 +169,21 @@ _NUGGET_PRIORS = {
     None: (math.log(1e-6), 5.0),  # where it is merely possible, the prior reaches down to none
     False: (math.log(1e-5), 3.0),  # on exact values a nugget stands for roughness
 }
+
+
+def _resolution(data: Data, low: float) -> float:
+    """Return the distance from `low` within which a logarithmic warp must stay nearly linear.
+
+    The Jacobian rewards each value at `low` without bound as the knee shrinks, so ties there would collapse the warp.
+    But ties show that the values have no finer detail than the gap to the next one. And a warp that bends within the
+    noise weights high readings unlike low ones, which biases their mean.
+    """
+    order = np.argsort(np.abs(data.y - low))
+    heights = np.abs(data.y[order] - low)
+    ties = int(np.sum(heights <= _ROUNDING * np.quantile(np.abs(data.y), 0.75)))
+    gap = heights[ties] if 1 < ties < len(heights) else 0.0
+    noise = np.nan_to_num(data.stderr[order[: len(order) // 4 + 1]]).min()
+    return float(max(data.resolution, gap, _LINEAR_ERRORS * noise))
 
 
 def noise_variances(stderr: Array, nugget: float) -> Array:
