@@ -7,6 +7,7 @@ from botorch.acquisition import qLogNoisyExpectedImprovement
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.deterministic import GenericDeterministicModel
 from botorch.models.ensemble import EnsembleModel
+from botorch.models.robust_relevance_pursuit_model import RobustRelevancePursuitSingleTaskGP
 from gpytorch.kernels import PeriodicKernel, ScaleKernel
 from scipy import stats
 
@@ -145,6 +146,36 @@ def test_a_periodic_kernel_sees_beyond_the_data(rng):
     seen, unseen = data.take(data.x[:, 0] < 0.4), data.take(data.x[:, 0] > 0.7)
     periodic, plain = (s.fit(seen).predict_values(unseen.x)[0] - unseen.y for s in (BoTorchModel(build), GP()))
     assert np.abs(periodic).max() < 0.05 < np.abs(plain).mean()
+
+
+class Robust(RobustRelevancePursuitSingleTaskGP):
+    """BoTorch's robust model, which tries only two numbers of outliers, to be quick."""
+
+    def custom_fit(self, mll, **options):
+        return super().custom_fit(mll, numbers_of_outliers=[0, 1], **options)
+
+
+def test_a_robust_model_sees_through_an_outlier(rng, recwarn):
+    # Warnings are recorded, since raising BoTorch's would itself keep the draws from being pathwise.
+    x = np.linspace(0, 1, 12)[:, None]
+    truth = np.sin(3 * x[:, 0])
+    line = data_of(lambda p: p["a"], {"a": fb.Real(0, 1)}, 12, noisy=True)
+    posterior = BoTorchModel(Robust).fit(replace(line, x=x, y=truth + 3 * (np.arange(12) == 5)))
+    np.testing.assert_allclose(posterior.predict_values(x)[0], truth, atol=0.1)
+    np.testing.assert_allclose(posterior.draw(200, rng)(x).mean(axis=0), posterior.predict(x)[0], atol=0.05)
+    assert posterior.noise < 0.05
+    fewer = posterior.given(posterior.data.take(np.arange(1, 12)))
+    np.testing.assert_allclose(fewer.predict_values(x)[0], truth, atol=0.15)
+    assert not recwarn.list
+
+
+def test_a_custom_fit_need_not_take_an_optimizer(data):
+    class Preset(SingleTaskGP):
+        def custom_fit(self, mll, closure, closure_kwargs, optimizer_kwargs):
+            self.covar_module.lengthscale = 0.25
+            return mll.eval()
+
+    np.testing.assert_allclose(BoTorchModel(Preset).fit(data).model.covar_module.lengthscale.detach(), 0.25)
 
 
 def test_lists_ensembles_and_fitted_models_are_taken(data, rng):

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
+from botorch.exceptions import InputDataWarning
 from botorch.sampling.pathwise import draw_matheron_paths
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.models import ExactGP
 
 from fbmco._utils.types import Array, Rng
 from fbmco.space import sample
@@ -96,7 +100,7 @@ class BoTorchPosterior(Posterior):
         with isolated_torch_state(seed), torch.no_grad():
             probe = tensor(self.inputs(self.data.x[:4]))
             try:
-                if not _is_its_mean_and_kernel(latent_gp(self.model), probe):
+                if not _is_its_parts(latent_gp(self.model), probe):
                     return None
                 paths = draw_matheron_paths(self.model, torch.Size([count]))
                 if paths(probe).shape != (count, len(probe)):  # an ensemble
@@ -130,7 +134,10 @@ class BoTorchPosterior(Posterior):
 
 
 def _noise(model: Any, at: torch.Tensor) -> float:
+    """Return the noise variance of a new observation."""
+    at = torch.cat([at, at])  # a robust model would recognise its training inputs, and add its outliers' variances
     with isolated_torch_state(0), torch.no_grad():
+        warnings.simplefilter("ignore", InputDataWarning)  # that it does not
         try:
             observed = model.posterior(at, observation_noise=True).variance
         except NotImplementedError:  # a model without a likelihood
@@ -138,8 +145,10 @@ def _noise(model: Any, at: torch.Tensor) -> float:
         return max(float((observed - model.posterior(at).variance).mean()), 0.0)
 
 
-def _is_its_mean_and_kernel(gp: Any, at: torch.Tensor) -> bool:
-    """BoTorch's paths read these two attributes, and would miss whatever else `forward` does, as in a deep kernel."""
+def _is_its_parts(gp: Any, at: torch.Tensor) -> bool:
+    """BoTorch's paths read the mean, the kernel and plain noise. They would miss a deep kernel, or outliers."""
+    if isinstance(gp, ExactGP) and type(gp.likelihood) not in (GaussianLikelihood, FixedNoiseGaussianLikelihood):
+        return False
     prior = gp.forward(at)
     same_mean = torch.allclose(prior.mean, gp.mean_module(at))
     return bool(same_mean and torch.allclose(prior.covariance_matrix, gp.covar_module(at).to_dense()))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -31,18 +32,14 @@ def train(build: Build, data: Data, like: Any = None) -> Any:
     """Fit a model to data in model units. With `like`, keep that model's hyperparameters."""
     with isolated_torch_state(len(data)), torch.enable_grad():
         warnings.simplefilter("ignore", BotorchWarning)  # about scaling, which is ours, and the optimiser's stops
+        warnings.filterwarnings("ignore", "Converting a tensor with requires_grad")  # relevance pursuit does so
         model = _build_model(build, data)
         if like is not None:
             _copy_hyperparameters(like, model)
         if model.training and any(parameter.requires_grad for parameter in model.parameters()):
             likelihood = _likelihood(model, len(data))
             move_into_priors(likelihood)
-            fit_gpytorch_mll(
-                likelihood,
-                optimizer=fit_gpytorch_mll_scipy,
-                optimizer_kwargs={"options": {"maxiter": _ITERATIONS}, "bounds": _within_priors(likelihood)},
-                warning_handler=lambda _: True,  # a search that stops early has still improved on its start
-            )
+            fit_gpytorch_mll(likelihood, **({"optimizer": _optimize} if _takes_an_optimizer(model) else {}))
     return model.eval()
 
 
@@ -89,6 +86,21 @@ def _likelihood(model: Any, count: int) -> gpytorch.mlls.MarginalLogLikelihood:
     )
 
 
+def _optimize(likelihood: Any, **options: Any) -> Any:
+    """Run L-BFGS-B within the priors' supports. A model's `custom_fit` may call this often, with other parameters."""
+    with warnings.catch_warnings():
+        # BoTorch would start again after any warning, but a search that stops early has still improved on its start.
+        warnings.simplefilter("ignore")
+        ours = {"options": {"maxiter": _ITERATIONS}, "bounds": _within_priors(likelihood)}
+        return fit_gpytorch_mll_scipy(likelihood, **ours | options)
+
+
+def _takes_an_optimizer(model: Any) -> bool:
+    """`fit_gpytorch_mll` passes its arguments on to a model's `custom_fit`, which need not have this one."""
+    fits = [inspect.getfullargspec(part.custom_fit) for part in model.modules() if hasattr(part, "custom_fit")]
+    return all(fit.varkw or "optimizer" in fit.args + fit.kwonlyargs for fit in fits)
+
+
 def _within_priors(likelihood: Any) -> dict[str, Any]:
     """Return bounds, by name, on the raw parameters of each part that has a prior with a bounded support."""
     bounds = {}
@@ -101,8 +113,9 @@ def _within_priors(likelihood: Any) -> dict[str, Any]:
 
 
 def _copy_hyperparameters(source: Any, model: Any) -> None:
-    """Copy and freeze the hyperparameters, which leaves only a variational distribution to be fitted."""
+    """Copy and freeze the hyperparameters, which leaves only a variational distribution or outliers to be fitted."""
     fitted = dict(source.named_parameters())
     for name, parameter in model.named_parameters():
-        if "variational" not in name and name in fitted and fitted[name].shape == parameter.shape:
+        is_of_the_data = "variational" in name or not parameter.numel()  # outliers' variances start empty
+        if not is_of_the_data and name in fitted and fitted[name].shape == parameter.shape:
             parameter.requires_grad_(False).copy_(fitted[name].detach())
