@@ -169,6 +169,12 @@ def test_a_robust_model_sees_through_an_outlier(rng, recwarn):
     assert not recwarn.list
 
 
+def test_a_robust_model_takes_few_points_and_known_noise():
+    few = data_of(lambda p: p["a"], {"a": fb.Real(0, 1)}, 4, noisy=True)
+    posterior = BoTorchModel(lambda x, y: Robust(x, y, torch.full_like(y, 0.01))).fit(few)
+    assert posterior.noise == pytest.approx(0.01)
+
+
 def test_a_custom_fit_need_not_take_an_optimizer(data):
     class Preset(SingleTaskGP):
         def custom_fit(self, mll, closure, closure_kwargs, optimizer_kwargs):

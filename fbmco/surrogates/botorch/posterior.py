@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from botorch.exceptions import InputDataWarning
+from botorch.models.likelihoods.sparse_outlier_noise import SparseOutlierNoise
 from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.models import ExactGP
@@ -38,7 +39,7 @@ class BoTorchPosterior(Posterior):
         self.model = model
         self._build = build
         self._trained_on = trained_on
-        super().__init__(data, warp, _noise(model, tensor(features(data.space, data.x[:16]))))
+        super().__init__(data, warp, _noise(model, trained_on))
         rows = np.flatnonzero(data.stderr == 0)
         fantasies_then_best = np.lexsort((data.y[rows], rows < len(trained_on)))
         self._exact = data.take(rows[fantasies_then_best[:_MAX_EXACT]])
@@ -133,11 +134,13 @@ class BoTorchPosterior(Posterior):
             return torch.cat([function(chunk) for chunk in tensor(self.inputs(x)).split(_CHUNK)], dim=-1).numpy()
 
 
-def _noise(model: Any, at: torch.Tensor) -> float:
+def _noise(model: Any, trained_on: Data) -> float:
     """Return the noise variance of a new observation."""
-    at = torch.cat([at, at])  # a robust model would recognise its training inputs, and add its outliers' variances
+    # A robust model adds its outliers' variances at the exact training inputs, and its fixed noise needs as many.
+    is_robust = any(isinstance(part, SparseOutlierNoise) for part in model.modules())
+    at = tensor(features(trained_on.space, trained_on.x[: None if is_robust else 16]) + 1e-9 * is_robust)
     with isolated_torch_state(0), torch.no_grad():
-        warnings.simplefilter("ignore", InputDataWarning)  # that it does not
+        warnings.simplefilter("ignore", InputDataWarning)  # that the outliers are left out
         try:
             observed = model.posterior(at, observation_noise=True).variance
         except NotImplementedError:  # a model without a likelihood

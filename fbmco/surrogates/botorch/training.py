@@ -69,6 +69,10 @@ def _build_model(build: Build, data: Data) -> Any:
         raise InvalidValue(f"build(x, y) must return a model with one output, not {model.num_outputs}.")
     if model.training and getattr(model, "_is_fully_bayesian", False):
         raise InvalidValue("A fully Bayesian model has no likelihood to maximise. Fit it inside build(x, y).")
+    for part in model.modules():
+        # A robust model expects a fifth of the points to be outliers, rounds that down, and takes its logarithm.
+        if getattr(part, "prior_mean_of_support", None) == 0:
+            part.prior_mean_of_support = len(data) / 5
     return model.double()
 
 
