@@ -6,16 +6,20 @@ import math
 from datetime import datetime
 from typing import Any
 
+import numpy as np
 import optuna
-from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
+from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
 from optuna.trial import FrozenTrial, TrialState
 
 import fbmco as fb
+from fbmco._utils.checks import is_number
 from fbmco._utils.messages import option
 from fbmco.errors import InvalidValue
 from fbmco.loop.warm_start_inputs import study_of
+from fbmco.optuna.ranges import float_distribution
 from fbmco.optuna.storages import opened
 from fbmco.problem import VALUE, Goals
+from fbmco.space.dimensions import identity
 from fbmco.storage.serialization import describe
 from fbmco.study.study import Study
 from fbmco.tables.metric_columns import as_numbers
@@ -34,16 +38,20 @@ def to_optuna(study: Any, storage: Any = None, name: str | None = None) -> optun
     own = study_of(study)
     if not own.goals.objectives:
         raise InvalidValue("An Optuna study needs an objective, and this one has only limits. Give it a direction.")
-    distributions = {parameter: _distribution(own, parameter) for parameter in own.space.names}
-    trials = [_frozen_trial(trial, own.goals, distributions) for trial in own.trials]
+    choices = {parameter: _stored_choices(own, parameter) for parameter in own.space.names}
+    distributions = {
+        parameter: CategoricalDistribution(list(stored.values())) if stored else _range(own, parameter)
+        for parameter, stored in choices.items()
+    }
+    trials = [_frozen_trial(trial, own.goals, distributions, choices) for trial in own.trials]
     name = name or "fbmco"
     with opened(storage, create=True) as target:
         exists = name in optuna.get_all_study_names(target)
         copy = optuna.load_study(study_name=name, storage=target) if exists else None
         if copy and not _is_a_copy(copy, own):
             raise InvalidValue(f'{storage} has a study "{name}" with other trials. Choose another {option("name")}.')
-        if copy and not _update_copy(copy, own, trials):
-            # Optuna lets nobody change a finished trial, as a correction would.
+        if copy and not (_accepts(copy, distributions) and _update_copy(copy, own, trials)):
+            # Optuna lets nobody change a finished trial, as a correction would, nor a parameter's choices.
             optuna.delete_study(study_name=name, storage=target)
             copy = None
         if copy is None:
@@ -60,6 +68,17 @@ def _is_a_copy(copy: optuna.Study, study: Study) -> bool:
     return copy.user_attrs.get(_MARK) == study.name and all(ORIGIN in trial.user_attrs for trial in trials)
 
 
+def _accepts(copy: optuna.Study, distributions: dict[str, BaseDistribution]) -> bool:
+    """Return whether the copy's parameters have these kinds, scales and choices. Only their ranges may change."""
+    try:
+        for trial in copy.get_trials(deepcopy=False):
+            for name in trial.distributions.keys() & distributions:
+                optuna.distributions.check_distribution_compatibility(trial.distributions[name], distributions[name])
+    except ValueError:
+        return False
+    return True
+
+
 def _objectives(study: Study) -> dict[str, Any]:
     signs = zip(study.goals.objectives, study.goals.signs, strict=False)
     return {study.label if name == VALUE else name: "minimize" if sign > 0 else "maximize" for name, sign in signs}
@@ -70,7 +89,7 @@ def _update_copy(copy: optuna.Study, study: Study, trials: list[FrozenTrial]) ->
     directions = dict(zip(copy.metric_names or (), (each.name.lower() for each in copy.directions), strict=False))
     earlier = copy.get_trials(deepcopy=False)
     changed = [(old, new) for old, new in zip(earlier, trials, strict=False) if _content(old) != _content(new)]
-    if directions != _objectives(study) or len(earlier) > len(trials):
+    if list(directions.items()) != list(_objectives(study).items()) or len(earlier) > len(trials):
         return False
     if any(old.state != TrialState.RUNNING or old.params != new.params for old, new in changed):
         return False
@@ -92,23 +111,43 @@ def _content(trial: FrozenTrial) -> tuple[Any, ...]:
     return trial.state, trial.values, trial.params, trial.intermediate_values, trial.user_attrs, constraints
 
 
-def _distribution(study: Study, name: str) -> BaseDistribution:
-    """Make a distribution that covers every told value, as Optuna refuses any other."""
-    dimension = study.space.dimensions[name]
-    used = [trial._params[name] for trial in study.trials if name in trial._params]
-    if isinstance(dimension, fb.Categorical) or not all(isinstance(value, int | float) for value in used):
-        choices = [*getattr(dimension, "choices", ()), *used]
-        return CategoricalDistribution(list(dict.fromkeys(map(_plain, choices))))
-    low, high = min([dimension.low, *used]), max([dimension.high, *used])
-    log = dimension.log and low > 0
+def _used(study: Study, name: str) -> list[Any]:
+    return [trial._params[name] for trial in study.trials if name in trial._params]
+
+
+def _stored_choices(study: Study, name: str) -> dict[object, Any]:
+    """Give each choice and told value, by its identity, a form that Optuna can store and tell from the others."""
+    dimension, used = study.space.dimensions[name], _used(study, name)
+    if not isinstance(dimension, fb.Categorical) and all(map(is_number, used)):
+        return {}
+    stored: dict[object, Any] = {}
+    taken = set()
+    for key, choice in {identity(each): each for each in (*getattr(dimension, "choices", ()), *used)}.items():
+        plain = _plain(choice)
+        while plain in taken:  # to Optuna, 1.0 and True are 1
+            plain = f"{plain} ({type(choice).__name__})"
+        stored[key] = plain
+        taken.add(plain)
+    return stored
+
+
+def _range(study: Study, name: str) -> BaseDistribution:
+    """Make a range that covers every told value, as Optuna refuses any other."""
+    dimension, used = study.space.dimensions[name], _used(study, name)
+    assert not isinstance(dimension, fb.Categorical)
     step = dimension.step
-    on_grid = step and not log and all(abs(math.remainder(v - low, step)) < 1e-9 * step for v in (high, *used))
+    top = dimension.value(dimension.scale().high) if step else dimension.high  # the last step may fall short
+    low, high = min(map(_plain, [dimension.low, *used])), max(map(_plain, [top, *used]))
+    log = dimension.log and low > 0
+    on_grid = step and not log and all(abs(math.remainder(v - low, step)) < 1e-9 * step for v in (top, *used))
     if isinstance(dimension, fb.Integer) and all(value == int(value) for value in used):
         return IntDistribution(int(low), int(high), log=log, step=int(step or 1) if on_grid else 1)
-    return FloatDistribution(low, high, log=log, step=step if on_grid else None)
+    return float_distribution(low, high, log, step if on_grid else None)
 
 
-def _frozen_trial(trial: fb.Trial, goals: Goals, distributions: dict[str, BaseDistribution]) -> FrozenTrial:
+def _frozen_trial(
+    trial: fb.Trial, goals: Goals, distributions: dict[str, BaseDistribution], choices: dict[str, dict[object, Any]]
+) -> FrozenTrial:
     numbers = as_numbers(trial.metrics, goals)
     values = [numbers.get(name) for name in goals.objectives]
     state = _STATES.get(trial.state, TrialState.FAIL)
@@ -118,7 +157,11 @@ def _frozen_trial(trial: fb.Trial, goals: Goals, distributions: dict[str, BaseDi
     remarks = {ORIGIN: trial.origin, "note": trial.note, "reason": trial.reason}
     remarks |= {"excluded": "yes"} if trial.state == "excluded" else {}
     attributes = (numbers if list(numbers) != [VALUE] or trial.state == "excluded" else {}) | remarks
-    params = {name: _plain(value) for name, value in trial._params.items() if name in distributions}
+    params = {
+        name: choices[name][identity(value)] if choices[name] else _plain(value)
+        for name, value in trial._params.items()
+        if name in distributions
+    }
     frozen = optuna.create_trial(
         state=state,
         values=values if state in (TrialState.COMPLETE, TrialState.PRUNED) else None,  # type: ignore[arg-type]
@@ -142,4 +185,5 @@ def _violations(goals: Goals, numbers: dict[str, float]) -> list[float]:
 
 def _plain(choice: Any) -> Any:
     """Replace a choice that Optuna cannot store with its description."""
+    choice = choice.item() if isinstance(choice, np.generic) else choice
     return choice if choice is None or isinstance(choice, bool | int | float | str) else describe(choice)

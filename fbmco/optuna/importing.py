@@ -7,19 +7,19 @@ from dataclasses import replace
 from typing import Any
 
 import optuna
-from optuna.distributions import BaseDistribution, CategoricalDistribution
+from optuna.distributions import CategoricalDistribution
 from optuna.trial import FrozenTrial, TrialState
 
 import fbmco as fb
 from fbmco._utils.global_state import warn_at_caller
-from fbmco._utils.messages import option
+from fbmco._utils.messages import by_interface, option
 from fbmco.errors import InvalidValue, NoEffectWarning
 from fbmco.optuna.exporting import ORIGIN
+from fbmco.optuna.ranges import Ranges
 from fbmco.optuna.space_inference import infer_space
-from fbmco.optuna.translation import Record, curve_of, goals_of, params_to_ours
+from fbmco.optuna.translation import Record, constraint_values, curve_of, goals_of, params_to_ours
 from fbmco.problem import VALUE, Goals
 from fbmco.space.conditions import AnyOf
-from fbmco.space.dimensions import identity
 from fbmco.storage import Transaction, check_no_study
 from fbmco.study import recording
 from fbmco.study.outcome import Outcome
@@ -34,15 +34,29 @@ def from_optuna(study: optuna.Study, *, fill: Mapping[str, Any] | None = None, *
     """
     if not isinstance(study, optuna.Study):
         raise InvalidValue(f"from_optuna takes an Optuna study, as from optuna.load_study, but got {study!r}.")
+    loop = loop_of(study, fill or {}, **options)
+    ranges = Ranges(study.get_trials(deepcopy=False))
+    dropped = [next(iter(each.weights)) for each in ranges.constraints if each not in loop.space.constraints]
+    for name in dict.fromkeys(ranges.unexplained + dropped):
+        advice = by_interface("a constraint, with update_space", "a constraint, with fbmco update --space")
+        message = f'The range of "{name}" varies between trials, and is taken at its widest. If need be, add {advice}.'
+        warn_at_caller(message, NoEffectWarning)
+    return loop
+
+
+def loop_of(study: optuna.Study, fill: Mapping[str, Any], **options: Any) -> fb.BOLoop:
     check_no_study(options.get("storage"))
     theirs = study.get_trials(deepcopy=False)
     space = space_of(theirs)
-    space.encode([fill or {}])
+    space.encode([fill])
+    # No trial is excluded for lack of a parameter that has only ever had one value.
+    constants = {n: d.value(d.scale().low) for n, d in space.dimensions.items() if d.scale().size == 1}
     records = [Record.of(trial, {}) for trial in theirs]
     count = len(study.directions)
     names = study.metric_names or ([f"value {n}" for n in range(count)] if count > 1 else [VALUE])
-    goals = goals_of(names, study.directions, (f"constraint {n}" for record in records for n in record.constraints))
-    pairs = [_trial(*pair, space, goals, fill or {}) for pair in zip(theirs, records, strict=True)]
+    limits = constraint_values(records)
+    goals = goals_of(names, study.directions, (name for each in limits for name in each))
+    pairs = [_trial(*each, space, goals, constants | dict(fill)) for each in zip(theirs, limits, strict=True)]
     direction = goals.direction if len(goals) == 1 else None
     loop = fb.BOLoop(space, goals=goals.as_argument(), direction=direction, **options)
 
@@ -63,19 +77,14 @@ def from_optuna(study: optuna.Study, *, fill: Mapping[str, Any] | None = None, *
 
 
 def space_of(trials: Sequence[FrozenTrial]) -> fb.Space:
-    """Infer the space from each parameter's latest range, or all the choices that it has had."""
-    latest: dict[str, BaseDistribution] = {}
-    for name, distribution in (pair for trial in trials for pair in trial.distributions.items()):
-        if isinstance(old := latest.get(name), CategoricalDistribution) and old != distribution:
-            choices = {identity(each): each for each in (*old.choices, *getattr(distribution, "choices", ()))}
-            distribution = CategoricalDistribution(list(choices.values()))
-        latest[name] = distribution
-    varying = {name: distribution for name, distribution in latest.items() if not distribution.single()}
-    records = [replace(Record.of(trial, varying), params=params_to_ours(trial.params, varying)) for trial in trials]
-    by_position = infer_space(varying, records, keeps_all=True)
-    if by_position is None:
+    """Infer the space: each parameter's range or choices, and the conditions and constraints between them."""
+    ranges = Ranges(trials)
+    found = ranges.distributions
+    records = [replace(Record.of(trial, found), params=params_to_ours(trial.params, found)) for trial in trials]
+    by_position = infer_space(found, records, keeps_all=True)
+    if by_position is None or all(distribution.single() for distribution in found.values()):
         raise InvalidValue("The Optuna study has no parameter that varies. Run a trial first.")
-    choices_of = {name: d.choices for name, d in varying.items() if isinstance(d, CategoricalDistribution)}
+    choices_of = {name: d.choices for name, d in found.items() if isinstance(d, CategoricalDistribution)}
     dimensions = {}
     for name, dimension in by_position.dimensions.items():
         when = {
@@ -84,16 +93,18 @@ def space_of(trials: Sequence[FrozenTrial]) -> fb.Space:
         }
         own = fb.Categorical(choices_of[name]) if name in choices_of else dimension
         dimensions[name] = replace(own, when=when or None)
-    return fb.Space(dimensions)
+    # A constraint counts an absent parameter as 0, which would restrict the others for no reason.
+    return fb.Space(
+        dimensions, [each for each in ranges.constraints if not any(dimensions[n].when for n in each.weights)]
+    )
 
 
 def _trial(
-    theirs: FrozenTrial, record: Record, space: fb.Space, goals: Goals, fill: Mapping[str, Any]
+    theirs: FrozenTrial, limits: Mapping[str, float], space: fb.Space, goals: Goals, fill: Mapping[str, Any]
 ) -> tuple[fb.Trial, Outcome, str | None]:
     params = {name: value for name, value in (dict(fill) | theirs.params).items() if name in space.dimensions}
-    if record.values is not None:
-        limits = {f"constraint {name}": value for name, value in record.constraints.items()}
-        outcome = Outcome.of(dict(zip(goals.objectives, record.values, strict=True)) | limits, None, goals)
+    if theirs.state == TrialState.COMPLETE:
+        outcome = Outcome.of(dict(zip(goals.objectives, theirs.values, strict=True)) | dict(limits), None, goals)
     elif theirs.state == TrialState.PRUNED:
         last = f", with {curve[-1]:g} after {len(curve)} steps" if (curve := curve_of(theirs)) else ""
         outcome = Outcome("excluded", reason=f"Optuna pruned it{last}")

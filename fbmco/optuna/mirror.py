@@ -18,7 +18,8 @@ from fbmco._utils.types import Array, Memory, Params
 from fbmco.errors import InvalidValue
 from fbmco.loop.asking import Asker
 from fbmco.loop.settings import Settings
-from fbmco.optuna.translation import Record, goals_of
+from fbmco.optuna.report_direction import report_sign
+from fbmco.optuna.translation import Record, constraint_values, goals_of
 from fbmco.problem import VALUE, Goals
 from fbmco.storage import Transaction
 from fbmco.strategies.initial_design import DESIGN
@@ -112,29 +113,42 @@ class Mirror:
 
 
 def _goals(directions: Sequence[StudyDirection], records: Sequence[Record]) -> Goals:
-    """Make the goals, without any constraint that the latest complete trials have all stopped setting."""
-    latest = [record for record in records if record.complete][-_LATEST:]
     names = [f"objective {place}" if place else VALUE for place in range(len(directions))]
-    return goals_of(names, directions, sorted({f"limit {name}" for record in latest for name in record.constraints}))
+    complete = [record for record in records if record.complete]
+    constraints = sorted({name for record in complete for name in record.constraints})
+    kept = [name for name in constraints if not _is_retired([record.constraints.get(name) for record in complete])]
+    return goals_of(names, directions, (f"constraint {name}" for name in kept))
+
+
+def _is_retired(values: Sequence[float | None]) -> bool:
+    """Detect a constraint that was taken out of the objective: trials set it, met or not, and then all stopped.
+
+    One that is set only when it is broken, or only in a branch, still holds however long it goes unset.
+    """
+    rows = [row for row, value in enumerate(values) if value is not None]
+    was_always_set = len(rows) == rows[-1] + 1 - rows[0] and any(v is not None and v <= 0 for v in values)
+    return was_always_set and rows[-1] < len(values) - _LATEST
 
 
 def _curves(records: Sequence[Record], goals: Goals) -> dict[int, Array]:
     """Rescale the intermediate values to the final ones, by row, if they can predict a pruned trial's value.
 
-    They may be of another metric, such as a loss where the value is an error rate. The complete trials show how the
+    They may be of another metric, such as an accuracy where the value is a loss. The complete trials show how the
     two relate, or that they do not.
     """
-    sign = goals.sign
+    if not (goals.is_one_value and any(record.state == TrialState.PRUNED and record.curve for record in records)):
+        return {}
+    sign = report_sign(records, goals.sign) or goals.sign
+    relation = sign * goals.sign  # -1 for a score beside a loss
     pairs = [(sign * min(sign * np.array(r.curve)), r.values[0]) for r in records if r.curve and r.values]
     bests, values = np.reshape([pair for pair in pairs if math.isfinite(pair[1])], (-1, 2)).T
-    has_pruned = any(record.state == TrialState.PRUNED and record.curve for record in records)
-    if not (goals.is_one_value and has_pruned and len(bests) > 1 and np.ptp(bests) > 0 and np.ptp(values) > 0):
+    if not (len(bests) > 1 and np.ptp(bests) > 0 and np.ptp(values) > 0):
         return {}
     # Squares of the values themselves could overflow.
     shares = [(each - each.min()) / np.ptp(each) for each in (bests, values)]
-    if np.corrcoef(*shares)[0, 1] < _MIN_CORRELATION:
+    if relation * np.corrcoef(*shares)[0, 1] < _MIN_CORRELATION:
         return {}
-    slope = np.ptp(values) / np.ptp(bests)
+    slope = relation * np.ptp(values) / np.ptp(bests)
     return {
         row: np.median(values) + slope * (np.array(record.curve) - np.median(bests))
         for row, record in enumerate(records)
@@ -144,12 +158,8 @@ def _curves(records: Sequence[Record], goals: Goals) -> dict[int, Array]:
 
 def _metrics(records: Sequence[Record], goals: Goals) -> list[dict[str, float]]:
     columns = [_values(records, place, goals[name].sign) for place, name in enumerate(goals.objectives)]
-    least: dict[str, float] = {}  # stands in for minus infinity
-    for name, value in (pair for record in records for pair in record.constraints.items()):
-        least[name] = min(least.get(name, 0.0), value if math.isfinite(value) else 0.0)
     found = []
-    for record, values in zip(records, zip(*columns, strict=True), strict=True):
-        limits = {f"limit {name}": float(max(value, least[name])) for name, value in record.constraints.items()}
+    for limits, values in zip(constraint_values(records), zip(*columns, strict=True), strict=True):
         metrics = dict(zip(goals.objectives, values, strict=True)) | limits
         is_finite = None not in values and all(value < math.inf for value in limits.values())
         found.append({name: value for name, value in metrics.items() if math.isfinite(value)} if is_finite else {})

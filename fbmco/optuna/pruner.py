@@ -3,47 +3,105 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import optuna
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
-from fbmco.optuna.translation import curve_of
+from fbmco._utils.global_state import warn_at_caller
+from fbmco._utils.types import Array
+from fbmco.errors import InvalidValue, NoEffectWarning
+from fbmco.optuna.report_direction import report_sign
+from fbmco.optuna.translation import Record, curve_of
 from fbmco.pruning import Forecast
 from fbmco.study.learning_curves import LearningCurves
+
+_TRIALS_TO_WARN = 10  # finished ones, after which pruning all of them, or none, is no accident
 
 
 class Pruner(optuna.pruners.BasePruner):
     """A pruner that stops a trial if its extrapolated learning curve is unlikely to end best.
 
-    It has nothing to tune. A whole run is as many reports as the longest complete trial made, and a trial's end is the
-    best of its reports. A report of NaN prunes the trial.
+    A whole run is as many reports as the longest complete trial made, and a trial's end is the best of its reports.
+    The complete trials show which way is best, so reports may be a score where the objective is a loss.
+
+    Args:
+        nan: What a report of NaN does once the trial has had a value: "prune" takes it for divergence, and "skip"
+            for a step without a value. Before the first value, the pruner waits.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, nan: Literal["prune", "skip"] = "prune") -> None:
+        if nan not in ("prune", "skip"):
+            raise InvalidValue(f'Pruner got nan={nan!r}. It must be "prune" or "skip".')
+        self._nan = nan
         self._checked: dict[tuple[str, int], int] = {}  # the last rung, as `should_prune` need not follow every report
+        self._warned: set[str] = set()
 
     def prune(self, study: optuna.Study, trial: FrozenTrial) -> bool:
         if trial.last_step is None:
             return False
-        if math.isnan(trial.intermediate_values[trial.last_step]):
-            return True
         trials = study.get_trials(deepcopy=False)
-        steps = max((len(each.intermediate_values) for each in trials if each.state == TrialState.COMPLETE), default=0)
-        if not steps:
-            return False
-        curves = LearningCurves(steps, 1.0 if study.direction == StudyDirection.MINIMIZE else -1.0)
-        rung = max((rung for rung in curves.rungs[1:] if rung <= len(trial.intermediate_values)), default=steps)
-        if rung == steps or self._checked.get((study.study_name, trial.number)) == rung:
-            return False
-        self._checked[study.study_name, trial.number] = rung
-        if not curve_of(trial):  # it has been infinite all along
-            return True
         others = [each for each in trials if each.number != trial.number and each.state != TrialState.FAIL]
-        ends = np.full(len(others) + 1, np.nan)
-        for row, each in enumerate([*others, trial]):
-            curves.extend(row, curve_of(each))
-            if each.state == TrialState.COMPLETE and curves.of(row):
-                ends[row] = curves.sign * curves.best(row)
-        return Forecast(curves.at_rungs(ends)).should_prune(len(others))
+        complete = [each for each in others if each.state == TrialState.COMPLETE]
+        count = len(trial.intermediate_values)
+        steps = max((len(each.intermediate_values) for each in complete), default=0)
+        delay = _delay(trial)
+        if delay == count:
+            return bool(steps) and _is_overdue(trial, complete, steps)
+        if self._nan == "prune" and _ends_in_nan(trial):
+            if not complete and sum(map(_ends_in_nan, others)) + 1 >= _TRIALS_TO_WARN:
+                self._warn('Every trial so far was pruned at a NaN. If those are mere gaps, use Pruner(nan="skip").')
+            return True
+        rungs = [rung for rung in LearningCurves(steps, 1.0).rungs if delay < rung <= count]
+        # The first rung with a value only shows the slope.
+        if len(rungs) < 2 or rungs[-1] == steps or self._checked.get((study.study_name, trial.number)) == rungs[-1]:
+            return False
+        self._checked[study.study_name, trial.number] = rungs[-1]
+        own_sign = 1.0 if study.direction == StudyDirection.MINIMIZE else -1.0
+        sign = report_sign((Record.of(each, {}) for each in complete), own_sign)
+        if sign is None:
+            if len(complete) >= _TRIALS_TO_WARN and not any(each.state == TrialState.PRUNED for each in others):
+                self._warn(
+                    "Nothing is pruned, as the reports do not predict the values. Report the objective's metric."
+                )
+            return False
+        return Forecast(_losses_at_rungs([*others, trial], steps, sign)).should_prune(len(others))
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warn_at_caller(message, NoEffectWarning)
+
+
+def _delay(trial: FrozenTrial) -> int:
+    """Count the reports before the first finite one."""
+    reports = trial.intermediate_values
+    return next((count for count, step in enumerate(sorted(reports)) if math.isfinite(reports[step])), len(reports))
+
+
+def _ends_in_nan(trial: FrozenTrial) -> bool:
+    return trial.last_step is not None and math.isnan(trial.intermediate_values[trial.last_step])
+
+
+def _is_overdue(trial: FrozenTrial, complete: Sequence[FrozenTrial], steps: int) -> bool:
+    """Decide whether a trial that has had no finite report diverged from the start.
+
+    NaN gets half a run at least, since a late value may be a good sign: a good agent's first episode is long.
+    """
+    patience = max(2 * max(map(_delay, complete)), steps / 2 if _ends_in_nan(trial) else 1)
+    return patience < len(trial.intermediate_values)
+
+
+def _losses_at_rungs(trials: Sequence[FrozenTrial], steps: int, sign: float) -> Array:
+    curves = LearningCurves(steps, sign)
+    ends = np.full(len(trials), np.nan)
+    for row, trial in enumerate(trials):
+        curves.extend(row, curve_of(trial))
+        if trial.state == TrialState.COMPLETE and curves.of(row):
+            ends[row] = sign * curves.best(row)
+    # A curve is filled back from its first value, which would flatter a late one at the rungs before it.
+    is_early = np.array(curves.rungs) <= np.array([[_delay(trial)] for trial in trials])
+    return np.where(is_early, np.nan, curves.at_rungs(ends))

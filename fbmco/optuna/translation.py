@@ -60,6 +60,25 @@ def _constraints(trial: FrozenTrial) -> Mapping[str, float]:
     return {str(place): value for place, value in enumerate(trial.system_attrs.get("constraints") or ())}
 
 
+def constraint_values(records: Sequence[Record]) -> list[dict[str, float]]:
+    """List each trial's constraints, by the names of their limits.
+
+    In Optuna a trial is feasible unless a value is above 0, so a constraint that a complete trial did not set is met.
+    That, and minus infinity, count as the least value on record, or 0.
+    """
+    least: dict[str, float] = {}
+    for name, value in (pair for record in records for pair in record.constraints.items()):
+        least[name] = min(least.get(name, 0.0), value if math.isfinite(value) else 0.0)
+    return [
+        {
+            f"constraint {name}": float(max(record.constraints.get(name, floor), floor))
+            for name, floor in least.items()
+            if record.complete or name in record.constraints
+        }
+        for record in records
+    ]
+
+
 def to_ours(distribution: BaseDistribution, value: Any) -> Any:
     if not isinstance(distribution, CategoricalDistribution):
         return value
