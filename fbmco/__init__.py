@@ -10,6 +10,7 @@ with _isolated_imports():
     from fbmco.loop.from_table import from_table
     from fbmco.loop.loop import BOLoop
     from fbmco.loop.minimize import maximize, minimize, optimize
+    from fbmco.loop.renaming import Renamed
     from fbmco.loop.replication import Replicate
     from fbmco.loop.stopping import AcquisitionBelow, Stagnation, Target, WallTime
     from fbmco.problem import Limit, Match, Maximize, Minimize
@@ -34,6 +35,7 @@ __all__ = [
     "Minimize",
     "NoEffectWarning",
     "Real",
+    "Renamed",
     "Replicate",
     "Result",
     "Space",

@@ -12,6 +12,7 @@ import fbmco as fb
 from fbmco._utils.checks import hint
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
+from fbmco.loop.renaming import searched_in
 from fbmco.tables.candidate_files import described_in, read_descriptors
 from fbmco.tables.cells import ChoiceReader, NumberReader
 from fbmco.tables.layout import folded
@@ -40,6 +41,32 @@ def read_guess(space: fb.Space, text: str) -> Params:
     """Parse comma-separated assignments. A name or a choice, such as 1,4-dioxane, may contain commas."""
     names = "|".join(map(re.escape, space.names))
     return read_assignments(space, re.split(rf",(?=\s*(?:{names}|[^\W\d]\w*)\s*=)", text) if "," in text else [text])
+
+
+def read_renames(space: fb.Space, studies: list[str], texts: list[str]) -> fb.Renamed | None:
+    """Read --learn-from, with each --rename OLD=NEW of a parameter, or NAME:OLD=NEW of one of its choices."""
+    if texts and not studies:
+        raise InvalidValue("--rename is for the names in an earlier study. Give that too, with --learn-from.")
+    names: dict[str, str | None] = {}
+    choices: dict[str, dict[str, Any]] = {}
+    categorical = [name for name, dimension in space.dimensions.items() if isinstance(dimension, fb.Categorical)]
+    for text in texts:
+        # Names and choices may contain = themselves, as C=O does, so the new one is recognised by the space.
+        splits = [(text[:at].strip(), text[at + 1 :].strip()) for at, sign in enumerate(text) if sign == "="]
+        if not splits:
+            raise InvalidValue(f"--rename {text!r} needs the old name and the new, as in lr=rate or base:TEA=Et3N.")
+        if name := max((name for name in categorical if text.startswith(f"{name}:")), key=len, default=None):
+            known = set(map(str, searched_in(space)[name]))
+            old, new = next((pair for pair in splits if pair[1] in known), splits[-1])
+            choices.setdefault(name, {})[old[len(name) + 1 :].strip()] = read_assignments(space, [f"{name}={new}"])[
+                name
+            ]
+            continue
+        old, new = next((pair for pair in splits if pair[1] in space.names), splits[-1])
+        if new and new not in space.names:
+            raise InvalidValue(f"--rename {text!r} must end in a parameter of this study. {hint(new, space.names)}")
+        names[old] = new or None
+    return fb.Renamed(studies, names, choices) if studies else None
 
 
 def read_columns(texts: list[str]) -> dict[str, str]:

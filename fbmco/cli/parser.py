@@ -128,6 +128,7 @@ def _add_problem(sub: ArgumentParser) -> None:
     group = sub.add_argument_group("warm start")
     _add_list(group, "--guess", "NAME=VALUE,...", "a user prior: settings to try first, whole or in part")
     _add_list(group, "--learn-from", "STUDY", "a related study, for transfer learning")
+    _add_list(group, "--rename", "[NAME:]OLD=NEW", "a parameter, or a choice of NAME, that such a study calls OLD")
     _add_list(group, "--descriptors", "[NAME=]TABLE", "properties of a parameter's choices")
 
     group = sub.add_argument_group("settings")

@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 import os
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import fbmco as fb
-from fbmco.cli.assignments import read_all_descriptors, read_assignments, read_columns, read_guess, read_replicate
+from fbmco.cli.assignments import (
+    read_all_descriptors,
+    read_assignments,
+    read_columns,
+    read_guess,
+    read_renames,
+    read_replicate,
+)
 from fbmco.cli.goal_arguments import read_goals
 from fbmco.cli.output import print_lines
 from fbmco.errors import InvalidValue
@@ -38,6 +46,7 @@ def init(
     goal: list[str],
     guess: list[str],
     learn_from: list[str],
+    rename: list[str],
     descriptors: list[str],
     column: list[str],
     **flags: Any,
@@ -78,7 +87,7 @@ def init(
         raise InvalidValue("A study needs parameters. Give --from a table of results, --space or --candidates.")
     whole = with_descriptors(whole, read_all_descriptors(whole, descriptors))
     options = _settings(flags)
-    options.update(storage=study, goals=goals, learn_from=learn_from or None)
+    options.update(storage=study, goals=goals, learn_from=read_renames(whole, learn_from, rename))
     options["guesses"] = [read_guess(whole, text) for text in guess] or None
     if found:
         started = start(table, replace(found, space=whole), reading, options)
@@ -124,6 +133,7 @@ def update(
     goal: list[str],
     guess: list[str],
     learn_from: list[str],
+    rename: list[str],
     descriptors: list[str],
     value: str | None,
     reset: list[str],
@@ -136,7 +146,7 @@ def update(
     """
     reading = _pop_options(flags)
     settings = dict.fromkeys(flags.keys() & reset) | _settings(flags) | ({"label": value} if value else {})
-    if not any([space, candidates, goal, guess, learn_from, descriptors, settings, reset]):
+    if not any([space, candidates, goal, guess, learn_from, rename, descriptors, settings, reset]):
         raise InvalidValue("There is nothing to change. Give --space, each --goal, or see fbmco update --help.")
     if fill and not (space or candidates):
         raise InvalidValue("--fill is for a new parameter. Give it with --space or --candidates.")
@@ -150,11 +160,15 @@ def update(
     kept = dict.fromkeys(_descriptors(new)) if "descriptors" in reset else kept
     new = with_descriptors(new, kept | read_all_descriptors(new, descriptors))
     guesses = read_guesses(new, [read_guess(new, text) for text in guess])
+    sources = read_renames(new, learn_from, rename)
     for path in learn_from:  # any error must come before any change
         if os.path.exists(os.path.expanduser(path)) or path not in loop.trust:
             study_of(path)
     if new is not loop.space:
-        loop.update_space(new, fill=read_assignments(new, fill))
+        with warnings.catch_warnings():
+            if learn_from or "learn-from" in reset:  # the sources that no longer fit are about to be replaced
+                warnings.simplefilter("ignore", fb.NoEffectWarning)
+            loop.update_space(new, fill=read_assignments(new, fill))
         print_lines([f"{study} now searches over {', '.join(new.names)}."])
     if settings:  # before the goals, which may need another strategy
         loop.update_settings(**settings)
@@ -167,7 +181,7 @@ def update(
         print_lines([f"{study} is now a study {describe_goals(loop)}."])
     loop.update_knowledge(
         guesses=guesses if guess or "guess" in reset else None,
-        learn_from=learn_from if learn_from or "learn-from" in reset else None,
+        learn_from=sources or ([] if "learn-from" in reset else None),
     )
     if settings or reset or guess or learn_from:
         print_lines([f"Updated {study}. To see its setup: fbmco show {study}"])

@@ -19,7 +19,7 @@ from fbmco.loop.replication import Replicate
 from fbmco.loop.running import Callback, Run
 from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule
-from fbmco.loop.warm_start_inputs import EarlierStudies, read_prior_knowledge
+from fbmco.loop.warm_start_inputs import EarlierStudies, read_prior_knowledge, warn_of_unused
 from fbmco.problem import VALUE, Direction, Goal, Goals, Problem
 from fbmco.results.answer import AnswerRule
 from fbmco.results.building import prediction_of, result_of
@@ -261,6 +261,8 @@ class BOLoop:
     def update_space(self, space: SpaceLike, *, fill: Mapping[str, Any] | None = None) -> None:
         """Replace the space, and keep the trials. `fill` is what new parameters were in those."""
         edits.update_space(self._study, as_space(space), fill or {})
+        for source in self._study.problem.sources:
+            warn_of_unused(source, self.space)
 
     def update_goals(self, goals: Mapping[str, Goal]) -> None:
         """Replace the goals, and rescore the trials. Without goals, the metric is "value"."""

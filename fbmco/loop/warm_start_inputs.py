@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,10 @@ import numpy as np
 from fbmco._utils.global_state import isolated_numerics, warn_at_caller
 from fbmco._utils.messages import by_interface
 from fbmco.errors import InvalidValue, NoEffectWarning
+from fbmco.loop.renaming import Renamed, describe_mismatch, searched_in
 from fbmco.problem import VALUE, Goals, Problem, Source
 from fbmco.results.result import Result
-from fbmco.space import Space
+from fbmco.space import Categorical, Space
 from fbmco.storage import Storage, open_storage
 from fbmco.storage.serialization import ParamsCodec
 from fbmco.strategies.history import build_history
@@ -21,7 +24,7 @@ from fbmco.study.study import Study
 from fbmco.warm_start.transfer_learning import ProjectedSource, ranked_source
 from fbmco.warm_start.user_priors import read_guesses
 
-EarlierStudies = Any  # a path, a BOLoop or a Result; several in a list; or several in a dict, by name
+EarlierStudies = Any  # a path, a BOLoop or a Result; several in a list, or by name in a dict; any of these `Renamed`
 MAX_SOURCES = 30
 
 
@@ -37,45 +40,88 @@ def read_prior_knowledge(guesses: Any, learn_from: Any, problem: Problem, own: S
     return parts
 
 
-def _read_sources(named: dict[str, Any], problem: Problem, own: Storage | None) -> list[Source]:
+def _read_sources(named: dict[str, Renamed], problem: Problem, own: Storage | None) -> list[Source]:
     """Read each earlier study but the study's `own`. If a file has gone, use the problem's copy of it."""
     if len(named) > MAX_SOURCES:
         raise InvalidValue(f"{len(named)} earlier studies are past the limit of {MAX_SOURCES}. Give the most alike.")
     kept = {source.name: source for source in problem.sources}
     sources = []
-    for name, each in named.items():
-        if name in kept and isinstance(each, str | os.PathLike) and not os.path.exists(os.path.expanduser(each)):
-            sources.append(kept[name])
-            continue
-        if not isinstance(source := each, Source):
-            earlier = study_of(each, problem.space)
+    for name, renamed in named.items():
+        each = renamed.study
+        if isinstance(each, Source):  # a front end has translated it, and compared the user's own names
+            source = each
+            warn_if_useless(source, problem.space)
+        elif name in kept and isinstance(each, str | os.PathLike) and not os.path.exists(os.path.expanduser(each)):
+            source = _with_own_choices(renamed.apply(kept[name], again=True), problem.space)
+        else:
+            earlier = study_of(each)
             if own and own.address and own.address == earlier.storage.address:
                 continue
-            source = source_of(name, earlier, problem.goals)
+            source = renamed.apply(source_of(name, earlier, problem.goals))
+            if isinstance(each, str | os.PathLike):
+                source = _with_own_choices(source, problem.space)
+            warn_of_unused(source, problem.space)
         sources.append(source)
-        warn_if_useless(source, problem.space)
     return sources
 
 
-def warn_if_useless(source: Source, space: Space) -> None:
+def _with_own_choices(source: Source, space: Space) -> Source:
+    """Put the space's choices in place of the objects that a file only describes."""
+    codec = ParamsCodec(space, strict=False)
+    return replace(source, params=[codec.load(codec.dump(params)) for params in source.params])
+
+
+def warn_of_unused(source: Source, space: Space) -> None:
+    """Warn once of a source that is useless, or seems to have other names for parameters or choices."""
+    mismatch = describe_mismatch(source, searched_in(space))
+    if not warn_if_useless(source, space, f" {mismatch}".rstrip()) and mismatch:
+        warn_at_caller(mismatch, NoEffectWarning)
+
+
+def warn_if_useless(source: Source, space: Space, advice: str = "") -> bool:
+    """Warn of a source that teaches nothing, or nothing of a range that it shares. Return whether it did."""
     placed = ProjectedSource(source, space)
+    apart = [
+        f'"{name}"'
+        for name, is_unknown in zip(space.names, placed.unknown & space.modelled, strict=True)
+        if is_unknown
+        and not isinstance(space.dimensions[name], Categorical)
+        and len({repr(params[name]) for params in source.params if name in params}) > 1
+    ]
     if not placed.is_informative:
         is_foreign = source.params and placed.unknown.all()
         lack = "no parameter with a name and a range like this space's" if is_foreign else "no two different results"
-        warn_at_caller(f"Nothing can be learned from {source.name}: it has {lack}.", NoEffectWarning)
+        warn_at_caller(f"Nothing can be learned from {source.name}: it has {lack}.{advice}", NoEffectWarning)
+    elif apart:
+        fault = f"Nothing can be learned of {', '.join(apart)} from {source.name}, whose values are far out of range"
+        warn_at_caller(f"{fault}. Are the units the same?{advice}", NoEffectWarning)
+    return bool(apart) or not placed.is_informative
 
 
-def by_name(given: Any) -> dict[str, Any]:
-    """Name the earlier studies: a file by its path, and any other by its place in the list."""
-    if given is None:
-        return {}
-    if isinstance(given, Mapping):
-        return {str(name): each for name, each in given.items()}
-    is_one = isinstance(given, str) or hasattr(given, "columns") or not isinstance(given, Iterable)
-    listed = [given] if is_one else given
+def by_name(given: Any, is_study: Callable[[Any], bool] = lambda _: False) -> dict[str, Renamed]:
+    """Name the earlier studies: a file by its path, and any other by its place in the list.
+
+    Each comes with its new names, if any. `is_study` recognises a study that looks like a collection of them.
+    """
+
+    def flattened(key: str | None, each: Renamed) -> Iterator[tuple[str | None, Renamed]]:
+        study = each.study
+        if isinstance(study, Renamed):
+            if each.names or each.choices:
+                raise InvalidValue("A study is Renamed twice. Give all its new names at once.")
+            yield from flattened(key, study)
+        elif key or isinstance(study, str) or hasattr(study, "columns") or is_study(study):
+            yield key, each
+        elif isinstance(study, Iterable):
+            pairs = study.items() if isinstance(study, Mapping) else zip(itertools.repeat(None), study)
+            for name, part in pairs:
+                yield from flattened(None if name is None else str(name), replace(each, study=part))
+        else:
+            yield key, each
+
     return {
-        os.fspath(each) if isinstance(each, str | os.PathLike) else f"study {place}": each
-        for place, each in enumerate(listed, 1)
+        key or (os.fspath(each.study) if isinstance(each.study, str | os.PathLike) else f"study {place}"): each
+        for place, (key, each) in enumerate(() if given is None else flattened(None, Renamed(given)), 1)
     }
 
 
@@ -95,19 +141,14 @@ def _have_the_shapes(study: Study, goals: Goals) -> bool:
     return all(np.shape(t.metrics[name]) == shapes[name] for t in study.trials for name in t.metrics.keys() & shapes)
 
 
-def study_of(given: Any, space: Space | None = None) -> Study:
-    """Return the study behind a path, a loop or a result. `space` supplies the objects that a file only describes."""
+def study_of(given: Any) -> Study:
+    """Return the study behind a path, a loop or a result."""
     is_path = isinstance(given, str | os.PathLike)
     if hasattr(given, "columns") or (is_path and str(given).lower().endswith((".csv", ".tsv", ".xlsx"))):
         how = by_interface("fbmco.from_table", "fbmco init --from")
         raise InvalidValue(f"{given if is_path else 'A DataFrame'} is a table. Make a study of it first, with {how}.")
     if is_path:
-        study = Study(open_storage(given))
-        if space is not None:
-            codec = ParamsCodec(space, strict=False)
-            for trial in study.trials:
-                trial._params = codec.load(codec.dump(trial._params))
-        return study
+        return Study(open_storage(given))
     if isinstance(given, Result):
         return Study.from_trials(given.space, Goals.of(given.goals, given.direction), given.trials)
     if isinstance(own := getattr(given, "_study", None), Study):

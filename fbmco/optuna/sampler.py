@@ -109,6 +109,8 @@ class Sampler(optuna.samplers.BaseSampler):
     def after_trial(self, study: optuna.Study, trial: FrozenTrial, state: TrialState, values: Any) -> None:
         with self._lock:
             self._state.paths.pop(trial.number, None)
+            if state == TrialState.COMPLETE:  # only now has the objective shown its names
+                self._prior.warn_of_renamed(trial.distributions)
 
     def _plan(self, study: optuna.Study, trial: FrozenTrial, asking: Distributions) -> None:
         # Through the class, as HyperbandPruner hands over a study whose own method shows only one bracket.

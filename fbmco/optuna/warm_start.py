@@ -15,8 +15,9 @@ from fbmco._utils.checks import hint
 from fbmco._utils.global_state import warn_at_caller
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue, NoEffectWarning
+from fbmco.loop.renaming import describe_mismatch
 from fbmco.loop.warm_start_inputs import by_name, source_of, study_of, warn_if_useless
-from fbmco.optuna.importing import from_optuna
+from fbmco.optuna.importing import loop_of
 from fbmco.optuna.mirror import Plan
 from fbmco.optuna.translation import Distributions, dimension_of, params_to_ours, to_ours
 from fbmco.problem import Goals, Problem, Source
@@ -33,11 +34,13 @@ class PriorKnowledge:
         self, guesses: Iterable[Params] | None, learn_from: Any, descriptors: Mapping[str, Any] | None
     ) -> None:
         self._guesses = listed_guesses(guesses)
-        self._sources = [_source(name, each) for name, each in by_name(learn_from).items()]
+        self._sources = [each.apply(_source(name, each.study)) for name, each in by_name(learn_from).items()]
         self._descriptors = dict(descriptors or {})
         self._cached: tuple[Any, WarmStart] | None = None  # as its models take a while to fit
         self._checked: set[str] = set()
         self._has_warned = False
+        self._compared: dict[str, Any] = {}
+        self._mismatches: set[str] = set()
 
     def in_space(self, space: fb.Space, distributions: Distributions) -> WarmStart:
         """Return the warm start for this space, with the descriptors added."""
@@ -75,6 +78,16 @@ class PriorKnowledge:
 
         return replace(plan, hints=max(follows, key=agreement))
 
+    def warn_of_renamed(self, distributions: Distributions) -> None:
+        """Compare the sources' names with those asked for so far, and warn once of each mismatch."""
+        searched = self._compared | {name: getattr(each, "choices", ()) for name, each in distributions.items()}
+        if searched != self._compared:
+            self._compared = searched
+            for source in self._sources:
+                if (mismatch := describe_mismatch(source, searched)) and mismatch not in self._mismatches:
+                    self._mismatches.add(mismatch)
+                    warn_at_caller(mismatch, NoEffectWarning)
+
     def warn_of_unused(self, warm_start: WarmStart, names: Iterable[str]) -> None:
         """Warn once of the guesses, descriptors and sources that do not fit the space."""
         if self._has_warned:
@@ -105,7 +118,7 @@ class PriorKnowledge:
 def _source(name: str, given: Any) -> Source:
     if isinstance(given, optuna.Study) and not any(trial.params for trial in given.get_trials(deepcopy=False)):
         return Source(name, [], [])
-    return source_of(name, study_of(from_optuna(given) if isinstance(given, optuna.Study) else given))
+    return source_of(name, study_of(loop_of(given, {}) if isinstance(given, optuna.Study) else given))
 
 
 def _is_same(given: Any, planned: Any) -> bool:

@@ -92,7 +92,7 @@ class BOSearchCV(RandomizedSearchCV):  # type: ignore[misc]
             noisy=False,
             budget=self.n_iter,
             guesses=list(map(translation.guess_of, listed_guesses(self.guesses))),
-            learn_from=sources_of(self.learn_from, translation.params_of, self._scores),
+            learn_from=sources_of(self.learn_from, translation, self._scores),
         )
         results: Results = {}
         unrecorded: list[Params] = []

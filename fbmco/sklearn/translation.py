@@ -18,6 +18,7 @@ import fbmco as fb
 from fbmco._utils.checks import hint
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
+from fbmco.loop.renaming import Searched, searched_in
 from fbmco.space.conditions import AnyOf
 from fbmco.space.dimensions import Dimension
 
@@ -74,6 +75,13 @@ class Translation:
                 dimensions[prefix + name] = replace(parameter.dimension, when=when)
             self._mappings.append({name: (prefix + name, parameter) for name, parameter in parameters.items()})
         return fb.Space(dimensions)
+
+    def searched(self) -> Searched:
+        """Return the estimator's names for the parameters of all alternatives, with their choices."""
+        found: dict[str, list[Any]] = {}
+        for name, (_, parameter) in (pair for mapping in self._mappings for pair in mapping.items()):
+            found.setdefault(name, []).extend(parameter.choices or ())
+        return found if self._mappings else searched_in(self.space)
 
     def settings_of(self, params: Params) -> Params:
         if not self._mappings:

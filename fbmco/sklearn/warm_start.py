@@ -8,17 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._utils.types import Params
-from fbmco.errors import InvalidValue
+from fbmco._utils.global_state import warn_at_caller
+from fbmco.errors import InvalidValue, NoEffectWarning
+from fbmco.loop.renaming import describe_mismatch
 from fbmco.loop.warm_start_inputs import by_name, source_of, study_of
 from fbmco.problem import Source
+from fbmco.sklearn.translation import Translation
 from fbmco.warm_start.transfer_learning import ranked_source
 
 
-def sources_of(given: Any, params_of: Callable[[Params], Params], scores_of: Callable[[Any], Any]) -> dict[str, Source]:
-    """Read `learn_from`. `params_of` translates settings, and `scores_of` picks the scores from `cv_results_`."""
+def sources_of(given: Any, translation: Translation, scores_of: Callable[[Any], Any]) -> dict[str, Source]:
+    """Read `learn_from`. `scores_of` picks the scores from `cv_results_`."""
     sources = {}
-    for name, each in by_name([given] if _is_results(given) else given).items():
+    for name, renamed in by_name(given, _is_results).items():
+        each = renamed.study
         if hasattr(each, "fit") and not hasattr(each, "cv_results_"):
             raise InvalidValue(
                 "learn_from has a search that is not fitted, as happens when it is cloned. Give its cv_results_."
@@ -28,7 +31,10 @@ def sources_of(given: Any, params_of: Callable[[Params], Params], scores_of: Cal
             source = ranked_source(name, list(results["params"]), losses)
         else:
             source = source_of(name, study_of(each))
-        sources[name] = replace(source, params=list(map(params_of, source.params)))
+        source = renamed.apply(source)
+        if mismatch := describe_mismatch(source, translation.searched()):
+            warn_at_caller(mismatch, NoEffectWarning)
+        sources[name] = replace(source, params=list(map(translation.params_of, source.params)))
     return sources
 
 
