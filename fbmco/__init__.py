@@ -4,6 +4,7 @@ from fbmco._utils.global_state import isolated_imports as _isolated_imports
 
 with _isolated_imports():
     from fbmco.errors import FallbackWarning, FbmcoError, NoEffectWarning, SpaceExhausted
+    from fbmco.evaluation.running_trial import RunningTrial, current_trial
     from fbmco.expectation import minimize_expectation
     from fbmco.integration.integrate import integrate
     from fbmco.integration.stacked import stackmc
@@ -13,7 +14,7 @@ with _isolated_imports():
     from fbmco.loop.renaming import Renamed
     from fbmco.loop.replication import Replicate
     from fbmco.loop.stopping import AcquisitionBelow, Stagnation, Target, WallTime
-    from fbmco.problem import Limit, Match, Maximize, Minimize
+    from fbmco.problem import Limit, Match, Maximize, Minimize, Steps
     from fbmco.results.result import Result
     from fbmco.space import Candidates, Categorical, Integer, Linear, Real, Space
     from fbmco.trial import Trial
@@ -38,12 +39,15 @@ __all__ = [
     "Renamed",
     "Replicate",
     "Result",
+    "RunningTrial",
     "Space",
     "SpaceExhausted",
     "Stagnation",
+    "Steps",
     "Target",
     "Trial",
     "WallTime",
+    "current_trial",
     "from_table",
     "integrate",
     "maximize",

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
+import os
 import time
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+
 from fbmco._utils.types import Memory, Params
-from fbmco.problem import VALUE
+from fbmco.problem import VALUE, Goals, LearningCurve, Steps
 from fbmco.space.space import copied
 
 State = Literal["pending", "done", "stopped", "failed", "excluded"]
@@ -16,6 +21,9 @@ FINISHED = (*WITH_RESULT, "failed")
 BROKEN_OBJECTIVE = "broken objective"  # begins the reason of a trial that was excluded for a bug in the objective
 TOLD = "told"  # the origin of a result that was never asked for
 FINAL = "final replicate"  # the origin of a repeat of the answer, with which a study ends
+NOT_FINITE = "is not finite"  # ends the reason of a trial that failed at a step
+WHOLE_RUN = "steps of a whole run"  # among the diagnostics of a trial that was completed before runs were made longer
+_NO_CURVE = LearningCurve(Steps(1), Goals.of(None))
 
 
 @dataclass(frozen=True)
@@ -62,7 +70,8 @@ class Trial:
     stderrs: dict[str, float] = field(default_factory=dict)
     _allowed: bool = True  # whether its params satisfy the space's constraints, as told ones need not
     _violation: float = 0.0  # of the strategy's own constraints
-    _curve: list[float] = field(default_factory=list)  # the study's own list
+    _curve: LearningCurve = field(default_factory=lambda: _NO_CURVE)  # the study's own
+    _directory: str = field(default="", compare=False)
 
     @property
     def params(self) -> Params:
@@ -71,8 +80,30 @@ class Trial:
 
     @property
     def curve(self) -> list[float]:
-        """The learning curve: one reported value for each step."""
-        return list(self._curve)
+        """The learning curve: the first objective at each step, or NaN where it had no value."""
+        return self._curve.values()
+
+    @property
+    def curves(self) -> dict[str, list[float]]:
+        """The learning curve of every metric that was reported."""
+        names = dict.fromkeys(name for report in self._curve.reports for name in report)
+        return {name: self._curve.values(name) for name in names}
+
+    @property
+    def best_step(self) -> int | None:
+        """The step, from 1, that the trial's metrics come from. None if they are not those of a step."""
+        if self.metrics.keys().isdisjoint(self._curve.kept):
+            return None
+        results = [(values, self.metrics[name]) for name, values in self.curves.items() if name in self.metrics]
+        steps = (self._curve.kept_step, *range(len(self._curve), 0, -1))
+        return next((s for s in steps if all(np.array_equal(values[s - 1], own) for values, own in results)), None)
+
+    @property
+    def directory(self) -> Path:
+        """The trial's own folder, for checkpoints and models. It is made on first use, and never emptied."""
+        with contextlib.suppress(OSError):  # a study on a read-only disk can still be read
+            os.makedirs(self._directory, exist_ok=True)
+        return Path(self._directory)
 
     @property
     def suggested(self) -> Params:
@@ -91,6 +122,14 @@ class Trial:
         reason = f", reason={self.short_reason!r}" if self.reason else ""
         infeasible = "" if self.feasible else ", infeasible"
         return f"Trial({self.number}, {self._params}, {outcome}{reason}{infeasible}, origin={self.origin!r})"
+
+
+def has_files(directory: str) -> bool:
+    """Return whether a trial's directory holds anything, which is taken for a checkpoint."""
+    try:
+        return bool(os.listdir(directory))
+    except OSError:
+        return False
 
 
 def brief(metrics: dict[str, Any]) -> str:

@@ -9,7 +9,7 @@ from dataclasses import fields
 from typing import Any
 
 import fbmco as fb
-from fbmco._utils.checks import hint
+from fbmco._utils.checks import check_count, hint
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
 from fbmco.loop.renaming import searched_in
@@ -108,3 +108,15 @@ def _split(text: str, names: Iterable[str]) -> tuple[str | None, str]:
         if found := re.match(rf"\s*{re.escape(name)}\s*=", text):
             return name, text[found.end() :]
     return None, text
+
+
+def read_steps(text: str | None) -> fb.Steps | int | None:
+    """Read a count of steps and any options, as in "5,keep=last"."""
+    if text is None:
+        return None
+    first, *options = text.replace(" ", "").split(",")
+    chosen: dict[str, Any] = dict(option.partition("=")[::2] for option in options)
+    if not re.fullmatch(r"[+-]?\d(_?\d){0,20}", first) or chosen.keys() - {"keep", "nan"}:
+        raise InvalidValue(f"--steps must be a count and any options, as in 50 or 5,keep=last, but is {text!r}.")
+    check_count("--steps", count := int(first))
+    return fb.Steps(count, **chosen) if chosen else count

@@ -62,7 +62,7 @@ def _signals_as_interrupt() -> Iterator[None]:
 
 def _check_numbers(arguments: dict[str, Any]) -> None:
     """Check numbers early, so that an error names the flag."""
-    for name in ("count", "budget", "steps", "workers", "seed"):
+    for name in ("count", "budget", "workers", "seed"):
         if arguments.get(name) is not None:
             check_count("-n" if name == "count" else f"--{name}", arguments[name], least=int(name != "seed"))
     if arguments.get("trial_timeout") not in (None, math.inf):

@@ -57,7 +57,7 @@ def parser() -> ArgumentParser:
     add(trial_commands.fail)
     sub = add(trial_commands.run)
     sub.add_argument("--budget", type=int, required=True, help="finished trials for the study to have in all")
-    sub.add_argument("--steps", type=int, help="the length of a whole run, for pruning")
+    sub.add_argument("--steps", metavar="N[,keep=last][,nan=skip]", help="the length of a whole run, for pruning")
     sub.add_argument("--workers", type=int, help="evaluations at a time (default: 1)")
     sub.add_argument("--trial-timeout", type=float, metavar="SECONDS", help="kill an evaluation after this long")
     sub.set_defaults(program=[])
@@ -138,7 +138,8 @@ def _add_problem(sub: ArgumentParser) -> None:
     group.add_argument("--design", choices=DESIGNS, help="how to spread the first trials (default: sobol)")
     group.add_argument("--answer", choices=get_args(AnswerRule), help="which trial is best (default: by the noise)")
     group.add_argument("--replicate", metavar="each=N,incumbent=N,final=N", help="when to repeat trials")
-    group.add_argument("--steps", type=int, help="the length of a whole run, for pruning")
+    group.add_argument("--steps", metavar="N[,keep=last][,nan=skip]", help="the length of a whole run, for pruning")
+    group.add_argument("--trial-directories", metavar="FOLDER", help="for checkpoints (default: beside the study)")
 
 
 def _add_reading(group: Any) -> None:

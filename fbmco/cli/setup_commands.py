@@ -16,6 +16,7 @@ from fbmco.cli.assignments import (
     read_guess,
     read_renames,
     read_replicate,
+    read_steps,
 )
 from fbmco.cli.goal_arguments import read_goals
 from fbmco.cli.output import print_lines
@@ -227,9 +228,13 @@ def _descriptors(space: fb.Space) -> dict[str, Any]:
 def _as_flag(name: str, value: Any) -> str:
     if isinstance(value, fb.Replicate):
         value = ",".join(f"{kind}={count}" for kind, count in vars(value).items())
-    return f"--{'no-' * (not value)}{name}" if isinstance(value, bool) else f"--{name} {value}"
+    if isinstance(value, fb.Steps):
+        value = f"{value.count},keep={value.keep},nan={value.nan}"
+    return f"--{'no-' * (not value)}{name}" if isinstance(value, bool) else f"--{name.replace('_', '-')} {value}"
 
 
 def _settings(flags: dict[str, Any]) -> dict[str, Any]:
-    given = {name: value for name, value in flags.items() if value is not None}
-    return given | ({"replicate": read_replicate(given["replicate"])} if "replicate" in given else {})
+    readers: dict[str, Any] = {"replicate": read_replicate, "steps": read_steps}
+    return {
+        name: readers[name](value) if name in readers else value for name, value in flags.items() if value is not None
+    }

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import json
 import math
+import os
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import fbmco as fb
 from fbmco._utils.checks import check_number
-from fbmco.cli.assignments import read_assignments, read_columns
+from fbmco.cli.assignments import read_assignments, read_columns, read_steps
 from fbmco.cli.goal_arguments import Entry, read_result
 from fbmco.cli.output import as_object, print_lines, print_result, print_trials
 from fbmco.cli.program import Program
@@ -54,7 +56,7 @@ def fail(study: str, number: int, reason: str, as_json: bool) -> None:
 def run(
     study: str,
     budget: int,
-    steps: int | None,
+    steps: str | None,
     workers: int | None,
     trial_timeout: float | None,
     program: list[str],
@@ -68,16 +70,23 @@ def run(
 
       fbmco run study.db --budget 50 -- python train.py --rate {rate}
 
-    With --steps, it prints a line such as "value: 0.31" after each step, and is pruned if it is
-    unlikely to end best. The budget is then the cost of so many whole runs.
+    With --steps, it prints a line such as "value: 0.31" after each step, or with goals a JSON
+    object after "value:", and is pruned if it is unlikely to end best. The budget is then the
+    cost of so many whole runs. {trial.number} is the trial's number, {trial.directory} a folder
+    for its checkpoints, and {trial.step} the step from which to resume, which is usually 0.
     """
     loop = fb.BOLoop.open(study)
-    runner = Program(program, loop.space, Goals.of(loop.goals), trial_timeout)
-    if steps is not None:  # only now, so that a mistyped program leaves the study as it was
-        loop = fb.BOLoop.open(study, steps=steps)
-    objective: Any = runner.steps if loop.steps else runner
-    # Always in workers, which end the program and all that it starts, however this process ends.
-    print_result(loop.run(objective, budget, workers=workers, trial_timeout=math.inf), as_json)
+    given = read_steps(steps)
+    count = given.count if isinstance(given, fb.Steps) else given or loop.steps
+    objective = Program(program, loop.space, Goals.of(loop.goals), count, trial_timeout)
+    if given is not None:  # only now, so that a mistyped program leaves the study as it was
+        loop = fb.BOLoop.open(study, steps=given)
+    try:
+        # Always in workers, which end the program and all that it starts, however this process ends.
+        print_result(loop.run(objective, budget, workers=workers, trial_timeout=math.inf), as_json)
+    finally:
+        with suppress(OSError):  # unless the program has used it
+            os.rmdir(loop._study._directories)
 
 
 def best(study: str, as_json: bool) -> None:

@@ -4,43 +4,41 @@ from __future__ import annotations
 
 import math
 from concurrent.futures import Executor
-from typing import Any
 
 from fbmco._utils.checks import check_count, check_kind, check_number
 from fbmco.errors import InvalidValue
 from fbmco.evaluation.executor_pool import ExecutorPool
-from fbmco.evaluation.generator_objective import Listener, Training, check_has_no_steps
 from fbmco.evaluation.local_pool import LocalPool
-from fbmco.evaluation.objective import Evaluation, Measured, Objective
+from fbmco.evaluation.objective import Evaluation, Evaluator, Objective, Task, check_does_not_yield
 from fbmco.evaluation.pool import InProcess, Pool
+from fbmco.evaluation.running_trial import Listener, Report
 from fbmco.problem import Problem
 
-__all__ = ["Evaluation", "Objective", "Pool", "check_timeout", "make_pool"]
+__all__ = ["Evaluation", "Objective", "Pool", "Report", "Task", "check_timeout", "make_pool"]
 
 
 def make_pool(
     objective: Objective,
     problem: Problem,
-    on_report: Listener,
+    listener: Listener,
     workers: int | None,
     executor: Executor | None,
     timeout: float | None,
 ) -> Pool:
     if not callable(objective):
         raise InvalidValue(f"The objective must be a function of params, but is {objective!r}.")
-    listener = on_report if problem.steps else None
     if not problem.steps:
-        check_has_no_steps(objective)
-    called: Any = Training(objective) if problem.steps else Measured(objective, problem.goals)
+        check_does_not_yield(objective)
+    evaluator = Evaluator(objective, problem.goals, has_steps=problem.steps is not None)
     if workers is not None:
         check_count("workers", workers)
     seconds = check_timeout(timeout)
     if executor is not None:
         check_kind("executor", executor, Executor, "ThreadPoolExecutor() or Dask's client.get_executor()")
-        return ExecutorPool(called, listener, executor, workers, seconds)
+        return ExecutorPool(evaluator, listener, executor, workers, seconds)
     if (workers or 1) > 1 or timeout is not None:
-        return LocalPool(called, listener, problem.space, workers or 1, seconds)
-    return InProcess(called, listener)
+        return LocalPool(evaluator, listener, problem.space, workers or 1, seconds)
+    return InProcess(evaluator, listener)
 
 
 def check_timeout(timeout: float | None) -> float:

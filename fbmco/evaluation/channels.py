@@ -12,9 +12,9 @@ from typing import Any
 
 from fbmco._utils.global_state import optional_import
 from fbmco.errors import InvalidValue
-from fbmco.evaluation.objective import Report
+from fbmco.evaluation.running_trial import Link, Report
 
-Message = tuple[str, int, float]  # a task's name, a step's number and its value
+Message = tuple[str, str, Report | None]  # a task's name, where to send the answer, and the report
 _ANSWER_TIMEOUT = 1800  # seconds after which a task on a cluster assumes that the run has died
 
 
@@ -23,30 +23,30 @@ class ThreadChannel:
         self._deliver = deliver
         self._answers: dict[str, Any] = {}
 
-    def open(self, name: str) -> Report:
-        """Return the function with which the task reports."""
-        answers = self._answers[name] = queue.SimpleQueue[bool]()
+    def open(self, name: str) -> Callable[[], Link]:
+        """Return a function for the task to call as it starts, which gives it a link to the run."""
+        answers = self._answers[name] = queue.SimpleQueue[int | None]()
 
-        def report(step: int, value: float) -> bool:
-            self._deliver((name, step, value))
+        def link(report: Report | None) -> int | None:
+            self._deliver((name, name, report))
             return answers.get()
 
-        return report
+        return lambda: link
 
-    def answer(self, name: str, go_on: bool) -> None:
-        self._answers[name].put(go_on)
+    def answer(self, name: str, address: str, answer: int | None) -> None:
+        self._answers[name].put(answer)
 
     def forget(self, name: str) -> None:
-        del self._answers[name]
+        self._answers.pop(name, None)
 
     def close(self) -> None:
         """Tell the running tasks to stop at their next step."""
-        for name in self._answers:
-            self.answer(name, False)
+        for answers in self._answers.values():
+            answers.put(None)
 
 
 class DaskChannel(ThreadChannel):
-    """A channel that receives steps as events, and answers through a queue on the scheduler."""
+    """A channel that receives reports as events, and answers through a queue on the scheduler."""
 
     def __init__(self, deliver: Callable[[Message], None], client: Any) -> None:
         super().__init__(deliver)
@@ -54,12 +54,18 @@ class DaskChannel(ThreadChannel):
         self._topic = f"fbmco-{uuid.uuid4().hex}"
         client.subscribe_topic(self._topic, lambda event: deliver(event[1]))
 
-    def open(self, name: str) -> Report:
-        self._answers[name] = optional_import("distributed", "dask").Queue(name, self._client)
-        return partial(_report_from_dask, self._topic, name)
+    def open(self, name: str) -> Callable[[], Link]:
+        return partial(_connect_from_dask, self._topic, name)
+
+    def answer(self, name: str, address: str, answer: int | None) -> None:
+        if name not in self._answers or self._answers[name].name != address:
+            self.forget(name)
+            self._answers[name] = optional_import("distributed", "dask").Queue(address, self._client)
+        super().answer(name, address, answer)
 
     def forget(self, name: str) -> None:
-        self._answers.pop(name).close()
+        if name in self._answers:
+            self._answers.pop(name).close()
 
     def close(self) -> None:
         with contextlib.suppress(Exception):  # the client may be closed
@@ -67,16 +73,23 @@ class DaskChannel(ThreadChannel):
             self._client.unsubscribe_topic(self._topic)
 
 
-def _report_from_dask(topic: str, name: str, step: int, value: float) -> bool:
+def _connect_from_dask(topic: str, name: str) -> Link:
     distributed = optional_import("distributed", "dask")
-    answers = distributed.Queue(name, distributed.get_client())
-    distributed.get_worker().log_event(topic, (name, step, value))
-    try:
-        return bool(answers.get(timeout=_ANSWER_TIMEOUT))
-    except TimeoutError:
-        return False
-    finally:
-        answers.close()  # the scheduler keeps a queue until all its users have closed it
+    worker, client = distributed.get_worker(), distributed.get_client()  # only the task's own thread can find them
+    # Dask starts a task again if its worker dies, and an answer to the first attempt must not reach the second.
+    address = uuid.uuid4().hex
+
+    def link(report: Report | None) -> int | None:
+        answers = distributed.Queue(address, client)
+        worker.log_event(topic, (name, address, report))
+        try:
+            return answers.get(timeout=_ANSWER_TIMEOUT)
+        except TimeoutError:
+            return None
+        finally:
+            answers.close()  # the scheduler keeps a queue until all its users have closed it
+
+    return link
 
 
 def channel_to(executor: Executor, dask_client: Any, deliver: Callable[[Message], None]) -> ThreadChannel:

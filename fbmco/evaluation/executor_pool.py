@@ -13,17 +13,17 @@ import time
 import traceback
 import uuid
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from fbmco.errors import FbmcoError, InvalidValue
 from fbmco.evaluation.channels import Message, channel_to
-from fbmco.evaluation.generator_objective import Listener
-from fbmco.evaluation.objective import Evaluation, Report, evaluate_remotely
+from fbmco.evaluation.objective import Evaluation, Evaluator, Task, evaluate_remotely
 from fbmco.evaluation.pool import Pool
+from fbmco.evaluation.running_trial import Link, Listener
 
 _HANG_TIMEOUTS = 10  # timeouts after which a task that keeps all others from starting counts as hung
 
@@ -41,9 +41,9 @@ class ExecutorPool(Pool):
     """A pool on the user's executor, which it never shuts down. A running task cannot be killed."""
 
     def __init__(
-        self, objective: Any, listener: Listener | None, executor: Executor, size: int | None, timeout: float
+        self, evaluator: Evaluator, listener: Listener, executor: Executor, size: int | None, timeout: float
     ) -> None:
-        self._objective = objective
+        self._evaluator = evaluator
         self._executor = executor
         self._given_size = size
         self._timeout = timeout
@@ -51,7 +51,7 @@ class ExecutorPool(Pool):
         self._client: Any = client if hasattr(client, "nthreads") else None  # Dask's
         self._listener = listener
         self._steps: deque[tuple[Message, float]] = deque()
-        self._channel = channel_to(executor, self._client, self._deliver) if listener else None
+        self._channel = channel_to(executor, self._client, self._deliver) if evaluator.has_steps else None
         self._starts = _StartTimes(executor, self._client) if math.isfinite(timeout) else None
         self._jobs: dict[int, _Job] = {}
         self._timed_out: dict[int, _Job] = {}  # they may yet bring a result
@@ -71,16 +71,16 @@ class ExecutorPool(Pool):
             self._check_not_hung()
         return has_room
 
-    def submit(self, number: int, argument: Any) -> None:
+    def submit(self, task: Task) -> None:
         name = uuid.uuid4().hex
         folder = self._starts.folder.name if self._starts else None
-        report = self._channel.open(name) if self._channel else None
+        connect = self._channel.open(name) if self._channel else None
         try:
-            future = self._executor.submit(_task, self._objective, argument, name, folder, report)
+            future = self._executor.submit(_task, self._evaluator, task, name, folder, connect)
         except Exception as error:
             _check_pickling(error)
             raise FbmcoError(f"The executor takes no more work: {error}. The trials are kept.") from error
-        self._jobs[number] = _Job(future, name)
+        self._jobs[task.number] = _Job(future, name)
         future.add_done_callback(self._wake.put)
 
     def collect(self, wait: float) -> Iterator[tuple[int, Evaluation]]:
@@ -126,10 +126,10 @@ class ExecutorPool(Pool):
     def _answer_steps(self) -> None:
         jobs = {job.name: (number, job) for number, job in (self._jobs | self._timed_out).items()}
         for _ in range(len(self._steps)):
-            (name, step, value), came_at = self._steps.popleft()
-            if self._channel and self._listener and name in jobs:
+            (name, address, report), came_at = self._steps.popleft()
+            if self._channel and name in jobs:
                 number, job = jobs[name]
-                self._channel.answer(name, self._listener(number, step, value))
+                self._channel.answer(name, address, self._listener(number, report))
                 job.waited += time.monotonic() - came_at
 
     def _check_not_hung(self) -> None:
@@ -185,7 +185,9 @@ class _StartTimes:
         self._announced[name] = time.monotonic()
 
 
-def _task(objective: Any, argument: Any, name: str, folder: str | None, report: Report | None) -> Evaluation:
+def _task(
+    evaluator: Evaluator, task: Task, name: str, folder: str | None, connect: Callable[[], Link] | None
+) -> Evaluation:
     """Announce the start, by a file in `folder` and by a Dask event, and evaluate.
 
     `name` also makes each call distinct, as Dask would otherwise answer a replicate from its cache.
@@ -196,7 +198,7 @@ def _task(objective: Any, argument: Any, name: str, folder: str | None, report: 
         if distributed := sys.modules.get("distributed"):
             with contextlib.suppress(ValueError):  # not a Dask worker
                 distributed.get_worker().log_event(folder, name)
-    return evaluate_remotely(objective, argument, report)
+    return evaluate_remotely(evaluator, task, connect() if connect else None)
 
 
 def _evaluation(future: Future[Evaluation]) -> Evaluation:
@@ -211,7 +213,7 @@ def _evaluation(future: Future[Evaluation]) -> Evaluation:
     if error is None:
         return future.result()
     _check_pickling(error)
-    return Evaluation.of_error(error)
+    return replace(Evaluation.of_error(error), was_killed=True)  # as when Dask gives up on a task whose workers die
 
 
 def _check_pickling(error: BaseException) -> None:

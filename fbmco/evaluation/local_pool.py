@@ -16,10 +16,10 @@ from typing import Any
 
 from fbmco._utils.global_state import isolated_imports
 from fbmco.errors import FbmcoError, InvalidValue
-from fbmco.evaluation.generator_objective import Listener
-from fbmco.evaluation.objective import Evaluation, RemoteError, Report, describe_exit
+from fbmco.evaluation.objective import Evaluation, Evaluator, RemoteError, Task, describe_exit
 from fbmco.evaluation.pool import Pool
 from fbmco.evaluation.process_tree import kill_process_trees
+from fbmco.evaluation.running_trial import Link, Listener
 from fbmco.evaluation.serialization import objects_in, pack
 from fbmco.evaluation.worker import BOOTSTRAP, Parent
 from fbmco.space import Space
@@ -32,13 +32,13 @@ _GRACE_PERIOD = 5.0  # seconds for idle workers to exit by themselves, and so to
 class LocalPool(Pool):
     """A pool whose workers, and any state in them, last for the whole run unless they crash or time out."""
 
-    def __init__(self, objective: Any, listener: Listener | None, space: Space, size: int, timeout: float) -> None:
+    def __init__(self, evaluator: Evaluator, listener: Listener, space: Space, size: int, timeout: float) -> None:
         with isolated_imports():
             from joblib import cpu_count  # it respects a container's and a scheduler's limits
 
         # The choices travel with the objective, which may compare them with its own references to them.
         self._choices = objects_in(getattr(dimension, "choices", ()) for dimension in space.dimensions.values())
-        self._objective = _packed((objective, self._choices))
+        self._objective = _packed((evaluator, self._choices))
         self._listener = listener
         self._size = size
         self._timeout = timeout
@@ -53,14 +53,14 @@ class LocalPool(Pool):
     def has_room(self) -> bool:
         return self.busy < self._size
 
-    def submit(self, number: int, argument: Any) -> None:
-        self._assign(number, _packed(argument, self._choices))
+    def submit(self, task: Task) -> None:
+        self._assign(task.number, _packed(task, self._choices))
 
     def collect(self, wait: float) -> Iterator[tuple[int, Evaluation]]:
         multiprocessing.connection.wait([worker.channel for worker in self._working.values()], wait)
         for number, worker in list(self._working.items()):
             status = worker.process.poll()  # first, so that a result sent just before an exit is not missed
-            if evaluation := worker.receive(self._listener and partial(self._listener, number)):
+            if evaluation := worker.receive(partial(self._listener, number)):
                 self._idle.append(self._working.pop(number))
                 yield number, evaluation
             elif status is not None:
@@ -69,7 +69,10 @@ class LocalPool(Pool):
                     self._assign(number, worker.argument)
                 else:
                     outcome = Outcome("failed", reason=f"the worker crashed: {describe_exit(status)}")
-                    yield number, Evaluation(outcome, "Try the objective without workers, or with fewer.")
+                    yield (
+                        number,
+                        Evaluation(outcome, "Try the objective without workers, or with fewer.", was_killed=True),
+                    )
             elif worker.started is not None and time.monotonic() - worker.started > self._timeout:
                 _kill([self._working.pop(number)])
                 yield number, Evaluation.timed_out(self._timeout)
@@ -115,7 +118,7 @@ class _Worker:
         with contextlib.suppress(OSError):  # it has died, which `collect` will see
             self.channel.send_bytes(message)
 
-    def receive(self, report: Report | None) -> Evaluation | None:
+    def receive(self, link: Link) -> Evaluation | None:
         """Return the evaluation if it has come. Handle at most one step, so that other workers are not starved."""
         while (message := self._next_message()) is not None:
             if isinstance(message, RemoteError):
@@ -126,9 +129,9 @@ class _Worker:
             if isinstance(message, Evaluation):
                 self.has_served = True
                 return message
-            if report and self.started is not None and isinstance(message, tuple):
-                step, value, sent_at = message
-                self.send(pickle.dumps(report(step, value)))
+            if self.started is not None and isinstance(message, tuple):
+                report, sent_at = message
+                self.send(pickle.dumps(link(report)))
                 self.started += time.monotonic() - sent_at  # waiting for the answer is not the trial's time
                 return None
             self.started = message

@@ -2,22 +2,37 @@
 
 from __future__ import annotations
 
+import functools
+import inspect
+import logging
+import math
 import signal
 import traceback
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from fbmco.errors import InvalidValue
+from fbmco.evaluation.running_trial import Link, RunningTrial
 from fbmco.problem import Goals
 from fbmco.study.outcome import Outcome
 
 Objective = Callable[[Any], Any]
-Report = Callable[[int, float], bool]
-"""Gets a step's number, from 1, and its value. Returns whether to go on."""
 
-NEEDS_STEPS = "Give the length of a whole run, such as steps=50, or return one number."
+_NEEDS_STEPS = "Give the length of a whole run, such as steps=50, or return one number."
+_NEEDS_REPORTS = (
+    "With steps=, it must yield a value after each step, or pass one to fbmco.current_trial().report. Do that, or "
+    "drop steps=."
+)
 _TYPOS = (NameError, AttributeError, ImportError, KeyError, TypeError, InvalidValue)
+
+
+class Task(NamedTuple):
+    """What a worker needs to know of one trial."""
+
+    number: int
+    argument: Any
+    directory: str
 
 
 class RemoteError(Exception):
@@ -34,11 +49,13 @@ class Evaluation:
     looks_like_typo: bool = False
     is_surely_broken: bool = False
     absent: frozenset[str] | None = None  # the goals' metrics that a result did not even name
+    returned: frozenset[str] | None = None  # the metrics in a result that followed the steps, if there was one
+    was_killed: bool = False  # so that it may go on from a checkpoint
 
     @classmethod
-    def of_error(cls, error: BaseException) -> Evaluation:
+    def of_error(cls, error: BaseException, verb: str = "return") -> Evaluation:
         outcome = Outcome("failed", reason=f"{type(error).__name__}: {error}")
-        return cls(outcome, "If it fails only in places, return NaN there.", error, isinstance(error, _TYPOS))
+        return cls(outcome, f"If it fails only in places, {verb} NaN there.", error, isinstance(error, _TYPOS))
 
     @classmethod
     def timed_out(cls, seconds: float, detail: str = "") -> Evaluation:
@@ -46,21 +63,47 @@ class Evaluation:
 
 
 @dataclass(frozen=True)
-class Measured:
-    """An objective that returns the metrics of some goals."""
+class Evaluator:
+    """An objective with its goals, as every kind of pool calls it."""
 
     objective: Objective
     goals: Goals
+    has_steps: bool
 
-    def __call__(self, argument: Any) -> Evaluation:
-        return read(self.objective(argument), self.goals)
+    def __call__(self, task: Task, link: Link | None) -> Evaluation:
+        """Evaluate a trial. After steps, a success without metrics means that they are the result."""
+        trial = RunningTrial(task.number, task.directory, self.goals, link if self.has_steps else None)
+        with trial._running():
+            try:
+                returned = self.objective(task.argument)
+                evaluation = self._after_steps(returned, trial) if self.has_steps else read(returned, self.goals)
+            except Exception as error:
+                evaluation = Evaluation.of_error(error, "report" if self.has_steps else "return")
+        return evaluation
+
+    def _after_steps(self, returned: Any, trial: RunningTrial) -> Evaluation:
+        if isinstance(returned, Evaluation):
+            return returned
+        if is_generator := isinstance(returned, Iterator):
+            _report_each(returned, trial)
+        if not trial._step:
+            if isinstance(returned, float) and math.isnan(returned):  # it has declined these params
+                return read(returned, self.goals)
+            reason = "it yielded nothing" if is_generator else f"it returned {repr(returned)[:200]}"
+            outcome = Outcome("failed", reason=reason)
+            return Evaluation(outcome, _NEEDS_REPORTS, looks_like_typo=True, is_surely_broken=not is_generator)
+        unnamed = frozenset(self.goals).difference(trial._named) if trial._named else None
+        if is_generator or returned is None:
+            return Evaluation(Outcome("done"), absent=unnamed)
+        named = frozenset(self.goals.metrics_in(returned))
+        return replace(read(returned, self.goals), absent=unnamed and unnamed - named, returned=named)
 
 
 def read(returned: Any, goals: Goals) -> Evaluation:
     if isinstance(returned, Evaluation):  # from a program, which knows more of a failure than an exception says
         return returned
     if isinstance(returned, Generator):
-        return Evaluation(Outcome("failed", reason="it returned a generator"), NEEDS_STEPS, is_surely_broken=True)
+        return Evaluation(Outcome("failed", reason="it returned a generator"), _NEEDS_STEPS, is_surely_broken=True)
     metrics = goals.metrics_in(returned)
     outcome = Outcome.of(metrics, None, goals)
     if returned is None:
@@ -70,20 +113,28 @@ def read(returned: Any, goals: Goals) -> Evaluation:
     return Evaluation(outcome, absent=frozenset(goals).difference(metrics))
 
 
-def evaluate(objective: Any, argument: Any, report: Report | None = None) -> Evaluation:
-    """Call a `Measured` objective or, with `report`, a `Training`."""
-    if report is not None:
-        return objective(argument, report)
+def check_does_not_yield(objective: Objective) -> None:
+    while isinstance(objective, functools.partial):
+        objective = objective.func
+    if any(map(inspect.isgeneratorfunction, (inspect.unwrap(objective), type(objective).__call__))):
+        raise InvalidValue(f"The objective yields its values. {_NEEDS_STEPS}")
+
+
+def _report_each(values: Iterator[Any], trial: RunningTrial) -> None:
+    """Report what a generator yields, and then run its `finally`."""
     try:
-        return objective(argument)
-    except Exception as error:
-        return Evaluation.of_error(error)
+        all(map(trial.report, values))
+    finally:
+        try:
+            getattr(values, "close", lambda: None)()
+        except Exception:  # the trial has its values by now
+            logging.getLogger("fbmco").exception("The objective failed while it was being stopped.")
 
 
-def evaluate_remotely(objective: Any, argument: Any, report: Report | None = None) -> Evaluation:
+def evaluate_remotely(evaluator: Evaluator, task: Task, link: Link | None) -> Evaluation:
     """Evaluate in a worker, so that the result can be pickled and `sys.exit` ends only the trial."""
     try:
-        evaluation = evaluate(objective, argument, report)
+        evaluation = evaluator(task, link)
     except SystemExit as error:
         evaluation = Evaluation.of_error(error)
     return evaluation if evaluation.error is None else replace(evaluation, error=remote_error(evaluation.error))

@@ -6,14 +6,13 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
-from fbmco.evaluation.generator_objective import Listener
-from fbmco.evaluation.objective import Evaluation, evaluate
+from fbmco.evaluation.objective import Evaluation, Evaluator, Task
+from fbmco.evaluation.running_trial import Listener
 
 
 class Pool(ABC):
-    """A pool that evaluates trials, identified by number. It calls any `Listener` in the thread of the run."""
+    """A pool that evaluates trials, identified by number. It calls its `Listener` only from `submit` or `collect`."""
 
     @property
     @abstractmethod
@@ -24,7 +23,7 @@ class Pool(ABC):
     def has_room(self) -> bool: ...
 
     @abstractmethod
-    def submit(self, number: int, argument: Any) -> None: ...
+    def submit(self, task: Task) -> None: ...
 
     @abstractmethod
     def collect(self, wait: float) -> Iterator[tuple[int, Evaluation]]:
@@ -38,9 +37,9 @@ class Pool(ABC):
 class InProcess(Pool):
     """A pool that evaluates one trial at a time, in the caller's thread."""
 
-    def __init__(self, objective: Any, listener: Listener | None) -> None:
+    def __init__(self, evaluator: Evaluator, listener: Listener) -> None:
         self._listener = listener
-        self._objective = objective
+        self._evaluator = evaluator
         self._ended: dict[int, Evaluation] = {}
 
     @property
@@ -50,8 +49,8 @@ class InProcess(Pool):
     def has_room(self) -> bool:
         return not self._ended
 
-    def submit(self, number: int, argument: Any) -> None:
-        self._ended[number] = evaluate(self._objective, argument, self._listener and partial(self._listener, number))
+    def submit(self, task: Task) -> None:
+        self._ended[task.number] = self._evaluator(task, partial(self._listener, task.number))
 
     def collect(self, wait: float) -> Iterator[tuple[int, Evaluation]]:
         if self._ended:

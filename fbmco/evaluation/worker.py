@@ -16,9 +16,9 @@ from typing import IO, Any
 
 import psutil
 
-from fbmco.evaluation.generator_objective import Training
 from fbmco.evaluation.objective import evaluate_remotely, remote_error
 from fbmco.evaluation.process_tree import kill_process_trees
+from fbmco.evaluation.running_trial import Report
 from fbmco.evaluation.serialization import unpack
 
 # It reads all that it is sent before any slow import, so that the parent is not kept waiting.
@@ -48,24 +48,24 @@ class Parent:
 
 
 def serve(channel: Any, parent: Parent, packed: IO[bytes]) -> None:
-    """Answer each argument with the time at which its evaluation starts, and then with the evaluation.
+    """Answer each task with the time at which its evaluation starts, and then with the evaluation.
 
-    In between, each step of a `Training` is sent as its number, value and time, and waits to be told whether to go on.
-    If the objective or an argument cannot be unpacked, the answer is a `RemoteError`. An empty message ends it.
+    In between, each report is sent with its time, and waits for the run's answer.
+    If the objective or a task cannot be unpacked, the answer is a `RemoteError`. An empty message ends it.
     """
     _initialize(channel, parent)
 
-    def report(step: int, value: float) -> bool:
-        channel.send((step, value, time.monotonic()))
+    def link(report: Report | None) -> int | None:
+        channel.send((report, time.monotonic()))
         return channel.recv()
 
     try:
         with packed:
-            objective, choices = unpack(packed)
+            evaluator, choices = unpack(packed)
         while message := channel.recv_bytes():
-            argument = unpack(io.BytesIO(message), choices)
+            task = unpack(io.BytesIO(message), choices)
             channel.send(time.monotonic())
-            evaluation = evaluate_remotely(objective, argument, report if isinstance(objective, Training) else None)
+            evaluation = evaluate_remotely(evaluator, task, link)
             _flush_output()
             channel.send(evaluation)
     except Exception as error:

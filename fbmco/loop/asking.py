@@ -12,6 +12,7 @@ import numpy as np
 from fbmco._utils.global_state import isolated_numerics, warn_at_caller
 from fbmco._utils.types import Params, Rng
 from fbmco.errors import FallbackWarning, InfeasibleSpace, InvalidValue, SpaceExhausted
+from fbmco.loop.budget import Budget
 from fbmco.loop.rounding import rounded
 from fbmco.loop.settings import Settings
 from fbmco.results.answer import choose_answer
@@ -20,7 +21,7 @@ from fbmco.storage import Transaction
 from fbmco.storage.serialization import check_available
 from fbmco.strategies import History, Proposal
 from fbmco.strategies.failure_model import MIN_DISTANCE, nearest_distances
-from fbmco.strategies.history import build_history, observed_history
+from fbmco.strategies.history import among_answers, build_history, observed_history
 from fbmco.strategies.initial_design import DESIGN, design_point
 from fbmco.study.study import Study
 from fbmco.trial import Trial
@@ -46,7 +47,7 @@ class Asker:
     def ask(
         self,
         count: int,
-        budget: int | None,
+        budget: Budget,
         fixed: Mapping[str, Any],
         runner: str | None = None,
         wanted: Callable[[], bool] = lambda: True,
@@ -72,24 +73,30 @@ class Asker:
                 problem = study.problem
                 check_available(problem.space)
                 with isolated_numerics():
-                    history = build_history(study, self._settings.noise, budget)
+                    history = build_history(study, self._settings.noise, budget.total)
                     history = replace(history, space=problem.space.fix(fixed)) if fixed else history
                     proposal, guess = (
-                        self._replicate(history) or self._guess(history) or (self._propose(history, count), {})
+                        self._replicate(history, budget) or self._guess(history) or (self._propose(history, count), {})
                     )
                 self._check(proposal)
                 trials = study.update(add_trials)
             attempt += 1
         return trials
 
-    def _replicate(self, history: History) -> tuple[Proposal, Params] | None:
-        settings = self._settings
-        memory = self._study.memory
+    def _replicate(self, history: History, budget: Budget) -> tuple[Proposal, Params] | None:
+        study, settings = self._study, self._settings
+        memory = study.memory
         if settings.replicate is None or history.space.fixed:
             return None
-        repeat = settings.replicate.next_replicate(
-            history, lambda: choose_answer(history, settings.chosen_strategy, memory, settings.answer, len(history)).row
-        )
+
+        def answer() -> int:
+            candidates = among_answers(history, study)
+            return choose_answer(candidates, settings.chosen_strategy, memory, settings.answer, len(history)).row
+
+        whole_runs = history.y.copy()
+        whole_runs[study.stopped] = np.nan  # a pruned run, like a failure, is not worth repeating
+        left = budget.whole_runs_left() if study.problem.steps else history.left
+        repeat = settings.replicate.next_replicate(replace(history, y=whole_runs), left, answer)
         return repeat and (Proposal(history.x[[repeat[0]]], repeat[1], memory), {})
 
     def _guess(self, history: History) -> tuple[Proposal, Params] | None:

@@ -36,8 +36,8 @@ class BrokenObjectiveDetector:
         """Whether to start no more trials. Running ones may yet succeed, as failures come sooner than successes."""
         return self._keeps_failing or self._is_misnamed
 
-    def observe(self, trial: Trial, evaluation: Evaluation, budget: int | None) -> None:
-        is_spent = budget is not None and self._study.spent >= budget
+    def observe(self, trial: Trial, evaluation: Evaluation, is_spent: bool) -> None:
+        """Take note of a finished trial. `is_spent` says whether the budget is."""
         if evaluation.absent is not None:
             self._unnamed = [name for name in self._unnamed if name in evaluation.absent]
             self._lacking = [*self._lacking, trial] if self._unnamed else []
@@ -47,8 +47,9 @@ class BrokenObjectiveDetector:
         if self._succeeded:
             self._keeps_failing = False
             return
-        if self._study.problem.steps and not (evaluation.advice or trial._curve):
-            suspect = replace(evaluation, advice="Its first value is never a finite number.")
+        if (steps := self._study.problem.steps) and not (evaluation.advice or trial._curve):
+            advice = f"If a value comes later, use {steps.spelt_with('nan', 'skip')}."
+            suspect = replace(evaluation, advice=f"Its first value is never a finite number. {advice}")
             self._nan_at_first_step.append((trial, suspect))
             if len(self._nan_at_first_step) >= _LONG_PATIENCE:
                 self._suspects, self._nan_at_first_step = self._suspects + self._nan_at_first_step, []

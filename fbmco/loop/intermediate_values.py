@@ -3,51 +3,49 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
-from fbmco._utils.checks import as_value
 from fbmco._utils.global_state import isolated_numerics
 from fbmco.errors import InvalidValue
 from fbmco.problem import VALUE
 from fbmco.storage import Transaction
-from fbmco.strategies.history import forecast_curves, observed_history
+from fbmco.strategies.history import pruner_of
 from fbmco.study.outcome import Outcome
 from fbmco.study.recording import find, record, warning_if_constant
 from fbmco.study.study import Study
-from fbmco.trial import Trial
+from fbmco.trial import FINAL, NOT_FINITE, Trial
 
-_PRUNED = "it was unlikely to end best"
+INTERRUPTED = "it was interrupted"
 
 
 class AlreadyEnded(InvalidValue):
     """A step came for a trial that is no longer pending."""
 
 
-def report(study: Study, which: Trial | int, value: Any) -> bool:
-    """Record the next step, and return whether the trial goes on. If not, it has been ended."""
-    number = as_value(value)
+def report(study: Study, which: Trial | int, metrics: dict[str, float], step: int | None = None) -> Trial:
+    """Record a step, by default the next, and return the trial. It has ended if it has failed or was pruned."""
 
     def add_step(transaction: Transaction) -> Trial:
-        if study.curves is None:
+        if (steps := study.problem.steps) is None:
             raise InvalidValue("This study has no steps to report. Make it with steps=, the length of a whole run.")
         trial = find(study, which)
         if trial.state != "pending":
             raise AlreadyEnded(f"{trial} has ended, and takes no more steps. Stop once report returns False.")
-        step = len(trial._curve) + 1
-        if math.isfinite(number):
-            return record(study, transaction, trial, Outcome("done", {VALUE: number}), step=step)
-        reason = f"the value at step {step} is {None if value is None else number}"
-        return record(study, transaction, trial, Outcome("failed", reason=reason))
+        number = step or len(trial._curve) + 1
+        for name in study.goals if steps.nan == "fail" else ():
+            if math.isnan(metrics.get(name, 0.0)):
+                label = "the value" if name == VALUE else f'"{name}"'
+                record(study, transaction, trial, Outcome("failed", reason=f"{label} at step {number} {NOT_FINITE}"))
+                return trial
+        return record(study, transaction, trial, Outcome("done", metrics), step=number)
 
     trial = study.update(add_step)
-    if trial.state == "pending" and len(trial._curve) != study.problem.steps and not _should_prune(study, trial):
-        return True
-    end(study, trial.number, _PRUNED)
-    return False
+    if trial.state == "pending" and (reason := _reason_to_prune(study, trial)):
+        end(study, trial.number, reason)
+    return trial
 
 
 def end(study: Study, number: int, stopped_because: str | None) -> None:
-    """End a trial with the best of its steps, unless it has ended meanwhile."""
+    """End a trial with the step that it keeps, unless it has ended meanwhile."""
 
     def edit(transaction: Transaction) -> None:
         if (trial := study.trials[number]).state == "pending":
@@ -57,17 +55,18 @@ def end(study: Study, number: int, stopped_because: str | None) -> None:
         study.update(edit)
 
 
-def _should_prune(study: Study, trial: Trial) -> bool:
-    if not (study.curves and study.curves.is_due(trial.number)):
-        return False
-    with study.lock, isolated_numerics():
-        return forecast_curves(study, observed_history(study)).should_prune(trial.number)
-
-
 def outcome_of_curve(study: Study, trial: Trial, stopped_because: str | None) -> Outcome:
     """Make the outcome of a trial that ends now. One that has taken all its steps is done, whatever ends it."""
-    assert study.curves is not None
-    metrics = {VALUE: study.curves.best(trial.number)}
-    if stopped_because is None or len(trial._curve) == study.curves.steps:
-        return Outcome("done", metrics)
-    return Outcome("stopped", metrics, reason=stopped_because)
+    curve = trial._curve
+    if stopped_because and not curve.is_complete:
+        return Outcome("stopped", dict(curve.kept), reason=stopped_because)
+    if not curve.kept:
+        return Outcome("failed", curve.latest, reason="no step had a value")
+    return Outcome.of(curve.kept, None, study.goals)
+
+
+def _reason_to_prune(study: Study, trial: Trial) -> str | None:
+    if len(trial._curve) not in trial._curve.steps.rungs[1:-1] or trial.origin == FINAL:
+        return None
+    with study.lock, isolated_numerics():
+        return pruner_of(study).reason_to_prune(trial.number)

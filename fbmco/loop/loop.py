@@ -15,12 +15,13 @@ from fbmco.errors import BrokenObjective, InvalidValue, SpaceExhausted
 from fbmco.evaluation import Objective, make_pool
 from fbmco.loop import intermediate_values
 from fbmco.loop.asking import Asker
+from fbmco.loop.budget import Budget
 from fbmco.loop.replication import Replicate
 from fbmco.loop.running import Callback, Run
 from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule
 from fbmco.loop.warm_start_inputs import EarlierStudies, read_prior_knowledge, warn_of_unused
-from fbmco.problem import VALUE, Direction, Goal, Goals, Problem
+from fbmco.problem import VALUE, Direction, Goal, Goals, Problem, Steps
 from fbmco.results.answer import AnswerRule
 from fbmco.results.building import prediction_of, result_of
 from fbmco.results.result import Result
@@ -31,7 +32,7 @@ from fbmco.storage import MemoryStorage, open_storage
 from fbmco.strategies import Strategy
 from fbmco.strategies.history import build_history
 from fbmco.study import edits, recording
-from fbmco.study.outcome import Outcome
+from fbmco.study.outcome import Outcome, read_report
 from fbmco.study.recording import ParamsLike
 from fbmco.study.study import Study
 from fbmco.tables import exporting, importing
@@ -59,8 +60,10 @@ class BOLoop:
         replicate: When to evaluate a point again. It implies noise.
         answer: Whether the result is the best "observed" or "predicted" trial; "auto" goes by the noise.
         storage: The file of the study, which is created or resumed. By default trials live in memory.
-        steps: The length of a whole training run, if trials `report` a value at each step and may be pruned.
+        steps: The length of a whole training run, or `Steps`, if trials report at each step and may be pruned.
             The budget is then the cost of so many whole runs.
+        trial_directories: The folder for each trial's `directory`. By default it is beside the study's file, or
+            under `fbmco-trials` in the working directory.
         guesses: A user prior: params, whole or in part, that you expect to be good. Evaluated first, then favoured.
         learn_from: Related studies for transfer learning: files, loops or results. Their values may have other units.
     """
@@ -79,7 +82,8 @@ class BOLoop:
         replicate: Replicate | None = None,
         answer: AnswerRule | None = None,
         storage: FilePath | None = None,
-        steps: int | None = None,
+        steps: Steps | int | None = None,
+        trial_directories: FilePath | None = None,
         guesses: Iterable[ParamsLike] | None = None,
         learn_from: EarlierStudies = None,
     ) -> None:
@@ -91,8 +95,9 @@ class BOLoop:
         settings = Settings(**given)
         if goals is not None and direction:
             raise InvalidValue("Each goal has its own direction. Drop direction=, or goals=.")
-        problem = Problem(as_space(space), Goals.of(goals, direction), steps)
+        problem = Problem(as_space(space), Goals.of(goals, direction), Steps.of(steps))
         settings.check(problem)
+        folder = _given(trial_directories=edits.read_folder(trial_directories))
         store = MemoryStorage() if storage is None else open_storage(storage, problem.space)
         # For a new study it is read now, so that a fault leaves no file behind.
         prior = None if store.exists() else read_prior_knowledge(guesses, learn_from, problem)
@@ -100,28 +105,31 @@ class BOLoop:
         if goals or direction:
             study.problem.check_same_goals(problem.goals, str(store))
         self._resume(study, given, budget, steps)
+        edits.update_fields(study, **folder)
         prior = prior or read_prior_knowledge(guesses, learn_from, study.problem, store)
         if not prior.get("sources"):  # the study's copy may be all that is left of its sources
             prior.pop("sources", None)
         edits.update_problem(study, **prior)
 
     @classmethod
-    def open(cls, path: FilePath, *, strategy: Strategy | str | None = None, steps: int | None = None) -> BOLoop:
+    def open(
+        cls, path: FilePath, *, strategy: Strategy | str | None = None, steps: Steps | int | None = None
+    ) -> BOLoop:
         """Resume a stored study with the space and the settings in its file, or with another `strategy`.
 
-        A study without `steps` can be given them.
+        A study can be given `steps`, or more of them.
         """
         loop = cls.__new__(cls)
         loop._resume(Study(open_storage(path)), _given(strategy=strategy), None, steps)
         return loop
 
-    def _resume(self, study: Study, given: dict[str, Any], budget: int | None, steps: int | None) -> None:
+    def _resume(self, study: Study, given: dict[str, Any], budget: int | None, steps: Steps | int | None) -> None:
+        self._given_steps = Steps.of(steps, study.problem.steps)
         settings = Settings.from_plain(study.settings, given)
-        settings.check(replace(study.problem, **_given(steps=steps)))
+        settings.check(replace(study.problem, **_given(steps=self._given_steps)))
         self._study = study
         self.budget = budget
-        self._given_steps = steps
-        self._restore_steps()
+        edits.update_problem(study, **_given(steps=self._given_steps))
         self._use(settings, changed=given.keys() - {"seed"})
 
     def _use(self, settings: Settings, changed: Iterable[str]) -> None:
@@ -135,7 +143,8 @@ class BOLoop:
 
     def _restore_steps(self) -> None:
         """Give the study the user's `steps`, which a run with a broken objective takes from it."""
-        edits.update_problem(self._study, **_given(steps=self._given_steps))
+        if self._given_steps and self._study.problem.steps is None:
+            edits.update_problem(self._study, steps=self._given_steps)
 
     @property
     def space(self) -> Space:
@@ -151,7 +160,8 @@ class BOLoop:
 
     @property
     def steps(self) -> int | None:
-        return self._study.problem.steps
+        """The number of steps in a whole run, if trials report any."""
+        return self._study.problem.steps.count if self._study.problem.steps else None
 
     @property
     def seed(self) -> int:
@@ -169,7 +179,9 @@ class BOLoop:
     @property
     def settings(self) -> dict[str, Any]:
         """The settings, in the form that `update_settings` takes."""
-        return vars(self._settings) | {"steps": self.steps}
+        steps = self._study.problem.steps
+        folder = _given(trial_directories=self._study.trial_directories or None)
+        return vars(self._settings) | {"steps": steps and steps.as_argument()} | folder
 
     @property
     def guesses(self) -> list[Params]:
@@ -203,7 +215,9 @@ class BOLoop:
         asked: list[Trial] = []
         try:
             while len(asked) < count:
-                asked += self._asker.ask(count - len(asked), self.budget, held, should_round=rounded)
+                asked += self._asker.ask(
+                    count - len(asked), Budget.of(self._study, self.budget), held, should_round=rounded
+                )
         except SpaceExhausted:
             if not asked:
                 raise
@@ -227,13 +241,16 @@ class BOLoop:
         return recording.tell(self._study, trial, value, stderr, params, note)
 
     def report(self, trial: Trial | int, value: Any) -> bool:
-        """Record the value of a trial's next step, and return whether to go on.
+        """Record a trial's next step, a number or with goals a dict, and return whether to go on.
 
         False means that the trial has ended: it was pruned, this was its last step, or it failed with NaN.
         To end one that has finished early by itself, `tell` it the best of its `curve`.
         """
         self._restore_steps()
-        return intermediate_values.report(self._study, trial, value)
+        own = intermediate_values.report(self._study, trial, read_report(value, self._study.goals))
+        if own._curve.is_complete:
+            intermediate_values.end(self._study, own.number, None)
+        return own.state == "pending"
 
     def fail(self, trial: Trial | int | ParamsLike, reason: str = "no reason given") -> Trial:
         """Record that an evaluation gave no value. The failure model learns to avoid its region."""
@@ -273,21 +290,24 @@ class BOLoop:
     def update_settings(self, **settings: Any) -> None:
         """Change `seed`, `noisy`, `strategy`, `design`, `replicate`, `answer`, `steps` or `direction`.
 
-        None restores a default. `label` is the name of the results in tables and plots.
+        None restores a default. `trial_directories` moves no files. `label` names the results in tables and plots.
         """
         study = self._study
         for name in settings:
-            check_option("A setting", name, [*vars(self._settings), "steps", "direction", "label"])
+            check_option("A setting", name, [*vars(self._settings), "steps", "trial_directories", "direction", "label"])
         own = {name: value for name, value in settings.items() if name in vars(self._settings)}
         new = Settings(**_given(**vars(self._settings) | own))
         direction: Direction = settings.get("direction") or "minimize"
         check_option("direction", direction, ["minimize", "maximize"])
-        new.check(replace(study.problem, steps=settings.get("steps", self.steps)))
+        steps = Steps.of(settings.get("steps", study.problem.steps), study.problem.steps)
+        new.check(replace(study.problem, steps=steps))
+        if "trial_directories" in settings:
+            edits.update_fields(study, trial_directories=edits.read_folder(settings["trial_directories"]) or "")
         if "direction" in settings:
             edits.update_direction(study, direction)
         if "steps" in settings:
-            edits.update_problem(study, steps=settings["steps"])
-            self._given_steps = settings["steps"]
+            edits.update_problem(study, steps=steps)
+            self._given_steps = steps
         if "label" in settings:
             edits.update_label(study, settings["label"] or VALUE)
         self._use(new, changed=own)
@@ -323,13 +343,14 @@ class BOLoop:
                 With `math.inf` there is no limit, but even one worker is a process of its own.
         """
         self._restore_steps()
-        run = Run(self._study, self._settings, self._asker, self.budget if budget is None else budget, stop, callback)
+        budget = self.budget if budget is None else budget
+        run = Run(self._study, self._settings, self._asker, budget, stop, callback)
         pool = make_pool(objective, self._study.problem, run.on_report, workers, executor, trial_timeout)
-        self.budget = run.budget
+        self.budget = budget
         try:
             self._stopped = (run.complete(pool, progress), self._study.finished)
         except BrokenObjective:
-            if not self._study.has_curves:  # steps may have been the mistake, and the file must not insist on them
+            if not self._study.curves:  # steps may have been the mistake, and the file must not insist on them
                 edits.update_problem(self._study, steps=None)
             raise
         return self.result()

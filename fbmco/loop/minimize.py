@@ -10,19 +10,19 @@ from typing import Any, TypedDict, Unpack
 from fbmco._utils.checks import hint
 from fbmco.errors import InvalidValue
 from fbmco.evaluation import Objective
+from fbmco.loop import intermediate_values
 from fbmco.loop.loop import BOLoop, FilePath
 from fbmco.loop.replication import Replicate
 from fbmco.loop.running import Callback
 from fbmco.loop.stopping import StopRule
 from fbmco.loop.warm_start_inputs import EarlierStudies
-from fbmco.problem import Goal, Goals
+from fbmco.problem import Goal, Goals, Steps
 from fbmco.results.answer import AnswerRule
 from fbmco.results.result import Result
 from fbmco.space import Design
 from fbmco.space.space import SpaceLike
 from fbmco.strategies import Strategy
 from fbmco.study.recording import ParamsLike
-from fbmco.trial import WITH_RESULT
 
 
 class _LoopOptions(TypedDict, total=False):
@@ -33,7 +33,8 @@ class _LoopOptions(TypedDict, total=False):
     replicate: Replicate | None
     answer: AnswerRule
     storage: FilePath | None
-    steps: int | None
+    steps: Steps | int | None
+    trial_directories: FilePath | None
     guesses: Iterable[ParamsLike] | None
     learn_from: EarlierStudies
 
@@ -55,8 +56,8 @@ def minimize(objective: Objective, space: SpaceLike, budget: int | None = None, 
     """Find the params with the least `objective(params)`, in `budget` evaluations.
 
     The options are those of `BOLoop` (`seed`, `noisy`, `strategy`, `design`, `replicate`, `answer`,
-    `storage`, `steps`, `guesses`, `learn_from`) and of `BOLoop.run` (`stop`, `progress`, `callback`,
-    `workers`, `executor`, `trial_timeout`). Without `storage`, Ctrl-C returns the result so far.
+    `storage`, `steps`, `trial_directories`, `guesses`, `learn_from`) and of `BOLoop.run` (`stop`, `progress`,
+    `callback`, `workers`, `executor`, `trial_timeout`). Without `storage`, Ctrl-C returns the result so far.
     """
     return _optimize("minimize", objective, space, budget, options, direction="minimize")
 
@@ -94,6 +95,11 @@ def _optimize(
         return loop.run(objective, budget, **for_run)
     except KeyboardInterrupt:
         # Without a file the caller has nothing to go back to, so raising would lose every result.
-        if options.get("storage") or not any(trial.state in WITH_RESULT for trial in loop.trials):
+        if options.get("storage"):
+            raise
+        study = loop._study
+        for number in study.curves:
+            intermediate_values.end(study, number, intermediate_values.INTERRUPTED)
+        if study.best is None:
             raise
         return replace(loop.result(), stop_reason="interrupted")

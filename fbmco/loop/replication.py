@@ -37,13 +37,13 @@ class Replicate:
         if self.final == 1:
             raise InvalidValue("final=1 cannot give a standard error. Use at least 2.")
 
-    def next_replicate(self, history: History, answer: Callable[[], int]) -> tuple[int, str] | None:
-        """Return the row of the trial to replicate now, if any, and the replicate's origin."""
+    def next_replicate(self, history: History, left: float | None, answer: Callable[[], int]) -> tuple[int, str] | None:
+        """Return the row to replicate now, if any, and the replicate's origin. The budget has `left` more trials."""
         if not len(history) or history.ignored[-1]:
             return None
         last = len(history) - 1
         origin = history.origins[-1]
-        left = math.inf if history.left is None else history.left
+        left = math.inf if left is None else left
         allowed = history.violation == 0
         repeatable = history.done & allowed
         # Pending trials may never be told, and then use none of the budget.

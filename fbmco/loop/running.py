@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,12 @@ from tqdm import tqdm
 from fbmco._utils.checks import check_count, check_kind
 from fbmco._utils.messages import by_interface
 from fbmco.errors import FbmcoError, InvalidValue, SpaceExhausted
-from fbmco.evaluation import Evaluation, Pool
+from fbmco.evaluation import Evaluation, Pool, Report, Task
 from fbmco.loop import intermediate_values, liveness
 from fbmco.loop.asking import Asker
 from fbmco.loop.broken_objective import BrokenObjectiveDetector
+from fbmco.loop.budget import Budget
+from fbmco.loop.intermediate_values import INTERRUPTED
 from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule, WallTime
 from fbmco.problem import VALUE
@@ -30,12 +33,11 @@ from fbmco.strategies.history import observed_history
 from fbmco.study.outcome import Outcome, with_outcome
 from fbmco.study.recording import record, tell
 from fbmco.study.study import Study
-from fbmco.trial import Trial
+from fbmco.trial import Trial, has_files
 
 Callback = Callable[[Trial], Any]
 
 _EXIT_TIMEOUT = 2.0  # seconds to wait for a lock on the way out, which may be Ctrl-C during just that wait
-_INTERRUPTED = "it was interrupted"
 _POLL = 0.1  # seconds between checks of timeouts and of other processes
 
 
@@ -61,40 +63,41 @@ class Run:
             check_count("budget", budget)
         elif not (self.rules or callback or (study.space.finite and not observed_history(study, settings.noise).noisy)):
             raise InvalidValue("Nothing would end this run. Give it a budget, such as budget=50, or stop=.")
-        self.final = settings.replicate.final if settings.replicate else 0
-        if budget is not None and budget <= self.final:
+        final = settings.replicate.final if settings.replicate else 0
+        if budget is not None and budget <= final:
             given = by_interface(f"budget={budget}", f"--budget {budget}")
-            raise InvalidValue(f"{self.final} final replicates leave nothing of {given}. Raise it.")
+            raise InvalidValue(f"{final} final replicates leave nothing of {given}. Raise it.")
         self.study = study
         self.asker = asker
-        self.budget = budget
+        self.budget = Budget.of(study, budget, final)
         self.bar: Any = None
         self.callback = callback
         self.started = time.monotonic()
         self.detector = BrokenObjectiveDetector(study)
         self.unsaved: dict[int, Evaluation] = {}
+        self.steps_at_start: dict[int, int] = {}
 
-    @property
-    def _allowance(self) -> int | None:
-        """The budget in the units of `study.spent`."""
-        return self.budget and self.budget * (self.study.problem.steps or 1)
-
-    def on_report(self, number: int, step: int, value: float) -> bool:
-        """Record a step of a trial, and return whether it is to take another."""
+    def on_report(self, number: int, report: Report | None) -> int | None:
+        """Record a trial's step, if there is one. Return its steps on record, or None if it is to stop."""
         study = self.study
-        if step != len(study.trials[number]._curve) + 1:  # Dask starts a task again if its worker dies
-            self._record(number, Evaluation(Outcome("failed", reason="its worker died")))
-            return False
-        try:
-            go_on = intermediate_values.report(study, number, value)
-        except intermediate_values.AlreadyEnded:  # it timed out, or somebody excluded it
-            return False
-        self.bar.update(study.spent - self.bar.n)
-        # Each trial in progress, this one too, has a step that the budget must hold.
-        if go_on and self._allowance is not None and study.spent + self._in_progress() > self._allowance:
-            intermediate_values.end(study, number, "the budget ran out")
-            return False
-        return go_on
+        trial = study.trials[number]
+        if report is not None:
+            step, metrics = report
+            with contextlib.suppress(intermediate_values.AlreadyEnded):  # it timed out, or somebody excluded it
+                intermediate_values.report(study, number, metrics, step)
+            self.bar.update(study.spent - self.bar.n)
+            if trial.state != "pending" or trial._curve.is_complete:  # the objective may yet return a result
+                return None
+            if cause := self._reason_to_interrupt(trial):
+                intermediate_values.end(study, number, cause)
+                return None
+        return len(trial._curve)
+
+    def _reason_to_interrupt(self, trial: Trial) -> str | None:
+        seconds = time.monotonic() - self.started
+        if any(isinstance(rule, WallTime) and rule.reached(self.study, seconds) for rule in self.rules):
+            return "the time ran out"
+        return None if self.budget.has_room_for_step(trial) else "the budget ran out"
 
     def complete(self, pool: Pool, progress: bool | None) -> str:
         """Run to the end, and return the reason for it."""
@@ -106,11 +109,11 @@ class Run:
             study.refresh()
             self._stop_interrupted_runs()
             unit = "step" if study.problem.steps else "trial"
-            with tqdm(total=self._allowance, initial=study.spent, disable=not progress, unit=unit) as self.bar:
+            with tqdm(total=self.budget.total, initial=study.spent, disable=not progress, unit=unit) as self.bar:
                 reason = self._evaluate_until(self.rules, pool)
-                if self.final and reason not in ("budget", "callback", WallTime.reason) and study.best:
-                    planned = study.finished + len(study.pending) + self.final
-                    self.budget = min(planned, self.budget or planned)
+                if self.budget.final and reason not in ("budget", "callback", WallTime.reason) and study.best:
+                    planned = study.spent + (len(study.pending) + self.budget.final) * study.problem.whole_run
+                    self.budget = replace(self.budget, total=min(planned, self.budget.total or planned))
                     self._evaluate_until([], pool)
             return reason
         finally:
@@ -129,17 +132,22 @@ class Run:
             if not (reason or self.detector.suspected) and pool.has_room():
                 try:
                     if trial := self._next_trial():
-                        pool.submit(trial.number, study.space.argument(trial.params))
+                        self.steps_at_start[trial.number] = len(trial._curve)
+                        pool.submit(Task(trial.number, study.space.argument(trial.params), trial._directory))
                         started = True
                 except SpaceExhausted:
-                    reason = None if pool.busy or self._in_progress() else "exhausted"
+                    reason = None if pool.busy or self.budget.in_progress else "exhausted"
             if reason and not pool.busy:
+                self._stop_interrupted_runs()
                 return reason
             for number, evaluation in pool.collect(0 if started else _POLL):
+                if self._can_go_on_from_checkpoint(study.trials[number], evaluation):
+                    study.update(partial(self._release, numbers=[number]))
+                    continue
                 self.unsaved[number] = evaluation
                 trial = self._record(number, evaluation)
                 del self.unsaved[number]
-                self.detector.observe(trial, evaluation, self._allowance)
+                self.detector.observe(trial, evaluation, self.budget.is_spent)
                 if not self.bar.disable:
                     self.bar.set_postfix_str(_progress_text(study), refresh=False)
                 self.bar.update(study.spent - self.bar.n)
@@ -151,36 +159,39 @@ class Run:
         for rule in rules:
             if rule.reached(self.study, time.monotonic() - self.started):
                 return rule.reason
-        return "budget" if self._allowance is not None and self.study.spent >= self._allowance else None
-
-    def _in_progress(self) -> int:
-        return sum(liveness.is_alive(t._runner) for t in self.study.pending.values() if t._runner is not None)
-
-    def _has_room(self) -> bool:
-        """Return whether the budget has a place left, after the trials that any process is evaluating."""
-        return self._allowance is None or self.study.spent + self._in_progress() < self._allowance
+        return "budget" if self.budget.is_spent else None
 
     def _abandoned(self) -> Trial | None:
         return next(filter(_is_abandoned, self.study.pending.values()), None)
 
     def _stop_interrupted_runs(self) -> None:
-        """End the training runs that a kill or Ctrl-C left behind. Their steps stand, and they are not repeated."""
+        """End the training runs that a kill left behind, and that cannot be resumed. Their steps stand."""
         for trial in list(self.study.pending.values()):
-            if trial._curve and _is_abandoned(trial):
-                intermediate_values.end(self.study, trial.number, _INTERRUPTED)
+            if trial._curve and _is_abandoned(trial) and not self._can_resume(trial):
+                intermediate_values.end(self.study, trial.number, INTERRUPTED)
+
+    def _can_resume(self, trial: Trial) -> bool:
+        in_space = contains(self.study.space, self.study.arrays["x"][[trial.number]])
+        return has_files(trial._directory) and in_space and not self.budget.is_spent
+
+    def _can_go_on_from_checkpoint(self, trial: Trial, evaluation: Evaluation) -> bool:
+        """Return whether to resume a trial whose worker died. Each attempt must get further, so that this ends."""
+        has_advanced = len(trial._curve) > self.steps_at_start.get(trial.number, 0)
+        return evaluation.was_killed and trial.state == "pending" and has_advanced and self._can_resume(trial)
 
     def _next_trial(self) -> Trial | None:
         self._stop_interrupted_runs()
-        while self._has_room() and self._abandoned():
+        has_room = self.budget.has_room
+        while has_room() and self._abandoned():
             check_available(self.study.space)
             if trial := self.study.update(self._take_over):
-                return trial
-        asked = self.asker.ask(1, self.budget, {}, self.runner, self._has_room) if self._has_room() else []
+                return self.study.trials[trial.number]
+        asked = self.asker.ask(1, self.budget, {}, self.runner, has_room) if has_room() else []
         return asked[0] if asked else None
 
     def _take_over(self, transaction: Transaction) -> Trial | None:
         """Claim an abandoned trial for this run, or exclude it if the space no longer has its point."""
-        if not ((trial := self._abandoned()) and self._has_room()):
+        if not ((trial := self._abandoned()) and self.budget.has_room()):
             return None
         if not contains(self.study.space, self.study.arrays["x"][[trial.number]]):
             transaction.put(with_outcome(trial, Outcome("excluded", reason="abandoned, and now outside the space")))
@@ -189,10 +200,22 @@ class Run:
         return transaction.put(replace(trial, _runner=self.runner, _reruns=trial._reruns + bool(trial._runner)))
 
     def _record(self, number: int, evaluation: Evaluation, timeout: float | None = None) -> Trial:
-        if self.study.problem.steps and evaluation.outcome.state == "done":  # its values have come already
-            intermediate_values.end(self.study, number, None)
-            return self.study.trials[number]
-        return tell(self.study, number, evaluation.outcome, from_worker=True, timeout=timeout)
+        study, outcome = self.study, evaluation.outcome
+        trial = study.trials[number]
+        if not trial._curve or (outcome.state == "failed" and not trial._curve.is_complete):
+            is_late = study.problem.steps and outcome.state == "done"  # its first step has already failed
+            return trial if is_late else tell(study, number, outcome, from_worker=True, timeout=timeout)
+        if evaluation.returned is not None and trial.state == "pending":
+            if outcome.state == "done":  # like a report, it need not repeat what has not changed
+                unchanged = {name: v for name, v in trial._curve.latest.items() if name not in evaluation.returned}
+                outcome = Outcome.of(unchanged | outcome.metrics, None, study.goals)
+            return tell(study, number, outcome, from_worker=True, timeout=timeout)
+        if outcome.state == "failed":
+            logging.getLogger("fbmco").warning(
+                "Trial %d keeps its steps, but after the last: %s", number, outcome.reason
+            )
+        intermediate_values.end(study, number, None)
+        return trial
 
     def _shut_down(self, pool: Pool) -> None:
         """Save what has finished, end the workers, and leave the other trials for the next run."""
@@ -205,19 +228,16 @@ class Run:
         finally:
             pool.close()
             liveness.end_runner(self.runner)
-        if any(trial._runner == self.runner for trial in self.study.pending.values()):
+        if own := [number for number, trial in self.study.pending.items() if trial._runner == self.runner]:
             with contextlib.suppress(FbmcoError):
-                self.study.update(self._release, _EXIT_TIMEOUT)
+                self.study.update(partial(self._release, numbers=own), _EXIT_TIMEOUT)
 
-    def _release(self, transaction: Transaction) -> None:
-        for trial in (trial for trial in self.study.pending.values() if trial._runner == self.runner):
-            if trial._curve:
-                record(
-                    self.study,
-                    transaction,
-                    trial,
-                    intermediate_values.outcome_of_curve(self.study, trial, _INTERRUPTED),
-                )
+    def _release(self, transaction: Transaction, numbers: list[int]) -> None:
+        """Leave trials for a later start, or end those that have steps and no checkpoint."""
+        study = self.study
+        for trial in (study.pending[number] for number in numbers if number in study.pending):
+            if trial._curve and not self._can_resume(trial):
+                record(study, transaction, trial, intermediate_values.outcome_of_curve(study, trial, INTERRUPTED))
             else:
                 transaction.put(replace(trial, _runner=""))
 

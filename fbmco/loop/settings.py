@@ -72,7 +72,7 @@ class Settings:
         return isinstance(self.strategy, _AbsentStrategy)
 
     def check(self, problem: Problem) -> None:
-        problem.check_search(self.chosen_strategy.check_goals, replicates=self.replicate is not None)
+        problem.check_search(self.chosen_strategy.check_goals)
 
     def check_feasibility_stored(self, violations: Array) -> None:
         """Refuse a file of the first release, which does not say which trials broke a collective's constraints."""

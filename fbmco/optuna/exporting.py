@@ -168,7 +168,7 @@ def _frozen_trial(
         params=params,
         distributions={name: distributions[name] for name in params},
         user_attrs={key: value for key, value in attributes.items() if value is not None},
-        intermediate_values=dict(enumerate(trial._curve, 1)),
+        intermediate_values=dict(enumerate(trial.curve, 1)),
         system_attrs={"constraints": _violations(goals, numbers)} if goals.limited and is_complete else {},
     )
     frozen.datetime_start = datetime.fromtimestamp(trial.created_at)

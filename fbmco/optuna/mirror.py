@@ -17,10 +17,11 @@ import fbmco as fb
 from fbmco._utils.types import Array, Memory, Params
 from fbmco.errors import InvalidValue
 from fbmco.loop.asking import Asker
+from fbmco.loop.budget import Budget
 from fbmco.loop.settings import Settings
 from fbmco.optuna.report_direction import report_sign
 from fbmco.optuna.translation import Record, constraint_values, goals_of
-from fbmco.problem import VALUE, Goals
+from fbmco.problem import VALUE, Goals, Steps
 from fbmco.storage import Transaction
 from fbmco.strategies.initial_design import DESIGN
 from fbmco.study import recording
@@ -58,7 +59,7 @@ class Mirror:
         goals = _goals(directions, records)
         curves = _curves(records, goals)
         steps = max(map(len, curves.values()), default=None)
-        problem = replace(warm_start.problem, goals=goals, steps=steps)
+        problem = replace(warm_start.problem, goals=goals, steps=Steps.of(steps))
         space = problem.space
         self._warm_start = warm_start
         self._study = study = Study.create(problem)
@@ -106,7 +107,7 @@ class Mirror:
         # Optuna allows fixed values that are out of range or contradict a condition. We then plan without them.
         for held in [{name: value for name, value in fixed.items() if name in study.space.dimensions}, {}]:
             with contextlib.suppress(InvalidValue, fb.SpaceExhausted):
-                (trial,) = Asker(study, settings, self._warm_start).ask(1, None, held)
+                (trial,) = Asker(study, settings, self._warm_start).ask(1, Budget(study, None), held)
                 repeats = len(study.trials_at(trial.params)) > 1  # which is proposed only to measure noise
                 return Plan(trial.params, trial.origin, repeats), study.memory
         return Plan(), memory

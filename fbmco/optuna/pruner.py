@@ -11,13 +11,12 @@ import optuna
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
+from fbmco import pruning
 from fbmco._utils.global_state import warn_at_caller
-from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue, NoEffectWarning
 from fbmco.optuna.report_direction import report_sign
 from fbmco.optuna.translation import Record, curve_of
-from fbmco.pruning import Forecast
-from fbmco.study.learning_curves import LearningCurves
+from fbmco.problem import VALUE, Goals, LearningCurve, Steps
 
 _TRIALS_TO_WARN = 10  # finished ones, after which pruning all of them, or none, is no accident
 
@@ -55,7 +54,7 @@ class Pruner(optuna.pruners.BasePruner):
             if not complete and sum(map(_ends_in_nan, others)) + 1 >= _TRIALS_TO_WARN:
                 self._warn('Every trial so far was pruned at a NaN. If those are mere gaps, use Pruner(nan="skip").')
             return True
-        rungs = [rung for rung in LearningCurves(steps, 1.0).rungs if delay < rung <= count]
+        rungs = [rung for rung in Steps(max(steps, 1)).rungs if delay < rung <= count]
         # The first rung with a value only shows the slope.
         if len(rungs) < 2 or rungs[-1] == steps or self._checked.get((study.study_name, trial.number)) == rungs[-1]:
             return False
@@ -68,7 +67,7 @@ class Pruner(optuna.pruners.BasePruner):
                     "Nothing is pruned, as the reports do not predict the values. Report the objective's metric."
                 )
             return False
-        return Forecast(_losses_at_rungs([*others, trial], steps, sign)).should_prune(len(others))
+        return bool(_pruner_of([*others, trial], Steps(steps), sign).reason_to_prune(len(others)))
 
     def _warn(self, message: str) -> None:
         if message not in self._warned:
@@ -95,13 +94,14 @@ def _is_overdue(trial: FrozenTrial, complete: Sequence[FrozenTrial], steps: int)
     return patience < len(trial.intermediate_values)
 
 
-def _losses_at_rungs(trials: Sequence[FrozenTrial], steps: int, sign: float) -> Array:
-    curves = LearningCurves(steps, sign)
-    ends = np.full(len(trials), np.nan)
-    for row, trial in enumerate(trials):
-        curves.extend(row, curve_of(trial))
-        if trial.state == TrialState.COMPLETE and curves.of(row):
-            ends[row] = sign * curves.best(row)
-    # A curve is filled back from its first value, which would flatter a late one at the rungs before it.
-    is_early = np.array(curves.rungs) <= np.array([[_delay(trial)] for trial in trials])
-    return np.where(is_early, np.nan, curves.at_rungs(ends))
+def _pruner_of(trials: Sequence[FrozenTrial], steps: Steps, sign: float) -> pruning.Pruner:
+    goals = Goals.of(None, "minimize" if sign > 0 else "maximize")
+    curves = {row: LearningCurve(steps, goals) for row in range(len(trials))}
+    ends = np.full((len(trials), 1), np.nan)
+    for curve, end, trial in zip(curves.values(), ends, trials, strict=True):
+        delay = _delay(trial)
+        for count, value in enumerate(curve_of(trial)):
+            curve.add({VALUE: math.nan if count < delay else value})  # it was filled back from the first value
+        if trial.state == TrialState.COMPLETE:
+            end[:] = curve.losses(curve.kept)
+    return pruning.Pruner(steps, goals, curves, ends)

@@ -5,12 +5,14 @@ from fbmco.problem.goal_types import Goal, Limit, Maximize, Minimize
 from fbmco.problem.goals import VALUE, Direction, Goals
 from fbmco.problem.metric_table import MetricTable
 from fbmco.problem.problem import Problem, Source
+from fbmco.problem.steps import LearningCurve, Steps
 
 __all__ = [
     "VALUE",
     "Direction",
     "Goal",
     "Goals",
+    "LearningCurve",
     "Limit",
     "Match",
     "Maximize",
@@ -18,4 +20,5 @@ __all__ = [
     "Minimize",
     "Problem",
     "Source",
+    "Steps",
 ]

@@ -5,14 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from fbmco._utils.checks import check_count
 from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
 from fbmco.problem.goals import Goals, PlainValue
+from fbmco.problem.steps import Steps
 from fbmco.space import Space
-
-_MAX_STEPS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -33,39 +31,48 @@ class Problem:
 
     space: Space
     goals: Goals
-    steps: int | None = None  # of a whole training run, if trials report a learning curve
+    steps: Steps | None = None  # if trials report a learning curve
     guesses: Sequence[Params] = ()
     sources: Sequence[Source] = ()
 
     def __post_init__(self) -> None:
-        if self.steps is None:
-            return
-        check_count("steps", self.steps)
-        object.__setattr__(self, "steps", int(self.steps))
-        if self.steps > _MAX_STEPS:
-            given = f"{by_interface('steps=', '--steps ')}{self.steps:,}"
-            raise InvalidValue(f"{given} is past the limit of {_MAX_STEPS:,}. Report less often.")
-        if not isinstance(self.goals, PlainValue):
-            advice = by_interface(
-                "Drop steps=, or yield one number, with NaN", "Go without --steps, or print one number, with nan"
+        if self.steps and self.goals.matches:
+            advice = by_interface("Drop steps=, or report", "Go without --steps, or print")
+            raise InvalidValue(
+                f"A Match cannot go with steps, as its residuals cannot be forecast. {advice} the misfit as a metric "
+                "to minimise."
             )
-            raise InvalidValue(f"A study with steps has one value and no goals. {advice} where a limit is broken.")
 
-    def check_search(self, check_goals: Callable[[Goals], None], replicates: bool) -> None:
+    @property
+    def whole_run(self) -> int:
+        """The cost of a trial that is not pruned, in steps."""
+        return self.steps.count if self.steps else 1
+
+    @property
+    def needs_whole_runs(self) -> bool:
+        """Whether a run that was stopped early cannot be the answer."""
+        return self.steps is not None and self.steps.keep == "last"
+
+    def check_search(self, check_goals: Callable[[Goals], None]) -> None:
         """Refuse a search that cannot solve this problem. `check_goals` is the strategy's."""
         if not self.goals.is_one_value:
             check_goals(self.goals)
-        if self.steps and replicates:
-            advice = by_interface("Drop steps= or replicate=", "Go without --steps or --replicate")
-            raise InvalidValue(f"Replicates that stop at different steps could not be averaged. {advice}.")
 
     def check_keeps_curves(self, new: Problem) -> None:
         """Refuse a new problem under which the learning curves on record would lose their meaning."""
-        if new.steps != self.steps:
-            own = by_interface(f"steps={self.steps}, not {new.steps}", f"curves of --steps {self.steps}")
-            raise InvalidValue(f"The study has {own}. Use that, or another file.")
-        if new.goals.direction != self.goals.direction:
-            raise InvalidValue(f"Its trials were stopped early so as to {self.goals.direction}. Start a new study.")
+        assert self.steps is not None
+        if new.steps is None or new.whole_run < self.whole_run:
+            own = by_interface(
+                f"steps={self.whole_run}, not {new.steps and new.whole_run}", f"curves of --steps {self.whole_run}"
+            )
+            raise InvalidValue(f"The study has {own}. Use that or more, or another file.")
+        if new.steps.keep != self.steps.keep:
+            raise InvalidValue(f"Its trials have kept their {self.steps.keep} step. To change that, start a new study.")
+        if (new.goals.objectives[:1], new.goals.direction) != (self.goals.objectives[:1], self.goals.direction):
+            aim = "".join(f' "{name}"' for name in self.goals.objectives[:1] if self.goals.as_argument())
+            raise InvalidValue(
+                f"Its trials were stopped early so as to {self.goals.direction}{aim}. Start a new study."
+            )
 
     def check_same_goals(self, given: Goals, where: str) -> None:
         """Refuse to resume the study that is stored at `where` with goals other than its own."""

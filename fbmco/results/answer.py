@@ -46,7 +46,7 @@ def choose_answer(history: History, strategy: Strategy, memory: Memory, rule: An
     """Choose the answer. Final replicates count from the row `since`, the first under the present goals."""
     table = history.table
     final = _final_rows(history, since)
-    is_replicated = len(final) > 1 and history.violation[final[0]] == 0 and not np.isnan(table.values[final]).any()
+    is_replicated = len(final) > 1 and not np.isnan(table.values[final]).any()
     replicated = _of_replicates(table, final) if is_replicated else None
     # Replicates settle the value of the answer, unless they show that it is infeasible.
     if replicated and replicated.feasible and table.objectives < 2:
@@ -139,4 +139,4 @@ def _final_rows(history: History, since: int) -> list[int]:
     start = len(history)
     while start > since and history.origins[start - 1] == FINAL:
         start -= 1
-    return [row for row in range(start, len(history)) if history.done[row]]
+    return [row for row in range(start, len(history)) if history.done[row] and history.violation[row] == 0]

@@ -14,9 +14,10 @@ from fbmco.results.answer import AnswerRule, choose_answer, predict
 from fbmco.results.parameter_posterior import BoltzmannDistribution, ParameterPosterior, predict_arrays
 from fbmco.results.result import Result
 from fbmco.results.search_distribution import SearchDistribution, final_agents
+from fbmco.results.step_remarks import remarks_on_nan
 from fbmco.space.sampling import keys
 from fbmco.strategies import Strategy
-from fbmco.strategies.history import History, build_history, observed_history
+from fbmco.strategies.history import History, among_answers, build_history, observed_history
 from fbmco.study.study import Study
 from fbmco.warm_start.warm_start import WarmStart
 
@@ -34,6 +35,7 @@ def result_of(
     if study.problem.steps:  # an observed answer must not rest on a forecast
         is_modelled = rule == "predicted" or (rule == "auto" and noisy)
         history = build_history(study, noisy) if is_modelled else replace(history, noisy=False)
+        history, observed = among_answers(history, study), among_answers(observed, study)
     answer = choose_answer(history, strategy, study.memory, rule, study.goals_since)
     trial = study.trials[answer.row]
     metrics, stderrs = answer.named(trial, study.goals)
@@ -61,6 +63,7 @@ def result_of(
         replicates=[row for row in observed.seen[keys(observed.x[[answer.row]])[0]] if observed.done[row]],
         trust=warm_start.trust(history),
         label=study.label,
+        steps=study.problem.steps,
     )
 
 
@@ -99,4 +102,7 @@ def _check_for_results(study: Study) -> None:
         cause = "none has finished with a value in this space"
         if failed:
             cause = f"{len(failed)} failed, the last because {failed[-1].reason}"
-        raise NoResult(f"No trial has succeeded: {cause}.", tuple(study.trials))
+        if study.stopped:
+            cause = "none has taken all its steps, and only such a run counts when the last step is kept"
+        advice = "".join(f" {each}" for each in remarks_on_nan(study.problem.steps, study.trials))
+        raise NoResult(f"No trial has succeeded: {cause}.{advice}", tuple(study.trials))

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fbmco._utils.types import Params
-from fbmco.problem import VALUE, Direction, Goal, Goals
+from fbmco.problem import VALUE, Direction, Goal, Goals, Steps
 from fbmco.results.html import cell, table
 from fbmco.results.search_distribution import Agent, SearchDistribution
+from fbmco.results.step_remarks import remarks_on_early_best, remarks_on_nan
 from fbmco.space import Space
 from fbmco.tables.exporting import to_dataframe
 from fbmco.tables.metric_columns import as_numbers
@@ -45,6 +46,7 @@ class Result:
     replicates: list[int] = field(default_factory=list)  # the numbers of the trials with a result at `params`
     trust: dict[str, float] = field(default_factory=dict)  # each earlier study's weight, from 0 to 1
     label: str = VALUE  # the heading under which a table first brought the metric "value"
+    steps: Steps | None = None  # if trials report a learning curve
 
     @property
     def x(self) -> Any:
@@ -83,6 +85,9 @@ class Result:
         if self.estimated:
             subject = "The value is" if len(self._goals) == 1 else "The metrics, feasibility and the front are"
             remarks.append(f"{subject} the model's estimate. {self._describe_measurements()}")
+        if self.steps:
+            remarks += remarks_on_early_best(self.steps, self.trials[self.number], self._goals.sign)
+            remarks += remarks_on_nan(self.steps, self.trials)
         if self.trust:
             shares = ", ".join(f"{name} {share:.0%}" for name, share in self.trust.items())
             remarks.append(f"Trust in the earlier studies, by how well they predict this one: {shares}.")

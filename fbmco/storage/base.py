@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,11 +17,11 @@ Position = Any
 
 
 class Step(NamedTuple):
-    """One value of a trial's learning curve."""
+    """One report of a trial. A first step starts its learning curve again."""
 
     trial: int
     step: int  # from 1
-    value: float
+    metrics: dict[str, float]  # NaN where a metric has no value
 
 
 @dataclass
@@ -39,6 +40,7 @@ class Transaction:
     settings: Memory | None = None
     memory: Memory | None = None
     headings: Memory | None = None
+    trial_directories: str | None = None
 
     def __bool__(self) -> bool:
         return bool(self.trials or self.steps or self.values)
@@ -72,6 +74,12 @@ class Storage(ABC):
     @abstractmethod
     def append(self, transaction: Transaction, after: Position) -> Position | None:
         """Write durably and return the new position, or None, without writing, if the log goes on beyond `after`."""
+
+    def default_trial_directories(self, name: str) -> str:
+        """Return the folder for the trials' directories, if the user names none. `name` is the study's."""
+        with suppress(OSError):  # the working directory may be gone
+            return os.path.abspath(os.path.join("fbmco-trials", name))
+        return os.path.join("fbmco-trials", name)
 
     def lock(self, timeout: float | None = None) -> AbstractContextManager[None]:
         """Keep other writers waiting until the next `append`, which spares retries. A backend may do nothing."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import json
+import math
 import sqlite3
 from collections import defaultdict
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from fbmco.errors import InvalidValue
 from fbmco.problem import VALUE
 from fbmco.storage.base import Step
 from fbmco.storage.serialization import ParamsCodec
+from fbmco.storage.sqlite_file import WITH_TRAINING_RUNS, raise_format
 from fbmco.trial import Correction, Trial
 
 _COLUMNS = ("number", "state", "origin", "reason", "note", "created_at", "finished_at", "log_density", "expected_gain")
@@ -32,8 +34,8 @@ _MEASUREMENTS = (
 )
 # Steps are never deleted, so each has a higher rowid than all before it.
 _STEPS = f"""
-SELECT rowid, trial, step, value FROM measurements NOT INDEXED
-WHERE rowid > ? AND step IS NOT NULL AND metric = '{VALUE}' ORDER BY rowid
+SELECT rowid, trial, step, metric, value FROM measurements NOT INDEXED
+WHERE rowid > ? AND step IS NOT NULL AND (? OR metric = '{VALUE}') ORDER BY rowid
 """
 
 
@@ -56,10 +58,15 @@ class Rows(NamedTuple):
         return {row["number"]: _trial(row, measured[row["number"]], codec) for row in self.trial_rows}
 
 
-def steps_since(connection: sqlite3.Connection, rowid: int) -> tuple[list[Step], int]:
+def steps_since(connection: sqlite3.Connection, rowid: int, has_goals: bool) -> tuple[list[Step], int]:
     """Return the steps after a row, and the last of their rows."""
-    rows = connection.execute(_STEPS, [rowid]).fetchall()
-    return [Step(trial, int(step), value) for _, trial, step, value in rows], rows[-1][0] if rows else rowid
+    rows = connection.execute(_STEPS, [rowid, has_goals]).fetchall()
+    steps: list[Step] = []
+    for _, trial, step, metric, value in rows:
+        if not steps or steps[-1][:2] != (trial, step) or metric in steps[-1].metrics:
+            steps.append(Step(trial, int(step), {}))
+        steps[-1].metrics[metric] = float(value)
+    return steps, rows[-1][0] if rows else rowid
 
 
 def has_reached(connection: sqlite3.Connection, trial: tuple[int, float], revision: int, step: int) -> bool:
@@ -91,8 +98,14 @@ def write(connection: sqlite3.Connection, trial: Trial, revision: int, codec: Pa
 
 
 def write_step(connection: sqlite3.Connection, step: Step) -> int:
-    """Insert the step, and return its rowid."""
-    return connection.execute(f"INSERT INTO measurements VALUES (?, '{VALUE}', ?, ?, NULL)", step).lastrowid or 0
+    """Insert a row for each of the step's metrics, and return the last rowid."""
+    query = "SELECT 1 FROM measurements WHERE trial = ? AND step = 1"
+    if step.step == 1 and connection.execute(query, [step.trial]).fetchone():  # the curve starts again
+        raise_format(connection, WITH_TRAINING_RUNS)
+    for metric, value in step.metrics.items():
+        row = (step.trial, metric, step.step, "NaN" if math.isnan(value) else value)  # SQLite makes NULL of a NaN
+        cursor = connection.execute("INSERT INTO measurements VALUES (?, ?, ?, ?, NULL)", row)
+    return cursor.lastrowid or 0
 
 
 def as_json(value: Any) -> str:

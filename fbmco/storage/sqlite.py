@@ -8,21 +8,22 @@ import sqlite3
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 from fbmco._utils.types import Memory
 from fbmco.errors import InvalidValue, StorageError
-from fbmco.problem import Goals, Problem
+from fbmco.problem import Goals, Problem, Steps
 from fbmco.space import Space
 from fbmco.storage import records
 from fbmco.storage.attachments import Attachments, Fetch, fetching, read_prior_knowledge, read_space, same_space
 from fbmco.storage.base import Storage, Transaction
 from fbmco.storage.serialization import ParamsCodec
-from fbmco.storage.sqlite_file import WITH_GOALS_OR_STEPS, connect, is_vacant, raise_format
+from fbmco.storage.sqlite_file import WITH_GOALS_OR_STEPS, WITH_TRAINING_RUNS, connect, is_vacant, raise_format
 
 # The rows of the table `settings` that hold a transaction's fields as they are, and those that hold its problem.
-_FIELDS = {name: name for name in ("name", "space_since", "goals_since", "memory", "headings")} | {"loop": "settings"}
+_FIELDS = {name: name for name in ("name", "space_since", "goals_since", "memory", "headings", "trial_directories")}
+_FIELDS["loop"] = "settings"
 _PROBLEM = {"space", "goals", "direction", "steps", "knowledge"}
 
 
@@ -57,6 +58,9 @@ class SQLiteStorage(Storage):
 
     def exists(self) -> bool:
         return not is_vacant(self.path)
+
+    def default_trial_directories(self, name: str) -> str:
+        return str(self.path.with_name(f"{self.path.stem}-trials"))
 
     @contextmanager
     def lock(self, timeout: float | None = None) -> Iterator[None]:
@@ -116,7 +120,7 @@ class SQLiteStorage(Storage):
         rows = records.Rows.since(connection, 0 if after.is_stale else after.revision, "goals" in settings)
         last_step = after.last_step
         if after.problem.steps:
-            transaction.steps, last_step = records.steps_since(connection, last_step)
+            transaction.steps, last_step = records.steps_since(connection, last_step, "goals" in settings)
         revision = max([after.revision, *(row["revision"] for row in rows.trial_rows)])
         position = replace(after, settings=settings, revision=revision, last_step=last_step, is_stale=False)
         return transaction, rows, position
@@ -132,7 +136,8 @@ class SQLiteStorage(Storage):
         elif "space" in changed:
             space = read_space(changed["space"], fetch)
             after = replace(after, problem=replace(after.problem, space=space), codec=ParamsCodec(space))
-        parts: Memory = {"goals": goals, "steps": changed.get("steps", after.problem.steps)}
+        steps = json.loads(settings.get("steps", "null"))
+        parts: Memory = {"goals": goals, "steps": Steps(**steps) if isinstance(steps, dict) else Steps.of(steps)}
         if "knowledge" in changed:
             parts |= read_prior_knowledge(changed["knowledge"] and fetch(changed["knowledge"]), after.codec)
         is_stale = after.is_stale or bool(changed.keys() & {"space", "goals"})
@@ -158,7 +163,9 @@ def _with_settings(transaction: Transaction, after: _Position | None, attachment
     if new:
         is_new_space = old is None or new.space is not old.space
         codec = after.codec if after and not is_new_space else ParamsCodec(new.space)
-        values |= {"goals": new.goals.to_plain(), "direction": new.goals.direction, "steps": new.steps}
+        steps = new.steps and new.steps.as_argument()
+        values["steps"] = asdict(steps) if isinstance(steps, Steps) else steps
+        values |= {"goals": new.goals.to_plain(), "direction": new.goals.direction}
         if is_new_space:
             values["space"] = attachments.of_space(new.space)
         if old is None or new.guesses is not old.guesses or new.sources is not old.sources:
@@ -179,7 +186,9 @@ def _write_settings(connection: sqlite3.Connection, new: _Position, old: _Positi
     changed = {name: text for name, text in new.settings.items() if text != before.get(name)}
     connection.executemany("REPLACE INTO settings VALUES (?, ?)", changed.items())
     if changed.keys() & {"goals", "steps"}:
-        raise_format(connection, WITH_GOALS_OR_STEPS)
+        steps = new.problem.steps
+        is_plain = steps is None or (isinstance(steps.as_argument(), int) and "goals" not in new.settings)
+        raise_format(connection, WITH_GOALS_OR_STEPS if is_plain else WITH_TRAINING_RUNS)
     if "knowledge" in changed.keys() & before:
         connection.execute("DELETE FROM attachments WHERE digest = ?", [json.loads(before["knowledge"])])
     if old and new.problem.space is not old.problem.space:

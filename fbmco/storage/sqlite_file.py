@@ -17,7 +17,8 @@ from fbmco.errors import StorageError
 PLAIN = 1
 WITH_GOALS_OR_STEPS = 2
 WITH_ATTACHMENTS = 3
-FORMAT = WITH_ATTACHMENTS
+WITH_TRAINING_RUNS = 4  # steps that have goals or options, or a learning curve that started again
+FORMAT = WITH_TRAINING_RUNS
 _APPLICATION = int.from_bytes(b"fbmc")
 _TIMEOUT = 600.0  # seconds to wait for a lock, which is only ever held for a write
 _BUSY_TIMEOUT = 0.2  # seconds that SQLite waits at a time, during which Python handles no signal
@@ -80,9 +81,9 @@ def connect(
 
 def raise_format(connection: sqlite3.Connection, version: int) -> None:
     """Migrate the file, as part of the transaction. No format changes the tables of an earlier one."""
-    if connection.execute("PRAGMA user_version").fetchone()[0] < version:
+    if (present := connection.execute("PRAGMA user_version").fetchone()[0]) < version:
         connection.execute(f"PRAGMA user_version = {version:d}")
-        if version == WITH_ATTACHMENTS:
+        if present < WITH_ATTACHMENTS <= version:
             connection.execute("CREATE TABLE attachments (digest TEXT PRIMARY KEY, content BLOB NOT NULL)")
 
 

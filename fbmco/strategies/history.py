@@ -11,11 +11,12 @@ import numpy as np
 from fbmco._utils.types import Array, Mask, Memory, Rng
 from fbmco.errors import SpaceExhausted
 from fbmco.problem import MetricTable
-from fbmco.pruning import Forecast
+from fbmco.pruning import Pruner
 from fbmco.space import Space, sample
 from fbmco.space.sampling import is_new, sample_new
 from fbmco.study.study import Study
 from fbmco.surrogates import Data
+from fbmco.trial import WHOLE_RUN
 
 
 @dataclass(frozen=True)
@@ -163,28 +164,38 @@ class History:
 
 def build_history(study: Study, noisy: bool | None = None, budget: int | None = None) -> History:
     """Build the history for a model. A pruned trial has the value that it was forecast to reach, with its error."""
-    if study.curves is None:
+    if study.problem.steps is None:
         return observed_history(study, noisy, budget)
+    arrays, goals = study.arrays, study.goals
+    values, stderr = arrays["values"].copy(), arrays["stderr"].copy()
+    pruned = [row for row in _cut_short(study) if not arrays["ignored"][row]]
+    for column, forecast in enumerate(pruner_of(study).forecasts if pruned else []):
+        ends, errors = forecast.ends()
+        sign, losses = goals.signs[column], goals.signs[column] * values[:, column]
+        rows = [row for row in pruned if column < len(goals.objectives) or not _is_feasible_for_good(study, row)]
+        ends = np.fmin(losses, ends) if forecast.monotone else np.where(np.isnan(ends), losses, ends)
+        values[rows, column] = sign * ends[rows]
+        # One that was imported, or interrupted at once, has no forecast, and says little.
+        known = losses[~np.isnan(losses)]
+        spread = np.ptp(known[~_penalties(known)]) if len(known) else np.nan
+        stderr[rows, column] = np.where(errors == 0, np.nan, np.nan_to_num(errors, nan=spread))[rows]
+    skipped = sum(study.problem.whole_run - study.spent_on(study.trials[row]) for row in study.stopped)
     # With steps the number of trials is open, and a replicate to check for noise would cost too much.
-    history = observed_history(study, bool(noisy))
-    if not (pruned := study.stopped):
-        return history
-    ends, errors = forecast_curves(study, history).ends()
-    y, stderr = history.y.copy(), history.stderr.copy()
-    y[pruned] = np.fmin(y, ends)[pruned]
-    # One that was imported, or interrupted at once, has no forecast, and says little.
-    stderr[pruned] = np.nan_to_num(errors[pruned], nan=np.ptp(y[history.usable]))
-    skipped = sum(study.curves.steps - study.spent_on(study.trials[row]) for row in pruned)
-    return replace(history, y=y, stderr=stderr, saved=skipped / (skipped + study.spent))
+    history = _history_of(study, goals.table(values, stderr, arrays["violation"] == 0), bool(noisy), None)
+    return replace(history, saved=skipped / max(skipped + study.spent, 1))
 
 
 def observed_history(study: Study, noisy: bool | None = None, budget: int | None = None) -> History:
     """Build the history of the values as measured. It is valid until the study's next change."""
+    return _history_of(study, study.arrays.table, noisy, budget)
+
+
+def _history_of(study: Study, metrics: MetricTable, noisy: bool | None, budget: int | None) -> History:
     arrays, goals = study.arrays, study.goals
     if goals.is_one_value:
-        table, y, stderr = None, goals.sign * arrays["values"][:, 0], arrays["stderr"][:, 0]
+        table, y, stderr = None, metrics.values[:, 0], metrics.stderr[:, 0]
     else:
-        table = arrays.table
+        table = metrics
         y = np.where(np.isnan(table.values).all(axis=1), np.nan, table.merit)
         stderr = np.full(len(y), np.nan)
     y.flags.writeable = False
@@ -204,12 +215,38 @@ def observed_history(study: Study, noisy: bool | None = None, budget: int | None
     )
 
 
-def forecast_curves(study: Study, observed: History) -> Forecast:
+def among_answers(history: History, study: Study) -> History:
+    """Rule out, as if infeasible, the runs that were stopped and that would have had to be completed to count."""
+    violation = history.violation.copy()
+    violation[[row for row in study.stopped if not study.can_be_answer(study.trials[row])]] = np.inf
+    if history.metrics is None or np.array_equal(violation, history.violation):
+        return replace(history, violation=violation)
+    table = replace(history.metrics, allowed=violation == 0)
+    return replace(history, violation=violation, metrics=table, y=np.where(history.done, table.merit, np.nan))
+
+
+def pruner_of(study: Study) -> Pruner:
     """Forecast where the study's learning curves would end."""
-    assert study.curves is not None
-    ends = observed.y.copy()
-    ends[study.stopped] = np.nan
-    return Forecast(study.curves.at_rungs(ends, ignored=observed.ignored | observed.failed))
+    assert study.problem.steps is not None
+    history = observed_history(study)
+    counts = history.usable | history.pending
+    curves = {row: curve for row, curve in study.curves.items() if counts[row]}
+    is_complete = history.usable.copy()
+    is_complete[_cut_short(study)] = False
+    ends = np.where(is_complete[:, None], study.arrays.table.values, np.nan)
+    for row in (row for row in curves if is_complete[row]):
+        ends[row] = curves[row].losses(study.trials[row].metrics)
+    return Pruner(study.problem.steps, study.goals, curves, ends)
+
+
+def _cut_short(study: Study) -> list[int]:
+    """List the runs that were stopped, or completed when runs were shorter."""
+    return study.stopped + [trial.number for trial in study.trials if WHOLE_RUN in trial.diagnostics]
+
+
+def _is_feasible_for_good(study: Study, row: int) -> bool:
+    """Return whether a run has a feasible step that it would keep, so that its constraints need no forecast."""
+    return study.trials[row].feasible and not study.problem.needs_whole_runs
 
 
 def _penalties(y: Array) -> Mask:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -18,7 +19,7 @@ from fbmco.storage import Transaction
 from fbmco.study.outcome import Outcome, with_outcome
 from fbmco.study.recording import ParamsLike, find, read_outcome
 from fbmco.study.study import Study
-from fbmco.trial import BROKEN_OBJECTIVE, Trial
+from fbmco.trial import BROKEN_OBJECTIVE, WHOLE_RUN, Trial
 
 
 def correct(
@@ -36,8 +37,11 @@ def correct(
         told = {} if outcome is result else study.goals.metrics_in(result)
         trial = find(study, which)
         was_stopped = "stopped" in (trial.state, *(earlier.state for earlier in trial.corrections))
-        curves = study.curves
-        if was_stopped and trial._curve and curves and outcome.metrics == {VALUE: curves.best(trial.number)}:
+        if (
+            was_stopped
+            and outcome.metrics
+            and study.goals.row(outcome.metrics).tolist() == study.goals.row(trial._curve.kept).tolist()
+        ):
             outcome = replace(outcome, state="stopped")  # it is no final value
         if kept := {name: old for name, old in trial.metrics.items() if told and name not in told}:
             errors = {name: error for name, error in trial.stderrs.items() if name in kept}
@@ -116,6 +120,24 @@ def update_settings(study: Study, settings: Memory) -> None:
         study.update(lambda transaction: setattr(transaction, "settings", study.settings | settings))
 
 
+def update_fields(study: Study, **fields: Any) -> None:
+    """Set fields of the study, as a transaction names them. Only a change is written."""
+    if any(value != getattr(study, name) for name, value in fields.items()):
+        study.update(lambda transaction: vars(transaction).update(fields))
+
+
+def read_folder(folder: object) -> str | None:
+    """Check the `trial_directories` of the public API, and make the path absolute."""
+    if folder is None:
+        return None
+    if not isinstance(folder, str | os.PathLike):
+        raise InvalidValue(f'trial_directories must be the path of a folder, such as "runs", but is {folder!r}.')
+    path = os.path.abspath(os.path.expanduser(folder))
+    if os.path.isfile(path):
+        raise InvalidValue(f"The trials' directories cannot go in {path}, which is a file. Name a folder.")
+    return path
+
+
 def update_label(study: Study, label: str) -> None:
     """Rename the metric "value" for people. Tables with its earlier names can still be imported."""
 
@@ -133,8 +155,12 @@ def update_label(study: Study, label: str) -> None:
 def _set_problem(study: Study, transaction: Transaction, **parts: Any) -> None:
     old = study.problem
     transaction.problem = new = replace(old, **parts)
-    if study.has_curves:
+    if study.curves:
         old.check_keeps_curves(new)
+    if study.curves and new.whole_run > old.whole_run:
+        for trial in study.trials:
+            if trial.state == "done" and len(trial._curve) in (0, old.whole_run):
+                transaction.put(replace(trial, diagnostics={WHOLE_RUN: old.whole_run} | trial.diagnostics))
     if new.space is not old.space:
         transaction.space_since, transaction.memory = len(study.trials), {}
     if new.goals is not old.goals:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._utils.checks import as_array, as_value, check_number, hint
+from fbmco._utils.checks import as_array, as_value, check_number, closest_name, hint
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
 from fbmco.problem import VALUE, Goals
@@ -54,6 +54,21 @@ class Outcome:
         reason = ", ".join(faults.values()) or None
         errors = {name: error for name, error in errors.items() if name in metrics}
         return cls("failed" if len(faults) == len(goals) else "done", metrics, errors, reason)
+
+
+def read_report(value: Any, goals: Goals) -> dict[str, float]:
+    """Read the numbers in one step's report, with NaN for any that is not finite. Other entries are dropped."""
+    given = goals.metrics_in(value)
+    numbers = {name: _number(given[name], name) for name in goals if name in given}
+    for name in () if numbers else goals:
+        if meant := closest_name(name, given):
+            raise InvalidValue(f'The report lacks "{name}". Is "{meant}" meant for it?')
+    for name in (name for name in given if name not in goals):
+        with contextlib.suppress(InvalidValue):
+            numbers[name] = as_value(given[name])
+    if not numbers:
+        raise InvalidValue(f"A report must have a number for one of {list(goals)}, but is {repr(value)[:200]}.")
+    return {name: number if math.isfinite(number) else math.nan for name, number in numbers.items()}
 
 
 def with_outcome(trial: Trial, outcome: Outcome, params: Params | None = None, note: str | None = None) -> Trial:

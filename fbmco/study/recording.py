@@ -36,7 +36,7 @@ def record(
 ) -> Trial:
     """Add a measurement to a transaction: one `step` of a trial, or its result, beside any metrics that it has."""
     if step is not None:
-        transaction.steps.append(Step(trial.number, step, outcome.metrics[VALUE]))
+        transaction.steps.append(Step(trial.number, step, outcome.metrics))
         return trial
     if trial.metrics:
         outcome = Outcome.of(trial.metrics | outcome.metrics, trial.stderrs | outcome.stderrs, study.goals)

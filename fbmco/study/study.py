@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import secrets
 import threading
 from collections.abc import Callable, Sequence
@@ -13,14 +14,13 @@ import numpy as np
 
 from fbmco._utils.types import Array, Memory, Params
 from fbmco.errors import StorageError
-from fbmco.problem import VALUE, Goals, Problem
+from fbmco.problem import VALUE, Goals, LearningCurve, Problem
 from fbmco.space import Integer, Space
 from fbmco.space.sampling import keys
 from fbmco.storage import MemoryStorage, Step, Storage, Transaction
-from fbmco.study.learning_curves import LearningCurves
 from fbmco.study.trial_arrays import TrialArrays
 from fbmco.study.trial_values import Violation, score
-from fbmco.trial import FINISHED, WITH_RESULT, Trial
+from fbmco.trial import FINAL, FINISHED, WHOLE_RUN, Trial
 
 T = TypeVar("T")
 
@@ -41,7 +41,8 @@ class Study:
         self.storage = storage
         self.lock = threading.RLock()  # hold it to keep other threads from changing the arrays under a model
         self.trials: list[Trial] = []
-        self.curves: LearningCurves | None = None  # if the problem has steps
+        self.curves: dict[int, LearningCurve] = {}  # by trial, for those that have reported
+        self.trial_directories = ""  # for the storage's default
         self.headings: Memory = {}  # under which tables have had each parameter and metric, and in what unit
         self.space_since = 0  # earlier trials were drawn in another space, so their densities mean nothing here
         self.goals_since = 0
@@ -62,9 +63,10 @@ class Study:
     @classmethod
     def from_trials(cls, space: Space, goals: Goals, trials: Sequence[Trial]) -> Study:
         """Create a study in memory with copies of these trials, such as a result's."""
-        steps = [Step(t.number, step, value) for t in trials for step, value in enumerate(t._curve, 1)]
-        study = cls.create(Problem(space, goals, max((step.step for step in steps), default=None)))
-        study.update(lambda new: vars(new).update(trials={t.number: replace(t) for t in trials}, steps=steps))
+        reports = [Step(t.number, step, dict(each)) for t in trials for step, each in enumerate(t._curve.reports, 1)]
+        steps = next((trial._curve.steps for trial in trials if trial._curve and not goals.matches), None)
+        study = cls.create(Problem(space, goals, steps))
+        study.update(lambda new: vars(new).update(trials={t.number: replace(t) for t in trials}, steps=reports))
         return study
 
     def __getstate__(self) -> dict[str, Any]:
@@ -87,10 +89,6 @@ class Study:
         return self.headings.get("metric", {}).get(VALUE, {}).get("headings", [VALUE])[0]
 
     @property
-    def has_curves(self) -> bool:
-        return any(trial._curve for trial in self.trials)
-
-    @property
     def spent(self) -> int:
         """How much of the budget is used: in steps if there are any, and otherwise in trials."""
         return self._spent_on_finished + sum(len(trial._curve) for trial in self.pending.values())
@@ -100,8 +98,15 @@ class Study:
         if trial.state == "stopped":
             return max(len(trial._curve), 1)
         if trial.state == "failed":
-            return len(trial._curve) + 1
-        return len(trial._curve) or self.problem.steps or 1
+            return len(trial._curve) + (not trial._curve.is_complete)
+        return len(trial._curve) or trial.diagnostics.get(WHOLE_RUN, self.problem.whole_run)
+
+    def can_be_answer(self, trial: Trial) -> bool:
+        return trial.state == "done" or (trial.state == "stopped" and not self.needs_whole_run(trial))
+
+    def needs_whole_run(self, trial: Trial) -> bool:
+        """Return whether a trial counts only if it is completed."""
+        return self.problem.needs_whole_runs or trial.origin == FINAL
 
     def trials_at(self, params: Params) -> list[Trial]:
         (key,) = keys(self.space.encode([params]))
@@ -165,26 +170,35 @@ class Study:
 
     def _apply(self, transaction: Transaction, points: list[Array | None] | None = None) -> None:
         vars(self).update(transaction.values)
-        if problem := transaction.problem:
-            steps, sign = problem.steps, problem.goals.sign
-            if self.curves is None or (self.curves.steps, self.curves.sign) != (steps, sign):
-                self.curves = LearningCurves(steps, sign) if steps else None
-        for number, step, value in transaction.steps:
-            if self.curves and step == len(self.curves.of(number)) + 1:
-                self.curves.add(number, value)
+        problem = transaction.problem
+        if problem and problem.steps:
+            self.curves = {number: curve.under(problem.steps, problem.goals) for number, curve in self.curves.items()}
+        for step in transaction.steps:
+            self._add_step(step)
+        if not self.trials or transaction.trial_directories is not None:
+            self._directories = self.trial_directories or self.storage.default_trial_directories(self.name)
         numbers = sorted(transaction.trials)
         changes_results = any(n < len(self.trials) and self.trials[n].state != "pending" for n in numbers)
-        if points is None and not (problem or changes_results):
+        changes_all = problem or changes_results or transaction.trial_directories is not None
+        if points is None and not changes_all:
             points = self._score(transaction)
         for number in numbers:
             if number == len(self.trials):
                 self.trials.append(transaction.trials[number])
             else:  # in place, so that a trial in the user's hands shows its result
                 vars(self.trials[number]).update(vars(transaction.trials[number]))
-        if problem or changes_results:
+        if changes_all:
             self._reindex()
         else:
             self._index([self.trials[number] for number in numbers], points or [])
+
+    def _add_step(self, step: Step) -> None:
+        if step.step == 1 and self.problem.steps:
+            self.curves[step.trial] = LearningCurve(self.problem.steps, self.goals)
+            if step.trial < len(self.trials):
+                self.trials[step.trial]._curve = self.curves[step.trial]
+        if (curve := self.curves.get(step.trial)) is not None and step.step == len(curve) + 1:
+            curve.add(step.metrics)
 
     def _reindex(self) -> None:
         self.finished = 0
@@ -199,8 +213,9 @@ class Study:
     def _index(self, trials: Sequence[Trial], points: Sequence[Array | None]) -> None:
         """Update the arrays and the counts for new trials, or for changes to pending ones."""
         for trial, point in zip(trials, points, strict=True):
-            if self.curves:
-                trial._curve = self.curves.of(trial.number)
+            trial._curve = self.curves.get(trial.number, trial._curve)
+            # With the study's name, so that no trial finds the files of another study that was once in the same place.
+            trial._directory = os.path.join(self._directories, f"{trial.number}-{self.name}")
             self.arrays.set_row(trial, point, in_this_space=trial.number >= self.space_since)
             if trial.state in FINISHED:
                 self.finished += 1
@@ -213,7 +228,7 @@ class Study:
                 self.pending[trial.number] = trial
             if trial.state == "stopped":
                 self.stopped.append(trial.number)
-            if trial.state in WITH_RESULT and (self.best is None or self._rank(trial) < self._rank(self.best)):
+            if self.can_be_answer(trial) and (self.best is None or self._rank(trial) < self._rank(self.best)):
                 self.best = trial
 
     def _rank(self, trial: Trial) -> tuple[bool, float, int]:

@@ -67,7 +67,9 @@ class TrialArrays:
         if goals.matches:
             arrays["residuals"][row] = goals.residuals(trial.metrics)
         # A metric that old records lack says nothing against their params.
-        arrays["incomplete"][row] = trial.reason and trial.origin != TOLD and np.isnan(arrays["values"][row]).any()
+        # Nor does one that a run would have given had it not been pruned.
+        has_fault = trial.reason and trial.origin != TOLD and trial.state != "stopped"
+        arrays["incomplete"][row] = has_fault and np.isnan(arrays["values"][row]).any()
         arrays["violation"][row] = trial._violation if trial._allowed else math.inf
         has_density = counts and in_this_space and trial.log_density is not None
         arrays["log_density"][row] = trial.log_density if has_density else math.nan

@@ -11,8 +11,7 @@ import pytest
 
 import fbmco as fb
 from fbmco.errors import BrokenObjective
-from fbmco.pruning import Forecast
-from fbmco.study.learning_curves import LearningCurves
+from fbmco.pruning import Forecast, Pruner
 from tests.problems import SQUARE, bowl, params_of, train
 
 
@@ -81,9 +80,11 @@ def test_the_forecast_learns_a_linear_law_and_its_errors_cover(rng):
     assert np.mean(np.abs(ends - whole[:, -1])[100:] < 2 * errors[100:]) > 0.95
 
 
-def test_a_run_is_checked_a_few_times_only():
-    curves = LearningCurves(10_000, 1.0)
-    due = [step for step in range(1, 10_001) if curves.add(0, 1 / step) or curves.is_due(0)]
+def test_a_run_is_checked_a_few_times_only(monkeypatch):
+    due = []
+    monkeypatch.setattr(Pruner, "reason_to_prune", lambda self, row: due.append(len(loop.trials[row].curve)))
+    loop = fb.BOLoop(SQUARE, steps=10_000)
+    loop.run(lambda params: (1 / step for step in range(1, 10_001)), 1)
     assert due == [313, 625, 1250, 2500, 5000]
 
 
@@ -130,9 +131,11 @@ def test_a_result_told_without_steps_counts_as_a_whole_run():
         (lambda: fb.minimize(partial(train, steps=3), SQUARE, 5, workers=2), "steps=50"),
         (lambda: fb.minimize(train, SQUARE, 5, steps=0), "at least 1"),
         (lambda: fb.minimize(train, SQUARE, 5, steps=10**7), "limit"),
-        (lambda: fb.minimize(train, SQUARE, 5, steps=9, replicate=fb.Replicate(each=2)), "Drop steps="),
-        (lambda: fb.optimize(train, SQUARE, {"a": fb.Minimize(upper=1)}, 5, steps=9), "no goals"),
-        (lambda: fb.BOLoop(SQUARE, steps=9).update_goals({"a": fb.Minimize()}), "no goals"),
+        (lambda: fb.optimize(train, SQUARE, {"a": fb.Match([1, 2])}, 5, steps=9), "Drop steps="),
+        (lambda: fb.BOLoop(SQUARE, steps=9).update_goals({"a": fb.Match([1, 2])}), "Drop steps="),
+        (lambda: fb.Steps(5, keep="mean"), "keep cannot be"),
+        (lambda: fb.Steps(5, nan="ignore"), "nan cannot be"),
+        (lambda: fb.BOLoop(SQUARE, trial_directories=__file__), "is a file"),
         (lambda: fb.BOLoop(SQUARE).report(0, 1.0), "steps="),
         (lambda: fb.minimize(train, SQUARE, 5, steps=9, executor=ProcessPoolExecutor(1)), "cannot be told to stop"),
     ],
@@ -223,8 +226,8 @@ def test_a_stored_study_keeps_its_steps_and_others_see_them_arrive(tmp_path):
     assert (watcher.trials[2].curve, watcher.steps) == ([0.5], 20)
     loop.exclude(2)
     assert loop.run(train, 7).trials == fb.BOLoop.open(path).trials == watcher.trials
-    with pytest.raises(ValueError, match="steps=20, not 30"):
-        fb.BOLoop.open(path, steps=30)
+    with pytest.raises(ValueError, match="steps=20, not 10"):
+        fb.BOLoop.open(path, steps=10)
     with closing(sqlite3.connect(path)) as connection:
         assert connection.execute("PRAGMA user_version").fetchone() == (2,)
     loop.export_table(tmp_path / "t.csv")

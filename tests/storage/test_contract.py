@@ -50,12 +50,17 @@ def test_a_reader_that_is_up_to_date_gets_nothing(connect):
 
 @pytest.mark.parametrize(
     "change",
-    [adding(1), adding(0, state="failed"), Transaction(memory={"k": 1}), Transaction(steps=[Step(0, 1, 0.5)])],
+    [
+        adding(1),
+        adding(0, state="failed"),
+        Transaction(memory={"k": 1}),
+        Transaction(steps=[Step(0, 1, {"value": 0.5})]),
+    ],
     ids=["a new trial", "a replaced trial", "memory", "a step"],
 )
 def test_an_append_from_behind_writes_nothing_until_it_has_caught_up(connect, change):
     ahead, behind = connect(), connect()
-    position = ahead.append(adding(0), ahead.append(replace(first(), problem=replace(PLAIN, steps=3)), None))
+    position = ahead.append(adding(0), ahead.append(replace(first(), problem=replace(PLAIN, steps=fb.Steps(3))), None))
     _, stale = behind.read(None)
     ahead.append(change, position)
     late = Transaction(settings={"seed": 1})
@@ -94,11 +99,11 @@ def test_a_reader_follows_changes_of_the_problem(connect):
 
 
 def test_steps_arrive_once_and_in_order(connect):
-    writer = Study.create(replace(PLAIN, steps=4), connect())
+    writer = Study.create(replace(PLAIN, steps=fb.Steps(4)), connect())
     reader = Study(connect())
     writer.update(lambda transaction: transaction.put(fb.Trial(0, POINT, "test")))
     for step in (1, 2, 3):
-        writer.update(lambda transaction, step=step: transaction.steps.append(Step(0, step, 1 / step)))
+        writer.update(lambda transaction, step=step: transaction.steps.append(Step(0, step, {"value": 1 / step})))
         reader.refresh()
     assert reader.trials[0].curve == Study(connect()).trials[0].curve == [1, 1 / 2, 1 / 3]
 

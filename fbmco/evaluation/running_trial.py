@@ -1,0 +1,134 @@
+"""The handle through which an objective learns about its trial and reports its steps."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any
+
+from fbmco.errors import InvalidValue
+from fbmco.problem import Goals
+from fbmco.study.outcome import read_report
+from fbmco.trial import has_files
+
+Report = tuple[int, dict[str, float]]
+"""A step's number, from 1, and its metrics."""
+
+Link = Callable[[Report | None], int | None]
+"""Sends a report, if any, to the run. Returns the number of steps on record, or None if the trial is to stop."""
+
+Listener = Callable[[int, Report | None], int | None]
+"""The run's end of a `Link`, which also gets the trial's number."""
+
+_current: ContextVar[RunningTrial | None] = ContextVar("fbmco_current_trial", default=None)
+
+
+def current_trial() -> RunningTrial | None:
+    """Return the trial that the calling objective is evaluating, or None outside an objective.
+
+    A thread that the objective starts counts as outside. Pass it the trial.
+    """
+    return _current.get()
+
+
+class RunningTrial:
+    """The trial that an objective is evaluating, from `current_trial()`. It can be passed to callbacks and threads."""
+
+    def __init__(self, number: int, directory: str, goals: Goals, link: Link | None) -> None:
+        self.number = number
+        self._directory = directory
+        self._goals = goals
+        self._link = link
+        self._pid: int | None = os.getpid()
+        self._lock = threading.Lock()
+        self._can_resume = link is not None and has_files(directory)  # now, before the objective writes anything
+        self._step = 0
+        self._has_ended = False
+        self._link_error: Exception | None = None
+        self._named: set[str] = set()
+
+    def __repr__(self) -> str:
+        return f"RunningTrial({self.number})"
+
+    def __deepcopy__(self, memo: Any) -> RunningTrial:
+        """Return the trial itself, as libraries copy the callbacks that hold it."""
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle a trial that cannot report, so that a model can be saved with its callbacks."""
+        return {"number": self.number, "_directory": self._directory, "_step": self._step}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _pid=None)
+
+    @property
+    def directory(self) -> Path:
+        """The trial's own folder, for checkpoints and models. It is made on first use, and never emptied."""
+        os.makedirs(self._directory, exist_ok=True)
+        return Path(self._directory)
+
+    @property
+    def step(self) -> int:
+        """The number of steps on record.
+
+        It starts at 0, unless the trial was interrupted and left files in its directory. An objective that reads it
+        before its first report must then go on from that step. One that does not starts its learning curve again.
+        """
+        if self._pid == os.getpid():
+            with self._lock:
+                if self._can_resume and not self._has_ended:
+                    self._step = self._send(None) or 0
+        return self._step
+
+    def report(self, value: Any) -> bool:
+        """Record the next step: a number or, with goals, a dict in which a metric that is left out keeps its value.
+
+        Returns:
+            Whether to go on. False means that the trial was pruned, has failed with NaN, or has taken its last step.
+            Later reports are ignored.
+
+        Raises:
+            InvalidValue: If the value is not what the goals ask for, or the study has no `steps`.
+        """
+        if self._pid != os.getpid():
+            raise InvalidValue(
+                f"This copy of trial {self.number} cannot report. Report from the process that called the objective; "
+                "in a distributed job, that is one rank."
+            )
+        if self._link is None:
+            raise InvalidValue("This study has no steps to report. Give the length of a whole run, such as steps=50.")
+        with self._lock:
+            if not self._has_ended:
+                metrics = read_report(value, self._goals)
+                self._named.update(metrics)
+                self._step += 1
+                self._send((self._step, metrics))
+            return not self._has_ended
+
+    def _send(self, report: Report | None) -> int | None:
+        assert self._link is not None
+        self._can_resume = False
+        try:
+            on_record = self._link(report)
+        except Exception as error:  # such as a full disk, which the objective must not take for its own fault
+            self._link_error, on_record = error, None
+        self._has_ended = on_record is None
+        return on_record
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        """Make this the current trial. Afterwards ignore its reports, and raise any error of the run's."""
+        token = _current.set(self)
+        try:
+            yield
+        finally:
+            _current.reset(token)
+            self._has_ended = True
+        with self._lock:  # another thread's report may be under way
+            self._has_ended = True
+        if self._link_error:
+            raise self._link_error
