@@ -18,6 +18,7 @@ from fbmco.space.sparse_points import Faces
 _LARGEST_LISTED_GRID = 200_000
 _RANDOM_TRIES = 50_000
 _WALKERS = 256
+_SMALLEST_STEP = 0.01  # of a range
 _walkers: WeakKeyDictionary[Space, Array] = WeakKeyDictionary()
 
 
@@ -125,6 +126,9 @@ def _burn_in(space: Space) -> Array:
     # A seed of their own makes the walkers a property of the space, whichever ask needs them first.
     rng = np.random.default_rng(0)
     starts = rng.choice(_first_feasible_points(space, rng), _WALKERS)
+    if np.any((np.ptp(starts, axis=0) < _SMALLEST_STEP) & space.linear.involved & space.movable):
+        # The set may be narrower than any usual step. Tiny ones part the walkers, whose differences then give its size.
+        starts = _walk(space, starts, 400, rng, smallest=1e-12)
     # A chain of m ordered parameters takes about m² steps to forget where it started.
     return _walk(space, starts, min(200 + 10 * int(space.linear.involved.sum()) ** 2, 2000), rng)
 
@@ -168,12 +172,12 @@ def _project(space: Space, x: Array, rng: Rng) -> Array:
     return space.snap(x)
 
 
-def _walk(space: Space, x: Array, steps: int, rng: Rng) -> Array:
+def _walk(space: Space, x: Array, steps: int, rng: Rng, smallest: float = _SMALLEST_STEP) -> Array:
     """Take Metropolis steps with symmetric moves, which preserve the uniform distribution."""
     count, dim = x.shape
     faces = Faces(space) if space.predicates else None
     for _ in range(steps):
-        size = 10 ** rng.uniform(-2, 0, (count, 1))
+        size = 10 ** rng.uniform(math.log10(smallest), 0, (count, 1))
         one_axis = np.eye(dim)[rng.integers(dim, size=count)] * rng.standard_normal((count, 1))
         moves = [
             x + one_axis * np.maximum(size, 1 / space.sizes),

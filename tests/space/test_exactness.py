@@ -5,6 +5,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import fbmco as fb
 from fbmco.cli.main import main
@@ -106,6 +107,21 @@ def test_negligible_amounts_are_zero_and_the_total_holds(strategy):
     assert np.all((gaps == 0) | (gaps > 5e-5))
     assert (gaps == 0).sum() > 10
     np.testing.assert_allclose(amounts.sum(axis=1), 100, rtol=1e-13)
+
+
+def test_a_tiny_total_is_not_taken_for_dust(rng):
+    x = sample(shares(3, 1e-5, tops=[1, 1, 1]), 200, rng)
+    assert np.mean(x > 0) > 0.95
+
+
+@pytest.mark.parametrize("limit", [{"upper": 1e-5}, {"equals": 3 - 1e-3}])
+def test_a_tiny_corner_is_sampled_evenly(limit, rng):
+    space = fb.Space(dict.fromkeys("abc", fb.Real(0, 1)), [fb.Linear(dict.fromkeys("abc", 1), **limit)])
+    x = sample(space, 256, rng)
+    (total,) = limit.values()
+    shares = x / total if total < 1 else (1 - x) / (3 - total)
+    # A coordinate of a uniform point in a simplex has a beta distribution.
+    assert stats.kstest(shares, stats.beta(1, 2 if "equals" in limit else 3).cdf).statistic.max() < 0.15
 
 
 def test_small_shares_of_a_tiny_total_are_not_snapped_to_zero():
