@@ -49,6 +49,7 @@ def parser() -> ArgumentParser:
     group = sub.add_argument_group("a table of results")
     group.add_argument("--from", dest="table", metavar="TABLE", help="a CSV or xlsx file to import")
     _add_list(group, "--keep", "COLUMN", "a parameter, whatever it looks like")
+    _add_list(group, "--mixture", "A,B,C[=TOTAL]", "columns with a fixed total, or none to infer no mixture")
     _add_reading(group)
     sub = add(trial_commands.ask)
     sub.add_argument("-n", dest="count", type=int, default=1, help="how many (default: 1)")

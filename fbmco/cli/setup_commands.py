@@ -44,6 +44,7 @@ def init(
     table: str | None,
     ignore: list[str],
     keep: list[str],
+    mixture: list[str],
     goal: list[str],
     guess: list[str],
     learn_from: list[str],
@@ -57,6 +58,8 @@ def init(
     From a table of results as it is, with a row for each experiment:
 
       fbmco init study.db --from results.csv --goal "Yield (%):maximize"
+
+    It shows how it has read each column. To change that, delete the study and give --ignore, --keep or --mixture.
 
     Or from a list of --candidates, or a --space file, which has a table for each parameter:
 
@@ -76,14 +79,16 @@ def init(
     """
     check_no_study(study, "; to change a study's space, use fbmco update")
     reading = _pop_options(flags)._replace(columns=read_columns(column))
-    if not table and (keep or column or reading.skip_odd_rows):
-        raise InvalidValue("--keep, --column and --skip-odd-rows are for a table of results. Give it with --from.")
+    if not table and (keep or mixture or column or reading.skip_odd_rows):
+        raise InvalidValue(
+            "--keep, --mixture, --column and --skip-odd-rows are for a table of results. Give it with --from."
+        )
     goals = _goals(goal, flags["direction"], None if table else reading.value)
     if table and not (goals or flags["direction"]):
         raise InvalidValue('Say which column is the result and which way is better, as in --goal "Yield (%):maximize".')
     listing = Options() if table else reading
     given = _space(space, candidates, ignore, [*(goals or ()), reading.value or VALUE], listing, is_alone=not table)
-    found = table_space(table, goals, reading, ignore, keep, given) if table else None
+    found = table_space(table, goals, reading, ignore, keep, dict.fromkeys(mixture) or None, given) if table else None
     if (whole := found.space if found else given) is None:
         raise InvalidValue("A study needs parameters. Give --from a table of results, --space or --candidates.")
     whole = with_descriptors(whole, read_all_descriptors(whole, descriptors))

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,11 +18,12 @@ from fbmco.space.candidates import with_descriptors
 from fbmco.space.sampling import keys, sample_new
 from fbmco.space.space import SpaceLike, as_space
 from fbmco.space.summary import in_words
-from fbmco.storage import check_no_study
+from fbmco.storage import Transaction, check_no_study
 from fbmco.tables.column_roles import Options
 from fbmco.tables.import_report import ImportReport
+from fbmco.tables.importing import Importer
 from fbmco.tables.layout import folded
-from fbmco.tables.space_inference import Inference, infer_space, left_out_in_words
+from fbmco.tables.space_inference import Inference, infer_space
 
 
 @dataclass(frozen=True)
@@ -32,11 +33,19 @@ class Start:
     loop: BOLoop
     left_out: dict[str, str]
     report: ImportReport
+    others: dict[str, str] = field(default_factory=dict)  # what each other column was read as, such as the result
 
     def __str__(self) -> str:
-        lines = [f"  {line}" for line in in_words(self.loop.space)]
-        lines += [left_out_in_words(self.left_out)] * bool(self.left_out)
-        lines.append(f"If a column is on the wrong side, start again with {option('ignore')} or {option('keep')}.")
+        ignore, keep, mixture = map(option, ("ignore", "keep", "mixture"))
+        goal = by_interface("a goal", "--goal")
+        results = [f'"{heading}" ({what})' for heading, what in self.others.items()]
+        unread = [f'"{heading}" ({why})' for heading, why in self.left_out.items() if heading not in self.others]
+        sections = {
+            f"Parameters ({ignore} drops one; {mixture} gives some a fixed total):": in_words(self.loop.space),
+            f"Results and remarks ({goal} names a result):": results,
+            f"Left out ({keep} makes one a parameter, and {goal} a result):": unread,
+        }
+        lines = [line for title, own in sections.items() if own for line in (title, *(f"  {each}" for each in own))]
         return "\n".join([*lines, f"Imported {self.report.added:,} rows.", *str(self.report).split("\n")[1:]])
 
 
@@ -46,6 +55,7 @@ def from_table(
     *,
     ignore: Iterable[str] = (),
     keep: Iterable[str] = (),
+    mixture: str | Sequence[str] | Mapping[Any, float | None] | None = None,
     space: SpaceLike | None = None,
     descriptors: Mapping[str, Any] | None = None,
     **options: Any,
@@ -56,6 +66,8 @@ def from_table(
         goals: A `Minimize`, `Maximize` or `Limit` for each column of results, by its heading.
         ignore: Columns that are no parameters. Row numbers, dates and free text are left out in any case.
         keep: Columns that are parameters, whatever they look like.
+        mixture: Columns with a fixed total: `["A", "B", "C"]`, or with the total `"A,B,C=100"`, or for several
+            `{("A", "B"): 100, ("C", "D"): None}`. Totals and other mixtures are inferred; with `[]`, none is.
         space: The parameters, if they are known. By default each one's kind, range, scale and step are inferred.
         descriptors: Those of any column of choices, by its name.
         options: Those of `BOLoop`, such as `storage`, and those of `import_table`.
@@ -63,7 +75,7 @@ def from_table(
     reading = Options(**{name: options.pop(name) for name in Options._fields if name in options})
     how = by_interface("BOLoop.open(path).import_table(table)", "fbmco import")
     check_no_study(options.get("storage"), f", or add to it with {how}")
-    found = table_space(table, goals, reading, ignore, keep, space)
+    found = table_space(table, goals, reading, ignore, keep, mixture, space)
     described = replace(found, space=with_descriptors(found.space, descriptors or {}))
     return start(table, described, reading, options | {"goals": goals})
 
@@ -74,30 +86,35 @@ def table_space(
     reading: Options,
     ignore: Iterable[str],
     keep: Iterable[str],
+    mixture: Any,
     space: SpaceLike | None,
 ) -> Inference:
     parsed = Goals.of(goals or None)
     if space is None:
-        return infer_space(table, parsed, reading, ignore, keep)
+        return infer_space(table, parsed, reading, ignore, keep, mixture)
+    if mixture:
+        how = by_interface("a Linear constraint", "one of its [[constraints]]")
+        raise InvalidValue(f"{option('mixture')} is for a space that is inferred. In a given one, make it {how}.")
     if isinstance(space, Candidates):  # earlier results may be of choices that are no longer in stock
         listed = {n: set(map(folded, d.choices)) for n, d in space.dimensions.items() if isinstance(d, Categorical)}
         with suppress(InvalidValue):  # the import says what is wrong
-            used = infer_space(table, parsed, reading, (), listed).space.dimensions
+            used = infer_space(table, parsed, reading, (), listed, []).space.dimensions
             others = {n: [c for c in getattr(used.get(n), "choices", ()) if folded(c) not in listed[n]] for n in listed}
             space = space.keeping(others)
     return Inference(as_space(space), {}, {})
 
 
 def start(table: Any, found: Inference, reading: Options, loop_options: Mapping[str, Any]) -> Start:
-    arguments = reading._replace(columns=found.columns | dict(reading.columns or {}))._asdict()
+    reading = reading._replace(columns=found.columns | dict(reading.columns or {}))
     # A dry run, so that a fault leaves no study behind.
     try:
-        BOLoop(found.space, goals=loop_options["goals"]).import_table(table, dry_run=True, **arguments)
+        importer = Importer(BOLoop(found.space, goals=loop_options["goals"])._study, table, reading)
+        importer.plan(Transaction())
     except InvalidValue as error:
         advice = f" If that column is no setting, drop it with {option('ignore')}." if found.columns else ""
         raise InvalidValue(f"{error}{advice}") from None
     loop = BOLoop(found.space, **loop_options)
-    report = loop.import_table(table, **arguments)
+    report = loop.import_table(table, **reading._asdict())
     report.remarks[:0] = found.remarks
     if loop_options.get("noisy") is None and _is_exhausted(loop):
         loop.update_settings(noisy=True)
@@ -105,7 +122,8 @@ def start(table: Any, found: Inference, reading: Options, loop_options: Mapping[
             "Every combination has been tried, so proposals will repeat promising ones, to confirm them. For new "
             f"ones, widen the space with {by_interface('update_space', 'fbmco space and fbmco update')}."
         )
-    return Start(loop, found.left_out, report)
+    others, unused = importer.reader.roles.in_words()
+    return Start(loop, dict.fromkeys(unused, "no parameter") | found.left_out, report, others)
 
 
 def _is_exhausted(loop: BOLoop) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 from scipy import optimize
@@ -23,13 +23,17 @@ _MILP_INFEASIBLE = 2  # a status of scipy.optimize.milp
 
 @dataclass(frozen=True)
 class Linear:
-    """Bounds on a weighted sum of parameters. An inactive parameter counts as 0."""
+    """Bounds on a weighted sum of parameters. An inactive parameter counts as 0.
+
+    A told trial may miss them by the `tolerance`, as weighed amounts do, and still be feasible. Proposals never do.
+    """
 
     weights: Mapping[str, float]
     _: KW_ONLY
     lower: float | None = None
     upper: float | None = None
     equals: float | None = None
+    tolerance: float = field(default=0.0, compare=False)  # it does not change the set that is searched
 
     def __post_init__(self) -> None:
         kind = by_interface("Linear", "A constraint")
@@ -45,6 +49,7 @@ class Linear:
         for name in ("lower", "upper", "equals"):
             if getattr(self, name) is not None:
                 check_number(name, getattr(self, name))
+        check_number("tolerance", self.tolerance, low=0)
         if self.limits[0] > self.limits[1]:
             raise InvalidValue(f"{kind}: lower ({self.lower}) is above upper ({self.upper}). Swap them.")
 
@@ -79,6 +84,7 @@ class LinearSystem:
         size[size == 0] = 1.0
         self.matrix = matrix / size[:, None]
         self.lower, self.upper = np.array([c.limits for c in constraints]).reshape(-1, 2).T / size
+        self._tolerances = np.array([constraint.tolerance for constraint in constraints]) / size
         self.equalities = self.lower == self.upper
         self.involved = np.any(matrix != 0, axis=0)
         self.in_equality = np.any(matrix[self.equalities] != 0, axis=0)
@@ -94,7 +100,8 @@ class LinearSystem:
     def roughly_holds(self, numbers: Array) -> Mask:
         """Check values that a user has rounded, such as three shares of 33.33 that should total 100."""
         rounded = np.abs(numbers * self._real) @ np.abs(self.matrix).T
-        return self.holds(numbers, np.where(self.equalities, _ROUNDED_EQUALITY, _ROUNDED_INEQUALITY) * rounded)
+        slack = np.where(self.equalities, _ROUNDED_EQUALITY, _ROUNDED_INEQUALITY) * rounded
+        return self.holds(numbers, np.maximum(slack, self._tolerances))
 
     def dependent(self, movable: Mask, first: int = -1) -> list[int]:
         """Return the columns that the equalities determine: the finest, as they round the least."""

@@ -26,4 +26,5 @@ def in_words(space: Space) -> list[str]:
 def _sum(constraint: Linear) -> str:
     total = " + ".join(name if weight == 1 else f"{weight:g} × {name}" for name, weight in constraint.weights.items())
     limits = {"=": constraint.equals, "≥": constraint.lower, "≤": constraint.upper}
-    return total + " and".join(f" {sign} {limit:g}" for sign, limit in limits.items() if limit is not None)
+    bounds = " and".join(f" {sign} {limit:g}" for sign, limit in limits.items() if limit is not None)
+    return total + bounds + f", which a result may miss by {constraint.tolerance:g}" * bool(constraint.tolerance)

@@ -134,6 +134,7 @@ def space_to_plain(space: Space) -> dict[str, Any]:
     linear = [
         {"weights": {n: float(w) for n, w in c.weights.items()}}
         | {limit: to_plain(getattr(c, limit)) for limit in ("lower", "upper", "equals")}
+        | ({"tolerance": float(c.tolerance)} if c.tolerance else {})
         for c in space.constraints
         if isinstance(c, Linear)
     ]

@@ -22,6 +22,11 @@ from fbmco.tables.layout import folded, labels
 from fbmco.tables.table import is_empty
 
 _BLANKS = {"", "-", "–", "—", "na", "n/a", "#n/a", "none", "null"}
+# What people, and formulas that lack their inputs, put where a number is still to come.
+NOT_YET = re.compile(
+    r"\W*(pending|awaiting|waiting|running|queued|planned|scheduled|ongoing|in[ _-]progress|to[ -]?do|tb[acd]"
+    r"|t\.b\.[acd]|to be|not (yet|run|done|measured|started))\b\D*|\?+|#div/0!"
+)
 UNFILLED = "(blank)"  # the choice, if there is such a one, that an empty cell stands for
 _LONGEST_NUMBER = 400  # characters
 _PLAIN = re.compile(r"-?\d+(\.\d+)?(e[+-]?\d{1,3})?", re.ASCII)
@@ -40,7 +45,10 @@ _DECORATED = re.compile(
 
 
 def is_blank(cell: Any) -> bool:
-    return is_empty(cell) or (isinstance(cell, str) and len(cell) < 20 and folded(cell) in _BLANKS)
+    """Detect a cell that is empty, or says in words that it has no number."""
+    if not isinstance(cell, str) or len(cell) > 40 or cell[-1:].isdigit():
+        return is_empty(cell)
+    return (word := folded(cell)) in _BLANKS or bool(NOT_YET.fullmatch(word))
 
 
 def is_number(cell: Any) -> bool:

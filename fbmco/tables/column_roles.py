@@ -60,6 +60,14 @@ class Roles:
     def cells(self, at: int) -> list[Any]:
         return [row[at] for row in self._rows]
 
+    def in_words(self) -> tuple[dict[str, str], list[str]]:
+        """Return what each column that is no parameter is read as, by heading, and the headings of those not read."""
+        kinds = {"metric": "a result", "error": "a result's standard error", "field": "each trial's {}"}
+        heading = self._table.heading
+        read = {at: kinds[kind].format(name) for (kind, name), at in self.columns.items() if kind in kinds}
+        unread = [heading(at) or f"column {at + 1}" for at in self.unassigned]
+        return {heading(at): read[at] for at in sorted(read)}, unread
+
     def updated_headings(self) -> Memory:
         remembered = {kind: dict(self._study.headings.get(kind, {})) for kind in ("parameter", "metric")}
         for kind, columns in (("parameter", self.params), ("metric", self.metrics)):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 from typing import Any
 
@@ -26,10 +26,13 @@ _DATE = re.compile(
     r"([ t,]+\d\d?:\d\d.*)?|(\d+ days? )?\d\d?:\d\d:\d\d.*"
 )
 _DATED = re.compile(r"(.*[ _])?(date|datetime|timestamp)([ _].*)?")
-_BOOKKEEPING = re.compile(
-    r"(std|standard|run)[ _]?order|replicate|rep|repeat|well|vial|exp\.?|experiment|entry|notebook( ref\.?| page)?"
-    r"|who|operator|analyst|chemist|technician|initials|序号|编号|番号|실험자|実験者|实验人员?"
+_BOOKKEEPING = re.compile(  # without spaces or punctuation
+    r"(std|standard|run|random)order|runno(in)?std.*|(center|centre|ct)pt|centerpoint|(pt|point|space|build)type"
+    r"|(run|trial|block|wholeplots?|replicate|rep|repeat|well|vial|exp|expt|experiment|entry)(no|nr|number|id)?"
+    r"|notebook(ref|page)?|who|operator|analyst|chemist|technician|initials|序号|编号|番号|실험자|実験者|实验人员?"
 )
+_COUNTED = re.compile(r"(sample|test|row)?(no|nr|number|id|index)?|blocks|blk|wp")  # only if they hold 1, 2, 3
+_SIGNS = re.compile(r"'?[+\-−0-9a]+")  # JMP's pattern of a row's levels
 _REMARKS = re.compile(r"(note|comment|remark|observation|description)s?|备注|備考|비고")
 _OUTCOME = re.compile(r"(yield|purity|conversion|selectivity|ee|mean|average|r?sd|std(ev| dev)?|stderr|sem)( \d+)?")
 _STATES = {"done", "complete", "completed", "ok", "failed", "fail", "pending"}
@@ -64,7 +67,7 @@ def why_no_parameter(heading: str, cells: Sequence[Any], at: int) -> str | None:
         return "row numbers or names"
     if not heading:
         return "no heading"
-    if _BOOKKEEPING.fullmatch(folded(heading)):
+    if _is_bookkeeping(heading, distinct):
         return "bookkeeping"
     if _REMARKS.fullmatch(folded(heading)):
         return "free text"
@@ -89,10 +92,22 @@ def why_no_parameter(heading: str, cells: Sequence[Any], at: int) -> str | None:
     return "free text" if words > 5 else None
 
 
-def other_results(headings: dict[int, str], measured: dict[int, str], cells: list[list[Any]]) -> list[int]:
+def _is_bookkeeping(heading: str, distinct: set[str]) -> bool:
+    """Detect a column that organises the runs. Its cells decide where a setting could have the same heading."""
+    word = re.sub(r"[\s_.\-#]", "", folded(heading))
+    if word == "pattern":
+        return all(map(_SIGNS.fullmatch, distinct))
+    counts_from_one = {text.removesuffix(".0") for text in distinct} == set(map(str, range(1, len(distinct) + 1)))
+    return bool(_BOOKKEEPING.fullmatch(word) or (counts_from_one and _COUNTED.fullmatch(word)))
+
+
+def other_results(
+    headings: dict[int, str], measured: dict[int, str], cells: list[list[Any]], weighed: Container[int]
+) -> list[int]:
     """Find numeric columns that were measured rather than set: by heading, or by differing in most rows.
 
     Those stand after both the settings and a result, or beside settings that make up a grid and tell all rows apart.
+    The parts of a mixture may be off such a grid for having been `weighed`.
     """
     count = len(cells[0])
     levels = {at: len(set(map(str, cells[at]))) for at in headings}
@@ -105,16 +120,38 @@ def other_results(headings: dict[int, str], measured: dict[int, str], cells: lis
         stem = parts(headings[at])[0]
         is_named = _OUTCOME.fullmatch(stem) or re.sub(r" (\d+|r?sd|std|error)$", "", stem) in stems
         is_late = min(headings) < min(measured) < at and levels[at] > 0.8 * count
-        return bool(is_named or is_late or (is_grid and at not in grid))
+        return bool(is_named or is_late or (is_grid and at not in grid and at not in weighed))
 
     return [at for at in headings if is_mostly_numbers(cells[at]) and is_result(at)]
 
 
-def range_of(numbers: Sequence[Decimal], has_gaps: bool) -> Real | Integer:
-    """Return the numbers' range, in steps of their last digit."""
+def last_digit(numbers: Sequence[Decimal]) -> int:
+    """Return the decimal place of the numbers' last digit, which for 0.30000000000000004 is -1."""
+    return min((int(number.normalize().as_tuple().exponent) for number in _as_typed(numbers) if number), default=0)
+
+
+def _as_typed(numbers: Sequence[Decimal]) -> list[Decimal]:
+    """Remove the error that arithmetic in floats, or their single precision, leaves far behind the typed digits."""
+    size = max(map(abs, numbers), default=Decimal(0))
+    span = max(numbers, default=size) - min(numbers, default=size) or size
+
+    def typed(number: Decimal) -> Decimal:
+        if len(number.as_tuple().digits) < 12 or number == number.to_integral_value():
+            return number
+        short = Decimal(f"{number:.6g}") if abs(number) > size.scaleb(-15) else Decimal(0)
+        noise = min(abs(number).scaleb(-7), span.scaleb(-5)) + size.scaleb(-15)
+        return short if abs(short - number) <= noise else number
+
+    return list(map(typed, numbers))
+
+
+def range_of(numbers: Sequence[Decimal], has_gaps: bool, total: float | None = None) -> Real | Integer:
+    """Return the numbers' range, in steps of their last digit. The steps of a mixture's part divide its `total`."""
+    is_exact = all(number == number.to_integral_value() for number in numbers)
+    numbers = _as_typed(numbers)
     low, high = min(numbers), max(numbers)
     log = suits_log(np.array([float(number) for number in numbers]))
-    last = min((int(number.normalize().as_tuple().exponent) for number in numbers if number), default=0)
+    last = last_digit(numbers)
     # Among a few close values 7.0 says that tenths count. Elsewhere it is how programs write whole numbers.
     is_close = len(numbers) < 30 and high - low < 5 and not has_gaps
     if last >= 0 and is_close and all(int(number.as_tuple().exponent) < 0 for number in numbers):
@@ -125,10 +162,11 @@ def range_of(numbers: Sequence[Decimal], has_gaps: bool) -> Real | Integer:
         last = max(min(last, ((high - low) / 20).adjusted() if high > low else 0), 0)
     elif span and last < span.adjusted() - 1:
         last = span.adjusted()
+    last = min(last, last_digit([Decimal(repr(total))])) if total else last
     step = Decimal(1).scaleb(last)
     low = (low / step).to_integral_value(ROUND_FLOOR) * step
     high = (high / step).to_integral_value(ROUND_CEILING) * step
-    if is_whole:
+    if is_whole and is_exact and last >= 0:
         return Integer(int(low), int(high), log=log, step=int(step))
     is_stepped = math.isfinite(float(high / step)) and high / step < 1e12
     return Real(float(low), float(high), log=log, step=float(step) if is_stepped else None)

@@ -12,7 +12,7 @@ from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
-from fbmco._utils.global_state import optional_import
+from fbmco._utils.global_state import optional_import, warn_at_caller
 from fbmco.errors import FbmcoError, InvalidValue
 from fbmco.problem import VALUE, Goals
 from fbmco.space import Categorical, Space
@@ -48,15 +48,18 @@ def export_table(study: Study, trials: Sequence[Trial], path: str | os.PathLike[
         raise InvalidValue(f"Cannot export to {path}: the name must end in .csv, .tsv or .xlsx.")
     metrics = number_names(study.goals, study.trials, entries=True)
     existing = ExistingTable(study, path) if os.path.isfile(path) and os.path.getsize(path) and not overwrite else None
+    remarks: list[str] = []
     if existing and not existing.is_pure_export:
         columns = _columns(study.space, study.trials, study.goals, metrics, study.name, study.label)
         current = {trial.number: {role: fill(trial) for role, (_, fill) in columns.items()} for trial in study.trials}
         headings = {role: heading for role, (heading, _) in columns.items()}
-        content = existing.merged(headings, current, [trial.number for trial in trials])
+        content, remarks = existing.merged(headings, current, [trial.number for trial in trials])
     else:
         rows = _rows(_columns(study.space, trials, study.goals, metrics, study.name, study.label), trials)
         content = workbook.write(rows) if suffix == ".xlsx" else delimited.write(rows, ",\t"[suffix == ".tsv"])
     replace_file(path, content)
+    if remarks:
+        warn_at_caller(" ".join([f"{path} was written.", *remarks]), UserWarning)
 
 
 def replace_file(path: Path, content: bytes) -> None:

@@ -14,6 +14,7 @@ from fbmco.study.study import Study
 from fbmco.tables import delimited, workbook
 from fbmco.tables.cells import is_blank, is_number
 from fbmco.tables.column_roles import Options, Role
+from fbmco.tables.import_report import first_few
 from fbmco.tables.importing import Importer
 from fbmco.tables.layout import FIELD_PREFIX, folded
 from fbmco.tables.row_matching import same, versions
@@ -66,8 +67,10 @@ class ExistingTable:
             and not (table.sheet and workbook.has_more_than_values(self._path))
         )
 
-    def merged(self, headings: Mapping[Role, str], current: Mapping[int, Cells], wanted: list[int]) -> bytes:
-        """Return the file with its trials' `current` cells, and any missing `wanted` trials appended."""
+    def merged(
+        self, headings: Mapping[Role, str], current: Mapping[int, Cells], wanted: list[int]
+    ) -> tuple[bytes, list[str]]:
+        """Return the file with its trials' `current` cells and any missing `wanted` trials, and remarks on losses."""
         table = self._table
         self._skip_user_columns()
         taken = set(map(folded, table.header))
@@ -83,17 +86,25 @@ class ExistingTable:
                 is_taken = role[0] == "field" and heading in taken
                 cells[table.first_row - 1, end] = FIELD_PREFIX + role[1] if is_taken else heading
                 end += 1
+        unwritten = []
         for row, trial in self._matched:
             for role, at in self._columns.items():
                 value = current[trial.number].get(role)
                 if self._is_outdated(row, trial, role, value):
                     cells[row.label, at] = self._format(at, value)
+                elif role[0] != "field" and value is not None and not self._is_recorded(row, trial, at):
+                    unwritten.append(f'row {row.label}, "{table.heading(at)}" ({value})')
         for number in lacking:
             for role, at in self._columns.items():
                 if (value := current[number].get(role)) is not None:
                     cells[places[number], at] = self._format(at, value)
+        listed = "; ".join(first_few(unwritten))
+        remarks = [f"These cells keep what you typed, in place of the study's values: {listed}."] if listed else []
         try:
-            return (workbook if table.sheet else delimited).patch(self._path, table, cells)
+            if not table.sheet:
+                return delimited.patch(self._path, table, cells), remarks
+            content, losses = workbook.patch(self._path, table, cells)
+            return content, remarks + losses
         except InvalidValue as error:
             raise InvalidValue(f"{self._path} has your additions, and {error}. To keep it, {self._instead}.") from None
 
@@ -110,7 +121,8 @@ class ExistingTable:
         """Detect a cell to rewrite. One that says the same in other digits stays as typed."""
         kind, name = role
         at = self._columns[role]
-        if at >= len(row.cells) or is_empty(row.cells[at]):
+        is_unfilled = is_blank if kind in ("metric", "error") else is_empty
+        if at >= len(row.cells) or is_unfilled(row.cells[at]):
             return value is not None
         if value is None or not self._is_recorded(row, trial, at):
             return False

@@ -14,10 +14,10 @@ from typing import Any
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
 from fbmco.problem import VALUE
-from fbmco.space import Categorical, Integer
+from fbmco.space import Categorical, Integer, Linear
 from fbmco.study.outcome import Outcome
 from fbmco.study.study import Study
-from fbmco.tables.cells import ChoiceReader, NumberReader, is_blank, is_number, number_or_none
+from fbmco.tables.cells import NOT_YET, ChoiceReader, NumberReader, is_blank, is_number, number_or_none
 from fbmco.tables.column_roles import Options, Roles
 from fbmco.tables.import_report import ImportReport, row_list
 from fbmco.tables.layout import folded
@@ -156,7 +156,7 @@ class RowReader:
                 outcome = replace(outcome, state="stopped", reason=text.get("reason"))
             for word in (cells[at] for at in self._free if _SUMMARY.fullmatch(folded(str(cells[at])[:30]))):
                 self._noted[f"Taken as a result, though it says {word!r}"].append(label)
-            if state not in _PLAIN_STATES and not is_blank(state):
+            if state not in _PLAIN_STATES and (not is_blank(state) or NOT_YET.fullmatch(state)):
                 self._noted[f"Taken as a result, though its state is {state[:40]!r}"].append(label)
         if outcome and outcome.state == "failed":
             beside = f", beside {', '.join(map(str, results.values()))}" if has_value else ""
@@ -196,7 +196,22 @@ class RowReader:
                 if is_result:
                     raise
                 self._noted[f"Without a result, and not read: {str(error).partition('. ')[0]}"].append(label)
-        return params
+        return params | self._absent_ingredients(label, cells, params)
+
+    def _absent_ingredients(self, label: Any, cells: list[Any], params: Params) -> Params:
+        """Read the empty cells of a mixture as 0, where the others make up its total."""
+        absent: Params = {}
+        space = self._study.space
+        for mixture in space.constraints:
+            if isinstance(mixture, Linear) and mixture.equals and mixture.tolerance:
+                total = sum(weight * params.get(name, 0) for name, weight in mixture.weights.items())
+                if abs(total - mixture.equals) <= mixture.tolerance:
+                    own = (name for name in mixture.weights if not space.dimensions[name].when)
+                    columns = {name: self.roles.params[name] for name in own if name in self.roles.params}
+                    absent |= {name: 0 for name, at in columns.items() if is_blank(cells[at])}
+        if absent:
+            self._noted["An ingredient without an amount was read as 0"].append(label)
+        return absent
 
     def _parameter(self, label: Any, name: str, at: int, cell: Any) -> Any:
         if reader := self._choices.get(at):

@@ -2,28 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
-from fbmco._utils.messages import option
+from fbmco._utils.messages import by_interface, option
 from fbmco._utils.types import Mask
-from fbmco.errors import InvalidValue
+from fbmco.errors import InfeasibleSpace, InvalidValue
 from fbmco.problem import Goals
 from fbmco.space import Categorical, Linear, Space
 from fbmco.space.conditions import AnyOf
-from fbmco.space.dimensions import Dimension
+from fbmco.space.dimensions import Dimension, range_in_words
 from fbmco.tables import layout
 from fbmco.tables.cells import UNFILLED, NumberReader, is_blank, marks_in
 from fbmco.tables.column_roles import SYNONYMS, Options
-from fbmco.tables.column_types import choices_of, is_mostly_numbers, other_results, range_of, why_no_parameter
+from fbmco.tables.column_types import (
+    choices_of,
+    is_mostly_numbers,
+    last_digit,
+    other_results,
+    range_of,
+    why_no_parameter,
+)
+from fbmco.tables.dependent_columns import Column, find_dependents, find_sums
 from fbmco.tables.headings import PREFIX, Headings, parts
 from fbmco.tables.layout import folded
 from fbmco.tables.metric_columns import wanted_names
+from fbmco.tables.mixtures import Amounts, Mixture, declared_mixture, declared_mixtures, example, find_mixtures
 from fbmco.tables.reading import read_table
 from fbmco.tables.rows import has_units, padded_rows, summary_rows
 from fbmco.tables.table import NoHeader, Table, is_empty, width
@@ -42,8 +50,10 @@ class Inference:
     remarks: list[str] = field(default_factory=list)
 
 
-def infer_space(source: Any, goals: Goals, options: Options, ignore: Iterable[str], keep: Iterable[str]) -> Inference:
-    """Infer a space. Columns in `keep` are always parameters, and those in `ignore` never."""
+def infer_space(
+    source: Any, goals: Goals, options: Options, ignore: Iterable[str], keep: Iterable[str], mixture: Any = None
+) -> Inference:
+    """Infer a space. Columns in `keep` or in a `mixture` are always parameters, and those in `ignore` never."""
     results = {name: (options.columns or {}).get(name, options.value or name) for name in wanted_names(goals)}
     table = _read(source, list(results.values()), options)
     headings = Headings(table)
@@ -53,17 +63,20 @@ def infer_space(source: Any, goals: Goals, options: Options, ignore: Iterable[st
     renamed = {
         headings.assign(("keep", h), h): name for name, h in (options.columns or {}).items() if name not in results
     }
-    kept = list(dict.fromkeys([*kept, *renamed]))
+    declared = {} if mixture is None else declared_mixtures(mixture, table, options.columns or {})
+    kept = list(dict.fromkeys([*kept, *renamed, *(at for own in declared for at in own)]))
     left_out = {table.heading(headings.assign(("ignore", heading), heading)): "ignored" for heading in _listed(ignore)}
     headings.find({("error", n): [f"{h} stderr", f"{n} stderr", "stderr"] for n, h in results.items()}, loosely=False)
     is_export = {"number", "state", "origin", "study"} <= {folded(heading) for heading in table.header}
     fields = [*layout.OTHERS, "sum of squares"] if is_export else ["note", "reason"]
     headings.find({("field", name): [name, *SYNONYMS.get(name, ())] for name in fields}, loosely=False)
     measured = [headings.columns["metric", name] for name in results]
+    for at in (at for at in kept if at in measured or table.heading(at) in left_out):
+        raise InvalidValue(f'"{table.heading(at)}" is a result or is ignored. Take it out of {option("mixture")}.')
     cells = _cells(table, measured)
     has_prefixes = any(table.heading(at).startswith(("params_", "param_")) for at in headings.spare)
     columns = list(kept)
-    for at in headings.spare:
+    for at in (at for at in headings.spare if at not in kept):
         why = why_no_parameter(table.heading(at), cells[at], at)
         if has_prefixes and why not in ("empty", "always the same"):
             why = None if table.heading(at).startswith("param") else "no parameter"
@@ -71,8 +84,10 @@ def infer_space(source: Any, goals: Goals, options: Options, ignore: Iterable[st
             columns.append(at)
         elif table.heading(at):
             left_out[table.heading(at)] = why
+    builder = _Builder(table, cells, options.decimal, left_out)
+    builder.find_mixtures(sorted(columns), declared)
     undecided = {at: table.heading(at) for at in columns if at not in kept and not has_prefixes}
-    for at in other_results(undecided, {at: table.heading(at) for at in measured}, cells):
+    for at in other_results(undecided, {at: table.heading(at) for at in measured}, cells, builder.weighed):
         columns.remove(at)
         left_out[table.heading(at)] = "looks like another result"
     if not 0 < len(columns) <= _MAX_PARAMETERS:
@@ -85,7 +100,7 @@ def infer_space(source: Any, goals: Goals, options: Options, ignore: Iterable[st
     if len(names) < len(columns):
         raise InvalidValue(f"{table.name} has two columns with one heading. Rename one.")
     has_result = np.array([not all(map(is_blank, row)) for row in zip(*(cells[at] for at in measured), strict=True)])
-    return _Builder(table, cells, options.decimal, left_out).inference(names, kept, has_result)
+    return builder.inference(names, kept, has_result, is_listed=has_prefixes)
 
 
 def left_out_in_words(left_out: dict[str, str]) -> str:
@@ -94,54 +109,105 @@ def left_out_in_words(left_out: dict[str, str]) -> str:
 
 
 class _Builder:
+    """The parameters that a table's columns become, with the conditions and the mixtures among them."""
+
     def __init__(self, table: Table, cells: list[list[Any]], decimal: str | None, left_out: dict[str, str]) -> None:
         self._table = table
         self._cells = cells
         self._decimal = decimal
         self._left_out = left_out
         self._remarks: list[str] = []
-        self._numbers: dict[str, list[Decimal | None]] = {}
+        self._marks = table.usable_marks(
+            set[str]().union(*(marks_in(own) for own in cells if is_mostly_numbers(own[:200])))
+        )
+        self._numbers: dict[int, list[Decimal | None]] = {}
+        self._faults: dict[int, Exception] = {}
+        self._amounts: dict[int, Amounts] = {}
+        self._declared: Mapping[tuple[int, ...], float | None] = {}
+        self._mixtures: list[Mixture] = []
 
-    def inference(self, names: dict[str, int], kept: list[int], has_result: Mask) -> Inference:
+    @property
+    def weighed(self) -> dict[int, float]:
+        """The total of each column that is part of a mixture."""
+        return {at: mixture.total for mixture in self._mixtures for at in mixture.parts}
+
+    def find_mixtures(self, columns: list[int], declared: Mapping[tuple[int, ...], float | None]) -> None:
+        for at in columns:
+            if is_mostly_numbers(self._cells[at]):
+                self._read_numbers(at)
+        for at in (at for own in declared for at in own if at not in self._amounts):
+            cause = self._faults.get(at, "a part of a mixture needs amounts, but it has no numbers.")
+            raise InvalidValue(f'{self._table.name}, column "{self._table.heading(at)}": {cause}')
+        self._declared = declared
+        self._mixtures = [declared_mixture(own, total, self._amounts) for own, total in declared.items() if own]
+        if () not in declared and len(columns) <= _MAX_PARAMETERS:
+            self._mixtures += find_mixtures({at: own for at, own in self._amounts.items() if at not in self.weighed})
+
+    def inference(self, names: dict[str, int], kept: list[int], has_result: Mask, is_listed: bool) -> Inference:
+        """Build the space. Where a program has `is_listed` the parameters, none is dropped for following another."""
         table = self._table
-        marks = set[str]().union(*(marks_in(own) for own in self._cells if is_mostly_numbers(own[:200])))
-        elsewhere = table.usable_marks(marks)
-        dimensions = {name: self._dimension(name, self._cells[at], elsewhere) for name, at in names.items()}
-        gaps = {name: self._gaps(name, at) for name, at in names.items()}
+        self._mixtures = [mixture for mixture in self._mixtures if set(mixture.parts) <= set(names.values())]
+        dimensions = {name: self._dimension(name, at) for name, at in names.items()}
+        gaps = {name: self._gaps(at) for name, at in names.items()}
+        unfilled = []
         for name, at in names.items():
+            if at in self.weighed:  # a gap is an amount of 0
+                continue
             if gaps[name].any() and (when := self._condition(name, dimensions, names, gaps)):
                 dimensions[name] = replace(dimensions[name], when=when)
             elif gaps[name].mean() >= 0.5 and at not in kept:
                 self._left_out[table.heading(at)] = "mostly empty"
                 del dimensions[name]
-            elif name not in self._numbers and (gaps[name] & has_result).sum() > 1:  # one is likely an omission
+            elif at not in self._numbers and (gaps[name] & has_result).sum() > 1:  # one is likely an omission
                 dimensions[name] = Categorical([*getattr(dimensions[name], "choices", ()), UNFILLED])
+                unfilled.append(name)
         if not dimensions:
             raise InvalidValue(f"{table.name} has no filled column of settings. {left_out_in_words(self._left_out)}")
-        space = Space(dimensions, self._mixtures([name for name in dimensions if not gaps[name].any()], dimensions))
+        if not is_listed:
+            parents = [names[parent] for dimension in dimensions.values() for parent in dimension.when or ()]
+            dropped = self._drop_dependents([names[name] for name in dimensions], [*kept, *parents])
+            dimensions = {name: dimension for name, dimension in dimensions.items() if names[name] not in dropped}
+        self._remarks += [
+            f'In "{name}", empty cells are the choice {UNFILLED}. If they mean the value above, fill them in.'
+            for name in unfilled
+            if name in dimensions
+        ]
+        name_of = {at: name for name, at in names.items()}
+        constraints = [self._constraint(mixture, name_of, dimensions) for mixture in self._mixtures]
         headings = {name: table.heading(names[name]) for name in dimensions}
-        return Inference(space, headings, self._left_out, self._remarks)
+        return Inference(Space(dimensions, constraints), headings, self._left_out, self._remarks)
 
-    def _gaps(self, name: str, at: int) -> np.ndarray:
-        is_gap = is_blank if name in self._numbers else is_empty
+    def _read_numbers(self, at: int) -> None:
+        cells = self._cells[at]
+        reader = NumberReader.of(cells, self._table.default_mark, self._decimal, self._marks)
+        numbers: list[Decimal | None] = [None] * len(cells)
+        self._numbers[at] = numbers
+        for row, cell in enumerate(cells):
+            try:
+                numbers[row] = number if abs(number := reader.exact(cell)) < 1e300 else None
+            except (InvalidValue, ArithmeticError) as error:  # the import names such cells
+                if not is_blank(cell):
+                    self._faults.setdefault(at, error)
+        present = [number for number in numbers if number is not None]
+        if present and max(map(abs, present)) < 1e100:  # their squares must be finite
+            values = np.array([float(number or 0) for number in numbers])
+            self._amounts[at] = Amounts(values, 10.0 ** min(last_digit(present), 0))
+
+    def _gaps(self, at: int) -> np.ndarray:
+        is_gap = is_blank if at in self._numbers else is_empty
         return np.array([is_gap(cell) or folded(cell) == "nan" for cell in self._cells[at]])
 
-    def _dimension(self, name: str, cells: list[Any], elsewhere: set[str]) -> Dimension:
-        if is_mostly_numbers(cells):
-            reader = NumberReader.of(cells, self._table.default_mark, self._decimal, elsewhere)
-            numbers: list[Decimal | None] = [None] * len(cells)
-            cause = None
-            for row, cell in enumerate(cells):
-                try:
-                    numbers[row] = number if abs(number := reader.exact(cell)) < 1e300 else None
-                except (InvalidValue, ArithmeticError) as error:  # the import names such cells
-                    cause = cause or (None if is_blank(cell) else error)
-            present = [number for number in numbers if number is not None]
+    def _dimension(self, name: str, at: int) -> Dimension:
+        if at in self._numbers:
+            present = [number for number in self._numbers[at] if number is not None]
             if not present:
-                raise InvalidValue(f'{self._table.name}, column "{name}": {cause or "its numbers are too large."}')
-            self._numbers[name] = numbers
-            return range_of(present, has_gaps=len(present) < len(cells))
-        dimension, apart = choices_of(cells, self._table.native)
+                cause = self._faults.get(at, "its numbers are too large.")
+                raise InvalidValue(f'{self._table.name}, column "{name}": {cause}')
+            has_gaps = len(present) < len(self._cells[at])
+            if at in self.weighed and has_gaps and self._is_absent(at):
+                present.append(Decimal(0))
+            return range_of(present, has_gaps, self.weighed.get(at))
+        dimension, apart = choices_of(self._cells[at], self._table.native)
         if len(dimension.choices) > _MAX_CHOICES:
             raise InvalidValue(f'"{name}" has more than {_MAX_CHOICES:,} choices. Drop it with {option("ignore")}.')
         self._remarks += [f'In "{name}", {group} differ only by case, and are separate choices.' for group in apart]
@@ -149,6 +215,36 @@ class _Builder:
         for text in sorted(text for text in texts if text[-1] in ".,;" and text[:-1] in texts):
             self._remarks.append(f'In "{name}", {text!r} and {text[:-1]!r} are separate choices. Is one misspelt?')
         return dimension
+
+    def _is_absent(self, at: int) -> bool:
+        """Detect an ingredient that has a gap in a row where the others make up the total."""
+        mixture = next(mixture for mixture in self._mixtures if at in mixture.parts)
+        totals = np.sum([self._amounts[each].values for each in mixture.parts], axis=0)
+        return bool(np.any(self._gaps(at) & (np.abs(totals - mixture.total) <= mixture.tolerance)))
+
+    def _drop_dependents(self, columns: list[int], kept: list[int]) -> set[int]:
+        """Leave out the columns that follow from others, as proposals would vary them apart."""
+        heading = self._table.heading
+        mixtures = [mixture.parts for mixture in self._mixtures]
+        amounts = {at: self._amounts[at] for at in columns if at in self._amounts}
+        sums = find_sums(amounts, mixtures, [*kept, *self.weighed])
+        rest = {at: Column(heading(at), self._values(at), at in self._numbers) for at in columns if at not in sums}
+        dependents, doubts = find_dependents(rest, mixtures, kept)
+        for relation, found in (("the total of", sums), ("follows from", dependents)):
+            for at, sources in sorted(found.items()):
+                self._left_out[heading(at)] = f"{relation} " + ", ".join(f'"{heading(each)}"' for each in sources)
+        self._mixtures = [mixture for mixture in self._mixtures if mixture.parts[0] not in dependents]
+        self._remarks += [
+            f'"{heading(second)}" follows "{heading(first)}" in these few rows, but proposals will vary them '
+            f"apart. If they are one setting, drop the former with {option('ignore')}."
+            for first, second in doubts[:3]
+        ]
+        return {*sums, *dependents}
+
+    def _values(self, at: int) -> list[Any]:
+        if at in self._numbers:
+            return [None if number is None else float(f"{number:.12g}") for number in self._numbers[at]]
+        return [None if is_empty(cell) else folded(cell) for cell in self._cells[at]]
 
     def _condition(
         self, name: str, dimensions: dict[str, Dimension], columns: dict[str, int], gaps: dict[str, np.ndarray]
@@ -162,31 +258,29 @@ class _Builder:
                     return {parent: AnyOf(choice for choice in dimension.choices if folded(choice) in having)}
         return None
 
-    def _mixtures(self, names: list[str], dimensions: dict[str, Dimension]) -> list[Linear]:
-        """Find adjacent columns whose total is constant, up to rounding."""
-        values = {name: np.array(self._numbers[name], dtype=float) for name in names if name in self._numbers}
-        runs = [
-            list(values)[start:end]
-            for start in range(len(values))
-            for end in range(start + 2, min(len(values), start + 30) + 1)
-        ]
-        found: list[Linear] = []
-        for run in runs:
-            totals = np.sum([values[name] for name in run], axis=0)
-            totals = totals[~np.isnan(totals)]
-            is_free = not any(name in constraint.weights for constraint in found for name in run)
-            if not is_free or len(set(zip(*(values[name] for name in run), strict=True))) < 4 or not len(totals):
-                continue
-            step = max(getattr(dimensions[name], "step", None) or 0 for name in run)
-            total = float(f"{np.median(totals):.6g}")
-            tolerance = min(1.01 * step * (len(run) // 2), 0.02 * total)
-            is_rounded = total in (1, 100) and np.abs(totals - total).max() <= tolerance
-            if np.ptp(totals) <= 1e-6 * abs(total) or is_rounded:
-                with suppress(InvalidValue):  # the steps may not add up to it
-                    constraint = Linear(dict.fromkeys(run, 1), equals=total)
-                    Space({name: dimensions[name] for name in run}, [constraint])
-                    found.append(constraint)
-        return found
+    def _constraint(self, mixture: Mixture, name_of: dict[int, str], dimensions: dict[str, Dimension]) -> Linear:
+        """Return a mixture's constraint, and remark on whatever was inferred about it."""
+        own = {name_of[at]: dimensions[name_of[at]] for at in mixture.parts}
+        constraint = Linear(dict.fromkeys(own, 1), equals=mixture.total, tolerance=mixture.tolerance)
+        none = by_interface("mixture=[]", "--mixture none")
+        try:
+            Space(own, [constraint])
+        except InfeasibleSpace:
+            ranges = "; ".join(f'"{name}" is {range_in_words(dimension)}' for name, dimension in own.items())
+            raise InvalidValue(
+                f"{self._table.name}: a mixture cannot total {mixture.total:g}, as {ranges}. Give its columns and "
+                f"their total in the table's units, as in {example()}, or {none}."
+            ) from None
+        if self._declared.get(mixture.parts) is None:
+            what, advice = ("mixture and its total were", f", or {none}")
+            if mixture.parts in self._declared:
+                what, advice = "total was", ""
+            self._remarks.insert(
+                0,
+                f"{' + '.join(own)} = {mixture.total:g}: this {what} inferred from the rows. To change that, use the "
+                f"form {example()}{advice}.",
+            )
+        return constraint
 
 
 def _read(source: Any, results: list[str], options: Options) -> Table:

@@ -9,6 +9,7 @@ import math
 import re
 import warnings
 import zipfile
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -20,8 +21,18 @@ from fbmco._utils.checks import hint
 from fbmco._utils.global_state import optional_import
 from fbmco._utils.messages import option
 from fbmco.errors import InvalidValue
+from fbmco.tables.import_report import first_few
 from fbmco.tables.layout import ELLIPSIS
-from fbmco.tables.table import HEADER_WITHIN, HeaderScore, Limits, Table, below_header, best_header, check_size
+from fbmco.tables.table import (
+    HEADER_WITHIN,
+    HeaderScore,
+    Limits,
+    Table,
+    below_header,
+    best_header,
+    check_size,
+    is_empty,
+)
 
 _MAX_UNPACKED_BYTES = 500 * 10**6
 _MAX_LOADED_BYTES = 100 * 10**6  # of any part but the sheets, which alone are read a row at a time
@@ -29,13 +40,31 @@ _SHEET_ROWS = 2**20
 _LONGEST_TEXT = 32_767  # in a cell
 _UNSAFE = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 _UNCOMPUTED = re.compile(rb'<c(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(?:<v ?/>|<v></v>|</c>)')
-_EXTRAS = re.compile(rb"<(\w+:)?(f|hyperlink|dataValidation|conditionalFormatting|oddHeader|oddFooter)[ >]")
+_EXTRAS = re.compile(
+    rb"<(\w+:)?((f|hyperlink|dataValidation|conditionalFormatting|oddHeader|oddFooter|mergeCell|autoFilter)[ >]"
+    rb'|(c|row) [^>]*\bs="[1-9])'
+)
+_MERGED = re.compile(rb"""mergeCell ref=["']([A-Z]+\d+:[A-Z]+\d+)["']""")
 _SHEET = re.compile(r"xl/worksheets/[^/]+\.xml")
 # The parts that openpyxl writes back whole. It would drop or simplify others, such as charts, shapes and macros.
 _PRESERVED = re.compile(
     r"\[Content_Types\]\.xml|.*\.rels|.*/|docProps/.*|xl/(workbook|styles|sharedStrings|calcChain)\.xml"
     r"|xl/(worksheets|theme|tables|printerSettings)/.*|xl/comments.*|xl/drawings/.*\.vml"
 )
+# The elements of a sheet that openpyxl drops. Excel stores newer features as extensions, of which PLV is only a view.
+_DROPPED = re.compile(
+    rb"<(?:\w+:)?(?:ext [^>]*>\s*<(?:\w+:)?(?!PLV)(?=\w+[\s/>])|(?=protectedRanges|customSheetViews|dataConsolidate"
+    rb"|cellWatches|customProperties|legacyDrawingHF|AlternateContent))(\w+)"
+)
+_FEATURES = {"dataValidations": "drop-down lists from another sheet", "sparklineGroups": "sparklines"}
+# What openpyxl loses that is no reason to refuse, by a pattern for the part's name and one for its content.
+_SIMPLIFIED = {
+    "Its formulas show no value until a spreadsheet saves it again.": (_SHEET.pattern, rb"(</f>|<f [^>]*/>)<v>[^<]"),
+    "Its comments have lost their fonts and sizes.": ("xl/comments.*", rb"<r>"),
+    "It has lost its printer's settings.": ("xl/printerSettings/.*", rb""),
+    "It has lost its phonetic guides.": ("xl/sharedStrings.xml", rb"<rPh "),
+    "Error marks that you had dismissed will show again.": (_SHEET.pattern, rb"<ignoredError "),
+}
 _LITERAL = re.compile(r'"([^"]*)"|\\(.)|\[\$([^\]-]*)[^\]]*\]|\[[^\]]*\]|[_*].|([%$€£¥°])')
 
 
@@ -59,13 +88,17 @@ def read(path: Path, content: bytes, header_score: HeaderScore | None, sheet: st
     with _reading(path), archive.open(sheets[sheet]._worksheet_path) as file:
         # Counting takes a hundredth of the time of reading. Formatted cells may be empty, so it leaves them out.
         values = uncomputed = 0
+        merged, tail = set(), b""
         for chunk in iter(lambda: file.read(2**22), b""):
+            merged.update(_MERGED.findall(tail + chunk))
+            tail = chunk[-100:]
             values += chunk.count(b"</v>") + chunk.count(b"</is>")
             uncomputed += len(_UNCOMPUTED.findall(chunk))
+        ranges = [openpyxl.utils.range_boundaries(each.decode()) for each in merged]
     check_size(path, 0, values, limits)
     table = below_header(f"{path}, sheet {sheet!r}", _rows(path, sheets[sheet], limits), header_score, limits)
     warning = "Some formulas have no value yet, and count as empty. To compute them, open and save it in a spreadsheet."
-    return replace(table, sheet=sheet, warning=warning if uncomputed else "")
+    return replace(table, rows=_unmerged(table, ranges), sheet=sheet, warning=warning if uncomputed else "")
 
 
 def write(rows: list[list[Any]]) -> bytes:
@@ -82,36 +115,63 @@ def write(rows: list[list[Any]]) -> bytes:
 
 
 def has_more_than_values(path: Path) -> bool:
-    """Detect several sheets, or a formula, a link, a comment, a chart or the like."""
+    """Detect several sheets, or a formula, a link, a comment, a colour, a chart or the like."""
     with _reading(path), zipfile.ZipFile(path) as archive:
         names = archive.namelist()
         sheets = list(filter(_SHEET.fullmatch, names))
         if len(sheets) != 1 or any("comments" in name or not _PRESERVED.fullmatch(name) for name in names):
             return True
-        return bool(_EXTRAS.search(archive.read(sheets[0])))
+        content = archive.read(sheets[0])
+        return bool(_EXTRAS.search(content) or _DROPPED.search(content) or _losses(archive))
 
 
-def patch(path: Path, table: Table, cells: Mapping[tuple[int, int], Any]) -> bytes:
-    """Return the workbook with `cells` replaced, keyed by row (from 1) and column (from 0). Formulas stay."""
+def patch(path: Path, table: Table, cells: Mapping[tuple[int, int], Any]) -> tuple[bytes, list[str]]:
+    """Return the workbook with `cells` replaced, and a sentence for whatever it could not keep or write.
+
+    The keys are the row (from 1) and the column (from 0). Formulas stay.
+    """
     openpyxl = optional_import("openpyxl", "tables")
     with _reading(path), zipfile.ZipFile(path) as archive:
-        parts = archive.infolist()
-        is_small = sum(part.file_size for part in parts) < _MAX_LOADED_BYTES
-        if not (is_small and all(_PRESERVED.fullmatch(part.filename) for part in parts)):
-            raise InvalidValue("charts, pictures or other parts that could not be kept")
+        _check_can_be_kept(archive)
+        remarks = _losses(archive)
         book = openpyxl.load_workbook(path, rich_text=True)
     sheet = book[table.sheet]
+    formulas = []
     # Rows that look empty may hold formulas that have no result yet, and new trials go into those.
     for (row, column), value in cells.items():
         cell = sheet.cell(row, column + 1)
-        if isinstance(cell, openpyxl.cell.MergedCell):
-            raise InvalidValue("merged cells among its trials")
-        if cell.data_type != "f":
-            _set_cell(cell, value)
-            if _decoration(cell.number_format) != ("", "", Decimal(1)) and not isinstance(value, str | None):
-                cell.number_format = "General"
+        if cell.coordinate in sheet.merged_cells:
+            raise InvalidValue(f"{cell.coordinate}, which needs a new value, is merged with other cells")
+        if cell.data_type == "f":
+            formulas.append(f"{cell.coordinate} ({value})")
+            continue
+        _set_cell(cell, value)
+        if _decoration(cell.number_format) != ("", "", Decimal(1)) and not isinstance(value, str | None):
+            cell.number_format = "General"
+    if listed := ", ".join(first_few(formulas)):
+        remarks.append(f"These cells keep their formulas, in place of the study's values: {listed}.")
     book.save(file := io.BytesIO())
-    return file.getvalue()
+    return file.getvalue(), remarks
+
+
+def _check_can_be_kept(archive: zipfile.ZipFile) -> None:
+    names = archive.namelist()
+    if sum(part.file_size for part in archive.infolist()) >= _MAX_LOADED_BYTES:
+        raise InvalidValue("is too large to add to")
+    if not all(map(_PRESERVED.fullmatch, names)):
+        raise InvalidValue("charts, pictures or other parts that could not be kept")
+    for name in filter(_SHEET.fullmatch, names):
+        if found := _DROPPED.search(archive.read(name)):
+            feature = found[1].decode()
+            raise InvalidValue(f"{_FEATURES.get(feature, f'a feature ({feature})')} that could not be kept")
+
+
+def _losses(archive: zipfile.ZipFile) -> list[str]:
+    return [
+        remark
+        for remark, (part, content) in _SIMPLIFIED.items()
+        if any(re.fullmatch(part, name) and re.search(content, archive.read(name)) for name in archive.namelist())
+    ]
 
 
 def _set_cell(cell: Any, value: Any) -> Any:
@@ -164,6 +224,25 @@ def _rows(path: Path, sheet: Any, limits: Limits) -> Iterator[list[Any]]:
             while row and row[-1] is None:
                 row.pop()
             yield row
+
+
+def _unmerged(table: Table, ranges: list[tuple[int, int, int, int]]) -> Iterator[tuple[int, list[Any]]]:
+    """Give every cell of a merged range its value, which the file has in the first alone.
+
+    Ranges that start in or above the header are layout, and so is one that is alone in its row, as a subheading is.
+    """
+    starting = defaultdict(list)
+    for left, top, right, bottom in ranges:
+        starting[top].append((left - 1, min(right, len(table.header)), bottom))
+    active: list[tuple[int, int, int, Any]] = []
+    for number, row in table.rows:
+        active = [each for each in active if each[2] >= number]
+        active += [(*each, row[each[0]]) for each in starting.get(number, ()) if each[0] < len(row)]
+        is_alone = len(active) == 1 and sum(not is_empty(cell) for cell in row) == 1 and number in starting
+        for start, end, _, value in () if is_alone else active:
+            row += [None] * (end - len(row))
+            row[start:end] = [value] * (end - start)
+        yield number, row
 
 
 def _shown(cell: Any) -> Any:
