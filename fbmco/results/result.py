@@ -11,6 +11,7 @@ from fbmco.results.html import cell, table
 from fbmco.results.search_distribution import Agent, SearchDistribution
 from fbmco.results.step_remarks import remarks_on_early_best, remarks_on_nan
 from fbmco.space import Space
+from fbmco.tables.column_types import mean_as_typed
 from fbmco.tables.exporting import to_dataframe
 from fbmco.tables.metric_columns import as_numbers
 from fbmco.trial import FINISHED, Trial, brief, shown
@@ -100,7 +101,7 @@ class Result:
         for name in goals.columns:
             values = [numbers[name] for numbers in replicates if name in numbers]
             listed = " and ".join(f"{value:.6g}" for value in values) or "nothing"
-            told = listed if len(values) <= 3 else f"{sum(values) / len(values):.6g} (the mean of {len(values)})"
+            told = listed if len(values) <= 3 else f"{mean_as_typed(values):.6g} (the mean of {len(values)})"
             parts.append(f"{self._title(name)} {told}")
         best = self.best_observed
         text = f"Measured at these settings: {', '.join(parts)}."

@@ -21,11 +21,11 @@ from fbmco.space.dimensions import EXACT_FLOATS
 from fbmco.tables.layout import folded, labels
 from fbmco.tables.table import is_empty
 
-_BLANKS = {"", "-", "–", "—", "na", "n/a", "#n/a", "none", "null"}
+_BLANK = re.compile(r"[-–—_.…•*]*|#?n/?a|none|null")  # Minitab marks a gap with *, and JMP with a dot
 # What people, and formulas that lack their inputs, put where a number is still to come.
 NOT_YET = re.compile(
     r"\W*(pending|awaiting|waiting|running|queued|planned|scheduled|ongoing|in[ _-]progress|to[ -]?do|tb[acd]"
-    r"|t\.b\.[acd]|to be|not (yet|run|done|measured|started))\b\D*|\?+|#div/0!"
+    r"|t\.b\.[acd]|to be|not (yet|run|done|measured|started))\b(\D*|\D*\(.*\))|\?+|#div/0!"
 )
 UNFILLED = "(blank)"  # the choice, if there is such a one, that an empty cell stands for
 _LONGEST_NUMBER = 400  # characters
@@ -48,7 +48,7 @@ def is_blank(cell: Any) -> bool:
     """Detect a cell that is empty, or says in words that it has no number."""
     if not isinstance(cell, str) or len(cell) > 40 or cell[-1:].isdigit():
         return is_empty(cell)
-    return (word := folded(cell)) in _BLANKS or bool(NOT_YET.fullmatch(word))
+    return bool(_BLANK.fullmatch(word := folded(cell)) or NOT_YET.fullmatch(word))
 
 
 def is_number(cell: Any) -> bool:

@@ -21,7 +21,7 @@ from fbmco.tables.layout import folded
 from fbmco.tables.table import is_empty
 
 _DATE = re.compile(
-    r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d{4}|\d\d)|\d{4}年\d\d?月\d\d?日"
+    r"([12]\d{3}([-/.])[01]?\d\2\d\d?|\d\d?([-/.])\d\d?\3(\d{4}|\d\d)|\d{4}年\d\d?月\d\d?日"
     r"|(\d\d?[ .\-]+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[ \-]+(\d\d?,? )?(\d{4}|\d\d))"
     r"([ t,]+\d\d?:\d\d.*)?|(\d+ days? )?\d\d?:\d\d:\d\d.*"
 )
@@ -31,7 +31,9 @@ _BOOKKEEPING = re.compile(  # without spaces or punctuation
     r"|(run|trial|block|wholeplots?|replicate|rep|repeat|well|vial|exp|expt|experiment|entry)(no|nr|number|id)?"
     r"|notebook(ref|page)?|who|operator|analyst|chemist|technician|initials|序号|编号|番号|실험자|実験者|实验人员?"
 )
-_COUNTED = re.compile(r"(sample|test|row)?(no|nr|number|id|index)?|blocks|blk|wp")  # only if they hold 1, 2, 3
+_COUNTED = re.compile(  # only if they hold 1, 2, 3, as a batch may also be a size
+    r"(sample|test|row|batch|lot|plate|round|seq|sequence|serial|std)?(no|nr|number|id|index)?|s[lr]?no|blocks|blk|wp"
+)
 _SIGNS = re.compile(r"'?[+\-−0-9a]+")  # JMP's pattern of a row's levels
 _REMARKS = re.compile(r"(note|comment|remark|observation|description)s?|备注|備考|비고")
 _OUTCOME = re.compile(r"(yield|purity|conversion|selectivity|ee|mean|average|r?sd|std(ev| dev)?|stderr|sem)( \d+)?")
@@ -128,6 +130,11 @@ def other_results(
 def last_digit(numbers: Sequence[Decimal]) -> int:
     """Return the decimal place of the numbers' last digit, which for 0.30000000000000004 is -1."""
     return min((int(number.normalize().as_tuple().exponent) for number in _as_typed(numbers) if number), default=0)
+
+
+def mean_as_typed(values: Sequence[float]) -> float:
+    """Return the mean, with no more decimals than the values have."""
+    return round(sum(values) / len(values), max(-last_digit([Decimal(repr(float(value))) for value in values]), 0))
 
 
 def _as_typed(numbers: Sequence[Decimal]) -> list[Decimal]:

@@ -92,14 +92,8 @@ def declared_mixture(parts: tuple[int, ...], total: float | None, amounts: Mappi
 
 def find_mixtures(amounts: Mapping[int, Amounts]) -> list[Mixture]:
     """Find disjoint sets of columns whose total is steadier than chance would make it, the steadiest first."""
-    if len(amounts) < 2:
-        return []
-    filled = np.flatnonzero(np.any([part.values for part in amounts.values()], axis=0))
-    rows = filled[np.linspace(0, len(filled) - 1, min(len(filled), _MAX_ROWS)).astype(int)]
-    amounts = {at: part._replace(values=part.values[rows]) for at, part in amounts.items()}
-    neighbours = runs_of(list(amounts))
-    sizes = range(2, len(amounts) * (len(amounts) <= _MAX_SCATTERED))
-    scattered = {parts for size in sizes for parts in itertools.combinations(amounts, size)} - set(neighbours)
+    amounts = sample_rows(amounts)
+    neighbours, scattered = column_sets(list(amounts))
     ranked = []
     for sets, handicap in ((neighbours, 1), (scattered, 2)):
         for parts in sets:
@@ -116,10 +110,19 @@ def find_mixtures(amounts: Mapping[int, Amounts]) -> list[Mixture]:
     return sorted(found)
 
 
-def runs_of(columns: Sequence[int]) -> list[tuple[int, ...]]:
-    """List the runs of two or more neighbours."""
+def sample_rows(amounts: Mapping[int, Amounts]) -> dict[int, Amounts]:
+    """Thin the rows out to as many as a test needs, without those that are still to be filled in."""
+    filled = np.flatnonzero(np.any([part.values for part in amounts.values()], axis=0))
+    rows = filled[np.linspace(0, len(filled) - 1, min(len(filled), _MAX_ROWS)).astype(int)]
+    return {at: part._replace(values=part.values[rows]) for at, part in amounts.items()}
+
+
+def column_sets(columns: Sequence[int]) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
+    """List the runs of two or more neighbours and, where the columns are few, the other sets of them."""
     starts = range(len(columns))
-    return [tuple(columns[at : end + 1]) for at in starts for end in starts[at + 1 : at + _MAX_PARTS]]
+    runs = [tuple(columns[at : end + 1]) for at in starts for end in starts[at + 1 : at + _MAX_PARTS]]
+    sizes = starts[2:] if len(columns) <= _MAX_SCATTERED else ()
+    return runs, sorted({own for size in sizes for own in itertools.combinations(columns, size)} - set(runs))
 
 
 def _fit(parts: list[Amounts], tries: int, is_adjacent: bool) -> tuple[float, float, Array] | None:
@@ -142,7 +145,7 @@ def _fit(parts: list[Amounts], tries: int, is_adjacent: bool) -> tuple[float, fl
     per_row = min(max(2 * error, min(part.digit for part in parts) / 2) / spread, 1)
     excused = math.comb(len(misses), int(agrees.sum()))
     chance = per_row ** (len(agreeing) - 1) * excused * tries * (0.02 if _is_whole(total) else 1)
-    is_plain = is_adjacent and len(agreeing) > 3 and not misses.any()
+    is_plain = is_adjacent and len(agreeing) > 3 - _is_whole(total) and not misses.any()
     return (total, tolerance, np.sort(misses.clip(max=tolerance))) if is_plain or chance < _MAX_CHANCE else None
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
@@ -27,7 +28,7 @@ from fbmco.tables.column_types import (
     range_of,
     why_no_parameter,
 )
-from fbmco.tables.dependent_columns import Column, find_dependents, find_sums
+from fbmco.tables.dependent_columns import Column, find_computed, find_dependents
 from fbmco.tables.headings import PREFIX, Headings, parts
 from fbmco.tables.layout import folded
 from fbmco.tables.metric_columns import wanted_names
@@ -38,6 +39,7 @@ from fbmco.tables.table import NoHeader, Table, is_empty, width
 
 _MAX_PARAMETERS = 500
 _MAX_CHOICES = 1000
+_FILL_DOWN = "If they mean the value above, fill them in."
 
 
 @dataclass
@@ -117,6 +119,7 @@ class _Builder:
         self._decimal = decimal
         self._left_out = left_out
         self._remarks: list[str] = []
+        self._notes: dict[int, list[str]] = defaultdict(list)  # on each column, should it become a parameter
         self._marks = table.usable_marks(
             set[str]().union(*(marks_in(own) for own in cells if is_mostly_numbers(own[:200])))
         )
@@ -149,7 +152,6 @@ class _Builder:
         self._mixtures = [mixture for mixture in self._mixtures if set(mixture.parts) <= set(names.values())]
         dimensions = {name: self._dimension(name, at) for name, at in names.items()}
         gaps = {name: self._gaps(at) for name, at in names.items()}
-        unfilled = []
         for name, at in names.items():
             if at in self.weighed:  # a gap is an amount of 0
                 continue
@@ -158,20 +160,18 @@ class _Builder:
             elif gaps[name].mean() >= 0.5 and at not in kept:
                 self._left_out[table.heading(at)] = "mostly empty"
                 del dimensions[name]
+                if at not in self._numbers and not gaps[name][0]:  # as merged cells are, once saved as CSV
+                    self._remarks.append(f'"{name}" is left out for its empty cells. {_FILL_DOWN}')
             elif at not in self._numbers and (gaps[name] & has_result).sum() > 1:  # one is likely an omission
                 dimensions[name] = Categorical([*getattr(dimensions[name], "choices", ()), UNFILLED])
-                unfilled.append(name)
+                self._notes[at].append(f"empty cells are the choice {UNFILLED}. {_FILL_DOWN}")
         if not dimensions:
             raise InvalidValue(f"{table.name} has no filled column of settings. {left_out_in_words(self._left_out)}")
         if not is_listed:
             parents = [names[parent] for dimension in dimensions.values() for parent in dimension.when or ()]
-            dropped = self._drop_dependents([names[name] for name in dimensions], [*kept, *parents])
+            dropped = self._drop_dependents({names[n]: d for n, d in dimensions.items()}, [*kept, *parents])
             dimensions = {name: dimension for name, dimension in dimensions.items() if names[name] not in dropped}
-        self._remarks += [
-            f'In "{name}", empty cells are the choice {UNFILLED}. If they mean the value above, fill them in.'
-            for name in unfilled
-            if name in dimensions
-        ]
+        self._remarks += [f'In "{name}", {note}' for name in dimensions for note in self._notes[names[name]]]
         name_of = {at: name for name, at in names.items()}
         constraints = [self._constraint(mixture, name_of, dimensions) for mixture in self._mixtures]
         headings = {name: table.heading(names[name]) for name in dimensions}
@@ -210,10 +210,10 @@ class _Builder:
         dimension, apart = choices_of(self._cells[at], self._table.native)
         if len(dimension.choices) > _MAX_CHOICES:
             raise InvalidValue(f'"{name}" has more than {_MAX_CHOICES:,} choices. Drop it with {option("ignore")}.')
-        self._remarks += [f'In "{name}", {group} differ only by case, and are separate choices.' for group in apart]
+        self._notes[at] += [f"{group} differ only by case, and are separate choices." for group in apart]
         texts = {choice for choice in dimension.choices if isinstance(choice, str)}
         for text in sorted(text for text in texts if text[-1] in ".,;" and text[:-1] in texts):
-            self._remarks.append(f'In "{name}", {text!r} and {text[:-1]!r} are separate choices. Is one misspelt?')
+            self._notes[at].append(f"{text!r} and {text[:-1]!r} are separate choices. Is one misspelt?")
         return dimension
 
     def _is_absent(self, at: int) -> bool:
@@ -222,29 +222,34 @@ class _Builder:
         totals = np.sum([self._amounts[each].values for each in mixture.parts], axis=0)
         return bool(np.any(self._gaps(at) & (np.abs(totals - mixture.total) <= mixture.tolerance)))
 
-    def _drop_dependents(self, columns: list[int], kept: list[int]) -> set[int]:
+    def _drop_dependents(self, columns: dict[int, Dimension], kept: list[int]) -> set[int]:
         """Leave out the columns that follow from others, as proposals would vary them apart."""
         heading = self._table.heading
         mixtures = [mixture.parts for mixture in self._mixtures]
         amounts = {at: self._amounts[at] for at in columns if at in self._amounts}
-        sums = find_sums(amounts, mixtures, [*kept, *self.weighed])
-        rest = {at: Column(heading(at), self._values(at), at in self._numbers) for at in columns if at not in sums}
+        computed = find_computed(amounts, mixtures, [*kept, *self.weighed])
+        rest = {at: self._column(at, dimension) for at, dimension in columns.items() if at not in computed}
         dependents, doubts = find_dependents(rest, mixtures, kept)
-        for relation, found in (("the total of", sums), ("follows from", dependents)):
-            for at, sources in sorted(found.items()):
-                self._left_out[heading(at)] = f"{relation} " + ", ".join(f'"{heading(each)}"' for each in sources)
+        for at, sources in sorted((computed | dependents).items()):
+            self._left_out[heading(at)] = "follows from " + ", ".join(f'"{heading(each)}"' for each in sources)
         self._mixtures = [mixture for mixture in self._mixtures if mixture.parts[0] not in dependents]
         self._remarks += [
             f'"{heading(second)}" follows "{heading(first)}" in these few rows, but proposals will vary them '
             f"apart. If they are one setting, drop the former with {option('ignore')}."
             for first, second in doubts[:3]
         ]
-        return {*sums, *dependents}
+        return {*computed, *dependents}
 
-    def _values(self, at: int) -> list[Any]:
-        if at in self._numbers:
-            return [None if number is None else float(f"{number:.12g}") for number in self._numbers[at]]
-        return [None if is_empty(cell) else folded(cell) for cell in self._cells[at]]
+    def _column(self, at: int, dimension: Dimension) -> Column:
+        values: list[Any]
+        if isinstance(dimension, Categorical):  # whose choices may differ only by case, as SMILES do
+            exact = {str(choice) for choice in dimension.choices}
+            usual = {folded(choice): choice for choice in sorted(exact)}
+            texts = (str(cell).strip() for cell in self._cells[at])
+            values = [text if text in exact else usual.get(folded(text)) for text in texts]
+        else:
+            values = [None if number is None else float(f"{number:.12g}") for number in self._numbers[at]]
+        return Column(self._table.heading(at), values, at in self._numbers)
 
     def _condition(
         self, name: str, dimensions: dict[str, Dimension], columns: dict[str, int], gaps: dict[str, np.ndarray]

@@ -9,7 +9,6 @@ import math
 import re
 import warnings
 import zipfile
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -21,6 +20,7 @@ from fbmco._utils.checks import hint
 from fbmco._utils.global_state import optional_import
 from fbmco._utils.messages import option
 from fbmco.errors import InvalidValue
+from fbmco.tables import merged_cells
 from fbmco.tables.import_report import first_few
 from fbmco.tables.layout import ELLIPSIS
 from fbmco.tables.table import (
@@ -31,7 +31,6 @@ from fbmco.tables.table import (
     below_header,
     best_header,
     check_size,
-    is_empty,
 )
 
 _MAX_UNPACKED_BYTES = 500 * 10**6
@@ -79,7 +78,7 @@ def read(path: Path, content: bytes, header_score: HeaderScore | None, sheet: st
         raise InvalidValue(f"{path} has no sheet {sheet!r}. {hint(sheet, sheets)}")
     if sheet is None:
         firsts = {title: itertools.islice(_rows(path, each, limits), HEADER_WITHIN) for title, each in sheets.items()}
-        scores = {title: best_header(list(rows), header_score)[0] for title, rows in firsts.items()}
+        scores = {title: best_header(list(own), header_score)[0] for title, own in firsts.items()}
         sheet, *others = [title for title, score in scores.items() if score == max(scores.values())] or [""]
         if not sheet or (others and scores[sheet][0]):
             raise InvalidValue(
@@ -96,9 +95,10 @@ def read(path: Path, content: bytes, header_score: HeaderScore | None, sheet: st
             uncomputed += len(_UNCOMPUTED.findall(chunk))
         ranges = [openpyxl.utils.range_boundaries(each.decode()) for each in merged]
     check_size(path, 0, values, limits)
-    table = below_header(f"{path}, sheet {sheet!r}", _rows(path, sheets[sheet], limits), header_score, limits)
+    rows = merged_cells.with_one_header(_rows(path, sheets[sheet], limits), ranges)
+    table = below_header(f"{path}, sheet {sheet!r}", rows, header_score, limits)
     warning = "Some formulas have no value yet, and count as empty. To compute them, open and save it in a spreadsheet."
-    return replace(table, rows=_unmerged(table, ranges), sheet=sheet, warning=warning if uncomputed else "")
+    return replace(table, rows=merged_cells.filled(table, ranges), sheet=sheet, warning=warning if uncomputed else "")
 
 
 def write(rows: list[list[Any]]) -> bytes:
@@ -224,25 +224,6 @@ def _rows(path: Path, sheet: Any, limits: Limits) -> Iterator[list[Any]]:
             while row and row[-1] is None:
                 row.pop()
             yield row
-
-
-def _unmerged(table: Table, ranges: list[tuple[int, int, int, int]]) -> Iterator[tuple[int, list[Any]]]:
-    """Give every cell of a merged range its value, which the file has in the first alone.
-
-    Ranges that start in or above the header are layout, and so is one that is alone in its row, as a subheading is.
-    """
-    starting = defaultdict(list)
-    for left, top, right, bottom in ranges:
-        starting[top].append((left - 1, min(right, len(table.header)), bottom))
-    active: list[tuple[int, int, int, Any]] = []
-    for number, row in table.rows:
-        active = [each for each in active if each[2] >= number]
-        active += [(*each, row[each[0]]) for each in starting.get(number, ()) if each[0] < len(row)]
-        is_alone = len(active) == 1 and sum(not is_empty(cell) for cell in row) == 1 and number in starting
-        for start, end, _, value in () if is_alone else active:
-            row += [None] * (end - len(row))
-            row[start:end] = [value] * (end - start)
-        yield number, row
 
 
 def _shown(cell: Any) -> Any:
