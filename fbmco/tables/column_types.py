@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import statistics
 from collections import Counter
 from collections.abc import Container, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
@@ -29,10 +30,12 @@ _DATED = re.compile(r"(.*[ _])?(date|datetime|timestamp)([ _].*)?")
 _BOOKKEEPING = re.compile(  # without spaces or punctuation
     r"(std|standard|run|random)order|runno(in)?std.*|(center|centre|ct)pt|centerpoint|(pt|point|space|build)type"
     r"|(run|trial|block|wholeplots?|replicate|rep|repeat|well|vial|exp|expt|experiment|entry)(no|nr|number|id)?"
-    r"|notebook(ref|page)?|who|operator|analyst|chemist|technician|initials|序号|编号|番号|실험자|実験者|实验人员?"
+    r"|notebook(ref|page)?|who|operator|analyst|chemist|technician|experimenter|initials|(made|done|run|prepared)by"
+    r"|序号|编号|番号|실험자|実験者|实验人员?"
 )
 _COUNTED = re.compile(  # only if they hold 1, 2, 3, as a batch may also be a size
-    r"(sample|test|row|batch|lot|plate|round|seq|sequence|serial|std)?(no|nr|number|id|index)?|s[lr]?no|blocks|blk|wp"
+    r"(sample|test|row|batch|lot|plate|flask|tube|specimen|reaction|formulation|mix|blend|obs|round|seq|sequence|serial"
+    r"|std)?(no|nr|number|id|index)?|s[lr]?no|blocks|blk|wp"
 )
 _SIGNS = re.compile(r"'?[+\-−0-9a]+")  # JMP's pattern of a row's levels
 _REMARKS = re.compile(r"(note|comment|remark|observation|description)s?|备注|備考|비고")
@@ -133,8 +136,10 @@ def last_digit(numbers: Sequence[Decimal]) -> int:
 
 
 def mean_as_typed(values: Sequence[float]) -> float:
-    """Return the mean, with no more decimals than the values have."""
-    return round(sum(values) / len(values), max(-last_digit([Decimal(repr(float(value))) for value in values]), 0))
+    """Return the mean, to the values' last decimal or to its standard error's first digit, if that is finer."""
+    place = min(last_digit([Decimal(repr(float(value))) for value in values]), 0)
+    error = statistics.stdev(values) / math.sqrt(len(values))
+    return round(statistics.mean(values), -min(place, Decimal(error).adjusted()))
 
 
 def _as_typed(numbers: Sequence[Decimal]) -> list[Decimal]:

@@ -47,7 +47,7 @@ def find_dependents(
     order = sorted(columns, key=lambda at: (at not in mixture_of, _is_code(columns[at]), columns[at].is_numeric, at))
     pairs = math.comb(len(columns), 2)
     found: dict[int, tuple[int, ...]] = {}
-    doubts = []
+    doubts: dict[int, int] = {}
     for at in (at for at in reversed(order) if at not in kept):
         for key in [*((other,) for other in order), *mixtures]:
             is_other_mixture = len(key) == 1 and at not in mixture_of.get(key[0], [at])
@@ -63,9 +63,9 @@ def find_dependents(
                 break
             is_of_choice = is_mutual and not sources[key].is_numeric and (chance < 1 or not columns[at].is_numeric)
             if len(key) == 1 and (is_of_choice or chance < _MAX_CHANCE):
-                doubts.append((key[0], at))
+                doubts.setdefault(at, key[0])
     found = {at: key for at, key in found.items() if found.keys() >= set(mixture_of.get(at, ()))}
-    return found, [pair for pair in reversed(doubts) if found.keys().isdisjoint(pair)]
+    return found, [(doubts[at], at) for at in sorted(doubts) if found.keys().isdisjoint((at, doubts[at]))]
 
 
 def find_computed(
@@ -81,7 +81,7 @@ def find_computed(
         factors = np.ones(len(free)) if is_sum else table[:, top] / values[top]
         slack = np.minimum(digits * (0.5 if is_sum else 1) + rounding, _MAX_ROUNDING * np.abs(table[:, top]))
         for row in np.flatnonzero(np.abs(table[:, 0] - factors * values[0]) <= slack):
-            miss = np.abs(table[row] - factors[row] * values).max()
+            miss = np.abs(table[row] - factors[row] * values)[table[row] != 0].max()  # later rows may leave it empty
             if free[row] in terms or miss > slack[row]:
                 continue
             # Every term must matter. A product with few values may be the generator of a fractional factorial design.

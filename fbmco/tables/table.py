@@ -48,6 +48,8 @@ class Table:
 
     def usable_marks(self, marks: set[str]) -> set[str]:
         """Other columns' decimal marks. A program may have written those, so they count only if they fit the file."""
+        if self.sheet and marks:  # a workbook has no usual mark for numbers that are stored as text
+            return marks | {self.default_mark}
         return marks if self.default_mark in marks or self.delimiter == "\t" else set()
 
     def heading(self, at: int) -> str:

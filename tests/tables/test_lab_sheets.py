@@ -10,6 +10,7 @@ import pytest
 
 import fbmco as fb
 from fbmco.errors import InvalidValue
+from fbmco.tables.column_types import mean_as_typed
 from tests.tables.test_related_columns import screen, start_from
 
 
@@ -18,7 +19,7 @@ from tests.tables.test_related_columns import screen, start_from
     [
         *(
             (heading, [1, 2, 3, 4, 5] * 2 + [1, 2], False)
-            for heading in ("run", "Run No.", "No.", "Blocks", "std.order", "Std", "Batch", "S.No.")
+            for heading in ("run", "Run No.", "No.", "Blocks", "std.order", "Std", "Batch", "S.No.", "Flask")
         ),
         *((heading, [1, 1, 0, 1, -1, 1] * 2, False) for heading in ("CenterPt", "PtType", "StdOrder", "Block")),
         ("Pattern", ["+−", "−−", "00", "a0", "++", "−+"] * 2, False),
@@ -145,3 +146,12 @@ def test_proposals_in_a_given_space_have_the_digits_of_the_table():
 def test_a_mean_of_replicates_has_the_digits_of_the_table():
     table = pd.DataFrame({"Heat": [20, 40, 60] * 7, "Yield": [10.1, 20.2, 70.3] * 6 + [10.5, 19.6, 71.4]})
     assert "Yield 70.5 (the mean of 7)" in start_from(table, noisy=True).loop.result().remarks[0]
+    assert mean_as_typed([1.0, 0.0, 0.0, 1.0, 1.0, 1.0]) == 0.7
+
+
+def test_points_in_a_workbook_with_decimal_commas_are_not_guessed(tmp_path):
+    table = pd.DataFrame({"Speed": ["1.200", "900", "2.400"], "Yield": ["41,5", "52,25", "38,1"]})
+    table.to_excel(path := tmp_path / "t.xlsx", index=False)
+    with pytest.raises(InvalidValue, match=r"'1\.200' could be 1\.2 or 1200"):
+        start_from(path)
+    assert start_from(path, decimal=",").loop.trials[0].params == {"Speed": 1200}

@@ -179,6 +179,7 @@ def test_twins_are_found_without_repeats_and_replicates_are_no_evidence():
     ("heading", "formula"),
     [
         ("Total", lambda t: t.A + t.Heat),
+        ("Total", lambda t: (t.A + t.B + t.Heat)[:5]),
         ("A/B", lambda t: (t.A / t.B).round(2)),
         ("Dose", lambda t: (0.37 * t.B * t.Heat).round()),
     ],
