@@ -25,7 +25,7 @@ def curves(source: Source) -> Any:
     result = as_result(source)
     trials = [trial for trial in result.trials if trial.curve and trial.state != "excluded"]
     if not trials:
-        raise InvalidValue("No trial has reported a step. Run an objective that yields, with steps=.")
+        raise InvalidValue("No trial has reported a step. Run an objective that reports or yields, with steps=.")
     figure, (axes,) = panels(1, size=(6.4, 4.0))
     handles = {}
     for kind, style in _STYLES.items():
@@ -34,8 +34,9 @@ def curves(source: Source) -> Any:
                 curve = np.array(trial.curve)
                 steps = np.unique(np.geomspace(1, len(curve), _MAX_POINTS).round().astype(int))
                 (handles[kind],) = axes.plot(steps, curve[steps - 1], markevery=[-1], **{"markersize": 4, **style})
-    value_scale(axes, np.concatenate([trial.curve for trial in trials]))
-    axes.set(xscale="log", xlabel="step", ylabel=plain(result.label))
+    values = np.concatenate([trial.curve for trial in trials])
+    value_scale(axes, values[~np.isnan(values)])
+    axes.set(xscale="log", xlabel="step", ylabel=plain(result._title(result._goals.columns[0])))
     longest = max(len(trial.curve) for trial in trials)
     ticks = [tick for power in range(7) for digit in (1, 2, 5) if (tick := digit * 10**power) <= longest]
     ticks = ticks[:: 1 if longest < 1000 else 3]

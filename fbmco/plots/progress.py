@@ -42,7 +42,7 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
         values = [_values(result) for result in results]
         length = max(map(len, values))
         better = np.fmin if results[0].direction == "minimize" else np.fmax
-        attained = [np.where(_feasible(result), v, np.nan) for result, v in zip(results, values, strict=True)]
+        attained = [np.where(_can_be_answer(result), v, np.nan) for result, v in zip(results, values, strict=True)]
         curves = [volumes(result) for result in results] if volumes else map(better.accumulate, attained)
         best = measured(np.array([np.pad(curve, (0, length - len(curve)), "edge") for curve in curves]))
         numbers = [trial.number for trial in results[0].trials if trial.state in FINISHED]
@@ -91,3 +91,8 @@ def _values(result: fb.Result) -> Array:
 
 def _feasible(result: fb.Result) -> Mask:
     return np.array([trial.feasible for trial in result.trials if trial.state in FINISHED])
+
+
+def _can_be_answer(result: fb.Result) -> Mask:
+    is_whole = np.array([trial.state == "done" for trial in result.trials if trial.state in FINISHED])
+    return _feasible(result) & (is_whole | (not result.steps or result.steps.keep == "best"))
