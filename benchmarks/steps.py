@@ -159,6 +159,66 @@ def peers(options: argparse.Namespace) -> None:
     harness.write_table(options.out / "steps.md", header, rows)
 
 
+def limited_run(name: str, seed: int, pruned: bool) -> harness.Row:
+    """The limit is on a model's size: at most the median of random params, which rules out the largest and best."""
+    space, training = PROBLEMS[name]
+    losses: list[float] = []
+
+    def size(params: Params) -> float:
+        return float(params.get("hidden_layer_sizes") or 2 ** params["max_depth"] / params["min_samples_leaf"] ** 0.5)
+
+    limit = np.median([size(p) for p in space.decode(fb.space.sample(space, 501, np.random.default_rng(0)))])
+
+    def train(params: Params) -> Iterator[dict[str, float]]:
+        for loss in islice(training(params), STEPS):
+            losses.append(loss if size(params) <= limit else np.inf)
+            yield {"loss": loss, "size": size(params)}
+
+    def whole(params: Params) -> dict[str, float]:
+        return min(train(params), key=lambda metrics: metrics["loss"])
+
+    goals = {"loss": fb.Minimize(), "size": fb.Limit(upper=limit)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        options: Any = {"steps": STEPS} if pruned else {"noisy": False}
+        fb.optimize(train if pruned else whole, space, goals, 30, seed=seed, progress=False, **options)
+    return {"curve": np.fmin.accumulate(losses).tolist()}
+
+
+def limited(options: argparse.Namespace) -> None:
+    cases = list(product(PROBLEMS, range(options.runs or 10)))
+    runs = harness.run_all("steps-limited", limited_run, [(*c, p) for c in cases for p in (True, False)], options)
+    rows = []
+    for label, chosen in [*((name, [c for c in cases if c[0] == name]) for name in PROBLEMS), ("all", cases)]:
+        reached = [np.array(runs[*case, True]["curve"]) <= runs[*case, False]["curve"][-1] for case in chosen]
+        shares = [(each.argmax() + 1) / (30 * STEPS) if each.any() else np.inf for each in reached]
+        rows.append([label, len(chosen), f"{np.median(shares):.2f}"])
+    header = ["Problem", "Runs", "Share of the steps to the result of 30 whole runs"]
+    harness.write_table(options.out / "steps-limited.md", header, rows)
+
+
+def reports(options: argparse.Namespace) -> None:
+    """The mean time of a report in this process, without storage, early and late in a run of 100,000 steps."""
+    rows = []
+    for label, goals in [("A number", ["loss"]), ("A dict, with a limit", ["loss", "size"])]:
+        times = []
+
+        def train(params: Params, goals: list[str] = goals, times: list[float] = times) -> None:
+            trial = fb.current_trial()
+            assert trial is not None
+            for step in range(1, 100_001):
+                start = time.process_time()
+                trial.report({"loss": 1 / step, "size": 1.0} if len(goals) > 1 else 1 / step)
+                times.append(time.process_time() - start)
+
+        chosen = {name: fb.Limit(upper=2) if name == "size" else fb.Minimize() for name in goals}
+        fb.optimize(train, [(0, 1)], chosen, 1, steps=100_000, progress=False)
+        early, late = np.mean(times[:10_000]), np.mean(times[-10_000:])
+        rows.append([label, f"{1e3 * early:.3f}", f"{late / early:.2f}"])
+    header = ["Report", "Milliseconds, in the first tenth", "The last tenth over the first"]
+    harness.write_table(options.out / "steps-reports.md", header, rows)
+
+
 def workers(options: argparse.Namespace) -> None:
     """In a stored study, once all the workers have started."""
     rows = []
@@ -184,4 +244,4 @@ def workers(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    harness.main(__doc__, [peers, workers])
+    harness.main(__doc__, [peers, limited, reports, workers])
