@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import numbers
+import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -40,9 +41,17 @@ def as_value(value: Any) -> float:
 
 
 def as_array(name: str, value: Any, longest: float) -> Any:
-    """Copy a number, list, array, Series or tensor to a read-only float array. None and masked become NaN."""
+    """Copy a number, list, array, Series or tensor to a read-only float array. Every kind of gap becomes NaN."""
     try:
-        array = np.ma.asarray(value.detach().cpu().numpy() if hasattr(value, "detach") else value)
+        pandas = sys.modules.get("pandas")
+        if pandas and isinstance(value, pandas.Series | pandas.DataFrame):
+            array = np.ma.asarray(value.to_numpy())
+        else:
+            array = np.ma.asarray(value.detach().cpu().numpy() if hasattr(value, "detach") else value)
+        if pandas and array.dtype == object:
+            array = np.ma.asarray(
+                np.where(pandas.isna(array.data) | array.mask, np.nan, array.data)
+            )  # pd.NA has no float
         has_text = array.dtype == object and any(isinstance(item, str) for item in array.flat)
         if has_text or array.dtype.kind not in "biufO":
             raise TypeError

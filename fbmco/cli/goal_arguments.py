@@ -74,7 +74,7 @@ def _match(name: str, parts: list[str]) -> Goal:
     arguments = {found[1]: found[2] for part in parts if (found := _ARGUMENT.fullmatch(part))}
     if len(arguments) < len(parts) or "match" not in arguments:
         raise InvalidValue(f'"{name}" can have one match= and one scale=, and no other goal. {_EXAMPLES}')
-    return fb.Match(_numbers(arguments["match"]), _numbers(arguments.get("scale", "1")))
+    return fb.Match(_numbers(arguments["match"]), _numbers(arguments["scale"]) if "scale" in arguments else None)
 
 
 def _numbers(text: str) -> Any:

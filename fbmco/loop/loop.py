@@ -104,6 +104,7 @@ class BOLoop:
         study = Study.create(problem, store, settings.to_plain())
         if goals or direction:
             study.problem.check_same_goals(problem.goals, str(store))
+            edits.restate_goals(study, problem.goals)
         self._resume(study, given, budget, steps)
         edits.update_fields(study, **folder)
         prior = prior or read_prior_knowledge(guesses, learn_from, study.problem, store)

@@ -137,6 +137,8 @@ def source_of(name: str, study: Study, goals: Goals | None = None) -> Source:
 
 
 def _have_the_shapes(study: Study, goals: Goals) -> bool:
+    if study.goals.reordered_in(goals):
+        return False
     shapes = {name: goals.matches[name].shape if name in goals.matches else () for name in goals}
     return all(np.shape(t.metrics[name]) == shapes[name] for t in study.trials for name in t.metrics.keys() & shapes)
 

@@ -11,6 +11,7 @@ from fbmco.errors import InvalidValue
 from fbmco.plots.canvas import LEGEND, Source, as_result, panels
 from fbmco.plots.text import plain
 from fbmco.problem import Match
+from fbmco.problem.labels import aligned, labels_of
 
 _MAX_PANELS = 4
 _MAX_ERROR_BARS = 200
@@ -39,7 +40,8 @@ def calibration(source: Source, metric: str | None = None, *, x: Any = None) -> 
         above.set_ylabel(plain(name))
         below.set_xlabel("index" if x is None else plain(getattr(x, "name", None) or ""))
     if numbers:
-        together = Match(*([getattr(matches[name], field) for name in numbers] for field in ("target", "scale")))
+        targets, scales = ([getattr(matches[name], field) for name in numbers] for field in ("target", "scale"))
+        together = Match(targets, scales if any(matches[name].has_scale for name in numbers) else None)
         _draw(grid[columns - 1], grid[-1], together, np.array([result.metrics[name] for name in numbers]), None, "s")
         grid[-1].set_xticks(range(len(numbers)), list(map(plain, numbers)))
         grid[-1].set_xlim(-0.5, len(numbers) - 0.5)
@@ -55,16 +57,17 @@ def _draw(above: Any, below: Any, match: Match, values: Any, x: Any, style: str 
         return array if array.shape[0] >= array.shape[1] else array.T
 
     targets, scales, simulated = map(as_columns, (match.target, match.scale, values))
-    at = np.arange(len(targets)) if x is None else np.asarray(x)
+    labels = [own for own in match.labels if len(own) == len(targets)][:1]
+    at = np.arange(len(targets)) if x is None else aligned("x", np.asarray(x), labels_of(x), labels)
     if at.shape != (len(targets),):
         raise InvalidValue(f"x must have one entry for each of the {len(targets)} values, but has shape {at.shape}.")
     is_sparse = targets.size <= _MAX_ERROR_BARS
     for column, (target, scale, own) in enumerate(zip(targets.T, scales.T, simulated.T, strict=True)):
         colour = f"C{column % 10}"
         dots = {"color": colour if targets.shape[1] > 1 else "black", "markersize": 5 if is_sparse else 1}
-        errors = np.where(np.isnan(target), 0, scale) if is_sparse else None
+        errors = np.where(np.isnan(target), 0, scale) if is_sparse and match.has_scale else None
         above.errorbar(at, target, errors, fmt=".", elinewidth=0.7, label="measured", **dots)
         above.plot(at, own, style, color=colour, label="the answer", zorder=3)
         below.plot(at, (own - target) / scale, ".", **dots)
     below.axhline(0, color="grey", linewidth=1)
-    below.set_ylabel("residual / scale")
+    below.set_ylabel("residual / scale" if match.has_scale else "residual")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from fbmco._utils.checks import as_array
 from fbmco._utils.types import Array, Mask, Memory
 from fbmco.errors import InvalidValue
 from fbmco.problem.goal_types import Goal
+from fbmco.problem.labels import Labels, aligned, aligned_scale, labels_of
 
 LONGEST_ARRAY = 10_000
 
@@ -21,17 +22,23 @@ class Match(Goal):
     """A metric that should equal `target`: a number, or an array of up to 10,000 with NaN where nothing was measured.
 
     All of a study's matches add up to one objective, Σ ((metric - target) / scale)². `scale` is the measurements'
-    standard error, as a number or an array.
+    standard error, as a number or an array. Without one it is 1, and the error is estimated from the residuals.
+    A pandas target is paired with a pandas scale or result by label.
     """
 
     target: Any
-    scale: Any = 1.0
+    scale: Any = None
     lower: None = field(default=None, init=False)
     upper: None = field(default=None, init=False)
+    has_scale: bool = field(default=True, init=False)
+    labels: Labels = field(default=(), kw_only=True)  # of the target's axes, by default its own
 
     def __post_init__(self) -> None:
         target = as_array("The target of a match", self.target, LONGEST_ARRAY)
-        scale = as_array("The scale of a match", self.scale, LONGEST_ARRAY)
+        object.__setattr__(self, "labels", self.labels or labels_of(self.target))
+        object.__setattr__(self, "has_scale", self.scale is not None)
+        scale = as_array("The scale of a match", self.scale if self.has_scale else 1.0, LONGEST_ARRAY)
+        scale = aligned_scale(scale, labels_of(self.scale), self.labels)
         if np.isinf(target).any() or np.isnan(target).all():
             raise InvalidValue("The target of a match needs a finite number, and NaN where nothing was measured.")
         try:
@@ -58,6 +65,7 @@ class Match(Goal):
         array = as_array(f'"{name}"', math.nan if value is None else value, math.inf)
         if array.size == 1 and not np.isfinite(array).all():
             return None
+        array = aligned(f'"{name}"', array, labels_of(value), self.labels)
         if array.squeeze().shape != np.squeeze(self.target).shape:
             raise InvalidValue(
                 f'"{name}" has the shape {array.shape}, but its target has {self.shape}. Give one value for each of '
@@ -78,16 +86,30 @@ class Match(Goal):
         return f"match {self.target:.15g}" if not self.shape else f"match {self.measured.sum()} values"
 
     def arguments(self) -> Memory:
-        return {"target": as_plain(self.target), "scale": as_plain(self.scale)}
+        arguments = {"target": as_plain(self.target), "scale": as_plain(self.scale)}
+        if self.has_scale and arguments["scale"] == 1:  # in a file, a bare 1 has always stood for no scale
+            arguments["has_scale"] = True
+        return arguments | ({"labels": self.labels} if self.labels else {})
+
+    @classmethod
+    def from_arguments(cls, arguments: Memory) -> Self:
+        scale = arguments.get("scale", 1)
+        has_scale = arguments.get("has_scale", scale != 1)
+        return cls(arguments["target"], scale if has_scale else None, labels=arguments.get("labels", ()))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Match) and self.arguments() == other.arguments()
+        """Compare the sums of squares that two matches define, and their labels if both have any."""
+        return (
+            isinstance(other, Match)
+            and all(as_plain(getattr(self, part)) == as_plain(getattr(other, part)) for part in ("target", "scale"))
+            and (self.labels == other.labels or not (self.labels and other.labels))
+        )
 
     def __hash__(self) -> int:
         return hash(self.shape)
 
     def __repr__(self) -> str:
-        return f"Match({_brief(self.target)}, scale={_brief(self.scale)})"
+        return f"Match({_brief(self.target)}{f', scale={_brief(self.scale)}' * self.has_scale})"
 
 
 def as_plain(numbers: Any) -> Any:

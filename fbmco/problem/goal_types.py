@@ -54,6 +54,10 @@ class Goal:
         """Return the constructor's arguments as JSON values."""
         return dict(vars(self))
 
+    @classmethod
+    def from_arguments(cls, arguments: Memory) -> Self:
+        return cls(**arguments)
+
     def __repr__(self) -> str:
         given = ", ".join(f"{side}={bound:.15g}" for side, bound in vars(self).items() if bound is not None)
         return f"{type(self).__name__}({given})"

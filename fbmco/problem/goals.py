@@ -14,6 +14,7 @@ from fbmco._utils.types import Array, Mask, Memory
 from fbmco.errors import InvalidValue
 from fbmco.problem.calibration import Match
 from fbmco.problem.goal_types import Goal, Limit, Maximize, Minimize
+from fbmco.problem.labels import have_moved
 from fbmco.problem.metric_table import MetricTable
 
 Direction = Literal["minimize", "maximize"]
@@ -92,6 +93,11 @@ class Goals(Mapping[str, Goal]):
         how = by_interface("update_goals", "--goal")
         raise InvalidValue(f"Each goal has its own direction. Change them with {how}.")
 
+    def reordered_in(self, new: Goals) -> list[str]:
+        """Name the matches whose new targets have their labels in another order."""
+        shared = (name for name in new.matches if name in self.matches)
+        return [name for name in shared if have_moved(self.matches[name].labels, new.matches[name].labels)]
+
     def metrics_in(self, returned: Any) -> dict[str, Any]:
         """Read metrics by name from a dict, a named tuple or a pandas Series. A single goal takes a bare value too."""
         if hasattr(returned, "_asdict"):
@@ -139,7 +145,7 @@ class Goals(Mapping[str, Goal]):
     @staticmethod
     def from_plain(plain: Memory | None, direction: Direction) -> Goals:
         arguments = {name: dict(entry) for name, entry in (plain or {}).items()}
-        goals = {name: _KINDS[entry.pop("kind")](**entry) for name, entry in arguments.items()}
+        goals = {name: _KINDS[entry.pop("kind")].from_arguments(entry) for name, entry in arguments.items()}
         return Goals.of(goals or None, direction)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,7 +13,7 @@ import numpy as np
 from fbmco._utils.checks import closest_name, hint
 from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Memory
-from fbmco.errors import InvalidValue
+from fbmco.errors import InvalidValue, StorageError
 from fbmco.problem import VALUE, Direction, Goals
 from fbmco.space import Candidates, Space
 from fbmco.storage import Transaction
@@ -96,6 +97,11 @@ def update_goals(study: Study, goals: Goals) -> None:
     """Replace the goals. A metric that was never recorded may get one too, unless its name looks misspelt."""
 
     def edit(transaction: Transaction) -> None:
+        if moved := [name for name in study.goals.reordered_in(goals) if name in study.recorded]:
+            raise InvalidValue(
+                f'The trials hold "{moved[0]}" in the order of the old target\'s labels, and the new target has '
+                "another. Put it in the old order, with .reindex_like(old_target)."
+            )
         _set_problem(study, transaction, goals=goals)
         names = {study.label if name == VALUE else name for name in study.recorded}
         if list(study.goals) == [VALUE] and VALUE not in goals and study.label in goals:  # called by its label
@@ -111,6 +117,17 @@ def update_goals(study: Study, goals: Goals) -> None:
                 transaction.put(changed)
 
     study.update(edit)
+
+
+def restate_goals(study: Study, goals: Goals) -> None:
+    """Store goals that equal the study's own, if a match now has other labels, or has gained or lost a scale of 1."""
+
+    def edit(transaction: Transaction) -> None:
+        transaction.problem = replace(study.problem, goals=goals)
+
+    if goals.to_plain() != study.goals.to_plain():
+        with contextlib.suppress(StorageError):  # a read-only file still opens
+            study.update(edit)
 
 
 def update_settings(study: Study, settings: Memory) -> None:
