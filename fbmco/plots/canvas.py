@@ -98,16 +98,35 @@ def mark(axes: Any, x: Any, y: Any, numbers: Any, **style: Any) -> Any:
 
 
 def spans_decades(values: Array) -> bool:
-    return bool(np.min(values) > 0 and np.max(values) > 100 * np.min(values))
+    return bool(np.min(values) > 0 and np.max(values) > 100 * np.min(values)) and not _are_percentages(values)
 
 
-def value_scale(axes: Any, values: Array, which: str = "y") -> None:
-    """Use a log scale where values span decades, as after convergence or with a penalty."""
-    scale = getattr(axes, f"set_{which}scale")
+def value_scale(axes: Any, values: Array, which: str = "y", others: Array | None = None) -> None:
+    """Use a log scale where values span decades, as after convergence or with a penalty.
+
+    `others` must be visible too, but do not choose the scale.
+    """
+    typical = np.median(np.abs(values))
     if spans_decades(values):
+        log_scale(axes, values if others is None else np.r_[values, others[others <= 0]], which)
+    elif typical and np.abs(values).max() > 1000 * typical and not _are_percentages(values):
+        getattr(axes, f"set_{which}scale")("symlog", linthresh=typical)
+
+
+def log_scale(axes: Any, values: Array, which: str = "y") -> None:
+    """Use a log scale, which is linear around 0 if it would otherwise hide a value."""
+    scale = getattr(axes, f"set_{which}scale")
+    if np.min(values) > 0:
         scale("log")
-    elif (typical := np.median(np.abs(values))) and np.abs(values).max() > 1000 * typical:
-        scale("symlog", linthresh=typical)
+    else:
+        scale("symlog", linthresh=max(np.min(values[values > 0]), -np.min(values) / 10))
+
+
+def _are_percentages(values: Array) -> bool:
+    """Guess from the range, allowing for noise. A loss in that range differs by having many values very near 0."""
+    if not (np.min(values) > -5 and 10 < np.max(values) < 105):
+        return False
+    return bool(np.quantile(np.abs(values[values != 0]), 0.25) >= 0.01)
 
 
 class Parameter:

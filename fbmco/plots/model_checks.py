@@ -116,7 +116,7 @@ def held_out(source: Source, *, metric: str | None = None) -> Any:
     mark(axes, observed, predicted[1], np.flatnonzero(model.history.usable), marker=".")
     axes.plot(ends := [observed.min(), observed.max()], ends, color="grey", linewidth=1)
     for which in "xy":
-        value_scale(axes, observed, which)
+        value_scale(axes, observed, which, others=predicted[1])
     axes.set_ylim(axes.get_ylim())  # the widest intervals should not set the scale
     axes.vlines(observed, *predicted[[0, 2]], alpha=0.25 if len(data) < 300 else 0.05, rasterized=len(data) > 300)
     agreement = optional_import("scipy.stats", "plots").spearmanr(observed, predicted[1]).statistic

@@ -10,7 +10,7 @@ import numpy as np
 import fbmco as fb
 from fbmco._utils.types import Array, Mask
 from fbmco.errors import InvalidValue
-from fbmco.plots.canvas import FAILED, INFEASIBLE, LEGEND, Source, as_result, mark, panels, value_scale
+from fbmco.plots.canvas import FAILED, INFEASIBLE, LEGEND, Source, as_result, log_scale, mark, panels, value_scale
 from fbmco.plots.pareto import hypervolumes
 from fbmco.plots.text import plain
 from fbmco.trial import FINISHED
@@ -66,9 +66,11 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
                 handles.append(mark(axes, count[failed], np.ones(failed.sum()), count[failed], **on_top, **FAILED))
                 names.append("failed")
     every = np.concatenate(shown)
-    every = every[every > 0] if optimum is not None else every[np.isfinite(every)]
-    if len(every):
+    every = every[np.isfinite(every)]
+    if optimum is None and len(every):
         value_scale(axes, every)
+    elif every.any() and every.max() > 100 * every[every > 0].min():  # a distance is never a percentage
+        log_scale(axes, every)
     quantity = "hypervolume" if volumes else plain(first._title(first._goals.objectives[0]))
     axes.set(xlabel="trial", ylabel=quantity if optimum is None else "distance from the optimum")
     if not any(result.feasible for results in grouped.values() for result in results):

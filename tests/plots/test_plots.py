@@ -104,3 +104,24 @@ def test_a_missing_extra_gives_its_install_command(result, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match=r"pip install .*\[tables\]"):
         result.to_dataframe()
+
+
+@pytest.mark.parametrize(("top", "is_linear"), [(99, True), (9900, False)])
+def test_every_held_out_prediction_is_drawn_and_percentages_get_a_linear_axis(top, is_linear, rng):
+    loop = fb.BOLoop(SQUARE, direction="maximize")
+    for a, b in rng.random((25, 2)):
+        loop.tell({"a": a, "b": b}, 0.2 + (top - 0.2) * np.exp(-12 * ((a - 0.6) ** 2 + (b - 0.5) ** 2)) ** 2)
+    (axes,) = drawn(plots.held_out(loop))
+    points = axes.lines[0].get_xydata()
+    assert points[:, 1].min() < 0
+    assert all(axes.bbox.contains(*point) for point in axes.transData.transform(points))
+    assert (axes.get_yscale() == axes.get_xscale() == "linear") == is_linear
+
+
+def test_the_distance_from_an_optimum_has_a_log_axis_that_shows_a_hit():
+    loop = fb.BOLoop(SQUARE)
+    for value in (90, 30, 4, 0.1, 0):
+        loop.tell({"a": value / 100, "b": 0}, value)
+    (axes,) = drawn(plots.convergence(loop.result(), optimum=0))
+    assert axes.get_yscale() == "symlog"
+    assert all(axes.bbox.contains(*point) for point in axes.transData.transform(axes.lines[1].get_xydata()))
