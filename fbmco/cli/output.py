@@ -10,8 +10,9 @@ from typing import Any
 import fbmco as fb
 from fbmco._utils.messages import width_of
 from fbmco.problem.calibration import as_plain
-from fbmco.report.summary import trial_table
-from fbmco.results.result import metric_rows
+from fbmco.report.summary import describe_front, trial_table
+from fbmco.results.precision import with_error
+from fbmco.results.result import metric_rows, notes_on_errors, param_rows
 from fbmco.storage.serialization import to_plain
 
 
@@ -21,7 +22,7 @@ def as_object(trial: fb.Trial) -> dict[str, Any]:
         "number": trial.number,
         "params": {name: _for_json(value) for name, value in trial.params.items()},
         **{field: getattr(trial, field) for field in fields},
-        **_measured(trial),
+        **_measured(trial.metrics, trial.stderrs),
         "curve": trial.curve,
         "suggested": {name: _for_json(value) for name, value in trial.suggested.items()},
     }
@@ -39,19 +40,25 @@ def print_result(result: fb.Result, as_json: bool) -> None:
         trial = as_object(result.trials[result.number])
         own: dict[str, Any] = {"value": None if math.isnan(result.value) else result.value, "stderr": result.stderr}
         own |= {"feasible": result.feasible, "estimated": result.estimated, "front": list(map(as_object, result.front))}
-        own |= {"measured": trial["metrics"], "trust": result.trust}
-        print(json.dumps(trial | _measured(result) | own))
+        own |= {"measured": trial["metrics"], "trust": result.trust, "remarks": result.remarks}
+        pairs = [{"params": pair, "correlation": value} for pair, value in result.correlations.items()]
+        own |= {"param_stderrs": result.param_stderrs, "correlations": pairs}
+        for member in own["front"] if result.front_estimates else []:
+            metrics, stderrs = result.front_estimates[member["number"]]
+            member["estimate"] = _measured(metrics, stderrs)
+        print(json.dumps(trial | _measured(result.metrics, result.stderrs) | own))
         return
-    error = "" if result.stderr is None else f" ± {result.stderr:.2g}"
-    value = "" if result.goals else f", {result.label} {_text(result.value)}{error}"
+    value = "" if result.goals else f", {result.label} {with_error(result.value, result.stderr)}"
     has_front = len(result.front) > 1 and result.objectives > 1
-    title = "Least infeasible" if not result.feasible else "Balanced choice" if has_front else "Best"
+    title = "Balanced choice" if has_front and result._is_balanced else "Best"
+    title = title if result.feasible else "Least infeasible"
     print_lines([f"{title} of {result.nfev} trials: trial {result.number}{value}", *result.remarks])
-    metrics = metric_rows(result) if result.goals else []
-    _print_columns([["", *row] for row in (*metrics, *([name, value, ""] for name, value in result.params.items()))])
+    rows = [*(metric_rows(result) if result.goals else []), *([*row, ""] for row in param_rows(result))]
+    _print_columns([["", *row] for row in rows])
+    print_lines(notes_on_errors(result))
     if has_front:
-        print("\nThe Pareto front, as measured:" if result.estimated else "\nThe Pareto front:")
-        _print_columns(trial_table(result, result.front, ["origin"]))
+        print(f"\n{describe_front(result)}" if result.estimated else "\nThe Pareto front:")
+        _print_columns(trial_table(result, result.front, ["origin"], result.front_estimates))
 
 
 def print_lines(lines: Iterable[str]) -> None:
@@ -59,8 +66,8 @@ def print_lines(lines: Iterable[str]) -> None:
         print(_text(line))
 
 
-def _measured(source: fb.Trial | fb.Result) -> dict[str, Any]:
-    return {"metrics": {name: as_plain(v) for name, v in source.metrics.items()}, "stderrs": source.stderrs}
+def _measured(metrics: dict[str, Any], stderrs: dict[str, float]) -> dict[str, Any]:
+    return {"metrics": {name: as_plain(value) for name, value in metrics.items()}, "stderrs": stderrs}
 
 
 def _for_json(value: Any) -> Any:

@@ -20,6 +20,7 @@ from fbmco.problem.pareto import hypervolume, pareto_ranks, reference_point
 from fbmco.tables.metric_columns import as_numbers, number_names
 from fbmco.trial import FINISHED
 
+_DOMINATED = {"marker": ".", "color": "grey", "alpha": 0.7}
 _MAX_METRICS = 4  # which make six panels
 _MAX_VOLUMES = 200  # for one curve, as each takes exponential time in the number of objectives
 
@@ -33,10 +34,10 @@ def front(source: Source, metrics: Sequence[str] | None = None) -> Any:
     members = {trial.number for trial in result.front}
     others = [trial for trial in done if trial.number not in members]
     by_model = ", by the model" * result.estimated
-    answer = "least infeasible" if not result.feasible else "balanced choice" if result.objectives > 1 else "answer"
+    answer = "least infeasible" if not result.feasible else "balanced choice" if result._is_balanced else "answer"
     kinds = {
         "infeasible": ([trial for trial in others if not trial.feasible], INFEASIBLE),
-        "dominated": ([trial for trial in others if trial.feasible], {"marker": ".", "color": "grey", "alpha": 0.7}),
+        "dominated" + by_model: ([trial for trial in others if trial.feasible], _DOMINATED),
         ("front" if result.objectives else "feasible") + by_model: (
             result.front if result.objectives != 1 else [],
             {"marker": "o", "color": "tab:blue", "markersize": 5},
@@ -58,7 +59,8 @@ def front(source: Source, metrics: Sequence[str] | None = None) -> Any:
             if np.isfinite(values).any():
                 value_scale(axes, values[np.isfinite(values)], which)
             getattr(axes, f"set_{which}label")(plain(name) + (f" ({goals[name].in_words()})" if name in goals else ""))
-    figure.legend(*grid[0].get_legend_handles_labels(), ncols=4, handletextpad=0.1, columnspacing=1, **LEGEND)
+    columns = 2 if result.estimated else 4
+    figure.legend(*grid[0].get_legend_handles_labels(), ncols=columns, handletextpad=0.1, columnspacing=1, **LEGEND)
     return figure
 
 

@@ -25,6 +25,10 @@ class MetricTable:
     def take(self, rows: Mask | Indices) -> MetricTable:
         return replace(self, values=self.values[rows], stderr=self.stderr[rows], allowed=self.allowed[rows])
 
+    def without_first_objective(self) -> MetricTable:
+        columns = self.values[:, 1:], self.stderr[:, 1:], self.allowed, self.lower[1:], self.upper[1:]
+        return MetricTable(*columns, self.objectives - 1)
+
     @cached_property
     def limited(self) -> Mask:
         return np.isfinite(self.lower) | np.isfinite(self.upper)

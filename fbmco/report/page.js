@@ -12,7 +12,7 @@ function sortBy(table, heading) {
   heading.setAttribute("aria-sort", isAscending ? "ascending" : "descending");
   const entries = [...table.tBodies[0].rows].map((row) => {
     const cell = row.cells[heading.cellIndex];
-    return { row, text: cell.title || cell.textContent };
+    return { row, text: cell.title || cell.textContent.split(" ± ")[0] };
   });
   const isNumeric = entries.every(({ text }) => !Number.isNaN(Number(text)));
   const compare = isNumeric ? (a, b) => a - b : collator.compare;

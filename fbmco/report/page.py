@@ -14,7 +14,7 @@ import fbmco as fb
 from fbmco import plots
 from fbmco.errors import FbmcoError, InvalidValue, MissingExtra, NoResult
 from fbmco.report import figures, tables
-from fbmco.report.summary import describe_goals
+from fbmco.report.summary import describe_front, describe_goals
 from fbmco.results.html import cell
 from fbmco.space.summary import in_words
 
@@ -87,14 +87,14 @@ def _body(loop: fb.BOLoop) -> Iterator[str]:
 
 def _best_trials(result: fb.Result) -> str:
     if result.objectives > 1:
-        title, best = "The Pareto front", result.front[:_MAX_ROWS]
-        caption = "No other feasible trial is as good in every objective, and better in one."
+        title, caption, best = "The Pareto front", describe_front(result), result.front[:_MAX_ROWS]
     else:
         title, caption = "Top trials", "The best feasible results, as measured."
         sign = 1 if result.direction == "minimize" else -1
         counted = (trial for trial in result.trials if trial.state == "done" and trial.feasible)
         best = sorted(counted, key=lambda trial: sign * (trial.value or 0))[:_TOP]
-    return f"<h2>{title}</h2><p>{caption}</p>{tables.as_html(result, best, result.number)}" if best else ""
+    estimates = result.front_estimates if result.objectives > 1 else None
+    return f"<h2>{title}</h2><p>{caption}</p>{tables.as_html(result, best, result.number, estimates)}" if best else ""
 
 
 def _plots(result: fb.Result) -> Iterator[str]:

@@ -7,13 +7,16 @@ from typing import Any
 import fbmco as fb
 from fbmco.report.summary import trial_table
 from fbmco.results.html import cell
+from fbmco.results.result import Estimates
 
 _MAX_KEPT = 4  # columns that stay in view
 
 
-def as_html(source: fb.BOLoop | fb.Result, trials: list[fb.Trial], answer: int | None) -> str:
+def as_html(
+    source: fb.BOLoop | fb.Result, trials: list[fb.Trial], answer: int | None, estimates: Estimates | None = None
+) -> str:
     """Render trials, with the results straight after the number in sticky columns."""
-    header, *rows = trial_table(source, trials, ["state", "origin"])
+    header, *rows = trial_table(source, trials, ["state", "origin"], estimates)
     after_params = 1 + len(source.space)
     after_results = len(header) - header[::-1].index("state") - 1
     order = [0, *range(after_params, after_results), *range(1, after_params), *range(after_results, len(header))]

@@ -32,6 +32,12 @@ class Answer(NamedTuple):
     feasible: bool
     front: list[int]
     estimated: bool = False  # by a model
+    table: MetricTable | None = None  # from which it was chosen
+
+    def at(self, row: int) -> Answer:
+        """Return the same answer with another row's values."""
+        assert self.table is not None
+        return self._replace(row=row, values=self.table.values[row], stderr=self.table.stderr[row])
 
     def named(self, trial: Trial, goals: Goals) -> tuple[dict[str, Any], dict[str, float]]:
         """Return the trial's metrics and standard errors by name, overridden by the answer's."""
@@ -55,13 +61,13 @@ def choose_answer(history: History, strategy: Strategy, memory: Memory, rule: An
     if history.informative and (rule == "predicted" or (rule == "auto" and _is_noisy(history))):
         with contextlib.suppress(NoModel):
             answer = _predicted(history, table, strategy, memory)
-    return answer or _best_of(table, history.best)
+    return answer or best_of(table, history.best)
 
 
-def _best_of(table: MetricTable, row: int) -> Answer:
+def best_of(table: MetricTable, row: int) -> Answer:
     feasible = bool(table.allowed[row] and np.all(table.excess(table.values[row])[table.limited] == 0))
     front = table.front[np.argsort(table.values[table.front, 0], kind="stable")] if table.objectives else table.front
-    return Answer(row, table.values[row], table.stderr[row], feasible, front.tolist())
+    return Answer(row, table.values[row], table.stderr[row], feasible, front.tolist(), table=table)
 
 
 def _of_replicates(table: MetricTable, rows: list[int]) -> Answer:
@@ -94,7 +100,7 @@ def _predicted(history: History, table: MetricTable, strategy: Strategy, memory:
     is_sure = ~np.any(predicted.excess(values + margin) + predicted.excess(values - margin) > 0, axis=1)
     ranked = replace(predicted, allowed=predicted.allowed & is_sure)
     ranked = ranked if ranked.eligible.any() else predicted
-    return _best_of(ranked, int(rows[ranked.merit[rows].argmin()]))._replace(estimated=True)
+    return best_of(ranked, int(rows[ranked.merit[rows].argmin()]))._replace(estimated=True)
 
 
 def _is_exact(history: History) -> bool:

@@ -10,8 +10,10 @@ import numpy as np
 from fbmco._utils.checks import check_option
 from fbmco._utils.types import Array
 from fbmco.errors import NoResult
-from fbmco.results.answer import AnswerRule, choose_answer, predict
-from fbmco.results.parameter_posterior import BoltzmannDistribution, ParameterPosterior, predict_arrays
+from fbmco.results.answer import AnswerRule, best_of, choose_answer, predict
+from fbmco.results.calibration_posterior import CalibrationPosterior
+from fbmco.results.equalities import meeting_equalities
+from fbmco.results.parameter_posterior import BoltzmannDistribution, predict_arrays
 from fbmco.results.result import Result
 from fbmco.results.search_distribution import SearchDistribution, final_agents
 from fbmco.results.step_remarks import remarks_on_nan
@@ -37,18 +39,22 @@ def result_of(
         history = build_history(study, noisy) if is_modelled else replace(history, noisy=False)
         history, observed = among_answers(history, study), among_answers(observed, study)
     answer = choose_answer(history, strategy, study.memory, rule, study.goals_since)
+    answer = meeting_equalities(answer, study.goals, study.space)
+    best_observed = meeting_equalities(best_of(observed.table, observed.best), study.goals, study.space)
     trial = study.trials[answer.row]
     metrics, stderrs = answer.named(trial, study.goals)
     value, stderr = study.goals.first(metrics), study.goals.first(stderrs)
     recent = study.trials[study.space_since :]
-    q = ParameterPosterior.of(history) or BoltzmannDistribution.after_local_steps(history, recent)
+    calibrated = CalibrationPosterior.of(history, answer.row, study.goals.matches)
+    q = calibrated or BoltzmannDistribution.after_local_steps(history, recent)
+    estimated_rows = answer.front if answer.estimated else []
     return Result(
         params=trial.params,
         value=math.nan if value is None else value,
         stderr=stderr,
         stop_reason=stop_reason,
         number=answer.row,
-        best_observed=study.trials[observed.best],
+        best_observed=study.trials[best_observed.row],
         trials=list(study.trials),
         space=study.space,
         direction=study.goals.direction,
@@ -64,6 +70,7 @@ def result_of(
         trust=warm_start.trust(history),
         label=study.label,
         steps=study.problem.steps,
+        front_estimates={row: answer.at(row).named(study.trials[row], study.goals) for row in estimated_rows},
     )
 
 

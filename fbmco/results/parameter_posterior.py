@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -46,7 +45,7 @@ def predict_arrays(history: History, told: Sequence[Any], x: Array) -> tuple[Arr
 
 
 class ParameterPosterior(SearchDistribution):
-    """The posterior of the params: uniform over the space, times exp(-sum of squares / 2) by the residuals' model.
+    """A distribution of the params that is uniform over the space, times a subclass's likelihood.
 
     Nothing is computed until it is asked for.
     """
@@ -54,13 +53,6 @@ class ParameterPosterior(SearchDistribution):
     def __init__(self, data: Data, trials: Sequence[Trial] = ()) -> None:
         super().__init__(data.space, list(trials), {})
         self._data = data
-
-    @classmethod
-    def of(cls, history: History) -> ParameterPosterior | None:
-        """Return the posterior, or None without matches or before there are two different results."""
-        if history.residuals is None or not (matches := history.each_metric()[0]).informative:
-            return None
-        return cls(replace(matches.data(), feasible=np.empty(0, dtype=bool)))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_log_likelihood"}
@@ -71,8 +63,7 @@ class ParameterPosterior(SearchDistribution):
 
     @cached_property
     def _log_likelihood(self) -> Callable[[Array], Array]:
-        with isolated_numerics():
-            return GlobalModel().without_smoothing().fit_residuals(self._data).log_likelihood
+        raise NotImplementedError
 
     @cached_property
     def _points(self) -> Array:

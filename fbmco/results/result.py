@@ -2,19 +2,31 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Params
 from fbmco.problem import VALUE, Direction, Goal, Goals, Steps
+from fbmco.results.calibration_posterior import CalibrationPosterior
+from fbmco.results.equalities import has_equalities, remarks_on_misses
 from fbmco.results.html import cell, table
+from fbmco.results.precision import rounded, with_error
 from fbmco.results.search_distribution import Agent, SearchDistribution
 from fbmco.results.step_remarks import remarks_on_early_best, remarks_on_nan
 from fbmco.space import Space
 from fbmco.tables.column_types import mean_as_typed
 from fbmco.tables.exporting import to_dataframe
 from fbmco.tables.metric_columns import as_numbers
-from fbmco.trial import FINISHED, Trial, brief, shown
+from fbmco.trial import FINISHED, Trial
+
+_STRONG_CORRELATION = 0.5
+_MAX_CORRELATIONS = 3
+_NEEDS_DIGITS = 0.999  # a correlation at which rounding to the ± can leave the valley
+
+Estimates = dict[int, tuple[dict[str, Any], dict[str, float]]]
+"""A model's metrics and their standard errors, by the number of a trial."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,6 +37,7 @@ class Result:
     point that the model predicts to be best and its predicted value, whose uncertainty is `stderr`.
     With goals, `value` is the first objective's, or NaN if there is none. With several objectives, the answer is the
     member of the Pareto `front` whose worst objective, as a share of the front's range, is the least bad.
+    With an equality, it is chosen among the members that meet it.
     """
 
     params: Params
@@ -41,13 +54,14 @@ class Result:
     goals: dict[str, Goal] | None = None
     metrics: dict[str, Any] = field(default_factory=dict)
     stderrs: dict[str, float] = field(default_factory=dict)
-    feasible: bool = True  # if not, no result is, and this one has the least violation
+    feasible: bool = True  # if not, no result is or none meets an equality, and this one falls least short
     front: list[Trial] = field(default_factory=list)  # the Pareto front of the feasible trials, best first
     estimated: bool = False  # whether the metrics, feasibility and the front are the model's, as under noise
     replicates: list[int] = field(default_factory=list)  # the numbers of the trials with a result at `params`
     trust: dict[str, float] = field(default_factory=dict)  # each earlier study's weight, from 0 to 1
     label: str = VALUE  # the heading under which a table first brought the metric "value"
     steps: Steps | None = None  # if trials report a learning curve
+    front_estimates: Estimates = field(default_factory=dict)  # of the members of the front, if `estimated`
 
     @property
     def x(self) -> Any:
@@ -64,6 +78,24 @@ class Result:
         return sum(trial.state in FINISHED for trial in self.trials)
 
     @property
+    def param_stderrs(self) -> dict[str, float]:
+        """The standard error of each number in `params`, if they are a calibration's least-squares fit."""
+        return dict(self._calibration.stderrs) if self._calibration else {}
+
+    @property
+    def correlations(self) -> dict[tuple[str, str], float]:
+        """The correlation of each pair in `param_stderrs`, the strongest first."""
+        return dict(self._calibration.correlations) if self._calibration else {}
+
+    @property
+    def _calibration(self) -> CalibrationPosterior | None:
+        return self.q if isinstance(self.q, CalibrationPosterior) and self.objectives == 1 else None
+
+    @property
+    def _is_balanced(self) -> bool:
+        return self.feasible and self.objectives > 1 + has_equalities(self._goals, self.space)
+
+    @property
     def _goals(self) -> Goals:
         return Goals.of(self.goals, self.direction)
 
@@ -75,14 +107,18 @@ class Result:
         """Caveats about the answer, as sentences."""
         remarks = []
         missing = ", ".join(f'"{name}"' for name in self._goals if name not in self.metrics)
-        if not self.feasible:
+        if not self.feasible and not self.front:
             broken = "limit" if self._goals.limited else "constraint"
             fault = f"lacks {missing}" if missing else f"breaks a {broken}, and falls least short"
             remarks.append(f"Nothing is feasible so far. This result {fault}.")
         elif missing:
             remarks.append(f"No feasible result has every metric. This one lacks {missing}.")
-        elif self.objectives > 1:
+        elif self._is_balanced:
             remarks.append(f"It is a balanced member of a front of {len(self.front)}.")
+        if not missing:
+            remarks += remarks_on_misses(self._goals, self.space, self.metrics)
+        if self._calibration:
+            remarks += self._calibration.remarks
         if self.estimated:
             subject = "The value is" if len(self._goals) == 1 else "The metrics, feasibility and the front are"
             remarks.append(f"{subject} the model's estimate. {self._describe_measurements()}")
@@ -115,26 +151,38 @@ class Result:
         return len(self._goals.objectives)
 
     def __repr__(self) -> str:
-        parts = [f"metrics={brief(self.metrics)}" if self.goals else f"value={self.value:.6g}"]
-        if self.stderr is not None and not self.goals:
-            parts.append(f"stderr={self.stderr:.2g}")
+        if self.goals:
+            metrics = (f"{name!r}: {with_error(value, self.stderrs.get(name))}" for name, value in self.metrics.items())
+            parts = [f"metrics={{{', '.join(metrics)}}}"]
+        elif self.stderr is None:
+            parts = [f"value={self.value:.6g}"]
+        else:
+            parts = ["value={}, stderr={}".format(*rounded(self.value, self.stderr))]
         if self.goals and self.estimated:
             parts.append("estimated=True")
         if not self.feasible:
             parts.append("feasible=False")
-        elif self.objectives > 1 and self.front:
+        elif self._is_balanced and self.front:
             parts.insert(0, f"a balanced member of a front of {len(self.front)}")
-        return f"Result({', '.join(parts)}, params={self.params}, nfev={self.nfev}, stop_reason={self.stop_reason!r})"
+        errors = self.param_stderrs
+        params = (f"{n!r}: {with_error(v, errors[n]) if n in errors else repr(v)}" for n, v in self.params.items())
+        parts.append(f"params={{{', '.join(params)}}}")
+        if strongest := _strongest_correlations(self):
+            parts.append(f"correlations={{{', '.join(f'{pair}: {text}' for pair, text in strongest.items())}}}")
+        if self._goals.matches and (remarks := self.remarks):
+            parts.append(f"remarks={remarks}")
+        return f"Result({', '.join(parts)}, nfev={self.nfev}, stop_reason={self.stop_reason!r})"
 
     def _repr_html_(self) -> str:
-        error = "" if self.stderr is None else f" ± {self.stderr:.2g}"
         label = "Value" if self.label == VALUE else cell(self.label)
-        lead = "Trial" if self.goals else f"{label} <b>{self.value:.6g}</b>{error}, from trial"
+        value = f"{self.value:.6g}" if self.stderr is None else with_error(self.value, self.stderr)
+        lead = "Trial" if self.goals else f"{label} <b>{value}</b>, from trial"
         stopped = f" Stopped by: {cell(self.stop_reason)}." if self.stop_reason else ""
         remarks = "".join(f" <b>{cell(remark)}</b>" for remark in self.remarks)
         summary = f"<p>{lead} {self.number} of {self.nfev}.{stopped}{remarks}</p>"
         metrics = table(["metric", "value", "goal"], metric_rows(self)) if self.goals else ""
-        return summary + metrics + table(["parameter", "value"], self.params.items())
+        notes = f"<p>{cell(text)}</p>" if (text := " ".join(notes_on_errors(self))) else ""
+        return summary + metrics + table(["parameter", "value"], param_rows(self)) + notes
 
     def to_dataframe(self) -> Any:
         """Return the trials as a pandas DataFrame."""
@@ -146,7 +194,40 @@ def metric_rows(result: Result) -> list[list[str]]:
     goals = {**result._goals.by_column, **result._goals}
     rows = []
     for name in {**goals, **result.metrics}:
-        value = shown(result.metrics[name]) if name in result.metrics else "missing"
-        error = f" ± {result.stderrs[name]:.2g}" if name in result.stderrs else ""
-        rows.append([name, value + error, goals[name].in_words() if name in goals else ""])
+        value = with_error(result.metrics[name], result.stderrs.get(name)) if name in result.metrics else "missing"
+        rows.append([name, value, goals[name].in_words() if name in goals else ""])
     return rows
+
+
+def param_rows(result: Result) -> list[list[Any]]:
+    """List each parameter's name, and its value with any error."""
+    errors = result.param_stderrs
+    return [[name, with_error(v, errors[name]) if name in errors else v] for name, v in result.params.items()]
+
+
+def notes_on_errors(result: Result) -> list[str]:
+    """Say what the parameters' ± is, and which of them are most strongly correlated."""
+    if not result.param_stderrs:
+        return []
+    is_given = all(match.has_scale for match in result._goals.matches.values())
+    source = "scale as the measurements' error" if is_given else "the measurements' error estimated from the residuals"
+    notes = [f"Each ± is one standard error, with {source}."]
+    if fixed := ", ".join(name for name in result.params if name not in result.param_stderrs):
+        notes.append(f"It holds {fixed} fixed.")
+    if strongest := _strongest_correlations(result):
+        pairs = "; ".join(f"{one} and {other}, {text}" for (one, other), text in strongest.items())
+        notes.append(f"Strongest correlations: {pairs}.")
+    if any(abs(correlation) > _NEEDS_DIGITS for correlation in result.correlations.values()):
+        where = by_interface("result.params", "fbmco best --json")
+        notes.append(f"Rounded, such correlated params fit worse. To reproduce the fit, take them from {where}.")
+    return notes
+
+
+def _strongest_correlations(result: Result) -> dict[tuple[str, str], str]:
+    """Format the strongest correlation and the next strong ones, with the digits that tell each from 1."""
+    texts: dict[tuple[str, str], str] = {}
+    for pair, correlation in list(result.correlations.items())[:_MAX_CORRELATIONS]:
+        if abs(correlation) >= _STRONG_CORRELATION or not texts:
+            decimals = max(2, math.ceil(-math.log10(max(1 - abs(correlation), 1e-6))))
+            texts[pair] = f"{correlation:z.{decimals}f}"
+    return texts

@@ -131,13 +131,21 @@ class ResidualPosterior(Posterior):
         stretch = np.sqrt(self.warp.inverse(lengths)) / lengths
         return stretch * residuals, stretch * np.sqrt(variance @ axes**2)
 
-    def log_likelihood(self, x: Array) -> Array:
+    def log_likelihood(self, x: Array, guess: Array | None = None) -> Array:
         """Return the log likelihood of measurements with unit errors, up to a constant.
 
         Posterior variance counts a little against a point. Counted for it, all that is unexplored would seem plausible.
+        Another model's higher `guess` is taken as far as this one's credible intervals allow.
         """
         mean, variance = self.moments(x)
-        return -self.warp.inverse(np.sqrt(self._rest + np.sum(mean**2 + _VARIANCE_PENALTY * variance, axis=1))) / 2
+
+        def of(squares: Array) -> Array:
+            return -self.warp.inverse(np.sqrt(self._rest + squares.sum(axis=1))) / 2
+
+        own = of(mean**2 + _VARIANCE_PENALTY * variance)
+        if guess is None:
+            return own
+        return np.clip(guess, own, of(np.maximum(np.abs(mean) - 2 * np.sqrt(variance), 0) ** 2))
 
     def predict(self, x: Array) -> tuple[Array, Array]:
         """Approximate the residual norm as normal, by matching the exact moments of its square."""
