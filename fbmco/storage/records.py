@@ -16,7 +16,7 @@ from fbmco.errors import InvalidValue
 from fbmco.problem import VALUE
 from fbmco.storage.base import Step
 from fbmco.storage.serialization import ParamsCodec
-from fbmco.storage.sqlite_file import WITH_TRAINING_RUNS, raise_format
+from fbmco.storage.sqlite_file import WITH_OPTIONS, raise_format
 from fbmco.trial import Correction, Trial
 
 _COLUMNS = ("number", "state", "origin", "reason", "note", "created_at", "finished_at", "log_density", "expected_gain")
@@ -101,7 +101,7 @@ def write_step(connection: sqlite3.Connection, step: Step) -> int:
     """Insert a row for each of the step's metrics, and return the last rowid."""
     query = "SELECT 1 FROM measurements WHERE trial = ? AND step = 1"
     if step.step == 1 and connection.execute(query, [step.trial]).fetchone():  # the curve starts again
-        raise_format(connection, WITH_TRAINING_RUNS)
+        raise_format(connection, WITH_OPTIONS)
     for metric, value in step.metrics.items():
         row = (step.trial, metric, step.step, "NaN" if math.isnan(value) else value)  # SQLite makes NULL of a NaN
         cursor = connection.execute("INSERT INTO measurements VALUES (?, ?, ?, ?, NULL)", row)

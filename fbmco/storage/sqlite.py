@@ -14,12 +14,12 @@ from pathlib import Path
 from fbmco._utils.types import Memory
 from fbmco.errors import InvalidValue, StorageError
 from fbmco.problem import Goals, Problem, Steps
-from fbmco.space import Space
+from fbmco.space import Linear, Space
 from fbmco.storage import records
 from fbmco.storage.attachments import Attachments, Fetch, fetching, read_prior_knowledge, read_space, same_space
 from fbmco.storage.base import Storage, Transaction
 from fbmco.storage.serialization import ParamsCodec
-from fbmco.storage.sqlite_file import WITH_GOALS_OR_STEPS, WITH_TRAINING_RUNS, connect, is_vacant, raise_format
+from fbmco.storage.sqlite_file import PLAIN, WITH_GOALS_OR_STEPS, WITH_OPTIONS, connect, is_vacant, raise_format
 
 # The rows of the table `settings` that hold a transaction's fields as they are, and those that hold its problem.
 _FIELDS = {name: name for name in ("name", "space_since", "goals_since", "memory", "headings", "trial_directories")}
@@ -185,12 +185,21 @@ def _write_settings(connection: sqlite3.Connection, new: _Position, old: _Positi
     before = old.settings if old else {}
     changed = {name: text for name, text in new.settings.items() if text != before.get(name)}
     connection.executemany("REPLACE INTO settings VALUES (?, ?)", changed.items())
-    if changed.keys() & {"goals", "steps"}:
-        steps = new.problem.steps
-        is_plain = steps is None or (isinstance(steps.as_argument(), int) and "goals" not in new.settings)
-        raise_format(connection, WITH_GOALS_OR_STEPS if is_plain else WITH_TRAINING_RUNS)
+    if changed.keys() & _PROBLEM:
+        raise_format(connection, _format_for(new))
     if "knowledge" in changed.keys() & before:
         connection.execute("DELETE FROM attachments WHERE digest = ?", [json.loads(before["knowledge"])])
     if old and new.problem.space is not old.problem.space:
         earlier = (old.last_trial[0] + 1, time.time(), before["space"])
         connection.execute("INSERT INTO earlier_spaces VALUES (?, ?, ?)", earlier)
+
+
+def _format_for(position: _Position) -> int:
+    """Return the lowest format that holds a problem, apart from its attachments."""
+    problem, has_goals = position.problem, "goals" in position.settings
+    options = [
+        problem.steps and (has_goals or isinstance(problem.steps.as_argument(), Steps)),
+        any(match.arguments().keys() - {"target", "scale"} for match in problem.goals.matches.values()),
+        any(isinstance(each, Linear) and each.tolerance for each in problem.space.constraints),
+    ]
+    return WITH_OPTIONS if any(options) else WITH_GOALS_OR_STEPS if has_goals or problem.steps else PLAIN

@@ -17,8 +17,8 @@ from fbmco.errors import StorageError
 PLAIN = 1
 WITH_GOALS_OR_STEPS = 2
 WITH_ATTACHMENTS = 3
-WITH_TRAINING_RUNS = 4  # steps that have goals or options, or a learning curve that started again
-FORMAT = WITH_TRAINING_RUNS
+WITH_OPTIONS = 4  # of steps, matches or linear constraints; also steps with goals, and a curve that started again
+FORMAT = WITH_OPTIONS
 _APPLICATION = int.from_bytes(b"fbmc")
 _TIMEOUT = 600.0  # seconds to wait for a lock, which is only ever held for a write
 _BUSY_TIMEOUT = 0.2  # seconds that SQLite waits at a time, during which Python handles no signal
