@@ -151,9 +151,9 @@ class Posterior(ABC):
         low, centre, high = self.warp.inverse(mean + np.outer([-1, 0, 1], np.sqrt(variance)))
         return centre, (high - low) / 2
 
-    def improvement_score(self, std_factor: float = 1.0) -> Score:
-        """Return the log expected improvement, with standard deviations multiplied by `std_factor`."""
-        best = self.data.y[self.data.best]
+    def improvement_score(self, std_factor: float = 1.0, margin: float = 0.0) -> Score:
+        """Return the log expected improvement beyond a `margin`, with standard deviations times `std_factor`."""
+        best = self.data.y[self.data.best] - margin
         return score_of_moments(self, lambda mean, std: log_expected_improvement(best - mean, std_factor * std))
 
     def noisy_improvement_score(self, risk_aversion: float) -> Score:

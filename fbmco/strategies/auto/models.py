@@ -26,12 +26,22 @@ from fbmco.surrogates.warp import Bend
 # Amplitudes of an axis's low and high frequencies, from the spectra of Matérn-3/2 functions.
 _LOW = 1.5 / (1 + (np.arange(1, 5) / 1.5) ** 2)
 _HIGH = 0.6 / (1 + (np.arange(5, 15) / 4) ** 2)
+_FIRST_TRIALS = 10  # later ones crowd near the best, and would shrink the typical height with every gain
 _BENDS: tuple[Bend, ...] = ("log", "square")
 
 
 def ordered_axes(space: Space) -> Mask:
     """Return the axes that are ordered and unconditional, along which a function has slope and curvature."""
     return (space.sizes > 1) & space.modelled & ~space.unordered & ~space.conditions.children
+
+
+def number_axes(space: Space, settings: AutoSettings) -> Mask:
+    """Return the axes that are real, or have so many levels that they might as well be."""
+    return space.movable & ~space.unordered & (space.sizes > settings.fine_levels)
+
+
+def has_choices_and_numbers(space: Space, settings: AutoSettings) -> bool:
+    return bool((space.unordered & space.movable).any() and number_axes(space, settings).any())
 
 
 def _ordered_columns(space: Space) -> Mask:
@@ -53,6 +63,9 @@ class GlobalModel(_NamedGP):
 
     def fit(self, data: Data) -> GPPosterior:
         space, settings = data.space, self.settings
+        if has_choices_and_numbers(space, settings) and data.pivot is None:
+            typical_height = float(np.median(data.y[:_FIRST_TRIALS] - data.y.min()))
+            data = replace(data, resolution=max(data.resolution, settings.plateau_resolution * typical_height))
         data = _subset(data, settings.max_training_points)
         nugget = settings.always_nugget or data.noisy is not False
         if data.pivot is not None:
@@ -72,7 +85,7 @@ class GlobalModel(_NamedGP):
 
     def without_smoothing(self) -> GlobalModel:
         """Return the same model, but passing through exact values and with its full posterior variance."""
-        return GlobalModel(replace(self.settings, always_nugget=False))
+        return GlobalModel(replace(self.settings, always_nugget=False, plateau_resolution=0.0))
 
     def for_prediction(self) -> Surrogate:
         return _Predictor(self.without_smoothing())

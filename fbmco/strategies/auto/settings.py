@@ -26,6 +26,12 @@ class AutoSettings:
     boldness: float = 1.0  # the exploration weight: scales every inflation of the posterior standard deviation
     pruning_exploration: float = 3.0  # where poor trials are pruned, a risky one costs little
 
+    # Choices beside numbers, where one choice often has a plateau on which a search could spend all its trials
+    improvement_margin: float = 0.03  # in model units; a global proposal seeks no smaller gain
+    plateau_resolution: float = 0.3  # of the first trials' median height; the warp magnifies no smaller difference
+    interior_weight: float = 0.5  # of a prior against corners, where the variance under an untried choice is greatest
+    fine_levels: int = 16  # an ordered parameter with more values than this counts as a number
+
     # The global model
     max_training_points: int = 240  # that a GP is fitted to, which bounds the time of an ask
     with_trends: bool = True  # main effects carry what a trial showed about one value to all other combinations

@@ -10,6 +10,7 @@ from fbmco.acquisition import Acquisition, PosteriorMean
 from fbmco.problem import Goals
 from fbmco.space import Space
 from fbmco.space.sampling import contains
+from fbmco.strategies.auto.exploration import ExploringImprovement
 from fbmco.strategies.auto.models import GlobalModel
 from fbmco.strategies.auto.restarts import ABANDONED, GLOBAL, POLISH, Restart
 from fbmco.strategies.auto.schedule import is_local_due, past_warm_up, phase
@@ -18,9 +19,7 @@ from fbmco.strategies.auto.trust_region import LOCAL, propose_locally, suits_tru
 from fbmco.strategies.base import Proposal, Strategy
 from fbmco.strategies.bayesian import BayesianOptimization
 from fbmco.strategies.history import History
-from fbmco.surrogates import Posterior, Surrogate
-from fbmco.surrogates.base import Score
-from fbmco.surrogates.features import share_of_choices
+from fbmco.surrogates import Surrogate
 from fbmco.surrogates.noise import looks_noisy
 
 _NOISE_CHECK = "noise check"
@@ -49,7 +48,7 @@ class Auto(Strategy):
         settings = replace(self.auto_settings, **overrides).for_history(history)
         if _needs_noise_check(history, settings):
             return Proposal(history.x[[history.best]], _NOISE_CHECK, memory)
-        improvement = _InflatedImprovement.for_history(history, settings)
+        improvement = ExploringImprovement.for_history(history, settings)
         if settings.takes_local_steps and suits_trust_region(history):
             return self._propose_on_schedule(Restart.latest(history, settings), improvement, memory, rng)
         # The answer is a trial, and under noise expected improvement circles the best place without trying it.
@@ -83,27 +82,6 @@ class Auto(Strategy):
         proposal = BayesianOptimization(self.surrogate, acquisition).propose(history, 1, memory, rng)
         origin = origin if proposal.origin == "gp" else proposal.origin  # a fallback keeps its own
         return replace(proposal, origin=origin, memory=memory | proposal.memory)
-
-
-@dataclass(frozen=True)
-class _InflatedImprovement(Acquisition):
-    """Log expected improvement, with the posterior standard deviation multiplied by `std_factor`."""
-
-    std_factor: float
-
-    @classmethod
-    def for_history(cls, history: History, settings: AutoSettings) -> _InflatedImprovement:
-        """Explore more than the model alone would, for three reasons.
-
-        One category often stands far out from the others, which a Gaussian prior all but rules out. The probability
-        of feasibility holds a search close to the first feasible region. And pruning makes a poor trial cheap.
-        """
-        is_constrained = history.objectives == 1 and bool(history.table.limited.any())
-        reasons = share_of_choices(history.space) + is_constrained + settings.pruning_exploration * history.saved**2
-        return cls(1 + settings.boldness * reasons)
-
-    def scorer(self, posterior: Posterior, rng: Rng) -> Score:
-        return posterior.improvement_score(self.std_factor)
 
 
 def _with_gain_on_incumbent(proposal: Proposal, search: Restart) -> Proposal:
