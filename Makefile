@@ -7,7 +7,7 @@ FEATURES := dask,optuna,plots,tables
 # The tests start many processes, and each would otherwise compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-lowest
+.PHONY: demo docs test test-examples test-lowest
 
 demo: .venv/for-demo
 	$(BIN)/fbmco demo
@@ -22,6 +22,9 @@ test: .venv/for-tests docs
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/python $(PYTEST)
+
+test-examples: .venv-examples/for-tests
+	.venv-examples/bin/python -m pytest tests/examples.py
 
 # Old libraries use parts of their own dependencies that those have since deprecated.
 test-lowest: .venv-lowest/for-tests
@@ -41,4 +44,9 @@ test-lowest: .venv-lowest/for-tests
 	$(PYTHON) -m venv .venv-lowest
 	$(PYTHON) .ci/lowest.py > .venv-lowest/constraints.txt
 	.venv-lowest/bin/python $(INSTALL) --constraint .venv-lowest/constraints.txt --editable ".[$(FEATURES),test]"
+	touch $@
+
+.venv-examples/for-tests: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-examples
+	.venv-examples/bin/python $(INSTALL) --constraint constraints.txt --editable ".[examples,test]"
 	touch $@

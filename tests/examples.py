@@ -1,0 +1,41 @@
+"""Run the examples. The name keeps this out of `make test`; `make test-examples` installs what it needs."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import fbmco as fb
+
+EXAMPLES = sorted(Path(__file__).parents[1].glob("examples/tune_*.py"))
+
+# It stands for a pre-emption between the first trial's third checkpoint and its report.
+KILLED = """
+import os, runpy, sys, fbmco
+report = fbmco.RunningTrial.report
+fbmco.RunningTrial.report = lambda trial, value: os._exit(9) if trial.step == 2 else report(trial, value)
+runpy.run_path(sys.argv[1], run_name="__main__")
+"""
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
+def test_the_answers_directory_holds_the_model_that_was_measured(example, tmp_path):
+    storage = tmp_path / f"{example.stem.removeprefix('tune_')}.db"
+    first_steps = []
+    if "trial.step" in example.read_text():
+        assert subprocess.run([sys.executable, "-c", KILLED, example], cwd=tmp_path).returncode == 9
+        first_steps = fb.BOLoop.open(storage).trials[0].curve
+    printed = subprocess.run([sys.executable, example], cwd=tmp_path, check=True, stdout=subprocess.PIPE, text=True)
+    loop = fb.BOLoop.open(storage)
+    assert float(printed.stdout.split()[-1]) == pytest.approx(loop.result().value, rel=1e-4)
+    assert {trial.state for trial in loop.trials} <= {"done", "stopped"}
+    if first_steps:
+        first = loop.trials[0]
+        assert (first.curve[:2], len(first.curve), len(list(first.directory.iterdir()))) == (
+            first_steps,
+            loop.steps,
+            loop.steps,
+        )
+    shutil.rmtree(tmp_path)
