@@ -85,8 +85,9 @@ def run(
         # Always in workers, which end the program and all that it starts, however this process ends.
         print_result(loop.run(objective, budget, workers=workers, trial_timeout=math.inf), as_json)
     finally:
-        with suppress(OSError):  # unless the program has used it
-            os.rmdir(loop._study._directories)
+        if not loop._study.trial_directories:  # a folder that the user has named is theirs
+            with suppress(OSError):  # unless the program has used it
+                os.rmdir(loop._study._directories)
 
 
 def best(study: str, as_json: bool) -> None:

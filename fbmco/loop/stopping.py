@@ -10,7 +10,7 @@ import numpy as np
 
 from fbmco._utils.checks import check_count, check_number
 from fbmco.errors import InvalidValue
-from fbmco.strategies.history import observed_history
+from fbmco.strategies.history import among_answers, observed_history
 from fbmco.strategies.initial_design import DESIGN
 from fbmco.study.study import Study
 from fbmco.trial import TOLD
@@ -84,7 +84,7 @@ class Stagnation(StopRule):
         finished = np.flatnonzero((history.violation == 0) & ~(history.pending | history.ignored))
         earlier = finished[: -self.trials]
         recent = finished[-self.trials :]
-        counts = history.table.eligible
+        counts = history.table.eligible & (among_answers(history, study).violation == 0)
         if not counts[earlier].any() or any(history.origins[row] in (DESIGN, TOLD) for row in recent):
             return False
         losses = history.table.values[:, : history.objectives]

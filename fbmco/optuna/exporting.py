@@ -154,6 +154,7 @@ def _frozen_trial(
     if state == TrialState.COMPLETE and None in values:  # a metric is still to be measured
         state = TrialState.RUNNING
     is_complete = state == TrialState.COMPLETE
+    has_values = state in (TrialState.COMPLETE, TrialState.PRUNED) and None not in values
     remarks = {ORIGIN: trial.origin, "note": trial.note, "reason": trial.reason}
     remarks |= {"excluded": "yes"} if trial.state == "excluded" else {}
     attributes = (numbers if list(numbers) != [VALUE] or trial.state == "excluded" else {}) | remarks
@@ -164,7 +165,7 @@ def _frozen_trial(
     }
     frozen = optuna.create_trial(
         state=state,
-        values=values if state in (TrialState.COMPLETE, TrialState.PRUNED) else None,  # type: ignore[arg-type]
+        values=values if has_values else None,  # type: ignore[arg-type]
         params=params,
         distributions={name: distributions[name] for name in params},
         user_attrs={key: value for key, value in attributes.items() if value is not None},

@@ -70,19 +70,20 @@ def hypervolumes(results: list[fb.Result]) -> Callable[[fb.Result], Array]:
     if any(result._goals.objectives != goals.objectives for result in results):
         raise InvalidValue(f"Runs that are compared must all have the objectives {goals.objectives}.")
 
-    def losses(trials: list[fb.Trial]) -> Array:
+    def losses(result: fb.Result) -> Array:
         """Return the objectives to minimise, infinite for a trial that does not count."""
-        finished = (trial for trial in trials if trial.state in FINISHED)
-        rows = [goals.row(goals.with_squares(trial.metrics) if trial.feasible else {}) for trial in finished]
+        finished = (trial for trial in result.trials if trial.state in FINISHED)
+        states = ["done"] if result.steps and result.steps.keep == "last" else FINISHED
+        rows = [goals.row(goals.with_squares(t.metrics) if t.feasible and t.state in states else {}) for t in finished]
         points = (goals.signs * np.reshape(rows, (-1, len(goals.columns))))[:, : len(goals.objectives)]
         return np.where(np.isnan(points).any(axis=1, keepdims=True), np.inf, points)
 
-    counted = [points[np.isfinite(points[:, 0])] for points in (losses(result.trials) for result in results)]
+    counted = [points[np.isfinite(points[:, 0])] for points in map(losses, results)]
     fronts = np.vstack([points[pareto_ranks(points) == 0] for points in counted])
     reference = reference_point(fronts, np.vstack(counted), 0.1) if len(fronts) else np.zeros(fronts.shape[1])
 
     def curve(result: fb.Result) -> Array:
-        points = losses(result.trials)
+        points = losses(result)
         volumes = np.zeros(len(points))
         for count in np.unique(np.linspace(1, len(points), _MAX_VOLUMES).round().astype(int)):
             volumes[count - 1 :] = hypervolume(points[:count], reference)

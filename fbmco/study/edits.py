@@ -37,16 +37,13 @@ def correct(
         outcome = read_outcome(study, result, stderr)
         told = {} if outcome is result else study.goals.metrics_in(result)
         trial = find(study, which)
-        was_stopped = "stopped" in (trial.state, *(earlier.state for earlier in trial.corrections))
-        if (
-            was_stopped
-            and outcome.metrics
-            and study.goals.row(outcome.metrics).tolist() == study.goals.row(trial._curve.kept).tolist()
-        ):
-            outcome = replace(outcome, state="stopped")  # it is no final value
         if kept := {name: old for name, old in trial.metrics.items() if told and name not in told}:
             errors = {name: error for name, error in trial.stderrs.items() if name in kept}
             outcome = Outcome.of(dict.fromkeys(told) | kept | outcome.metrics, errors | outcome.stderrs, study.goals)
+        was_stopped = "stopped" in (trial.state, *(earlier.state for earlier in trial.corrections))
+        same = [outcome.metrics.get(name) == old for name, old in trial._curve.kept.items() if name in study.goals]
+        if was_stopped and outcome.state == "done" and same and all(same):
+            outcome = replace(outcome, state="stopped")  # it is no final value
         transaction.put(with_outcome(trial, outcome, None if params is None else study.space.clean(params), note))
         return trial
 
