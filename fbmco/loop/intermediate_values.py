@@ -30,7 +30,8 @@ def report(study: Study, which: Trial | int, metrics: dict[str, float], step: in
         trial = find(study, which)
         if trial.state != "pending":
             raise AlreadyEnded(f"{trial} has ended, and takes no more steps. Stop once report returns False.")
-        number = step or len(trial._curve) + 1
+        if (number := step or len(trial._curve) + 1) > steps.count:  # it was resumed after its last step
+            return trial
         for name in study.goals if steps.nan == "fail" else ():
             if math.isnan(metrics.get(name, 0.0)):
                 label = "the value" if name == VALUE else f'"{name}"'

@@ -39,7 +39,7 @@ class Replicate:
 
     def next_replicate(self, history: History, left: float | None, answer: Callable[[], int]) -> tuple[int, str] | None:
         """Return the row to replicate now, if any, and the replicate's origin. The budget has `left` more trials."""
-        if not len(history) or history.ignored[-1]:
+        if not len(history):
             return None
         last = len(history) - 1
         origin = history.origins[-1]
@@ -48,7 +48,9 @@ class Replicate:
         repeatable = history.done & allowed
         # Pending trials may never be told, and then use none of the budget.
         if -history.pending.sum() < left <= self.final and repeatable.any():
-            return last if origin == FINAL else answer(), FINAL
+            return last if origin == FINAL and not history.ignored[last] else answer(), FINAL
+        if history.ignored[last]:
+            return None
         groups = [list(rows) for rows in history.seen.values()]
         latest = next(rows for rows in groups if last in rows)
         if len(latest) < self.each and origin != TOLD and allowed[last] and not history.failed[latest].any():

@@ -114,7 +114,9 @@ class Run:
                 if self.budget.final and reason not in ("budget", "callback", WallTime.reason) and study.best:
                     planned = study.spent + (len(study.pending) + self.budget.final) * study.problem.whole_run
                     self.budget = replace(self.budget, total=min(planned, self.budget.total or planned))
-                    self._evaluate_until([], pool)
+                    # The time limit cuts a training run short, so it must also keep further ones from starting.
+                    limits = (rule for rule in self.rules if study.problem.steps and isinstance(rule, WallTime))
+                    self._evaluate_until(list(limits), pool)
             return reason
         finally:
             self._shut_down(pool)
@@ -207,7 +209,7 @@ class Run:
             return trial if is_late else tell(study, number, outcome, from_worker=True, timeout=timeout)
         if evaluation.returned is not None and trial.state == "pending":
             if outcome.state == "done":  # like a report, it need not repeat what has not changed
-                unchanged = {name: v for name, v in trial._curve.latest.items() if name not in evaluation.returned}
+                unchanged = {name: v for name, v in trial._curve.final.items() if name not in evaluation.returned}
                 outcome = Outcome.of(unchanged | outcome.metrics, None, study.goals)
             return tell(study, number, outcome, from_worker=True, timeout=timeout)
         if outcome.state == "failed":

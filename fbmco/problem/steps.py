@@ -94,6 +94,11 @@ class LearningCurve:
         """The finite metrics of the last step. One that its report left out has its earlier value."""
         return {name: value for name, value in self._latest.items() if math.isfinite(value)}
 
+    @property
+    def final(self) -> dict[str, float]:
+        """The metrics that a returned result adds to: the last step's, or the kept step's if the last has a gap."""
+        return self.latest if self._rank(self.latest)[0] <= self._kept_rank[0] else self.kept
+
     def add(self, report: Mapping[str, float]) -> None:
         self.reports.append(report)
         self._latest |= report

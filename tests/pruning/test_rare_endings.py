@@ -30,6 +30,55 @@ def cut_short(loop, report):
     return loop.trials[-1]
 
 
+def test_no_final_replicate_starts_once_the_time_has_run_out():
+    numbers = []
+
+    class AfterTwoStarts(fb.WallTime):
+        def reached(self, study, seconds):
+            return len(numbers) > 1
+
+    def objective(params):
+        numbers.append(fb.current_trial().number)
+        yield from [3, 2, 1]
+
+    stop = [fb.Target(1), AfterTwoStarts(1)]
+    result = fb.minimize(objective, SQUARE, 20, steps=3, replicate=fb.Replicate(final=2), stop=stop)
+    assert [trial.reason for trial in result.trials] == [None, "the time ran out"]
+
+
+def test_final_replicates_follow_a_run_that_was_stopped_before_its_first_value():
+    loop = fb.BOLoop(SQUARE, steps=fb.Steps(3, nan="skip"), replicate=fb.Replicate(final=2), seed=0)
+    loop.run(lambda params: iter([math.nan, 2]), callback=lambda trial: True)
+    cut_short(loop, math.nan)
+    trials = loop.run(lambda params: iter([math.nan, 2, 1 + bowl(params)]), 3).trials
+    assert [(trial.origin, trial.state) for trial in trials[-2:]] == [("final replicate", "done")] * 2
+
+
+def test_a_run_that_is_resumed_after_its_last_step_takes_no_other():
+    def objective(params):
+        trial = fb.current_trial()
+        (trial.directory / "checkpoint").touch()
+        start = trial.step
+        while trial.report(1 / (trial.step + 1)):
+            pass
+        if (trial.number, start) == (0, 0):
+            raise KeyboardInterrupt
+
+    loop = fb.BOLoop(SQUARE, steps=3)
+    with pytest.raises(KeyboardInterrupt):
+        loop.run(objective, 2)
+    assert [trial.curve for trial in loop.run(objective, 2).trials] == [[1, 1 / 2, 1 / 3]] * 2
+
+
+def test_a_run_that_diverges_and_returns_another_metric_keeps_its_value():
+    def objective(params):
+        for loss in (3, 1, math.nan):
+            fb.current_trial().report({"loss": loss})
+        return {"size": 5}
+
+    assert fb.optimize(objective, SQUARE, SIZED, 1, steps=fb.Steps(3, nan="skip")).metrics == {"loss": 1, "size": 5}
+
+
 def test_a_stopped_run_stays_so_when_it_is_restored_or_given_another_metric():
     loop = fb.BOLoop(SQUARE, goals=SIZED, steps=FOLDS)
     trial = cut_short(loop, {"loss": 0.5})
