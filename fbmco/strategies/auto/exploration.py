@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
 from fbmco._utils.types import Array, Mask, Rng
 from fbmco.acquisition import Acquisition
@@ -77,7 +76,9 @@ class _InteriorPrior:
     def trust(self) -> float:
         """Return a weight about 1: more if the trials nearer the middle have done better, and down to 0 if not."""
         logs, count = self._logs(self._data.x, 0.0)
-        centrality, ranks = logs / np.maximum(count, 1), stats.rankdata(-self._data.y)
+        centrality = logs / np.maximum(count, 1)
+        ordered = np.sort(self._data.y)
+        ranks = -(np.searchsorted(ordered, self._data.y, "left") + np.searchsorted(ordered, self._data.y, "right"))
         correlation = np.corrcoef(centrality, ranks)[0, 1] if np.ptp(centrality) and np.ptp(ranks) else 0.0
         return float(np.clip(0.7 + 3 * correlation * len(ranks) / (len(ranks) + 5), 0, 1.3))
 
