@@ -39,6 +39,7 @@ nav:
       - goals.md
       - calibration.md
       - early-stopping.md
+      - cost.md
       - knowledge.md
       - storage.md
       - parallel.md
@@ -59,6 +60,7 @@ nav:
       - measured/default.md
       - measured/goals.md
       - measured/early-stopping.md
+      - measured/cost.md
       - measured/knowledge.md
       - measured/bayesian.md
       - measured/mco.md

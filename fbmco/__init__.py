@@ -14,9 +14,9 @@ with _isolated_imports():
     from fbmco.loop.renaming import Renamed
     from fbmco.loop.replication import Replicate
     from fbmco.loop.stopping import AcquisitionBelow, Stagnation, Target, WallTime
-    from fbmco.problem import Limit, Match, Maximize, Minimize, Steps
+    from fbmco.problem import Cost, Limit, Match, Maximize, Minimize, Steps
     from fbmco.results.result import Result
-    from fbmco.space import Candidates, Categorical, Integer, Linear, Real, Space
+    from fbmco.space import Candidates, Categorical, Fidelity, Integer, Linear, Real, Space
     from fbmco.trial import Trial
 
 __version__ = "0.1.0"
@@ -26,8 +26,10 @@ __all__ = [
     "BOLoop",
     "Candidates",
     "Categorical",
+    "Cost",
     "FallbackWarning",
     "FbmcoError",
+    "Fidelity",
     "Integer",
     "Limit",
     "Linear",

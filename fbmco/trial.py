@@ -12,7 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from fbmco._utils.types import Memory, Params
-from fbmco.problem import VALUE, Goals, LearningCurve, Steps
+from fbmco.problem import SECONDS, VALUE, Cost, Goals, LearningCurve, Steps
 from fbmco.space.space import copied
 
 State = Literal["pending", "done", "stopped", "failed", "excluded"]
@@ -22,6 +22,7 @@ BROKEN_OBJECTIVE = "broken objective"  # begins the reason of a trial that was e
 TOLD = "told"  # the origin of a result that was never asked for
 FINAL = "final replicate"  # the origin of a repeat of the answer, with which a study ends
 NOT_FINITE = "is not finite"  # ends the reason of a trial that failed at a step
+EXPECTED_COST = "expected cost"  # among the diagnostics, as predicted when the trial was proposed
 WHOLE_RUN = "steps of a whole run"  # among the diagnostics of a trial that was completed before runs were made longer
 _NO_CURVE = LearningCurve(Steps(1), Goals.of(None))
 
@@ -71,6 +72,8 @@ class Trial:
     _allowed: bool = True  # whether its params satisfy the space's constraints, as told ones need not
     _violation: float = 0.0  # of the strategy's own constraints
     _curve: LearningCurve = field(default_factory=lambda: _NO_CURVE)  # the study's own
+    _costed_by: Cost | None = field(default=None, compare=False)
+    _at_target_fidelity: bool = True
     _directory: str = field(default="", compare=False)
 
     @property
@@ -94,9 +97,22 @@ class Trial:
         """The step, from 1, that the trial's metrics come from. None if they are not those of a step."""
         if self.metrics.keys().isdisjoint(self._curve.kept):
             return None
-        results = [(values, self.metrics[name]) for name, values in self.curves.items() if name in self.metrics]
+        results = [
+            (values, self.metrics[name])
+            for name, values in self.curves.items()
+            if name in self.metrics.keys() - {SECONDS}
+        ]
         steps = (self._curve.kept_step, *range(len(self._curve), 0, -1))
         return next((s for s in steps if all(np.array_equal(values[s - 1], own) for values, own in results)), None)
+
+    @property
+    def cost(self) -> float | None:
+        """What it has cost so far. None if that is unknown, or the study's budget is no `Cost`."""
+        if self._costed_by is None:
+            return None
+        # Its metrics may be those of an early step.
+        known = (self._costed_by.of(metrics) for metrics in (self.metrics, self._curve.latest))
+        return max((cost for cost in known if cost is not None), default=None)
 
     @property
     def directory(self) -> Path:
@@ -116,7 +132,7 @@ class Trial:
         return self.reason and self.reason.partition("\n")[0]
 
     def __repr__(self) -> str:
-        outcome = f"value={self.value}" if self.metrics.keys() <= {VALUE} else f"metrics={brief(self.metrics)}"
+        outcome = f"value={self.value}" if self.metrics.keys() <= {VALUE, SECONDS} else f"metrics={brief(self.metrics)}"
         outcome = outcome if self.state == "done" else f"stopped, {outcome}" if self.state == "stopped" else self.state
         outcome += f", {len(self._curve)} steps" if self._curve else ""
         reason = f", reason={self.short_reason!r}" if self.reason else ""

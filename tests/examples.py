@@ -1,5 +1,6 @@
 """Run the examples. The name keeps this out of `make test`; `make test-examples` installs what it needs."""
 
+import json
 import shutil
 import subprocess
 import sys
@@ -39,3 +40,12 @@ def test_the_answers_directory_holds_the_model_that_was_measured(example, tmp_pa
             loop.steps,
         )
     shutil.rmtree(tmp_path)
+
+
+def test_the_solver_is_tuned_on_coarse_meshes_and_answered_on_the_finest():
+    script = Path(__file__).parents[1] / "examples" / "heat_sink_mesh.py"
+    answer, meshes = subprocess.run(
+        [sys.executable, script], check=True, capture_output=True, text=True
+    ).stdout.splitlines()
+    assert "'cells': 256" in answer
+    assert min(json.loads(meshes.partition(":")[2])) < 256

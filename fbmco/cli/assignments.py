@@ -120,3 +120,13 @@ def read_steps(text: str | None) -> fb.Steps | int | None:
         raise InvalidValue(f"--steps must be a count and any options, as in 50 or 5,keep=last, but is {text!r}.")
     check_count("--steps", count := int(first))
     return fb.Steps(count, **chosen) if chosen else count
+
+
+def read_cost(text: str) -> fb.Cost:
+    """Read an allowance of seconds, or of a metric as in "500,metric=euros"."""
+    found = re.fullmatch(r"([^,]*)(?:,\s*metric\s*=(.+))?", text)
+    try:
+        allowance = float(found[1] if found else "")
+    except ValueError:
+        raise InvalidValue(f"--cost must be seconds, as in 3600, or like 500,metric=euros, but is {text!r}.") from None
+    return fb.Cost(allowance, metric=found[2].strip() if found and found[2] else None)

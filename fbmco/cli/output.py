@@ -17,7 +17,7 @@ from fbmco.storage.serialization import to_plain
 
 
 def as_object(trial: fb.Trial) -> dict[str, Any]:
-    fields = ("value", "stderr", "state", "origin", "reason", "note", "created_at", "finished_at", "feasible")
+    fields = ("value", "stderr", "state", "origin", "reason", "note", "created_at", "finished_at", "feasible", "cost")
     return {
         "number": trial.number,
         "params": {name: _for_json(value) for name, value in trial.params.items()},
@@ -40,7 +40,12 @@ def print_result(result: fb.Result, as_json: bool) -> None:
         trial = as_object(result.trials[result.number])
         own: dict[str, Any] = {"value": None if math.isnan(result.value) else result.value, "stderr": result.stderr}
         own |= {"feasible": result.feasible, "estimated": result.estimated, "front": list(map(as_object, result.front))}
-        own |= {"measured": trial["metrics"], "trust": result.trust, "remarks": result.remarks}
+        own |= {
+            "measured": trial["metrics"],
+            "trust": result.trust,
+            "remarks": result.remarks,
+            "total_cost": result.cost,
+        }
         pairs = [{"params": pair, "correlation": value} for pair, value in result.correlations.items()]
         own |= {"param_stderrs": result.param_stderrs, "correlations": pairs}
         for member in own["front"] if result.front_estimates else []:
@@ -52,7 +57,13 @@ def print_result(result: fb.Result, as_json: bool) -> None:
     has_front = len(result.front) > 1 and result.objectives > 1
     title = "Balanced choice" if has_front and result._is_balanced else "Best"
     title = title if result.feasible else "Least infeasible"
-    print_lines([f"{title} of {result.nfev} trials: trial {result.number}{value}", *result.remarks])
+    print_lines(
+        [
+            f"{title} of {result.nfev} trials: trial {result.number}{value}",
+            *filter(None, [result._cost_in_words]),
+            *result.remarks,
+        ]
+    )
     rows = [*(metric_rows(result) if result.goals else []), *([*row, ""] for row in param_rows(result))]
     _print_columns([["", *row] for row in rows])
     print_lines(notes_on_errors(result))

@@ -19,6 +19,8 @@ from fbmco.space.designs import DESIGNS
 from fbmco.strategies.presets import PRESETS
 from fbmco.trial import State
 
+_COST: Any = {"metavar": "ALLOWANCE[,metric=NAME]", "help": "a budget for the study in all: seconds, or a metric"}
+
 
 def parser() -> ArgumentParser:
     whole = ArgumentParser(prog="fbmco", description=fbmco.__doc__, epilog="See fbmco COMMAND --help.")
@@ -57,12 +59,14 @@ def parser() -> ArgumentParser:
     add(trial_commands.tell)
     add(trial_commands.fail)
     sub = add(trial_commands.run)
-    sub.add_argument("--budget", type=int, required=True, help="finished trials for the study to have in all")
+    budgets = sub.add_mutually_exclusive_group()
+    budgets.add_argument("--budget", type=int, help="finished trials for the study to have in all")
+    budgets.add_argument("--cost", **_COST)
     sub.add_argument("--steps", metavar="N[,keep=last][,nan=skip]", help="the length of a whole run, for pruning")
     sub.add_argument("--workers", type=int, help="evaluations at a time (default: 1)")
     sub.add_argument("--trial-timeout", type=float, metavar="SECONDS", help="kill an evaluation after this long")
     sub.set_defaults(program=[])
-    sub.usage = "%(prog)s study --budget BUDGET [options] -- PROGRAM [ARGUMENT ...]"
+    sub.usage = "%(prog)s study [--budget BUDGET | --cost ALLOWANCE] [options] -- PROGRAM [ARGUMENT ...]"
     add(trial_commands.best)
     add(trial_commands.trials).add_argument("--state", choices=get_args(State), help="only these")
     sub = add(trial_commands.import_)
@@ -102,6 +106,8 @@ def _add_common(sub: ArgumentParser, function: Callable[..., None]) -> None:
         sub.add_argument("--stderr", action="append", default=[], type=entry, help="its standard error, or NAME=ERROR")
         _add_list(sub, "--set", "NAME=VALUE", "a setting as it really was", dest="used")
         sub.add_argument("--note", help="a remark to keep with the trial")
+    if "spent" in takes:
+        sub.add_argument("--cost", dest="spent", type=float, help="what it took, where the budget is a cost")
     if "reason" in takes:
         sub.add_argument("--reason", default="no reason given", help="why")
     if "storage" in takes:
@@ -140,6 +146,7 @@ def _add_problem(sub: ArgumentParser) -> None:
     group.add_argument("--answer", choices=get_args(AnswerRule), help="which trial is best (default: by the noise)")
     group.add_argument("--replicate", metavar="each=N,incumbent=N,final=N", help="when to repeat trials")
     group.add_argument("--steps", metavar="N[,keep=last][,nan=skip]", help="the length of a whole run, for pruning")
+    group.add_argument("--cost", **_COST)
     group.add_argument("--trial-directories", metavar="FOLDER", help="for checkpoints (default: beside the study)")
 
 

@@ -13,6 +13,7 @@ from fbmco.cli.assignments import (
     read_all_descriptors,
     read_assignments,
     read_columns,
+    read_cost,
     read_guess,
     read_renames,
     read_replicate,
@@ -34,7 +35,7 @@ from fbmco.tables.exporting import replace_file
 from fbmco.tables.space_file import read_space, space_as_toml
 from fbmco.warm_start.user_priors import read_guesses
 
-RESETTABLE = ["noisy", "replicate", "steps", "guess", "learn-from", "descriptors"]
+RESETTABLE = ["noisy", "replicate", "steps", "trial-directories", "guess", "learn-from", "descriptors"]
 
 
 def init(
@@ -93,7 +94,9 @@ def init(
         raise InvalidValue("A study needs parameters. Give --from a table of results, --space or --candidates.")
     whole = with_descriptors(whole, read_all_descriptors(whole, descriptors))
     options = _settings(flags)
-    options.update(storage=study, goals=goals, learn_from=read_renames(whole, learn_from, rename))
+    options.update(
+        storage=study, budget=options.pop("cost", None), goals=goals, learn_from=read_renames(whole, learn_from, rename)
+    )
     options["guesses"] = [read_guess(whole, text) for text in guess] or None
     if found:
         started = start(table, replace(found, space=whole), reading, options)
@@ -111,6 +114,8 @@ def show(study: str) -> None:
     loop = fb.BOLoop.open(study)
     print_lines([f"A study {describe_goals(loop)}, with {len(loop.trials)} trials.", *in_words(loop.space)])
     print_lines(["Settings: " + " ".join(_as_flag(*pair) for pair in loop.settings.items() if pair[1] is not None)])
+    if isinstance(loop.budget, fb.Cost):
+        print_lines([f"Spent {loop._study.cost:.4g} of {loop.budget.allowance:g} {loop.budget.unit}."])
     print_lines(f"Guess: {', '.join(f'{name}={value}' for name, value in each.items())}" for each in loop.guesses)
     print_lines(f"Learns from {name}, with a trust of {share:.0%}." for name, share in loop.trust.items())
 
@@ -151,7 +156,11 @@ def update(
     In a study without goals the metric is named value, or as its column was headed.
     """
     reading = _pop_options(flags)
-    settings = dict.fromkeys(flags.keys() & reset) | _settings(flags) | ({"label": value} if value else {})
+    settings = (
+        dict.fromkeys(flags.keys() & {name.replace("-", "_") for name in reset})
+        | _settings(flags)
+        | ({"label": value} if value else {})
+    )
     if not any([space, candidates, goal, guess, learn_from, rename, descriptors, settings, reset]):
         raise InvalidValue("There is nothing to change. Give --space, each --goal, or see fbmco update --help.")
     if fill and not (space or candidates):
@@ -176,13 +185,15 @@ def update(
                 warnings.simplefilter("ignore", fb.NoEffectWarning)
             loop.update_space(new, fill=read_assignments(new, fill))
         print_lines([f"{study} now searches over {', '.join(new.names)}."])
-    if settings:  # before the goals, which may need another strategy
-        loop.update_settings(**settings)
+    cost: Any = settings.get("cost")
+    if others := {name: value for name, value in settings.items() if name != "cost"}:
+        loop.update_settings(**others)  # before the goals, which may need another strategy
     if goals:
         loop.update_goals(goals)
         if any(t.metrics for t in loop.trials) and not any(t.metrics.keys() & goals for t in loop.trials):
             names = ", ".join(dict.fromkeys(name for trial in loop.trials for name in trial.metrics))
             print_lines([f"No trial has a result for these goals yet. They have: {names}."])
+    loop._use_budget(cost)  # after the goals, which its metric may need
     if goals or flags["direction"] or value:
         print_lines([f"{study} is now a study {describe_goals(loop)}."])
     loop.update_knowledge(
@@ -239,7 +250,7 @@ def _as_flag(name: str, value: Any) -> str:
 
 
 def _settings(flags: dict[str, Any]) -> dict[str, Any]:
-    readers: dict[str, Any] = {"replicate": read_replicate, "steps": read_steps}
+    readers: dict[str, Any] = {"replicate": read_replicate, "steps": read_steps, "cost": read_cost}
     return {
         name: readers[name](value) if name in readers else value for name, value in flags.items() if value is not None
     }

@@ -13,11 +13,12 @@ from typing import Any
 
 import fbmco as fb
 from fbmco._utils.checks import check_number
-from fbmco.cli.assignments import read_assignments, read_columns, read_steps
+from fbmco.cli.assignments import read_assignments, read_columns, read_cost, read_steps
 from fbmco.cli.goal_arguments import Entry, read_result
 from fbmco.cli.output import as_object, print_lines, print_result, print_trials
 from fbmco.cli.program import Program
-from fbmco.problem import VALUE, Goals
+from fbmco.errors import InvalidValue
+from fbmco.problem import SECONDS, VALUE, Goals
 from fbmco.report.page import write_report
 from fbmco.report.summary import describe_goals
 from fbmco.space.summary import in_words
@@ -37,25 +38,35 @@ def ask(study: str, count: int, fix: list[str], as_json: bool) -> None:
 
 
 def tell(
-    study: str, number: int, value: list[Entry], stderr: list[Entry], used: list[str], note: str | None, as_json: bool
+    study: str,
+    number: int,
+    value: list[Entry],
+    stderr: list[Entry],
+    used: list[str],
+    note: str | None,
+    spent: float | None,
+    as_json: bool,
 ) -> None:
     """Record a trial's result.
 
     With goals, name each metric: fbmco tell study.db 3 yield=71 purity=0.97 --stderr yield=2
     """
     loop = fb.BOLoop.open(study)
-    trial = loop.tell(number, **read_result(loop, value, stderr), params=_used(loop, number, used), note=note)
+    trial = loop.tell(
+        number, **read_result(loop, value, stderr), params=_used(loop, number, used), note=note, cost=spent
+    )
     _confirm(trial, as_json)
 
 
-def fail(study: str, number: int, reason: str, as_json: bool) -> None:
+def fail(study: str, number: int, reason: str, spent: float | None, as_json: bool) -> None:
     """Record that a trial gave no result."""
-    _confirm(fb.BOLoop.open(study).fail(number, reason), as_json)
+    _confirm(fb.BOLoop.open(study).fail(number, reason, cost=spent), as_json)
 
 
 def run(
     study: str,
-    budget: int,
+    budget: int | None,
+    cost: str | None,
     steps: str | None,
     workers: int | None,
     trial_timeout: float | None,
@@ -76,6 +87,9 @@ def run(
     for its checkpoints, and {trial.step} the step from which to resume, which is usually 0.
     """
     loop = fb.BOLoop.open(study)
+    allowance = budget if cost is None else read_cost(cost)
+    if not (allowance or loop.budget):
+        raise InvalidValue("Say when to stop: --budget 50 for trials, or --cost 3600 for seconds.")
     given = read_steps(steps)
     count = given.count if isinstance(given, fb.Steps) else given or loop.steps
     objective = Program(program, loop.space, Goals.of(loop.goals), count, trial_timeout)
@@ -83,7 +97,7 @@ def run(
         loop = fb.BOLoop.open(study, steps=given)
     try:
         # Always in workers, which end the program and all that it starts, however this process ends.
-        print_result(loop.run(objective, budget, workers=workers, trial_timeout=math.inf), as_json)
+        print_result(loop.run(objective, allowance, workers=workers, trial_timeout=math.inf), as_json)
     finally:
         if not loop._study.trial_directories:  # a folder that the user has named is theirs
             with suppress(OSError):  # unless the program has used it
@@ -126,11 +140,20 @@ def report(study: str, page: str) -> None:
 
 
 def correct(
-    study: str, number: int, value: list[Entry], stderr: list[Entry], used: list[str], note: str | None, as_json: bool
+    study: str,
+    number: int,
+    value: list[Entry],
+    stderr: list[Entry],
+    used: list[str],
+    note: str | None,
+    spent: float | None,
+    as_json: bool,
 ) -> None:
     """Replace a trial's result, keeping the old one on record."""
     loop = fb.BOLoop.open(study)
-    trial = loop.correct(number, **read_result(loop, value, stderr), params=_used(loop, number, used), note=note)
+    trial = loop.correct(
+        number, **read_result(loop, value, stderr), params=_used(loop, number, used), note=note, cost=spent
+    )
     _confirm(trial, as_json)
 
 
@@ -180,7 +203,7 @@ def _used(loop: fb.BOLoop, number: int, texts: list[str]) -> dict[str, Any] | No
 
 
 def _confirm(trial: fb.Trial, as_json: bool) -> None:
-    measured = trial.value if trial.metrics.keys() == {VALUE} else brief(trial.metrics)
+    measured = trial.value if trial.metrics.keys() - {SECONDS} == {VALUE} else brief(trial.metrics)
     details = [measured] * (trial.state == "done") + [trial.reason] * bool(trial.reason)
     state = "done, and not feasible" if trial.state == "done" and not trial.feasible else trial.state
     text = f"Trial {trial.number} is {state}: {'; '.join(map(str, details))}"

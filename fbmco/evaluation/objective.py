@@ -51,6 +51,7 @@ class Evaluation:
     absent: frozenset[str] | None = None  # the goals' metrics that a result did not even name
     returned: frozenset[str] | None = None  # the metrics in a result that followed the steps, if there was one
     was_killed: bool = False  # so that it may go on from a checkpoint
+    seconds: float | None = None  # since its start or its last report; None if the objective never came back
 
     @classmethod
     def of_error(cls, error: BaseException, verb: str = "return") -> Evaluation:
@@ -79,7 +80,7 @@ class Evaluator:
                 evaluation = self._after_steps(returned, trial) if self.has_steps else read(returned, self.goals)
             except Exception as error:
                 evaluation = Evaluation.of_error(error, "report" if self.has_steps else "return")
-        return evaluation
+        return replace(evaluation, seconds=trial._seconds())
 
     def _after_steps(self, returned: Any, trial: RunningTrial) -> Evaluation:
         if isinstance(returned, Evaluation):

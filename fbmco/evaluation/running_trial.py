@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -11,12 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from fbmco.errors import InvalidValue
-from fbmco.problem import Goals
+from fbmco.problem import SECONDS, Goals
 from fbmco.study.outcome import read_report
 from fbmco.trial import has_files
 
 Report = tuple[int, dict[str, float]]
-"""A step's number, from 1, and its metrics."""
+"""A step's number, from 1, and its metrics. `SECONDS` among them is the time since the last report was answered."""
 
 Link = Callable[[Report | None], int | None]
 """Sends a report, if any, to the run. Returns the number of steps on record, or None if the trial is to stop."""
@@ -50,6 +51,7 @@ class RunningTrial:
         self._has_ended = False
         self._link_error: Exception | None = None
         self._named: set[str] = set()
+        self._clock = time.perf_counter()
 
     def __repr__(self) -> str:
         return f"RunningTrial({self.number})"
@@ -106,8 +108,12 @@ class RunningTrial:
                 metrics = read_report(value, self._goals)
                 self._named.update(metrics)
                 self._step += 1
-                self._send((self._step, metrics))
+                self._send((self._step, metrics | {SECONDS: self._seconds()}))
             return not self._has_ended
+
+    def _seconds(self) -> float:
+        """Return the objective's own time since its last report."""
+        return time.perf_counter() - self._clock
 
     def _send(self, report: Report | None) -> int | None:
         assert self._link is not None
@@ -116,6 +122,7 @@ class RunningTrial:
             on_record = self._link(report)
         except Exception as error:  # such as a full disk, which the objective must not take for its own fault
             self._link_error, on_record = error, None
+        self._clock = time.perf_counter()
         self._has_ended = on_record is None
         return on_record
 

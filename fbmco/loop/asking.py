@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -20,11 +21,13 @@ from fbmco.space.sampling import allow_repeats, is_new, keys
 from fbmco.storage import Transaction
 from fbmco.storage.serialization import check_available
 from fbmco.strategies import History, Proposal
+from fbmco.strategies.cost_model import CostModel
 from fbmco.strategies.failure_model import MIN_DISTANCE, nearest_distances
-from fbmco.strategies.history import among_answers, build_history, observed_history
+from fbmco.strategies.history import among_answers, at_target_fidelity, build_history, observed_history
 from fbmco.strategies.initial_design import DESIGN, design_point
+from fbmco.strategies.multi_fidelity import PROMOTED, FidelityPlan
 from fbmco.study.study import Study
-from fbmco.trial import Trial
+from fbmco.trial import EXPECTED_COST, TOLD, Trial
 from fbmco.warm_start.warm_start import DESIGN_SIZE, GUESS, TRANSFERRED, WarmStart
 
 
@@ -63,7 +66,7 @@ class Asker:
                 return None
             transaction.memory = proposal.memory
             return [
-                transaction.put(trial) for trial in self._trials(proposal, guess | dict(fixed), runner, should_round)
+                transaction.put(trial) for trial in self._trials(proposal, exact | dict(fixed), runner, should_round)
             ]
 
         attempt, trials = 0, None
@@ -72,12 +75,17 @@ class Asker:
                 study.refresh()
                 problem = study.problem
                 check_available(problem.space)
+                problem.check_has_cost()
                 with isolated_numerics():
-                    history = build_history(study, self._settings.noise, budget.total)
+                    history = build_history(study, self._settings.noise, budget.trials)
                     history = replace(history, space=problem.space.fix(fixed)) if fixed else history
-                    proposal, guess = (
-                        self._replicate(history, budget) or self._guess(history) or (self._propose(history, count), {})
+                    cost = _cost_model(study)
+                    proposal, exact = self._replicate(history, budget) or self._plan(
+                        history, count, budget, cost, fixed
                     )
+                    if cost:
+                        expected = {EXPECTED_COST: float(cost(proposal.points[:1])[0])}
+                        proposal = replace(proposal, diagnostics=proposal.diagnostics | expected)
                 self._check(proposal)
                 trials = study.update(add_trials)
             attempt += 1
@@ -95,9 +103,39 @@ class Asker:
 
         whole_runs = history.y.copy()
         whole_runs[study.stopped] = np.nan  # a pruned run, like a failure, is not worth repeating
-        left = budget.whole_runs_left() if study.problem.steps else history.left
+        left = budget.whole_runs_left() if history.left is None else history.left
         repeat = settings.replicate.next_replicate(replace(history, y=whole_runs), left, answer)
         return repeat and (Proposal(history.x[[repeat[0]]], repeat[1], memory), {})
+
+    def _plan(
+        self, history: History, count: int, budget: Budget, cost: CostModel | None, fixed: Mapping[str, Any]
+    ) -> tuple[Proposal, Params]:
+        """Propose new points. Also return the values that must not be rounded: those of a guess, or a fidelity."""
+        study, space = self._study, history.space
+        count = 1 if study.problem.cost else count
+        if not space.target_fidelity or fixed.keys() & space.target_fidelity:
+            return self._guess(history) or (self._propose(history, count, cost, budget), {})
+        assert budget.total is not None
+        costs = study.arrays["cost"].copy()
+        for number, trial in study.pending.items():
+            costs[number] = trial.diagnostics.get(EXPECTED_COST, math.nan)
+        plan = FidelityPlan(history, costs, ~np.isin(history.origins, [GUESS, TOLD]), budget.total, budget.left)
+        at_target = replace(among_answers(history, study), space=space.at_target_fidelity())
+        if found := self._guess(history):
+            exact = space.target_fidelity | found[1]
+            return replace(found[0], points=space.fix(exact).snap(found[0].points)), exact
+        if level := plan.opening_level():
+            with contextlib.suppress(SpaceExhausted, InfeasibleSpace):
+                return self._propose(replace(history, space=space.fix(level)), 1, cost, budget), level
+        if (point := plan.promotion()) is not None:
+            return Proposal(point, PROMOTED, study.memory), space.target_fidelity
+        strategy = self._settings.chosen_strategy
+        is_alone, memory = plan.ignores_cheap_results(strategy, study.memory)
+        proposal = self._propose(at_target_fidelity(at_target) if is_alone else at_target, 1, cost, budget)
+        proposal = replace(proposal, memory=proposal.memory | memory)
+        if cost and not is_alone and (level := plan.level_for(proposal, strategy, cost)):
+            return replace(proposal, points=space.fix(level).snap(proposal.points), expected_gain=None), level
+        return proposal, space.target_fidelity
 
     def _guess(self, history: History) -> tuple[Proposal, Params] | None:
         """Propose the next guess. Each is proposed once, even if its trial was later excluded or corrected."""
@@ -117,7 +155,7 @@ class Asker:
     def _rng(self, history: History) -> Rng:
         return np.random.default_rng([self._settings.seed, 1, len(history)])
 
-    def _propose(self, history: History, count: int) -> Proposal:
+    def _propose(self, history: History, count: int, cost: CostModel | None, budget: Budget) -> Proposal:
         settings = self._settings
         memory = self._study.memory
         strategy = settings.chosen_strategy
@@ -138,7 +176,8 @@ class Asker:
         if tried < size:
             design_rng = np.random.default_rng([settings.seed, 0])
             return replace(design_point(design, size, history, design_rng, rng), memory=memory)
-        return strategy.propose(warm_start.with_prior(history), count, memory, rng)
+        history = warm_start.with_prior(history)
+        return strategy.propose(cost.weighing(history, budget.left) if cost else history, count, memory, rng)
 
     def _check(self, proposal: Proposal) -> None:
         if not len(proposal.points):
@@ -180,6 +219,19 @@ class Asker:
                 diagnostics={} if row else proposal.diagnostics,
                 _runner=runner,
             )
+
+
+def _cost_model(study: Study) -> CostModel | None:
+    """Fit a model of what a whole run costs, once there is a cost to go by."""
+    arrays, cost = study.arrays, study.problem.cost
+    costs = np.where(arrays["ignored"] | arrays["pending"], np.nan, arrays["cost"])
+    for row in study.stopped:
+        costs[row] *= study.problem.whole_run / max(len(study.trials[row]._curve), 1)
+    if cost is None or np.isnan(costs).all():
+        return None
+    if cost.metric is None and np.sum(~np.isnan(costs)) > 2:
+        costs[0] = np.nan  # the first trial pays for compiling, and for filling caches
+    return CostModel(study.space, arrays["x"], costs, cost.allowance)
 
 
 @contextlib.contextmanager

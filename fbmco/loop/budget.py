@@ -1,31 +1,73 @@
-"""Share a budget among the trials in progress. It counts steps if there are any, and otherwise trials."""
+"""Share a budget among the trials in progress. It counts trials, steps or a cost."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from fbmco.loop import liveness
 from fbmco.study.study import Study
-from fbmco.trial import FINAL, Trial
+from fbmco.trial import EXPECTED_COST, FINAL, Trial
+
+# So many trials in a row that together cost this share of the allowance would take a million trials to spend it.
+_FREE_TRIALS = 100
+_FREE_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
 class Budget:
-    """A `total` for the whole study, of which the last `final` whole runs are kept for replicates of the answer."""
+    """A `total` for the whole study, of which the last `final` whole runs are kept for replicates of the answer.
+
+    It counts steps if there are any, and otherwise trials.
+    """
 
     study: Study
-    total: int | None
+    total: float | None
     final: int = 0
 
-    @classmethod
-    def of(cls, study: Study, whole_runs: int | None, final: int = 0) -> Budget:
-        return cls(study, whole_runs and whole_runs * study.problem.whole_run, final)
+    @staticmethod
+    def of(study: Study, whole_runs: int | None, final: int = 0) -> Budget:
+        if study.problem.cost:
+            return CostBudget(study, study.problem.cost.allowance, final)
+        return Budget(study, whole_runs and whole_runs * study.problem.whole_run, final)
+
+    @property
+    def unit(self) -> str:
+        return "step" if self.study.problem.steps else "trial"
+
+    @property
+    def trials(self) -> int | None:
+        """The number of trials that the study will have, if that is known."""
+        return None if self.study.problem.steps or self.total is None else int(self.total)
+
+    @property
+    def spent(self) -> float:
+        return self.study.spent
+
+    @property
+    def whole_run(self) -> float:
+        """What a replicate of the answer would cost."""
+        return self.study.problem.whole_run
+
+    @property
+    def left(self) -> float:
+        """What remains after the pending trials."""
+        return math.inf if self.total is None else self.total - self.spent - self._reserved(self.study.pending.values())
 
     @property
     def is_spent(self) -> bool:
-        return self.total is not None and self.study.spent >= self.total
+        return self.total is not None and self.spent >= self.total
+
+    def reason_to_stop(self) -> str | None:
+        return "budget" if self.is_spent else None
+
+    def for_final_replicates(self) -> Budget:
+        """Cut the budget down to the pending trials and the final replicates."""
+        planned = self.spent + (len(self.study.pending) + self.final) * self.whole_run
+        return replace(self, total=min(planned, self.total or planned))
 
     @property
     def in_progress(self) -> list[Trial]:
@@ -34,7 +76,7 @@ class Budget:
 
     def has_room(self) -> bool:
         """Return whether another trial can start."""
-        return self.total is None or self.study.spent + self._reserved(self.in_progress) < self.total
+        return self.total is None or self.spent + self._reserved(self.in_progress) < self.total
 
     def has_room_for_step(self, trial: Trial) -> bool:
         """Return whether a trial can take another step. Older trials, and final replicates, come first."""
@@ -43,20 +85,59 @@ class Budget:
         others = [other for other in self.in_progress if other is not trial]
         ahead = [other for other in others if other.number < trial.number or other.origin == FINAL != trial.origin]
         behind = [other for other in others if other not in ahead and not other._curve.is_complete]
-        needed = self._reserved(ahead) + len(behind) + 1
+        needed = self._reserved(ahead) + sum(map(self._next_step, [trial, *behind]))
         finals = self.study.arrays.origins[-self.final :].count(FINAL) if self.final else 0
         if trial.origin != FINAL and self.study.best:
-            needed += (self.final - finals) * self.study.problem.whole_run
-        return self.study.spent + needed <= self.total
+            needed += (self.final - finals) * self.whole_run
+        return self.spent + needed <= self.total
 
-    def whole_runs_left(self) -> int | None:
+    def whole_runs_left(self) -> float:
         """Count the runs that could yet start after the pending ones, the last of them perhaps only in part."""
-        if self.total is None:
-            return None
-        left = self.total - self.study.spent - self._reserved(self.study.pending.values())
-        return math.ceil(left / self.study.problem.whole_run)
+        return math.inf if self.total is None or not self.whole_run else math.ceil(self.left / self.whole_run - 1e-9)
 
-    def _reserved(self, trials: Iterable[Trial]) -> int:
+    def _next_step(self, trial: Trial) -> float:
+        return 1
+
+    def _reserved(self, trials: Iterable[Trial]) -> float:
         """Count the steps that these trials must be allowed: the next of each, or all if it counts only when whole."""
         left = ((trial, self.study.problem.whole_run - len(trial._curve)) for trial in trials)
         return sum(steps if self.study.needs_whole_run(trial) else min(steps, 1) for trial, steps in left)
+
+
+class CostBudget(Budget):
+    """A budget of seconds or of a metric. What the trials in progress will cost is predicted."""
+
+    @property
+    def unit(self) -> str:
+        assert self.study.problem.cost is not None
+        return self.study.problem.cost.unit
+
+    @property
+    def trials(self) -> None:
+        return None
+
+    @property
+    def spent(self) -> float:
+        return self.study.cost
+
+    @property
+    def whole_run(self) -> float:
+        best = self.study.best
+        if best is None or best.cost is None:
+            return self.study.mean_cost
+        return best.cost * (self.study.problem.whole_run / max(len(best._curve), 1) if best.state == "stopped" else 1)
+
+    def reason_to_stop(self) -> str | None:
+        arrays = self.study.arrays
+        latest = np.nan_to_num(
+            arrays["cost"][~(arrays["pending"] | arrays["ignored"])][-_FREE_TRIALS:], nan=self.study.mean_cost
+        )
+        is_free = len(latest) == _FREE_TRIALS and latest.sum() <= _FREE_SHARE * (self.total or 0)
+        return super().reason_to_stop() or ("no cost" if is_free else None)
+
+    def _next_step(self, trial: Trial) -> float:
+        return (trial.cost or 0.0) / max(len(trial._curve), 1)
+
+    def _reserved(self, trials: Iterable[Trial]) -> float:
+        expected = ((trial, trial.diagnostics.get(EXPECTED_COST, self.study.mean_cost)) for trial in trials)
+        return sum(max(cost - (trial.cost or 0.0), 0.0) for trial, cost in expected)

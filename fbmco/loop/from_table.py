@@ -108,7 +108,9 @@ def start(table: Any, found: Inference, reading: Options, loop_options: Mapping[
     reading = reading._replace(columns=found.columns | dict(reading.columns or {}))
     # A dry run, so that a fault leaves no study behind.
     try:
-        importer = Importer(BOLoop(found.space, goals=loop_options["goals"])._study, table, reading)
+        importer = Importer(
+            BOLoop(found.space, goals=loop_options["goals"], budget=loop_options.get("budget"))._study, table, reading
+        )
         importer.plan(Transaction())
     except InvalidValue as error:
         is_in_parameter = any(f'"{heading}"' in str(error) for heading in found.columns.values())

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
+from dataclasses import replace
 
 from fbmco._utils.global_state import isolated_numerics
 from fbmco.errors import InvalidValue
@@ -32,10 +34,13 @@ def report(study: Study, which: Trial | int, metrics: dict[str, float], step: in
             raise AlreadyEnded(f"{trial} has ended, and takes no more steps. Stop once report returns False.")
         if (number := step or len(trial._curve) + 1) > steps.count:  # it was resumed after its last step
             return trial
+        cost = _cost_in(study, trial, metrics, number)
         for name in study.goals if steps.nan == "fail" else ():
             if math.isnan(metrics.get(name, 0.0)):
                 label = "the value" if name == VALUE else f'"{name}"'
-                record(study, transaction, trial, Outcome("failed", reason=f"{label} at step {number} {NOT_FINITE}"))
+                record(
+                    study, transaction, trial, Outcome("failed", cost, reason=f"{label} at step {number} {NOT_FINITE}")
+                )
                 return trial
         return record(study, transaction, trial, Outcome("done", metrics), step=number)
 
@@ -45,12 +50,13 @@ def report(study: Study, which: Trial | int, metrics: dict[str, float], step: in
     return trial
 
 
-def end(study: Study, number: int, stopped_because: str | None) -> None:
-    """End a trial with the step that it keeps, unless it has ended meanwhile."""
+def end(study: Study, number: int, stopped_because: str | None, more: Mapping[str, float] | None = None) -> None:
+    """End a trial with the step that it keeps and any `more` metrics, unless it has ended meanwhile."""
 
     def edit(transaction: Transaction) -> None:
         if (trial := study.trials[number]).state == "pending":
-            record(study, transaction, trial, outcome_of_curve(study, trial, stopped_because))
+            outcome = outcome_of_curve(study, trial, stopped_because)
+            record(study, transaction, trial, replace(outcome, metrics={**outcome.metrics, **(more or {})}))
 
     with warning_if_constant(study):
         study.update(edit)
@@ -64,6 +70,16 @@ def outcome_of_curve(study: Study, trial: Trial, stopped_because: str | None) ->
     if not curve.kept:
         return Outcome("failed", curve.latest, reason="no step had a value")
     return Outcome.of(curve.kept, None, study.goals)
+
+
+def _cost_in(study: Study, trial: Trial, metrics: dict[str, float], step: int) -> dict[str, float]:
+    """Return a report's cost as a metric, if it has one. It is the run's total so far."""
+    cost = study.problem.cost
+    if cost is None or (total := cost.of(metrics)) is None:
+        return {}
+    if step > 1 and total < (trial.cost or 0.0):
+        raise InvalidValue(f'The cost "{cost.unit}" fell from {trial.cost:g} to {total:g}. Report the total so far.')
+    return {cost.name: total}
 
 
 def _reason_to_prune(study: Study, trial: Trial) -> str | None:

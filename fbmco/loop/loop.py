@@ -21,7 +21,7 @@ from fbmco.loop.running import Callback, Run
 from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule
 from fbmco.loop.warm_start_inputs import EarlierStudies, read_prior_knowledge, warn_of_unused
-from fbmco.problem import VALUE, Direction, Goal, Goals, Problem, Steps
+from fbmco.problem import VALUE, Cost, Direction, Goal, Goals, Problem, Steps
 from fbmco.results.answer import AnswerRule
 from fbmco.results.building import prediction_of, result_of
 from fbmco.results.result import Result
@@ -56,7 +56,7 @@ class BOLoop:
         noisy: Whether the same params can give different values. By default the trials decide.
         strategy: A preset's name, by default "auto", or an object from `fbmco.strategies`.
         design: "sobol" (the default), "latin-hypercube", "random", or a design from `fbmco.space`.
-        budget: The number of trials that you plan, if known. `run` sets it.
+        budget: The number of trials that you plan, if known, or a `Cost`, which is stored. `run` sets it.
         replicate: When to evaluate a point again. It implies noise.
         answer: Whether the result is the best "observed" or "predicted" trial; "auto" goes by the noise.
         storage: The file of the study, which is created or resumed. By default trials live in memory.
@@ -78,7 +78,7 @@ class BOLoop:
         noisy: bool | None = None,
         strategy: Strategy | str | None = None,
         design: Design | str | None = None,
-        budget: int | None = None,
+        budget: int | Cost | None = None,
         replicate: Replicate | None = None,
         answer: AnswerRule | None = None,
         storage: FilePath | None = None,
@@ -89,13 +89,13 @@ class BOLoop:
     ) -> None:
         if direction is not None:
             check_option("direction", direction, ["minimize", "maximize"])
-        if budget is not None:
-            check_count("budget", budget)
         given = _given(seed=seed, noisy=noisy, strategy=strategy, design=design, replicate=replicate, answer=answer)
         settings = Settings(**given)
         if goals is not None and direction:
             raise InvalidValue("Each goal has its own direction. Drop direction=, or goals=.")
-        problem = Problem(as_space(space), Goals.of(goals, direction), Steps.of(steps))
+        problem = Problem(as_space(space), Goals.of(goals, direction), Steps.of(steps), cost=_cost_of(budget))
+        if budget is not None:
+            problem.check_has_cost()
         settings.check(problem)
         folder = _given(trial_directories=edits.read_folder(trial_directories))
         store = MemoryStorage() if storage is None else open_storage(storage, problem.space)
@@ -124,12 +124,14 @@ class BOLoop:
         loop._resume(Study(open_storage(path)), _given(strategy=strategy), None, steps)
         return loop
 
-    def _resume(self, study: Study, given: dict[str, Any], budget: int | None, steps: Steps | int | None) -> None:
+    def _resume(
+        self, study: Study, given: dict[str, Any], budget: int | Cost | None, steps: Steps | int | None
+    ) -> None:
         self._given_steps = Steps.of(steps, study.problem.steps)
         settings = Settings.from_plain(study.settings, given)
         settings.check(replace(study.problem, **_given(steps=self._given_steps)))
         self._study = study
-        self.budget = budget
+        self._use_budget(budget)
         edits.update_problem(study, **_given(steps=self._given_steps))
         self._use(settings, changed=given.keys() - {"seed"})
 
@@ -141,6 +143,17 @@ class BOLoop:
         self._settings = settings
         self._asker = Asker(self._study, settings)
         self._stopped: tuple[str | None, int] = (None, 0)  # why the last run ended, and after how many trials
+
+    def _use_budget(self, budget: int | Cost | None) -> None:
+        """Store a cost, or count trials in its place. None leaves the study as it is."""
+        if budget is not None:
+            replace(self._study.problem, cost=_cost_of(budget)).check_has_cost()
+            edits.update_problem(self._study, cost=_cost_of(budget))
+        self.budget = budget or self._study.problem.cost
+
+    @property
+    def _trial_budget(self) -> int | None:
+        return None if isinstance(self.budget, Cost) else self.budget
 
     def _restore_steps(self) -> None:
         """Give the study the user's `steps`, which a run with a broken objective takes from it."""
@@ -217,7 +230,7 @@ class BOLoop:
         try:
             while len(asked) < count:
                 asked += self._asker.ask(
-                    count - len(asked), Budget.of(self._study, self.budget), held, should_round=rounded
+                    count - len(asked), Budget.of(self._study, self._trial_budget), held, should_round=rounded
                 )
         except SpaceExhausted:
             if not asked:
@@ -232,30 +245,36 @@ class BOLoop:
         stderr: float | Mapping[str, float] | None = None,
         params: ParamsLike | None = None,
         note: str | None = None,
+        cost: float | None = None,
     ) -> Trial:
         """Record the value of a trial, of a trial's number, or of params that were never asked for.
 
         NaN, an infinity or None records a failure. `stderr` is the value's standard error, and
         `params` are the settings that were really used, where they differ from the trial's `suggested` ones.
         With goals, `value` and `stderr` are dicts by metric. A metric that is measured later can be told later.
+        `cost` is what the evaluation took, where the budget is a `Cost`.
         """
-        return recording.tell(self._study, trial, value, stderr, params, note)
+        return recording.tell(self._study, trial, value, stderr, params, note, cost=cost)
 
-    def report(self, trial: Trial | int, value: Any) -> bool:
+    def report(self, trial: Trial | int, value: Any, *, cost: float | None = None) -> bool:
         """Record a trial's next step, a number or with goals a dict, and return whether to go on.
 
         False means that the trial has ended: it was pruned, this was its last step, or it failed with NaN.
         To end one that has finished early by itself, `tell` it the best of its `curve`.
+        `cost` is the run's total so far.
         """
         self._restore_steps()
-        own = intermediate_values.report(self._study, trial, read_report(value, self._study.goals))
+        step = recording.with_cost(self._study, Outcome("done", read_report(value, self._study.goals)), cost)
+        own = intermediate_values.report(self._study, trial, step.metrics)
         if own._curve.is_complete:
             intermediate_values.end(self._study, own.number, None)
         return own.state == "pending"
 
-    def fail(self, trial: Trial | int | ParamsLike, reason: str = "no reason given") -> Trial:
+    def fail(
+        self, trial: Trial | int | ParamsLike, reason: str = "no reason given", *, cost: float | None = None
+    ) -> Trial:
         """Record that an evaluation gave no value. The failure model learns to avoid its region."""
-        return recording.tell(self._study, trial, Outcome("failed", reason=str(reason)))
+        return recording.tell(self._study, trial, Outcome("failed", reason=str(reason)), cost=cost)
 
     def correct(
         self,
@@ -265,12 +284,13 @@ class BOLoop:
         stderr: float | Mapping[str, float] | None = None,
         params: ParamsLike | None = None,
         note: str | None = None,
+        cost: float | None = None,
     ) -> Trial:
         """Replace what was told about a trial. The old values stay in its `corrections`.
 
         With goals, a metric that is left out stays as it is, and None removes one.
         """
-        return edits.correct(self._study, trial, value, stderr, params, note)
+        return edits.correct(self._study, trial, value, stderr, params, note, cost)
 
     def exclude(self, trial: Trial | int, reason: str = "no reason given") -> Trial:
         """Take a trial out of the search, the result and the budget. `correct` brings it back."""
@@ -324,7 +344,7 @@ class BOLoop:
     def run(
         self,
         objective: Objective,
-        budget: int | None = None,
+        budget: int | Cost | None = None,
         *,
         stop: StopRule | Iterable[StopRule] = (),
         progress: bool | None = None,
@@ -333,7 +353,7 @@ class BOLoop:
         executor: Executor | None = None,
         trial_timeout: float | None = None,
     ) -> Result:
-        """Evaluate until the study has `budget` finished trials, or a rule in `stop` is reached.
+        """Evaluate until the study has spent its `budget`, of trials or a `Cost`, or a rule in `stop` is reached.
 
         Args:
             progress: Whether to show a bar; by default only on a terminal or in a notebook.
@@ -344,10 +364,9 @@ class BOLoop:
                 With `math.inf` there is no limit, but even one worker is a process of its own.
         """
         self._restore_steps()
-        budget = self.budget if budget is None else budget
-        run = Run(self._study, self._settings, self._asker, budget, stop, callback)
+        self._use_budget(self._trial_budget if budget is None else budget)
+        run = Run(self._study, self._settings, self._asker, self._trial_budget, stop, callback)
         pool = make_pool(objective, self._study.problem, run.on_report, workers, executor, trial_timeout)
-        self.budget = budget
         try:
             self._stopped = (run.complete(pool, progress), self._study.finished)
         except BrokenObjective:
@@ -370,10 +389,12 @@ class BOLoop:
         """Predict the value of each of `params`, and its uncertainty, in the objective's units.
 
         `metric` is any that was recorded, by default the first objective. For an array, each row is a whole one.
+        Params that leave out a fidelity are taken at its target.
         """
         with self._study.lock, isolated_numerics():
             self._study.refresh()
-            x = self.space.encode(map(self.space.clean, as_rows(self.space, params)))
+            rows = (self.space.target_fidelity | as_params(self.space, row) for row in as_rows(self.space, params))
+            x = self.space.encode(map(self.space.clean, rows))
             return prediction_of(self._study, self.strategy, self._settings.noise, metric, x)
 
     def import_table(
@@ -410,6 +431,13 @@ class BOLoop:
     def to_dataframe(self) -> Any:
         """Return the trials as a pandas DataFrame, which `import_table` reads back."""
         return exporting.to_dataframe(self.space, self.trials, self._study.goals, self._study.name)
+
+
+def _cost_of(budget: int | Cost | None) -> Cost | None:
+    """Check a budget, and return it if it is a cost."""
+    if not (budget is None or isinstance(budget, Cost)):
+        check_count("budget", budget)
+    return budget if isinstance(budget, Cost) else None
 
 
 def _given(**settings: Any) -> dict[str, Any]:

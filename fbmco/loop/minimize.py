@@ -16,7 +16,7 @@ from fbmco.loop.replication import Replicate
 from fbmco.loop.running import Callback
 from fbmco.loop.stopping import StopRule
 from fbmco.loop.warm_start_inputs import EarlierStudies
-from fbmco.problem import Goal, Goals, Steps
+from fbmco.problem import Cost, Goal, Goals, Steps
 from fbmco.results.answer import AnswerRule
 from fbmco.results.result import Result
 from fbmco.space import Design
@@ -52,8 +52,10 @@ class Options(_LoopOptions, _RunOptions):
     """The keyword arguments of `minimize`, `maximize` and `optimize`."""
 
 
-def minimize(objective: Objective, space: SpaceLike, budget: int | None = None, **options: Unpack[Options]) -> Result:
-    """Find the params with the least `objective(params)`, in `budget` evaluations.
+def minimize(
+    objective: Objective, space: SpaceLike, budget: int | Cost | None = None, **options: Unpack[Options]
+) -> Result:
+    """Find the params with the least `objective(params)`, in `budget` evaluations or for that `Cost`.
 
     The options are those of `BOLoop` (`seed`, `noisy`, `strategy`, `design`, `replicate`, `answer`,
     `storage`, `steps`, `trial_directories`, `guesses`, `learn_from`) and of `BOLoop.run` (`stop`, `progress`,
@@ -62,7 +64,9 @@ def minimize(objective: Objective, space: SpaceLike, budget: int | None = None, 
     return _optimize("minimize", objective, space, budget, options, direction="minimize")
 
 
-def maximize(objective: Objective, space: SpaceLike, budget: int | None = None, **options: Unpack[Options]) -> Result:
+def maximize(
+    objective: Objective, space: SpaceLike, budget: int | Cost | None = None, **options: Unpack[Options]
+) -> Result:
     """Find the params with the greatest `objective(params)`. The arguments are those of `minimize`."""
     return _optimize("maximize", objective, space, budget, options, direction="maximize")
 
@@ -71,7 +75,7 @@ def optimize(
     objective: Objective,
     space: SpaceLike,
     goals: Mapping[str, Goal],
-    budget: int | None = None,
+    budget: int | Cost | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Meet `goals`: a `Minimize`, `Maximize` or `Limit` for each metric in the dict that `objective(params)` returns.
@@ -82,7 +86,7 @@ def optimize(
 
 
 def _optimize(
-    caller: str, objective: Objective, space: SpaceLike, budget: int | None, options: Options, **goal: Any
+    caller: str, objective: Objective, space: SpaceLike, budget: int | Cost | None, options: Options, **goal: Any
 ) -> Result:
     known = ["budget", *Options.__annotations__]
     for name in options.keys() - known:
@@ -90,7 +94,7 @@ def _optimize(
         raise InvalidValue(f"{caller}() has no option {name!r}. {advice}")
     for_loop: dict[str, Any] = dict(options)
     for_run = {name: for_loop.pop(name) for name in _RunOptions.__annotations__ if name in options}
-    loop = BOLoop(space, **goal, **for_loop)
+    loop = BOLoop(space, budget=budget, **goal, **for_loop)
     try:
         return loop.run(objective, budget, **for_run)
     except KeyboardInterrupt:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -37,13 +36,12 @@ class Replicate:
         if self.final == 1:
             raise InvalidValue("final=1 cannot give a standard error. Use at least 2.")
 
-    def next_replicate(self, history: History, left: float | None, answer: Callable[[], int]) -> tuple[int, str] | None:
+    def next_replicate(self, history: History, left: float, answer: Callable[[], int]) -> tuple[int, str] | None:
         """Return the row to replicate now, if any, and the replicate's origin. The budget has `left` more trials."""
         if not len(history):
             return None
         last = len(history) - 1
         origin = history.origins[-1]
-        left = math.inf if left is None else left
         allowed = history.violation == 0
         repeatable = history.done & allowed
         # Pending trials may never be told, and then use none of the budget.

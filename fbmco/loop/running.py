@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from fbmco._utils.checks import check_count, check_kind
+from fbmco._utils.checks import check_kind
 from fbmco._utils.messages import by_interface
 from fbmco.errors import FbmcoError, InvalidValue, SpaceExhausted
 from fbmco.evaluation import Evaluation, Pool, Report, Task
@@ -22,22 +22,24 @@ from fbmco.loop import intermediate_values, liveness
 from fbmco.loop.asking import Asker
 from fbmco.loop.broken_objective import BrokenObjectiveDetector
 from fbmco.loop.budget import Budget
+from fbmco.loop.evaluation_results import check_cost, record_evaluation, seconds_so_far, without_bad_cost
 from fbmco.loop.intermediate_values import INTERRUPTED
 from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule, WallTime
-from fbmco.problem import VALUE
+from fbmco.problem import SECONDS, VALUE
 from fbmco.space.sampling import contains
 from fbmco.storage import Transaction
 from fbmco.storage.serialization import check_available
-from fbmco.strategies.history import observed_history
+from fbmco.strategies.history import among_answers, observed_history
 from fbmco.study.outcome import Outcome, with_outcome
-from fbmco.study.recording import record, tell
+from fbmco.study.recording import record
 from fbmco.study.study import Study
 from fbmco.trial import Trial, has_files
 
 Callback = Callable[[Trial], Any]
 
 _EXIT_TIMEOUT = 2.0  # seconds to wait for a lock on the way out, which may be Ctrl-C during just that wait
+_COST_BAR = "{l_bar}{bar}| {n:.4g}/{total:.4g} {unit} [{elapsed}<{remaining}{postfix}]"
 _POLL = 0.1  # seconds between checks of timeouts and of other processes
 
 
@@ -59,9 +61,13 @@ class Run:
             rule.check(study)
         if not (callback is None or callable(callback)):
             raise InvalidValue(f"callback must be a function of a trial, but is {callback!r}.")
-        if budget is not None:
-            check_count("budget", budget)
-        elif not (self.rules or callback or (study.space.finite and not observed_history(study, settings.noise).noisy)):
+        study.problem.check_has_cost()
+        if budget is None and not (
+            study.problem.cost
+            or self.rules
+            or callback
+            or (study.space.finite and not observed_history(study, settings.noise).noisy)
+        ):
             raise InvalidValue("Nothing would end this run. Give it a budget, such as budget=50, or stop=.")
         final = settings.replicate.final if settings.replicate else 0
         if budget is not None and budget <= final:
@@ -76,6 +82,7 @@ class Run:
         self.detector = BrokenObjectiveDetector(study)
         self.unsaved: dict[int, Evaluation] = {}
         self.steps_at_start: dict[int, int] = {}
+        self.last_heard: dict[int, float] = {}  # when each trial started or last reported
 
     def on_report(self, number: int, report: Report | None) -> int | None:
         """Record a trial's step, if there is one. Return its steps on record, or None if it is to stop."""
@@ -83,9 +90,12 @@ class Run:
         trial = study.trials[number]
         if report is not None:
             step, metrics = report
+            seconds = seconds_so_far(study, trial, metrics.pop(SECONDS))
+            metrics = without_bad_cost(study, metrics) | seconds
+            self.last_heard[number] = time.monotonic()
             with contextlib.suppress(intermediate_values.AlreadyEnded):  # it timed out, or somebody excluded it
                 intermediate_values.report(study, number, metrics, step)
-            self.bar.update(study.spent - self.bar.n)
+            self._update_bar()
             if trial.state != "pending" or trial._curve.is_complete:  # the objective may yet return a result
                 return None
             if cause := self._reason_to_interrupt(trial):
@@ -108,12 +118,14 @@ class Run:
         try:
             study.refresh()
             self._stop_interrupted_runs()
-            unit = "step" if study.problem.steps else "trial"
-            with tqdm(total=self.budget.total, initial=study.spent, disable=not progress, unit=unit) as self.bar:
+            budget = self.budget
+            style: Any = {"bar_format": _COST_BAR} if study.problem.cost else {}
+            with tqdm(
+                total=budget.total, initial=budget.spent, disable=not progress, unit=budget.unit, **style
+            ) as self.bar:
                 reason = self._evaluate_until(self.rules, pool)
                 if self.budget.final and reason not in ("budget", "callback", WallTime.reason) and study.best:
-                    planned = study.spent + (len(study.pending) + self.budget.final) * study.problem.whole_run
-                    self.budget = replace(self.budget, total=min(planned, self.budget.total or planned))
+                    self.budget = self.budget.for_final_replicates()
                     # The time limit cuts a training run short, so it must also keep further ones from starting.
                     limits = (rule for rule in self.rules if study.problem.steps and isinstance(rule, WallTime))
                     self._evaluate_until(list(limits), pool)
@@ -135,6 +147,7 @@ class Run:
                 try:
                     if trial := self._next_trial():
                         self.steps_at_start[trial.number] = len(trial._curve)
+                        self.last_heard[trial.number] = time.monotonic()
                         pool.submit(Task(trial.number, study.space.argument(trial.params), trial._directory))
                         started = True
                 except SpaceExhausted:
@@ -152,7 +165,8 @@ class Run:
                 self.detector.observe(trial, evaluation, self.budget.is_spent)
                 if not self.bar.disable:
                     self.bar.set_postfix_str(_progress_text(study), refresh=False)
-                self.bar.update(study.spent - self.bar.n)
+                self._update_bar()
+                check_cost(study, trial, evaluation)
                 # Only a real True stops, so that `lambda trial: log.write(...)` does not.
                 if self.callback and isinstance(returned := self.callback(trial), bool | np.bool_) and returned:
                     reason = reason or "callback"
@@ -161,7 +175,12 @@ class Run:
         for rule in rules:
             if rule.reached(self.study, time.monotonic() - self.started):
                 return rule.reason
-        return "budget" if self.budget.is_spent else None
+        return self.budget.reason_to_stop()
+
+    def _update_bar(self) -> None:
+        if not self.bar.disable:
+            self.bar.total = self.bar.total and max(self.bar.total, self.budget.spent)  # the last trial may overrun
+            self.bar.update(self.budget.spent - self.bar.n)
 
     def _abandoned(self) -> Trial | None:
         return next(filter(_is_abandoned, self.study.pending.values()), None)
@@ -202,22 +221,9 @@ class Run:
         return transaction.put(replace(trial, _runner=self.runner, _reruns=trial._reruns + bool(trial._runner)))
 
     def _record(self, number: int, evaluation: Evaluation, timeout: float | None = None) -> Trial:
-        study, outcome = self.study, evaluation.outcome
-        trial = study.trials[number]
-        if not trial._curve or (outcome.state == "failed" and not trial._curve.is_complete):
-            is_late = study.problem.steps and outcome.state == "done"  # its first step has already failed
-            return trial if is_late else tell(study, number, outcome, from_worker=True, timeout=timeout)
-        if evaluation.returned is not None and trial.state == "pending":
-            if outcome.state == "done":  # like a report, it need not repeat what has not changed
-                unchanged = {name: v for name, v in trial._curve.final.items() if name not in evaluation.returned}
-                outcome = Outcome.of(unchanged | outcome.metrics, None, study.goals)
-            return tell(study, number, outcome, from_worker=True, timeout=timeout)
-        if outcome.state == "failed":
-            logging.getLogger("fbmco").warning(
-                "Trial %d keeps its steps, but after the last: %s", number, outcome.reason
-            )
-        intermediate_values.end(study, number, None)
-        return trial
+        if evaluation.seconds is None:  # it timed out or crashed
+            evaluation = replace(evaluation, seconds=time.monotonic() - self.last_heard[number])
+        return record_evaluation(self.study, number, evaluation, timeout)
 
     def _shut_down(self, pool: Pool) -> None:
         """Save what has finished, end the workers, and leave the other trials for the next run."""
@@ -261,7 +267,7 @@ def _is_abandoned(trial: Trial) -> bool:
 def _progress_text(study: Study) -> str:
     if not (study.best and study.best.feasible):
         return "nothing feasible yet" if study.best else ""
-    history = observed_history(study)
+    history = among_answers(observed_history(study), study)
     if history.metrics and history.objectives != 1:
         return f"{len(history.metrics.front)} {'on the front' if history.objectives else 'feasible'}"
     return "" if study.best.value is None else f"best {study.best.value:.6g}"

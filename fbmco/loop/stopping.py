@@ -80,7 +80,7 @@ class Stagnation(StopRule):
         check_number("tolerance", self.tolerance, low=0)
 
     def reached(self, study: Study, seconds: float) -> bool:
-        history = observed_history(study)
+        history = among_answers(observed_history(study), study)
         finished = np.flatnonzero((history.violation == 0) & ~(history.pending | history.ignored))
         earlier = finished[: -self.trials]
         recent = finished[-self.trials :]

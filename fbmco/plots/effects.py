@@ -45,7 +45,7 @@ def partial_dependence(source: Source, names: str | Sequence[str] | None = None,
     """
     result = as_result(source)
     model = Fitted(result, metric)
-    space = result.space
+    space = model.space
     shown = chosen(space, names, [] if names else list(_importance(model))[:9])
     figure, grid = parameter_panels(shown, model.label)
     others = sample(space, 1024, np.random.default_rng(0))
@@ -75,7 +75,7 @@ def surface(source: Source, names: Sequence[str] | None = None, *, metric: str |
     """
     result = as_result(source)
     model = Fitted(result, metric)
-    space = result.space
+    space = model.space
     varying = [] if names else [name for name in _importance(model) if space.sizes[space.names.index(name)] > 1]
     shown = sorted(chosen(space, names, varying[:2]), key=lambda each: 0 if names else sum(map(len, each.names)))
     if len(shown) != 2 or shown[0].name == shown[1].name:
@@ -120,7 +120,7 @@ def _predict_grid(model: Fitted, rows: Array, parameters: list[Parameter], units
     x[:, [parameter.column for parameter in parameters]] = np.tile(units, (len(rows), 1))
     values = model.predict(x)[1].reshape(len(rows), -1)
     # Under a logarithmic warp a small overshoot is a huge value, and would dominate the mean.
-    return model.sign * np.minimum(model.sign * values, np.nanmax(model.history.y))
+    return model.sign * np.minimum(model.sign * values, np.nanmax(model.all_levels.y))
 
 
 def _importance(model: Fitted) -> dict[str, float]:
@@ -136,4 +136,5 @@ def _importance(model: Fitted) -> dict[str, float]:
     for column in np.flatnonzero(space.sizes > 1):
         after = model.posterior.predict(np.where(np.arange(len(space)) == column, other, x))[0]
         changes[column] = np.mean((after - before) ** 2)
-    return {space.names[i]: float(changes[i] / (changes.sum() or 1)) for i in np.argsort(-changes, kind="stable")}
+    order = np.argsort(-changes, kind="stable")
+    return {space.names[i]: float(changes[i] / (changes.sum() or 1)) for i in order if i not in space.fixed}

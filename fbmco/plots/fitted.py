@@ -11,18 +11,20 @@ from fbmco.errors import FbmcoError, NoResult
 from fbmco.plots.text import plain
 from fbmco.results.building import metric_history
 from fbmco.strategies.auto.models import GlobalModel
+from fbmco.strategies.history import at_target_fidelity
 from fbmco.study.study import Study
 from fbmco.surrogates import Data, Posterior
 from fbmco.surrogates.fitting import with_fallback
 
 
 class Observed:
-    """One metric of a result's trials, by default its first objective."""
+    """One metric of a result's trials, by default its first objective. `history` is at the target fidelity."""
 
     def __init__(self, result: fb.Result, metric: str | None = None) -> None:
         study = Study.from_trials(result.space, result._goals, result.trials)
-        self.space = result.space
-        self.history, self.sign = metric_history(study, metric)
+        self.all_levels, self.sign = metric_history(study, metric)
+        self.history = at_target_fidelity(self.all_levels)
+        self.space = self.history.space
         self.label = plain(result._title(metric or study.goals.columns[0]))
         self.answer = self.history.x[result.number]
 
@@ -32,9 +34,9 @@ class Fitted(Observed):
 
     def __init__(self, result: fb.Result, metric: str | None = None) -> None:
         super().__init__(result, metric)
-        if not self.history.informative:
+        if not self.all_levels.informative:
             raise NoResult("A model needs at least two different values. Run more trials.")
-        self.posterior = fit(self.history.data())
+        self.posterior = fit(self.all_levels.data())
 
     def predict(self, x: Array, posterior: Posterior | None = None) -> Array:
         """Return the posterior's 2.5%, 50% and 97.5% quantiles, in the user's units and direction, (3, n)."""

@@ -105,7 +105,7 @@ def _plot_2d(model: Fitted, shown: list[Parameter], grids: list[Array], curves: 
 def held_out(source: Source, *, metric: str | None = None) -> Any:
     """Plot each value against its prediction under five-fold cross-validation."""
     model = Fitted(as_result(source), metric)
-    data = model.history.data()
+    data = model.all_levels.data()
     if len(data) < 5:
         raise NoResult("Held-out predictions need at least five results. Run more trials.")
     predicted = np.empty((3, len(data)))
@@ -113,7 +113,7 @@ def held_out(source: Source, *, metric: str | None = None) -> Any:
     for rows in folds(len(data), 5, np.random.default_rng(0)):
         predicted[:, rows] = model.predict(data.x[rows], fit(data.take(~rows)))
     figure, (axes,) = panels(1, size=(4.6, 4.2))
-    mark(axes, observed, predicted[1], np.flatnonzero(model.history.usable), marker=".")
+    mark(axes, observed, predicted[1], np.flatnonzero(model.all_levels.usable), marker=".")
     axes.plot(ends := [observed.min(), observed.max()], ends, color="grey", linewidth=1)
     for which in "xy":
         value_scale(axes, observed, which, others=predicted[1])

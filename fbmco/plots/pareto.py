@@ -30,7 +30,7 @@ def front(source: Source, metrics: Sequence[str] | None = None) -> Any:
     result = as_result(source)
     pairs = _pairs(result, metrics)
     figure, grid = panels(len(pairs), size=(5.5, 4.2) if len(pairs) == 1 else (4.0, 3.4))
-    done = [trial for trial in result.trials if trial.state == "done"]
+    done = [trial for trial in result.trials if trial.state == "done" and trial._at_target_fidelity]
     members = {trial.number for trial in result.front}
     others = [trial for trial in done if trial.number not in members]
     by_model = ", by the model" * result.estimated
@@ -73,8 +73,7 @@ def hypervolumes(results: list[fb.Result]) -> Callable[[fb.Result], Array]:
     def losses(result: fb.Result) -> Array:
         """Return the objectives to minimise, infinite for a trial that does not count."""
         finished = (trial for trial in result.trials if trial.state in FINISHED)
-        states = ["done"] if result.steps and result.steps.keep == "last" else FINISHED
-        rows = [goals.row(goals.with_squares(t.metrics) if t.feasible and t.state in states else {}) for t in finished]
+        rows = [goals.row(goals.with_squares(t.metrics) if result._can_be_answer(t) else {}) for t in finished]
         points = (goals.signs * np.reshape(rows, (-1, len(goals.columns))))[:, : len(goals.objectives)]
         return np.where(np.isnan(points).any(axis=1, keepdims=True), np.inf, points)
 

@@ -1,4 +1,4 @@
-"""The best value against the trial's number."""
+"""The best value against the trial's number, or against the cost."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
 
     With the `optimum` known, it shows the distance from that. With several objectives it shows the hypervolume
     of the feasible trials, up to one reference point for all runs: just beyond the worst on their Pareto fronts.
+    If every run's budget is a `Cost`, that is the horizontal axis. Only trials at the target fidelity are shown.
     """
     groups = runs if isinstance(runs, Mapping) else {"best so far": runs}
     grouped = {label: _results(label, group) for label, group in groups.items()}
@@ -30,6 +31,7 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
     if first is None or not first.objectives:
         raise InvalidValue("There is no objective whose progress could be shown.")
     volumes = hypervolumes([result for group in grouped.values() for result in group]) if first.objectives > 1 else None
+    by_cost = first.budget if all(result.budget for results in grouped.values() for result in results) else None
     figure, (axes,) = panels(1, size=(6.4, 3.8))
     shown = []
     handles = []
@@ -40,13 +42,20 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
 
     for label, results in grouped.items():
         values = [_values(result) for result in results]
-        length = max(map(len, values))
         better = np.fmin if results[0].direction == "minimize" else np.fmax
         attained = [np.where(_can_be_answer(result), v, np.nan) for result, v in zip(results, values, strict=True)]
         curves = [volumes(result) for result in results] if volumes else map(better.accumulate, attained)
-        best = measured(np.array([np.pad(curve, (0, length - len(curve)), "edge") for curve in curves]))
-        numbers = [trial.number for trial in results[0].trials if trial.state in FINISHED]
-        count = np.array(numbers) if len(results) == 1 else np.arange(length)
+        numbers = np.array([trial.number for trial in results[0].trials if trial.state in FINISHED])
+        places = [
+            _spent(r) if by_cost else numbers if len(results) == 1 else np.arange(len(v))
+            for r, v in zip(results, values, strict=True)
+        ]
+        count = places[0] if len(results) == 1 else np.unique(np.concatenate(places))
+        reached = (
+            np.r_[np.nan, curve][np.searchsorted(own, count, "right")]
+            for curve, own in zip(curves, places, strict=True)
+        )
+        best = measured(np.array(list(reached)))
         (low, middle, high) = np.quantile(best, [0.25, 0.5, 0.75], axis=0)
         handles += axes.step(count, middle, where="post")
         names.append(plain(label))
@@ -54,16 +63,18 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
         shown += [low, high]
         if len(groups) == len(results) == 1 and not volumes:
             shown.append(measured(values[0]))
-            feasible = _feasible(results[0])
+            at_target = np.array([t._at_target_fidelity for t in results[0].trials if t.state in FINISHED])
+            shown[-1] = np.where(at_target, shown[-1], np.nan)
+            feasible = _feasible(results[0]) | ~at_target
             dots = {"marker": ".", "color": "grey", "alpha": 0.6}
-            handles.append(mark(axes, count[feasible], shown[-1][feasible], count[feasible], **dots))
+            handles.append(mark(axes, count[feasible], shown[-1][feasible], numbers[feasible], **dots))
             names.append("trial")
             if np.any(~feasible & ~np.isnan(values[0])):
-                handles.append(mark(axes, count[~feasible], shown[-1][~feasible], count[~feasible], **INFEASIBLE))
+                handles.append(mark(axes, count[~feasible], shown[-1][~feasible], numbers[~feasible], **INFEASIBLE))
                 names.append("infeasible")
             if (failed := np.isnan(values[0])).any():
                 on_top = {"transform": axes.get_xaxis_transform(), "clip_on": False}
-                handles.append(mark(axes, count[failed], np.ones(failed.sum()), count[failed], **on_top, **FAILED))
+                handles.append(mark(axes, count[failed], np.ones(failed.sum()), numbers[failed], **on_top, **FAILED))
                 names.append("failed")
     every = np.concatenate(shown)
     every = every[np.isfinite(every)]
@@ -72,10 +83,13 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
     elif every.any() and every.max() > 100 * every[every > 0].min():  # a distance is never a percentage
         log_scale(axes, every)
     quantity = "hypervolume" if volumes else plain(first._title(first._goals.objectives[0]))
-    axes.set(xlabel="trial", ylabel=quantity if optimum is None else "distance from the optimum")
+    axes.set(
+        xlabel=f"cost ({plain(by_cost.unit)})" if by_cost else "trial",
+        ylabel=quantity if optimum is None else "distance from the optimum",
+    )
     if not any(result.feasible for results in grouped.values() for result in results):
         axes.set_title("nothing is feasible", fontsize="medium")
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.xaxis.get_major_locator().set_params(integer=not by_cost)
     figure.legend(handles, names, ncols=4, **LEGEND)
     return figure
 
@@ -96,5 +110,8 @@ def _feasible(result: fb.Result) -> Mask:
 
 
 def _can_be_answer(result: fb.Result) -> Mask:
-    is_whole = np.array([trial.state == "done" for trial in result.trials if trial.state in FINISHED])
-    return _feasible(result) & (is_whole | (not result.steps or result.steps.keep == "best"))
+    return np.array([result._can_be_answer(trial) for trial in result.trials if trial.state in FINISHED])
+
+
+def _spent(result: fb.Result) -> Array:
+    return np.cumsum([trial.cost or 0.0 for trial in result.trials if trial.state in FINISHED])

@@ -1,6 +1,7 @@
 """The statement of an optimisation problem, and how trials compare under it."""
 
 from fbmco.problem.calibration import Match
+from fbmco.problem.cost import SECONDS, Cost
 from fbmco.problem.goal_types import Goal, Limit, Maximize, Minimize
 from fbmco.problem.goals import VALUE, Direction, Goals
 from fbmco.problem.metric_table import MetricTable
@@ -8,7 +9,9 @@ from fbmco.problem.problem import Problem, Source
 from fbmco.problem.steps import LearningCurve, Steps
 
 __all__ = [
+    "SECONDS",
     "VALUE",
+    "Cost",
     "Direction",
     "Goal",
     "Goals",

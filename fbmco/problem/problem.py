@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
+from fbmco.problem.cost import Cost
 from fbmco.problem.goals import Goals, PlainValue
 from fbmco.problem.steps import Steps
 from fbmco.space import Space
@@ -34,6 +35,7 @@ class Problem:
     steps: Steps | None = None  # if trials report a learning curve
     guesses: Sequence[Params] = ()
     sources: Sequence[Source] = ()
+    cost: Cost | None = None  # if the budget is one
 
     def __post_init__(self) -> None:
         if self.steps and self.goals.matches:
@@ -42,6 +44,17 @@ class Problem:
                 f"A Match cannot go with steps, as its residuals cannot be forecast. {advice} the misfit as a metric "
                 "to minimise."
             )
+        if self.steps and self.space.target_fidelity:
+            raise InvalidValue("Steps cannot go with a fidelity, as a run's first steps are one. Drop either.")
+        if self.cost and self.cost.metric and isinstance(self.goals, PlainValue) and self.cost.metric not in self.goals:
+            how = by_interface('fbmco.optimize(objective, space, {"loss": fbmco.Minimize()}, budget)', "a --goal")
+            raise InvalidValue(f'To give "{self.cost.metric}" beside the value, results need names. Use {how}.')
+
+    def check_has_cost(self) -> None:
+        """Refuse to search a space with a fidelity, unless there is a cost to weigh its levels by."""
+        if self.space.target_fidelity and self.cost is None:
+            how = by_interface("budget=fbmco.Cost(3600)", "--cost 3600")
+            raise InvalidValue(f"A fidelity needs a budget that counts what trials cost. For an hour, use {how}.")
 
     @property
     def whole_run(self) -> int:

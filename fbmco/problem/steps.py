@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -94,10 +94,13 @@ class LearningCurve:
         """The finite metrics of the last step. One that its report left out has its earlier value."""
         return {name: value for name, value in self._latest.items() if math.isfinite(value)}
 
-    @property
-    def final(self) -> dict[str, float]:
-        """The metrics that a returned result adds to: the last step's, or the kept step's if the last has a gap."""
-        return self.latest if self._rank(self.latest)[0] <= self._kept_rank[0] else self.kept
+    def beside(self, returned: Collection[str]) -> dict[str, float]:
+        """Return the metrics that complete a result with these names.
+
+        They are the kept step's, unless the result replaces a reported metric, as one more step would.
+        """
+        is_another_step = not self.kept.keys().isdisjoint(returned) and self._rank(self.latest)[0] <= self._kept_rank[0]
+        return {name: v for name, v in (self.latest if is_another_step else self.kept).items() if name not in returned}
 
     def add(self, report: Mapping[str, float]) -> None:
         self.reports.append(report)

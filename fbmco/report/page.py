@@ -91,7 +91,9 @@ def _best_trials(result: fb.Result) -> str:
     else:
         title, caption = "Top trials", "The best feasible results, as measured."
         sign = 1 if result.direction == "minimize" else -1
-        counted = (trial for trial in result.trials if trial.state == "done" and trial.feasible)
+        counted = (
+            trial for trial in result.trials if trial.state == "done" and trial.feasible and trial._at_target_fidelity
+        )
         best = sorted(counted, key=lambda trial: sign * (trial.value or 0))[:_TOP]
     estimates = result.front_estimates if result.objectives > 1 else None
     return f"<h2>{title}</h2><p>{caption}</p>{tables.as_html(result, best, result.number, estimates)}" if best else ""

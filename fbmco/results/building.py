@@ -19,8 +19,10 @@ from fbmco.results.search_distribution import SearchDistribution, final_agents
 from fbmco.results.step_remarks import remarks_on_nan
 from fbmco.space.sampling import keys
 from fbmco.strategies import Strategy
-from fbmco.strategies.history import History, among_answers, build_history, observed_history
+from fbmco.strategies.history import History, among_answers, at_target_fidelity, build_history, observed_history
 from fbmco.study.study import Study
+from fbmco.surrogates.noise import looks_noisy
+from fbmco.trial import in_words
 from fbmco.warm_start.warm_start import WarmStart
 
 
@@ -37,7 +39,10 @@ def result_of(
     if study.problem.steps:  # an observed answer must not rest on a forecast
         is_modelled = rule == "predicted" or (rule == "auto" and noisy)
         history = build_history(study, noisy) if is_modelled else replace(history, noisy=False)
-        history, observed = among_answers(history, study), among_answers(observed, study)
+    if study.space.target_fidelity and history.noisy is None:  # differences between levels would pass for noise
+        own = at_target_fidelity(history)
+        history = replace(history, noisy=own.informative and looks_noisy(own.data()))
+    history, observed = among_answers(history, study), among_answers(observed, study)
     answer = choose_answer(history, strategy, study.memory, rule, study.goals_since)
     answer = meeting_equalities(answer, study.goals, study.space)
     best_observed = meeting_equalities(best_of(observed.table, observed.best), study.goals, study.space)
@@ -45,7 +50,7 @@ def result_of(
     metrics, stderrs = answer.named(trial, study.goals)
     value, stderr = study.goals.first(metrics), study.goals.first(stderrs)
     recent = study.trials[study.space_since :]
-    calibrated = CalibrationPosterior.of(history, answer.row, study.goals.matches)
+    calibrated = CalibrationPosterior.of(at_target_fidelity(history), answer.row, study.goals.matches)
     q = calibrated or BoltzmannDistribution.after_local_steps(history, recent)
     estimated_rows = answer.front if answer.estimated else []
     return Result(
@@ -70,6 +75,8 @@ def result_of(
         trust=warm_start.trust(history),
         label=study.label,
         steps=study.problem.steps,
+        budget=study.problem.cost,
+        cost=study.cost if study.problem.cost else None,
         front_estimates={row: answer.at(row).named(study.trials[row], study.goals) for row in estimated_rows},
     )
 
@@ -109,7 +116,9 @@ def _check_for_results(study: Study) -> None:
         cause = "none has finished with a value in this space"
         if failed:
             cause = f"{len(failed)} failed, the last because {failed[-1].reason}"
-        if study.stopped:
+        if any(trial.state == "done" and not trial._at_target_fidelity for trial in study.trials):
+            cause = f"none has a value at the target fidelity, {in_words(study.space.target_fidelity)}"
+        elif study.stopped:
             cause = "none has taken all its steps, and only such a run counts when the last step is kept"
         advice = "".join(f" {each}" for each in remarks_on_nan(study.problem.steps, study.trials))
         raise NoResult(f"No trial has succeeded: {cause}.{advice}", tuple(study.trials))

@@ -8,7 +8,7 @@ from typing import Any
 
 from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Params
-from fbmco.problem import VALUE, Direction, Goal, Goals, Steps
+from fbmco.problem import VALUE, Cost, Direction, Goal, Goals, Steps
 from fbmco.results.calibration_posterior import CalibrationPosterior
 from fbmco.results.equalities import has_equalities, remarks_on_misses
 from fbmco.results.html import cell, table
@@ -27,6 +27,9 @@ _NEEDS_DIGITS = 0.999  # a correlation at which rounding to the ± can leave the
 
 Estimates = dict[int, tuple[dict[str, Any], dict[str, float]]]
 """A model's metrics and their standard errors, by the number of a trial."""
+
+
+_FEW_TRIALS = 5  # up to which a search has only its initial design
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,6 +64,8 @@ class Result:
     trust: dict[str, float] = field(default_factory=dict)  # each earlier study's weight, from 0 to 1
     label: str = VALUE  # the heading under which a table first brought the metric "value"
     steps: Steps | None = None  # if trials report a learning curve
+    budget: Cost | None = None  # if it is one
+    cost: float | None = None  # of all the trials, under such a budget
     front_estimates: Estimates = field(default_factory=dict)  # of the members of the front, if `estimated`
 
     @property
@@ -99,6 +104,10 @@ class Result:
     def _goals(self) -> Goals:
         return Goals.of(self.goals, self.direction)
 
+    def _can_be_answer(self, trial: Trial) -> bool:
+        counts = trial.state == "done" or not self.steps or self.steps.keep == "best"
+        return counts and trial.feasible and trial._at_target_fidelity
+
     def _title(self, metric: str) -> str:
         return self.label if metric == VALUE else metric
 
@@ -125,10 +134,19 @@ class Result:
         if self.steps:
             remarks += remarks_on_early_best(self.steps, self.trials[self.number], self._goals.sign)
             remarks += remarks_on_nan(self.steps, self.trials)
+        if self.budget and self.nfev < _FEW_TRIALS and (self.cost or 0) >= self.budget.allowance:
+            took = "The first evaluation" if self.nfev == 1 else f"Only {self.nfev} evaluations"
+            remarks.append(f"{took} took the whole allowance, so there was hardly a search. Raise it, and run again.")
+        if self.stop_reason == "no cost":
+            remarks.append("The run was ended, as its trials cost next to nothing. Check the cost, or count trials.")
         if self.trust:
             shares = ", ".join(f"{name} {share:.0%}" for name, share in self.trust.items())
             remarks.append(f"Trust in the earlier studies, by how well they predict this one: {shares}.")
         return remarks
+
+    @property
+    def _cost_in_words(self) -> str:
+        return f"Spent {self.cost:.4g} of {self.budget.allowance:g} {self.budget.unit}." if self.budget else ""
 
     def _describe_measurements(self) -> str:
         goals = self._goals
@@ -160,6 +178,8 @@ class Result:
             parts = ["value={}, stderr={}".format(*rounded(self.value, self.stderr))]
         if self.goals and self.estimated:
             parts.append("estimated=True")
+        if self.cost is not None:
+            parts.append(f"cost={self.cost:.4g}")
         if not self.feasible:
             parts.append("feasible=False")
         elif self._is_balanced and self.front:
@@ -178,6 +198,7 @@ class Result:
         value = f"{self.value:.6g}" if self.stderr is None else with_error(self.value, self.stderr)
         lead = "Trial" if self.goals else f"{label} <b>{value}</b>, from trial"
         stopped = f" Stopped by: {cell(self.stop_reason)}." if self.stop_reason else ""
+        stopped += f" {cell(self._cost_in_words)}" if self.budget else ""
         remarks = "".join(f" <b>{cell(remark)}</b>" for remark in self.remarks)
         summary = f"<p>{lead} {self.number} of {self.nfev}.{stopped}{remarks}</p>"
         metrics = table(["metric", "value", "goal"], metric_rows(self)) if self.goals else ""

@@ -18,6 +18,7 @@ from fbmco.space.conditions import Conditions
 from fbmco.space.constraints import Linear, LinearSystem
 from fbmco.space.descriptors import embedded
 from fbmco.space.dimensions import EXACT_FLOATS, Categorical, Dimension, Integer, Real, Scale, Scales, range_in_words
+from fbmco.space.fidelity import Fidelity
 from fbmco.space.params_conversion import as_params
 
 Constraint = Linear | Callable[[Any], bool]
@@ -32,17 +33,19 @@ class Space:
 
     def __init__(
         self,
-        parameters: Mapping[str, Dimension] | Sequence[tuple[float, float]],
+        parameters: Mapping[str, Dimension | Fidelity] | Sequence[tuple[float, float]],
         constraints: Iterable[Constraint] = (),
     ) -> None:
         self.takes_array = not isinstance(parameters, Mapping)
-        self.dimensions = dict(parameters) if isinstance(parameters, Mapping) else _from_pairs(parameters)
+        self.parameters = dict(parameters if isinstance(parameters, Mapping) else _from_pairs(parameters))
+        self.dimensions = {n: p.dimension if isinstance(p, Fidelity) else p for n, p in self.parameters.items()}
         if not self.dimensions:
             example = by_interface('{"x": fbmco.Real(0, 1)}', "fbmco init --help for an example")
             raise InvalidValue(f"The space has no parameters. Try {example}.")
         self.names = tuple(self.dimensions)
         self.scales = [_scale(name, dimension) for name, dimension in self.dimensions.items()]
         self._scales = Scales(self.scales)
+        self.target_fidelity = _target_fidelity(self.parameters)  # by name; empty without a fidelity
         self._columns = {name: i for i, name in enumerate(self.names)}
         self.sizes = np.array([scale.size for scale in self.scales], dtype=float)
         self.continuous = np.isinf(self.sizes)
@@ -83,6 +86,16 @@ class Space:
     def whole(self) -> Space:
         """This space with nothing fixed."""
         return self._whole or self
+
+    def at_target_fidelity(self) -> Space:
+        """Return the part of this space in which an answer can lie."""
+        return self.fix(self.target_fidelity) if self.target_fidelity else self
+
+    def is_at_target_fidelity(self, x: Array) -> Mask:
+        """Return which points have the target fidelity. Without a fidelity all have."""
+        if not self.target_fidelity:
+            return np.ones(len(x), dtype=bool)
+        return ~np.any(np.abs(x - self.coordinates([self.target_fidelity])) > 1e-9, axis=1)  # NaN for the others
 
     def fix(self, values: Mapping[str, Any]) -> Space:
         """Return the part of this space, with the same coordinates, where some parameters have given values."""
@@ -259,7 +272,7 @@ class Space:
             )
 
 
-SpaceLike = Space | Mapping[str, Dimension] | Sequence[tuple[float, float]]
+SpaceLike = Space | Mapping[str, Dimension | Fidelity] | Sequence[tuple[float, float]]
 
 
 def copied(params: Params) -> Params:
@@ -292,6 +305,18 @@ def _scale(name: object, dimension: object) -> Scale:
         return dimension.scale()
     except InvalidValue as error:
         raise InvalidValue(f'"{name}": {error}') from None
+
+
+def _target_fidelity(parameters: Mapping[str, Dimension | Fidelity]) -> Params:
+    fidelities = {name: each for name, each in parameters.items() if isinstance(each, Fidelity)}
+    if len(fidelities) > 1:
+        raise InvalidValue(f"A space can have one fidelity, but has {list(fidelities)}. Derive the others from one.")
+    if len(fidelities) == len(parameters):
+        raise InvalidValue("The space has only a fidelity. Add the parameters to optimise.")
+    try:
+        return {name: fidelity.level() for name, fidelity in fidelities.items()}
+    except InvalidValue as error:
+        raise InvalidValue(f'"{next(iter(fidelities))}": {error}') from None
 
 
 def _from_pairs(pairs: Any) -> dict[str, Dimension]:

@@ -17,6 +17,8 @@ def in_words(space: Space) -> list[str]:
             count = dimension.table.shape[1]
             remark = ", which tell no choice from another" * (column not in space.descriptors)
             details.append(f"with {count} descriptor{'s' * (count != 1)}{remark}")
+        if name in space.target_fidelity:
+            details.append(f"a fidelity with the target {space.target_fidelity[name]}")
         for parent, values in space.conditions.wanted[name].items():
             details.append(f"if {parent} is {' or '.join(map(str, values))}")
         lines.append(f"{name}: {', '.join(details)}")

@@ -24,7 +24,7 @@ _COLUMNS = ("number", "state", "origin", "reason", "note", "created_at", "finish
 _DISALLOWED = "breaks a constraint"
 _VIOLATION = "breaks the strategy's constraints by"
 
-_OWN = f"step IS NULL AND (:has_goals OR metric = '{VALUE}')"  # other rows are left alone
+_OWN = f"step IS NULL AND (:all_metrics OR metric = '{VALUE}')"  # other rows are left alone
 _CHANGED = "FROM trials INDEXED BY trials_by_revision {} WHERE revision > :revision ORDER BY number"
 _TRIALS = "SELECT * " + _CHANGED.format("")
 _MEASUREMENTS = (
@@ -46,8 +46,8 @@ class Rows(NamedTuple):
     measurements: list[sqlite3.Row]
 
     @classmethod
-    def since(cls, connection: sqlite3.Connection, revision: int, has_goals: bool) -> Rows:
-        arguments = {"revision": revision, "has_goals": has_goals}
+    def since(cls, connection: sqlite3.Connection, revision: int, all_metrics: bool) -> Rows:
+        arguments = {"revision": revision, "all_metrics": all_metrics}
         rows = connection.execute(_TRIALS, arguments).fetchall()
         return cls(rows, connection.execute(_MEASUREMENTS, arguments).fetchall() if rows else [])
 
@@ -58,9 +58,9 @@ class Rows(NamedTuple):
         return {row["number"]: _trial(row, measured[row["number"]], codec) for row in self.trial_rows}
 
 
-def steps_since(connection: sqlite3.Connection, rowid: int, has_goals: bool) -> tuple[list[Step], int]:
+def steps_since(connection: sqlite3.Connection, rowid: int, all_metrics: bool) -> tuple[list[Step], int]:
     """Return the steps after a row, and the last of their rows."""
-    rows = connection.execute(_STEPS, [rowid, has_goals]).fetchall()
+    rows = connection.execute(_STEPS, [rowid, all_metrics]).fetchall()
     steps: list[Step] = []
     for _, trial, step, metric, value in rows:
         if not steps or steps[-1][:2] != (trial, step) or metric in steps[-1].metrics:
@@ -77,19 +77,19 @@ def has_reached(connection: sqlite3.Connection, trial: tuple[int, float], revisi
     return number < 0 or (row is not None and row[0] == created_at and row[1] >= revision and bool(row[2] or not step))
 
 
-def write(connection: sqlite3.Connection, trial: Trial, revision: int, codec: ParamsCodec, has_goals: bool) -> None:
+def write(connection: sqlite3.Connection, trial: Trial, revision: int, codec: ParamsCodec, all_metrics: bool) -> None:
     violations = {_DISALLOWED: not trial._allowed, _VIOLATION: trial._violation}
     row = {name: getattr(trial, name) for name in _COLUMNS} | {
         "revision": revision,
         "params": codec.dump(trial._params),
         "diagnostics": as_json(trial.diagnostics | {key: amount for key, amount in violations.items() if amount}),
-        "corrections": json.dumps([_plain_correction(each, codec, has_goals) for each in trial.corrections]),
+        "corrections": json.dumps([_plain_correction(each, codec, all_metrics) for each in trial.corrections]),
         "runner": trial._runner,
         "reruns": trial._reruns,
     }
     connection.execute(f"REPLACE INTO trials ({', '.join(row)}) VALUES (:{', :'.join(row)})", row)
     connection.execute(
-        f"DELETE FROM measurements WHERE trial = :trial AND {_OWN}", {"trial": trial.number, "has_goals": has_goals}
+        f"DELETE FROM measurements WHERE trial = :trial AND {_OWN}", {"trial": trial.number, "all_metrics": all_metrics}
     )
     connection.executemany(
         "INSERT INTO measurements VALUES (?, ?, NULL, ?, ?)",
@@ -133,11 +133,11 @@ def _trial(row: sqlite3.Row, measurements: list[sqlite3.Row], codec: ParamsCodec
     )
 
 
-def _plain_correction(correction: Correction, codec: ParamsCodec, has_goals: bool) -> Memory:
+def _plain_correction(correction: Correction, codec: ParamsCodec, all_metrics: bool) -> Memory:
     plain: Memory = vars(correction) | {"params": codec.dump(correction.params)}
     metrics = {name: np.asarray(value).tolist() for name, value in plain.pop("metrics").items()}
     stderrs = plain.pop("stderrs")
-    return plain | {"metrics": metrics, "stderrs": stderrs} if has_goals else plain
+    return plain | {"metrics": metrics, "stderrs": stderrs} if all_metrics else plain
 
 
 def _correction(plain: Memory, codec: ParamsCodec) -> Correction:

@@ -16,7 +16,7 @@ from fbmco._utils.checks import hint
 from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
-from fbmco.space import Categorical, Integer, Linear, Real, Space
+from fbmco.space import Categorical, Fidelity, Integer, Linear, Real, Space
 from fbmco.space.conditions import AnyOf
 
 _TYPES: dict[str, Any] = {"real": Real, "integer": Integer, "categorical": Categorical}
@@ -123,7 +123,7 @@ class ParamsCodec:
 
 def space_to_plain(space: Space) -> dict[str, Any]:
     """Convert a space to JSON, without descriptors or rows of candidates."""
-    parameters = {}
+    parameters: dict[str, Any] = {}
     for name, dimension in space.dimensions.items():
         entry = {"type": next(kind for kind, cls in _TYPES.items() if isinstance(dimension, cls))}
         entry |= {f.name: to_plain(getattr(dimension, f.name)) for f in fields(dimension) if f.name != "descriptors"}
@@ -131,6 +131,8 @@ def space_to_plain(space: Space) -> dict[str, Any]:
             entry["choices"] = to_plain(list(dimension.choices))
         when = {parent: to_plain(values) for parent, values in space.conditions.wanted[name].items()}
         parameters[name] = entry | {"when": when or None}
+        if name in space.target_fidelity:
+            parameters[name] |= {"fidelity": True, "target": to_plain(space.target_fidelity[name])}
     linear = [
         {"weights": {n: float(w) for n, w in c.weights.items()}}
         | {limit: to_plain(getattr(c, limit)) for limit in ("lower", "upper", "equals")}
@@ -163,7 +165,11 @@ def build_space(parameters: Mapping[str, Any], linear: list[Any], predicates: li
         if kind not in _TYPES:
             fault = f"type cannot be {entry['type']!r}" if "type" in entry else "it needs a type"
             raise InvalidValue(f'"{name}": {fault}. {hint(kind, _TYPES)}')
-        dimensions[name] = _construct(f'"{name}"', _TYPES[kind], arguments)
+        is_fidelity, target = arguments.pop("fidelity", False), arguments.pop("target", None)
+        if is_fidelity is not True and (is_fidelity is not False or target is not None):
+            raise InvalidValue(f'"{name}": to make it a fidelity, write fidelity = true, without quotes.')
+        dimension = _construct(f'"{name}"', _TYPES[kind], arguments)
+        dimensions[name] = Fidelity(dimension, target=target) if is_fidelity else dimension
     constraints = [_construct(f"Constraint {index}", Linear, entry) for index, entry in enumerate(linear, 1)]
     return Space(dimensions, constraints + predicates)
 
@@ -176,8 +182,9 @@ def differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str
     for name in (name for name in old if name in new):
         if old[name].get("descriptors") != new[name].get("descriptors"):
             found.append(f'"{name}" has {"other" if "descriptors" in new[name] else "no"} descriptors')
-        for key in ["type"] if old[name]["type"] != new[name]["type"] else [k for k in old[name] if k != "descriptors"]:
-            before, after = old[name][key], new[name][key]
+        keys = [key for key in old[name] | new[name] if key != "descriptors"]
+        for key in ["type"] if old[name]["type"] != new[name]["type"] else keys:
+            before, after = old[name].get(key), new[name].get(key)
             if before != after or (key == "choices" and json.dumps(before) != json.dumps(after)):
                 found.append(f'"{name}" has {key}={from_plain(after)!r} instead of {from_plain(before)!r}')
     if stored["linear"] != given["linear"]:

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from fbmco._utils.types import Memory
 from fbmco.errors import InvalidValue, StorageError
-from fbmco.problem import Goals, Problem, Steps
+from fbmco.problem import Cost, Goals, Problem, Steps
 from fbmco.space import Linear, Space
 from fbmco.storage import records
 from fbmco.storage.attachments import Attachments, Fetch, fetching, read_prior_knowledge, read_space, same_space
@@ -24,7 +24,7 @@ from fbmco.storage.sqlite_file import PLAIN, WITH_GOALS_OR_STEPS, WITH_OPTIONS, 
 # The rows of the table `settings` that hold a transaction's fields as they are, and those that hold its problem.
 _FIELDS = {name: name for name in ("name", "space_since", "goals_since", "memory", "headings", "trial_directories")}
 _FIELDS["loop"] = "settings"
-_PROBLEM = {"space", "goals", "direction", "steps", "knowledge"}
+_PROBLEM = {"space", "goals", "direction", "steps", "knowledge", "cost"}
 
 
 @dataclass(frozen=True)
@@ -84,9 +84,9 @@ class SQLiteStorage(Storage):
                 return None
             attachments.write(connection)
             _write_settings(connection, position, after)
-            has_goals = "goals" in position.settings
+            all_metrics = _has_named_metrics(position.settings)
             for number in sorted(transaction.trials):
-                records.write(connection, transaction.trials[number], position.revision, position.codec, has_goals)
+                records.write(connection, transaction.trials[number], position.revision, position.codec, all_metrics)
             for step in transaction.steps:
                 position = replace(position, last_step=records.write_step(connection, step))
             connection.execute("COMMIT")
@@ -117,10 +117,10 @@ class SQLiteStorage(Storage):
         if after is None or changed.keys() & _PROBLEM:
             after = self._with_problem(after, settings, changed, fetching(connection))
             transaction.problem = after.problem
-        rows = records.Rows.since(connection, 0 if after.is_stale else after.revision, "goals" in settings)
+        rows = records.Rows.since(connection, 0 if after.is_stale else after.revision, _has_named_metrics(settings))
         last_step = after.last_step
         if after.problem.steps:
-            transaction.steps, last_step = records.steps_since(connection, last_step, "goals" in settings)
+            transaction.steps, last_step = records.steps_since(connection, last_step, _has_named_metrics(settings))
         revision = max([after.revision, *(row["revision"] for row in rows.trial_rows)])
         position = replace(after, settings=settings, revision=revision, last_step=last_step, is_stale=False)
         return transaction, rows, position
@@ -138,9 +138,10 @@ class SQLiteStorage(Storage):
             after = replace(after, problem=replace(after.problem, space=space), codec=ParamsCodec(space))
         steps = json.loads(settings.get("steps", "null"))
         parts: Memory = {"goals": goals, "steps": Steps(**steps) if isinstance(steps, dict) else Steps.of(steps)}
+        parts["cost"] = (cost := json.loads(settings.get("cost", "null"))) and Cost(**cost)
         if "knowledge" in changed:
             parts |= read_prior_knowledge(changed["knowledge"] and fetch(changed["knowledge"]), after.codec)
-        is_stale = after.is_stale or bool(changed.keys() & {"space", "goals"})
+        is_stale = after.is_stale or bool(changed.keys() & {"space", "goals", "cost"})
         return replace(after, problem=replace(after.problem, **parts), is_stale=is_stale)
 
     def _checked_space(self, stored: Memory, fetch: Fetch) -> Space:
@@ -166,6 +167,7 @@ def _with_settings(transaction: Transaction, after: _Position | None, attachment
         steps = new.steps and new.steps.as_argument()
         values["steps"] = asdict(steps) if isinstance(steps, Steps) else steps
         values |= {"goals": new.goals.to_plain(), "direction": new.goals.direction}
+        values["cost"] = new.cost and asdict(new.cost)
         if is_new_space:
             values["space"] = attachments.of_space(new.space)
         if old is None or new.guesses is not old.guesses or new.sources is not old.sources:
@@ -175,6 +177,10 @@ def _with_settings(transaction: Transaction, after: _Position | None, attachment
     # Earlier releases take the mere presence of some settings for their use.
     texts = {name: records.as_json(v) for name, v in values.items() if v is not None or name in after.settings}
     return replace(after, settings=after.settings | texts, revision=after.revision + bool(transaction.trials))
+
+
+def _has_named_metrics(settings: dict[str, str]) -> bool:
+    return "goals" in settings or "cost" in settings
 
 
 def _read_settings(connection: sqlite3.Connection) -> dict[str, str]:
@@ -198,6 +204,7 @@ def _format_for(position: _Position) -> int:
     """Return the lowest format that holds a problem, apart from its attachments."""
     problem, has_goals = position.problem, "goals" in position.settings
     options = [
+        "cost" in position.settings or problem.space.target_fidelity,
         problem.steps and (has_goals or isinstance(problem.steps.as_argument(), Steps)),
         any(match.arguments().keys() - {"target", "scale"} for match in problem.goals.matches.values()),
         any(isinstance(each, Linear) and each.tolerance for each in problem.space.constraints),

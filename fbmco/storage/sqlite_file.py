@@ -17,7 +17,7 @@ from fbmco.errors import StorageError
 PLAIN = 1
 WITH_GOALS_OR_STEPS = 2
 WITH_ATTACHMENTS = 3
-WITH_OPTIONS = 4  # of steps, matches or linear constraints; also steps with goals, and a curve that started again
+WITH_OPTIONS = 4  # a cost, a fidelity, and the later options of steps, matches and linear constraints
 FORMAT = WITH_OPTIONS
 _APPLICATION = int.from_bytes(b"fbmc")
 _TIMEOUT = 600.0  # seconds to wait for a lock, which is only ever held for a write

@@ -108,7 +108,10 @@ class History:
         rows = self.usable
         hint = warm_start if isinstance(warm_start, dict) else {}
         every = Data(self.space, self.x, self.y, self.stderr, self.noisy, hint, self._attainable, self._learnable)
-        return replace(every, residuals=self.residuals).take(rows)
+        data = replace(every, residuals=self.residuals).take(rows)
+        if self.space.target_fidelity and len(data):  # or values at a flattering level would compress the target's
+            return replace(data, resolution=float(data.y[data.best] - data.y.min()))
+        return data
 
     @cached_property
     def _learnable(self) -> MetricTable | None:
@@ -216,13 +219,24 @@ def _history_of(study: Study, metrics: MetricTable, noisy: bool | None, budget: 
 
 
 def among_answers(history: History, study: Study) -> History:
-    """Rule out, as if infeasible, the runs that were stopped and that would have had to be completed to count."""
-    violation = history.violation.copy()
+    """Rule out, as if infeasible, trials at a lower fidelity, and stopped runs that count only when completed."""
+    violation = np.where(study.space.is_at_target_fidelity(history.x), history.violation, np.inf)
     violation[[row for row in study.stopped if not study.can_be_answer(study.trials[row])]] = np.inf
     if history.metrics is None or np.array_equal(violation, history.violation):
         return replace(history, violation=violation)
     table = replace(history.metrics, allowed=violation == 0)
     return replace(history, violation=violation, metrics=table, y=np.where(history.done, table.merit, np.nan))
+
+
+def at_target_fidelity(history: History) -> History:
+    """Hide the trials at other fidelities."""
+    others = ~history.space.is_at_target_fidelity(history.x)
+    y = np.where(others, np.nan, history.y)
+    table = history.metrics and replace(
+        history.metrics, values=np.where(others[:, None], np.nan, history.metrics.values)
+    )
+    hidden = {"ignored": history.ignored | others, "pending": history.pending & ~others}
+    return replace(history, space=history.space.at_target_fidelity(), y=y, metrics=table, **hidden)  # type: ignore[arg-type]
 
 
 def pruner_of(study: Study) -> Pruner:

@@ -18,7 +18,7 @@ from fbmco.problem import VALUE, Direction, Goals
 from fbmco.space import Candidates, Space
 from fbmco.storage import Transaction
 from fbmco.study.outcome import Outcome, with_outcome
-from fbmco.study.recording import ParamsLike, find, read_outcome
+from fbmco.study.recording import ParamsLike, find, read_outcome, with_cost
 from fbmco.study.study import Study
 from fbmco.trial import BROKEN_OBJECTIVE, WHOLE_RUN, Trial
 
@@ -30,6 +30,7 @@ def correct(
     stderr: Any = None,
     params: ParamsLike | None = None,
     note: str | None = None,
+    cost: float | None = None,
 ) -> Trial:
     """Replace a trial's result. The metrics that the new one does not name stay."""
 
@@ -44,6 +45,7 @@ def correct(
         same = [outcome.metrics.get(name) == old for name, old in trial._curve.kept.items() if name in study.goals]
         if was_stopped and outcome.state == "done" and same and all(same):
             outcome = replace(outcome, state="stopped")  # it is no final value
+        outcome = with_cost(study, outcome, cost)
         transaction.put(with_outcome(trial, outcome, None if params is None else study.space.clean(params), note))
         return trial
 
@@ -51,7 +53,7 @@ def correct(
 
 
 def update_problem(study: Study, **parts: Any) -> None:
-    """Set the steps, the guesses or the sources. Only a change is written, so that a read-only file opens."""
+    """Set the steps, the cost, the guesses or the sources. Only a change is written, so that a read-only file opens."""
     if parts:
         study.refresh()
     # By their text, because True equals 1, and choices may be objects that cannot be compared.

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._utils.checks import closest_name
+from fbmco._utils.checks import check_number, closest_name
 from fbmco._utils.global_state import warn_at_caller
 from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue, NoEffectWarning
-from fbmco.problem import VALUE
+from fbmco.problem import SECONDS, VALUE
 from fbmco.storage import Step, Transaction
 from fbmco.study.outcome import Outcome, with_outcome
 from fbmco.study.study import Study
@@ -35,6 +35,9 @@ def record(
     step: int | None = None,
 ) -> Trial:
     """Add a measurement to a transaction: one `step` of a trial, or its result, beside any metrics that it has."""
+    cost = study.problem.cost
+    if cost and cost.name in outcome.metrics and cost.of(outcome.metrics) is None:
+        raise InvalidValue(cost.describe_fault(outcome.metrics))
     if step is not None:
         transaction.steps.append(Step(trial.number, step, outcome.metrics))
         return trial
@@ -51,6 +54,7 @@ def tell(
     params: ParamsLike | None = None,
     note: str | None = None,
     *,
+    cost: float | None = None,
     from_worker: bool = False,
     timeout: float | None = None,
 ) -> Trial:
@@ -63,6 +67,9 @@ def tell(
         outcome = read_outcome(study, result, stderr)  # here, where the goals are up to date
         used = None if params is None else study.space.clean(params)
         trial = find(study, which) if isinstance(which, Trial | numbers.Integral) else _trial_at(study, which, outcome)
+        if not from_worker:
+            outcome = with_cost(study, outcome, cost)
+            _check_has_cost(study, trial, outcome)
         if not accepts(trial, outcome):
             if from_worker and (outcome.state == "failed" or _repeats(trial, outcome.metrics)):
                 return trial
@@ -95,6 +102,25 @@ def read_outcome(study: Study, result: Any, stderr: Any) -> Outcome:
     return Outcome.of(given, stderr, goals)
 
 
+def with_cost(study: Study, outcome: Outcome, cost: float | None) -> Outcome:
+    """Add the `cost` that a user tells to an outcome's metrics."""
+    if cost is None:
+        return outcome
+    if study.problem.cost is None:
+        how = by_interface("budget=fbmco.Cost(...)", "fbmco update --cost")
+        raise InvalidValue(f"This study does not count costs. Give it an allowance with {how}, or leave the cost out.")
+    check_number("cost", cost, low=0)
+    return replace(outcome, metrics=outcome.metrics | {study.problem.cost.name: float(cost)})
+
+
+def _check_has_cost(study: Study, trial: Trial, outcome: Outcome) -> None:
+    """Refuse a result without a cost, for a trial that this study proposed."""
+    cost = study.problem.cost
+    is_due = trial.state == "pending" and trial.origin != TOLD and outcome.state == "done" and trial.cost is None
+    if cost and is_due and cost.of(outcome.metrics) is None:
+        raise InvalidValue(cost.describe_fault(outcome.metrics))
+
+
 def find(study: Study, which: Any) -> Trial:
     """Return the study's own trial for a trial or a number."""
     number = which.number if isinstance(which, Trial) else which
@@ -120,7 +146,7 @@ def warning_if_constant(study: Study) -> Iterator[None]:
     before = study.arrays.equal_results
     yield
     if study.best and before < _EQUAL_RESULTS <= (count := study.arrays.equal_results):
-        result = study.best.value if study.best.metrics.keys() == {VALUE} else brief(study.best.metrics)
+        result = study.best.value if study.best.metrics.keys() <= {VALUE, SECONDS} else brief(study.best.metrics)
         advice = "Check that the objective uses its params, or widen their ranges."
         warn_at_caller(f"No parameter has had an effect: all {count} results are {result}. {advice}", NoEffectWarning)
 

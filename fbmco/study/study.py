@@ -20,7 +20,7 @@ from fbmco.space.sampling import keys
 from fbmco.storage import MemoryStorage, Step, Storage, Transaction
 from fbmco.study.trial_arrays import TrialArrays
 from fbmco.study.trial_values import Violation, score
-from fbmco.trial import FINAL, FINISHED, WHOLE_RUN, Trial
+from fbmco.trial import FINAL, FINISHED, TOLD, WHOLE_RUN, Trial
 
 T = TypeVar("T")
 
@@ -93,6 +93,16 @@ class Study:
         """How much of the budget is used: in steps if there are any, and otherwise in trials."""
         return self._spent_on_finished + sum(len(trial._curve) for trial in self.pending.values())
 
+    @property
+    def cost(self) -> float:
+        """The total cost so far. An evaluation whose cost is unknown, as after an exception, is charged the mean."""
+        running = sum(trial.cost or 0.0 for trial in self.pending.values())
+        return self._known_cost + running + self._unknown_costs * self.mean_cost
+
+    @property
+    def mean_cost(self) -> float:
+        return self._known_cost / max(self._known_costs, 1)
+
     def spent_on(self, trial: Trial) -> int:
         """Count a finished trial's steps, with the one at which it failed. A result without steps is a whole run."""
         if trial.state == "stopped":
@@ -102,7 +112,8 @@ class Study:
         return len(trial._curve) or trial.diagnostics.get(WHOLE_RUN, self.problem.whole_run)
 
     def can_be_answer(self, trial: Trial) -> bool:
-        return trial.state == "done" or (trial.state == "stopped" and not self.needs_whole_run(trial))
+        has_result = trial.state == "done" or (trial.state == "stopped" and not self.needs_whole_run(trial))
+        return has_result and trial._at_target_fidelity
 
     def needs_whole_run(self, trial: Trial) -> bool:
         """Return whether a trial counts only if it is completed."""
@@ -203,6 +214,8 @@ class Study:
     def _reindex(self) -> None:
         self.finished = 0
         self._spent_on_finished = 0
+        self._known_cost = 0.0
+        self._known_costs = self._unknown_costs = 0
         self.best: Trial | None = None  # among the feasible trials, if there are any
         self.pending: dict[int, Trial] = {}
         self.stopped: list[int] = []
@@ -220,6 +233,9 @@ class Study:
             if trial.state in FINISHED:
                 self.finished += 1
                 self._spent_on_finished += self.spent_on(trial)
+                self._known_cost += (cost := trial.cost) or 0.0
+                self._known_costs += cost is not None
+                self._unknown_costs += cost is None and trial.origin != TOLD  # results from elsewhere are free
             self.recorded.update(dict.fromkeys(trial.metrics))
             self.pending.pop(trial.number, None)
             if point is None:

@@ -23,7 +23,7 @@ class TrialArrays:
         residuals = len(goals.residuals({})) if goals.matches else 0
         widths = {"x": len(space), "values": len(goals.columns), "stderr": len(goals.columns), "residuals": residuals}
         self._arrays: dict[str, np.ndarray] = {name: np.empty((64, width)) for name, width in widths.items()}
-        self._arrays |= {name: np.empty(64) for name in ("log_density", "violation")}
+        self._arrays |= {name: np.empty(64) for name in ("log_density", "violation", "cost")}
         self._arrays |= {name: np.empty(64, dtype=bool) for name in ("pending", "ignored", "feasible", "incomplete")}
         self._table: MetricTable | None = None  # kept until the next change, with the ranking that it has worked out
         self._first_result: Array | None = None
@@ -75,6 +75,7 @@ class TrialArrays:
         arrays["log_density"][row] = trial.log_density if has_density else math.nan
         arrays["pending"][row] = counts and trial.state == "pending"
         arrays["ignored"][row] = not counts
+        arrays["cost"][row] = math.nan if (cost := trial.cost) is None else cost
         arrays["feasible"][row] = trial.feasible
         if counts:
             self.seen.setdefault(key := self._key(row), []).append(row)

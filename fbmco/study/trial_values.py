@@ -28,6 +28,9 @@ def score(trials: Sequence[Trial], problem: Problem, violation: Violation | None
         trial.value, trial.stderr = (goals.first(metrics), goals.first(trial.stderrs)) if has_result else (None, None)
         limits_hold = trial.state == "pending" or goals.hold(metrics)
         trial.feasible = trial._allowed and not trial._violation and limits_hold
+        trial._costed_by = problem.cost
+        point = points[row]
+        trial._at_target_fidelity = point is None or bool(problem.space.is_at_target_fidelity(point[None])[0])
         if trial.state == "excluded" or (has_result and metrics.keys().isdisjoint(goals.columns)):
             points[row] = None
     return points

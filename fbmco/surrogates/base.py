@@ -136,6 +136,17 @@ class Posterior(ABC):
         )
         return self.given(data)
 
+    def variance_explained(self, point: Array, x: Array) -> Array:
+        """Return the share of the variance at a point (1, d) that an observation at each of `x` would remove."""
+        data, means = self.data, self.predict(x)[0]
+        common = {"stderr": np.r_[data.stderr, np.nan], "feasible": np.r_[data.feasible, True]}
+        longer = (
+            replace(data, x=np.vstack([data.x, at]), y=np.r_[data.y, mean], **common)
+            for at, mean in zip(x, means, strict=True)
+        )
+        after = np.array([self.given(each).predict(point)[1][0] for each in longer])
+        return np.clip(1 - after / self.predict(point)[1][0], 0, 1)
+
     def reinterpolated(self) -> Posterior:
         """Return the same model, conditioned on its own predictions at the data as if those were exact."""
         smoothed, _ = self.predict(self.data.x)
@@ -181,6 +192,8 @@ class Posterior(ABC):
         data = self.data
         values = data.y if data.noisy is False else self.predict(data.x)[0]
         order = np.lexsort((values, ~data.feasible))
+        if data.space.target_fidelity:  # a cheap trial can show a better place than any at the target
+            order[1:] = np.argsort(self.predict(data.space.snap(data.x))[0])[: len(order) - 1]
         return data.x[np.r_[order[0], order[0], order[:4]]]
 
     def extra_candidates(self, starts: Array, scale: float = 1.0, constraint: Score | None = None) -> Array:

@@ -102,6 +102,9 @@ class MultiOutputPosterior(Posterior):
         columns = (column_of(data, data.metrics, j).warped(part.warp) for j, part in enumerate(self.parts))
         return MultiOutputPosterior([part.given(own) for part, own in zip(self.parts, columns, strict=True)], data)
 
+    def variance_explained(self, point: Array, x: Array) -> Array:
+        return np.mean([part.variance_explained(point, x) for part in self.parts], axis=0)
+
     def reinterpolated(self) -> MultiOutputPosterior:
         return MultiOutputPosterior([part.reinterpolated() for part in self.parts], self.data)
 

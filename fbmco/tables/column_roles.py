@@ -109,7 +109,8 @@ class Roles:
 
     def _assign(self, options: Options) -> None:
         study = self._study
-        metrics = layout.metric_headings(study.space, number_names(study.goals, study.trials, entries=True))
+        names = number_names(study.goals, study.trials, entries=True, cost=study.problem.cost)
+        metrics = layout.metric_headings(study.space, names)
         fields = {field: heading for field, heading in layout.headings(study.space).items() if field in layout.OTHERS}
         if options.value and len(self._wanted) > 1:
             raise InvalidValue(

@@ -46,7 +46,7 @@ def export_table(study: Study, trials: Sequence[Trial], path: str | os.PathLike[
     suffix = path.suffix.lower()
     if suffix not in (".csv", ".tsv", ".xlsx"):
         raise InvalidValue(f"Cannot export to {path}: the name must end in .csv, .tsv or .xlsx.")
-    metrics = number_names(study.goals, study.trials, entries=True)
+    metrics = number_names(study.goals, study.trials, entries=True, cost=study.problem.cost)
     existing = ExistingTable(study, path) if os.path.isfile(path) and os.path.getsize(path) and not overwrite else None
     remarks: list[str] = []
     if existing and not existing.is_pure_export:

@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 
 from fbmco.errors import InvalidValue
-from fbmco.problem import Goals
+from fbmco.problem import Cost, Goals
 from fbmco.problem.goals import SQUARES
 from fbmco.trial import Trial
 
 _MAX_ENTRIES = 200  # of a matched array that gets a column for each
 
 
-def number_names(goals: Goals, trials: Iterable[Trial], entries: bool = False) -> list[str]:
-    """Name the goals' scalars, then other recorded ones. `entries` adds those of short matched arrays."""
+def number_names(goals: Goals, trials: Iterable[Trial], entries: bool = False, cost: Cost | None = None) -> list[str]:
+    """Name the goals' scalars, any cost, then other recorded ones. `entries` adds those of short matched arrays."""
     names = [SQUARES] if goals.matches else []
     for name in goals:
         names += _entries(goals, name) * entries if _is_array(goals, name) else [name]
+    names += [cost.name] if cost else []
     recorded = {name: isinstance(value, float) for trial in trials for name, value in trial.metrics.items()}
     return list(dict.fromkeys(names + [name for name, is_number in recorded.items() if is_number]))
 

@@ -143,7 +143,7 @@ class RowReader:
         outcome = None
         failed_metrics = {}
         if state in FAILURES:
-            outcome = Outcome("failed")
+            outcome = Outcome("failed", self._cost_in(results, cells))
             if has_value:
                 with suppress(InvalidValue):
                     failed_metrics = self._outcome(results, cells).metrics
@@ -166,6 +166,14 @@ class RowReader:
         number = _int_or_none(cells[self.roles.fields["number"]]) if "number" in text else None
         reason, note = text.get("reason"), text.get("note")
         return Row(label, cells, number, study, params, outcome, state, reason, note, has_value, failed_metrics)
+
+    def _cost_in(self, results: dict[str, Any], cells: list[Any]) -> dict[str, float]:
+        """Read the cost alone, which a failure has too."""
+        cost = self._study.problem.cost
+        if cost is None or cost.name not in results or cost.name in self._wanted:
+            return {}
+        metrics = self._outcome({cost.name: results[cost.name]}, cells).metrics
+        return {name: value for name, value in metrics.items() if name == cost.name}
 
     def _outcome(self, results: dict[str, Any], cells: list[Any]) -> Outcome:
         roles = self.roles

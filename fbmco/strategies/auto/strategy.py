@@ -95,6 +95,7 @@ def _needs_noise_check(history: History, settings: AutoSettings) -> bool:
     """Whether to replicate the incumbent: a rugged function looks noisy, and one replicate tells them apart."""
     space = history.space
     due = history.noisy is None and len(history) in settings.noise_checks and history.informative
-    if not due or space.finite or space.fixed or _NOISE_CHECK in history.origins[-32:]:
+    is_held = len(space.fixed) > len(space.target_fidelity)  # by the user
+    if not due or space.finite or is_held or _NOISE_CHECK in history.origins[-32:]:
         return False
     return contains(space, history.x[[history.best]]) and looks_noisy(history.data())

@@ -180,6 +180,9 @@ class ResidualPosterior(Posterior):
         joined: dict[str, Any] = {n: np.concatenate([getattr(data, n), getattr(fantasies, n)]) for n in names}
         return self.given(replace(data, **joined))
 
+    def variance_explained(self, point: Array, x: Array) -> Array:
+        return self._error.variance_explained(point, x)
+
     def reinterpolated(self) -> ResidualPosterior:
         return self.given(replace(self._as_predicted(self.data.x), feasible=self.data.feasible))
 
