@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from optuna.distributions import BaseDistribution
+from optuna.trial import TrialState
 
 from fbmco._utils.types import Params
 from fbmco.optuna.translation import Record, dimension_of
@@ -52,9 +53,9 @@ class Paths:
         return [paths.records[0].params[name] for paths in subtrees if paths._is_exhausted()]
 
     def _is_exhausted(self) -> bool:
-        # The latest complete trial shows best what the objective now asks for.
-        complete = [record for record in self.records if record.complete]
-        reference = complete[-1] if complete else max(self.records, key=lambda record: len(record.params))
+        # The latest trial that ran to a result, or to being pruned, shows best what the objective now asks for.
+        ended = [record for record in self.records if record.state in (TrialState.COMPLETE, TrialState.PRUNED)]
+        reference = ended[-1] if ended else max(self.records, key=lambda record: len(record.params))
         name = next((name for name in reference.params if name not in self.assigned), None)
         if name is None:
             return len(self.records) > 1 or reference.number not in self.cut_short
