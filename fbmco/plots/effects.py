@@ -120,7 +120,9 @@ def _predict_grid(model: Fitted, rows: Array, parameters: list[Parameter], units
     x[:, [parameter.column for parameter in parameters]] = np.tile(units, (len(rows), 1))
     values = model.predict(x)[1].reshape(len(rows), -1)
     # Under a logarithmic warp a small overshoot is a huge value, and would dominate the mean.
-    return model.sign * np.minimum(model.sign * values, np.nanmax(model.all_levels.y))
+    every = model.all_levels.y
+    ceiling = np.nanmax(every) + np.nanmin(model.history.y) - np.nanmin(every)  # cheap levels may all be lower
+    return model.sign * np.minimum(model.sign * values, ceiling)
 
 
 def _importance(model: Fitted) -> dict[str, float]:

@@ -25,6 +25,7 @@ from fbmco.plots.canvas import (
 )
 from fbmco.plots.fitted import Observed
 from fbmco.plots.text import plain
+from fbmco.space import Space
 
 _MAX_PANELS = 60
 _MAX_AXES = 10
@@ -36,7 +37,7 @@ def slices(source: Source, names: str | Sequence[str] | None = None, *, metric: 
     result = as_result(source)
     measured = Observed(result, metric)
     history = measured.history
-    shown = chosen(result.space, names, result.space.names[:_MAX_PANELS])
+    shown = chosen(result.space, names, _searched(result.space)[:_MAX_PANELS])
     figure, grid = parameter_panels(shown, measured.label)
     values = measured.sign * history.y
     is_done = np.array([trial.state == "done" for trial in result.trials]) & history.done
@@ -63,7 +64,7 @@ def parallel_coordinates(source: Source, names: Sequence[str] | None = None, *, 
     result = as_result(source)
     measured = Observed(result, metric)
     history = measured.history
-    shown = chosen(result.space, names, result.space.names[:_MAX_AXES])
+    shown = chosen(result.space, names, _searched(result.space)[:_MAX_AXES])
     rows = np.flatnonzero(history.usable)
     rows = rows[np.argsort(-history.y[rows], kind="stable")]  # the best are drawn last
     columns = [parameter.column for parameter in shown]
@@ -96,6 +97,10 @@ def parallel_coordinates(source: Source, names: Sequence[str] | None = None, *, 
     axes.set(xlim=(-0.1, places[-1] + 0.5), ylim=(-0.06, 1.06), yticks=[])
     axes.spines[["left", "bottom"]].set_visible(False)
     return figure
+
+
+def _searched(space: Space) -> list[str]:
+    return [name for name in space.names if name not in space.target_fidelity]
 
 
 def _ticks(parameter: Parameter) -> dict[float, str]:

@@ -89,6 +89,8 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
     )
     if not any(result.feasible for results in grouped.values() for result in results):
         axes.set_title("nothing is feasible", fontsize="medium")
+    if by_cost:
+        axes.set_xlim(left=0)
     axes.xaxis.get_major_locator().set_params(integer=not by_cost)
     figure.legend(handles, names, ncols=4, **LEGEND)
     return figure
