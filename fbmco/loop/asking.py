@@ -126,7 +126,8 @@ class Asker:
             return replace(found[0], points=space.fix(exact).snap(found[0].points)), exact
         if level := plan.opening_level():
             with contextlib.suppress(SpaceExhausted, InfeasibleSpace):
-                return self._propose(replace(history, space=space.fix(level)), 1, cost, budget), level
+                proposal = self._propose(replace(history, space=space.fix(level)), 1, cost, budget)
+                return replace(proposal, expected_gain=None), level  # a gain at this level is none for the answer
         if (point := plan.promotion()) is not None:
             return Proposal(point, PROMOTED, study.memory), space.target_fidelity
         strategy = self._settings.chosen_strategy

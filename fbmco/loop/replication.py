@@ -43,7 +43,7 @@ class Replicate:
         last = len(history) - 1
         origin = history.origins[-1]
         allowed = history.violation == 0
-        repeatable = history.done & allowed
+        repeatable = history.done & allowed & history.space.is_at_target_fidelity(history.x)
         # Pending trials may never be told, and then use none of the budget.
         if -history.pending.sum() < left <= self.final and repeatable.any():
             return last if origin == FINAL and not history.ignored[last] else answer(), FINAL

@@ -25,6 +25,7 @@ _CHEAP_MODEL = "cheap model"  # a key in the memory
 _LEVELS = 4  # the target included
 _OPENING_SHARE = 0.25  # of the allowance, for the search at one cheap level
 _MIN_GAIN = 0.02  # of a typical height above the best; with less, that search has converged
+_MAX_FAILURES = 6  # without a success, which end that search; fewer than make an objective count as broken
 _MAX_CHEAP_SHARE = 0.4  # of the allowance, which bounds what a misleading level can waste
 _MIN_EXPLAINED = 0.5  # of what a trial at the target would explain
 _CHECK_EVERY = 5  # trials at the target, of which one is proposed without the cheap results
@@ -52,7 +53,8 @@ class FidelityPlan:
         """
         levels = cheap_levels(self.history.space)
         is_spent = self._cheap_share >= _OPENING_SHARE or self.left < self.allowance / 2
-        return None if not levels or is_spent or self._has_reached_target or self._has_converged else levels[:2][-1]
+        is_over = is_spent or self._has_reached_target or self._has_converged or self._only_fails
+        return None if not levels or is_over else levels[:2][-1]
 
     def promotion(self) -> Array | None:
         """Return the best point so far, moved to the target, if the search has tried nothing there."""
@@ -126,6 +128,11 @@ class FidelityPlan:
     def _cheap_share(self) -> float:
         cheap = ~self._at_target & self.searched & ~self.history.ignored
         return float(np.fmax(self.costs[cheap] / self.allowance, OVERHEAD).sum())
+
+    @property
+    def _only_fails(self) -> bool:
+        cheap = ~self._at_target
+        return bool(self.history.failed[cheap].sum() >= _MAX_FAILURES and not self.history.done[cheap].any())
 
     @property
     def _has_converged(self) -> bool:

@@ -139,3 +139,25 @@ def test_the_fixture_opens_resumes_and_is_plotted_at_the_target_by_cost(tmp_path
     spent, best = axes.lines[0].get_data()
     assert (axes.get_xlabel(), spent[-1], np.nanmin(best)) == ("cost (units)", pytest.approx(result.cost), result.value)
     assert plots.parameter_importance(result).keys() == {"a", "b"}
+
+
+def test_a_small_gain_at_a_cheap_level_does_not_end_the_run():
+    result = fb.optimize(meshed, SPACE, LOSS, units(20), seed=0, stop=fb.AcquisitionBelow(0.05))
+    assert (result.params["cells"], result.stop_reason) == (32, "acquisition")
+
+
+@pytest.mark.parametrize("replicate", [fb.Replicate(final=4), fb.Replicate(incumbent=2)])
+def test_the_answer_and_the_incumbent_are_replicated_at_the_target(replicate):
+    def objective(params):
+        return meshed(params) | {"units": 1 if params["cells"] == 32 else 0.7}
+
+    result = fb.optimize(objective, SPACE, LOSS, units(3.4), seed=0, replicate=replicate)
+    assert {trial.params["cells"] for trial in result.trials if "replicate" in trial.origin} == {32}
+
+
+def test_a_cheap_level_that_always_fails_is_left_for_the_target():
+    def objective(params):
+        return meshed(params) if params["cells"] > 10 else 1 / 0
+
+    result = fb.optimize(objective, SPACE, LOSS, units(9), seed=0)
+    assert [trial.state for trial in result.trials] == ["failed"] * 6 + ["done"] * 3
