@@ -193,7 +193,7 @@ def update(
         if any(t.metrics for t in loop.trials) and not any(t.metrics.keys() & goals for t in loop.trials):
             names = ", ".join(dict.fromkeys(name for trial in loop.trials for name in trial.metrics))
             print_lines([f"No trial has a result for these goals yet. They have: {names}."])
-    loop._use_budget(cost)  # after the goals, which its metric may need
+    loop.budget = cost  # after the goals, which its metric may need
     if goals or flags["direction"] or value:
         print_lines([f"{study} is now a study {describe_goals(loop)}."])
     loop.update_knowledge(

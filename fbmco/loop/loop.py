@@ -131,7 +131,7 @@ class BOLoop:
         settings = Settings.from_plain(study.settings, given)
         settings.check(replace(study.problem, **_given(steps=self._given_steps)))
         self._study = study
-        self._use_budget(budget)
+        self.budget = budget
         edits.update_problem(study, **_given(steps=self._given_steps))
         self._use(settings, changed=given.keys() - {"seed"})
 
@@ -144,16 +144,17 @@ class BOLoop:
         self._asker = Asker(self._study, settings)
         self._stopped: tuple[str | None, int] = (None, 0)  # why the last run ended, and after how many trials
 
-    def _use_budget(self, budget: int | Cost | None) -> None:
-        """Store a cost, or count trials in its place. None leaves the study as it is."""
+    @property
+    def budget(self) -> int | Cost | None:
+        """The number of trials that are planned, or the study's `Cost`. Setting None leaves a `Cost` as it is."""
+        return self._trial_budget or self._study.problem.cost
+
+    @budget.setter
+    def budget(self, budget: int | Cost | None) -> None:
         if budget is not None:
             replace(self._study.problem, cost=_cost_of(budget)).check_has_cost()
             edits.update_problem(self._study, cost=_cost_of(budget))
-        self.budget = budget or self._study.problem.cost
-
-    @property
-    def _trial_budget(self) -> int | None:
-        return None if isinstance(self.budget, Cost) else self.budget
+        self._trial_budget: int | None = None if isinstance(budget, Cost) else budget
 
     def _restore_steps(self) -> None:
         """Give the study the user's `steps`, which a run with a broken objective takes from it."""
@@ -227,6 +228,7 @@ class BOLoop:
         check_count("count", count)
         held = {} if fixed is None else as_params(self.space, fixed)
         asked: list[Trial] = []
+        self._study.refresh()  # another process may have changed the allowance
         try:
             while len(asked) < count:
                 asked += self._asker.ask(
@@ -364,7 +366,8 @@ class BOLoop:
                 With `math.inf` there is no limit, but even one worker is a process of its own.
         """
         self._restore_steps()
-        self._use_budget(self._trial_budget if budget is None else budget)
+        self._study.refresh()  # another process may have changed the allowance
+        self.budget = self._trial_budget if budget is None else budget
         run = Run(self._study, self._settings, self._asker, self._trial_budget, stop, callback)
         pool = make_pool(objective, self._study.problem, run.on_report, workers, executor, trial_timeout)
         try:

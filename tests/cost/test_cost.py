@@ -201,3 +201,16 @@ def test_the_command_line_takes_costs(command):
     assert "--cost 3600" in command("run t.db -- echo 1", status=1)
     best = command("run t.db --cost 5,metric=euros --json -- echo", '{"loss": {a}, "euros": 2}')
     assert (best["cost"], best["total_cost"]) == (2, 6)
+
+
+def test_an_open_loop_follows_an_allowance_that_is_assigned_or_stored_by_another(tmp_path):
+    def objective(params):
+        return {"loss": bowl(params), "euros": 1}
+
+    loop = fb.BOLoop(SQUARE, goals=LOSS, storage=tmp_path / "s.db")
+    loop.budget = 1
+    assert loop.run(objective).nfev == 1
+    loop.budget = euros(2)
+    assert loop.run(objective).cost == 2
+    fb.BOLoop.open(tmp_path / "s.db").budget = euros(4)
+    assert (loop.run(objective).cost, loop.budget) == (4, euros(4))

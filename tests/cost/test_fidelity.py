@@ -161,3 +161,9 @@ def test_a_cheap_level_that_always_fails_is_left_for_the_target():
 
     result = fb.optimize(objective, SPACE, LOSS, units(9), seed=0)
     assert [trial.state for trial in result.trials] == ["failed"] * 6 + ["done"] * 3
+
+
+def test_an_open_loop_asks_under_a_cost_that_another_has_stored(tmp_path):
+    loop = fb.BOLoop(SPACE, storage=tmp_path / "s.db")
+    fb.BOLoop(SPACE, storage=tmp_path / "s.db", budget=fb.Cost(9))
+    assert loop.ask().params["cells"] < 32
