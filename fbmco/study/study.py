@@ -20,7 +20,7 @@ from fbmco.space.sampling import keys
 from fbmco.storage import MemoryStorage, Step, Storage, Transaction
 from fbmco.study.trial_arrays import TrialArrays
 from fbmco.study.trial_values import Violation, score
-from fbmco.trial import FINAL, FINISHED, TOLD, WHOLE_RUN, Trial
+from fbmco.trial import EXPECTED_COST, FINAL, FINISHED, TOLD, WHOLE_RUN, Trial
 
 T = TypeVar("T")
 
@@ -235,7 +235,9 @@ class Study:
                 self._spent_on_finished += self.spent_on(trial)
                 self._known_cost += (cost := trial.cost) or 0.0
                 self._known_costs += cost is not None
-                self._unknown_costs += cost is None and trial.origin != TOLD  # results from elsewhere are free
+                # Results from elsewhere are free, and so are those from before costs were counted.
+                is_charged = trial.state == "failed" or EXPECTED_COST in trial.diagnostics
+                self._unknown_costs += cost is None and trial.origin != TOLD and is_charged
             self.recorded.update(dict.fromkeys(trial.metrics))
             self.pending.pop(trial.number, None)
             if point is None:

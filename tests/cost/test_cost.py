@@ -214,3 +214,10 @@ def test_an_open_loop_follows_an_allowance_that_is_assigned_or_stored_by_another
     assert loop.run(objective).cost == 2
     fb.BOLoop.open(tmp_path / "s.db").budget = euros(4)
     assert (loop.run(objective).cost, loop.budget) == (4, euros(4))
+
+
+def test_results_from_before_a_study_had_a_cost_are_free():
+    loop = fb.BOLoop(SQUARE, goals=LOSS, seed=0)
+    loop.run(lambda params: {"loss": bowl(params)}, 3)
+    result = loop.run(lambda params: {"loss": bowl(params), "euros": 1}, euros(2))
+    assert (result.nfev, result.cost) == (5, 2)
