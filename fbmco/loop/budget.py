@@ -139,5 +139,10 @@ class CostBudget(Budget):
         return (trial.cost or 0.0) / max(len(trial._curve), 1)
 
     def _reserved(self, trials: Iterable[Trial]) -> float:
-        expected = ((trial, trial.diagnostics.get(EXPECTED_COST, self.study.mean_cost)) for trial in trials)
-        return sum(max(cost - (trial.cost or 0.0), 0.0) for trial, cost in expected)
+        return sum(max(self._expected(trial) - (trial.cost or 0.0), 0.0) for trial in trials)
+
+    def _expected(self, trial: Trial) -> float:
+        """Predict a trial's whole cost. A run that counts only when whole gets at least what its own steps imply."""
+        study = self.study
+        own = self._next_step(trial) * study.problem.whole_run if study.needs_whole_run(trial) else 0.0
+        return max(own, float(trial.diagnostics.get(EXPECTED_COST, study.mean_cost)))

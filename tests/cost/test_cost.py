@@ -1,4 +1,5 @@
 import math
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -221,3 +222,18 @@ def test_results_from_before_a_study_had_a_cost_are_free():
     loop.run(lambda params: {"loss": bowl(params)}, 3)
     result = loop.run(lambda params: {"loss": bowl(params), "euros": 1}, euros(2))
     assert (result.nfev, result.cost) == (5, 2)
+
+
+def test_workers_complete_a_run_when_only_its_last_step_counts():
+    all_started = threading.Barrier(4, timeout=10)
+
+    def objective(params):
+        if fb.current_trial().number < 4:
+            all_started.wait()
+        for step in range(1, 11):
+            time.sleep(0.01)
+            yield {"loss": bowl(params) + 1 / step, "euros": step}
+
+    with ThreadPoolExecutor(4) as executor:
+        result = fb.optimize(objective, SQUARE, LOSS, euros(25), steps=fb.Steps(10, keep="last"), executor=executor)
+    assert len(result.trials[result.number].curve) == 10
