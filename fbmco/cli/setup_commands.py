@@ -89,14 +89,13 @@ def init(
         raise InvalidValue('Say which column is the result and which way is better, as in --goal "Yield (%):maximize".')
     listing = Options() if table else reading
     given = _space(space, candidates, ignore, [*(goals or ()), reading.value or VALUE], listing, is_alone=not table)
-    found = table_space(table, goals, reading, ignore, keep, dict.fromkeys(mixture) or None, given) if table else None
+    options = _settings(flags)
+    cost, mixtures = options.pop("cost", None), dict.fromkeys(mixture) or None
+    found = table_space(table, goals, reading, ignore, keep, mixtures, given, cost) if table else None
     if (whole := found.space if found else given) is None:
         raise InvalidValue("A study needs parameters. Give --from a table of results, --space or --candidates.")
     whole = with_descriptors(whole, read_all_descriptors(whole, descriptors))
-    options = _settings(flags)
-    options.update(
-        storage=study, budget=options.pop("cost", None), goals=goals, learn_from=read_renames(whole, learn_from, rename)
-    )
+    options.update(storage=study, budget=cost, goals=goals, learn_from=read_renames(whole, learn_from, rename))
     options["guesses"] = [read_guess(whole, text) for text in guess] or None
     if found:
         started = start(table, replace(found, space=whole), reading, options)

@@ -12,7 +12,7 @@ import numpy as np
 from fbmco._utils.messages import by_interface, option
 from fbmco.errors import InvalidValue, SpaceExhausted
 from fbmco.loop.loop import BOLoop
-from fbmco.problem import Goal, Goals
+from fbmco.problem import Cost, Goal, Goals
 from fbmco.space import Candidates, Categorical
 from fbmco.space.candidates import with_descriptors
 from fbmco.space.sampling import keys, sample_new
@@ -75,7 +75,7 @@ def from_table(
     reading = Options(**{name: options.pop(name) for name in Options._fields if name in options})
     how = by_interface("BOLoop.open(path).import_table(table)", "fbmco import")
     check_no_study(options.get("storage"), f", or add to it with {how}")
-    found = table_space(table, goals, reading, ignore, keep, mixture, space)
+    found = table_space(table, goals, reading, ignore, keep, mixture, space, options.get("budget"))
     described = replace(found, space=with_descriptors(found.space, descriptors or {}))
     return start(table, described, reading, options | {"goals": goals})
 
@@ -88,10 +88,11 @@ def table_space(
     keep: Iterable[str],
     mixture: Any,
     space: SpaceLike | None,
+    budget: int | Cost | None,
 ) -> Inference:
     parsed = Goals.of(goals or None)
     if space is None:
-        return infer_space(table, parsed, reading, ignore, keep, mixture)
+        return infer_space(table, parsed, reading, ignore, keep, mixture, budget if isinstance(budget, Cost) else None)
     if mixture:
         how = by_interface("a Linear constraint", "one of its [[constraints]]")
         raise InvalidValue(f"{option('mixture')} is for a space that is inferred. In a given one, make it {how}.")

@@ -13,7 +13,7 @@ import numpy as np
 from fbmco._utils.messages import by_interface, option
 from fbmco._utils.types import Mask
 from fbmco.errors import InfeasibleSpace, InvalidValue
-from fbmco.problem import Goals
+from fbmco.problem import Cost, Goals
 from fbmco.space import Categorical, Linear, Space
 from fbmco.space.conditions import AnyOf
 from fbmco.space.dimensions import Dimension, range_in_words
@@ -53,7 +53,13 @@ class Inference:
 
 
 def infer_space(
-    source: Any, goals: Goals, options: Options, ignore: Iterable[str], keep: Iterable[str], mixture: Any = None
+    source: Any,
+    goals: Goals,
+    options: Options,
+    ignore: Iterable[str],
+    keep: Iterable[str],
+    mixture: Any = None,
+    cost: Cost | None = None,
 ) -> Inference:
     """Infer a space. Columns in `keep` or in a `mixture` are always parameters, and those in `ignore` never."""
     results = {name: (options.columns or {}).get(name, options.value or name) for name in wanted_names(goals)}
@@ -61,9 +67,13 @@ def infer_space(
     headings = Headings(table)
     for name, heading in results.items():
         headings.assign(("metric", name), heading)
+    costs = {cost.name: (options.columns or {}).get(cost.name, cost.name)} if cost else {}
+    headings.find({("metric", name): [heading] for name, heading in costs.items()})
     kept = [headings.assign(("keep", heading), heading) for heading in _listed(keep)]
     renamed = {
-        headings.assign(("keep", h), h): name for name, h in (options.columns or {}).items() if name not in results
+        headings.assign(("keep", h), h): name
+        for name, h in (options.columns or {}).items()
+        if name not in results | costs
     }
     declared = {} if mixture is None else declared_mixtures(mixture, table, options.columns or {})
     kept = list(dict.fromkeys([*kept, *renamed, *(at for own in declared for at in own)]))

@@ -237,3 +237,11 @@ def test_workers_complete_a_run_when_only_its_last_step_counts():
     with ThreadPoolExecutor(4) as executor:
         result = fb.optimize(objective, SQUARE, LOSS, euros(25), steps=fb.Steps(10, keep="last"), executor=executor)
     assert len(result.trials[result.number].curve) == 10
+
+
+def test_a_tables_column_of_costs_is_no_parameter(command):
+    Path("t.csv").write_text("a,euros,loss\n0.1,10,0.51\n0.4,30,0.23\n0.7,20,0.37\n0.9,10,0.82\n")
+    command("init s.db --from t.csv --goal loss:minimize --cost 100,metric=euros")
+    renamed = fb.from_table("t.csv", LOSS, budget=fb.Cost(100, metric="price"), columns={"price": "euros"})
+    for loop in (fb.from_table("t.csv", LOSS, budget=euros(100)).loop, renamed.loop, fb.BOLoop.open("s.db")):
+        assert (loop.space.names, loop.result().cost) == (("a",), 70)
