@@ -19,6 +19,9 @@ def record_evaluation(study: Study, number: int, evaluation: Evaluation, timeout
     trial = study.trials[number]
     seconds = seconds_so_far(study, trial, evaluation.seconds or 0.0)
     outcome = replace(evaluation.outcome, metrics=without_bad_cost(study, evaluation.outcome.metrics) | seconds)
+    cost, returned = study.problem.cost, evaluation.returned or frozenset()
+    if cost and cost.name in returned and returned.isdisjoint(study.goals):  # the reports have the result
+        outcome = replace(outcome, state="done") if trial._curve else outcome
     if not trial._curve or (outcome.state == "failed" and not trial._curve.is_complete):
         is_late = study.problem.steps and outcome.state == "done"  # its first step has already failed
         return trial if is_late else tell(study, number, outcome, from_worker=True, timeout=timeout)
@@ -51,4 +54,6 @@ def check_cost(study: Study, trial: Trial, evaluation: Evaluation) -> None:
     cost = study.problem.cost
     if cost and trial.state in ("done", "stopped") and trial.cost is None:
         fault = cost.describe_fault(trial.metrics | evaluation.outcome.metrics)
+        if trial.state == "stopped" and cost.of(evaluation.outcome.metrics) is not None:
+            fault = f'A run that is stopped keeps only its reports. Put "{cost.unit}", the total so far, in each.'
         raise BrokenObjective(f"Trial {trial.number} is on record, but without a cost. {fault}", tuple(study.trials))

@@ -245,3 +245,17 @@ def test_a_tables_column_of_costs_is_no_parameter(command):
     renamed = fb.from_table("t.csv", LOSS, budget=fb.Cost(100, metric="price"), columns={"price": "euros"})
     for loop in (fb.from_table("t.csv", LOSS, budget=euros(100)).loop, renamed.loop, fb.BOLoop.open("s.db")):
         assert (loop.space.names, loop.result().cost) == (("a",), 70)
+
+
+def test_a_run_that_returns_only_its_cost_keeps_the_result_that_it_reported():
+    def objective(params):
+        for loss in train(params):
+            if not fb.current_trial().report({"loss": loss}):
+                break
+        return {"euros": 1}
+
+    loop = fb.BOLoop(SQUARE, goals=LOSS, steps=20, seed=0)
+    result = loop.run(objective, euros(2))
+    assert [(trial.value, trial.cost) for trial in result.trials] == [(min(t.curve), 1) for t in result.trials]
+    with pytest.raises(BrokenObjective, match='Put "euros", the total so far, in each'):
+        loop.run(objective, euros(30))
