@@ -29,7 +29,7 @@ _MAX_FAILURES = 6  # without a success, which end that search; fewer than make a
 _MAX_CHEAP_SHARE = 0.4  # of the allowance, which bounds what a misleading level can waste
 _MIN_EXPLAINED = 0.5  # of what a trial at the target would explain
 _CHECK_EVERY = 5  # trials at the target, of which one is proposed without the cheap results
-_MAX_EXCESS = 0.25  # of a typical height; if the cheap level puts the best trial so far behind another, it misleads
+_NOTABLE = 0.25  # of a typical height; smaller errors of a cheap level do not count against it
 _LAST_TRIALS = 2  # at the target, for which the end of the allowance is kept
 
 
@@ -69,10 +69,8 @@ class FidelityPlan:
         """Return whether to propose from the target's results alone, and what to remember of the cheap ones' model.
 
         One model of all levels follows the cheap results even if they mislead, as they far outnumber the others. So
-        some proposals do without them, and all do while the best trial is one that they would call poor.
+        some proposals do without them if their best value is far off, and all do if they call the best trial poor.
         """
-        if (np.sum(self._at_target & ~self.history.ignored) + 1) % _CHECK_EVERY == 0:
-            return True, {}
         own = self.history.each_metric()[0]
         data = replace(own.data(memory.get(_CHEAP_MODEL)), residuals=None, resolution=0.0)
         at_target = self._at_target[own.usable]
@@ -90,7 +88,10 @@ class FidelityPlan:
         best = self.history.y[own.usable][at_target].argmin()
         beaten = data.y[at_target] >= data.y[at_target][best]
         excess = predicted[best] - predicted[beaten].min()
-        return bool(excess > _MAX_EXCESS * _typical_height(cheap.y)), {_CHEAP_MODEL: cheap_memory}
+        notable = _NOTABLE * _typical_height(cheap.y)
+        is_biased = abs(data.y[at_target].min() - cheap.y.min()) > notable
+        is_check_due = (np.sum(self._at_target & ~self.history.ignored) + 1) % _CHECK_EVERY == 0
+        return bool(excess > notable or (is_biased and is_check_due)), {_CHEAP_MODEL: cheap_memory}
 
     def level_for(self, proposal: Proposal, strategy: Strategy, cost: CostModel) -> Params | None:
         """Return a cheaper level at which to try a point that was proposed for the target, or None."""
