@@ -198,7 +198,7 @@ def limited(options: argparse.Namespace) -> None:
 
 
 def reports(options: argparse.Namespace) -> None:
-    """The mean time of a report in this process, without storage, early and late in a run of 100,000 steps."""
+    """The median time of a report in this process, without storage, early and late in a run of 100,000 steps."""
     rows = []
     for label, goals in [("A number", ["loss"]), ("A dict, with a limit", ["loss", "size"])]:
         times = []
@@ -213,7 +213,7 @@ def reports(options: argparse.Namespace) -> None:
 
         chosen = {name: fb.Limit(upper=2) if name == "size" else fb.Minimize() for name in goals}
         fb.optimize(train, [(0, 1)], chosen, 1, steps=100_000, progress=False)
-        early, late = np.mean(times[:10_000]), np.mean(times[-10_000:])
+        early, late = np.median(times[:10_000]), np.median(times[-10_000:])  # a mean would show one garbage collection
         rows.append([label, f"{1e3 * early:.3f}", f"{late / early:.2f}"])
     header = ["Report", "Milliseconds, in the first tenth", "The last tenth over the first"]
     harness.write_table(options.out / "steps-reports.md", header, rows)
