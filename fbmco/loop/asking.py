@@ -225,10 +225,12 @@ class Asker:
 def _cost_model(study: Study) -> CostModel | None:
     """Fit a model of what a whole run costs, once there is a cost to go by."""
     arrays, cost = study.arrays, study.problem.cost
+    if cost is None:
+        return None
     costs = np.where(arrays["ignored"] | arrays["pending"], np.nan, arrays["cost"])
     for row in study.stopped:
         costs[row] *= study.problem.whole_run / max(len(study.trials[row]._curve), 1)
-    if cost is None or np.isnan(costs).all():
+    if np.isnan(costs).all():
         return None
     if cost.metric is None and np.sum(~np.isnan(costs)) > 2:
         costs[0] = np.nan  # the first trial pays for compiling, and for filling caches

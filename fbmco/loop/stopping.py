@@ -84,7 +84,7 @@ class Stagnation(StopRule):
         finished = np.flatnonzero((history.violation == 0) & ~(history.pending | history.ignored))
         earlier = finished[: -self.trials]
         recent = finished[-self.trials :]
-        counts = history.table.eligible & (among_answers(history, study).violation == 0)
+        counts = history.table.eligible
         if not counts[earlier].any() or any(history.origins[row] in (DESIGN, TOLD) for row in recent):
             return False
         losses = history.table.values[:, : history.objectives]

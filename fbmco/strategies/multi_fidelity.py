@@ -19,6 +19,7 @@ from fbmco.strategies.cost_model import OVERHEAD, CostModel
 from fbmco.strategies.history import History
 from fbmco.surrogates import Posterior
 from fbmco.surrogates.fitting import with_fallback
+from fbmco.surrogates.warp import typical_height
 
 PROMOTED = "promoted"  # the origin of the best cheap point, when it is tried at the target
 _CHEAP_MODEL = "cheap model"  # a key in the memory
@@ -88,7 +89,7 @@ class FidelityPlan:
         best = self.history.y[own.usable][at_target].argmin()
         beaten = data.y[at_target] >= data.y[at_target][best]
         excess = predicted[best] - predicted[beaten].min()
-        notable = _NOTABLE * _typical_height(cheap.y)
+        notable = _NOTABLE * typical_height(cheap.y)
         is_biased = abs(data.y[at_target].min() - cheap.y.min()) > notable
         is_check_due = (np.sum(self._at_target & ~self.history.ignored) + 1) % _CHECK_EVERY == 0
         return bool(excess > notable or (is_biased and is_check_due)), {_CHEAP_MODEL: cheap_memory}
@@ -140,12 +141,7 @@ class FidelityPlan:
         """Whether the cheap search has gained next to nothing in two trials for each parameter, and two more."""
         y = self.history.y[self.history.usable & ~self._at_target]
         patience = 2 * len(self.history.space) + 2
-        return len(y) > patience and y[:-patience].min() - y.min() <= _MIN_GAIN * _typical_height(y)
-
-
-def _typical_height(y: Array) -> float:
-    """Return how far the first trials, which do not yet crowd around the best, lie above it."""
-    return float(np.median(y[:10] - y.min()))
+        return len(y) > patience and y[:-patience].min() - y.min() <= _MIN_GAIN * typical_height(y)
 
 
 def cheap_levels(space: Space) -> list[Params]:

@@ -11,6 +11,12 @@ import numpy as np
 from fbmco._utils.types import Array
 
 Bend = Literal["log", "square", "signed"]
+_FIRST_VALUES = 10  # later ones crowd near the best, and would shrink the typical height with every gain
+
+
+def typical_height(y: Array) -> float:
+    """Return how far the first values lie above the best one, in the median."""
+    return float(np.median(y[:_FIRST_VALUES] - y.min()))
 
 
 @dataclass(frozen=True)

@@ -21,12 +21,11 @@ from fbmco.surrogates.gp.posterior import GPPosterior
 from fbmco.surrogates.gp.probit import fit_probit, is_binary
 from fbmco.surrogates.gp.residuals import ResidualPosterior, fit_residual_gp
 from fbmco.surrogates.gp.trend import WithTrends
-from fbmco.surrogates.warp import Bend
+from fbmco.surrogates.warp import Bend, typical_height
 
 # Amplitudes of an axis's low and high frequencies, from the spectra of Matérn-3/2 functions.
 _LOW = 1.5 / (1 + (np.arange(1, 5) / 1.5) ** 2)
 _HIGH = 0.6 / (1 + (np.arange(5, 15) / 4) ** 2)
-_FIRST_TRIALS = 10  # later ones crowd near the best, and would shrink the typical height with every gain
 _BENDS: tuple[Bend, ...] = ("log", "square")
 
 
@@ -64,8 +63,7 @@ class GlobalModel(_NamedGP):
     def fit(self, data: Data) -> GPPosterior:
         space, settings = data.space, self.settings
         if has_choices_and_numbers(space, settings) and data.pivot is None:
-            typical_height = float(np.median(data.y[:_FIRST_TRIALS] - data.y.min()))
-            data = replace(data, resolution=max(data.resolution, settings.plateau_resolution * typical_height))
+            data = replace(data, resolution=max(data.resolution, settings.plateau_resolution * typical_height(data.y)))
         data = _subset(data, settings.max_training_points)
         nugget = settings.always_nugget or data.noisy is not False
         if data.pivot is not None:
