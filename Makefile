@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check
 PYTEST := -m pytest --numprocesses 2 --dist worksteal
-FEATURES := dask,optuna,plots,tables
+FEATURES := dask,optuna,plots,postgres,tables
 
 # The tests start many processes, and each would otherwise compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
