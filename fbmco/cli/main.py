@@ -14,8 +14,10 @@ from typing import Any
 import fbmco
 from fbmco._utils.checks import check_count, check_number
 from fbmco._utils.messages import in_a_shell
+from fbmco._utils.urls import without_passwords
 from fbmco.cli import trial_commands
 from fbmco.cli.parser import parser
+from fbmco.loop.leases import check_lease
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -34,11 +36,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             command(**arguments)
             sys.stdout.flush()
     except fbmco.FbmcoError as error:
-        print(f"fbmco: {error}", file=sys.stderr)
+        print(f"fbmco: {without_passwords(str(error))}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         with suppress(OSError):  # after SIGHUP there is no terminal
-            print("fbmco: interrupted. The study keeps what was recorded.", file=sys.stderr)
+            advice = " To go on, run the same command again." if command is trial_commands.run else ""
+            print(f"fbmco: interrupted. The study keeps what was recorded.{advice}", file=sys.stderr)
         return 130
     except BrokenPipeError:  # as under `| head`; Python would complain again when it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -65,5 +68,7 @@ def _check_numbers(arguments: dict[str, Any]) -> None:
     for name in ("count", "budget", "workers", "seed"):
         if arguments.get(name) is not None:
             check_count("-n" if name == "count" else f"--{name}", arguments[name], least=int(name != "seed"))
+    if "lease" in arguments:
+        check_lease(arguments["lease"])
     if arguments.get("trial_timeout") not in (None, math.inf):
         check_number("--trial-timeout", arguments["trial_timeout"], low=1e-3)

@@ -7,13 +7,15 @@ import inspect
 import re
 from argparse import ArgumentParser
 from collections.abc import Callable
-from typing import Any, get_args
+from typing import Any, NoReturn, get_args
 
 import fbmco
+from fbmco._utils.urls import without_passwords
 from fbmco.cli import setup_commands, trial_commands
 from fbmco.cli.demo import demo
 from fbmco.cli.goal_arguments import entry
 from fbmco.cli.setup_commands import RESETTABLE
+from fbmco.loop.leases import DEFAULT_LEASE
 from fbmco.results.answer import AnswerRule
 from fbmco.space.designs import DESIGNS
 from fbmco.strategies.presets import PRESETS
@@ -22,8 +24,13 @@ from fbmco.trial import State
 _COST: Any = {"metavar": "ALLOWANCE[,metric=NAME]", "help": "a budget for the study in all: seconds, or a metric"}
 
 
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(without_passwords(message))
+
+
 def parser() -> ArgumentParser:
-    whole = ArgumentParser(prog="fbmco", description=fbmco.__doc__, epilog="See fbmco COMMAND --help.")
+    whole = _Parser(prog="fbmco", description=fbmco.__doc__, epilog="See fbmco COMMAND --help.")
     whole.add_argument("--version", action="version", version=fbmco.__version__)
     subparsers = whole.add_subparsers(required=True, metavar="COMMAND")
 
@@ -65,6 +72,8 @@ def parser() -> ArgumentParser:
     sub.add_argument("--steps", metavar="N[,keep=last][,nan=skip]", help="the length of a whole run, for pruning")
     sub.add_argument("--workers", type=int, help="evaluations at a time (default: 1)")
     sub.add_argument("--trial-timeout", type=float, metavar="SECONDS", help="kill an evaluation after this long")
+    text = "after this long without a sign of life, other hosts take over its trials (default: %(default)g)"
+    sub.add_argument("--lease", type=float, default=DEFAULT_LEASE, metavar="SECONDS", help=text)
     sub.set_defaults(program=[])
     sub.usage = "%(prog)s study [--budget BUDGET | --cost ALLOWANCE] [options] -- PROGRAM [ARGUMENT ...]"
     add(trial_commands.best)
@@ -81,6 +90,7 @@ def parser() -> ArgumentParser:
     add(trial_commands.correct)
     add(trial_commands.exclude)
     add(setup_commands.show)
+    add(setup_commands.copy).add_argument("target", help="where the copy goes, in the same form")
     sub = add(setup_commands.space)
     sub.add_argument("file", nargs="?", help="a .toml file (default: print it)")
     sub.add_argument("--overwrite", action="store_true", help="replace a file that differs")
@@ -98,7 +108,7 @@ def parser() -> ArgumentParser:
 def _add_common(sub: ArgumentParser, function: Callable[..., None]) -> None:
     takes = inspect.signature(function).parameters
     if "study" in takes:
-        sub.add_argument("study", help="the study's file")
+        sub.add_argument("study", help="a file, a directory/ or a postgresql:// URL")
     if "number" in takes:
         sub.add_argument("number", type=int, help="the trial's number")
     if "stderr" in takes:

@@ -13,6 +13,7 @@ from typing import Any
 
 import fbmco as fb
 from fbmco._utils.checks import check_number
+from fbmco._utils.urls import without_password
 from fbmco.cli.assignments import read_assignments, read_columns, read_cost, read_steps
 from fbmco.cli.goal_arguments import Entry, read_result
 from fbmco.cli.output import as_object, print_lines, print_result, print_trials
@@ -70,6 +71,7 @@ def run(
     steps: str | None,
     workers: int | None,
     trial_timeout: float | None,
+    lease: float,
     program: list[str],
     as_json: bool,
 ) -> None:
@@ -97,7 +99,7 @@ def run(
         loop = fb.BOLoop.open(study, steps=given)
     try:
         # Always in workers, which end the program and all that it starts, however this process ends.
-        print_result(loop.run(objective, allowance, workers=workers, trial_timeout=math.inf), as_json)
+        print_result(loop.run(objective, allowance, workers=workers, trial_timeout=math.inf, lease=lease), as_json)
     finally:
         if not loop._study.trial_directories:  # a folder that the user has named is theirs
             with suppress(OSError):  # unless the program has used it
@@ -174,8 +176,12 @@ def to_optuna(study: str, storage: str, name: str | None, every: float | None) -
 
     check_number("--every", 1 if every is None else every, low=0.1, high=1e6)
     loop = fb.BOLoop.open(study)
-    copy = to_optuna(loop, storage, name or Path(study).stem)
-    print(f'Copied {len(copy.trials)} trials to the Optuna study "{copy.study_name}" in {storage}.', flush=True)
+    title = Path(study).stem if os.path.isfile(os.path.expanduser(study)) else loop._study.storage.title
+    copy = to_optuna(loop, storage, name or title)
+    print(
+        f'Copied {len(copy.trials)} trials to the Optuna study "{copy.study_name}" in {without_password(storage)}.',
+        flush=True,
+    )
     while every:
         time.sleep(every)
         to_optuna(loop, storage, copy.study_name)
@@ -189,7 +195,7 @@ def from_optuna(study: str, storage: str, name: str | None, fill: list[str]) -> 
 
     theirs = load(storage, name)
     loop = from_optuna(theirs, storage=study, fill=read_assignments(space_of(theirs.trials), fill))
-    print(f"Created {study}, {describe_goals(loop)}, with {len(loop.trials)} trials.")
+    print(f"Created {without_password(study)}, {describe_goals(loop)}, with {len(loop.trials)} trials.")
     print_lines(in_words(loop.space))
 
 

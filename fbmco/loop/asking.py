@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from fbmco._utils.backoff import Backoff
 from fbmco._utils.global_state import isolated_numerics, warn_at_caller
 from fbmco._utils.types import Params, Rng
 from fbmco.errors import FallbackWarning, InfeasibleSpace, InvalidValue, SpaceExhausted
@@ -30,9 +31,12 @@ from fbmco.study.study import Study
 from fbmco.trial import EXPECTED_COST, TOLD, Trial
 from fbmco.warm_start.warm_start import DESIGN_SIZE, GUESS, TRANSFERRED, WarmStart
 
+# Seconds for which an ask starts again whenever another process adds a trial. Or else a slow host would starve.
+_PATIENCE = 5.0
+
 
 class Asker:
-    """The source of new trials. It proposes without a storage lock, and retries if another process took the point."""
+    """The source of new trials. It proposes without a storage lock, and retries if another process asked first."""
 
     def __init__(self, study: Study, settings: Settings, warm_start: WarmStart | None = None) -> None:
         self._study = study
@@ -62,15 +66,15 @@ class Asker:
         def add_trials(transaction: Transaction) -> list[Trial] | None:
             if not wanted():
                 return []
-            if study.problem is not problem or self._conflicts(proposal, len(history), attempt):
+            if study.problem is not problem or self._conflicts(proposal, len(history), backoff):
                 return None
             transaction.memory = proposal.memory
             return [
                 transaction.put(trial) for trial in self._trials(proposal, exact | dict(fixed), runner, should_round)
             ]
 
-        attempt, trials = 0, None
-        while trials is None:
+        backoff = Backoff()
+        while True:
             with study.lock, _explaining_fixed(fixed):
                 study.refresh()
                 problem = study.problem
@@ -87,9 +91,9 @@ class Asker:
                         expected = {EXPECTED_COST: float(cost(proposal.points[:1])[0])}
                         proposal = replace(proposal, diagnostics=proposal.diagnostics | expected)
                 self._check(proposal)
-                trials = study.update(add_trials)
-            attempt += 1
-        return trials
+                if (trials := study.update(add_trials)) is not None:
+                    return trials
+            backoff.pause()
 
     def _replicate(self, history: History, budget: Budget) -> tuple[Proposal, Params] | None:
         study, settings = self._study, self._settings
@@ -188,14 +192,19 @@ class Asker:
             message = f"A fallback took over, because {proposal.trouble}. See each trial's origin."
             warn_at_caller(message, FallbackWarning)
 
-    def _conflicts(self, proposal: Proposal, count_before: int, attempt: int) -> bool:
-        """Return whether another process has meanwhile taken this point or, in the first attempts, one near it."""
+    def _conflicts(self, proposal: Proposal, count_before: int, backoff: Backoff) -> bool:
+        """Return whether to propose again, with the trials that other processes have added among the pending ones.
+
+        That keeps points apart as in a batch. Once it has taken long, only the same point or a near one is a reason.
+        """
         if len(self._study.trials) == count_before:
             return False
+        if backoff.seconds < _PATIENCE:
+            return True
         history = observed_history(self._study)
         if proposal.origin in (DESIGN, GUESS, TRANSFERRED) or not is_new(proposal.points, history.seen).all():
             return True
-        return attempt < 3 and bool(
+        return backoff.failures < 3 and bool(
             nearest_distances(history, proposal.points, history.x[count_before:]).min() < MIN_DISTANCE
         )
 

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fbmco.loop import liveness
 from fbmco.study.study import Study
 from fbmco.trial import EXPECTED_COST, FINAL, Trial
 
@@ -27,12 +26,13 @@ class Budget:
     study: Study
     total: float | None
     final: int = 0
+    is_alive: Callable[[str], bool] = bool  # of a trial's runner
 
     @staticmethod
-    def of(study: Study, whole_runs: int | None, final: int = 0) -> Budget:
+    def of(study: Study, whole_runs: int | None, final: int = 0, is_alive: Callable[[str], bool] = bool) -> Budget:
         if study.problem.cost:
-            return CostBudget(study, study.problem.cost.allowance, final)
-        return Budget(study, whole_runs and whole_runs * study.problem.whole_run, final)
+            return CostBudget(study, study.problem.cost.allowance, final, is_alive)
+        return Budget(study, whole_runs and whole_runs * study.problem.whole_run, final, is_alive)
 
     @property
     def unit(self) -> str:
@@ -72,7 +72,7 @@ class Budget:
     @property
     def in_progress(self) -> list[Trial]:
         """The trials that any process is evaluating."""
-        return [t for t in self.study.pending.values() if t._runner is not None and liveness.is_alive(t._runner)]
+        return [t for t in self.study.pending.values() if t._runner is not None and self.is_alive(t._runner)]
 
     def has_room(self) -> bool:
         """Return whether another trial can start."""

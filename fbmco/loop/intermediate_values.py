@@ -23,14 +23,19 @@ class AlreadyEnded(InvalidValue):
     """A step came for a trial that is no longer pending."""
 
 
-def report(study: Study, which: Trial | int, metrics: dict[str, float], step: int | None = None) -> Trial:
-    """Record a step, by default the next, and return the trial. It has ended if it has failed or was pruned."""
+def report(
+    study: Study, which: Trial | int, metrics: dict[str, float], step: int | None = None, runner: str | None = None
+) -> Trial:
+    """Record a step, by default the next, and return the trial. It has ended if it has failed or was pruned.
+
+    A `runner` must still hold the trial, or two runs would write one curve.
+    """
 
     def add_step(transaction: Transaction) -> Trial:
         if (steps := study.problem.steps) is None:
             raise InvalidValue("This study has no steps to report. Make it with steps=, the length of a whole run.")
         trial = find(study, which)
-        if trial.state != "pending":
+        if trial.state != "pending" or runner not in (None, trial._runner):
             raise AlreadyEnded(f"{trial} has ended, and takes no more steps. Stop once report returns False.")
         if (number := step or len(trial._curve) + 1) > steps.count:  # it was resumed after its last step
             return trial

@@ -16,6 +16,7 @@ from fbmco.evaluation import Objective, make_pool
 from fbmco.loop import intermediate_values
 from fbmco.loop.asking import Asker
 from fbmco.loop.budget import Budget
+from fbmco.loop.leases import DEFAULT_LEASE
 from fbmco.loop.replication import Replicate
 from fbmco.loop.running import Callback, Run
 from fbmco.loop.settings import Settings
@@ -354,6 +355,7 @@ class BOLoop:
         workers: int | None = None,
         executor: Executor | None = None,
         trial_timeout: float | None = None,
+        lease: float = DEFAULT_LEASE,
     ) -> Result:
         """Evaluate until the study has spent its `budget`, of trials or a `Cost`, or a rule in `stop` is reached.
 
@@ -368,13 +370,21 @@ class BOLoop:
         self._restore_steps()
         self._study.refresh()  # another process may have changed the allowance
         self.budget = self._trial_budget if budget is None else budget
-        run = Run(self._study, self._settings, self._asker, self._trial_budget, stop, callback)
+        run = Run(self._study, self._settings, self._asker, self._trial_budget, stop, callback, lease)
         pool = make_pool(objective, self._study.problem, run.on_report, workers, executor, trial_timeout)
         try:
             self._stopped = (run.complete(pool, progress), self._study.finished)
         except BrokenObjective:
-            if not self._study.curves:  # steps may have been the mistake, and the file must not insist on them
+            # Steps may have been the mistake, and the study must not insist on them, unless another run is using them.
+            if not (self._study.curves or run.budget.in_progress):
                 edits.update_problem(self._study, steps=None)
+            raise
+        except KeyboardInterrupt as interrupt:
+            storage = self._study.storage
+            how = "run the same code again" if storage.address else "call run again"
+            interrupt.add_note(
+                f"{storage if storage.address else 'The loop'} keeps the finished trials. To go on, {how}."
+            )
             raise
         return self.result()
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -46,6 +47,7 @@ class _RunOptions(TypedDict, total=False):
     workers: int | None
     executor: Executor | None
     trial_timeout: float | None
+    lease: float
 
 
 class Options(_LoopOptions, _RunOptions):
@@ -97,7 +99,7 @@ def _optimize(
     loop = BOLoop(space, budget=budget, **goal, **for_loop)
     try:
         return loop.run(objective, budget, **for_run)
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
         # Without a file the caller has nothing to go back to, so raising would lose every result.
         if options.get("storage"):
             raise
@@ -105,5 +107,11 @@ def _optimize(
         for number in study.curves:
             intermediate_values.end(study, number, intermediate_values.INTERRUPTED)
         if study.best is None:
+            interrupt.__notes__ = []  # the caller has no loop to go on with
             raise
+        logging.getLogger("fbmco").warning(
+            "Interrupted after %d trials; the result has them. To build on them, pass it as learn_from=. With "
+            'storage="study.db", running the same code again resumes a study.',
+            study.finished,
+        )
         return replace(loop.result(), stop_reason="interrupted")

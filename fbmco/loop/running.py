@@ -18,12 +18,13 @@ from fbmco._utils.checks import check_kind
 from fbmco._utils.messages import by_interface
 from fbmco.errors import FbmcoError, InvalidValue, SpaceExhausted
 from fbmco.evaluation import Evaluation, Pool, Report, Task
-from fbmco.loop import intermediate_values, liveness
+from fbmco.loop import intermediate_values
 from fbmco.loop.asking import Asker
 from fbmco.loop.broken_objective import BrokenObjectiveDetector
 from fbmco.loop.budget import Budget
 from fbmco.loop.evaluation_results import check_cost, record_evaluation, seconds_so_far, without_bad_cost
 from fbmco.loop.intermediate_values import INTERRUPTED
+from fbmco.loop.leases import Leases
 from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule, WallTime
 from fbmco.problem import SECONDS, VALUE
@@ -38,7 +39,7 @@ from fbmco.trial import Trial, has_files
 
 Callback = Callable[[Trial], Any]
 
-_EXIT_TIMEOUT = 2.0  # seconds to wait for a lock on the way out, which may be Ctrl-C during just that wait
+_EXIT_TIMEOUT = 2.0  # seconds to wait for the storage on the way out, which may be Ctrl-C during just that wait
 _COST_BAR = "{l_bar}{bar}| {n:.4g}/{total:.4g} {unit} [{elapsed}<{remaining}{postfix}]"
 _POLL = 0.1  # seconds between checks of timeouts and of other processes
 
@@ -54,6 +55,7 @@ class Run:
         budget: int | None,
         stop: StopRule | Iterable[StopRule] | None,
         callback: Callback | None,
+        lease: float,
     ) -> None:
         self.rules = list(stop) if isinstance(stop, Iterable) else [stop] if stop else []
         for rule in self.rules:
@@ -75,7 +77,9 @@ class Run:
             raise InvalidValue(f"{final} final replicates leave nothing of {given}. Raise it.")
         self.study = study
         self.asker = asker
-        self.budget = Budget.of(study, budget, final)
+        self.leases = Leases(study.storage, lease)
+        self.runner = self.leases.runner
+        self.budget = Budget.of(study, budget, final, self.leases.is_alive)
         self.bar: Any = None
         self.callback = callback
         self.started = time.monotonic()
@@ -93,10 +97,10 @@ class Run:
             seconds = seconds_so_far(study, trial, metrics.pop(SECONDS))
             metrics = without_bad_cost(study, metrics) | seconds
             self.last_heard[number] = time.monotonic()
-            with contextlib.suppress(intermediate_values.AlreadyEnded):  # it timed out, or somebody excluded it
-                intermediate_values.report(study, number, metrics, step)
+            with contextlib.suppress(intermediate_values.AlreadyEnded):  # it timed out, or was excluded or taken over
+                intermediate_values.report(study, number, metrics, step, self.runner)
             self._update_bar()
-            if trial.state != "pending" or trial._curve.is_complete:  # the objective may yet return a result
+            if trial._runner != self.runner or trial._curve.is_complete:  # the objective may yet return a result
                 return None
             if cause := self._reason_to_interrupt(trial):
                 intermediate_values.end(study, number, cause)
@@ -112,10 +116,10 @@ class Run:
     def complete(self, pool: Pool, progress: bool | None) -> str:
         """Run to the end, and return the reason for it."""
         study = self.study
-        self.runner = liveness.start_runner()
         if progress is None:
             progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         try:
+            self.leases.start()
             study.refresh()
             self._stop_interrupted_runs()
             budget = self.budget
@@ -138,6 +142,7 @@ class Run:
         study = self.study
         reason = None
         while True:
+            self.leases.keep_renewing()
             study.refresh()
             reason = reason or self._reason_to_stop(rules)
             started = False
@@ -156,8 +161,10 @@ class Run:
                 self._stop_interrupted_runs()
                 return reason
             for number, evaluation in pool.collect(0 if started else _POLL):
+                if self._was_taken_over(study.trials[number], evaluation):
+                    continue
                 if self._can_go_on_from_checkpoint(study.trials[number], evaluation):
-                    study.update(partial(self._release, numbers=[number]))
+                    study.update(partial(self._release_own, numbers=[number]))
                     continue
                 self.unsaved[number] = evaluation
                 trial = self._record(number, evaluation)
@@ -183,13 +190,27 @@ class Run:
             self.bar.update(self.budget.spent - self.bar.n)
 
     def _abandoned(self) -> Trial | None:
-        return next(filter(_is_abandoned, self.study.pending.values()), None)
+        return next(filter(self._is_abandoned, self.study.pending.values()), None)
 
     def _stop_interrupted_runs(self) -> None:
         """End the training runs that a kill left behind, and that cannot be resumed. Their steps stand."""
-        for trial in list(self.study.pending.values()):
-            if trial._curve and _is_abandoned(trial) and not self._can_resume(trial):
-                intermediate_values.end(self.study, trial.number, INTERRUPTED)
+
+        def interrupted() -> list[Trial]:
+            pending = self.study.pending.values()
+            return [
+                trial for trial in pending if trial._curve and self._is_abandoned(trial) and not self._can_resume(trial)
+            ]
+
+        if interrupted():
+            self.study.update(lambda transaction: self._release(transaction, interrupted()))
+
+    def _is_abandoned(self, trial: Trial) -> bool:
+        return trial._runner is not None and not self.leases.is_alive(trial._runner)
+
+    def _was_taken_over(self, trial: Trial, evaluation: Evaluation) -> bool:
+        """Return whether to drop an evaluation, as its trial is now another run's. A whole result still counts."""
+        is_whole = evaluation.outcome.state == "done" and not trial._curve
+        return trial.state == "pending" and trial._runner != self.runner and not is_whole
 
     def _can_resume(self, trial: Trial) -> bool:
         in_space = contains(self.study.space, self.study.arrays["x"][[trial.number]])
@@ -231,19 +252,28 @@ class Run:
             with contextlib.suppress(FbmcoError):  # the error that ended the run says more
                 self.unsaved.update(pool.collect(0))
             for number, evaluation in self.unsaved.items():
-                if evaluation.outcome.state == "done":  # a failure now may be Ctrl-C's doing
+                # A failure now may be Ctrl-C's doing.
+                if evaluation.outcome.state == "done" and not self._was_taken_over(
+                    self.study.trials[number], evaluation
+                ):
                     self._save_or_log(number, evaluation)
         finally:
-            pool.close()
-            liveness.end_runner(self.runner)
+            with contextlib.ExitStack() as stack:
+                stack.callback(self.leases.end)
+                pool.close()
         if own := [number for number, trial in self.study.pending.items() if trial._runner == self.runner]:
             with contextlib.suppress(FbmcoError):
-                self.study.update(partial(self._release, numbers=own), _EXIT_TIMEOUT)
+                self.study.update(partial(self._release_own, numbers=own), _EXIT_TIMEOUT)
 
-    def _release(self, transaction: Transaction, numbers: list[int]) -> None:
+    def _release_own(self, transaction: Transaction, numbers: list[int]) -> None:
+        self._release(
+            transaction, [t for n, t in self.study.pending.items() if n in numbers and t._runner == self.runner]
+        )
+
+    def _release(self, transaction: Transaction, trials: list[Trial]) -> None:
         """Leave trials for a later start, or end those that have steps and no checkpoint."""
         study = self.study
-        for trial in (study.pending[number] for number in numbers if number in study.pending):
+        for trial in trials:
             if trial._curve and not self._can_resume(trial):
                 record(study, transaction, trial, intermediate_values.outcome_of_curve(study, trial, INTERRUPTED))
             else:
@@ -258,10 +288,6 @@ class Run:
                 number,
                 evaluation.outcome.metrics.get(VALUE, evaluation.outcome.metrics),
             )
-
-
-def _is_abandoned(trial: Trial) -> bool:
-    return trial._runner is not None and not liveness.is_alive(trial._runner)
 
 
 def _progress_text(study: Study) -> str:

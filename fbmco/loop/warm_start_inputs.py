@@ -12,7 +12,8 @@ import numpy as np
 
 from fbmco._utils.global_state import isolated_numerics, warn_at_caller
 from fbmco._utils.messages import by_interface
-from fbmco.errors import InvalidValue, NoEffectWarning
+from fbmco._utils.urls import without_password
+from fbmco.errors import InvalidValue, NoEffectWarning, StorageError
 from fbmco.loop.renaming import Renamed, describe_mismatch, searched_in
 from fbmco.problem import VALUE, Goals, Problem, Source
 from fbmco.results.result import Result
@@ -51,7 +52,7 @@ def _read_sources(named: dict[str, Renamed], problem: Problem, own: Storage | No
         if isinstance(each, Source):  # a front end has translated it, and compared the user's own names
             source = each
             warn_if_useless(source, problem.space)
-        elif name in kept and isinstance(each, str | os.PathLike) and not os.path.exists(os.path.expanduser(each)):
+        elif name in kept and isinstance(each, str | os.PathLike) and is_gone(each):
             source = _with_own_choices(renamed.apply(kept[name], again=True), problem.space)
         else:
             earlier = study_of(each)
@@ -63,6 +64,14 @@ def _read_sources(named: dict[str, Renamed], problem: Problem, own: Storage | No
             warn_of_unused(source, problem.space)
         sources.append(source)
     return sources
+
+
+def is_gone(location: str | os.PathLike[str]) -> bool:
+    """Return whether a stored study is out of this host's reach."""
+    try:
+        return not open_storage(location).exists()
+    except StorageError:
+        return True
 
 
 def _with_own_choices(source: Source, space: Space) -> Source:
@@ -99,7 +108,7 @@ def warn_if_useless(source: Source, space: Space, advice: str = "") -> bool:
 
 
 def by_name(given: Any, is_study: Callable[[Any], bool] = lambda _: False) -> dict[str, Renamed]:
-    """Name the earlier studies: a file by its path, and any other by its place in the list.
+    """Name the earlier studies: a stored one by its path or URL, and any other by its place in the list.
 
     Each comes with its new names, if any. `is_study` recognises a study that looks like a collection of them.
     """
@@ -120,7 +129,7 @@ def by_name(given: Any, is_study: Callable[[Any], bool] = lambda _: False) -> di
             yield key, each
 
     return {
-        key or (os.fspath(each.study) if isinstance(each.study, str | os.PathLike) else f"study {place}"): each
+        key or (without_password(each.study) if isinstance(each.study, str | os.PathLike) else f"study {place}"): each
         for place, (key, each) in enumerate(() if given is None else flattened(None, Renamed(given)), 1)
     }
 
@@ -148,7 +157,9 @@ def study_of(given: Any) -> Study:
     is_path = isinstance(given, str | os.PathLike)
     if hasattr(given, "columns") or (is_path and str(given).lower().endswith((".csv", ".tsv", ".xlsx"))):
         how = by_interface("fbmco.from_table", "fbmco init --from")
-        raise InvalidValue(f"{given if is_path else 'A DataFrame'} is a table. Make a study of it first, with {how}.")
+        raise InvalidValue(
+            f"{without_password(given) if is_path else 'A DataFrame'} is a table. Make a study of it first, with {how}."
+        )
     if is_path:
         return Study(open_storage(given))
     if isinstance(given, Result):
@@ -157,4 +168,4 @@ def study_of(given: Any) -> Study:
         own.refresh()
         return own
     advice = " Convert it with fbmco.optuna.from_optuna." if type(given).__module__.startswith("optuna") else ""
-    raise InvalidValue(f"learn_from takes studies' files, BOLoops and Results, but got {repr(given)[:80]}.{advice}")
+    raise InvalidValue(f"learn_from takes stored studies, BOLoops and Results, but got {repr(given)[:80]}.{advice}")

@@ -14,6 +14,7 @@ from optuna.trial import FrozenTrial, TrialState
 import fbmco as fb
 from fbmco._utils.checks import is_number
 from fbmco._utils.messages import option
+from fbmco._utils.urls import without_password
 from fbmco.errors import InvalidValue
 from fbmco.loop.warm_start_inputs import study_of
 from fbmco.optuna.ranges import float_distribution
@@ -49,7 +50,9 @@ def to_optuna(study: Any, storage: Any = None, name: str | None = None) -> optun
         exists = name in optuna.get_all_study_names(target)
         copy = optuna.load_study(study_name=name, storage=target) if exists else None
         if copy and not _is_a_copy(copy, own):
-            raise InvalidValue(f'{storage} has a study "{name}" with other trials. Choose another {option("name")}.')
+            raise InvalidValue(
+                f'{without_password(storage)} has a study "{name}" with other trials. Choose another {option("name")}.'
+            )
         if copy and not (_accepts(copy, distributions) and _update_copy(copy, own, trials)):
             # Optuna lets nobody change a finished trial, as a correction would, nor a parameter's choices.
             optuna.delete_study(study_name=name, storage=target)

@@ -17,6 +17,7 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from fbmco._utils.checks import hint
 from fbmco._utils.messages import option
+from fbmco._utils.urls import without_password
 from fbmco.errors import FbmcoError, InvalidValue, StorageError
 
 
@@ -25,9 +26,11 @@ def load(storage: Any, name: str | None) -> optuna.Study:
     with opened(storage, create=False) as own:
         names = optuna.get_all_study_names(own)
         if not names:
-            raise InvalidValue(f"{storage} holds no Optuna study.")
+            raise InvalidValue(f"{without_password(storage)} holds no Optuna study.")
         if name not in names and (name is not None or len(names) > 1):
-            raise InvalidValue(f"Say which study of {storage} is meant, with {option('name')}. {hint(name, names)}")
+            raise InvalidValue(
+                f"Say which study of {without_password(storage)} is meant, with {option('name')}. {hint(name, names)}"
+            )
         return optuna.load_study(study_name=name or names[0], storage=own)
 
 
@@ -43,8 +46,10 @@ def opened(storage: Any, create: bool) -> Iterator[BaseStorage]:
     except FbmcoError:
         raise
     except (SQLAlchemyError, optuna.exceptions.OptunaError, OSError, ImportError, RuntimeError, ValueError) as error:
-        cause = str(error).partition("\n")[0]
-        raise StorageError(f"Optuna cannot use {storage}: {cause} Check the path or the URL.") from error
+        cause = str(error).partition("\n")[0].replace(str(storage), without_password(storage))
+        raise StorageError(
+            f"Optuna cannot use {without_password(storage)}: {cause} Check the path or the URL."
+        ) from error
     finally:
         optuna.logging.set_verbosity(verbosity)
 

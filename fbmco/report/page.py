@@ -47,7 +47,8 @@ def write_report(study: str, page: str) -> None:
     """Write a study as one HTML page, with plots."""
     if Path(page).suffix.lower() not in (".html", ".htm"):
         raise InvalidValue(f"Cannot write the report to {page}: the name must end in .html.")
-    document = _document(cell(Path(study).name), "".join(_body(fb.BOLoop.open(study))))
+    loop = fb.BOLoop.open(study)
+    document = _document(cell(loop._study.storage.title), "".join(_body(loop)))
     try:
         Path(page).expanduser().write_text(document, encoding="utf-8", errors="backslashreplace", newline="\n")
     except OSError as error:

@@ -8,7 +8,6 @@ from __future__ import annotations
 import hashlib
 import io
 import json
-import sqlite3
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +17,6 @@ from fbmco._utils.types import Memory
 from fbmco.problem import Problem, Source
 from fbmco.space import Candidates, Categorical, Space
 from fbmco.storage.serialization import ParamsCodec, differences, space_from_plain, space_to_plain
-from fbmco.storage.sqlite_file import WITH_ATTACHMENTS, raise_format
 
 Fetch = Callable[[str], bytes]
 
@@ -41,11 +39,6 @@ class Attachments(dict[str, bytes]):
         plain = {"guesses": list(map(codec.dump, problem.guesses)), "sources": sources}
         return self._add(json.dumps(plain).encode()) if problem.guesses or sources else None
 
-    def write(self, connection: sqlite3.Connection) -> None:
-        if self:
-            raise_format(connection, WITH_ATTACHMENTS)
-            connection.executemany("INSERT OR IGNORE INTO attachments VALUES (?, ?)", self.items())
-
     def _of_array(self, array: np.ndarray) -> str:
         np.save(file := io.BytesIO(), np.ascontiguousarray(array, dtype="<f8"), allow_pickle=False)
         return self._add(file.getvalue())
@@ -54,16 +47,6 @@ class Attachments(dict[str, bytes]):
         digest = hashlib.sha256(content).hexdigest()
         self[digest] = content
         return digest
-
-
-def fetching(connection: sqlite3.Connection) -> Fetch:
-    def fetch(digest: str) -> bytes:
-        row = connection.execute("SELECT content FROM attachments WHERE digest = ?", (digest,)).fetchone()
-        if row is None:
-            raise sqlite3.DatabaseError("a part of it is missing. Restore it from a backup")
-        return row[0]
-
-    return fetch
 
 
 def read_space(stored: Memory, fetch: Fetch) -> Space:

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 from fbmco._utils.types import Memory
 from fbmco.problem import Problem
+from fbmco.space import Space
+from fbmco.storage.heartbeats import Heartbeats
 from fbmco.trial import Trial
 
 Position = Any
@@ -22,6 +24,14 @@ class Step(NamedTuple):
     trial: int
     step: int  # from 1
     metrics: dict[str, float]  # NaN where a metric has no value
+
+
+class EarlierSpace(NamedTuple):
+    """A space that was replaced. It is kept for the record, and the search does not use it."""
+
+    until_trial: int
+    replaced_at: float
+    space: Space
 
 
 @dataclass
@@ -41,6 +51,7 @@ class Transaction:
     memory: Memory | None = None
     headings: Memory | None = None
     trial_directories: str | None = None
+    earlier_spaces: list[EarlierSpace] | None = None  # only in a copy's first transaction; a storage notes later ones
 
     def __bool__(self) -> bool:
         return bool(self.trials or self.steps or self.values)
@@ -61,7 +72,10 @@ class Storage(ABC):
     That condition is all the coordination that a study needs, so a backend can do without locks.
     """
 
+    title = ""  # for people: the last part of its path, or its name in a database
     address: str | None = None  # equal for two objects that open the same study
+    heartbeats: Heartbeats | None = None  # where runs renew their leases, if other processes can see the study
+    is_safe_across_hosts = False
 
     @abstractmethod
     def exists(self) -> bool:
@@ -75,6 +89,9 @@ class Storage(ABC):
     def append(self, transaction: Transaction, after: Position) -> Position | None:
         """Write durably and return the new position, or None, without writing, if the log goes on beyond `after`."""
 
+    def earlier_spaces(self) -> list[EarlierSpace]:
+        return []
+
     def default_trial_directories(self, name: str) -> str:
         """Return the folder for the trials' directories, if the user names none. `name` is the study's."""
         with suppress(OSError):  # the working directory may be gone
@@ -82,5 +99,8 @@ class Storage(ABC):
         return os.path.join("fbmco-trials", name)
 
     def lock(self, timeout: float | None = None) -> AbstractContextManager[None]:
-        """Keep other writers waiting until the next `append`, which spares retries. A backend may do nothing."""
+        """Keep other writers waiting until the next `append`, which spares retries. A backend may do nothing.
+
+        `timeout` limits the seconds for which this, and the calls inside it, wait for the storage.
+        """
         return nullcontext()

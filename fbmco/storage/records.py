@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbmco._utils.types import Memory
-from fbmco.errors import InvalidValue
 from fbmco.problem import VALUE
 from fbmco.storage.base import Step
-from fbmco.storage.serialization import ParamsCodec
+from fbmco.storage.serialization import ParamsCodec, as_json
 from fbmco.storage.sqlite_file import WITH_OPTIONS, raise_format
 from fbmco.trial import Correction, Trial
 
@@ -106,15 +105,6 @@ def write_step(connection: sqlite3.Connection, step: Step) -> int:
         row = (step.trial, metric, step.step, "NaN" if math.isnan(value) else value)  # SQLite makes NULL of a NaN
         cursor = connection.execute("INSERT INTO measurements VALUES (?, ?, ?, ?, NULL)", row)
     return cursor.lastrowid or 0
-
-
-def as_json(value: Any) -> str:
-    try:
-        return json.dumps(value)
-    except TypeError as error:
-        raise InvalidValue(
-            f"A strategy's memory must be plain lists, dicts and numbers to be stored: {error}."
-        ) from None
 
 
 def _trial(row: sqlite3.Row, measurements: list[sqlite3.Row], codec: ParamsCodec) -> Trial:

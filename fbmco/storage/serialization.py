@@ -94,6 +94,15 @@ def from_plain(plain: Any) -> Any:
     return plain
 
 
+def as_json(value: Any, **options: Any) -> str:
+    try:
+        return json.dumps(value, **options)
+    except TypeError as error:
+        raise InvalidValue(
+            f"A strategy's memory must be plain lists, dicts and numbers to be stored: {error}."
+        ) from None
+
+
 class ParamsCodec:
     """A codec that stores params by value, to outlast changes to the space, and loads the space's own choices."""
 
@@ -110,14 +119,20 @@ class ParamsCodec:
                     )
 
     def dump(self, params: Params) -> str:
-        return json.dumps({name: to_plain(value) for name, value in params.items()})
+        return json.dumps(self.to_plain(params))
 
     def load(self, text: str) -> Params:
+        return self.from_plain(json.loads(text))
+
+    def to_plain(self, params: Params) -> dict[str, Any]:
+        return {name: to_plain(value) for name, value in params.items()}
+
+    def from_plain(self, params: dict[str, Any]) -> Params:
         return {
             name: self._choices[name].get(json.dumps(plain), from_plain(plain))
             if name in self._choices
             else from_plain(plain)
-            for name, plain in json.loads(text).items()
+            for name, plain in params.items()
         }
 
 

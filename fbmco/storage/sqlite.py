@@ -8,36 +8,38 @@ import sqlite3
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
-from fbmco._utils.types import Memory
-from fbmco.errors import InvalidValue, StorageError
-from fbmco.problem import Cost, Goals, Problem, Steps
+from fbmco.errors import StorageError
+from fbmco.problem import VALUE, Steps
 from fbmco.space import Linear, Space
-from fbmco.storage import records
-from fbmco.storage.attachments import Attachments, Fetch, fetching, read_prior_knowledge, read_space, same_space
-from fbmco.storage.base import Storage, Transaction
-from fbmco.storage.serialization import ParamsCodec
-from fbmco.storage.sqlite_file import PLAIN, WITH_GOALS_OR_STEPS, WITH_OPTIONS, connect, is_vacant, raise_format
-
-# The rows of the table `settings` that hold a transaction's fields as they are, and those that hold its problem.
-_FIELDS = {name: name for name in ("name", "space_since", "goals_since", "memory", "headings", "trial_directories")}
-_FIELDS["loop"] = "settings"
-_PROBLEM = {"space", "goals", "direction", "steps", "knowledge", "cost"}
+from fbmco.storage import records, settings
+from fbmco.storage.attachments import Attachments, read_space
+from fbmco.storage.base import EarlierSpace, Storage, Transaction
+from fbmco.storage.heartbeats import FileHeartbeats
+from fbmco.storage.settings import PROBLEM, StoredSettings
+from fbmco.storage.sqlite_file import (
+    PLAIN,
+    WITH_ATTACHMENTS,
+    WITH_GOALS_OR_STEPS,
+    WITH_OPTIONS,
+    connect,
+    is_vacant,
+    raise_format,
+)
 
 
 @dataclass(frozen=True)
 class _Position:
     """What a reader has seen. The file holds the present state, so what is new is what differs from this."""
 
-    problem: Problem
-    codec: ParamsCodec
-    settings: dict[str, str] = field(default_factory=dict)  # as JSON
+    settings: StoredSettings
     revision: int = 0  # each transaction stamps its trials with the next one
     last_step: int = 0  # a rowid
     last_trial: tuple[int, float] = (-1, 0.0)  # its number, and when it was created
-    is_stale: bool = False  # whether all trials must be decoded again, as the space or the goals have changed
+    is_stale: bool = False  # whether all trials must be decoded again, as this process has changed the space
 
     def after(self, transaction: Transaction) -> _Position:
         trials = [(trial.number, trial.created_at) for trial in transaction.trials.values()]
@@ -49,7 +51,9 @@ class SQLiteStorage(Storage):
 
     def __init__(self, path: Path, space: Space | None = None) -> None:
         self.path = path
+        self.title = path.name
         self.address = os.path.realpath(path)
+        self.heartbeats = FileHeartbeats(f"{self.address}-lease-")
         self._space = space
         self._locked: sqlite3.Connection | None = None
 
@@ -73,25 +77,39 @@ class SQLiteStorage(Storage):
     def read(self, after: _Position | None) -> tuple[list[Transaction], _Position]:
         with self._connection(write=False) as connection:
             transaction, rows, position = self._changes(connection, after)
-        transaction.trials = rows.trials(position.codec)  # slow for a large study, so writers do not wait for it
+        transaction.trials = rows.trials(
+            position.settings.codec
+        )  # slow for a large study, so writers do not wait for it
         return [transaction] if transaction else [], position.after(transaction)
 
     def append(self, transaction: Transaction, after: _Position | None) -> _Position | None:
         attachments = Attachments()
-        position = _with_settings(transaction, after, attachments)  # first, so that a fault leaves no file behind
+        position = _advanced(after, transaction, attachments)  # first, so that a fault leaves no file behind
+        earlier_spaces = [(*when, json.dumps(attachments.of_space(s))) for *when, s in transaction.earlier_spaces or ()]
+        if after and position.settings.problem.space is not after.settings.problem.space:
+            earlier_spaces.append((after.last_trial[0] + 1, time.time(), after.settings.texts["space"]))
         with self._connection(write=True, create=after is None) as connection:
             if self._has_changed(connection, after):
                 return None
-            attachments.write(connection)
-            _write_settings(connection, position, after)
-            all_metrics = _has_named_metrics(position.settings)
+            if attachments:
+                raise_format(connection, WITH_ATTACHMENTS)
+                connection.executemany("INSERT OR IGNORE INTO attachments VALUES (?, ?)", attachments.items())
+            _write_settings(connection, position.settings, after.settings if after else None)
+            connection.executemany("INSERT INTO earlier_spaces VALUES (?, ?, ?)", earlier_spaces)
+            codec, all_metrics = position.settings.codec, _has_named_metrics(position.settings)
             for number in sorted(transaction.trials):
-                records.write(connection, transaction.trials[number], position.revision, position.codec, all_metrics)
+                records.write(connection, transaction.trials[number], position.revision, codec, all_metrics)
             for step in transaction.steps:
                 position = replace(position, last_step=records.write_step(connection, step))
             connection.execute("COMMIT")
             self._locked = None
         return position.after(transaction)
+
+    def earlier_spaces(self) -> list[EarlierSpace]:
+        with self._connection(write=False) as connection:
+            rows = connection.execute("SELECT * FROM earlier_spaces ORDER BY rowid").fetchall()
+            fetch = partial(_attachment, connection)
+            return [EarlierSpace(until, at, read_space(json.loads(space), fetch)) for until, at, space in rows]
 
     def _connection(self, write: bool, create: bool = False) -> AbstractContextManager[sqlite3.Connection]:
         return nullcontext(self._locked) if self._locked else connect(self.path, write=write, create=create)
@@ -106,105 +124,66 @@ class SQLiteStorage(Storage):
         self, connection: sqlite3.Connection, after: _Position | None
     ) -> tuple[Transaction, records.Rows, _Position]:
         """Read what differs from a position, leaving the trials as rows."""
-        settings = _read_settings(connection)
-        seen = after.settings if after else {}
-        changed = {name: json.loads(text) for name, text in settings.items() if text != seen.get(name)}
-        transaction = Transaction(**{_FIELDS[name]: value for name, value in changed.items() if name in _FIELDS})
+        texts, old = _read_settings(connection), after.settings if after else None
         if after and (
-            "name" in changed or not records.has_reached(connection, after.last_trial, after.revision, after.last_step)
+            texts.get("name") != after.settings.texts.get("name")
+            or not records.has_reached(connection, after.last_trial, after.revision, after.last_step)
         ):
             raise StorageError(f"{self.path} was replaced by another file while it was open. Open it again.")
-        if after is None or changed.keys() & _PROBLEM:
-            after = self._with_problem(after, settings, changed, fetching(connection))
-            transaction.problem = after.problem
-        rows = records.Rows.since(connection, 0 if after.is_stale else after.revision, _has_named_metrics(settings))
+        transaction, new = settings.decode(texts, old, partial(_attachment, connection), self._space, str(self))
+        after = after or _Position(new)
+        is_stale = after.is_stale or new.changed_since(old).keys() & {"space", "goals", "cost"}
+        rows = records.Rows.since(connection, 0 if is_stale else after.revision, _has_named_metrics(new))
         last_step = after.last_step
-        if after.problem.steps:
-            transaction.steps, last_step = records.steps_since(connection, last_step, _has_named_metrics(settings))
+        if new.problem.steps:
+            transaction.steps, last_step = records.steps_since(connection, last_step, _has_named_metrics(new))
         revision = max([after.revision, *(row["revision"] for row in rows.trial_rows)])
-        position = replace(after, settings=settings, revision=revision, last_step=last_step, is_stale=False)
-        return transaction, rows, position
-
-    def _with_problem(
-        self, after: _Position | None, settings: dict[str, str], changed: Memory, fetch: Fetch
-    ) -> _Position:
-        """Decode the parts of the problem that have changed, and keep the others with their Python objects."""
-        goals = Goals.from_plain(json.loads(settings.get("goals", "null")), json.loads(settings["direction"]))
-        if after is None:
-            space = self._checked_space(changed["space"], fetch)
-            after = _Position(Problem(space, goals), ParamsCodec(space))
-        elif "space" in changed:
-            space = read_space(changed["space"], fetch)
-            after = replace(after, problem=replace(after.problem, space=space), codec=ParamsCodec(space))
-        steps = json.loads(settings.get("steps", "null"))
-        parts: Memory = {"goals": goals, "steps": Steps(**steps) if isinstance(steps, dict) else Steps.of(steps)}
-        parts["cost"] = (cost := json.loads(settings.get("cost", "null"))) and Cost(**cost)
-        if "knowledge" in changed:
-            parts |= read_prior_knowledge(changed["knowledge"] and fetch(changed["knowledge"]), after.codec)
-        is_stale = after.is_stale or bool(changed.keys() & {"space", "goals", "cost"})
-        return replace(after, problem=replace(after.problem, **parts), is_stale=is_stale)
-
-    def _checked_space(self, stored: Memory, fetch: Fetch) -> Space:
-        if self._space is None:
-            return read_space(stored, fetch)
-        space, differences = same_space(stored, self._space, fetch)
-        if differences:
-            raise InvalidValue(
-                f"The space differs from the one in {self.path}: {'; '.join(differences)}. To change the study's "
-                "space and keep its trials, use BOLoop.open(path).update_space(space)."
-            )
-        return space
+        return transaction, rows, _Position(new, revision, last_step, after.last_trial)
 
 
-def _with_settings(transaction: Transaction, after: _Position | None, attachments: Attachments) -> _Position:
+def _advanced(after: _Position | None, transaction: Transaction, attachments: Attachments) -> _Position:
     """Return the position that the transaction's settings lead to, and collect the attachments that they name."""
-    fields = transaction.values
-    values = {name: fields[each] for name, each in _FIELDS.items() if each in fields}
-    old, new = after.problem if after else None, transaction.problem
-    if new:
-        is_new_space = old is None or new.space is not old.space
-        codec = after.codec if after and not is_new_space else ParamsCodec(new.space)
-        steps = new.steps and new.steps.as_argument()
-        values["steps"] = asdict(steps) if isinstance(steps, Steps) else steps
-        values |= {"goals": new.goals.to_plain(), "direction": new.goals.direction}
-        values["cost"] = new.cost and asdict(new.cost)
-        if is_new_space:
-            values["space"] = attachments.of_space(new.space)
-        if old is None or new.guesses is not old.guesses or new.sources is not old.sources:
-            values["knowledge"] = attachments.of_prior_knowledge(new, codec)
-        after = replace(after, problem=new, codec=codec, is_stale=is_new_space) if after else _Position(new, codec)
-    assert after is not None, "a study's first transaction has its problem"
-    # Earlier releases take the mere presence of some settings for their use.
-    texts = {name: records.as_json(v) for name, v in values.items() if v is not None or name in after.settings}
-    return replace(after, settings=after.settings | texts, revision=after.revision + bool(transaction.trials))
+    new = settings.encode(transaction, after.settings if after else None, attachments)
+    if (
+        not _has_named_metrics(new)
+        and not after
+        and any(t.metrics.keys() - {VALUE} for t in transaction.trials.values())
+    ):
+        new = replace(new, texts=new.texts | {"cost": "null"})  # a copy of a study that once had a cost
+    old = after or _Position(new)
+    is_stale = new.problem.space is not old.settings.problem.space
+    return replace(old, settings=new, revision=old.revision + bool(transaction.trials), is_stale=is_stale)
 
 
-def _has_named_metrics(settings: dict[str, str]) -> bool:
-    return "goals" in settings or "cost" in settings
+def _has_named_metrics(stored: StoredSettings) -> bool:
+    return "goals" in stored.texts or "cost" in stored.texts
+
+
+def _attachment(connection: sqlite3.Connection, digest: str) -> bytes:
+    row = connection.execute("SELECT content FROM attachments WHERE digest = ?", (digest,)).fetchone()
+    if row is None:
+        raise sqlite3.DatabaseError("a part of it is missing. Restore it from a backup")
+    return row[0]
 
 
 def _read_settings(connection: sqlite3.Connection) -> dict[str, str]:
     return dict(connection.execute("SELECT name, value FROM settings").fetchall())
 
 
-def _write_settings(connection: sqlite3.Connection, new: _Position, old: _Position | None) -> None:
-    before = old.settings if old else {}
-    changed = {name: text for name, text in new.settings.items() if text != before.get(name)}
+def _write_settings(connection: sqlite3.Connection, new: StoredSettings, old: StoredSettings | None) -> None:
+    changed = new.changed_since(old)
     connection.executemany("REPLACE INTO settings VALUES (?, ?)", changed.items())
-    if changed.keys() & _PROBLEM:
+    if changed.keys() & PROBLEM:
         raise_format(connection, _format_for(new))
-    if "knowledge" in changed.keys() & before:
-        connection.execute("DELETE FROM attachments WHERE digest = ?", [json.loads(before["knowledge"])])
-    if old and new.problem.space is not old.problem.space:
-        earlier = (old.last_trial[0] + 1, time.time(), before["space"])
-        connection.execute("INSERT INTO earlier_spaces VALUES (?, ?, ?)", earlier)
+    if old and "knowledge" in changed.keys() & old.texts:
+        connection.execute("DELETE FROM attachments WHERE digest = ?", [json.loads(old.texts["knowledge"])])
 
 
-def _format_for(position: _Position) -> int:
+def _format_for(stored: StoredSettings) -> int:
     """Return the lowest format that holds a problem, apart from its attachments."""
-    problem, has_goals = position.problem, "goals" in position.settings
+    problem, has_goals = stored.problem, "goals" in stored.texts
     options = [
-        "cost" in position.settings or problem.space.target_fidelity,
+        "cost" in stored.texts or problem.space.target_fidelity,
         problem.steps and (has_goals or isinstance(problem.steps.as_argument(), Steps)),
         any(match.arguments().keys() - {"target", "scale"} for match in problem.goals.matches.values()),
         any(isinstance(each, Linear) and each.tolerance for each in problem.space.constraints),

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from fbmco._utils.backoff import Backoff
 from fbmco._utils.types import Array, Memory, Params
 from fbmco.errors import StorageError
 from fbmco.problem import VALUE, Goals, LearningCurve, Problem
@@ -138,9 +139,10 @@ class Study:
         """Catch up, let `edit` fill a transaction, store and apply that, and return what `edit` returned.
 
         If another process writes first, `edit` is called again, so it must change nothing else. Writers may be
-        waiting, so it must not fit a model. `timeout` is the seconds to wait for a lock, by default ten minutes.
+        waiting, so it must not fit a model. `timeout` is the seconds to wait for the storage, if not its own limit.
         """
         with self.lock:
+            backoff = Backoff()
             while True:
                 with self.storage.lock(timeout):
                     self.refresh()
@@ -155,6 +157,7 @@ class Study:
                         self._apply(transaction, points)
                         self._position = position
                         return returned
+                backoff.pause()
 
     def set_violation(self, violation: Violation) -> None:
         """Count trials that break these constraints, which are the strategy's own, as infeasible."""

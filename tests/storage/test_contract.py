@@ -1,7 +1,8 @@
-"""What every storage must do. A new backend needs only an entry in the fixture `connect`."""
+"""What every storage must do. A new backend needs only an entry in `KINDS`."""
 
 import threading
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,16 +14,19 @@ from fbmco.study import edits
 from fbmco.study.recording import tell
 from fbmco.study.study import Study
 from tests.problems import SQUARE
+from tests.storage.conftest import KINDS
 
 PLAIN = Problem(fb.Space(SQUARE), Goals.of(None))
 POINT = {"a": 0.25, "b": 0.5}
 
 
-@pytest.fixture(params=["memory", "sqlite"])
-def connect(request, tmp_path):
+@pytest.fixture(params=["memory", *KINDS])
+def connect(request):
     """A function that returns a handle on one storage, as another process would get."""
-    memory = MemoryStorage()
-    return {"memory": lambda: memory, "sqlite": lambda: open_storage(tmp_path / "study.db")}[request.param]
+    if request.param == "memory":
+        memory = MemoryStorage()
+        return lambda: memory
+    return partial(open_storage, request.getfixturevalue("new_location")(request.param))
 
 
 def first(name="one"):

@@ -1,0 +1,156 @@
+"""A run's lease on its trials, and its check of which other runs are alive.
+
+A process on this host is looked up. Any other has died once its heartbeat has stood still for its whole lease, during
+which this run's own went on without a break. So no two clocks are compared, and an outage of the storage counts for
+nothing.
+"""
+
+from __future__ import annotations
+
+import json
+import logging
+import math
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+
+from fbmco._utils.checks import check_number
+from fbmco._utils.messages import by_interface
+from fbmco.loop.runner import Runner
+from fbmco.storage import Storage, heartbeats
+
+DEFAULT_LEASE = 60.0  # seconds
+_RENEWALS = 4  # in a lease, at least
+_LONGEST_INTERVAL = 5.0  # seconds between renewals
+_LOOK_UP_EVERY = 0.1  # seconds; the answer for a process is needed many times for each trial
+
+
+def check_lease(seconds: float) -> None:
+    check_number(by_interface("lease", "--lease"), seconds, low=0.1, high=1e7)
+
+
+@dataclass
+class _Observation:
+    runner: Runner
+    heartbeat: str | None = None
+    since: float = math.inf  # when it was first read with this heartbeat
+    read_at: float = -math.inf
+    looked_up_at: float = -math.inf
+    has_expired: bool = False
+    has_exited: bool = False
+
+
+class Leases:
+    """The leases as one run sees them. It holds its own from `start` until `end`."""
+
+    def __init__(self, storage: Storage, seconds: float) -> None:
+        check_lease(seconds)
+        self._storage = storage
+        self._own = Runner.for_this_process(seconds)
+        self.runner = str(self._own)
+        self._others: dict[str, _Observation] = {}
+        self._process: subprocess.Popen[bytes] | None = None
+        self._has_ended = threading.Event()
+        self._has_warned = False
+
+    def start(self) -> None:
+        self._own.register()
+        if self._storage.heartbeats:
+            self._start_renewing(self._storage.heartbeats)
+
+    def keep_renewing(self) -> None:
+        """Replace the renewing process if something has killed it."""
+        if self._storage.heartbeats and self._process and (self._process.poll() or 0) < 0:
+            self._process.communicate()
+            self._start_renewing(self._storage.heartbeats)
+
+    def end(self) -> None:
+        self._own.unregister()
+        self._has_ended.set()
+        if self._process:
+            try:
+                self._process.communicate(b"\n", timeout=2)
+            except subprocess.TimeoutExpired:  # it waits for the storage
+                self._process.kill()
+                self._process.communicate()
+
+    def is_alive(self, runner: str) -> bool:
+        """Return whether the run that a trial names may yet bring its result."""
+        if not runner:  # it has given the trial up
+            return False
+        if (seen := self._others.get(runner)) is None:
+            seen = self._others[runner] = _Observation(Runner.parse(runner))
+            self._warn_if_unsafe(seen.runner)
+        other, now = seen.runner, time.monotonic()
+        is_local = other.shares_processes_with(self._own)
+        if is_local and other.pid == self._own.pid:
+            return other.is_registered
+        if is_local and not seen.has_exited and now - seen.looked_up_at > _LOOK_UP_EVERY:
+            seen.looked_up_at, seen.has_exited = now, not other.has_process
+            if seen.has_exited:
+                self._remove_heartbeat(other)
+        if other.lease and not seen.has_exited and now - seen.read_at > other.lease / _RENEWALS:
+            self._observe(seen)
+        return not (seen.has_exited or seen.has_expired)
+
+    def _observe(self, seen: _Observation) -> None:
+        seen.read_at = time.monotonic()
+        if not self._storage.heartbeats:
+            return
+        try:
+            texts = self._storage.heartbeats.read([self._own.id, seen.runner.id])
+        except OSError:
+            seen.since = math.inf
+            return
+        heartbeat = texts.get(seen.runner.id, seen.heartbeat)  # another run removes one that has expired
+        if heartbeat != seen.heartbeat or seen.since == math.inf:
+            seen.has_expired &= heartbeat == seen.heartbeat  # a suspended job may go on
+            seen.heartbeat, seen.since = heartbeat, time.monotonic()
+        elif not seen.has_expired:
+            with suppress(KeyError, ValueError):  # ours is not yet written, or only in part
+                unbroken_since, renewed_at = map(float, texts[self._own.id].split())
+                seen.has_expired = renewed_at - max(unbroken_since, seen.since) >= seen.runner.lease
+            if seen.has_expired:
+                logging.getLogger("fbmco").warning(
+                    "The run on %s has not renewed its lease for %g s, so its trials count as abandoned.",
+                    seen.runner.host,
+                    seen.runner.lease,
+                )
+                self._remove_heartbeat(seen.runner)
+
+    def _remove_heartbeat(self, runner: Runner) -> None:
+        if self._storage.heartbeats:
+            with suppress(OSError):
+                self._storage.heartbeats.remove(runner.id)
+
+    def _warn_if_unsafe(self, other: Runner) -> None:
+        if other.is_on_another_host_than(self._own) and not (self._storage.is_safe_across_hosts or self._has_warned):
+            self._has_warned = True
+            logging.getLogger("fbmco").warning(
+                "%s has trials of a run on another host or in another container, %s. They are left alone until its "
+                "lease of %g s runs out. Hosts that share a SQLite file can damage it: use a directory or PostgreSQL, "
+                "as with `fbmco copy study.db study/`.",
+                self._storage,
+                other.host,
+                other.lease,
+            )
+
+    def _start_renewing(self, store: heartbeats.Heartbeats) -> None:
+        run, interval = self._own.id, min(self._own.lease / _RENEWALS, _LONGEST_INTERVAL)
+        arguments = [list(map(str, sys.path)), type(store).__name__, vars(store), run, interval]
+        self._process = None
+        if sys.executable and not getattr(sys, "frozen", False):  # or that would start the user's program again
+            with suppress(OSError):
+                command = [sys.executable, "-P", "-S", heartbeats.__file__]
+                quiet = subprocess.DEVNULL
+                self._process = subprocess.Popen(command, bufsize=0, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet)
+                assert self._process.stdin is not None
+                self._process.stdin.write(
+                    json.dumps(arguments).encode() + b"\n"
+                )  # a command line would show a password
+        if self._process is None:
+            renewing = (store, run, interval, self._has_ended.wait, lambda: True)
+            threading.Thread(target=heartbeats.renew, args=renewing, daemon=True).start()
