@@ -1,119 +1,28 @@
-"""Stored and parallel studies: kills, how busy workers are, and cost against size."""
+"""Parallel studies: how busy workers are, and how good the answer of many processes is."""
 
 from __future__ import annotations
 
 import argparse
-import itertools
 import multiprocessing
-import os
 import random
-import shutil
-import sqlite3
 import tempfile
 import time
-from collections import Counter
-from contextlib import ExitStack, closing
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import fbmco as fb
 from benchmarks import harness
-from fbmco.storage.sqlite_file import is_vacant
-from fbmco.trial import TOLD
+from benchmarks.storage import KINDS, SPACE, locations
+from benchmarks.suites import SUITES
+from fbmco._utils.types import Params
 
-SPACE = [(0.0, 1.0)] * 5
-
-
-def write_for_ever(path: Path, receipts: Path) -> None:
-    # A design that never ends fits no model, so most of a writer's time, and most kills, fall in writes.
-    loop = fb.BOLoop(SPACE, seed=0, design=fb.space.RandomDesign(20_000), storage=path)
-    receipt = os.open(receipts, os.O_WRONLY | os.O_APPEND | os.O_CREAT)
-    for count in itertools.count():
-        value = random.random()
-        trial = loop.tell(loop.ask() if count % 2 else [value] * len(SPACE), value)
-        os.write(receipt, f"{trial.number} {value}\n".encode())
-
-
-def kills(options: argparse.Namespace) -> None:
-    """Each study begins with kills during its creation. The rest fall on four writers that share it."""
-    count = options.runs or 2000
-    totals = Counter[str]()
-    fb.BOLoop(SPACE).ask()  # so that the forks find everything imported
-    while totals["Kills"] < count:
-        with tempfile.TemporaryDirectory(dir=options.out) as folder:
-            path = Path(folder, "study.db")
-            receipts = Path(folder, "receipts")
-            receipts.touch()
-            totals += _kill_creators(path, receipts, min(10, count - totals["Kills"]))
-            totals += _kill_writers(path, receipts, min(20, count - totals["Kills"]))
-            totals += _audit(path, receipts)
-    header = ["Kills", "During a creation", "During another write", "Acknowledged results", "Lost", "Damaged files"]
-    harness.write_table(options.out / "kills.md", header, [[f"{totals[column]:,}" for column in header]])
-
-
-def _start_writer(path: Path, receipts: Path) -> multiprocessing.process.BaseProcess:
-    process = multiprocessing.get_context("fork").Process(target=write_for_ever, args=(path, receipts), daemon=True)
-    process.start()
-    return process
-
-
-def _kill(writer: multiprocessing.process.BaseProcess) -> None:
-    assert writer.is_alive(), "a writer failed by itself"
-    writer.kill()
-    writer.join()
-
-
-def _kill_creators(path: Path, receipts: Path, most: int) -> Counter[str]:
-    """Kill writers soon after their journal appears, until one has lived to create the study."""
-    counts = Counter[str]()
-    journal = Path(f"{path}-journal")
-    while counts["Kills"] < most:
-        left_behind = _stamp(journal)
-        writer = _start_writer(path, receipts)
-        while writer.is_alive() and _stamp(journal) in (None, left_behind):
-            pass
-        time.sleep(random.uniform(0, 0.004))
-        _kill(writer)
-        counts["Kills"] += 1
-        # A copy is examined, as opening the file would mend it for the next writer.
-        with tempfile.TemporaryDirectory(dir=path.parent) as copies:
-            for file in filter(Path.exists, (path, journal)):
-                shutil.copy(file, copies)
-            if not is_vacant(Path(copies, path.name).absolute()):
-                break
-        counts["During a creation"] += 1
-    return counts
-
-
-def _stamp(path: Path) -> int | None:
-    try:
-        return path.stat().st_mtime_ns
-    except FileNotFoundError:
-        return None
-
-
-def _kill_writers(path: Path, receipts: Path, count: int) -> Counter[str]:
-    counts = Counter[str](Kills=count)
-    fb.BOLoop(SPACE, storage=path)
-    writers = [_start_writer(path, receipts) for _ in range(min(4, count))]
-    for left in reversed(range(count)):
-        time.sleep(random.uniform(0.05, 0.15))
-        _kill(writers.pop(random.randrange(len(writers))))
-        counts["During another write"] += Path(f"{path}-journal").exists()
-        fb.BOLoop.open(path)
-        if len(writers) < left:
-            writers.append(_start_writer(path, receipts))
-    return counts
-
-
-def _audit(path: Path, receipts: Path) -> Counter[str]:
-    values = {trial.number: trial.value for trial in fb.BOLoop.open(path).trials}
-    acknowledged = [line.split() for line in receipts.read_text().splitlines()]
-    lost = sum(values.get(int(number)) != float(value) for number, value in acknowledged)
-    with closing(sqlite3.connect(path)) as connection:
-        (integrity,) = connection.execute("PRAGMA integrity_check").fetchone()
-    return Counter({"Acknowledged results": len(acknowledged), "Lost": lost, "Damaged files": int(integrity != "ok")})
+WORKERS = 16
+MEAN_SECONDS = 1.0  # of an evaluation. Asks collide more often than with evaluations of a minute.
 
 
 def utilisation(options: argparse.Namespace) -> None:
@@ -151,25 +60,61 @@ def utilisation(options: argparse.Namespace) -> None:
     )
 
 
-def size(options: argparse.Namespace) -> None:
-    rng = np.random.default_rng(0)
-    measured = {}
-    for count in (1000, 10_000, 100_000):
-        with tempfile.TemporaryDirectory(dir=options.out) as folder:
-            loop = fb.BOLoop(SPACE, storage=Path(folder, "study.db"))
-            rows = enumerate(loop.space.decode(rng.random((count, len(SPACE)))))
-            trials = {n: fb.Trial(n, params, TOLD, "done", metrics={"value": rng.random()}) for n, params in rows}
-            loop._study.update(lambda transaction, trials=trials: transaction.trials.update(trials))
-            start = time.perf_counter()
-            loop = fb.BOLoop.open(Path(folder, "study.db"))
-            times = [time.perf_counter()]
-            for x in rng.random((200, len(SPACE))):
-                loop.tell(x, x.sum())
-                times.append(time.perf_counter())
-        measured[count] = np.array([np.median(np.diff(times)), (times[0] - start) / count])
-    rows = [[f"{count:,}", *(f"{ratio:.2f}" for ratio in costs / measured[1000])] for count, costs in measured.items()]
-    harness.write_table(options.out / "size.md", ["Stored trials", "A tell", "Opening, for each trial"], rows)
+def shared_run(name: str, seed: int, kind: str | None) -> harness.Row:
+    """Solve a problem with 16 processes on a storage of that kind, or else with one process and 16 workers."""
+    problem = SUITES["BBOB"][0][name](seed)
+
+    def objective(params: Params) -> float:
+        time.sleep(random.SystemRandom().uniform(0.5, 1.5) * MEAN_SECONDS)
+        return float(SUITES["BBOB"][0][name](seed).loss(params))  # made here, as it cannot be pickled
+
+    def run(storage: str, **where: Any) -> None:
+        fb.minimize(objective, problem.space, problem.budget, seed=seed, storage=storage, progress=False, **where)
+
+    with locations(kind or "directory") as (new_location, _):
+        storage = new_location()
+        if kind:
+            processes = [
+                multiprocessing.get_context("fork").Process(target=run, args=[storage]) for _ in range(WORKERS)
+            ]
+            for process in processes:
+                process.start()
+            for process in processes:
+                process.join()
+            assert not any(process.exitcode for process in processes)
+        else:
+            with ThreadPoolExecutor(WORKERS) as threads:  # the objective only sleeps
+                run(storage, executor=threads, workers=WORKERS)
+        trials = fb.BOLoop.open(storage).trials
+    # The default repeats one point on purpose, to test for noise.
+    points = [repr(trial.params) for trial in trials if trial.origin != "noise check"]
+    return {
+        "final": min(trial.value for trial in trials if trial.value is not None),
+        "repeats": len(points) - len(set(points)),
+        "excess": abs(len(trials) - problem.budget),
+    }
+
+
+def quality(options: argparse.Namespace) -> None:
+    """Each problem runs on one kind of storage, in turn, as the kind does not change what is proposed."""
+    problems = list(product(range(options.runs or 3), SUITES["BBOB"][0]))
+    kinds = [KINDS[(place + seed) % len(KINDS)] for place, (seed, _) in enumerate(problems)]
+    cases = [(name, seed, each) for (seed, name), kind in zip(problems, kinds, strict=True) for each in (kind, None)]
+    runs = harness.run_all("shared", shared_run, cases, options)
+    rows = []
+    for kind in (*KINDS, "all"):
+        own = [case for case in cases if case[2] and kind in (case[2], "all")]
+        many, one = (
+            np.array([max(runs[*case[:2], case[2] if is_many else None]["final"], 1e-4) for case in own])
+            for is_many in (True, False)
+        )
+        totals = [sum(runs[case][field] for case in own) for field in ("repeats", "excess")]
+        rows.append(
+            [kind, len(own), f"{np.mean(1 + np.sign(one - many)) / 2:.2f}", f"{np.median(many / one):.2f}", *totals]
+        )
+    header = ["Storage", "Runs", "Share won", "Median ratio of regrets", "Repeated points", "Trials off budget"]
+    harness.write_table(options.out / "quality.md", header, rows)
 
 
 if __name__ == "__main__":
-    harness.main(__doc__, [kills, utilisation, size])
+    harness.main(__doc__, [utilisation, quality])

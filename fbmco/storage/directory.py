@@ -132,7 +132,8 @@ class DirectoryStorage(LogStorage):
             with _private_file(self._log, text) as private:
                 if not self._link(private, number, entry.id):
                     return False
-        _flush_folder(self._log)
+        if not entry.only_asks:  # the next result's flush serves for those too
+            _flush_folder(self._log)
         if number % SNAPSHOT_EVERY == 0:
             self._write_snapshot(number)
         return True

@@ -37,6 +37,11 @@ class Entry:
     earlier_spaces: list[list[Any]] = field(default_factory=list)
     attachments: dict[str, str] = field(default_factory=dict)  # in Base64, by digest
 
+    @property
+    def only_asks(self) -> bool:
+        is_new = (trial["state"] == "pending" and not trial["corrections"] for trial in self.trials.values())
+        return all(is_new) and not self.steps and self.settings.keys() <= {"memory"}
+
     def merge(self, later: Entry) -> None:
         self.id = later.id
         self.settings |= later.settings
