@@ -45,28 +45,53 @@ FilePath = str | os.PathLike[str]
 
 
 class BOLoop:
-    """An optimisation that you drive by `ask` and `tell`, or hand an objective with `run`.
+    """A study that you drive by `ask` and `tell`, or hand an objective with `run`.
 
     A setting that is left out takes the value in `storage`, or else its default.
 
     Args:
-        space: A dict of `Real`, `Integer` and `Categorical`, a `Space`, `(low, high)` pairs or SciPy's `Bounds`.
+        space: The search space: a dict of `Real`, `Integer` and `Categorical` by name, a `Space`, `Candidates`, a list
+            of `(low, high)` pairs, or SciPy's `Bounds`.
         direction: "minimize" (the default) or "maximize".
-        goals: In its place, a `Minimize`, `Maximize` or `Limit` for each metric, by name. Results are then dicts.
-        seed: The same seed and values give the same trials. By default a random one, kept in `seed`.
-        noisy: Whether the same params can give different values. By default the trials decide.
-        strategy: A preset's name, by default "auto", or an object from `fbmco.strategies`.
-        design: "sobol" (the default), "latin-hypercube", "random", or a design from `fbmco.space`.
-        budget: The number of trials that you plan, if known, or a `Cost`, which is stored. `run` sets it.
-        replicate: When to evaluate a point again. It implies noise.
-        answer: Whether the result is the best "observed" or "predicted" trial; "auto" goes by the noise.
-        storage: The file of the study, which is created or resumed. By default trials live in memory.
-        steps: The length of a whole training run, or `Steps`, if trials report at each step and may be pruned.
-            The budget is then the cost of so many whole runs.
-        trial_directories: The folder for each trial's `directory`. By default it is beside the study's file, or
+        goals: In place of `direction`, a `Minimize`, `Maximize`, `Limit` or `Match` for each metric, by name. Results
+            are then told as dicts.
+        seed: The same seed and values give the same trials. By default it is random, and kept in `seed`.
+        noisy: Whether the same params can give different values. By default it is inferred from the trials.
+        strategy: "auto" (the default), "gp", "forest", "fit-based", "immediate", "cross-entropy", "collectives", or an
+            object from `fbmco.strategies`.
+        design: The initial design: "sobol" (the default), "latin-hypercube", "random", or one from `fbmco.space`.
+        budget: The number of trials that you plan, if known, or a `Cost`, which is stored. It guides the search and
+            ends a `run`, but does not stop `ask`.
+        replicate: When to evaluate a point again, to average out noise. It implies `noisy=True`.
+        answer: Whether the result is the best "observed" trial, or the best as "predicted" by the model. The default,
+            "auto", predicts only under noise.
+        storage: Where the study is created or resumed: a SQLite file ("study.db", for one host), a directory
+            ("studies/tuning/", with a trailing slash unless it exists; safe on network file systems, for many hosts) or
+            a PostgreSQL URL ("postgresql://user@host/db?study=tuning", with the `postgres` extra). By default it is in
+            memory.
+        steps: The number of steps, such as epochs, in a whole training run, or `Steps`. Trials then `report` each step
+            and may be pruned, and a `budget` of n pays for the steps of n whole runs.
+        trial_directories: The folder that holds each trial's `directory`. By default it is beside the study's file, or
             under `fbmco-trials` in the working directory.
-        guesses: A user prior: params, whole or in part, that you expect to be good. Evaluated first, then favoured.
-        learn_from: Related studies for transfer learning: files, loops or results. Their values may have other units.
+        guesses: A user prior: params, whole or in part, that you expect to be good. They are evaluated first, and the
+            search then favours their neighbourhood.
+        learn_from: Related studies for transfer learning: one, a list, or a dict by name. Each is a `Result`, a
+            `BOLoop`, a `Renamed`, or a file, directory or URL as for `storage`. Their values may have other units.
+
+    Raises:
+        InvalidValue: If an argument cannot be used, or the stored study has another space, direction or goals.
+        StorageError: If `storage` cannot be read or written.
+
+    Examples:
+        >>> import fbmco as fb
+        >>> loop = fb.BOLoop({"heat": fb.Real(150, 250)}, direction="maximize", seed=0)
+        >>> for _ in range(3):
+        ...     trial = loop.ask()
+        ...     _ = loop.tell(trial, 9 - abs(trial.params["heat"] - 180) / 10)
+        >>> loop.tell({"heat": 180}, 9.5).number  # a result that you already had
+        3
+        >>> loop.result().params
+        {'heat': 180.0}
     """
 
     def __init__(
@@ -117,9 +142,22 @@ class BOLoop:
     def open(
         cls, path: FilePath, *, strategy: Strategy | str | None = None, steps: Steps | int | None = None
     ) -> BOLoop:
-        """Resume a stored study with the space and the settings in its file, or with another `strategy`.
+        """Resume a stored study, with the space and the settings that it holds.
 
-        A study can be given `steps`, or more of them.
+        Args:
+            path: The study: a SQLite file ("study.db", for one host), a directory ("studies/tuning/", with a trailing
+                slash unless it exists; safe on network file systems, for many hosts) or a PostgreSQL URL
+                ("postgresql://user@host/db?study=tuning", with the `postgres` extra).
+            strategy: A strategy to replace the stored one. One with your own code is not stored, so it must be passed
+                again before you can ask.
+            steps: The number of steps in a whole training run, for a study that had none or fewer.
+
+        Returns:
+            A loop with the study's trials.
+
+        Raises:
+            StorageError: If there is no study at `path`, or it cannot be read.
+            InvalidValue: If `strategy` or `steps` does not suit the study.
         """
         loop = cls.__new__(cls)
         loop._resume(Study(open_storage(path)), _given(strategy=strategy), None, steps)
@@ -164,14 +202,17 @@ class BOLoop:
 
     @property
     def space(self) -> Space:
+        """The search space."""
         return self._study.space
 
     @property
     def direction(self) -> Direction:
+        """Whether the value, or the first objective, is to "minimize" or "maximize"."""
         return self._study.goals.direction
 
     @property
     def goals(self) -> dict[str, Goal] | None:
+        """The goal of each metric by name, or None if the study has a single value."""
         return self._study.goals.as_argument()
 
     @property
@@ -181,10 +222,12 @@ class BOLoop:
 
     @property
     def seed(self) -> int:
+        """The seed, which was drawn at random if none was given."""
         return int(self._settings.seed)
 
     @property
     def strategy(self) -> Strategy:
+        """The strategy that proposes trials, as an object even if it was given by name."""
         return self._settings.chosen_strategy
 
     @property
@@ -201,6 +244,7 @@ class BOLoop:
 
     @property
     def guesses(self) -> list[Params]:
+        """A copy of the user prior: the params that are expected to be good."""
         self._study.refresh()
         return [dict(guess) for guess in self._study.problem.guesses]
 
@@ -218,14 +262,43 @@ class BOLoop:
         return list(self._study.trials)
 
     def ask(self, *, fixed: Mapping[str, Any] | None = None, rounded: bool = False) -> Trial:
-        """Return the next trial to evaluate, with the values in `fixed` if given.
+        """Propose the next trial to evaluate. It stays pending until you `tell` its result.
 
-        With `rounded` its numbers have no more digits than matter, for someone who has to set them by hand.
+        Args:
+            fixed: Values at which to hold some parameters in this trial, by name.
+            rounded: Whether to round numbers to the digits that matter, for someone who has to set them by hand.
+
+        Returns:
+            A pending trial, whose `params` are to be evaluated.
+
+        Raises:
+            SpaceExhausted: If every point of a finite space has been tried, and there is no noise.
+            InfeasibleSpace: If no point is found that satisfies the constraints.
+            InvalidValue: If `fixed` has a name or a value that is not in the space.
         """
         return self.ask_batch(1, fixed=fixed, rounded=rounded)[0]
 
     def ask_batch(self, count: int, *, fixed: Mapping[str, Any] | None = None, rounded: bool = False) -> list[Trial]:
-        """Return `count` trials to evaluate in parallel, or fewer if a finite space runs out."""
+        """Propose trials to evaluate in parallel. They keep away from each other, and from all pending ones.
+
+        Args:
+            count: The number of trials, at least 1.
+            fixed: Values at which to hold some parameters in these trials, by name.
+            rounded: Whether to round numbers to the digits that matter, for someone who has to set them by hand.
+
+        Returns:
+            `count` pending trials, or fewer if a finite space runs out.
+
+        Raises:
+            SpaceExhausted: If not even one point is left to try.
+            InfeasibleSpace: If no point is found that satisfies the constraints.
+            InvalidValue: If `count` is not a positive integer, or `fixed` is not in the space.
+
+        Examples:
+            >>> import fbmco as fb
+            >>> [trial.state for trial in fb.BOLoop([(0, 1)]).ask_batch(2)]
+            ['pending', 'pending']
+        """
         check_count("count", count)
         held = {} if fixed is None else as_params(self.space, fixed)
         asked: list[Trial] = []
@@ -250,21 +323,52 @@ class BOLoop:
         note: str | None = None,
         cost: float | None = None,
     ) -> Trial:
-        """Record the value of a trial, of a trial's number, or of params that were never asked for.
+        """Record the result of an evaluation. With `storage`, it is saved when this returns.
 
-        NaN, an infinity or None records a failure. `stderr` is the value's standard error, and
-        `params` are the settings that were really used, where they differ from the trial's `suggested` ones.
-        With goals, `value` and `stderr` are dicts by metric. A metric that is measured later can be told later.
-        `cost` is what the evaluation took, where the budget is a `Cost`.
+        Args:
+            trial: A trial, its number, or params. Params that no pending trial has make a new trial, and may lie
+                outside the bounds.
+            value: A number, where NaN, an infinity or None records a failure. With goals, a dict by metric; a metric
+                that is measured later can be told later.
+            stderr: The value's standard error, in its units. With goals, a dict by metric.
+            params: The params that were really used, if they differ. The trial keeps the proposed ones in `suggested`.
+            note: Any text to keep with the trial.
+            cost: What the evaluation cost, in the units of the study's `Cost`.
+
+        Returns:
+            The trial, with its result.
+
+        Raises:
+            InvalidValue: If the trial is unknown or already has a result, the value or the params cannot be read, or
+                a cost is missing. Nothing is recorded then.
+            StorageError: If the study's storage cannot be written.
         """
         return recording.tell(self._study, trial, value, stderr, params, note, cost=cost)
 
     def report(self, trial: Trial | int, value: Any, *, cost: float | None = None) -> bool:
-        """Record a trial's next step, a number or with goals a dict, and return whether to go on.
+        """Record a training run's next step, and decide whether to prune it.
 
-        False means that the trial has ended: it was pruned, this was its last step, or it failed with NaN.
-        To end one that has finished early by itself, `tell` it the best of its `curve`.
-        `cost` is the run's total so far.
+        To end a run that has finished early by itself, `tell` it the best of its `curve`.
+
+        Args:
+            trial: A pending trial, or its number.
+            value: The value at this step: a number or, with goals, a dict by metric.
+            cost: The run's total cost so far, if the budget is a `Cost`.
+
+        Returns:
+            Whether to go on. False means that the trial was pruned, has taken its last step, or has failed with NaN.
+
+        Raises:
+            InvalidValue: If the study has no `steps`, the trial has ended, or the value or the cost cannot be used.
+
+        Examples:
+            >>> import fbmco as fb
+            >>> loop = fb.BOLoop({"rate": fb.Real(0.01, 1)}, steps=3)
+            >>> trial = loop.ask()
+            >>> [loop.report(trial, loss) for loss in (0.9, 0.4, 0.5)]
+            [True, True, False]
+            >>> trial.value, trial.best_step
+            (0.4, 2)
         """
         self._restore_steps()
         step = recording.with_cost(self._study, Outcome("done", read_report(value, self._study.goals)), cost)
@@ -276,7 +380,19 @@ class BOLoop:
     def fail(
         self, trial: Trial | int | ParamsLike, reason: str = "no reason given", *, cost: float | None = None
     ) -> Trial:
-        """Record that an evaluation gave no value. The failure model learns to avoid its region."""
+        """Record that an evaluation gave no value. The search learns to avoid its region.
+
+        Args:
+            trial: A trial, its number, or params.
+            reason: Why it failed, which is kept in the trial's `reason`.
+            cost: What the attempt cost, if the budget is a `Cost`.
+
+        Returns:
+            The failed trial.
+
+        Raises:
+            InvalidValue: If the trial is unknown, or has already ended.
+        """
         return recording.tell(self._study, trial, Outcome("failed", reason=str(reason)), cost=cost)
 
     def correct(
@@ -289,32 +405,78 @@ class BOLoop:
         note: str | None = None,
         cost: float | None = None,
     ) -> Trial:
-        """Replace what was told about a trial. The old values stay in its `corrections`.
+        """Replace what was told about a trial. The old record stays in its `corrections`.
 
-        With goals, a metric that is left out stays as it is, and None removes one.
+        Args:
+            trial: A trial, or its number.
+            value: The new value. With goals, a dict in which a metric that is left out stays, and None removes one.
+            stderr: The new value's standard error. With goals, a dict by metric.
+            params: The params that were really used, if those were wrong too.
+            note: Any text to keep with the trial.
+            cost: What the evaluation cost, if the budget is a `Cost`.
+
+        Returns:
+            The corrected trial.
+
+        Raises:
+            InvalidValue: If the trial is unknown, or the value or the params cannot be read.
         """
         return edits.correct(self._study, trial, value, stderr, params, note, cost)
 
     def exclude(self, trial: Trial | int, reason: str = "no reason given") -> Trial:
-        """Take a trial out of the search, the result and the budget. `correct` brings it back."""
+        """Take a trial out of the search, the result and the budget. `correct` brings it back.
+
+        Args:
+            trial: A trial, or its number. A pending one is cancelled.
+            reason: Why, which is kept in the trial's `reason`.
+
+        Returns:
+            The excluded trial.
+
+        Raises:
+            InvalidValue: If the trial is unknown.
+        """
         return edits.correct(self._study, trial, Outcome("excluded", reason=str(reason)))
 
     def update_space(self, space: SpaceLike, *, fill: Mapping[str, Any] | None = None) -> None:
-        """Replace the space, and keep the trials. `fill` is what new parameters were in those."""
+        """Replace the search space, and keep the trials.
+
+        Trials outside narrowed bounds are still learned from. Those with a removed choice stay on record, unused.
+
+        Args:
+            space: The new space, in any form that `BOLoop` takes.
+            fill: The value that each new parameter had in the trials so far, by name.
+
+        Raises:
+            InvalidValue: If the space is invalid, or `fill` lacks a new parameter or names an unknown one.
+        """
         edits.update_space(self._study, as_space(space), fill or {})
         for source in self._study.problem.sources:
             warn_of_unused(source, self.space)
 
     def update_goals(self, goals: Mapping[str, Goal]) -> None:
-        """Replace the goals, and rescore the trials. Without goals, the metric is "value"."""
+        """Replace the goals, and judge every trial by the new ones.
+
+        Args:
+            goals: A goal for each metric, by name. In a study that had no goals, the metric is named "value".
+
+        Raises:
+            InvalidValue: If the goals do not suit the trials or the strategy, or a name looks misspelt.
+        """
         problem = replace(self._study.problem, goals=Goals(goals))
         self._settings.check(problem)
         edits.update_goals(self._study, problem.goals)
 
     def update_settings(self, **settings: Any) -> None:
-        """Change `seed`, `noisy`, `strategy`, `design`, `replicate`, `answer`, `steps` or `direction`.
+        """Change settings from now on, in the stored study too.
 
-        None restores a default. `trial_directories` moves no files. `label` names the results in tables and plots.
+        Args:
+            **settings: Any of `seed`, `noisy`, `strategy`, `design`, `replicate`, `answer`, `steps`, `direction` and
+                `trial_directories`, as in `BOLoop`, and `label`, the name of the value in tables and plots. None
+                restores a default. A new `trial_directories` moves no files.
+
+        Raises:
+            InvalidValue: If a setting is unknown, or its value does not suit the study.
         """
         study = self._study
         for name in settings:
@@ -339,7 +501,16 @@ class BOLoop:
     def update_knowledge(
         self, *, guesses: Iterable[ParamsLike] | None = None, learn_from: EarlierStudies = None
     ) -> None:
-        """Replace the warm start's `guesses` or `learn_from`. What is left out stays, and [] drops it."""
+        """Replace the warm start. An argument that is left out stays as it is, and `[]` drops it.
+
+        Args:
+            guesses: The user prior: params, whole or in part, that you expect to be good.
+            learn_from: Related studies for transfer learning, as in `BOLoop`.
+
+        Raises:
+            InvalidValue: If a guess is outside the space, or an entry of `learn_from` is not a study.
+            StorageError: If an earlier study cannot be read.
+        """
         study = self._study
         study.refresh()
         edits.update_problem(study, **read_prior_knowledge(guesses, learn_from, study.problem, study.storage))
@@ -357,15 +528,32 @@ class BOLoop:
         trial_timeout: float | None = None,
         lease: float = DEFAULT_LEASE,
     ) -> Result:
-        """Evaluate until the study has spent its `budget`, of trials or a `Cost`, or a rule in `stop` is reached.
+        """Ask, evaluate and tell until the budget is spent or a stopping rule is met.
+
+        An evaluation that raises, or returns NaN, an infinity or None, is a failed trial, and the run goes on.
 
         Args:
-            progress: Whether to show a bar; by default only on a terminal or in a notebook.
-            callback: Gets each finished trial, and stops the run by returning True.
-            workers: How many evaluations run at once, in local processes unless there is an `executor`.
-            executor: Any `concurrent.futures.Executor` to run them on.
-            trial_timeout: Seconds after which an evaluation counts as failed. A local one is killed.
-                With `math.inf` there is no limit, but even one worker is a process of its own.
+            objective: The function to evaluate. It gets a dict of params, or an array of shape (d,) if the space is
+                given as bounds, and returns a number or, with goals, a dict by metric.
+            budget: The number of finished trials at which to stop, earlier ones included, or a `Cost`. By default it is
+                the loop's `budget`.
+            stop: Rules that end the run sooner: `WallTime`, `Target`, `Stagnation` or `AcquisitionBelow`.
+            progress: Whether to show a progress bar. By default it shows on a terminal or in a notebook.
+            callback: Called with each finished trial. Returning True stops the run.
+            workers: How many evaluations run at once, in local processes unless there is an `executor`. By default one
+                runs at a time, in this process, or as many as the executor has workers.
+            executor: A `concurrent.futures.Executor` to evaluate on, such as Dask's. It is left open.
+            trial_timeout: Seconds after which an evaluation counts as failed; a local one is killed. With `math.inf`
+                there is no limit, but even one worker is a process of its own.
+
+        Returns:
+            The result of the whole study, whose `stop_reason` says why the run ended.
+
+        Raises:
+            InvalidValue: If an argument cannot be used, or nothing would end the run.
+            BrokenObjective: If the objective's first calls all fail as if by a bug. The last exception is its cause.
+            NoResult: If no trial has succeeded.
+            StorageError: If the study's storage cannot be written.
         """
         self._restore_steps()
         self._study.refresh()  # another process may have changed the allowance
@@ -389,7 +577,14 @@ class BOLoop:
         return self.result()
 
     def result(self) -> Result:
-        """Return the result so far."""
+        """Choose the best params from the trials so far.
+
+        Returns:
+            The result. Under noise it is a model's estimate, so this call may fit one.
+
+        Raises:
+            NoResult: If no trial has succeeded.
+        """
         study = self._study
         settings = self._settings
         with study.lock, isolated_numerics():
@@ -399,10 +594,20 @@ class BOLoop:
             return result_of(study, self.strategy, settings.noise, settings.answer, self._asker.warm_start, stop_reason)
 
     def predict(self, params: Iterable[ParamsLike], *, metric: str | None = None) -> tuple[Array, Array]:
-        """Predict the value of each of `params`, and its uncertainty, in the objective's units.
+        """Predict a metric with the surrogate model, without evaluating anything.
 
-        `metric` is any that was recorded, by default the first objective. For an array, each row is a whole one.
-        Params that leave out a fidelity are taken at its target.
+        Args:
+            params: A list of n params, or a DataFrame of them. A fidelity that is left out is taken at its target.
+            metric: Any metric that was recorded, by default the first objective.
+
+        Returns:
+            The prediction and its uncertainty in the metric's units, each of shape (n,), or (n, ...) for a metric that
+                is an array. They are the posterior's median and half its central 68% interval, which are its mean and
+                standard deviation unless the model has warped the values.
+
+        Raises:
+            InvalidValue: If the params cannot be read, or the metric is unknown.
+            NoResult: If no trial has a value of the metric.
         """
         with self._study.lock, isolated_numerics():
             self._study.refresh()
@@ -422,27 +627,60 @@ class BOLoop:
         skip_odd_rows: bool = False,
         dry_run: bool = False,
     ) -> ImportReport:
-        """Add the results in a CSV file, an xlsx file or a DataFrame: all of them, or on any fault none.
+        """Add the results in a table to the study: all of them or, if any row is invalid, none.
 
-        Results that the study already has are skipped, and later edits to their rows are applied. `value` names the
-        column of results, and `columns` the heading of any parameter or metric; the study remembers both. With
-        `dry_run` nothing changes. The other arguments are needed only where an error asks for them.
+        Results that the study already has are skipped, and later edits to their rows are applied.
+
+        Args:
+            table: The path of a CSV, TSV or xlsx file, or a pandas DataFrame, with a row for each trial.
+            value: The heading of the column of results, if it is not "value". The study remembers it.
+            sheet: The sheet of a workbook, by default the one with the parameters' names.
+            decimal: The decimal mark, "." or ",". By default it is inferred for each column.
+            encoding: The encoding of a text file, by default detected.
+            columns: The heading of any parameter or metric, by its name. The study remembers them.
+            skip_odd_rows: Whether to leave out invalid rows, and import the others.
+            dry_run: Whether only to report what would be imported.
+
+        Returns:
+            A report of the rows that were added, matched to pending trials or skipped. Print it to read it.
+
+        Raises:
+            InvalidValue: If the table cannot be read, lacks a column, or has an invalid row.
+            MissingExtra: If an xlsx file needs the `tables` extra.
         """
         options = Options(value, sheet, decimal, encoding, columns, skip_odd_rows)
         return importing.import_table(self._study, table, options, dry_run)
 
     def export_table(self, path: FilePath, *, pending: bool = False, overwrite: bool = False) -> int:
-        """Write the trials, or only the `pending` ones, to a CSV or xlsx file, and return their number.
+        """Write the trials to a table, a row for each.
 
-        Without `overwrite` nothing in an existing file is lost. One with results or edits that the study lacks is
-        refused, and one with columns, rows or sheets of your own is added to.
+        Args:
+            path: A file whose name ends in .csv, .tsv or .xlsx.
+            pending: Whether to write only the pending trials.
+            overwrite: Whether to replace an existing file whatever it holds. Otherwise nothing in it is lost: one with
+                columns, rows or sheets of your own is added to.
+
+        Returns:
+            The number of trials that were written.
+
+        Raises:
+            InvalidValue: If the name has another ending, or the file has results, edits or parts that would be lost.
+            FbmcoError: If the file cannot be written.
+            MissingExtra: If an xlsx file needs the `tables` extra.
         """
         trials = [trial for trial in self.trials if trial.state == "pending" or not pending]
         exporting.export_table(self._study, trials, path, overwrite)
         return len(trials)
 
     def to_dataframe(self) -> Any:
-        """Return the trials as a pandas DataFrame, which `import_table` reads back."""
+        """Tabulate the trials.
+
+        Returns:
+            A pandas DataFrame with a row for each trial, which `import_table` reads back.
+
+        Raises:
+            MissingExtra: If pandas is not installed.
+        """
         return exporting.to_dataframe(self.space, self.trials, self._study.goals, self._study.name)
 
 
