@@ -22,7 +22,11 @@ class SpaceExhausted(FbmcoError):
 
 
 class NoResult(FbmcoError):
-    """No trial has succeeded. `trials` holds the ones that were made."""
+    """No trial has succeeded, or too few have for what was asked.
+
+    Attributes:
+        trials: The trials that were made.
+    """
 
     def __init__(self, message: str, trials: tuple[Any, ...] = ()) -> None:
         super().__init__(message)
@@ -34,7 +38,12 @@ class BrokenObjective(NoResult):
 
 
 class EvaluationFailed(InvalidValue):
-    """A mean could not be estimated. `x` and `y` hold the samples and their values, NaN where there is none."""
+    """A mean could not be estimated, as when the integrand failed at a sample.
+
+    Attributes:
+        x: The samples, shape (n, d).
+        y: Their values, shape (n,), NaN where there is none.
+    """
 
     def __init__(self, message: str, x: Any = None, y: Any = None) -> None:
         super().__init__(message)

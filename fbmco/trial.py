@@ -29,7 +29,18 @@ _NO_CURVE = LearningCurve(Steps(1), Goals.of(None))
 
 @dataclass(frozen=True)
 class Correction:
-    """A trial's record before it was changed at the time `at`."""
+    """A trial's record as it was before a change.
+
+    Attributes:
+        at: The time of the change, in seconds since the Unix epoch.
+        state: The earlier state.
+        params: The earlier params.
+        value: The earlier value.
+        stderr: Its standard error.
+        reason: The earlier reason for a failure, pruning or exclusion.
+        metrics: The earlier metrics, by name.
+        stderrs: Their standard errors, by name.
+    """
 
     at: float
     state: State
@@ -45,29 +56,43 @@ class Correction:
 class Trial:
     """The record of one evaluation. The loop keeps it up to date; use `tell` rather than changing it.
 
-    With goals, `value` and `stderr` are the first objective's. Without, the one metric is named "value".
-    It is `feasible` unless its params break a constraint, or it has ended without meeting every outcome constraint.
-    Times are seconds since the Unix epoch.
+    Attributes:
+        number: Its place in the study, from 0.
+        origin: What proposed it, such as "design", or "told" if it was never asked for.
+        state: "pending", "done", "stopped" (pruned or interrupted), "failed" or "excluded".
+        value: The objective's value, or with goals the first objective's. None if it has none.
+        stderr: The standard error of `value`, if one was told.
+        reason: Why it failed, was pruned or excluded, or lacks a metric.
+        note: The text that was told with it.
+        created_at: When it was asked for, or else told, in seconds since the Unix epoch.
+        finished_at: When it ended, likewise. None while it is pending.
+        corrections: Its earlier records, oldest first, if its result or its params were changed.
+        log_density: The log density of the distribution that it was drawn from, if any; 0 is uniform.
+        expected_gain: Its expected improvement when it was proposed, in the objective's units, if a model gave one.
+        diagnostics: What the strategy noted, such as the search distribution, as JSON data.
+        feasible: False if its params break a constraint, or it has ended without meeting every outcome constraint.
+        metrics: Every recorded metric by name, as a number or an array. Without goals the one metric is "value".
+        stderrs: The metrics' standard errors, by name, where they were told.
     """
 
     number: int
     _params: Params
-    origin: str  # what proposed the point
+    origin: str
     state: State = "pending"
     value: float | None = None
     stderr: float | None = None
-    reason: str | None = None  # why it failed, was pruned or excluded, or lacks a metric
+    reason: str | None = None
     note: str | None = None
     created_at: float = field(default_factory=time.time, compare=False)
     finished_at: float | None = field(default=None, compare=False)
     corrections: tuple[Correction, ...] = ()
-    log_density: float | None = None  # of the distribution that it was drawn from, if any
-    expected_gain: float | None = None  # the improvement that the model expected of it
-    diagnostics: Memory = field(default_factory=dict)  # what the strategy noted, such as q and β
+    log_density: float | None = None
+    expected_gain: float | None = None
+    diagnostics: Memory = field(default_factory=dict)
     _runner: str | None = field(default=None, compare=False)  # the run evaluating it; None if asked by hand
     _reruns: int = field(default=0, compare=False)  # each may yet bring a late result
     feasible: bool = True
-    metrics: dict[str, Any] = field(default_factory=dict, compare=False)  # numbers and arrays, all finite
+    metrics: dict[str, Any] = field(default_factory=dict, compare=False)
     stderrs: dict[str, float] = field(default_factory=dict)
     _allowed: bool = True  # whether its params satisfy the space's constraints, as told ones need not
     _violation: float = 0.0  # of the strategy's own constraints

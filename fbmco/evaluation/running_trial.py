@@ -29,15 +29,33 @@ _current: ContextVar[RunningTrial | None] = ContextVar("fbmco_current_trial", de
 
 
 def current_trial() -> RunningTrial | None:
-    """Return the trial that the calling objective is evaluating, or None outside an objective.
+    """Get the trial that the calling objective is evaluating, to report its steps or save its checkpoints.
 
-    A thread that the objective starts counts as outside. Pass it the trial.
+    A thread that the objective starts counts as outside the objective. Pass it the trial.
+
+    Returns:
+        The running trial, or None outside an objective.
+
+    Examples:
+        >>> import fbmco as fb
+        >>> def train(params):
+        ...     trial = fb.current_trial()
+        ...     for epoch in range(1, 5):
+        ...         if not trial.report(params["rate"] / epoch):  # pruned, or at its last step
+        ...             break
+        >>> result = fb.minimize(train, {"rate": fb.Real(0.1, 1)}, budget=2, steps=4)
+        >>> len(result.trials[0].curve)
+        4
     """
     return _current.get()
 
 
 class RunningTrial:
-    """The trial that an objective is evaluating, from `current_trial()`. It can be passed to callbacks and threads."""
+    """The trial that an objective is evaluating. Get it from `current_trial()`, and pass it to callbacks and threads.
+
+    Attributes:
+        number: The trial's number in its study, from 0.
+    """
 
     def __init__(self, number: int, directory: str, goals: Goals, link: Link | None) -> None:
         self.number = number
@@ -87,14 +105,19 @@ class RunningTrial:
         return self._step
 
     def report(self, value: Any) -> bool:
-        """Record the next step: a number or, with goals, a dict in which a metric that is left out keeps its value.
+        """Record the training run's next step, and learn whether it is pruned.
+
+        Args:
+            value: The value at this step: a number or, with goals, a dict in which a metric that is left out keeps its
+                last value.
 
         Returns:
             Whether to go on. False means that the trial was pruned, has failed with NaN, or has taken its last step.
-            Later reports are ignored.
+                Later reports are ignored.
 
         Raises:
-            InvalidValue: If the value is not what the goals ask for, or the study has no `steps`.
+            InvalidValue: If the value is not what the goals ask for, the study has no `steps`, or this is not the
+                process that called the objective.
         """
         if self._pid != os.getpid():
             raise InvalidValue(

@@ -28,12 +28,19 @@ from fbmco.tables.space_inference import Inference, infer_space
 
 @dataclass(frozen=True)
 class Start:
-    """A new `loop`, the columns that were `left_out` of its space and why, and the `report` of the import."""
+    """A study that `from_table` has made. Print it to see how each column was read.
+
+    Attributes:
+        loop: The study, with the table's rows as trials.
+        left_out: Why each column that is not a parameter was left out, by its heading.
+        report: What became of the table's rows.
+        others: What each other column was read as, such as the result, by its heading.
+    """
 
     loop: BOLoop
     left_out: dict[str, str]
     report: ImportReport
-    others: dict[str, str] = field(default_factory=dict)  # what each other column was read as, such as the result
+    others: dict[str, str] = field(default_factory=dict)
 
     def __str__(self) -> str:
         ignore, keep, mixture = map(option, ("ignore", "keep", "mixture"))
@@ -60,17 +67,36 @@ def from_table(
     descriptors: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Start:
-    """Make a study from a CSV file, an xlsx file or a DataFrame of results, and import its rows.
+    """Make a study from a table of past results: infer its search space, and import its rows.
 
     Args:
-        goals: A `Minimize`, `Maximize` or `Limit` for each column of results, by its heading.
-        ignore: Columns that are no parameters. Row numbers, dates and free text are left out in any case.
+        table: The path of a CSV, TSV or xlsx file, or a pandas DataFrame, with a row for each experiment.
+        goals: A `Minimize`, `Maximize` or `Limit` for each column of results, by its heading. Without goals there is
+            one such column, headed "value" or named by `value=`.
+        ignore: Columns that are not parameters. Row numbers, dates and free text are left out in any case.
         keep: Columns that are parameters, whatever they look like.
         mixture: Columns with a fixed total: `["A", "B", "C"]`, or with the total `"A,B,C=100"`, or for several
             `{("A", "B"): 100, ("C", "D"): None}`. Totals and other mixtures are inferred; with `[]`, none is.
-        space: The parameters, if they are known. By default each one's kind, range, scale and step are inferred.
-        descriptors: Those of any column of choices, by its name.
-        options: Those of `BOLoop`, such as `storage`, and those of `import_table`.
+        space: The search space, if it is known. By default each parameter's kind, range, scale and step are inferred.
+        descriptors: The descriptors of any categorical column, by its name, as in `Categorical`.
+        **options: The keyword arguments of `BOLoop`, such as `storage`, and those of `BOLoop.import_table` except
+            `dry_run`.
+
+    Returns:
+        An object whose `loop` is the new study. Print it to see how each column was read.
+
+    Raises:
+        InvalidValue: If the table cannot be read, no space can be inferred from it, a row is invalid, or `storage`
+            exists already.
+        MissingExtra: If an xlsx file needs the `tables` extra.
+
+    Examples:
+        >>> import fbmco as fb
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"heat": [60, 85, 70], "solvent": ["THF", "DMF", "THF"], "yield": [41, 63, 70.5]})
+        >>> loop = fb.from_table(table, {"yield": fb.Maximize()}).loop
+        >>> loop.space.names, loop.result().value
+        (('heat', 'solvent'), 70.5)
     """
     reading = Options(**{name: options.pop(name) for name in Options._fields if name in options})
     how = by_interface("BOLoop.open(path).import_table(table)", "fbmco import")

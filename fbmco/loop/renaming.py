@@ -28,6 +28,9 @@ class Renamed:
         study: Anything that `learn_from` takes. The new names apply to each of several studies.
         names: Each old name's new one, as in `{"lr": "learning_rate"}`. None leaves a parameter out.
         choices: The same for the choices of a parameter, under its new name: `{"solvent": {"EtOH": "ethanol"}}`.
+
+    Raises:
+        InvalidValue: If `names` or `choices` is not such a dict.
     """
 
     study: Any
@@ -43,7 +46,15 @@ class Renamed:
             raise InvalidValue(f"Renamed got the choices {self.choices!r}. They must look like {example}.")
 
     def apply(self, source: Source, again: bool = False) -> Source:
-        """Rename a source's params. `again` is for a copy that may have the new names already, and keeps those."""
+        """Rename the params of an earlier study.
+
+        Args:
+            source: The earlier study's trials, as read for transfer learning.
+            again: Whether it may have the new names already, which are then kept.
+
+        Returns:
+            A copy with the new names.
+        """
 
         def by_text(pairs: Mapping[Any, Any]) -> dict[str, Any]:
             new = set(map(_text, pairs.values())) if again else set()

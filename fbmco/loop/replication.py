@@ -17,12 +17,17 @@ REPLICATE = "replicate"
 
 @dataclass(frozen=True, kw_only=True)
 class Replicate:
-    """A replication policy. Every replicate counts in the budget.
+    """A policy for `replicate=`: when to evaluate a point again. Every replicate counts in the budget.
 
-    `each` is the number of evaluations of every proposed point. With `incumbent`, each new point is
-    followed by a repeat of the point with the best mean, until that has so many evaluations.
-    `final` spends the last evaluations on the answer, which gives it an unbiased value and a
-    standard error.
+    Args:
+        each: The number of evaluations of every proposed point.
+        incumbent: After each new point, the point with the best mean is repeated once, until it has this many
+            evaluations.
+        final: How many of the budget's last evaluations go to the answer, which gives it an unbiased value and a
+            standard error. It is 0, or at least 2.
+
+    Raises:
+        InvalidValue: If `each` is below 1, another count is negative, or `final` is 1.
     """
 
     each: int = 1
@@ -37,7 +42,16 @@ class Replicate:
             raise InvalidValue("final=1 cannot give a standard error. Use at least 2.")
 
     def next_replicate(self, history: History, left: float, answer: Callable[[], int]) -> tuple[int, str] | None:
-        """Return the row to replicate now, if any, and the replicate's origin. The budget has `left` more trials."""
+        """Decide whether the next trial is a replicate.
+
+        Args:
+            history: The trials so far.
+            left: How many more trials the budget allows.
+            answer: A function that gives the row of the current answer.
+
+        Returns:
+            The row to repeat and the replicate's origin, or None if a new point is due.
+        """
         if not len(history):
             return None
         last = len(history) - 1

@@ -22,16 +22,38 @@ class StopRule(ABC):
     reason: ClassVar[str]
 
     def check(self, study: Study) -> None:  # noqa: B027
-        """Refuse, before the run, a study for which the rule has no meaning."""
+        """Refuse, before the run, a study for which the rule has no meaning.
+
+        Args:
+            study: The study that is about to run.
+
+        Raises:
+            InvalidValue: If the rule does not suit the study's goals.
+        """
 
     @abstractmethod
     def reached(self, study: Study, seconds: float) -> bool:
-        """Return whether to stop, `seconds` into the run."""
+        """Decide whether to stop.
+
+        Args:
+            study: The study as it now stands.
+            seconds: The time since the run began.
+
+        Returns:
+            True if no more evaluations are to start.
+        """
 
 
 @dataclass(frozen=True)
 class WallTime(StopRule):
-    """Start no evaluation after this many seconds of the run."""
+    """A stopping rule on elapsed time, for `stop=`. Evaluations that are under way still finish.
+
+    Args:
+        seconds: The time from the start of the run after which no evaluation starts.
+
+    Raises:
+        InvalidValue: If `seconds` is negative or not finite.
+    """
 
     seconds: float
     reason = "time"
@@ -45,7 +67,19 @@ class WallTime(StopRule):
 
 @dataclass(frozen=True)
 class Target(StopRule):
-    """Stop once a feasible trial is at least as good as `value`, in the first objective."""
+    """A stopping rule for `stop=`: stop once a feasible trial is good enough.
+
+    Args:
+        value: The value to reach or beat, in the units and the direction of the first objective.
+
+    Raises:
+        InvalidValue: If `value` is not a finite number.
+
+    Examples:
+        >>> import fbmco as fb
+        >>> fb.minimize(lambda x: x[0], [(0, 1)], budget=50, stop=fb.Target(0.5), seed=0).stop_reason
+        'target'
+    """
 
     value: float
     reason = "target"
@@ -66,9 +100,17 @@ class Target(StopRule):
 
 @dataclass(frozen=True)
 class Stagnation(StopRule):
-    """Stop once so many `trials` after the design have improved the best by no more than `tolerance`.
+    """A stopping rule for `stop=`: stop once the best value no longer improves.
 
-    With several objectives, a result improves if each earlier one trails it by more than that in some objective.
+    With several objectives, a trial improves if it beats each earlier one by more than `tolerance` in some objective.
+
+    Args:
+        trials: The patience: how many finished trials in a row must fail to improve. Those of the initial design, and
+            results that were never asked for, do not count.
+        tolerance: The largest gain that is no improvement, in the objective's units.
+
+    Raises:
+        InvalidValue: If `trials` is below 1, or `tolerance` is negative.
     """
 
     trials: int
@@ -94,10 +136,17 @@ class Stagnation(StopRule):
 
 @dataclass(frozen=True)
 class AcquisitionBelow(StopRule):
-    """Stop once so many `trials` in a row had an expected improvement below `threshold`.
+    """A stopping rule for `stop=`: stop once the expected improvement stays small.
 
-    The threshold is in the objective's units, whichever acquisition chose the points. It is never
-    reached by a strategy that has no model.
+    It needs exactly one objective, and is met only under a strategy that records its trials' `expected_gain`, such as
+    "auto", "gp" and "forest".
+
+    Args:
+        threshold: The expected improvement, in the objective's units, whichever acquisition function chose the points.
+        trials: How many trials in a row must fall below it.
+
+    Raises:
+        InvalidValue: If `threshold` is negative, or `trials` is below 1.
     """
 
     threshold: float

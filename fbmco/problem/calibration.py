@@ -19,11 +19,28 @@ LONGEST_ARRAY = 10_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Match(Goal):
-    """A metric that should equal `target`: a number, or an array of up to 10,000 with NaN where nothing was measured.
+    """The goal of a calibration: a metric, such as a simulated curve, that should reproduce measurements.
 
-    All of a study's matches add up to one objective, Σ ((metric - target) / scale)². `scale` is the measurements'
-    standard error, as a number or an array. Without one it is 1, and the error is estimated from the residuals.
-    A pandas target is paired with a pandas scale or result by label.
+    All of a study's matches add up to one least-squares objective, Σ ((metric - target) / scale)². The default strategy
+    models the residuals themselves, as a composite objective.
+
+    Args:
+        target: The measurements: a number, or an array of any shape with up to 10,000 values and NaN where nothing was
+            measured. A pandas target is paired with a pandas scale or result by label.
+        scale: Their standard error, in their units: a number, or an array that broadcasts to the target. By default it
+            is 1 in the sum, and the error is estimated from the residuals.
+        labels: The labels along each of the target's axes, by default its own.
+
+    Raises:
+        InvalidValue: If the target has an infinity or no number, or `scale` has the wrong shape or is not positive.
+
+    Examples:
+        >>> import fbmco as fb
+        >>> def simulate(params):
+        ...     return {"height": [params["slope"] * t for t in (1, 2, 3)]}
+        >>> goals = {"height": fb.Match([2.1, 3.9, 6.0], scale=0.1)}
+        >>> fb.optimize(simulate, {"slope": fb.Integer(1, 3)}, goals, budget=3).params
+        {'slope': 2}
     """
 
     target: Any
@@ -54,14 +71,27 @@ class Match(Goal):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the target, which is () for one number."""
         return np.shape(self.target)
 
     @property
     def measured(self) -> Mask:
+        """A mask of the target's values that are not NaN."""
         return ~np.isnan(self.target)
 
     def read(self, name: str, value: Any) -> Any:
-        """Convert a told value to the target's shape, or to None if it is not finite where there is a target."""
+        """Check a told metric, and align it with the target.
+
+        Args:
+            name: The metric's name, for messages.
+            value: The metric as it was told.
+
+        Returns:
+            A number or an array of the target's shape, or None if it is not finite where there is a target.
+
+        Raises:
+            InvalidValue: If it is not numeric, or its shape or labels are not the target's.
+        """
         array = as_array(f'"{name}"', math.nan if value is None else value, math.inf)
         if array.size == 1 and not np.isfinite(array).all():
             return None
@@ -78,7 +108,14 @@ class Match(Goal):
         return array if array.ndim else float(array)
 
     def residuals(self, value: Any) -> Array:
-        """Return the residuals in units of `scale`, where there is a target."""
+        """Compute `(value - target) / scale` where there is a target.
+
+        Args:
+            value: The metric, in the target's shape.
+
+        Returns:
+            A flat array with a residual for each measurement.
+        """
         errors = np.broadcast_to(self.scale, self.shape)[self.measured]
         return np.asarray(value - self.target)[self.measured] / errors
 

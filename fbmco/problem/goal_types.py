@@ -35,10 +35,12 @@ class Goal:
 
     @property
     def bounds(self) -> tuple[float, float]:
+        """`(lower, upper)`, with an infinity for an open side."""
         return -math.inf if self.lower is None else self.lower, math.inf if self.upper is None else self.upper
 
     @property
     def is_limited(self) -> bool:
+        """Whether the goal has an outcome constraint."""
         return self.lower is not None or self.upper is not None
 
     @property
@@ -47,15 +49,32 @@ class Goal:
         return 1.0
 
     def in_words(self) -> str:
+        """Describe the goal for a reader.
+
+        Returns:
+            A phrase such as "minimize, at most 40".
+        """
         sides = {"at least": self.lower, "at most": self.upper}
         return ", ".join([*self._verbs, *(f"{side} {b:.15g}" for side, b in sides.items() if b is not None)])
 
     def arguments(self) -> Memory:
-        """Return the constructor's arguments as JSON values."""
+        """Serialise the goal.
+
+        Returns:
+            JSON data that `from_arguments` reads.
+        """
         return dict(vars(self))
 
     @classmethod
     def from_arguments(cls, arguments: Memory) -> Self:
+        """Rebuild a stored goal.
+
+        Args:
+            arguments: The data that `arguments` gave.
+
+        Returns:
+            The goal.
+        """
         return cls(**arguments)
 
     def __repr__(self) -> str:
@@ -64,13 +83,29 @@ class Goal:
 
 
 class Minimize(Goal):
-    """An objective to minimise. `lower` and `upper` add outcome constraints on it."""
+    """The goal of a metric that is an objective to minimise.
+
+    Args:
+        lower: An outcome constraint on the same metric: a feasible trial has at least this.
+        upper: Likewise, at most this.
+
+    Raises:
+        InvalidValue: If a bound is not finite or not given by keyword, or `lower` is above `upper`.
+    """
 
     _verbs = ("minimize",)
 
 
 class Maximize(Goal):
-    """An objective to maximise. `lower` and `upper` add outcome constraints on it."""
+    """The goal of a metric that is an objective to maximise.
+
+    Args:
+        lower: An outcome constraint on the same metric: a feasible trial has at least this.
+        upper: Likewise, at most this.
+
+    Raises:
+        InvalidValue: If a bound is not finite or not given by keyword, or `lower` is above `upper`.
+    """
 
     _verbs = ("maximize",)
 
@@ -80,7 +115,24 @@ class Maximize(Goal):
 
 
 class Limit(Goal):
-    """An outcome constraint: at least `lower`, at most `upper`, or both. In a binary one, True is 1 and False 0."""
+    """An outcome (black-box) constraint: a metric that only has to lie within bounds, ends included.
+
+    For a binary constraint, return a bool and use `Limit(lower=1)`. A rule that can be checked before evaluating
+    belongs among the constraints of the `Space`.
+
+    Args:
+        lower: The least feasible value, in the metric's units.
+        upper: The greatest.
+
+    Raises:
+        InvalidValue: If there is no bound, one is not finite or not given by keyword, or `lower` is above `upper`.
+
+    Examples:
+        >>> import fbmco as fb
+        >>> loop = fb.BOLoop([(0, 1)], goals={"yield": fb.Maximize(), "purity": fb.Limit(lower=0.95)})
+        >>> loop.tell(loop.ask(), {"yield": 71, "purity": 0.9}).feasible
+        False
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()

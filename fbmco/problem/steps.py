@@ -20,13 +20,18 @@ _HALVINGS = 6  # the first rung only shows the slope, so the first decision come
 
 @dataclass(frozen=True)
 class Steps:
-    """The length of a whole training run, and how its steps make a result. `steps=50` is short for `Steps(50)`.
+    """The length of a training run that can be pruned, and how its steps make a result.
+
+    `steps=50` is short for `steps=Steps(50)`. The objective reports each step through `current_trial()`, or yields it.
 
     Args:
-        count: The number of steps, such as epochs or folds, in a run that is not pruned.
-        keep: Whether a trial's result is its "best" step or its "last". Use "last" for a running mean over folds;
-            then only a run that was completed can be the answer.
+        count: The number of steps, such as epochs or folds, in a run that is not pruned; at most 1,000,000.
+        keep: Whether a trial's result is its "best" step or its "last". Use "last" for a running mean over folds; then
+            only a run that was completed can be the answer.
         nan: Whether a NaN makes the trial "fail", or is a step to "skip", which has no value.
+
+    Raises:
+        InvalidValue: If `count` is outside its range, or an option is unknown.
     """
 
     count: int
@@ -45,17 +50,37 @@ class Steps:
 
     @staticmethod
     def of(steps: Steps | int | None, earlier: Steps | None = None) -> Steps | None:
-        """Convert the `steps` of the public API. A bare count keeps the options that the study has."""
+        """Convert the argument `steps` to this class.
+
+        Args:
+            steps: `Steps`, a bare count, or None.
+            earlier: The study's present steps, whose options a bare count keeps.
+
+        Returns:
+            The steps, or None for None.
+        """
         if steps is None or isinstance(steps, Steps):
             return steps
         return Steps(steps, keep=earlier.keep, nan=earlier.nan) if earlier else Steps(steps)
 
     def as_argument(self) -> Steps | int:
-        """Convert back to the shortest `steps` of the public API."""
+        """Convert back to the shortest form of the argument `steps`.
+
+        Returns:
+            The count if the options are the defaults, and otherwise this object.
+        """
         return self.count if self == Steps(self.count) else self
 
     def spelt_with(self, option: str, value: str) -> str:
-        """Show how to set an option, for a message."""
+        """Show how to set an option, for a message.
+
+        Args:
+            option: "keep" or "nan".
+            value: The value to suggest.
+
+        Returns:
+            The Python argument, or on the command line the flag.
+        """
         return by_interface(
             f'steps=fbmco.Steps({self.count}, {option}="{value}")', f"--steps {self.count},{option}={value}"
         )

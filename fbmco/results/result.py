@@ -34,47 +34,75 @@ _FEW_TRIALS = 5  # up to which a search has only its initial design
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """The answer, and the trials that led to it.
+    """The best params of a study (its answer), and the trials that led to them.
 
-    Without noise, `params` and `value` are those of the best trial. With noise they are the evaluated
-    point that the model predicts to be best and its predicted value, whose uncertainty is `stderr`.
-    With goals, `value` is the first objective's, or NaN if there is none. With several objectives, the answer is the
-    member of the Pareto `front` whose worst objective, as a share of the front's range, is the least bad.
-    With an equality, it is chosen among the members that meet it.
+    Without noise the answer is the best trial. With noise it is the evaluated point that the model predicts to be best.
+    With several objectives it is a balanced member of the Pareto front: the one whose worst objective, as a share of
+    the front's range, is the least bad. With an equality, it is chosen among the members that meet it.
+
+    Attributes:
+        params: The answer's params, by name.
+        value: Its value, or with goals its first objective's; NaN if there is no objective.
+        stderr: The uncertainty of `value`, in its units, or None if it has none.
+        stop_reason: Why the run ended: "budget", "time", "target", "stagnation", "acquisition", "exhausted",
+            "callback", "no cost" or "interrupted". None if no run has just ended, as with ask and tell.
+        number: The number of the trial that `params` come from.
+        best_observed: The trial with the best measured value, feasible ones first, whatever the model predicts.
+        trials: Every trial in order of number, whatever its state.
+        space: The search space.
+        direction: "minimize" or "maximize", for `value`.
+        q: A distribution over good params, with `sample`, `modes`, `spread` and `sensitivity`: a calibration's
+            posterior, or a sampling strategy's search distribution. Otherwise None.
+        agents: Under `Collectives`, each parameter's `moves` and their final `probabilities`. Otherwise None.
+        goals: The goal of each metric, or None if the study has a single value.
+        metrics: The answer's metrics, by name.
+        stderrs: Their standard errors, by name, where they have any.
+        feasible: False if no trial meets every constraint and equality. The answer is then the nearest miss.
+        front: The Pareto front: the feasible trials that no other dominates, best in the first objective first.
+        estimated: Whether the value, the metrics, feasibility and the front are the model's, as under noise.
+        replicates: The numbers of all trials that have a result at `params`.
+        trust: Each earlier study's transfer-learning weight, from 0 to 1, by its name.
+        label: The name of the value in tables and plots.
+        steps: The study's `Steps`, if trials report learning curves.
+        budget: The study's `Cost`, or None if its budget counts trials.
+        cost: What all the trials have cost, under a `Cost`.
+        front_estimates: If `estimated`, the model's metrics and standard errors for each member of the front, by its
+            trial's number.
     """
 
     params: Params
     value: float
     stderr: float | None
     stop_reason: str | None
-    number: int  # of the trial that `params` come from
+    number: int
     best_observed: Trial
     trials: list[Trial]
     space: Space
     direction: Direction
-    q: SearchDistribution | None  # with a `Match`, the plausible params; otherwise None unless the strategy has one
-    agents: dict[str, Agent] | None  # None unless the strategy is a collective
+    q: SearchDistribution | None
+    agents: dict[str, Agent] | None
     goals: dict[str, Goal] | None = None
     metrics: dict[str, Any] = field(default_factory=dict)
     stderrs: dict[str, float] = field(default_factory=dict)
-    feasible: bool = True  # if not, no result is or none meets an equality, and this one falls least short
-    front: list[Trial] = field(default_factory=list)  # the Pareto front of the feasible trials, best first
-    estimated: bool = False  # whether the metrics, feasibility and the front are the model's, as under noise
-    replicates: list[int] = field(default_factory=list)  # the numbers of the trials with a result at `params`
-    trust: dict[str, float] = field(default_factory=dict)  # each earlier study's weight, from 0 to 1
-    label: str = VALUE  # the heading under which a table first brought the metric "value"
-    steps: Steps | None = None  # if trials report a learning curve
-    budget: Cost | None = None  # if it is one
-    cost: float | None = None  # of all the trials, under such a budget
-    front_estimates: Estimates = field(default_factory=dict)  # of the members of the front, if `estimated`
+    feasible: bool = True
+    front: list[Trial] = field(default_factory=list)
+    estimated: bool = False
+    replicates: list[int] = field(default_factory=list)
+    trust: dict[str, float] = field(default_factory=dict)
+    label: str = VALUE
+    steps: Steps | None = None
+    budget: Cost | None = None
+    cost: float | None = None
+    front_estimates: Estimates = field(default_factory=dict)
 
     @property
     def x(self) -> Any:
-        """`params` as an array, in the order of the space."""
+        """`params` as an array of shape (d,), in the order of the space, with NaN where inactive."""
         return self.space.as_array(self.params)
 
     @property
     def fun(self) -> float:
+        """`value`, under SciPy's name for it."""
         return self.value
 
     @property
@@ -206,7 +234,14 @@ class Result:
         return summary + metrics + table(["parameter", "value"], param_rows(self)) + notes
 
     def to_dataframe(self) -> Any:
-        """Return the trials as a pandas DataFrame."""
+        """Tabulate the trials.
+
+        Returns:
+            A pandas DataFrame with a row for each trial.
+
+        Raises:
+            MissingExtra: If pandas is not installed.
+        """
         return to_dataframe(self.space, self.trials, self._goals)
 
 

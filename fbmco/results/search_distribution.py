@@ -22,12 +22,24 @@ from fbmco.trial import Trial
 
 
 class Mode(NamedTuple):
+    """A peak of a search distribution.
+
+    Attributes:
+        params: Where it lies.
+        share: Its share of the distribution's mass.
+    """
+
     params: Params
-    share: float  # of q's mass
+    share: float
 
 
 class Agent(NamedTuple):
-    """A parameter's final distribution in a collective."""
+    """A parameter's final distribution under `Collectives`.
+
+    Attributes:
+        moves: The values that the parameter can take.
+        probabilities: The probability of each.
+    """
 
     moves: list[Any]
     probabilities: Array
@@ -49,17 +61,25 @@ def final_agents(strategy: Strategy, space: Space, memory: Memory) -> dict[str, 
 
 @dataclass(frozen=True)
 class Generation:
-    """One generation's q and the statistics of its fit. A field is None if the strategy lacks it."""
+    """One generation's search distribution, and the statistics of its fit. Those that a strategy lacks are None.
 
-    trial: int  # the number of the first trial drawn from it
+    Attributes:
+        trial: The number of the first trial drawn from it.
+        beta: The inverse temperature of its Boltzmann target.
+        ess: The effective sample size of its fit.
+        stacking: The weight of each fit that was blended into it, by name.
+        q: The distribution.
+    """
+
+    trial: int
     beta: float | None
-    ess: float | None  # the effective sample size of its fit
+    ess: float | None
     stacking: dict[str, float] | None
     q: SearchDistribution
 
 
 class SearchDistribution:
-    """The search distribution q over good params."""
+    """A distribution q over good params, in the user's units. It comes as a result's `q`."""
 
     def __init__(self, space: Space, trials: list[Trial], plain: Memory) -> None:
         self._space = space
@@ -68,7 +88,16 @@ class SearchDistribution:
 
     @classmethod
     def final(cls, space: Space, trials: list[Trial], answer: int) -> SearchDistribution | None:
-        """Return the last q before any restart that follows the answer."""
+        """Find the last distribution before any restart that follows the answer.
+
+        Args:
+            space: The search space.
+            trials: The trials, whose diagnostics hold the distributions.
+            answer: The number of the answer's trial.
+
+        Returns:
+            The distribution, or None if the trials were drawn from none.
+        """
         plain = None
         for trial in trials:
             if trial.diagnostics.get("restart") and trial.number > answer and plain:
@@ -77,6 +106,18 @@ class SearchDistribution:
         return None if plain is None else cls(space, trials, plain)
 
     def sample(self, count: int, seed: int | None = None) -> list[Params]:
+        """Draw feasible params, without evaluating them.
+
+        Args:
+            count: How many to draw.
+            seed: A seed for the draws, by default random.
+
+        Returns:
+            A dict of params for each draw.
+
+        Raises:
+            InvalidValue: If `count` is not a positive integer.
+        """
         check_count("count", count)
         return self._space.decode(self._masked.sample(count, np.random.default_rng(seed)))
 

@@ -32,10 +32,25 @@ class _IntegerColumn(Integer):
 
 
 class Candidates(Space):
-    """A pool of rows, the only points that can be proposed: a list of dicts, or a DataFrame. Duplicates are merged.
+    """A search space that is a pool of listed rows, the only points that can be proposed.
 
-    A column of numbers is an ordered axis, logarithmic if they are spread so. Any other column holds choices, and
-    can have `descriptors`, by its name. One that names nearly every row differently is passed on, but not modelled.
+    A column of numbers is an ordered parameter, on a log scale if they are spread so. Any other column is categorical.
+    One that identifies the rows, such as an ID, is passed to the objective but not modelled.
+
+    Args:
+        rows: A list of dicts with the same keys, or a DataFrame. Duplicates are merged.
+        descriptors: The descriptors of any categorical column, by its name, as in `Categorical`.
+
+    Raises:
+        InvalidValue: If there are no rows or over 50 million cells, a cell is missing or NaN, or the descriptors do not
+            fit.
+
+    Examples:
+        >>> import fbmco as fb
+        >>> stock = fb.Candidates([{"solvent": "THF", "heat": 40}, {"solvent": "DMF", "heat": 90}])
+        >>> result = fb.maximize(lambda row: row["heat"], stock, budget=5)
+        >>> result.params, result.stop_reason
+        ({'solvent': 'DMF', 'heat': 90}, 'exhausted')
     """
 
     def __init__(self, rows: Any, *, descriptors: Mapping[str, Any] | None = None) -> None:
@@ -45,7 +60,17 @@ class Candidates(Space):
 
     @classmethod
     def of_columns(cls, columns: Mapping[str, Any]) -> Candidates:
-        """Build from a list or an array for each column."""
+        """Build a pool from columns in place of rows.
+
+        Args:
+            columns: A list or an array for each parameter, by name, all of one length.
+
+        Returns:
+            The pool.
+
+        Raises:
+            InvalidValue: If there are no cells or too many, or one is NaN.
+        """
         _check_size(max(map(len, columns.values()), default=0), len(columns))
         candidates = cls.__new__(cls)
         candidates._read(columns, {})
@@ -59,7 +84,15 @@ class Candidates(Space):
 
     @classmethod
     def of_numbers(cls, dimensions: Mapping[str, Dimension], table: Array) -> Candidates:
-        """Build from the `dimensions` and the `table` of another pool."""
+        """Build a pool from the parts of another.
+
+        Args:
+            dimensions: The parameters, by name.
+            table: The `numbers` of each row, shape (rows, d).
+
+        Returns:
+            The pool.
+        """
         candidates = cls.__new__(cls)
         candidates._set_rows(dimensions, table)
         return candidates
@@ -102,9 +135,14 @@ class Candidates(Space):
         return True
 
     def keeping(self, values: Mapping[str, Iterable[Any]], earlier: Space | None = None) -> Candidates:
-        """Return the same rows with these values added to the choices, so that trials which had them still count.
+        """Add choices that no row has, so that trials which had them still count.
 
-        Their descriptors are those of the `earlier` space, or else the median.
+        Args:
+            values: The choices to keep, by the name of their parameter.
+            earlier: A space with their descriptors. Otherwise they get the median.
+
+        Returns:
+            A pool of the same rows.
         """
         dimensions = dict(self.dimensions)
         for name, dimension in self.dimensions.items():
@@ -138,15 +176,38 @@ class Candidates(Space):
         return np.where(rows[:, None] >= 0, self.table[rows], super().numbers(x))
 
     def points(self, places: Indices | slice = slice(None)) -> Array:
-        """Return the points of the rows at `places`, from 0 to `count`."""
+        """Encode rows.
+
+        Args:
+            places: Their indices, from 0 to `count`; by default all.
+
+        Returns:
+            Their points, shape (n, d).
+        """
         return self._scales.coordinates(self.table[self._selected[places]])
 
     def some(self, most: int, rng: Rng) -> Array:
-        """Return the points of all rows, or of `most` random ones."""
+        """Encode all rows, or a random subset if there are too many.
+
+        Args:
+            most: The greatest number of rows.
+            rng: The random generator.
+
+        Returns:
+            Their points, shape (n, d).
+        """
         return self.points() if self.count <= most else self.points(rng.choice(self.count, most, replace=False))
 
     def near(self, x: Array, each: int = 1) -> Array:
-        """Return the nearest neighbours among the rows. Another choice is as far away as the end of a range."""
+        """Find the nearest rows. Another choice is as far away as the end of a range.
+
+        Args:
+            x: Points in the unit cube, shape (n, d).
+            each: The number of neighbours of each point.
+
+        Returns:
+            The distinct neighbours' points, shape (k, d).
+        """
         if self._embedding is None:
             self._embedding = np.vstack(list(map(self._embed, self._chunks())))
         each = min(each, self.count)

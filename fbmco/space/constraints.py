@@ -23,9 +23,17 @@ _MILP_INFEASIBLE = 2  # a status of scipy.optimize.milp
 
 @dataclass(frozen=True)
 class Linear:
-    """Bounds on a weighted sum of parameters. An inactive parameter counts as 0.
+    """A linear constraint for a `Space`: bounds on a weighted sum of parameters, in their own units.
 
-    A told trial may miss them by the `tolerance`, as weighed amounts do, and still be feasible. Proposals never do.
+    Args:
+        weights: The coefficient of each `Real` or `Integer` in the sum, by name. An inactive parameter counts as 0.
+        lower: The least that the sum may be.
+        upper: The most that it may be.
+        equals: The value that it must have, in place of `lower` and `upper`.
+        tolerance: How far a told trial may miss, as weighed amounts do, and still be feasible. Proposals never miss.
+
+    Raises:
+        InvalidValue: If every weight is 0, a number is not finite, or the bounds are missing or contradict each other.
     """
 
     weights: Mapping[str, float]
@@ -55,6 +63,7 @@ class Linear:
 
     @property
     def limits(self) -> tuple[float, float]:
+        """The least and the greatest sum, with an infinity for an open side."""
         if self.equals is not None:
             return self.equals, self.equals
         return -np.inf if self.lower is None else self.lower, np.inf if self.upper is None else self.upper

@@ -16,7 +16,14 @@ from fbmco._utils.types import Array, Rng
 
 @dataclass(frozen=True)
 class Design(ABC):
-    """An initial design. `size=None` lets the strategy choose, from the dimension and the budget."""
+    """The base of initial designs: the space-filling points that are tried before a model is fitted.
+
+    Args:
+        size: The number of points. By default the strategy chooses, from the dimension and the budget.
+
+    Raises:
+        InvalidValue: If `size` is negative or not an integer.
+    """
 
     size: int | None = None
 
@@ -26,18 +33,41 @@ class Design(ABC):
 
     @abstractmethod
     def points(self, count: int, dim: int, rng: Rng) -> Array:
-        """Return points of the unit cube, (count, dim)."""
+        """Generate the design, without regard to constraints.
+
+        Args:
+            count: The number of points.
+            dim: The number of parameters.
+            rng: The random generator.
+
+        Returns:
+            Points in the unit cube, shape (count, dim).
+        """
 
 
 class RandomDesign(Design):
-    """Independent uniform points."""
+    """An initial design of independent uniform points.
+
+    Args:
+        size: The number of points. By default the strategy chooses.
+
+    Raises:
+        InvalidValue: If `size` is negative or not an integer.
+    """
 
     def points(self, count: int, dim: int, rng: Rng) -> Array:
         return rng.random((count, dim))
 
 
 class LatinHypercube(Design):
-    """A maximin Latin hypercube: of 50 designs, the one whose closest points are farthest apart."""
+    """A maximin Latin hypercube: of 50 designs, the one whose closest points are farthest apart.
+
+    Args:
+        size: The number of points. By default the strategy chooses.
+
+    Raises:
+        InvalidValue: If `size` is negative or not an integer.
+    """
 
     def points(self, count: int, dim: int, rng: Rng) -> Array:
         engine = _qmc().LatinHypercube(dim, rng=rng)
@@ -46,7 +76,14 @@ class LatinHypercube(Design):
 
 
 class Sobol(Design):
-    """The start of a scrambled Sobol sequence."""
+    """The default initial design: the start of a scrambled Sobol sequence.
+
+    Args:
+        size: The number of points. By default the strategy chooses.
+
+    Raises:
+        InvalidValue: If `size` is negative or not an integer.
+    """
 
     def points(self, count: int, dim: int, rng: Rng) -> Array:
         return _qmc().Sobol(dim, rng=rng).random_base2((count - 1).bit_length())[:count]

@@ -117,7 +117,14 @@ class _Range:
                 object.__setattr__(self, name, float(str(number)))  # 0.1 in float32 means 0.1
 
     def scale(self) -> Scale:
-        """Check the arguments. A space calls this, so that errors can name the parameter."""
+        """Check the arguments. A space calls this, so that errors can name the parameter.
+
+        Returns:
+            The map between the parameter's numbers and the unit interval.
+
+        Raises:
+            InvalidValue: If the bounds or the step are invalid, or a log scale does not start above 0.
+        """
         for name, bound in (("low", self.low), ("high", self.high)):
             if not is_number(bound):
                 raise InvalidValue(f"{name} must be a finite number, but is {bound!r}.")
@@ -141,6 +148,17 @@ class _Range:
         return Scale(low, low + steps * float(self.step), float(self.step), self.log)
 
     def number(self, value: Any) -> float:
+        """Convert a value to the float that stands for it.
+
+        Args:
+            value: A value of the parameter, which may be out of bounds.
+
+        Returns:
+            The value as a float, less an `Integer`'s `origin`.
+
+        Raises:
+            InvalidValue: If it is not a finite number, or for an `Integer` not a whole one.
+        """
         if not is_number(value):
             raise InvalidValue(f"the value must be a finite number, but is {value!r}.")
         return float(value)
@@ -151,12 +169,32 @@ class _Range:
 
 @dataclass(frozen=True)
 class Real(_Range):
-    """A float from `low` to `high`, searched on a log scale or in multiples of `step` from `low`.
+    """A continuous parameter, whose values are floats. Its arguments are checked when a `Space` is built.
 
-    `when={"parent": value}`, or a list of values, makes the parameter exist only in that case.
+    Args:
+        low: The lower bound, included.
+        high: The upper bound, included.
+        log: Whether to search on a log scale, which needs `low` above 0.
+        step: The spacing of the allowed values, counted from `low`. By default any value is allowed.
+        when: A condition, `{"parent": value}` or with a list of values, on discrete parameters. Unless they all match,
+            this parameter is inactive, and absent from the params.
+
+    Examples:
+        >>> import fbmco as fb
+        >>> space = {"optimiser": fb.Categorical(["adam", "sgd"]), "momentum": fb.Real(0, 1, when={"optimiser": "sgd"})}
+        >>> fb.BOLoop(space).ask(fixed={"optimiser": "adam"}).params
+        {'optimiser': 'adam'}
     """
 
     def value(self, number: float) -> float:
+        """Convert a number to a value of the parameter.
+
+        Args:
+            number: A number within the bounds.
+
+        Returns:
+            The float, on the nearest step if there are steps.
+        """
         if self.step is None:
             is_rounding = self.low < 0 < self.high and abs(number) < 1e-15 * (self.high - self.low)
             return 0.0 if is_rounding else number
@@ -167,7 +205,15 @@ class Real(_Range):
 
 @dataclass(frozen=True)
 class Integer(_Range):
-    """An int from `low` to `high`, both included. The options are those of `Real`."""
+    """An integer parameter, whose values are ints. Its arguments are checked when a `Space` is built.
+
+    Args:
+        low: The lower bound, included.
+        high: The upper bound, included.
+        log: Whether to search on a log scale, which needs `low` above 0.
+        step: The spacing of the allowed values, counted from `low`.
+        when: A condition under which the parameter exists, as in `Real`.
+    """
 
     low: int
     high: int
@@ -199,6 +245,14 @@ class Integer(_Range):
         return float(int(value) - self.origin)
 
     def value(self, number: float) -> int:
+        """Convert a number to a value of the parameter.
+
+        Args:
+            number: A number, counted from `origin`.
+
+        Returns:
+            The nearest allowed int.
+        """
         low = int(self.low)
         step = int(self.step)
         steps = (round(number) + self.origin - low + step // 2) // step
@@ -214,10 +268,14 @@ class Integer(_Range):
 
 @dataclass(frozen=True)
 class Categorical:
-    """One of `choices`, which may be any objects. `ordered=True` says that neighbours are alike.
+    """A parameter that takes one of some listed choices. Its arguments are checked when a `Space` is built.
 
-    `descriptors` are properties by which choices resemble one another: a dict with numbers for each choice, a DataFrame
-    whose index is the choices, or rows in their order.
+    Args:
+        choices: A list of distinct objects of any kind, which the objective gets as they are.
+        ordered: Whether the choices are ordinal, so that neighbours in the list are alike.
+        when: A condition under which the parameter exists, as in `Real`.
+        descriptors: Numeric properties by which choices resemble one another: a dict with a list of numbers for each
+            choice, a DataFrame whose index is the choices, or rows in their order.
     """
 
     choices: Sequence[Any]
@@ -234,6 +292,14 @@ class Categorical:
                 object.__setattr__(self, "descriptors", in_order(self.choices, self.descriptors))
 
     def scale(self) -> Scale:
+        """Check the arguments. A space calls this, so that errors can name the parameter.
+
+        Returns:
+            The map between the choices' positions and the unit interval.
+
+        Raises:
+            InvalidValue: If the choices are not a list, are empty or repeat, or the descriptors do not fit them.
+        """
         if not isinstance(self.choices, tuple):
             raise InvalidValue(f"choices must be a list, which has an order, but is {self.choices!r}.")
         if not self.choices:
@@ -251,6 +317,17 @@ class Categorical:
         return as_table(self.choices, self.descriptors)
 
     def number(self, value: Any) -> float:
+        """Find a choice.
+
+        Args:
+            value: One of the choices.
+
+        Returns:
+            Its position, from 0.
+
+        Raises:
+            InvalidValue: If it is not a choice.
+        """
         position = self._positions.get(identity(value))
         if position is not None:
             return position
@@ -260,6 +337,14 @@ class Categorical:
         raise InvalidValue(f"{value!r} is not a choice. {hint(value, self.choices)}")
 
     def value(self, number: float) -> Any:
+        """Look up a choice.
+
+        Args:
+            number: A position, which is rounded.
+
+        Returns:
+            The choice there.
+        """
         return self.choices[round(number)]
 
     @cached_property

@@ -14,13 +14,19 @@ from fbmco.space.dimensions import Categorical, Dimension, range_in_words
 
 @dataclass(frozen=True)
 class Fidelity:
-    """A parameter, such as the size of a mesh, whose other levels give cheap approximations to the `target` level.
+    """A parameter for multi-fidelity search, such as a mesh's size, whose other levels approximate the target cheaply.
 
-    The search chooses the level of each trial. Only a trial at the target can be the answer. It needs a `Cost`.
+    The search chooses the level of each trial, and only a trial at the target can be the answer. A space has one
+    fidelity at most, and its budget must be a `Cost`.
 
     Args:
-        dimension: A `Real`, an `Integer` or an ordered `Categorical`.
+        dimension: The levels: a `Real`, an `Integer` or an ordered `Categorical`, without a condition.
         target: The level that counts. By default it is the highest, or the last choice.
+
+    Examples:
+        >>> import fbmco as fb
+        >>> fb.Space({"x": fb.Real(0, 1), "cells": fb.Fidelity(fb.Integer(8, 64, log=True))}).target_fidelity
+        {'cells': 64}
     """
 
     dimension: Dimension
@@ -28,7 +34,14 @@ class Fidelity:
     target: Any = None
 
     def level(self) -> Any:
-        """Check the arguments, and return the target. A space calls this, so that errors can name the parameter."""
+        """Check the arguments. A space calls this, so that errors can name the parameter.
+
+        Returns:
+            The target level.
+
+        Raises:
+            InvalidValue: If the parameter is unordered or conditional, or the target is not one of its values.
+        """
         dimension = self.dimension
         if isinstance(dimension, Categorical) and not dimension.ordered:
             flag = by_interface("ordered=True", "ordered = true")

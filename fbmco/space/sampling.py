@@ -23,9 +23,20 @@ _walkers: WeakKeyDictionary[Space, Array] = WeakKeyDictionary()
 
 
 def sample(space: Space, count: int, rng: Rng) -> Array:
-    """Draw uniform points of the feasible set, (count, d).
+    """Draw uniform random points that satisfy a space's constraints.
 
     It uses rejection sampling and, where that accepts few, a random walk inside the constraints.
+
+    Args:
+        space: The search space.
+        count: The number of points, which may repeat.
+        rng: The random generator.
+
+    Returns:
+        Points in the unit cube, shape (count, d). `space.decode` turns them into params.
+
+    Raises:
+        InfeasibleSpace: If no feasible point is found.
     """
     if isinstance(space, Candidates):
         return space.points(rng.integers(space.count, size=count))

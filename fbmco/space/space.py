@@ -26,9 +26,32 @@ _INACTIVE = 0.5  # the coordinate of a parameter that does not exist at a point
 
 
 class Space:
-    """Named parameters, `(low, high)` pairs or SciPy's `Bounds`, and the constraints on them.
+    """A search space: named parameters, and constraints that every proposal satisfies.
 
-    A *point* has one coordinate in [0, 1] for each parameter. Methods take points in rows, (n, d).
+    Without constraints, a plain dict will do wherever a space is taken. The methods are for writers of strategies and
+    models, which work on *points*: rows with a coordinate in [0, 1] for each of the d parameters.
+
+    Args:
+        parameters: A dict of `Real`, `Integer`, `Categorical` and at most one `Fidelity`, by name. Or `(low, high)`
+            pairs or SciPy's `Bounds`, whose parameters are named "x0", "x1" and so on, and passed as an array.
+        constraints: `Linear` constraints, and predicates: functions that take what the objective takes, and return
+            whether it is allowed. Prefer `Linear`, as a predicate can only be tried at random points.
+
+    Attributes:
+        names: The parameters' names, in the order of a point's coordinates.
+        dimensions: The parameters by name, with a `Fidelity` unwrapped.
+        target_fidelity: The fidelity's target level by its name, or an empty dict.
+
+    Raises:
+        InvalidValue: If a parameter, a condition or a constraint is invalid.
+        InfeasibleSpace: If no point can satisfy the linear constraints.
+
+    Examples:
+        >>> import fbmco as fb
+        >>> parts = {"flour": fb.Integer(0, 10), "sugar": fb.Integer(0, 10)}
+        >>> space = fb.Space(parts, [fb.Linear({"flour": 1, "sugar": 1}, equals=10)])
+        >>> sum(fb.BOLoop(space).ask().params.values())
+        10
     """
 
     def __init__(
@@ -73,13 +96,14 @@ class Space:
 
     @property
     def movable(self) -> Mask:
-        """The parameters that a search can change."""
+        """A mask of the parameters that a search can change, shape (d,)."""
         movable = (self.sizes > 1) & self.modelled
         movable[list(self.fixed)] = False
         return movable
 
     @property
     def finite(self) -> bool:
+        """Whether the space has finitely many points."""
         return not np.any(self.continuous & self.movable)
 
     @property
@@ -88,17 +112,38 @@ class Space:
         return self._whole or self
 
     def at_target_fidelity(self) -> Space:
-        """Return the part of this space in which an answer can lie."""
+        """Fix the fidelity, if there is one, at its target.
+
+        Returns:
+            The part of this space in which an answer can lie.
+        """
         return self.fix(self.target_fidelity) if self.target_fidelity else self
 
     def is_at_target_fidelity(self, x: Array) -> Mask:
-        """Return which points have the target fidelity. Without a fidelity all have."""
+        """Find the points at the target fidelity.
+
+        Args:
+            x: Points in the unit cube, shape (n, d).
+
+        Returns:
+            A mask of shape (n,), all true if there is no fidelity.
+        """
         if not self.target_fidelity:
             return np.ones(len(x), dtype=bool)
         return ~np.any(np.abs(x - self.coordinates([self.target_fidelity])) > 1e-9, axis=1)  # NaN for the others
 
     def fix(self, values: Mapping[str, Any]) -> Space:
-        """Return the part of this space, with the same coordinates, where some parameters have given values."""
+        """Hold some parameters at given values.
+
+        Args:
+            values: Their values, by name.
+
+        Returns:
+            That part of the space, with the same coordinates.
+
+        Raises:
+            InvalidValue: If a name or a value is not in the space, or no feasible point can have these values.
+        """
         part = copy.copy(self)
         part._whole = self.whole
         units = self.coordinates([values])[0].tolist()
@@ -114,7 +159,17 @@ class Space:
         return part
 
     def clean(self, params: Mapping[str, Any] | Sequence[Any]) -> Params:
-        """Check told params, and give them the space's order and types. Bounds are not enforced."""
+        """Check told params. Bounds and constraints are not enforced.
+
+        Args:
+            params: A dict, or values in the space's order.
+
+        Returns:
+            The active params, in the space's order and types.
+
+        Raises:
+            InvalidValue: If a parameter is unknown or missing, or a value is of the wrong kind.
+        """
         params = as_params(self, params)
         cleaned: Params = {}
         for name, active in zip(self.names, self.active(self.encode([params]))[0], strict=True):
@@ -131,17 +186,41 @@ class Space:
         return cleaned
 
     def encode(self, params: Iterable[Mapping[str, Any]]) -> Array:
-        """Map params to points. Values out of bounds give coordinates outside the cube."""
+        """Map params to points. An inactive or missing parameter gets the coordinate 0.5.
+
+        Args:
+            params: n dicts of params.
+
+        Returns:
+            Points of shape (n, d), outside the unit cube for values out of bounds.
+
+        Raises:
+            InvalidValue: If a parameter is unknown, or a value is of the wrong kind.
+        """
         given = self.coordinates(params)
         x = np.where(np.isnan(given), _INACTIVE, given)
         return np.where(self.active(x), x, _INACTIVE)
 
     def coordinates(self, params: Iterable[Mapping[str, Any]]) -> Array:
-        """Map params to points, with NaN for a missing parameter, ignoring conditions."""
+        """Map params to points as `encode` does, but ignoring conditions.
+
+        Args:
+            params: n dicts of params, whole or in part.
+
+        Returns:
+            Points of shape (n, d), with NaN for a missing parameter.
+        """
         return self._scales.coordinates(self._given_numbers(params))
 
     def decode(self, x: Array) -> list[Params]:
-        """Map points to params, as plain Python values."""
+        """Map points to params.
+
+        Args:
+            x: Points in the unit cube, shape (n, d).
+
+        Returns:
+            A dict for each point, with plain Python values for its active parameters.
+        """
         columns = []
         for dimension, numbers in zip(self.dimensions.values(), self.numbers(x).T.tolist(), strict=True):
             values = {number: dimension.value(number) for number in set(numbers)}  # predicates decode by the thousand
@@ -150,27 +229,60 @@ class Space:
         return [dict(compress(zip(self.names, values, strict=True), active)) for values, active in rows]
 
     def as_array(self, params: Params) -> Any:
-        """Return the values in the space's order, NaN where inactive; of dtype object unless floats can hold them."""
+        """Put params in the space's order.
+
+        Args:
+            params: A dict of params.
+
+        Returns:
+            An array of shape (d,), NaN where inactive; of dtype object unless floats can hold the values.
+        """
         numeric = all(map(fits_in_floats, self.dimensions.values()))
         values = (params.get(name, math.nan) for name in self.names)
         return np.fromiter(values, dtype=float if numeric else object, count=len(self))
 
     def argument(self, params: Params) -> Any:
-        """Return a copy of the params in the form that the objective and the predicates take."""
+        """Copy params into the form that the objective and the predicates take.
+
+        Args:
+            params: A dict of params.
+
+        Returns:
+            An array if the space was given as bounds, and otherwise a dict.
+        """
         return self.as_array(params) if self.takes_array else copied({n: params[n] for n in self.names if n in params})
 
     def active(self, x: Array) -> Mask:
-        """Return whether each parameter exists at each point, (n, d)."""
+        """Find the parameters whose conditions hold.
+
+        Args:
+            x: Points in the unit cube, shape (n, d).
+
+        Returns:
+            A mask of shape (n, d).
+        """
         return self.conditions.active(x)
 
     def numbers(self, x: Array) -> Array:
-        """Return values in the user's units, (n, d): positions for choices, and 0 where inactive."""
+        """Map points to numbers in the user's units.
+
+        Args:
+            x: Points in the unit cube, shape (n, d).
+
+        Returns:
+            An array of shape (n, d), with positions for choices, and 0 where inactive.
+        """
         return np.where(self.active(x), self._scales.from_unit(x), 0.0)
 
     def snap(self, x: Array, solve_for: int = -1) -> Array:
-        """Move points onto the bounds, steps, fixed values and, where possible, equalities.
+        """Round points onto the bounds, steps, fixed values and, where possible, equalities.
 
-        `solve_for` is the column that should give way to an equality, where there is a choice.
+        Args:
+            x: Points of shape (n, d), which may lie outside the unit cube.
+            solve_for: The column that should give way to an equality, where there is a choice.
+
+        Returns:
+            New points of shape (n, d). They may still break a constraint.
         """
         x = self._round(x)
         if self.linear.equalities.any():
@@ -180,7 +292,17 @@ class Space:
         return np.where(self.active(x), x, _INACTIVE) if self.conditions.children.any() else x
 
     def feasible(self, x: Array) -> Mask:
-        """Return which snapped points satisfy every constraint."""
+        """Find the points that satisfy every constraint.
+
+        Args:
+            x: Points that `snap` has rounded, shape (n, d).
+
+        Returns:
+            A mask of shape (n,).
+
+        Raises:
+            InvalidValue: If a predicate raises.
+        """
         feasible = np.all(self.active(x)[:, list(self.fixed)], axis=1)
         if self.linear.involved.any():
             feasible &= self.linear.holds(self.numbers(x))
@@ -189,7 +311,15 @@ class Space:
         return feasible
 
     def allows(self, params: Sequence[Mapping[str, Any]], *, predicates: bool = True) -> Mask:
-        """Return which params satisfy the constraints. They may be out of bounds, off their steps, or rounded."""
+        """Find the told params that satisfy the constraints, allowing for rounding and tolerances.
+
+        Args:
+            params: n dicts of params, which may be out of bounds or off their steps.
+            predicates: Whether to check the predicates too. One that raises counts as broken.
+
+        Returns:
+            A mask of shape (n,).
+        """
         allowed = np.ones(len(params), dtype=bool)
         if not self.constraints:
             return allowed

@@ -36,9 +36,24 @@ def read_candidates(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Candidates:
-    """Read a table with a row for each candidate and a column for each parameter.
+    """Read a pool of candidates from a table with a row for each candidate and a column for each parameter.
 
-    Row numbers and notes are left out, the columns in `ignore`, and any that are headed like one of the `results`.
+    Row numbers, notes and empty columns are left out.
+
+    Args:
+        source: The path of a CSV, TSV or xlsx file, or a pandas DataFrame.
+        ignore: The headings of more columns to leave out, which must exist.
+        results: The names of metrics, whose columns are left out if they exist.
+        sheet: The sheet of a workbook.
+        decimal: The decimal mark, "." or ",". By default it is inferred for each column.
+        encoding: The encoding of a text file, by default detected.
+
+    Returns:
+        The candidates, to use as a search space.
+
+    Raises:
+        InvalidValue: If the table cannot be read, a heading repeats, or a cell is empty or invalid.
+        MissingExtra: If an xlsx file needs the `tables` extra.
     """
     table = read_table(source, None, (), sheet, encoding, LIST_LIMITS)
     headings = Headings(table)
@@ -127,9 +142,21 @@ def _values(
 
 
 def read_descriptors(source: Any, name: str, choices: Sequence[Any] | None = None) -> Descriptors:
-    """Read a parameter's descriptors by choice, from a wide table (a row per choice) or a long one (per number).
+    """Read the descriptors of a categorical parameter from a table.
 
-    Without `choices` it gives all that the table has.
+    Args:
+        source: The path of a CSV, TSV or xlsx file, or a pandas DataFrame. It has a row for each choice, or a row for
+            each number under the headings "parameter", "choice", "descriptor" and "value".
+        name: The parameter's name.
+        choices: The choices to look for. By default it gives all that the table has, as text.
+
+    Returns:
+        A list of numbers for each choice that was found, with None for a gap, as `Categorical` takes them.
+
+    Raises:
+        InvalidValue: If the table cannot be read, has no descriptors of the parameter, or has an invalid or conflicting
+            number.
+        MissingExtra: If an xlsx file needs the `tables` extra.
     """
     table = read_table(source, None, map(str, choices or ()), limits=LIST_LIMITS)
     rows = padded_rows(table)

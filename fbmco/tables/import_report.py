@@ -11,18 +11,31 @@ _SHOWN = 20
 
 @dataclass
 class ImportReport:
-    """What became of a table's rows. Lists hold row numbers as a spreadsheet shows them, or index labels."""
+    """What became of a table's rows. Lists hold row numbers as a spreadsheet shows them, or index labels.
 
-    added: int = 0  # results for params that were never asked for
-    completed: int = 0  # results for trials that were waiting for one
-    known: int = 0  # results that the study already had
-    blank: list[Any] = field(default_factory=list)  # skipped for having no result
-    out_of_range: list[Any] = field(default_factory=list)  # imported all the same
-    infeasible: list[Any] = field(default_factory=list)  # modelled, but never the best
-    updated: list[Any] = field(default_factory=list)  # with a later edit, such as a note, which their trials now have
-    skipped: list[Any] = field(default_factory=list)  # as units, averages, pruned runs or odd rows
-    remarks: list[str] = field(default_factory=list)  # each assumption and each suspect row, in a sentence
-    dry_run: bool = False  # if so, the study is unchanged
+    Attributes:
+        added: The number of results for params that were never asked for.
+        completed: The number of results for pending trials.
+        known: The number of results that the study already had.
+        blank: The rows that were skipped for having no result.
+        out_of_range: The rows outside the bounds, which were imported all the same.
+        infeasible: The rows that break a constraint. They are modelled, but never the best.
+        updated: The rows with a later edit, such as a note, which their trials now have.
+        skipped: The rows that were skipped as units, averages, pruned runs or invalid.
+        remarks: Each assumption and each suspect row, in a sentence.
+        dry_run: Whether the study was left unchanged.
+    """
+
+    added: int = 0
+    completed: int = 0
+    known: int = 0
+    blank: list[Any] = field(default_factory=list)
+    out_of_range: list[Any] = field(default_factory=list)
+    infeasible: list[Any] = field(default_factory=list)
+    updated: list[Any] = field(default_factory=list)
+    skipped: list[Any] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    dry_run: bool = False
 
     def __str__(self) -> str:
         completed, added = ("Would complete", "add") if self.dry_run else ("Completed", "added")

@@ -23,7 +23,18 @@ _LONG_KEY = re.compile(r"^[ \t\[]*(?:[\w\"'-]{1,200} ?\. ?){100}", re.MULTILINE)
 
 
 def read_space(path: str | os.PathLike[str]) -> Space:
-    """Read a space from a TOML file. `descriptors` may be a table's path, relative to that file."""
+    """Read a search space from a TOML file.
+
+    Args:
+        path: A file with a table for each parameter, and `[[constraints]]` for linear constraints. A parameter's
+            `descriptors` may be the path of a CSV or xlsx file, relative to this one.
+
+    Returns:
+        The space.
+
+    Raises:
+        InvalidValue: If the file cannot be read, or does not describe a valid space.
+    """
     path = Path(os.path.expanduser(path))
     text = decode(read_bytes(path, _LIMIT), path).text.replace("\r\n", "\n").replace("\r", "\n")
     try:
@@ -37,7 +48,17 @@ def read_space(path: str | os.PathLike[str]) -> Space:
 
 
 def space_as_toml(space: Space) -> str:
-    """Return the text that `read_space` reads."""
+    """Write a search space as TOML.
+
+    Args:
+        space: The space.
+
+    Returns:
+        The text of a file that `read_space` reads.
+
+    Raises:
+        InvalidValue: If the space is `Candidates`, or has predicates or choices that TOML cannot hold.
+    """
     if isinstance(space, Candidates):
         how = by_interface("update_space", "fbmco update --candidates")
         raise InvalidValue(f"The space is a list of candidates, which no space file holds. Change it with {how}.")
