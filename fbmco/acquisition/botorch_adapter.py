@@ -60,10 +60,12 @@ class Adapter(Acquisition):
 
 @dataclass(frozen=True)
 class BoTorchAcquisition(Adapter):
-    """Any BoTorch acquisition function, made by `build(model, candidates)`.
+    """Any BoTorch acquisition function. It needs a `GP` or a `BoTorchModel`, one objective and no outcome constraints.
 
-    The model is of the negated objective, as BoTorch maximises. `candidates` is a tensor of its
-    inputs: the evaluated points, then random feasible ones.
+    Args:
+        build: A function `build(model, candidates)` that returns the acquisition function. The model is of the negated
+            objective, as BoTorch maximises. `candidates` is a tensor of its inputs, shape (n, features): the evaluated
+            points, then 512 random feasible ones.
     """
 
     build: Callable[[Any, Any], Any]
@@ -74,7 +76,16 @@ class BoTorchAcquisition(Adapter):
 
 @dataclass(frozen=True)
 class MaxValueEntropySearch(Adapter):
-    """The information gained about the best value (Wang and Jegelka, 2017), by GIBBON's bound."""
+    """The information gained about the best value (Wang and Jegelka, 2017), by GIBBON's bound.
+
+    It needs a `GP` or a `BoTorchModel`, one objective and no outcome constraints.
+
+    Args:
+        samples: The number of samples of the best value.
+
+    Raises:
+        InvalidValue: If `samples` is below 1.
+    """
 
     samples: int = 16
 
@@ -89,7 +100,16 @@ class MaxValueEntropySearch(Adapter):
 
 @dataclass(frozen=True)
 class PredictiveEntropySearch(Adapter):
-    """The information gained about the best point (Hernández-Lobato et al., 2014)."""
+    """The information gained about the best point (Hernández-Lobato et al., 2014).
+
+    It needs a `GP` or a `BoTorchModel`, one objective and no outcome constraints.
+
+    Args:
+        samples: The number of samples of the best point.
+
+    Raises:
+        InvalidValue: If `samples` is below 1.
+    """
 
     samples: int = 8
 
@@ -106,7 +126,16 @@ class PredictiveEntropySearch(Adapter):
 
 @dataclass(frozen=True)
 class KnowledgeGradient(Adapter):
-    """The best predicted value that is expected after one more observation (Frazier et al., 2009)."""
+    """The best predicted value that is expected after one more observation (Frazier et al., 2009).
+
+    It needs a `GP` or a `BoTorchModel`, one objective and no outcome constraints.
+
+    Args:
+        fantasies: The number of simulated outcomes of that observation.
+
+    Raises:
+        InvalidValue: If `fantasies` is below 1.
+    """
 
     fantasies: int = 8
 

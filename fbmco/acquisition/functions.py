@@ -16,20 +16,35 @@ from fbmco.surrogates.base import Score, score_of_moments
 
 
 class Acquisition(ABC):
-    """An acquisition function: a score of how much a point is worth evaluating."""
+    """The base of acquisition functions, which score how much a point is worth evaluating. Implement `scorer`."""
 
     @abstractmethod
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
-        """Return the score under this posterior. Anything random is drawn now, so that it can be maximised."""
+        """Build the acquisition function for a posterior. Anything random is drawn now, so that it can be maximised.
+
+        Args:
+            posterior: The fitted model, of values to be minimised.
+            rng: The random generator.
+
+        Returns:
+            A function from points of shape (n, d) to scores of shape (n,). Higher is better.
+        """
 
     def can_score(self, posterior: Posterior) -> bool:
-        """Whether `scorer` takes this posterior. If not, as after a fallback, expected improvement stands in."""
+        """Say whether `scorer` takes a posterior. If not, as after a fallback, expected improvement stands in.
+
+        Args:
+            posterior: The fitted model.
+
+        Returns:
+            True, unless a subclass needs a certain kind of model.
+        """
         return True
 
 
 @dataclass(frozen=True)
 class PosteriorMean(Acquisition):
-    """The predicted value alone: no exploration."""
+    """The predicted value alone, as an acquisition function: pure exploitation."""
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
         return lambda x: -posterior.predict(x)[0]
@@ -37,10 +52,15 @@ class PosteriorMean(Acquisition):
 
 @dataclass(frozen=True)
 class LowerConfidenceBound(Acquisition):
-    """The mean less `weight` standard deviations.
+    """The confidence bound `mean - weight * std`, which is UCB for minimisation.
 
-    `weight="srinivas"` grows with the number of values t, as sqrt(2 log(d t² π² / 6δ)) with δ = 0.1:
-    Theorem 1 of Srinivas et al. (2010), with the dimension for the number of points as in their tests.
+    Args:
+        weight: The number of standard deviations; more explores more. "srinivas" grows with the number of values t, as
+            sqrt(2 log(d t² π² / 6δ)) with δ = 0.1: Theorem 1 of Srinivas et al. (2010), with the dimension for the
+            number of points as in their tests.
+
+    Raises:
+        InvalidValue: If `weight` is neither "srinivas" nor a number of at least 0.
     """
 
     weight: float | Literal["srinivas"] = 2.0
@@ -58,7 +78,14 @@ class LowerConfidenceBound(Acquisition):
 
 @dataclass(frozen=True)
 class ProbabilityOfImprovement(Acquisition):
-    """The log probability of beating the best value by `margin` standard deviations of the values."""
+    """The log probability of beating the best value.
+
+    Args:
+        margin: By how much, in model units: standard deviations of the warped values. At 0 it takes tiny steps.
+
+    Raises:
+        InvalidValue: If `margin` is negative.
+    """
 
     margin: float = 0.0
 
@@ -82,8 +109,13 @@ class ExpectedImprovement(Acquisition):
 class AugmentedExpectedImprovement(Acquisition):
     """Log expected improvement under noise (Huang et al., 2006).
 
-    The value to beat is the least `mean + risk_aversion * std` over the evaluated points. The score
-    is discounted where one more observation would say little beside the noise.
+    The score is discounted where one more observation would say little beside the noise.
+
+    Args:
+        risk_aversion: The value to beat is the least `mean + risk_aversion * std` over the evaluated points.
+
+    Raises:
+        InvalidValue: If `risk_aversion` is negative.
     """
 
     risk_aversion: float = 1.0
@@ -97,7 +129,7 @@ class AugmentedExpectedImprovement(Acquisition):
 
 @dataclass(frozen=True)
 class ThompsonSampling(Acquisition):
-    """The value under one sample path of the posterior."""
+    """Thompson sampling: the best point of one random sample path of the posterior."""
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
         oracle = posterior.draw(1, rng)

@@ -20,19 +20,34 @@ _CANDIDATE_ROUNDS = 3
 
 
 class Maximizer(ABC):
-    """An optimiser of acquisition functions."""
+    """The base of optimisers of acquisition functions. Implement `search`."""
 
     @abstractmethod
     def search(self, score: Score, space: Space, hints: Array, rng: Rng) -> tuple[Array, Array]:
-        """Return feasible points and their scores, in any order. `hints` are the best points so far.
+        """Search the feasible set for high scores.
 
-        The runners-up matter too: the caller may have to pass over a point that was already tried.
+        Args:
+            score: The acquisition function, from points of shape (n, d) to scores of shape (n,).
+            space: The search space.
+            hints: The best evaluated points, to start from, shape (m, d).
+            rng: The random generator.
+
+        Returns:
+            Feasible points of shape (k, d) and their scores of shape (k,), in any order. The runners-up matter too, as
+                the caller may have to pass over a point that was already tried.
         """
 
 
 @dataclass(frozen=True)
 class RandomSearch(Maximizer):
-    """A search of uniform feasible points."""
+    """Maximise an acquisition function by scoring uniform random feasible points.
+
+    Args:
+        candidates: The number of points.
+
+    Raises:
+        InvalidValue: If `candidates` is below 1.
+    """
 
     candidates: int = 2000
 
@@ -46,7 +61,14 @@ class RandomSearch(Maximizer):
 
 @dataclass(frozen=True)
 class Direct(Maximizer):
-    """SciPy's DIRECT (Jones et al., 1993), for spaces of a few dimensions."""
+    """Maximise an acquisition function by SciPy's DIRECT (Jones et al., 1993), for spaces of a few dimensions.
+
+    Args:
+        evaluations: About how many points DIRECT may score.
+
+    Raises:
+        InvalidValue: If `evaluations` is below 1.
+    """
 
     evaluations: int = 500
 
@@ -71,11 +93,18 @@ class Direct(Maximizer):
 
 @dataclass(frozen=True)
 class MultiStart(Maximizer):
-    """Score candidates, half uniform and half near the hints, and climb from the best `starts` of them.
+    """The default maximiser of acquisition functions: score random points, then optimise locally from the best.
 
-    Discrete and conditional axes climb by local search. Real ones follow the gradient: by L-BFGS-B,
-    or by SLSQP under linear constraints. Where the gradient is no guide, as on a forest or along a
-    predicate, they too climb by local search.
+    Discrete and conditional parameters climb by local search. Real ones follow the gradient: by L-BFGS-B, or by SLSQP
+    under linear constraints. Where the gradient is no guide, as on a forest or along a predicate, they too climb by
+    local search.
+
+    Args:
+        candidates: The number of random points, half of them uniform and half near the best trials; at least 2.
+        starts: The number of local optimisations, shared between those halves and rounded up to be even.
+
+    Raises:
+        InvalidValue: If an argument is outside its range.
     """
 
     candidates: int = 1000

@@ -86,10 +86,16 @@ def entropy(q: Array) -> float:
 
 @dataclass(frozen=True)
 class Cooling:
-    """Geometric cooling: the temperature is multiplied by `factor` after `every` so many iterations.
+    """A geometric cooling schedule for `Collectives`.
 
-    It begins at `start`, by default the spread of the first utilities, and stays above `floor` times
-    the size of the mean value.
+    Args:
+        factor: What the temperature is multiplied by, above 0 and at most 1.
+        every: The number of iterations between two multiplications.
+        start: The first temperature, in the utilities' units. By default it is the spread of the first ones.
+        floor: The least temperature, as a share of the size of the mean value.
+
+    Raises:
+        InvalidValue: If an argument is outside its range.
     """
 
     factor: float
@@ -105,5 +111,15 @@ class Cooling:
             check_number("start", self.start, low=1e-300)
 
     def temperature(self, iteration: int, spread: float, mean: float) -> float:
+        """Compute the temperature of an iteration.
+
+        Args:
+            iteration: Its number, from 0.
+            spread: The spread of the first utilities, which stands in for a missing `start`.
+            mean: The present mean value, for the floor.
+
+        Returns:
+            The temperature, in the utilities' units.
+        """
         cooled = max(self.factor ** (iteration // self.every), 1e-12)
         return max((self.start or spread) * cooled, self.floor * abs(mean))

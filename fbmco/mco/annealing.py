@@ -14,7 +14,15 @@ from fbmco.errors import InvalidValue
 
 @dataclass(frozen=True)
 class Geometric:
-    """β is multiplied by `factor` in each generation. By default it starts from the values' own spread."""
+    """An annealing schedule for `ImmediateSampling`: the inverse temperature β changes by a constant factor.
+
+    Args:
+        factor: What β is multiplied by in each generation; above 1 it cools.
+        start: The first β, in the inverse of the objective's units. By default it suits the spread of the values.
+
+    Raises:
+        InvalidValue: If an argument is not positive.
+    """
 
     factor: float
     start: float | None = None
@@ -25,15 +33,35 @@ class Geometric:
             check_number("start", self.start, low=1e-300)
 
     def update(self, beta: float, validate: Callable[[Array], Array]) -> float:
+        """Advance by one generation.
+
+        Args:
+            beta: The last β.
+            validate: Unused; it is there for `CrossValidated`.
+
+        Returns:
+            The next β.
+        """
         return beta * self.factor
 
 
 @dataclass(frozen=True)
 class CrossValidated:
-    """Algorithm 2 of Wolpert and Rajnarayan (2007): the β whose q has the least held-out E_q[G].
+    """An annealing schedule for `ImmediateSampling`: the inverse temperature β is chosen by cross-validation.
 
-    It tries `candidates` values from `low` to `high` times the last β, and moves the interval up to
-    `extensions` times until a parabola through their scores is convex.
+    It takes the β whose search distribution has the least held-out expected value, as in Algorithm 2 of Wolpert and
+    Rajnarayan (2007).
+
+    Args:
+        low: The least β to try, as a multiple of the last.
+        high: The greatest, likewise.
+        candidates: How many values to try in that interval, at least 3.
+        extensions: How often the interval may move, until a parabola through their scores is convex.
+        start: The β to begin from, in the inverse of the objective's units. By default it suits the spread of the
+            values.
+
+    Raises:
+        InvalidValue: If an argument is outside its range, or `low` is not below `high`.
     """
 
     low: float = 0.5
@@ -54,7 +82,15 @@ class CrossValidated:
             check_number("start", self.start, low=1e-300)
 
     def update(self, beta: float, validate: Callable[[Array], Array]) -> float:
-        """Return the next β. `validate` gives the held-out score of each of an array of β."""
+        """Advance by one generation.
+
+        Args:
+            beta: The last β.
+            validate: A function that gives the held-out score of each of an array of β. Lower is better.
+
+        Returns:
+            The next β.
+        """
         factors = np.linspace(self.low, self.high, self.candidates)
         for _ in range(self.extensions + 1):
             scores = validate(beta * factors)

@@ -22,7 +22,15 @@ class Coordinates:
 
 
 class Chart:
-    """A split of a space's axes into ordered ones, for a Gaussian, and unordered ones, for categorical factors."""
+    """The coordinates of a `Mixture`: a space's ordered parameters for a Gaussian, and its unordered ones.
+
+    Args:
+        space: The search space.
+
+    Attributes:
+        ordered: The columns of the m ordered parameters, without any that an equality always determines.
+        unordered: The columns of the unordered ones, which have c choices in all.
+    """
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -47,6 +55,15 @@ class Chart:
         self._position = np.arange(len(self.factor)) - np.searchsorted(self.factor, self.factor)
 
     def read(self, x: Array) -> Coordinates:
+        """Convert points to these coordinates.
+
+        Args:
+            x: Points that `Space.snap` has rounded, shape (n, d).
+
+        Returns:
+            Their ordered `values` of shape (n, m), their one-hot `choices` of shape (n, c), and the cells of discrete
+                values.
+        """
         space = self.space
         values = x[:, self.ordered]
         below = np.zeros_like(values)
@@ -63,6 +80,14 @@ class Chart:
         return Coordinates(values, free[:, self.ordered], below, above, choices.astype(float))
 
     def free(self, x: Array) -> Mask:
+        """Find the parameters that are active, and not determined by an equality among conditional ones.
+
+        Args:
+            x: Points in the unit cube, shape (n, d).
+
+        Returns:
+            A mask of shape (n, d).
+        """
         free = self.space.active(x)
         if self._shifting.any():
             for row in free:

@@ -28,11 +28,20 @@ def fit_mixture(
     restarts: int = 2,
     regularization: float = 1.0,
 ) -> Mixture:
-    """Fit the mixture of greatest weighted likelihood. Weights (..., n) give a batch of fits, (...).
+    """Fit a mixture to weighted points by maximum likelihood: in closed form for one component, and otherwise by EM.
 
-    One component is fitted in closed form, and several by the best of `restarts` runs of EM.
-    `regularization` is a number of pseudo-observations that each component gets, spread like all the
-    points together, so that it cannot flatten onto a few (Fraley and Raftery, 2007).
+    Args:
+        chart: The coordinates of the space.
+        x: Points in the unit cube, shape (n, d).
+        weights: Their weights, shape (..., n), which need not sum to 1. Leading axes give a batch of fits.
+        rng: The random generator.
+        components: The number of components.
+        restarts: The number of runs of EM, of which the best is kept.
+        regularization: The number of pseudo-observations that each of several components gets, spread like all the
+            points together, so that it cannot collapse onto a few (Fraley and Raftery, 2007).
+
+    Returns:
+        The mixture, or a batch with the leading axes of `weights`.
     """
     weights = weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300)
     matters = np.any(weights.reshape(-1, len(x)) > 1e-10, axis=0)

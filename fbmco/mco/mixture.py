@@ -24,21 +24,38 @@ _FIELDS = ("weights", "means", "covariances", "choices")
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """K components on a chart. Leading axes, where there are any, hold a batch of mixtures.
+    """A search distribution: K components, each a Gaussian over ordered parameters times categorical factors.
 
-    Discrete ordered axes are rounded one after another, each given those before it. That gives every
-    cell an exact probability and keeps the correlations.
+    Discrete ordered parameters are rounded one after another, each given those before it. That gives every cell an
+    exact probability and keeps the correlations. Leading axes, where there are any, hold a batch of mixtures.
+
+    Attributes:
+        chart: The coordinates, with m ordered parameters and c choices.
+        weights: The components' weights, shape (..., K).
+        means: Their means in the unit cube, shape (..., K, m).
+        covariances: Their covariances, shape (..., K, m, m).
+        choices: Their probabilities of each choice, shape (..., K, c).
     """
 
     chart: Chart
-    weights: Array  # (..., K)
-    means: Array  # (..., K, m)
-    covariances: Array  # (..., K, m, m)
-    choices: Array  # (..., K, c): the probability of each choice
+    weights: Array
+    means: Array
+    covariances: Array
+    choices: Array
 
     @classmethod
     def around(cls, chart: Chart, x: Array, width: float | Array, loyalty: float = 0.7) -> Mixture:
-        """Make an isotropic component at each point, which keeps its choices with at least probability `loyalty`."""
+        """Put an isotropic component at each of some points.
+
+        Args:
+            chart: The coordinates of the space.
+            x: The centres, shape (K, d).
+            width: The standard deviation in the unit cube: a number, or one for each centre.
+            loyalty: The least probability with which a component keeps its centre's choices.
+
+        Returns:
+            A mixture with equal weights.
+        """
         at = chart.read(x)
         choices = loyalty * at.choices + chart.even * (1 - loyalty * at.choices @ chart.same_factor)
         variances = np.where(at.free, np.square(width).reshape(-1, 1) + (at.below + at.above) ** 2 / 12, 1 / 12)
@@ -47,6 +64,15 @@ class Mixture:
 
     @classmethod
     def average(cls, mixtures: Sequence[Mixture], shares: Sequence[float] | Array | None = None) -> Mixture:
+        """Blend mixtures.
+
+        Args:
+            mixtures: Single mixtures on the same chart.
+            shares: Their weights, which need not sum to 1. By default they are equal.
+
+        Returns:
+            One mixture with all their components.
+        """
         shares = np.ones(len(mixtures)) if shares is None else np.asarray(shares)
         weights = np.concatenate([share * q.weights for share, q in zip(shares, mixtures, strict=True)])
         rest = (np.concatenate([getattr(q, name) for q in mixtures])[weights > 0] for name in _FIELDS[1:])
@@ -54,30 +80,74 @@ class Mixture:
 
     @classmethod
     def from_plain(cls, chart: Chart, plain: Memory) -> Mixture:
+        """Rebuild a stored mixture.
+
+        Args:
+            chart: The coordinates of the space.
+            plain: The data that `to_plain` gave.
+
+        Returns:
+            The mixture.
+        """
         weights, means, covariances, choices = (np.array(plain[name], dtype=float) for name in _FIELDS)
         return cls(chart, weights, means, covariances.reshape(*means.shape, means.shape[-1]), choices)
 
     def to_plain(self) -> Memory:
+        """Serialise the mixture, without its chart.
+
+        Returns:
+            JSON data that `from_plain` reads.
+        """
         return {name: getattr(self, name).tolist() for name in _FIELDS}
 
     def __getitem__(self, index: Any) -> Mixture:
         return Mixture(self.chart, *(getattr(self, name)[index] for name in _FIELDS))
 
     def where(self, chosen: Mask, other: Mixture) -> Mixture:
-        """Return a batch with this one's mixtures where `chosen`, and the other's elsewhere."""
+        """Choose between two batches of mixtures.
+
+        Args:
+            chosen: A mask with the shape of the batch.
+            other: A batch of the same shape.
+
+        Returns:
+            A batch with this one's mixtures where `chosen`, and the other's elsewhere.
+        """
         pairs = ((getattr(self, name), getattr(other, name)) for name in _FIELDS)
         return Mixture(self.chart, *(np.where(chosen.T, own.T, theirs.T).T for own, theirs in pairs))
 
     def widened(self, factor: float) -> Mixture:
+        """Broaden every component.
+
+        Args:
+            factor: The factor on the standard deviations. Above 1, choices also move toward uniform.
+
+        Returns:
+            A new mixture.
+        """
         choices = self.choices + (1 - 1 / factor) / 2 * (self.chart.even - self.choices)
         return replace(self, covariances=self.covariances * factor**2, choices=choices)
 
     def log_density(self, x: Array) -> Array:
-        """Return the log density at snapped points, (..., n)."""
+        """Compute the log density, relative to the uniform distribution on the unit cube.
+
+        Args:
+            x: Points that `Space.snap` has rounded, shape (n, d).
+
+        Returns:
+            The log densities, shape (..., n).
+        """
         return log_sum_exp(self.log_joint(self.chart.read(x)), axis=-2)
 
     def log_joint(self, at: Coordinates) -> Array:
-        """Return the log of each component's weight times its density, (..., K, n)."""
+        """Compute the log of each component's weight times its density.
+
+        Args:
+            at: n points, from `Chart.read`.
+
+        Returns:
+            An array of shape (..., K, n).
+        """
         spreads = np.diagonal(self._roots, axis1=-2, axis2=-1)[..., None]
         residuals = np.linalg.inv(self._roots) @ (at.values.T - self.means[..., None])  # (..., K, m, n)
         terms = -0.5 * residuals**2 - np.log(math.sqrt(2 * math.pi) * spreads)
@@ -93,11 +163,18 @@ class Mixture:
         return total + np.log(np.maximum(self.weights, 1e-300))[..., None]
 
     def sample(self, count: int, rng: Rng) -> tuple[Array, Array]:
-        """Draw snapped points of the cube, and the log weights that make them a sample of the mixture there.
+        """Draw a weighted sample of a single mixture within the unit cube, without regard to constraints.
 
-        Each axis is drawn within its bounds and weighted by the mass that it has there (Geweke,
-        Hajivassiliou and Keane), since in many dimensions hardly any plain draw falls inside.
-        The mean weight is the mixture's mass in the cube.
+        Each axis is drawn within its bounds and weighted by the mass that it has there (Geweke, Hajivassiliou and
+        Keane), since in many dimensions hardly any plain draw falls inside.
+
+        Args:
+            count: The number of points.
+            rng: The random generator.
+
+        Returns:
+            Rounded points of shape (count, d), and their log weights of shape (count,). The mean weight is the
+                mixture's mass in the cube.
         """
         chart = self.chart
         space = self.chart.space

@@ -21,7 +21,16 @@ _MAX_CELLS = 5_000_000
 
 @dataclass(frozen=True)
 class Term:
-    """A local term, `function(*values)` of the parameters in `names`. It must be cheap: its calls are not counted."""
+    """A part of an objective, or a constraint, that depends on few parameters, for `Collectives`.
+
+    Args:
+        names: The parameters that it depends on.
+        function: A function of their values, in that order, with None for an inactive one. It returns a finite cost, or
+            a vector of them. It must be cheap, as its calls do not count in the budget.
+
+    Raises:
+        InvalidValue: If `names` is not a list of distinct names, or `function` is not callable.
+    """
 
     names: Sequence[str]
     function: Callable[..., Any]

@@ -47,16 +47,30 @@ class Target(ABC):
 
     @abstractmethod
     def weigh(self, samples: Fictitious, rng: Rng) -> Training:
-        """Return the log weight of each sample, and the β that was used, if any."""
+        """Weight fictitious samples, so that fitting the search distribution to them moves it toward the target.
+
+        Args:
+            samples: n points, the log density that they were drawn with, and the posterior that values them.
+            rng: The random generator.
+
+        Returns:
+            The log weights, shape (n,), and the inverse temperature that was used, if any.
+        """
 
 
 @dataclass(frozen=True)
 class Boltzmann(Target):
-    """The target exp(-βG), with G in model units. By default β makes the best few trials typical of it.
+    """A target for `FitBasedSampling`: the Boltzmann distribution exp(-βG) of the modelled objective G.
 
-    `oracles` is how G is integrated out. "closed-form" is Eq. 23, exp(-βμ + β²σ²/2), which at a large
-    β chases variance alone. "independent" is Eq. 24, one draw at each point. "joint" averages the
-    normalised targets of whole fictitious oracles, so that no single lucky draw takes all the weight.
+    Args:
+        beta: The inverse temperature β, in the inverse of model units. By default it makes the best few trials typical
+            of the target.
+        oracles: How the uncertainty about G is integrated out. "joint" averages the normalised targets of whole sample
+            paths, so that no lucky draw takes all the weight. "independent" makes one draw at each point (Eq. 24).
+            "closed-form" is exp(-βμ + β²σ²/2) (Eq. 23), which at a large β chases variance alone.
+
+    Raises:
+        InvalidValue: If `beta` is negative, or `oracles` is unknown.
     """
 
     beta: float | None = None
@@ -82,9 +96,16 @@ class Boltzmann(Target):
 
 @dataclass(frozen=True)
 class Elite(Target):
-    """The expected best of `best_of` draws from q and the trials so far (Eq. 49). It needs no annealing.
+    """The default target of `FitBasedSampling`: the least expected best of several draws and the trials so far.
 
-    `best_of="remaining"` is the number of evaluations left. It is never less than the size of the batch.
+    This is Eq. 49 of Wolpert and Rajnarayan (2007). It needs no annealing.
+
+    Args:
+        best_of: The number of draws, or "remaining" for the number of evaluations left; more explores more. It is never
+            less than the size of the batch.
+
+    Raises:
+        InvalidValue: If `best_of` is neither "remaining" nor a positive integer.
     """
 
     best_of: int | Literal["remaining"] = 2
@@ -120,7 +141,15 @@ class Elite(Target):
 
 @dataclass(frozen=True)
 class AcquisitionTarget(Target):
-    """The target exp(β score) for any acquisition. By default β makes the best 2% of the samples typical."""
+    """A target for `FitBasedSampling`: the distribution exp(β score) of any acquisition function.
+
+    Args:
+        acquisition: The acquisition function that gives the score.
+        beta: How sharp the target is. By default it makes the best 2% of the fictitious samples typical.
+
+    Raises:
+        InvalidValue: If `acquisition` is not an `Acquisition`, or `beta` is negative.
+    """
 
     acquisition: Acquisition
     beta: float | None = None
@@ -139,10 +168,18 @@ class AcquisitionTarget(Target):
 
 
 def expected_best(values: Array, weights: Array, best_of: int) -> float:
-    """Return the expected least of `best_of` draws, given joint draws (oracles, n) at points weighted by q/h.
+    """Estimate the expected least value among several draws from a search distribution q.
 
-    Eq. 51 multiplies K ratios, so its variance explodes with K. Order statistics need only one: the
-    i-th lowest point is the best if no draw falls below it, and not all fall above.
+    Eq. 51 multiplies K ratios, so its variance explodes with K. Order statistics need only one: the i-th lowest point
+    is the best if no draw falls below it, and not all fall above.
+
+    Args:
+        values: Sample paths' values at n points, shape (paths, n).
+        weights: The points' importance weights, q over the density that they were drawn with, shape (n,).
+        best_of: The number of draws, K.
+
+    Returns:
+        The expectation, averaged over the paths, in the units of `values`.
     """
     order = np.argsort(values, axis=1)
     beyond = _mass_beyond(weights, order) ** best_of

@@ -23,26 +23,55 @@ _log_volumes: WeakKeyDictionary[Space, float] = WeakKeyDictionary()
 
 @dataclass(frozen=True)
 class Masked:
-    """A mixture times a mask, renormalised. The mask is 1 where feasible, and `kappa` elsewhere in the cube.
+    """A mixture truncated to the feasible set, and renormalised. Make one with `Masked.of`.
 
-    Densities are relative to the uniform distribution on the feasible set, as a design's are.
+    Attributes:
+        mixture: The mixture before truncation.
+        log_mass: The log of the normaliser, which differs from one mixture to the next and so never cancels.
+        kappa: The factor on the density at infeasible points of the unit cube, from 0 to 1.
     """
 
     mixture: Mixture
-    log_mass: float  # the normaliser, which differs from one mixture to the next and so never cancels
+    log_mass: float
     kappa: float = 0.0
 
     @classmethod
     def of(cls, mixture: Mixture, rng: Rng, kappa: float = 0.0) -> Masked:
+        """Truncate a mixture, estimating the normaliser by sampling.
+
+        Args:
+            mixture: A single mixture.
+            rng: The random generator.
+            kappa: The factor on the density at infeasible points; 0 rules them out.
+
+        Returns:
+            The truncated distribution.
+        """
         _, log_weights = weighted_sample(mixture, _POOL, rng, kappa)
         log_mass = float(log_sum_exp(log_weights)) - math.log(_POOL)
         return cls(mixture, log_mass - log_volume(mixture.chart), kappa)
 
     def log_density(self, x: Array) -> Array:
+        """Compute the log density, relative to the uniform distribution on the feasible set.
+
+        Args:
+            x: Points that `Space.snap` has rounded, shape (n, d).
+
+        Returns:
+            The log densities, shape (n,).
+        """
         return self.mixture.log_density(x) + _log_mask(self.mixture.chart.space, x, self.kappa) - self.log_mass
 
     def sample(self, count: int, rng: Rng) -> Array:
-        """Draw up to `count` points: fewer only if the mixture has hardly any mass that is feasible."""
+        """Draw points, which are feasible unless `kappa` is above 0.
+
+        Args:
+            count: The number of points.
+            rng: The random generator.
+
+        Returns:
+            Points of shape (count, d), or fewer if the mixture has hardly any mass that is feasible.
+        """
         found = []
         for _ in range(20):
             x, log_weights = weighted_sample(self.mixture, max(2 * count, 64), rng, self.kappa)

@@ -17,33 +17,81 @@ from fbmco.surrogates import Surrogate
 
 @dataclass(frozen=True)
 class Proposal:
-    """Points to evaluate, (k, d), a label for what chose them, and the strategy's new memory."""
+    """The points that a strategy wants evaluated, and what it notes about them.
+
+    Attributes:
+        points: Feasible points in the unit cube, shape (k, d).
+        origin: A label for what chose them, which becomes each trial's `origin`.
+        memory: The strategy's state, as JSON data, which the next `propose` gets.
+        log_density: The log density of each point, shape (k,), if drawn at random; 0 is uniform on the feasible set.
+        expected_gain: The expected improvement, in the objective's units, for `AcquisitionBelow`.
+        trouble: Why a fallback was needed, if one was. The loop warns of it once.
+        diagnostics: JSON data to keep for good, with the first point's trial.
+    """
 
     points: Array
     origin: str
     memory: Memory = field(default_factory=dict)
-    log_density: Array | None = None  # of each point, if drawn at random; 0 is uniform on the feasible set
-    expected_gain: float | None = None  # the expected improvement, in the objective's units
-    trouble: str = ""  # why a fallback was needed
-    diagnostics: Memory = field(default_factory=dict)  # kept for good, with the first point's trial
+    log_density: Array | None = None
+    expected_gain: float | None = None
+    trouble: str = ""
+    diagnostics: Memory = field(default_factory=dict)
 
 
 class Strategy(ABC):
-    """A way to choose points. The object holds settings only, and can serve many studies."""
+    """The base of strategies, which choose the points to evaluate. Implement `propose`.
 
-    surrogate: Surrogate | None = None  # also the model behind a study's predictions
+    The object holds settings only, and can serve many studies.
+
+    Attributes:
+        surrogate: The strategy's model, if it names one, which is also behind the study's predictions.
+
+    Examples:
+        >>> import fbmco as fb
+        >>> from fbmco.strategies import Proposal, Strategy
+        >>> class Uniform(Strategy):
+        ...     def propose(self, history, count, memory, rng):
+        ...         return Proposal(history.random_points(count, rng), origin="uniform")
+        >>> fb.minimize(lambda x: x.sum(), [(0, 1)] * 2, budget=6, strategy=Uniform()).trials[-1].origin
+        'uniform'
+    """
+
+    surrogate: Surrogate | None = None
 
     def design_size(self, space: Space, budget: int | None) -> int:
-        """Return the size of the initial design: 2d + 1 and at least 5, but never most of the budget."""
+        """Choose the size of the initial design, unless the user has.
+
+        Args:
+            space: The search space.
+            budget: The planned number of trials, if it is known.
+
+        Returns:
+            The number of points, by default 2d + 1 and at least 5, but no more than half of a budget of 4 or more.
+        """
         wanted = max(2 * int(space.movable.sum()) + 1, 5)
         return wanted if budget is None else min(wanted, max(budget // 2, 2))
 
     def violation(self, space: Space, x: Array) -> Array:
-        """Return how far points violate constraints that only the strategy has. Such a trial is not feasible."""
+        """Measure how far points violate constraints that only the strategy has. Such a trial is not feasible.
+
+        Args:
+            space: The search space.
+            x: Points in the unit cube, shape (n, d).
+
+        Returns:
+            The violations, shape (n,), which are 0 by default.
+        """
         return np.zeros(len(x))
 
     def check_goals(self, goals: Goals) -> None:
-        """Refuse unsupported goals. Outcome constraints always work, as `history.y` ranks by feasibility first."""
+        """Refuse unsupported goals. Outcome constraints always work, as `history.y` ranks by feasibility first.
+
+        Args:
+            goals: The study's goals.
+
+        Raises:
+            InvalidValue: If the strategy cannot take them; by default, if there are several objectives.
+        """
         if len(goals.objectives) > 1:
             raise InvalidValue(
                 f"{type(self).__name__} takes one objective, but the goals have {len(goals.objectives)}. Use the "
@@ -52,8 +100,15 @@ class Strategy(ABC):
 
     @abstractmethod
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
-        """Propose from 1 to `count` feasible points, rounded by `Space.snap`. Given fewer, the loop asks again.
+        """Choose the next points to evaluate.
 
-        `memory` is that of the last proposal. It may be empty, or come from another strategy or space,
-        and the strategy must then rebuild what it needs from the history.
+        Args:
+            history: The trials so far, pending ones included.
+            count: The most points to propose. Given fewer, the loop asks again.
+            memory: That of the last proposal. It may be empty, or come from another strategy or space, and the strategy
+                must then rebuild what it needs from the history.
+            rng: A random generator, derived from the study's seed and the trial's number.
+
+        Returns:
+            A proposal of 1 to `count` feasible points, rounded by `Space.snap`.
         """

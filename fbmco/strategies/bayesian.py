@@ -23,10 +23,27 @@ from fbmco.surrogates.fitting import with_fallback
 
 @dataclass(frozen=True)
 class BayesianOptimization(Strategy):
-    """One point at a time, each the maximum of the acquisition given the pending ones.
+    """Classic Bayesian optimisation: fit a surrogate, and evaluate the maximum of an acquisition function.
 
-    By default the surrogate is chosen from the space, and the acquisition is expected improvement,
-    augmented unless there is known to be no noise.
+    A batch is chosen one point at a time, each given the pending ones. The presets "gp" and "forest" are this class.
+
+    Args:
+        surrogate: The model. By default it is a `GP`, or a `Forest` for very many values or categories.
+        acquisition: The acquisition function. By default it is expected improvement, augmented unless there is known to
+            be no noise.
+        maximizer: The optimiser of the acquisition function, by default `MultiStart()`.
+
+    Raises:
+        InvalidValue: If a part is of the wrong kind, or one of BoTorch's acquisition functions is given a forest.
+
+    Examples:
+        >>> import fbmco as fb
+        >>> from fbmco.acquisition import LowerConfidenceBound
+        >>> from fbmco.strategies import BayesianOptimization
+        >>> from fbmco.surrogates import GP
+        >>> strategy = BayesianOptimization(GP("matern32"), LowerConfidenceBound(3.0))
+        >>> fb.minimize(lambda x: x[0] ** 2, [(-1, 2)], budget=5, strategy=strategy, seed=0).trials[-1].origin
+        'gp'
     """
 
     surrogate: Surrogate | None = None

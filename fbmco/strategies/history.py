@@ -21,30 +21,52 @@ from fbmco.trial import WHOLE_RUN
 
 @dataclass(frozen=True)
 class History:
-    """Every trial in order, a row each. Values are to be minimised, and NaN unless the trial is done or pruned.
+    """A study as a strategy sees it: read-only arrays with a row for each of its n trials, in order.
 
-    With several goals `y` is the `merit` of the `metrics`, which ranks the feasible trials first.
+    Values are always to be minimised, so maximised ones are negated.
+
+    Attributes:
+        space: The search space, with any values fixed that this ask holds.
+        x: The points, shape (n, d). Told ones may lie outside the unit cube.
+        y: The values, shape (n,); NaN unless the trial is done or pruned. A pruned one has its forecast. With several
+            goals it is a ranking by all the `metrics`, feasible trials first.
+        stderr: The values' standard errors, shape (n,); NaN where unknown.
+        log_density: The log density that each point was drawn with, shape (n,); NaN unless it was drawn at random.
+        pending: A mask of the trials that wait for a result.
+        ignored: A mask of the trials that are excluded, or have a choice that the space has lost.
+        origins: What proposed each trial.
+        seen: The rows at each distinct point, by a hashable key of the point.
+        diagnostics: What proposals noted, by row, for the trials that have any.
+        noisy: Whether the values are noisy, or None if that is unknown.
+        budget: The planned number of trials, if it is known.
+        feasible: A mask of the trials' `feasible`.
+        violation: How far each trial's params break constraints, shape (n,); 0 where they break none.
+        metrics: With several goals, a table with a column for each, the objectives first. Otherwise None.
+        incomplete: A mask of the trials that are done, but whose evaluation failed for some metric.
+        residuals: A calibration's residuals, shape (n, length). The first objective is their sum of squares.
+        saved: The share of the trials' cost that pruning has saved.
+        prior: The log prior of the warm start and the cost, if any: a function of points, to add to a log acquisition.
     """
 
     space: Space
     x: Array
     y: Array
     stderr: Array
-    log_density: Array  # NaN where the point was not drawn at random
+    log_density: Array
     pending: Mask
-    ignored: Mask  # excluded, or with a choice that the space has lost
+    ignored: Mask
     origins: Sequence[str]
-    seen: Mapping[bytes, Sequence[int]]  # the rows at each distinct point, by its key
-    diagnostics: Mapping[int, Memory]  # by row, for the trials that have any
+    seen: Mapping[bytes, Sequence[int]]
+    diagnostics: Mapping[int, Memory]
     noisy: bool | None = None
     budget: int | None = None
-    feasible: Mask = field(default_factory=lambda: np.empty(0, dtype=bool))  # as on the trial
-    violation: Array = field(default_factory=lambda: np.empty(0))  # of the space's constraints, by told params
+    feasible: Mask = field(default_factory=lambda: np.empty(0, dtype=bool))
+    violation: Array = field(default_factory=lambda: np.empty(0))
     metrics: MetricTable | None = None
-    incomplete: Mask | None = None  # trials that are done, but whose evaluation failed for some metric
-    residuals: Array | None = None  # of the matches, (n, length); the first objective is their sum of squares
-    saved: float = 0.0  # the share of the trials' cost that pruning has saved
-    prior: Callable[[Array], Array] | None = None  # the warm start's log prior, added to the acquisition function
+    incomplete: Mask | None = None
+    residuals: Array | None = None
+    saved: float = 0.0
+    prior: Callable[[Array], Array] | None = None
 
     def __post_init__(self) -> None:
         if len(self.feasible) != len(self.y):
@@ -57,6 +79,7 @@ class History:
 
     @cached_property
     def done(self) -> Mask:
+        """A mask of the trials that have a value."""
         return ~np.isnan(self.y)
 
     @cached_property
@@ -76,6 +99,7 @@ class History:
 
     @property
     def objectives(self) -> int:
+        """The number of objectives."""
         return self.table.objectives
 
     @cached_property
@@ -105,6 +129,14 @@ class History:
         return bool(self.usable.any() and np.ptp(self.y[self.usable]) > 0)
 
     def data(self, warm_start: Memory | None = None) -> Data:
+        """Collect the `usable` trials, to fit a surrogate to.
+
+        Args:
+            warm_start: The `memory` of an earlier posterior, from which the fit may start.
+
+        Returns:
+            The training data.
+        """
         rows = self.usable
         hint = warm_start if isinstance(warm_start, dict) else {}
         every = Data(self.space, self.x, self.y, self.stderr, self.noisy, hint, self._attainable, self._learnable)
@@ -135,28 +167,67 @@ class History:
         return attainable
 
     def each_metric(self) -> list[History]:
-        """Return a single-metric history for each column of the metrics."""
+        """Split the history by metric.
+
+        Returns:
+            A single-metric history for each column of `metrics`, or only this one if there are none.
+        """
         if self.metrics is None:
             return [self]
         columns = enumerate(zip(self.metrics.values.T, self.metrics.stderr.T, strict=True))
         return [self.of_one_metric(y, stderr, None if column else self.residuals) for column, (y, stderr) in columns]
 
     def of_one_metric(self, y: Array, stderr: Array, residuals: Array | None = None) -> History:
-        """Return the history with these values in place of all the metrics."""
+        """Put one metric in place of all.
+
+        Args:
+            y: Its values, shape (n,). A finished trial that has NaN here is ignored.
+            stderr: Their standard errors, shape (n,).
+            residuals: Its residuals, shape (n, length), if it is a sum of squares.
+
+        Returns:
+            A history of the same trials.
+        """
         ignored = self.ignored | (self.done & np.isnan(y))
         return replace(self, y=y, stderr=stderr, ignored=ignored, metrics=None, incomplete=None, residuals=residuals)
 
     def pending_or_failed_near(self, point: Array, most: int = 64) -> Array:
-        """Return the pending and failed points to fantasise at. Only the nearest, to bound the cost."""
+        """Choose the pending and failed points at which to fantasise values.
+
+        Args:
+            point: The point of interest, shape (d,).
+            most: The greatest number to keep, nearest first, which bounds the cost.
+
+        Returns:
+            Points of shape (k, d).
+        """
         x = self.x[self.pending | self.failed]
         return x if len(x) <= most else x[np.argsort(np.sum((x - point) ** 2, axis=1), kind="stable")[:most]]
 
     def worth_trying(self, x: Array) -> Mask:
-        """Return a mask of the points that are new, or of all points under noise."""
+        """Find the points that are not duplicates of a trial.
+
+        Args:
+            x: Points in the unit cube, shape (n, d).
+
+        Returns:
+            A mask of shape (n,), which is all true under noise.
+        """
         return np.ones(len(x), dtype=bool) if self.noisy else is_new(x, self.seen)
 
     def random_points(self, count: int, rng: Rng) -> Array:
-        """Draw from 1 to `count` uniform feasible points: new ones, unless none is left and there is noise."""
+        """Draw uniform feasible points: new ones, unless none is left and there is noise.
+
+        Args:
+            count: The most points to draw.
+            rng: The random generator.
+
+        Returns:
+            From 1 to `count` points, shape (k, d).
+
+        Raises:
+            SpaceExhausted: If every point has been tried, and there is no noise.
+        """
         try:
             return sample_new(self.space, count, self.seen, rng)
         except SpaceExhausted:

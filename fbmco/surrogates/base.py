@@ -26,15 +26,21 @@ Score = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class Data:
-    """Values `y` (n,) to be minimised, at points `x` (n, d) of a space.
+    """The training data of a surrogate: n values to be minimised, at points of a space.
 
-    `stderr` (n,) is each value's own error, NaN where unknown. `noisy` is None where it is unknown
-    whether there is noise. `warm_start` is the `memory` of an earlier posterior, and only a hint.
-    `feasible` (n,) is false for values that can be learned from, but not attained.
-    With several goals `y` is a ranking by all the `metrics`. Each of those is then fitted as data of its own,
-    whose `pivot` is the value at which an outcome constraint is decided (its threshold).
-    Where the first objective is a sum of squares, `residuals` (n, length) are its terms.
-    `resolution` is the distance from the best value within which no difference deserves more weight than another.
+    Attributes:
+        space: The search space.
+        x: The points, in the unit cube, shape (n, d).
+        y: Their values, shape (n,). With several goals, a ranking by all the `metrics`.
+        stderr: Each value's standard error, shape (n,); NaN, the default, where it is unknown.
+        noisy: Whether the values are noisy, or None if that is unknown.
+        warm_start: The `memory` of an earlier posterior, as a hint for fitting hyperparameters.
+        feasible: A mask of shape (n,), false for values that can be learned from but cannot be the incumbent. By
+            default, and if none is feasible, it is all true.
+        metrics: With several goals, a table with a column for each. Each is then fitted as data of its own.
+        pivot: The threshold of the outcome constraint, if the values are those of one.
+        residuals: The terms of a first objective that is a sum of squares, shape (n, length).
+        resolution: The distance from the best value within which a warp should magnify no difference.
     """
 
     space: Space
@@ -69,6 +75,14 @@ class Data:
         return self.metrics.informative if self.metrics else bool(np.ptp(self.y) > 0)
 
     def take(self, rows: Mask | Indices) -> Data:
+        """Select rows.
+
+        Args:
+            rows: A mask of shape (n,), or indices.
+
+        Returns:
+            The data at those rows.
+        """
         return replace(
             self,
             x=self.x[rows],
@@ -80,6 +94,14 @@ class Data:
         )
 
     def warped(self, warp: Warp) -> Data:
+        """Convert from the objective's units to a model's.
+
+        Args:
+            warp: The output warp.
+
+        Returns:
+            The data with its values, standard errors and residuals transformed.
+        """
         y = warp.forward(self.y)
         residuals = self.residuals
         if residuals is not None:  # each keeps its direction, and its warped value becomes its length
@@ -88,10 +110,17 @@ class Data:
 
 
 class Posterior(ABC):
-    """A fitted model's distribution over objectives. All values are in model units, which `warp` maps back.
+    """A fitted surrogate: a distribution over objective functions, which are to be minimised.
 
-    A subclass implements `predict`, `draw` and `given`. The other methods follow from those. A model of several
-    metrics or of residuals overrides some, so that a strategy never asks which kind of posterior it has.
+    Values are in *model units*, which `warp.inverse` maps back to the objective's. A subclass implements `predict`,
+    `draw` and `given`, and the other methods follow from those. A model of several metrics or of residuals overrides
+    some, so that a strategy never asks which kind of posterior it has. The arguments are kept as attributes.
+
+    Args:
+        data: The data that it is conditioned on, in model units.
+        warp: The map from the objective's units to model units.
+        noise: The variance of a new observation about the true value, in model units.
+        memory: JSON data, such as hyperparameters, that the next fit gets as `Data.warm_start`.
     """
 
     def __init__(self, data: Data, warp: Warp, noise: float = 0.0, memory: Memory | None = None) -> None:
@@ -102,26 +131,62 @@ class Posterior(ABC):
 
     @abstractmethod
     def predict(self, x: Array) -> tuple[Array, Array]:
-        """Return the mean and the variance of the latent value at each point, both (n,)."""
+        """Predict the latent function, without observation noise.
+
+        Args:
+            x: Points in the unit cube, shape (n, d).
+
+        Returns:
+            The mean and the variance in model units, each of shape (n,).
+        """
 
     @abstractmethod
     def draw(self, count: int, rng: Rng) -> Oracles:
-        """Draw sample paths: whole functions, which always give the same value at the same point."""
+        """Draw sample paths: whole functions, which always give the same value at the same point.
+
+        Args:
+            count: The number of paths.
+            rng: The random generator.
+
+        Returns:
+            A function from points of shape (n, d) to the paths' values in model units, shape (count, n).
+        """
 
     @abstractmethod
     def given(self, data: Data) -> Posterior:
-        """Condition the same model, with its hyperparameters and warp, on other data in model units."""
+        """Condition the same model, with its hyperparameters and warp, on other data.
+
+        Args:
+            data: The data that replace the present ones, in model units.
+
+        Returns:
+            A new posterior.
+        """
 
     def draw_apart(self, x: Array, rng: Rng) -> Array:
-        """Draw independently from the marginal posterior at each point, (n,)."""
+        """Draw independently from the marginal posterior at each point.
+
+        Args:
+            x: Points in the unit cube, shape (n, d).
+            rng: The random generator.
+
+        Returns:
+            Values in model units, shape (n,).
+        """
         mean, variance = self.predict(x)
         return rng.normal(mean, np.sqrt(variance))
 
     def believing(self, x: Array) -> Posterior:
-        """Condition on fantasy values at pending points `x`: a pessimistic kriging believer.
+        """Condition on fantasy values at pending points: a pessimistic kriging believer.
 
-        The values are a little worse than predicted, which keeps a batch apart. Categorical parameters need less
-        of that, because another choice is always a different experiment.
+        The values are a little worse than predicted, which keeps a batch apart. Categorical parameters need less of
+        that, because another choice is always a different experiment.
+
+        Args:
+            x: The pending points, shape (n, d).
+
+        Returns:
+            The posterior with those points added to its data.
         """
         if not len(x):
             return self
@@ -137,7 +202,15 @@ class Posterior(ABC):
         return self.given(data)
 
     def variance_explained(self, point: Array, x: Array) -> Array:
-        """Return the share of the variance at a point (1, d) that an observation at each of `x` would remove."""
+        """Measure how much observations elsewhere would tell about one point.
+
+        Args:
+            point: The point of interest, shape (1, d).
+            x: Where an observation might be made, shape (n, d).
+
+        Returns:
+            The share of the variance at `point` that each would remove, from 0 to 1, shape (n,).
+        """
         data, means = self.data, self.predict(x)[0]
         common = {"stderr": np.r_[data.stderr, np.nan], "feasible": np.r_[data.feasible, True]}
         longer = (
@@ -148,27 +221,50 @@ class Posterior(ABC):
         return np.clip(1 - after / self.predict(point)[1][0], 0, 1)
 
     def reinterpolated(self) -> Posterior:
-        """Return the same model, conditioned on its own predictions at the data as if those were exact."""
+        """Replace noisy data with the model's own predictions there, taken as exact.
+
+        Returns:
+            The same model, conditioned on those.
+        """
         smoothed, _ = self.predict(self.data.x)
         return self.given(replace(self.data, y=smoothed, stderr=np.zeros_like(smoothed), noisy=False))
 
     def predict_values(self, x: Array) -> tuple[Array, Array]:
-        """Return the centre and the spread of the posterior in the objective's units, both (n,).
+        """Predict in the objective's units, still signed to be minimised.
 
-        These are the median and half the central 68% interval: the mean and the standard deviation
-        under a linear warp, and unlike those not dominated by the far tail under a logarithmic one.
+        Args:
+            x: Points in the unit cube, shape (n, d).
+
+        Returns:
+            The median and half the central 68% interval, each of shape (n,). They are the mean and the standard
+                deviation under a linear warp, and unlike those not dominated by the far tail under a logarithmic one.
         """
         mean, variance = self.predict(x)
         low, centre, high = self.warp.inverse(mean + np.outer([-1, 0, 1], np.sqrt(variance)))
         return centre, (high - low) / 2
 
     def improvement_score(self, std_factor: float = 1.0, margin: float = 0.0) -> Score:
-        """Return the log expected improvement beyond a `margin`, with standard deviations times `std_factor`."""
+        """Build the log expected improvement on the incumbent.
+
+        Args:
+            std_factor: A factor on the posterior standard deviation; above 1 it explores more.
+            margin: The gain, in model units, beyond which improvement counts.
+
+        Returns:
+            A function from points of shape (n, d) to scores of shape (n,).
+        """
         best = self.data.y[self.data.best] - margin
         return score_of_moments(self, lambda mean, std: log_expected_improvement(best - mean, std_factor * std))
 
     def noisy_improvement_score(self, risk_aversion: float) -> Score:
-        """Return the log augmented expected improvement (Huang et al., 2006), which allows for observation noise."""
+        """Build the log augmented expected improvement (Huang et al., 2006), which allows for observation noise.
+
+        Args:
+            risk_aversion: The value to beat is the least `mean + risk_aversion * std` over the feasible data.
+
+        Returns:
+            A function from points of shape (n, d) to scores of shape (n,).
+        """
         mean, variance = self.predict(self.data.x[self.data.feasible])
         best = np.min(mean + risk_aversion * np.sqrt(variance))
         noise = math.sqrt(self.noise)
@@ -181,14 +277,25 @@ class Posterior(ABC):
         return score_of_moments(self, score)
 
     def expected_gain_at(self, point: Array) -> float | None:
-        """Return the expected improvement at a point (1, d), in the objective's units, or None with no incumbent."""
+        """Compute the expected improvement at one point, for stopping rules.
+
+        Args:
+            point: The point, shape (1, d).
+
+        Returns:
+            The improvement in the objective's units, or None if there is no incumbent.
+        """
         mean, variance = self.predict(np.vstack([point, self.incumbent_points()[:1]]))
         best = mean[1:]
         gain = np.exp(log_expected_improvement(best - mean[:1], np.sqrt(variance[:1])))
         return float((self.warp.inverse(best) - self.warp.inverse(best - gain))[0])
 
     def incumbent_points(self) -> Array:
-        """Return the best few evaluated points, to search from. The first is repeated, so it gets half the starts."""
+        """Choose the best few evaluated points, from which to maximise an acquisition function.
+
+        Returns:
+            Points of shape (k, d), the best first. That one is repeated, so that it gets half the starts.
+        """
         data = self.data
         values = data.y if data.noisy is False else self.predict(data.x)[0]
         order = np.lexsort((values, ~data.feasible))
@@ -197,10 +304,15 @@ class Posterior(ABC):
         return data.x[np.r_[order[0], order[0], order[:4]]]
 
     def extra_candidates(self, starts: Array, scale: float = 1.0, constraint: Score | None = None) -> Array:
-        """Return points (k, d) that the model's structure suggests, and an acquisition maximiser would miss.
+        """Suggest points from the model's structure that an acquisition maximiser would miss.
 
-        They lie at distances of the order of `scale` from `starts`, of which the first is the most promising, and
-        should keep `constraint` at 0 or above. They may break the space's constraints. A plain model has none.
+        Args:
+            starts: Points to search from, the most promising first, shape (n, d).
+            scale: About how far to go from them, in the unit cube.
+            constraint: A function of points that the suggestions should keep at 0 or above.
+
+        Returns:
+            Points of shape (k, d), which may break the space's constraints. A plain model has none.
         """
         return np.empty((0, len(self.data.space)))
 
@@ -227,7 +339,7 @@ class ForBoTorch(Protocol):
 
 
 class Surrogate(ABC):
-    """A model's settings, which fitting never changes."""
+    """The base of surrogate models. It holds settings, which fitting never changes. Implement `fit`."""
 
     @property
     def name(self) -> str:
@@ -236,14 +348,32 @@ class Surrogate(ABC):
 
     @abstractmethod
     def fit(self, data: Data) -> Posterior:
-        """Fit the model to data in the objective's units, and return its posterior."""
+        """Fit the model.
+
+        Args:
+            data: Values to be minimised, in the objective's units.
+
+        Returns:
+            The posterior.
+        """
 
     def fit_residuals(self, data: Data) -> Posterior:
-        """Fit a composite objective, a sum of squares. A model of `data.residuals` can learn far more than `fit`."""
+        """Fit a composite objective, a sum of squares. Override this to model the residuals, which say far more.
+
+        Args:
+            data: The sums of squares, with their `residuals`.
+
+        Returns:
+            The posterior of the sum. By default it is that of `fit`, without the residuals.
+        """
         return self.fit(replace(data, residuals=None))
 
     def for_prediction(self) -> Surrogate:
-        """Return the model for results and predictions: this one, without shortcuts that suit only the search."""
+        """Choose the model for results and predictions.
+
+        Returns:
+            This one, without any shortcuts that suit only the search.
+        """
         return self
 
 

@@ -13,11 +13,18 @@ _ARC = math.pi / 3  # on a unit circle, the ends of this arc are 1 apart
 
 
 def features(space: Space, x: Array) -> Array:
-    """Encode points as columns in which no two values of a parameter are much more than 1 apart.
+    """Encode points as a model's inputs, in which no two values of a parameter are much more than 1 apart.
 
-    Unordered choices are the corners of a simplex. A conditional number lies on an arc whose centre
-    stands for inactive, equally far from every value (Swersky et al., 2014). The rest are unchanged.
-    After those, each choice that has descriptors is also the point that they give it.
+    Unordered choices are one-hot, scaled to the corners of a unit simplex. A conditional number lies on an arc whose
+    centre stands for inactive, equally far from every value (Swersky et al., 2014). The rest are unchanged. The columns
+    of any descriptors come last.
+
+    Args:
+        space: The search space.
+        x: Points in the unit cube, shape (n, d).
+
+    Returns:
+        The inputs, shape (n, features).
     """
     a = _own_columns(space, x)
     if not space.descriptors:

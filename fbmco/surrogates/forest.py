@@ -20,12 +20,19 @@ _MIN_VARIANCE = 1e-8
 
 @dataclass(frozen=True, kw_only=True)
 class Forest(Surrogate):
-    """Regression trees from scikit-learn, whose disagreement is the uncertainty.
+    """A random forest surrogate, by default of extra trees. The trees' disagreement is the uncertainty.
 
-    `bootstrap` gives each tree a resample of the data. `random_splits` draws thresholds at random,
-    as extra trees do, which always_nugget the mean and makes it uncertain between the points.
-    `variance` is "total", by the law of total variance over trees and leaves, or "jackknife", the
-    infinitesimal jackknife of Wager, Hastie and Efron (2014).
+    Args:
+        trees: The number of regression trees, at least 2.
+        bootstrap: Whether each tree gets a bootstrap resample of the data.
+        random_splits: Whether thresholds are drawn at random, as in extra trees. That smooths the mean, and makes it
+            uncertain between the points.
+        variance: "total", by the law of total variance over trees and leaves, or "jackknife", the infinitesimal
+            jackknife of Wager, Hastie and Efron (2014), which needs `bootstrap`.
+        warp: Whether to apply a logarithmic `Warp` to the values.
+
+    Raises:
+        InvalidValue: If `trees` or `variance` is invalid, or the jackknife lacks `bootstrap`.
     """
 
     trees: int = 48

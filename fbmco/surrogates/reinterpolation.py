@@ -11,7 +11,16 @@ from fbmco.surrogates.gp.model import GP
 
 @dataclass(frozen=True)
 class Reinterpolated(Surrogate):
-    """Smooth the values with `surrogate`, then interpolate the smoothed ones (Forrester et al., 2006)."""
+    """A surrogate that smooths noisy values, then interpolates the smoothed ones (Forrester et al., 2006).
+
+    That lets an acquisition function for noise-free values work under noise.
+
+    Args:
+        surrogate: The model that does both, by default `GP()`.
+
+    Raises:
+        InvalidValue: If `surrogate` is not a `Surrogate`.
+    """
 
     surrogate: Surrogate = field(default_factory=GP)
 

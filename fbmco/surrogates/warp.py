@@ -21,12 +21,20 @@ def typical_height(y: Array) -> float:
 
 @dataclass(frozen=True)
 class Warp:
-    """An output warp: a standardised function of `height = (y - low) / scale`, nearly linear below the `knee`.
+    """An output warp: the invertible map from the objective's units to a model's. The defaults give the identity.
 
-    `bend` is the kind of transform. "log", `log(1 + height / knee)`, keeps outliers from swamping the differences among
-    good values. "square", `(knee + height)²`, turns a cone whose tip is a knee below `low` into a quadratic.
-    "signed" is the logarithm mirrored about `low`, for an outcome constraint, whose values lie on both sides of its
-    bound. An infinite knee is linear throughout, and the default arguments give the identity.
+    It transforms `height = (y - low) / scale`, nearly linearly below the `knee`, and standardises the result.
+
+    Args:
+        low: The value at height 0, usually the best one.
+        scale: The unit of height, in the objective's units.
+        knee: The height at which the transform sets in. An infinite one is linear throughout.
+        centre: The mean of the transformed heights, which is subtracted.
+        spread: Their standard deviation, which is divided by.
+        bend: The kind of transform. "log", `log(1 + height / knee)`, keeps outliers from swamping the differences among
+            good values. "square", `(knee + height)²`, turns a cone whose tip is a knee below `low` into a quadratic.
+            "signed" is the logarithm mirrored about `low`, for an outcome constraint, whose values lie on both sides of
+            its bound.
     """
 
     low: float = 0.0
@@ -38,7 +46,17 @@ class Warp:
 
     @classmethod
     def fit(cls, y: Array, knee: float = math.inf, bend: Bend = "log", pivot: float | None = None) -> Warp:
-        """Fit a warp whose scale is the median height, which makes it invariant to the objective's units."""
+        """Fit a warp whose scale is the median height, which makes it invariant to the objective's units.
+
+        Args:
+            y: The values, shape (n,).
+            knee: The knee, in median heights. By default the warp only standardises.
+            bend: The kind of transform.
+            pivot: The threshold about which "signed" is mirrored, by default the least value.
+
+        Returns:
+            A warp that gives `y` a mean of 0 and, unless it is constant, a standard deviation of 1.
+        """
         low = float(y.min()) if pivot is None or bend != "signed" else pivot
         heights = np.sort(np.abs(y - low))
         heights = heights[heights > 0]
@@ -47,15 +65,40 @@ class Warp:
         return cls(low, float(max(scale, 1e-60 * heights.max(initial=0))), bend=bend).with_knee(knee, y)
 
     def with_knee(self, knee: float, y: Array) -> Warp:
+        """Move the knee.
+
+        Args:
+            knee: The new knee.
+            y: The values to standardise, shape (n,).
+
+        Returns:
+            A new warp with the same `low`, `scale` and `bend`.
+        """
         transformed = Warp(self.low, self.scale, knee, bend=self.bend)._transform(y)
         centre = float(transformed.sum()) / len(y)
         spread = math.sqrt(float((transformed - centre) @ (transformed - centre)) / len(y))
         return Warp(self.low, self.scale, knee, centre, spread or 1.0, self.bend)
 
     def forward(self, y: Array) -> Array:
+        """Map values to model units.
+
+        Args:
+            y: Values in the objective's units, of any shape.
+
+        Returns:
+            The warped values, of the same shape.
+        """
         return (self._transform(y) - self.centre) / self.spread
 
     def inverse(self, z: Array) -> Array:
+        """Map values back to the objective's units.
+
+        Args:
+            z: Values in model units, of any shape.
+
+        Returns:
+            The unwarped values, of the same shape.
+        """
         transformed = z * self.spread + self.centre
         if self._is_logarithmic:
             side = self._side(transformed)
@@ -63,7 +106,14 @@ class Warp:
         return self.low + self.scale * 2 * transformed / (1 + np.sqrt(np.maximum(1 + 2 * transformed / self.knee, 0)))
 
     def slope(self, y: Array) -> Array:
-        """Return the derivative of `forward`."""
+        """Differentiate `forward`.
+
+        Args:
+            y: Values in the objective's units, of any shape.
+
+        Returns:
+            The derivative at each.
+        """
         if self._is_logarithmic:
             return 1 / (self.spread * (self.scale * self.knee + self._side(y - self.low) * (y - self.low)))
         return (1 + (y - self.low) / self.scale / self.knee) / (self.scale * self.spread)

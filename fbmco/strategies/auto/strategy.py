@@ -28,9 +28,10 @@ _SET_BY_SUBCLASSES = ("takes_local_steps", "restarts", "boldness", "shape_rate")
 
 @dataclass(frozen=True)
 class Auto(Strategy):
-    """Alternate global Bayesian optimisation with a trust region around the best trial, and restart on convergence.
+    """The default strategy, "auto": Bayesian optimisation, alternating with a trust region around the best trial.
 
-    Nothing after the initial design depends on the budget, so stopping early or going on costs nothing.
+    It restarts on convergence, and has nothing to tune. Nothing after the initial design depends on the number of
+    trials in the budget, so stopping early or going on costs nothing.
     """
 
     # These are not arguments, as a default has nothing to tune. Ablations replace them in a subclass.

@@ -22,28 +22,32 @@ _MAX_DUPLICATES = 300  # draws in a row that are already known, after which q ha
 
 @dataclass(frozen=True, kw_only=True)
 class Collectives(Settings, Strategy):
-    """Each parameter is an agent, which shifts its probabilities toward the moves that did well.
+    """Probability Collectives, the strategy "collectives", for many discrete parameters and cheap evaluations.
+
+    Each parameter is an agent with a probability for each of its values (its moves), which it shifts toward those that
+    did well while a temperature falls. Terms and utilities are costs, whatever the study's direction.
 
     Args:
-        update: "nearest-newton", "gradient", "brouwer" (all agents at once) or "serial-brouwer".
-        step: The step size, which below 1 damps Brouwer's. By default it suits the number of iterations.
-        population: Samples for each iteration. By default it grows with the budget.
-        aging: The weight that earlier iterations' samples keep.
-        cooling: A geometric schedule. By default the temperature is whichever makes the entropy fall evenly
-            to nothing over the budget, or without one over runs that double in length.
-        utility: What an agent minimises. "team" is the objective. "wonderful-life" subtracts its value
-            with the agent's least likely move, which costs an evaluation for each agent. A function of params
-            may give the agents' own utilities, in the space's order.
+        update: The update rule: "nearest-newton", "gradient", "brouwer" (all agents at once) or "serial-brouwer".
+        step: The step size, up to 1; below 1 it damps Brouwer's. By default it suits the number of iterations.
+        population: The number of samples in each iteration, at least 2. By default it grows with the budget.
+        aging: The weight that earlier iterations' samples keep, from 0 to 1.
+        cooling: A geometric schedule. By default the temperature is whichever makes the entropy fall evenly to nothing
+            over the budget, or without one over runs that double in length.
+        utility: What an agent minimises. "team" is the objective. "wonderful-life" subtracts its value with the agent's
+            least likely move, which costs an evaluation for each agent. A function of params may give the agents' own
+            utilities, in the space's order.
         terms: The objective as a sum of local terms, of which each agent minimises its own.
-        exact: With terms, compute expectations and evaluate only the final move of each run.
-        constraints: Terms that should be at most 0, enforced by Lagrange multipliers. Trials may break them;
-            the answer is the best of those that break them least.
+        exact: Whether to compute the terms' expectations exactly, and evaluate only the final move of each run.
+        constraints: Terms that should be at most 0, enforced by Lagrange multipliers. Trials may break them; the answer
+            is the best of those that break them least.
         multiplier_step: How fast the multipliers grow, in units of the utilities' spread.
-        grid: The number of moves of a real parameter.
-        width: The window of the regression on a grid.
-        floor: The least probability of a move.
+        grid: The number of moves of an ordered parameter that has more values than this, such as a real one.
+        width: The bandwidth factor of the kernel regression on such a grid.
+        floor: The least probability of a move, at most 0.1.
 
-    Terms and utilities are costs: lower is better, whatever the study's direction.
+    Raises:
+        InvalidValue: If an argument is invalid, or both `terms` and `utility` are given.
     """
 
     def design_size(self, space: Space, budget: int | None) -> int:

@@ -18,17 +18,26 @@ from fbmco.strategies.sampling.generations import Generations
 
 @dataclass(frozen=True, kw_only=True)
 class CrossEntropy(SamplingStrategy):
-    """Fit q to the best of the last generation, all weighted alike.
+    """The cross-entropy method, "cross-entropy": fit a search distribution q to the best of the last generation.
 
     Args:
+        population: The number of evaluations between two fits of q. By default it is 10 + 4d for d parameters.
+        guesses: Params on which q starts as broad peaks, in place of an initial design.
+        correction: Whether to fit q as it will be after truncation to the feasible set, so that it can peak on a
+            boundary.
+        kappa: The weight of infeasible points in that correction, from 0 to 1. Evaluated points are always feasible.
+        restart: Whether to start again from uniform points once the search has converged.
         elite: The fraction that counts as best, or fractions to choose among by cross-validation.
-        components: The size of the mixture, or sizes to choose among.
+        components: The number of components in the mixture, or numbers to choose among.
         folds: The number of folds in cross-validation.
-        smoothing: The share of the last q's shape that the next one keeps.
+        smoothing: The share of the last q's covariance that the next one keeps, from 0 to 0.99.
         mean_smoothing: The same for its mean.
-        slowdown: Kroese's dynamic smoothing: in generation t the shape's step is scaled by
-            1 - (1 - 1/t) ** slowdown. None keeps it constant.
+        slowdown: The exponent of Kroese's dynamic smoothing: in generation t the covariance's step is scaled by
+            `1 - (1 - 1/t) ** slowdown`. None keeps it constant.
         stretch: How much of the mean's move is added to the covariance; 0 in the classic method.
+
+    Raises:
+        InvalidValue: If an argument is outside its range.
     """
 
     elite: float | Sequence[float] = (0.15, 0.25, 0.4)

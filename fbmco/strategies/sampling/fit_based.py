@@ -41,17 +41,29 @@ _LOCAL_WIDTH = 1e-3  # of a local proposal's length; more would push it up the w
 
 @dataclass(frozen=True, kw_only=True)
 class FitBasedSampling(SamplingStrategy):
-    """Train q on fictitious samples, valued by a surrogate's posterior.
+    """The strategy "fit-based": train a search distribution q on a surrogate's posterior, and draw trials from q.
+
+    Training uses *fictitious samples*: points that the posterior values, and that cost no evaluation.
 
     Args:
-        surrogate: The model; by default the default strategy's GP, or a forest where the space suits one.
-            Under noise it is reinterpolated. Left as None, it also alternates with a local model, to refine the best.
-        target: `Elite`, `Boltzmann`, or any acquisition.
-        samples: The number of fictitious samples in each of two rounds.
-        components: The size of the mixture.
-        combine: How the trials themselves count. "stack" blends q with one fitted to them alone, by
-            how well each did on later trials (§6.7). "pool" adds them to the fictitious samples, with
-            as much weight as those. None trusts the surrogate.
+        population: The number of evaluations between two fits of q. By default it is 1.
+        guesses: Params on which q starts as broad peaks, in place of an initial design.
+        correction: Whether to fit q as it will be after truncation to the feasible set, so that it can peak on a
+            boundary.
+        kappa: The weight of infeasible points in that correction, from 0 to 1. Evaluated points are always feasible.
+        restart: Whether to start again from uniform points once the search has converged.
+        surrogate: The model, which under noise is reinterpolated. By default it is the default strategy's GP, or a
+            forest where the space suits one, and alternates with a trust region that refines the best trial.
+        target: What q is trained toward: `Elite` (the default), `Boltzmann`, `AcquisitionTarget`, or any acquisition
+            function.
+        samples: The number of fictitious samples in each of two rounds, at least 20.
+        components: The number of components in the mixture.
+        combine: How the trials themselves count. "stack" blends q with one fitted to them alone, by how well each did
+            on later trials (§6.7). "pool" adds them to the fictitious samples, with as much weight as those. None
+            trusts the surrogate.
+
+    Raises:
+        InvalidValue: If an argument is of the wrong kind, or outside its range.
     """
 
     surrogate: Surrogate | None = None

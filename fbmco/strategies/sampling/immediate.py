@@ -24,22 +24,34 @@ _STACKED_TEMPERATURES = np.array([0.5, 1.0, 2.0])
 
 @dataclass(frozen=True, kw_only=True)
 class ImmediateSampling(SamplingStrategy):
-    """Fit q to the Boltzmann distribution exp(-βG), by importance sampling on all past trials.
+    """The strategy "immediate": fit a search distribution q to exp(-βG), by importance sampling on past trials.
+
+    G is the objective. `least_ess`, `smoothing` and `regularization` keep q from collapsing. With all three at 0 and
+    `pooling="own"`, this is the method of Wolpert and Rajnarayan (2007).
 
     Args:
-        beta: A constant, in the inverse of the objective's units, `Geometric` or `CrossValidated`.
-        components: The size of the mixture, or sizes to choose among by cross-validation (Algorithm 3).
+        population: The number of evaluations between two fits of q. By default it is 6 + d for d parameters.
+        guesses: Params on which q starts as broad peaks, in place of an initial design.
+        correction: Whether to fit q as it will be after truncation to the feasible set, so that it can peak on a
+            boundary.
+        kappa: The weight of infeasible points in that correction, from 0 to 1. Evaluated points are always feasible.
+        restart: Whether to start again from uniform points once the search has converged.
+        beta: The inverse temperature β: a constant, in the inverse of the objective's units, or a schedule, `Geometric`
+            or by default `CrossValidated`.
+        components: The number of components in the mixture, or numbers to choose among by cross-validation.
         folds: The number of folds in cross-validation.
         bags: How many fits to bootstrap resamples to average; 0 fits the trials as they are.
-        stacking: Blend the fits at β/2, β and 2β and of every size, instead of choosing one.
-        pooling: A trial counts by the "mixture" density of all generations, by its "own", or by its
-            own with each generation weighted by "inverse-variance".
-        least_ess: The floor on the effective sample size. None goes by the dimension.
-        smoothing: The share of the last q's shape that the next one keeps. None is a half for the
-            default population, and less for a larger one.
-        regularization: The shape regularisation of `fit_mixture`.
+        stacking: Whether to blend the fits at β/2, β and 2β and of every size, instead of choosing one.
+        pooling: The density in a trial's importance weight: the "mixture" of all generations, its "own", or its own
+            with each generation weighted by "inverse-variance".
+        least_ess: The effective sample size to which weights are clipped. By default it is d + 3, or a third of the
+            trials if that is less.
+        smoothing: The share of the last q's covariance that the next one keeps, from 0 to 0.99. By default it is a half
+            for the default population, and less for a larger one.
+        regularization: The pseudo-observations of each component, as in `fit_mixture`.
 
-    The last three keep q from collapsing. With all at 0 and `pooling="own"`, this is the paper's method.
+    Raises:
+        InvalidValue: If an argument is outside its range.
     """
 
     beta: float | Geometric | CrossValidated = field(default_factory=CrossValidated)

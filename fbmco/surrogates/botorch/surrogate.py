@@ -14,14 +14,18 @@ from fbmco.surrogates.warp import Warp
 
 @dataclass(frozen=True)
 class BoTorchModel(Surrogate):
-    """Any BoTorch model with one output, which includes a GPyTorch model with the mixin `GPyTorchModel`.
+    """A surrogate from any BoTorch model with one output, or a GPyTorch model with the mixin `GPyTorchModel`.
 
-    `build(x, y)` gets float64 tensors and returns the model. `x` (n, features) is the space's `features`, and
-    `y` (n, 1) the values, standardised and to be minimised. By default it is a `SingleTaskGP`, which also gets
-    the values' `stderr` if they all have one.
+    An exact GP is fitted by its marginal likelihood, and a variational one by its ELBO. A model that `build` returns in
+    evaluation mode is taken to be fitted already. The posterior's `model` is the fitted one.
 
-    An exact GP is fitted by its marginal likelihood, and a variational one by its ELBO. A model that `build`
-    returns in evaluation mode is taken to be fitted already. The posterior's `model` is the fitted one.
+    Args:
+        build: A function `build(x, y)` of float64 tensors that returns a new model. `x` is the space's `features`,
+            shape (n, features), and `y` the values, standardised and to be minimised, shape (n, 1). By default the
+            model is a `SingleTaskGP`, which also gets the values' `stderr` if they all have one.
+
+    Raises:
+        InvalidValue: If `build` is not callable, or is a model itself.
     """
 
     build: Callable[[Any, Any], Any] | None = None

@@ -25,12 +25,27 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class GP(Surrogate):
-    """A Gaussian process with a constant mean and maximum a posteriori hyperparameters.
+    """A Gaussian process surrogate, with a constant mean and maximum a posteriori hyperparameters.
 
-    `kernel` is "matern52", "matern32", "rbf", or a GPyTorch kernel on the space's `features`.
-    `nugget` says whether to fit a noise level or to interpolate; by default it interpolates only
-    where the data are noise-free. A value's own `stderr` takes the nugget's place.
-    `warp` says whether to learn a logarithmic `Warp` of the values.
+    Args:
+        kernel: "matern52", "matern32" or "rbf", with a lengthscale for each parameter; or a GPyTorch kernel on the
+            space's `features`.
+        nugget: Whether to fit a noise level, or else to interpolate. By default it interpolates only where the data are
+            known to be noise-free. A value's own `stderr` takes the nugget's place.
+        warp: Whether to learn a logarithmic `Warp` of the values.
+
+    Raises:
+        InvalidValue: If `kernel` is neither one of those names nor a GPyTorch kernel.
+
+    Examples:
+        >>> import numpy as np
+        >>> import fbmco as fb
+        >>> from fbmco.surrogates import GP, Data
+        >>> x = np.linspace(0, 1, 5)[:, None]
+        >>> posterior = GP().fit(Data(fb.Space([(0, 1)]), x, 4 * x[:, 0] + 1, noisy=False))
+        >>> prediction, uncertainty = posterior.predict_values(np.array([[0.5]]))
+        >>> prediction.round(1)
+        array([3.])
     """
 
     kernel: str | gpytorch.kernels.Kernel = "matern52"

@@ -20,7 +20,16 @@ if TYPE_CHECKING:
 
 
 class GPPosterior(Posterior):
-    """A GP conditioned on data, factored once."""
+    """A Gaussian process conditioned on data, as `GP.fit` returns it.
+
+    Args:
+        data: The data, in model units.
+        warp: The map from the objective's units to model units.
+        kernel: The covariance function.
+        theta: The kernel's hyperparameters, as one vector.
+        nugget: The noise variance of a value that has no `stderr`, in model units.
+        memory: JSON data from which the next fit starts.
+    """
 
     def __init__(self, data: Data, warp: Warp, kernel: Kernel, theta: Array, nugget: float, memory: Memory) -> None:
         noise = noise_variances(data.stderr, nugget)
@@ -35,7 +44,14 @@ class GPPosterior(Posterior):
         self._root = self.factor.inverse_root()
 
     def inputs(self, x: Array) -> Array:
-        """Map points to the inputs of the kernel and of the BoTorch model."""
+        """Map points to the inputs of the kernel and of the BoTorch model.
+
+        Args:
+            x: Points in the unit cube, shape (n, d).
+
+        Returns:
+            The inputs, shape (n, features).
+        """
         return self.kernel.embed(features(self.data.space, x))
 
     def predict(self, x: Array) -> tuple[Array, Array]:
@@ -44,7 +60,15 @@ class GPPosterior(Posterior):
         return self.factor.mean + cross @ self.factor.weights, variance
 
     def covariances(self, x: Array) -> tuple[Array, Array]:
-        """Return the covariances k with the data, and the posterior variance k(x, x) - |L⁻¹k|² (Eq. 2.26)."""
+        """Compute the two parts of a prediction (Rasmussen and Williams, 2006, Eq. 2.26).
+
+        Args:
+            x: Points in the unit cube, shape (n, d).
+
+        Returns:
+            The prior covariances k with the data, shape (n, len(data)), and the posterior variance k(x, x) - |L⁻¹k|²,
+                shape (n,).
+        """
         a = self.inputs(x)
         cross = self.kernel.cross(self.theta, a, self._inputs)
         explained = cross @ self._root.T
@@ -76,9 +100,13 @@ class GPPosterior(Posterior):
         return GPPosterior(data, self.warp, self.kernel, self.theta, self.nugget, self.memory)
 
     def to_botorch(self, *, negate: bool = False) -> SingleTaskGP:
-        """Return this posterior as a BoTorch model of `inputs(x)`, in model units.
+        """Export the posterior to BoTorch.
 
-        BoTorch maximises, so its acquisitions want `negate=True`.
+        Args:
+            negate: Whether to model the negated values, as BoTorch's acquisition functions maximise.
+
+        Returns:
+            An equivalent model of `inputs(x)`, in model units.
         """
         with isolated_imports():
             from fbmco.surrogates.gp.export import as_gpytorch, botorch_model
