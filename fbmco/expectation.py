@@ -29,11 +29,22 @@ _MAX_FAILURES = 5
 
 @dataclass(frozen=True)
 class ExpectationResult:
+    """The outcome of `minimize_expectation`.
+
+    Attributes:
+        params: The best params, by name.
+        value: The estimated expectation there.
+        stderr: The standard error of the plain average over the common samples, which bounds that of `value`.
+        nfev: The number of calls of the function.
+        weight: The weight of the model's correction: 0 for "naive" and "bagged", 1 for "fit-based", and learned for
+            "stacked".
+    """
+
     params: Params
-    value: float  # the estimated expectation there
-    stderr: float  # of the plain average over the common samples, which bounds that of `value`
+    value: float
+    stderr: float
     nfev: int
-    weight: float  # of the fit: 0 for naive and bagged, 1 for fit-based, and learned for stacked
+    weight: float
 
 
 def minimize_expectation(
@@ -48,12 +59,38 @@ def minimize_expectation(
     executor: Executor | None = None,
     seed: int | None = None,
 ) -> ExpectationResult:
-    """Find the params with the least mean of `f(params, w)` over `w` from `distribution`, in `budget` calls.
+    """Find the params that minimise the mean of `f(params, w)` over uncertain inputs `w`.
 
-    Every candidate is evaluated at the same `samples` values of `w`, by default about √budget / 2.
-    "naive" minimises the average over those, and "bagged" averages the minimisers over resamples.
-    "fit-based" corrects the average by a GP of params and `w` together, and "stacked" by as much of
-    that correction as held-out samples bear out.
+    Every candidate is evaluated at the same samples of `w` (common random numbers), and fails if any of them does.
+
+    Args:
+        f: A function of params, as for `minimize`, and of one sample `w`, as for `integrate`. It returns a number.
+        space: The search space of the params, in any form that `minimize` takes.
+        distribution: The distribution of `w`, as for `integrate`.
+        budget: The greatest number of calls of `f`, at least 16.
+        method: "naive" minimises the sample average, and "bagged" averages its minimisers over bootstrap resamples.
+            "fit-based" corrects the average by a Gaussian process of params and `w` together, and "stacked" by as much
+            of that correction as held-out samples bear out.
+        samples: The number of samples of `w`, at least 4. By default it is about √budget / 2.
+        sampling: How they are drawn: "independent", "latin-hypercube", "halton" or "sobol".
+        executor: A `concurrent.futures.Executor` on which a candidate's samples are evaluated in parallel.
+        seed: A seed for the samples and the search, by default random.
+
+    Returns:
+        An object with the best `params`, the estimated mean `value` there, its `stderr`, and `nfev`.
+
+    Raises:
+        InvalidValue: If an argument cannot be used, or the budget pays for fewer than 4 candidates.
+        EvaluationFailed: If the first six candidates all fail.
+        NoResult: If there are fewer candidates, and all fail.
+
+    Examples:
+        >>> import fbmco as fb
+        >>> from scipy import stats
+        >>> def loss(params, w):
+        ...     return (params["stock"] - w) ** 2
+        >>> fb.minimize_expectation(loss, {"stock": fb.Integer(0, 3)}, stats.norm(2, 0.1), budget=16, seed=0).params
+        {'stock': 2}
     """
     check_option("method", method, ["stacked", "fit-based", "bagged", "naive"])
     check_option("sampling", sampling, SAMPLINGS)

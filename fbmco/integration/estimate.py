@@ -13,24 +13,47 @@ from fbmco._utils.types import Array
 
 @dataclass(frozen=True)
 class Estimate:
-    """An estimated `value` and its standard error, beside plain Monte Carlo's on the same samples `x` and `y`."""
+    """An estimate of an expectation, beside plain Monte Carlo's on the same samples.
+
+    Attributes:
+        value: The estimated mean.
+        stderr: Its standard error. Quote `interval` rather than twice this.
+        plain: The plain Monte Carlo average, importance-weighted if there was a proposal.
+        plain_stderr: Its standard error.
+        weights: The coefficient α of each fitter's control variate, in order.
+        x: The samples, shape (n, d).
+        y: The function's values there, shape (n,).
+        degrees_of_freedom: Those of `stderr`, for the interval's t distribution.
+        skewness: The skewness of `value` over repeated samples, which lengthens one side of the interval.
+    """
 
     value: float
     stderr: float
     plain: float
     plain_stderr: float
-    weights: tuple[float, ...]  # α for each fitter, in order
+    weights: tuple[float, ...]
     x: Array = field(repr=False, compare=False)
     y: Array = field(repr=False, compare=False)
-    degrees_of_freedom: float = field(default=math.inf, repr=False)  # of `stderr`
-    skewness: float = field(default=0.0, repr=False)  # of `value`, over repeated samples
+    degrees_of_freedom: float = field(default=math.inf, repr=False)
+    skewness: float = field(default=0.0, repr=False)
 
     @property
     def interval(self) -> tuple[float, float]:
-        """The 95% interval. It reaches further on the side of a long tail."""
+        """The 95% confidence interval. It reaches further on the side of a long tail."""
         return self.interval_at(0.95)
 
     def interval_at(self, level: float) -> tuple[float, float]:
+        """Compute a confidence interval for the mean.
+
+        Args:
+            level: The confidence level, such as 0.9. Levels far above 0.95 are rough.
+
+        Returns:
+            The lower and the upper end.
+
+        Raises:
+            InvalidValue: If `level` is not from 0 to 1.
+        """
         check_number("level", level, low=0, high=1)
         quantile = (1 + level) / 2
         half_width = float(special.stdtrit(min(self.degrees_of_freedom, 1e9), quantile))

@@ -79,7 +79,16 @@ class Expansion(Fitter):
 
 @dataclass(frozen=True)
 class Polynomial(Expansion):
-    """Up to a total `degree`. `interactions=1` is additive; `sparse` keeps only the terms that help."""
+    """A fitter for `stackmc`: a polynomial chaos expansion, whose mean is exact.
+
+    Args:
+        degree: The greatest total degree of a term, at most 12.
+        interactions: The most inputs in one term; 1 is an additive model.
+        sparse: Whether to keep only the terms that help, by forward selection. Otherwise it is a ridge regression.
+
+    Raises:
+        InvalidValue: If a count is below 1, or `degree` is above 12.
+    """
 
     degree: int = 3
     _: KW_ONLY
@@ -118,7 +127,16 @@ class ScorePolynomial(Polynomial):
 
 @dataclass(frozen=True)
 class Fourier(Expansion):
-    """Cosines of each input's quantile, up to `frequencies` half-waves in all. Options are as in `Polynomial`."""
+    """A fitter for `stackmc`: a series of cosines of each input's quantile, whose mean is exact.
+
+    Args:
+        frequencies: The most half-waves in one term, over all its inputs.
+        interactions: The most inputs in one term; 1 is an additive model.
+        sparse: Whether to keep only the terms that help, by forward selection. Otherwise it is a ridge regression.
+
+    Raises:
+        InvalidValue: If a count is below 1.
+    """
 
     frequencies: int = 12
     _: KW_ONLY
@@ -141,7 +159,15 @@ class Fourier(Expansion):
 
 @dataclass(frozen=True)
 class Walsh(Expansion):
-    """For bits and unordered categories: every effect of up to `interactions` inputs together."""
+    """A fitter for `stackmc` on bits and unordered categories: their effects and interactions, whose mean is exact.
+
+    Args:
+        interactions: The most inputs in one term; 1 gives main effects only.
+        sparse: Whether to keep only the terms that help, by forward selection. Otherwise it is a ridge regression.
+
+    Raises:
+        InvalidValue: If `interactions` is below 1.
+    """
 
     interactions: int = 2
     _: KW_ONLY

@@ -31,12 +31,30 @@ class Fitter(ABC):
 
     @abstractmethod
     def fit(self, inputs: Inputs, x: Array, y: Array, trainings: list[Indices]) -> Iterator[Fit]:
-        """Yield a fit to each set of training rows, and to no other value. `x` is in the inputs' coordinates."""
+        """Fit a function to each fold's training rows, and to no other value.
+
+        Args:
+            inputs: The distribution of the inputs.
+            x: All samples, in the inputs' coordinates, shape (n, d).
+            y: Their values, shape (n,).
+            trainings: The training rows of each fold.
+
+        Returns:
+            A fit for each fold, with its predictions at the samples and its mean under the distribution.
+        """
 
 
 @dataclass(frozen=True)
 class Regressor(Fitter):
-    """One of fbmco's surrogates, or any scikit-learn regressor, averaged over `samples` fictitious points."""
+    """A fitter for `stackmc` made from any regression model, whose mean is estimated by sampling the model.
+
+    Args:
+        model: A surrogate such as `GP()`, or a scikit-learn regressor, which is copied for each fold.
+        samples: The number of quasi-random points at which each fit is averaged, at least 16. They cost no evaluations.
+
+    Raises:
+        InvalidValue: If `model` is not such an object, or `samples` is too small.
+    """
 
     model: Any
     samples: int = 16_384

@@ -32,11 +32,34 @@ def integrate(
     executor: Executor | None = None,
     seed: int | None = None,
 ) -> Estimate:
-    """Estimate the mean of `f` under `distribution`, from `n` evaluations.
+    """Estimate the mean of an expensive function under a distribution, from `n` evaluations.
 
-    `f` takes one point: an array, or a number if the distribution is a single one of one variable.
-    With a `proposal` the points are drawn from it, which makes "plain" importance sampling.
-    `executor` evaluates them in parallel. The other arguments are those of `stackmc`.
+    Args:
+        f: A function of one sample that returns a number. It gets an array of shape (d,), or a number if the
+            distribution is a single one of one variable.
+        distribution: A frozen `scipy.stats` distribution, a list of independent ones, or a `multivariate_normal`.
+        n: The number of evaluations, at least 4.
+        method: "stacked" is `stackmc`, "plain" the Monte Carlo average, and "bayesian" Bayesian quadrature with a
+            Gaussian process, for up to 4,000 samples.
+        sampling: How the samples are drawn: "independent", "latin-hypercube", "halton" or "sobol".
+        proposal: A distribution to draw from instead, for importance sampling. It must cover `distribution`.
+        fitters: The models for "stacked", as in `stackmc`.
+        executor: A `concurrent.futures.Executor` on which to evaluate in parallel.
+        seed: A seed for the samples, by default random.
+
+    Returns:
+        The estimate, with its `value`, `stderr` and 95% `interval`, and the samples `x` and `y`.
+
+    Raises:
+        InvalidValue: If an argument cannot be used.
+        EvaluationFailed: If `f` raises or is not finite at a sample, or the estimate fails. It holds the values so far.
+
+    Examples:
+        >>> import fbmco as fb
+        >>> from scipy import stats
+        >>> estimate = fb.integrate(lambda x: x**2, stats.norm(0, 1), n=30, seed=0)
+        >>> round(estimate.value, 2), estimate.stderr < estimate.plain_stderr
+        (1.0, True)
     """
     check_count("n", n, least=MIN_SAMPLES)
     check_option("method", method, ["stacked", "plain", "bayesian"])

@@ -36,16 +36,37 @@ def stackmc(
     alpha: Alpha = "shrunk",
     seed: int | None = 0,
 ) -> Estimate:
-    """Estimate the mean of f under `distribution`, from samples `x` (n, d) and their values `y` (n,).
+    """Estimate a function's mean from samples that you already have, by Stacked Monte Carlo.
+
+    Models are fitted to the samples under cross-validation, and serve as control variates for the plain average.
 
     Args:
-        distribution: A frozen `scipy.stats` distribution, or a list with one for each column of `x`.
-        fitters: One or a list of those in `fbmco.integration`, surrogates, or scikit-learn regressors.
+        x: The samples, shape (n, d), or (n,) for one input. At least 4 are needed.
+        y: The function's values there, shape (n,).
+        distribution: The distribution to average over: a frozen one from `scipy.stats`, a list with one for each column
+            of `x`, or a `multivariate_normal`.
+        fitters: One model or a list: those in `fbmco.integration`, surrogates, or scikit-learn regressors. By default
+            they are polynomial, Fourier or Walsh expansions that suit the inputs.
         proposal: The distribution that `x` was really drawn from, if it was importance-sampled.
         sampling: How `x` was drawn: "independent", "latin-hypercube", "halton" or "sobol".
-        folds: Each sample is predicted by fits to the other folds.
-        alpha: The weights of the fits: the paper's "original" or "improved" ones, or the latter "shrunk".
-        seed: For the folds and any fictitious samples.
+        folds: The number of folds in cross-validation, at least 2.
+        alpha: The rule for the control variates' coefficients: Tracey and Wolpert's "original" or "improved" one, or
+            "shrunk", which shrinks the latter by what luck could explain.
+        seed: A seed for the folds, and for sampling a `Regressor`.
+
+    Returns:
+        The estimate, with its `value`, `stderr` and 95% `interval`.
+
+    Raises:
+        InvalidValue: If an argument cannot be used, as when the shapes disagree, a value is not finite, or a sample
+            lies outside the distribution's support.
+
+    Examples:
+        >>> import fbmco as fb
+        >>> from scipy import stats
+        >>> x = stats.uniform(0, 1).rvs((30, 2), random_state=0)
+        >>> round(fb.stackmc(x, x.sum(axis=1), [stats.uniform(0, 1)] * 2).value, 2)
+        1.0
     """
     check_option("sampling", sampling, SAMPLINGS)
     check_option("alpha", alpha, ["shrunk", "improved", "original"])

@@ -31,10 +31,22 @@ _STATES = {"pending": TrialState.RUNNING, "done": TrialState.COMPLETE, "stopped"
 
 
 def to_optuna(study: Any, storage: Any = None, name: str | None = None) -> optuna.Study:
-    """Copy a `BOLoop`, a `Result` or a study's file, with the same numbers for its trials.
+    """Copy a study to Optuna, as for its dashboard. Trials keep their numbers.
 
-    `storage` is a path, a URL or a storage of Optuna's; by default the copy lives in memory. Another call with the
-    same `name` brings the copy up to date. Outcome constraints carry over, and metrics become user attributes.
+    Outcome constraints carry over, and metrics become user attributes.
+
+    Args:
+        study: A `BOLoop`, a `Result`, or the path of a stored study.
+        storage: Where the copy goes: a SQLite file, a journal ending in ".log", a URL, or an Optuna storage object. By
+            default it is in memory.
+        name: The copy's name, by default "fbmco". Another call with the same name brings the copy up to date.
+
+    Returns:
+        The Optuna study.
+
+    Raises:
+        InvalidValue: If the study has no objective, or `storage` has a study of that name with other trials.
+        StorageError: If either storage cannot be used.
     """
     own = study_of(study)
     if not own.goals.objectives:

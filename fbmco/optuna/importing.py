@@ -27,10 +27,20 @@ from fbmco.trial import TOLD
 
 
 def from_optuna(study: optuna.Study, *, fill: Mapping[str, Any] | None = None, **options: Any) -> fb.BOLoop:
-    """Make a loop with an Optuna study's space, directions, constraints and trials, under the same numbers.
+    """Make a loop from an Optuna study's space, directions, constraints and trials. Trials keep their numbers.
 
-    Pruned trials stay on record as excluded. So do those from before a parameter was added, unless `fill` says
-    what it then was. The `options` are those of `BOLoop`, such as `storage`.
+    Pruned trials stay on record as excluded.
+
+    Args:
+        study: The Optuna study.
+        fill: The value that a parameter had before it was added, by name. Trials that lack one are otherwise excluded.
+        **options: The keyword arguments of `BOLoop`, such as `storage`, except `direction` and `goals`.
+
+    Returns:
+        A loop with those trials.
+
+    Raises:
+        InvalidValue: If `study` is not an Optuna study or has no parameter that varies, or `storage` exists already.
     """
     if not isinstance(study, optuna.Study):
         raise InvalidValue(f"from_optuna takes an Optuna study, as from optuna.load_study, but got {study!r}.")

@@ -24,12 +24,16 @@ _TRIALS_TO_WARN = 10  # finished ones, after which pruning all of them, or none,
 class Pruner(optuna.pruners.BasePruner):
     """A pruner that stops a trial if its extrapolated learning curve is unlikely to end best.
 
-    A whole run is as many reports as the longest complete trial made, and a trial's end is the best of its reports.
-    The complete trials show which way is best, so reports may be a score where the objective is a loss.
+    It works with any sampler. A whole run is as many reports as the longest complete trial made, and a trial's end is
+    the best of its reports. The complete trials show which way is best, so reports may be a score where the objective
+    is a loss.
 
     Args:
-        nan: What a report of NaN does once the trial has had a value: "prune" takes it for divergence, and "skip"
-            for a step without a value. Before the first value, the pruner waits.
+        nan: What a report of NaN does once the trial has had a value: "prune" takes it for divergence, and "skip" for a
+            step without a value. Before the first value, the pruner waits.
+
+    Raises:
+        InvalidValue: If `nan` is neither of those.
     """
 
     def __init__(self, *, nan: Literal["prune", "skip"] = "prune") -> None:

@@ -42,15 +42,29 @@ class _State:
 
 
 class Sampler(optuna.samplers.BaseSampler):
-    """A sampler that proposes Optuna's trials with fbmco's default strategy.
+    """An Optuna sampler that proposes trials with fbmco's default strategy.
 
-    It takes several directions, and keeps to the constraints of `trial.set_constraint`.
-    Failed trials steer the search away, running ones spread it out, and a pruned one counts with the value that
-    its curve was heading for. A parameter that appears only for some values of a discrete
-    one is modelled as conditional on it.
+    It takes several directions, and keeps to the constraints of `trial.set_constraint`. Failed trials steer the search
+    away, running ones spread it out, and a pruned one counts with the value that its learning curve was heading for. A
+    parameter that appears only for some values of a discrete one is modelled as conditional on it.
 
-    `guesses` (a user prior) and `learn_from` (transfer learning) are those of `BOLoop`; the latter takes Optuna's
-    studies too. `descriptors` has those of each categorical parameter, by its name.
+    Args:
+        seed: A seed for the proposals, by default random.
+        noisy: Whether the same params can give different values. By default it is inferred from the trials.
+        guesses: A user prior: params, whole or in part, that you expect to be good. They are tried first.
+        learn_from: Related studies for transfer learning: Optuna studies, or anything that `BOLoop` takes.
+        descriptors: The descriptors of any categorical parameter, by its name, as in `Categorical`.
+
+    Raises:
+        InvalidValue: If an argument cannot be used.
+
+    Examples:
+        >>> import optuna
+        >>> from fbmco.optuna import Sampler
+        >>> study = optuna.create_study(sampler=Sampler(seed=0))
+        >>> study.optimize(lambda trial: (trial.suggest_int("n", 0, 3) - 2) ** 2, n_trials=4)
+        >>> study.best_params
+        {'n': 2}
     """
 
     def __init__(

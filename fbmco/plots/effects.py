@@ -19,15 +19,39 @@ from fbmco.space import sample
 
 
 def parameter_importance(source: Source, *, metric: str | None = None) -> dict[str, float]:
-    """Return each parameter's total Sobol index under the model, as shares that sum to 1, largest first.
+    """Measure how much each parameter matters, by its total Sobol index under a surrogate model.
 
-    That is the variance which it causes over the feasible space, interactions included.
+    That is the variance which it causes over the feasible space, interactions included, in the model's warped units.
+
+    Args:
+        source: A `Result`, or a `BOLoop` whose result so far is used.
+        metric: The metric to explain, by default the first objective.
+
+    Returns:
+        Each parameter's share by name, largest first. The shares sum to 1.
+
+    Raises:
+        InvalidValue: If the metric is unknown.
+        NoResult: If there are not yet two different values to fit a model to.
     """
     return _importance(Fitted(as_result(source), metric))
 
 
 def importance(source: Source, *, metric: str | None = None) -> Any:
-    """Plot the first twenty of `parameter_importance` as bars."""
+    """Plot the twenty greatest shares of `parameter_importance` as bars.
+
+    Args:
+        source: A `Result`, or a `BOLoop` whose result so far is used.
+        metric: The metric to show, by default the first objective.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Raises:
+        InvalidValue: If the metric is unknown.
+        NoResult: If there are not yet two different values to fit a model to.
+        MissingExtra: If matplotlib is not installed.
+    """
     model = Fitted(as_result(source), metric)
     shares = dict(list(_importance(model).items())[:20])
     names = list(map(plain, shares))
@@ -39,9 +63,23 @@ def importance(source: Source, *, metric: str | None = None) -> Any:
 
 
 def partial_dependence(source: Source, names: str | Sequence[str] | None = None, *, metric: str | None = None) -> Any:
-    """Plot the prediction along each parameter, by default the nine most important, averaged over the others.
+    """Plot the model's prediction along each parameter, averaged over the others.
 
-    The band is the interquartile range of the predictions, and the dashed line marks the answer.
+    The band is the interquartile range of the predictions as the others vary, and not the model's uncertainty. The
+    dashed line marks the best params.
+
+    Args:
+        source: A `Result`, or a `BOLoop` whose result so far is used.
+        names: The parameters to show, by default the nine most important.
+        metric: The metric to show, by default the first objective.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Raises:
+        InvalidValue: If a parameter or the metric is unknown.
+        NoResult: If there are not yet two different values to fit a model to.
+        MissingExtra: If matplotlib is not installed.
     """
     result = as_result(source)
     model = Fitted(result, metric)
@@ -69,9 +107,22 @@ def partial_dependence(source: Source, names: str | Sequence[str] | None = None,
 
 
 def surface(source: Source, names: Sequence[str] | None = None, *, metric: str | None = None) -> Any:
-    """Plot the prediction over two parameters, by default the most important, averaged over the others.
+    """Plot the model's prediction over two parameters, averaged over the others.
 
     Yellow is better. It is blank where constraints or candidates allow nothing.
+
+    Args:
+        source: A `Result`, or a `BOLoop` whose result so far is used.
+        names: The two parameters, by default the most important.
+        metric: The metric to show, by default the first objective.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Raises:
+        InvalidValue: If there are not two different parameters to show, or a name is unknown.
+        NoResult: If there are not yet two different values to fit a model to.
+        MissingExtra: If matplotlib is not installed.
     """
     result = as_result(source)
     model = Fitted(result, metric)

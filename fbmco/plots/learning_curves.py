@@ -21,7 +21,19 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 
 def curves(source: Source) -> Any:
-    """Plot each trial's learning curve, with a mark where it ended."""
+    """Plot each trial's learning curve, with a mark where it ended or was pruned.
+
+    Args:
+        source: A `Result`, or a `BOLoop` whose result so far is used.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Raises:
+        InvalidValue: If no trial has reported a step.
+        NoResult: If no trial has succeeded.
+        MissingExtra: If matplotlib is not installed.
+    """
     result = as_result(source)
     trials = [trial for trial in result.trials if trial.curve and trial.state != "excluded"]
     if not trials:

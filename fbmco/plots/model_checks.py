@@ -26,10 +26,23 @@ def posterior(
     acquisition: Acquisition | None = None,
     metric: str | None = None,
 ) -> Any:
-    """Plot the posterior and an acquisition, by default expected improvement, along one or two parameters.
+    """Plot the model's posterior and an acquisition function along one or two parameters.
 
-    The other parameters are held at the answer. Trials are drawn wherever they lie in those.
-    With goals, both are of one `metric` alone.
+    The other parameters are held at the best params. Trials are drawn wherever they lie in those.
+
+    Args:
+        source: A `Result`, or a `BOLoop` whose result so far is used.
+        names: One or two parameters, by default the first two that vary.
+        acquisition: The acquisition function, by default expected improvement.
+        metric: The one metric that both are of, by default the first objective.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Raises:
+        InvalidValue: If a name is unknown, there are more than two, or the only one is inactive at the best params.
+        NoResult: If there are not yet two different values to fit a model to.
+        MissingExtra: If matplotlib is not installed.
     """
     result = as_result(source)
     space = result.space
@@ -103,7 +116,20 @@ def _plot_2d(model: Fitted, shown: list[Parameter], grids: list[Array], curves: 
 
 
 def held_out(source: Source, *, metric: str | None = None) -> Any:
-    """Plot each value against its prediction under five-fold cross-validation."""
+    """Plot each value against its prediction under five-fold cross-validation, to check the model.
+
+    Args:
+        source: A `Result`, or a `BOLoop` whose result so far is used.
+        metric: The metric to show, by default the first objective.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Raises:
+        InvalidValue: If the metric is unknown.
+        NoResult: If there are fewer than five results, or all are equal.
+        MissingExtra: If matplotlib is not installed.
+    """
     model = Fitted(as_result(source), metric)
     data = model.all_levels.data()
     if len(data) < 5:

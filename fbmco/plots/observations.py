@@ -33,7 +33,21 @@ _MAX_NAMES = 16  # along one of those
 
 
 def slices(source: Source, names: str | Sequence[str] | None = None, *, metric: str | None = None) -> Any:
-    """Plot the results against each parameter, by default the first sixty. Failures lie along an edge."""
+    """Plot the observed values against each parameter. Failed trials lie along an edge.
+
+    Args:
+        source: A `Result`, or a `BOLoop` whose result so far is used.
+        names: The parameters to show, by default the first sixty.
+        metric: The metric to show, by default the first objective.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Raises:
+        InvalidValue: If a parameter or the metric is unknown.
+        NoResult: If no trial has succeeded.
+        MissingExtra: If matplotlib is not installed.
+    """
     result = as_result(source)
     measured = Observed(result, metric)
     history = measured.history
@@ -60,7 +74,21 @@ def slices(source: Source, names: str | Sequence[str] | None = None, *, metric: 
 
 
 def parallel_coordinates(source: Source, names: Sequence[str] | None = None, *, metric: str | None = None) -> Any:
-    """Plot a line for each trial, across the parameters (by default the first ten) to its result. Darker is better."""
+    """Plot a line for each trial, across its parameters to its value. Darker is better.
+
+    Args:
+        source: A `Result`, or a `BOLoop` whose result so far is used.
+        names: The parameters to show, by default the first ten.
+        metric: The metric to show, by default the first objective.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Raises:
+        InvalidValue: If a parameter or the metric is unknown.
+        NoResult: If no trial has succeeded.
+        MissingExtra: If matplotlib is not installed.
+    """
     result = as_result(source)
     measured = Observed(result, metric)
     history = measured.history

@@ -26,7 +26,21 @@ _MAX_VOLUMES = 200  # for one curve, as each takes exponential time in the numbe
 
 
 def front(source: Source, metrics: Sequence[str] | None = None) -> Any:
-    """Plot the Pareto front in each pair of `metrics`: by default the objectives, or the one against each limit."""
+    """Plot the Pareto front in pairs of metrics, with the dominated and the infeasible trials.
+
+    Args:
+        source: A `Result`, or a `BOLoop` whose result so far is used.
+        metrics: Two or more metrics, with a panel for each pair. By default they are the first four objectives, or the
+            only objective against each outcome constraint.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Raises:
+        InvalidValue: If there are not two metrics, or one is unknown.
+        NoResult: If no trial has succeeded.
+        MissingExtra: If matplotlib is not installed.
+    """
     result = as_result(source)
     pairs = _pairs(result, metrics)
     figure, grid = panels(len(pairs), size=(5.5, 4.2) if len(pairs) == 1 else (4.0, 3.4))

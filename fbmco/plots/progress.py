@@ -19,11 +19,30 @@ Runs = Source | Sequence[Source]
 
 
 def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None) -> Any:
-    """Plot one run with its trials, or the median and quartiles of several; a dict compares labelled groups.
+    """Plot the best value so far against the number of trials, or against the cost if every run has a `Cost`.
 
-    With the `optimum` known, it shows the distance from that. With several objectives it shows the hypervolume
-    of the feasible trials, up to one reference point for all runs: just beyond the worst on their Pareto fronts.
-    If every run's budget is a `Cost`, that is the horizontal axis. Only trials at the target fidelity are shown.
+    With several objectives it shows the hypervolume of the feasible trials, up to one reference point for all runs:
+    just beyond the worst on their Pareto fronts. Only trials at the target fidelity are shown.
+
+    Args:
+        runs: A `Result` or a `BOLoop`, shown with its trials; a list of them, shown as their median and quartiles; or a
+            dict of either, to compare them by label.
+        optimum: The best possible value, if it is known. The plot then shows the distance from it (the regret).
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Raises:
+        InvalidValue: If there is no run or no objective, or multi-objective runs have different objectives.
+        NoResult: If no trial of a loop has succeeded.
+        MissingExtra: If matplotlib is not installed.
+
+    Examples:
+        >>> import fbmco as fb
+        >>> from fbmco import plots
+        >>> figure = plots.convergence(fb.minimize(lambda x: x[0] ** 2, [(-1, 2)], budget=4))
+        >>> figure.axes[0].get_xlabel()
+        'trial'
     """
     groups = runs if isinstance(runs, Mapping) else {"best so far": runs}
     grouped = {label: _results(label, group) for label, group in groups.items()}

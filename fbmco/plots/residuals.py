@@ -18,9 +18,21 @@ _MAX_ERROR_BARS = 200
 
 
 def calibration(source: Source, metric: str | None = None, *, x: Any = None) -> Any:
-    """Plot each `Match`, or that of one `metric`: the answer's values on the target, and the residuals below.
+    """Plot a calibration's best fit over its measurements, with the residuals below.
 
-    `x` is where the values were measured, by default their index. The columns of a table are separate curves.
+    Args:
+        source: A `Result`, or a `BOLoop` whose result so far is used.
+        metric: The one `Match` to show. By default they all are, in up to four panels.
+        x: Where the values were measured, such as their times, shape (n,); by default their index. The columns of a
+            two-dimensional target are separate curves.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Raises:
+        InvalidValue: If the study has no such `Match` with a result, or `x` has the wrong length.
+        NoResult: If no trial has succeeded.
+        MissingExtra: If matplotlib is not installed.
     """
     result = as_result(source)
     matches = result._goals.matches

@@ -19,7 +19,20 @@ _NINETY_PERCENT = np.sqrt(-2 * np.log(0.1))  # the radius that holds so much of 
 
 
 def ellipses(source: Source, names: Sequence[str] | None = None) -> Any:
-    """Plot the 90% ellipses of q's components in two ordered parameters, for up to ten generations."""
+    """Plot how the search distribution moved: its components' 90% ellipses, for up to ten generations.
+
+    Args:
+        source: A `Result` or a `BOLoop` of the strategy "fit-based", "immediate" or "cross-entropy".
+        names: Two ordered parameters, by default the first two.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Raises:
+        InvalidValue: If the study has no search distribution, or there are not two ordered parameters to show.
+        NoResult: If no trial has succeeded.
+        MissingExtra: If matplotlib is not installed.
+    """
     result = as_result(source)
     generations = _generations(result)
     space = result.space
@@ -53,7 +66,19 @@ def ellipses(source: Source, names: Sequence[str] | None = None) -> Any:
 
 
 def schedule(source: Source) -> Any:
-    """Plot β, the effective sample size and the stacking weights, as far as the strategy has them."""
+    """Plot each generation's inverse temperature β, effective sample size and stacking weights, where it has them.
+
+    Args:
+        source: A `Result` or a `BOLoop` of the strategy "fit-based", "immediate" or "cross-entropy".
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Raises:
+        InvalidValue: If the study has no search distribution.
+        NoResult: If no trial has succeeded.
+        MissingExtra: If matplotlib is not installed.
+    """
     generations = _generations(as_result(source))
     labels = {"beta": "β", "ess": "effective sample size", "stacking": "stacking weight"}
     series = {

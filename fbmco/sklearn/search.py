@@ -22,12 +22,38 @@ Results = dict[str, Any]  # as `cv_results_`
 
 
 class BOSearchCV(RandomizedSearchCV):  # type: ignore[misc]
-    """Search for the parameters with the best cross-validated score, in `n_iter` candidates.
+    """Tune a scikit-learn estimator by Bayesian optimisation of its cross-validated score.
 
-    `space` is a `fbmco.Space` or a dict of fbmco's parameters, lists and distributions; or a list of such
-    dicts, which are alternatives. With several metrics, `refit` names the one to optimise, or else it is
-    the first. `guesses` (a user prior) are tried first. `learn_from` (transfer learning) takes earlier searches, their
-    `cv_results_` or studies, and `trust_` has their weights. The rest is as in `RandomizedSearchCV`.
+    It replaces `RandomizedSearchCV`, and has the same methods and fitted attributes, such as `best_params_` and
+    `cv_results_`. The arguments are checked by `fit`.
+
+    Args:
+        estimator: The estimator or pipeline to tune.
+        space: A dict of lists, `scipy.stats` distributions, and `Real`, `Integer` or `Categorical`, by the estimator's
+            parameter names; a list of such dicts, which are alternatives; or a `Space`.
+        n_iter: The number of candidates to evaluate, or fewer if a finite space runs out.
+        scoring: The metric or metrics, as in scikit-learn. By default it is the estimator's `score`.
+        n_jobs: The number of parallel fits. Beyond the number of folds, candidates are proposed in batches.
+        refit: Whether to refit the best candidate on all the data, or a function that picks it. With several metrics,
+            the name of the one to optimise; otherwise that is the first.
+        cv: The number of folds, a splitter or a list of splits; by default 5 folds. All candidates get the same splits.
+        verbose: How much scikit-learn prints.
+        pre_dispatch: The most jobs that joblib queues at once.
+        random_state: A seed or a `RandomState` for the search.
+        error_score: The score of a fit that fails, or "raise".
+        return_train_score: Whether `cv_results_` has training scores too.
+        guesses: A user prior: settings of the estimator that you expect to be good. They are tried first.
+        learn_from: Related searches for transfer learning: fitted ones, their `cv_results_`, or fbmco's studies.
+
+    Attributes:
+        trust_ (dict[str, float]): After `fit`, each earlier search's transfer-learning weight, from 0 to 1.
+
+    Examples:
+        >>> from sklearn.linear_model import Ridge
+        >>> from fbmco.sklearn import BOSearchCV
+        >>> x, y = [[0], [1], [2], [3]], [0, 2, 4, 6]
+        >>> BOSearchCV(Ridge(), {"alpha": [0.01, 1, 100]}, n_iter=3, cv=2).fit(x, y).best_params_
+        {'alpha': 0.01}
     """
 
     def __init__(
