@@ -141,7 +141,7 @@ def start(table: Any, found: Inference, reading: Options, loop_options: Mapping[
         importer.plan(Transaction())
     except InvalidValue as error:
         is_in_parameter = any(f'"{heading}"' in str(error) for heading in found.columns.values())
-        advice = f" If that column is no setting, drop it with {option('ignore')}." * is_in_parameter
+        advice = f" If that column is not a parameter, drop it with {option('ignore')}." * is_in_parameter
         raise InvalidValue(f"{error}{advice}") from None
     loop = BOLoop(found.space, **loop_options)
     report = loop.import_table(table, **reading._asdict())

@@ -53,7 +53,7 @@ class Settings:
             check_kind("replicate", self.replicate, Replicate, "fbmco.Replicate(final=5)")
             if self.noisy is False:
                 advice = by_interface("Drop noisy=False or replicate=", "Use --noisy, or go without --replicate")
-                raise InvalidValue(f"Replicates of an exact objective tell nothing. {advice}.")
+                raise InvalidValue(f"Replicates of a noise-free objective tell nothing. {advice}.")
 
     @property
     def noise(self) -> bool | None:

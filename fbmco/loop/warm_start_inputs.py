@@ -44,7 +44,7 @@ def read_prior_knowledge(guesses: Any, learn_from: Any, problem: Problem, own: S
 def _read_sources(named: dict[str, Renamed], problem: Problem, own: Storage | None) -> list[Source]:
     """Read each earlier study but the study's `own`. If a file has gone, use the problem's copy of it."""
     if len(named) > MAX_SOURCES:
-        raise InvalidValue(f"{len(named)} earlier studies are past the limit of {MAX_SOURCES}. Give the most alike.")
+        raise InvalidValue(f"{len(named)} earlier studies are past the limit of {MAX_SOURCES}. Give the most similar.")
     kept = {source.name: source for source in problem.sources}
     sources = []
     for name, renamed in named.items():

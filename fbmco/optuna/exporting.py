@@ -50,7 +50,7 @@ def to_optuna(study: Any, storage: Any = None, name: str | None = None) -> optun
     """
     own = study_of(study)
     if not own.goals.objectives:
-        raise InvalidValue("An Optuna study needs an objective, and this one has only limits. Give it a direction.")
+        raise InvalidValue("An Optuna study needs an objective, and this one has only outcome constraints. Add one.")
     choices = {parameter: _stored_choices(own, parameter) for parameter in own.space.names}
     distributions = {
         parameter: CategoricalDistribution(list(stored.values())) if stored else _range(own, parameter)

@@ -64,7 +64,7 @@ def _storage(storage: Any, create: bool) -> BaseStorage:
     if not (create or path.is_file()):
         raise InvalidValue(f"There is no file {path}.")
     if path.is_file() and path.stat().st_size and not _is_optunas(path):
-        raise InvalidValue(f"{path} is no storage of Optuna's. Give another file.")
+        raise InvalidValue(f"{path} is not an Optuna storage. Give another file.")
     if path.suffix == ".log":
         return JournalStorage(journal.JournalFileBackend(str(path)))
     return RDBStorage(URL.create("sqlite", database=str(path)).render_as_string(), skip_table_creation=not create)

@@ -112,7 +112,9 @@ class PriorKnowledge:
             try:
                 fb.Space({name: dimension_of(distribution)}).fix({name: to_ours(distribution, guess[name])})
             except InvalidValue:
-                warn_at_caller(f'The guess {guess} cannot be kept to: "{name}" is a {distribution}.', NoEffectWarning)
+                warn_at_caller(
+                    f'The guess {guess} is outside the search space: "{name}" is a {distribution}.', NoEffectWarning
+                )
 
 
 def _source(name: str, given: Any) -> Source:

@@ -117,7 +117,7 @@ def _pairs(result: fb.Result, metrics: Sequence[str] | None) -> list[tuple[str, 
             check_option("A metric", name, number_names(result._goals, result.trials))
         pairs = [] if isinstance(metrics, str) else list(combinations(metrics, 2))
     if not pairs:
-        raise InvalidValue("A front needs two metrics. Give the study goals, or name two in a list.")
+        raise InvalidValue("A Pareto front needs two metrics. Give the study goals, or name two in a list.")
     return pairs
 
 

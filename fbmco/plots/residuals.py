@@ -40,7 +40,9 @@ def calibration(source: Source, metric: str | None = None, *, x: Any = None) -> 
         check_option("metric", metric, matches)
     shown = [name for name in matches if name in result.metrics and metric in (None, name)]
     if not shown:
-        raise InvalidValue("There is no curve to show. Give the study a goal such as Match(measured), and a result.")
+        raise InvalidValue(
+            "There is no calibration to show. Give the study a goal such as Match(measured), and a result."
+        )
     # Single numbers share a panel, as their residuals are all in units of their errors.
     numbers = [name for name in shown if not matches[name].shape]
     curves = [name for name in shown if name not in numbers][: _MAX_PANELS - bool(numbers)]

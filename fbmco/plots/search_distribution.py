@@ -39,7 +39,7 @@ def ellipses(source: Source, names: Sequence[str] | None = None) -> Any:
     ordered = generations[0].q._masked.mixture.chart.ordered.tolist()
     shown = chosen(space, names, [space.names[column] for column in ordered[:2]])
     if len(shown) != 2 or any(parameter.column not in ordered for parameter in shown):
-        raise InvalidValue(f"Ellipses need two of q's ordered parameters: {[space.names[c] for c in ordered]}.")
+        raise InvalidValue(f"Ellipses need two ordered parameters, out of {[space.names[c] for c in ordered]}.")
     figure, (axes,) = panels(1, size=(5.6, 4.4))
     colours = optional_import("matplotlib.cm", "plots").ScalarMappable(cmap="viridis")
     colours.set_clim(0, len(result.trials))

@@ -45,7 +45,7 @@ class Goals(Mapping[str, Goal]):
         self._goals = dict(goals)
         self.matches = {name: goal for name, goal in goals.items() if isinstance(goal, Match)}
         if self.matches and SQUARES in goals:
-            raise InvalidValue(f'"{SQUARES}" is the name of the matches\' own objective. Rename the metric.')
+            raise InvalidValue(f'"{SQUARES}" is reserved for the objective of a calibration. Rename the metric.')
         others = {name: goal for name, goal in goals.items() if name not in self.matches}
         self.by_column = ({SQUARES: Minimize()} if self.matches else {}) | others
         self.objectives = [name for name, goal in self.by_column.items() if not isinstance(goal, Limit)]

@@ -45,7 +45,7 @@ class Problem:
                 "to minimise."
             )
         if self.steps and self.space.target_fidelity:
-            raise InvalidValue("Steps cannot go with a fidelity, as a run's first steps are one. Drop either.")
+            raise InvalidValue("Steps cannot go with a fidelity, as pruning is already multi-fidelity. Drop either.")
         if self.cost and self.cost.metric and isinstance(self.goals, PlainValue) and self.cost.metric not in self.goals:
             how = by_interface('fbmco.optimize(objective, space, {"loss": fbmco.Minimize()}, budget)', "a --goal")
             raise InvalidValue(f'To give "{self.cost.metric}" beside the value, results need names. Use {how}.')
@@ -83,9 +83,7 @@ class Problem:
             raise InvalidValue(f"Its trials have kept their {self.steps.keep} step. To change that, start a new study.")
         if (new.goals.objectives[:1], new.goals.direction) != (self.goals.objectives[:1], self.goals.direction):
             aim = "".join(f' "{name}"' for name in self.goals.objectives[:1] if self.goals.as_argument())
-            raise InvalidValue(
-                f"Its trials were stopped early so as to {self.goals.direction}{aim}. Start a new study."
-            )
+            raise InvalidValue(f"The study's trials were pruned to {self.goals.direction}{aim}. Start a new study.")
 
     def check_same_goals(self, given: Goals, where: str) -> None:
         """Refuse to resume the study that is stored at `where` with goals other than its own."""

@@ -45,9 +45,9 @@ class Fidelity:
         dimension = self.dimension
         if isinstance(dimension, Categorical) and not dimension.ordered:
             flag = by_interface("ordered=True", "ordered = true")
-            raise InvalidValue(f"a fidelity's choices need an order. List the roughest first, and add {flag}.")
+            raise InvalidValue(f"a fidelity's choices need an order. List the cheapest first, and add {flag}.")
         if dimension.when:
-            raise InvalidValue("a fidelity must always exist. Drop its condition.")
+            raise InvalidValue("a fidelity cannot be conditional. Drop its condition.")
         scale = dimension.scale()
         if self.target is None:
             return dimension.value(scale.high)

@@ -108,7 +108,7 @@ def test_a_bad_call_changes_nothing(tell, words):
         ({"noisy": "yes"}, "noisy"),
         ({"stop": 3}, "Target"),
         ({"sead": 3}, "Did you mean 'seed'"),
-        ({"replicate": fb.Replicate(each=2), "noisy": False}, "exact"),
+        ({"replicate": fb.Replicate(each=2), "noisy": False}, "noise-free objective"),
         ({"replicate": fb.Replicate(final=5)}, "leave nothing"),
     ],
 )

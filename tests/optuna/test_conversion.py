@@ -67,9 +67,9 @@ def test_other_studies_and_files_are_left_alone(command):
     optuna.create_study(storage="sqlite:///theirs.db", study_name="s").optimize(lambda t: t.suggest_float("x", 0, 1), 1)
     Path("lab.log").write_text("my notes")
     before = {path.name: path.read_bytes() for path in Path().iterdir()}
-    assert "no storage of Optuna's" in command("to-optuna s.db lab.log", status=1)
+    assert "not an Optuna storage" in command("to-optuna s.db lab.log", status=1)
     assert "--name" in command("to-optuna s.db theirs.db", status=1)
-    assert "no storage of Optuna's" in command("to-optuna s.db s.db", status=1)
+    assert "not an Optuna storage" in command("to-optuna s.db s.db", status=1)
     assert "already exists" in command("from-optuna s.db theirs.db", status=1)
     assert "no file" in command("from-optuna new.db gone.db", status=1)
     assert {path.name: path.read_bytes() for path in Path().iterdir()} == before

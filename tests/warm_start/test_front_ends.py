@@ -117,7 +117,7 @@ def test_the_sampler_begins_with_whole_guesses_before_it_knows_the_space():
     used = [trial.params for trial in study_with(8, guesses=guesses, descriptors=descriptors).trials]
     assert used[:2] == guesses
     assert not any(params in guesses for params in used[2:])
-    with pytest.warns(NoEffectWarning, match="cannot be kept to"):
+    with pytest.warns(NoEffectWarning, match="is outside the search space"):
         study_with(1, guesses=[{"depth": 99}])
     with pytest.warns(NoEffectWarning, match="Did you mean 'depth'"):
         study_with(6, guesses=[{"dept": 3}])
