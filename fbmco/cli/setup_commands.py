@@ -218,7 +218,7 @@ def update(
         learn_from=sources or ([] if "learn-from" in reset else None),
     )
     if settings or reset or guess or learn_from:
-        print_lines([f"Updated {study}. To see its setup: fbmco show {without_password(study)}"])
+        print_lines([f"Updated {without_password(study)}. To see its setup: fbmco show {without_password(study)}"])
 
 
 def _pop_options(flags: dict[str, Any]) -> Options:

@@ -71,8 +71,8 @@ class BOLoop:
             memory.
         steps: The number of steps, such as epochs, in a whole training run, or `Steps`. Trials then `report` each step
             and may be pruned, and a `budget` of n pays for the steps of n whole runs.
-        trial_directories: The folder that holds each trial's `directory`. By default it is beside the study's file, or
-            under `fbmco-trials` in the working directory.
+        trial_directories: The folder that holds each trial's `directory`. By default it is beside the study's file,
+            inside its directory, or else under `fbmco-trials` in the working directory.
         guesses: A user prior: params, whole or in part, that you expect to be good. They are evaluated first, and the
             search then favours their neighbourhood.
         learn_from: Related studies for transfer learning: one, a list, or a dict by name. Each is a `Result`, a
@@ -545,6 +545,7 @@ class BOLoop:
             executor: A `concurrent.futures.Executor` to evaluate on, such as Dask's. It is left open.
             trial_timeout: Seconds after which an evaluation counts as failed; a local one is killed. With `math.inf`
                 there is no limit, but even one worker is a process of its own.
+            lease: Seconds without a sign of life from this run, after which other hosts take over its trials.
 
         Returns:
             The result of the whole study, whose `stop_reason` says why the run ended.

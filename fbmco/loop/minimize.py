@@ -89,7 +89,7 @@ def minimize(
         steps (int | Steps): The number of steps, such as epochs, in a whole training run. It turns on pruning, and a
             `budget` of n then pays for the steps of n whole runs. See `current_trial`.
         trial_directories (str | PathLike): The folder that holds each trial's `directory`. By default it is beside the
-            study's file, or under `fbmco-trials` in the working directory.
+            study's file, inside its directory, or else under `fbmco-trials` in the working directory.
         guesses (list): A user prior: params, whole or in part, that you expect to be good. They are evaluated first,
             and the search then favours their neighbourhood.
         learn_from (Any): Related studies for transfer learning: one, a list, or a dict by name. Each is a `Result`, a
@@ -103,6 +103,8 @@ def minimize(
         executor (Executor): A `concurrent.futures.Executor` to evaluate on, such as Dask's. It is left open.
         trial_timeout (float): Seconds after which an evaluation counts as failed; a local one is killed. By default
             there is no limit.
+        lease (float): Seconds without a sign of life from this run, after which other hosts take over its trials.
+            By default 60.
 
     Returns:
         The `Result`, with the best `params`, their `value` and all `trials`. Without `storage`, Ctrl-C returns the
@@ -146,7 +148,7 @@ def maximize(
         **options: As described in `minimize`. For the search, `seed`, `strategy` and `design`; for noise, `noisy`,
             `replicate` and `answer`; for a warm start, `guesses` and `learn_from`; for pruning, `steps`; for saving and
             resuming, `storage` and `trial_directories`; for stopping and watching, `stop`, `callback` and `progress`;
-            for parallel evaluation, `workers`, `executor` and `trial_timeout`.
+            for parallel evaluation, `workers`, `executor`, `trial_timeout` and `lease`.
 
     Returns:
         The `Result`, with the best `params`, their `value` and all `trials`.
@@ -186,7 +188,7 @@ def optimize(
         **options: As described in `minimize`. For the search, `seed`, `strategy` and `design`; for noise, `noisy`,
             `replicate` and `answer`; for a warm start, `guesses` and `learn_from`; for pruning, `steps`; for saving and
             resuming, `storage` and `trial_directories`; for stopping and watching, `stop`, `callback` and `progress`;
-            for parallel evaluation, `workers`, `executor` and `trial_timeout`.
+            for parallel evaluation, `workers`, `executor`, `trial_timeout` and `lease`.
 
     Returns:
         The `Result`. Its `front` is the Pareto front, and its `params` and `metrics` are those of the best feasible

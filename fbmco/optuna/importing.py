@@ -44,6 +44,8 @@ def from_optuna(study: optuna.Study, *, fill: Mapping[str, Any] | None = None, *
     """
     if not isinstance(study, optuna.Study):
         raise InvalidValue(f"from_optuna takes an Optuna study, as from optuna.load_study, but got {study!r}.")
+    for name in options.keys() & {"direction", "goals"}:
+        raise InvalidValue(f"The directions come from the Optuna study. Drop {name}=, and use update_goals afterwards.")
     loop = loop_of(study, fill or {}, **options)
     ranges = Ranges(study.get_trials(deepcopy=False))
     dropped = [next(iter(each.weights)) for each in ranges.constraints if each not in loop.space.constraints]

@@ -102,6 +102,6 @@ def schedule(source: Source) -> Any:
 
 
 def _generations(result: fb.Result) -> list[Generation]:
-    if result.q is None:
+    if result.q is None or not result.q.history:
         raise InvalidValue('This study has no search distribution. "fit-based", "immediate" and "cross-entropy" do.')
     return result.q.history

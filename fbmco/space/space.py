@@ -92,7 +92,7 @@ class Space:
 
     def __repr__(self) -> str:
         constraints = f", constraints={list(self.constraints)!r}" if self.constraints else ""
-        return f"Space({self.dimensions!r}{constraints})"
+        return f"Space({self.parameters!r}{constraints})"
 
     @property
     def movable(self) -> Mask:

@@ -110,7 +110,8 @@ class DirectoryStorage(LogStorage):
             revalidate(self._log)
 
     def _has_id(self, number: int, expected: str, grace: float = 0.0) -> bool:
-        return expected.encode() in (self._content(number, 64, grace) or b"")
+        """Look for an id at the start of an entry, where we write it, and then in the rest, for an editor's sake."""
+        return any(f'"{expected}"'.encode() in (self._content(number, size, grace) or b"") for size in (64, -1))
 
     def _listed(self) -> set[int]:
         try:

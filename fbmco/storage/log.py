@@ -71,7 +71,10 @@ class LogStorage(Storage):
                 trials = self._merged(None)[1].trials
             transaction.trials = {number: decode_trial(plain, new.codec) for number, plain in trials.items()}
             transaction.steps = [Step(*step) for step in merged.steps]
-        return [transaction], _Position(number, merged.id, new, _count_of_trials(after, transaction))
+            count = _count_of_trials(after, transaction)
+            if not all(number in trials for number in range(after.trials if after else 0, count)):
+                raise ValueError("a trial is missing")
+        return [transaction], _Position(number, merged.id, new, count)
 
     def append(self, transaction: Transaction, after: _Position | None) -> _Position | None:
         attachments = Attachments()

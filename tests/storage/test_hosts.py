@@ -1,0 +1,168 @@
+"""Runs on several hosts. A process with another host's name is, to the others, one that they cannot look up."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import pytest
+
+import fbmco as fb
+from fbmco.loop import leases
+from fbmco.loop.runner import Runner
+from fbmco.storage import MemoryStorage, heartbeats
+from fbmco.strategies import Proposal, Strategy
+from tests.conftest import PREAMBLE
+from tests.problems import SQUARE, bowl
+from tests.processes import eventually
+
+LEASE = 0.6
+ELSEWHERE = """
+import ctypes, socket
+socket.gethostname = lambda: "elsewhere"
+real_time = time.time
+time.time = lambda: real_time() - 3600
+"""
+
+
+def test_trials_stay_with_a_host_that_holds_the_gil_and_are_taken_once_it_has_died(location, python, caplog):
+    process = python(f"""{ELSEWHERE}
+def objective(params):
+    print("started")
+    ctypes.PyDLL(None).sleep(600)
+fb.minimize(objective, SQUARE, 3, storage={location!r}, lease={2 * LEASE})
+""")
+    process.stdout.readline()
+    loop = fb.BOLoop.open(location)
+    result = loop.run(bowl, 3, lease=LEASE, stop=fb.WallTime(4 * LEASE))
+    assert [trial.state for trial in result.trials] == ["pending", "done", "done"]
+    assert ("use a directory or PostgreSQL" in caplog.text) == location.endswith(".db")
+    os.killpg(process.pid, signal.SIGKILL)
+    assert [trial.state for trial in loop.run(bowl, 3, lease=LEASE).trials] == ["done"] * 3
+    assert "elsewhere has not renewed its lease" in caplog.text
+
+
+def test_a_suspended_job_loses_its_trial_but_its_late_result_counts(python):
+    process = python(f"""{ELSEWHERE}
+def objective(params):
+    print("started")
+    os.kill(os.getpid(), signal.SIGSTOP)
+    return -1.0
+fb.minimize(objective, SQUARE, 2, storage="study/", lease={LEASE})
+""")
+    process.stdout.readline()
+    loop = fb.BOLoop.open("study")
+    by_hand = loop.ask()
+    assert loop.run(bowl, 2, lease=LEASE).nfev == 2
+    process.send_signal(signal.SIGCONT)
+    assert process.wait() == 0
+    assert (loop.trials[-1].value, loop.trials[-1].params) == (-1, loop.trials[0].params)
+    assert (by_hand.state, len(loop.trials)) == ("pending", 4)
+    assert os.listdir("study") == ["transactions"]
+
+
+def test_a_container_with_this_hosts_name_is_another_host(tmp_path):
+    unshare = ["unshare", "--user", "--map-root-user", "--pid", "--mount-proc", "--fork", "--kill-child"]
+    if not shutil.which("unshare") or subprocess.run([*unshare, "true"], capture_output=True).returncode:
+        pytest.skip("This user cannot make namespaces.")
+    code = f"fb.minimize(lambda p: print() or float(input()), SQUARE, 3, storage='{tmp_path}')"
+    command = [*unshare, sys.executable, "-uc", PREAMBLE + code]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        process.stdout.readline()
+        loop = fb.BOLoop.open(tmp_path)
+        loop.run(bowl, 3, callback=lambda trial: trial.number == 2)
+        process.communicate(b"-1\n")
+    assert [trial.value == -1 for trial in loop.trials] == [True, False, False]
+
+
+def test_a_training_run_that_was_taken_over_adds_nothing_to_the_curve(tmp_path):
+    loop = fb.BOLoop(SQUARE, steps=3, storage=tmp_path)
+    loop.tell([0, 0], 9)
+    other = Runner(1, 0.0, "id", "elsewhere", 60.0)
+    answers = []
+
+    def objective(params):
+        answers.append(fb.current_trial().report(1.0))
+        study = fb.BOLoop.open(tmp_path)._study
+        study.update(lambda transaction: transaction.put(replace(study.trials[1], _runner=str(other))))
+        answers.append(fb.current_trial().report(2.0))
+
+    loop.run(objective, 9, stop=fb.WallTime(0.5), callback=lambda trial: True)
+    assert answers[:2] == [True, False]
+    assert (loop.trials[1].state, loop.trials[1].curve) == ("pending", [1.0])
+
+
+class Clocked(heartbeats.Heartbeats):
+    """Heartbeats in memory, with a clock that the test moves, and a storage that can be down."""
+
+    def __init__(self):
+        self.now, self.texts, self.down = 0.0, {}, range(0)
+
+    def write(self, run, text):
+        if int(self.now) in self.down:
+            raise OSError
+        self.texts[run] = text
+
+    def read(self, runs):
+        return dict(self.texts)
+
+    def remove(self, run):
+        self.texts.pop(run, None)
+
+
+@pytest.mark.parametrize(("outage", "least"), [(range(0), 60), (range(30, 500), 560)])
+@pytest.mark.parametrize("looks_every", [5, 250])
+def test_a_lease_runs_out_only_while_the_storage_is_up(monkeypatch, outage, least, looks_every):
+    storage = MemoryStorage()
+    storage.heartbeats = store = Clocked()
+    store.down, store.texts["id"] = outage, "a heartbeat that stands still"
+    monkeypatch.setattr(time, "monotonic", lambda: store.now)
+    own, other = leases.Leases(storage, 60), str(Runner(1, 0.0, "id", "elsewhere", 60.0))
+
+    def has_ended(wait):
+        if store.now % looks_every == 0 and not own.is_alive(other):
+            return True
+        store.now += wait
+        return store.now > 2000
+
+    heartbeats.renew(store, Runner.parse(own.runner).id, 5, has_ended, lambda: True)
+    assert least <= store.now <= least + max(looks_every, 25)
+
+
+def test_runs_share_the_budget_exactly_and_each_ask_sees_all_before_it(location):
+    class Counting(Strategy):
+        def design_size(self, space, budget):
+            return 1
+
+        def propose(self, history, count, memory, rng):
+            time.sleep(0.005)
+            return Proposal(history.random_points(1, rng), str(len(history)))
+
+    def run(seed):
+        return fb.minimize(bowl, SQUARE, 14, seed=seed, strategy=Counting(), storage=location).nfev
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(run, range(4))) == [14] * 4
+    assert [trial.origin for trial in fb.BOLoop.open(location).trials] == ["design", *map(str, range(1, 14))]
+
+
+def test_a_renewing_process_that_is_killed_is_replaced_and_none_outlives_its_run(tmp_path):
+    own = leases.Leases(fb.BOLoop(SQUARE, storage=tmp_path)._study.storage, 60)
+    own.start()
+    own._process.kill(), own._process.wait()
+    for file in tmp_path.glob("lease-*"):
+        file.unlink()
+    own.keep_renewing()
+    assert eventually(lambda: list(tmp_path.glob("lease-*")))
+    own.end()
+    assert (own._process.returncode, list(tmp_path.glob("lease-*"))) == (0, [])
+
+
+@pytest.mark.parametrize("lease", [0, -1, float("nan"), "60"])
+def test_a_lease_must_be_a_number_of_seconds(lease):
+    with pytest.raises(fb.FbmcoError, match="lease"):
+        fb.minimize(bowl, SQUARE, 3, lease=lease)
