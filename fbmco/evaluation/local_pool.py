@@ -25,7 +25,6 @@ from fbmco.evaluation.worker import BOOTSTRAP, Parent
 from fbmco.space import Space
 from fbmco.study.outcome import Outcome
 
-_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _GRACE_PERIOD = 5.0  # seconds for idle workers to exit by themselves, and so to run their libraries' clean-up
 
 
@@ -42,7 +41,8 @@ class LocalPool(Pool):
         self._listener = listener
         self._size = size
         self._timeout = timeout
-        self._limits = dict.fromkeys(_THREAD_LIMITS, str(max(cpu_count() // size, 1))) if size > 1 else {}
+        # OpenBLAS and MKL fall back on this variable. Setting their own would override the user's value of it.
+        self._limits = {"OMP_NUM_THREADS": str(max(cpu_count() // size, 1))} if size > 1 else {}
         self._idle: list[_Worker] = []
         self._working: dict[int, _Worker] = {}
 
