@@ -6,14 +6,18 @@ import functools
 import io
 import pickle
 import sys
+import threading
 import types
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import IO, Any
 
 import cloudpickle
 
 _MAIN = "__main__"
+_SPAWNED_MAIN = "__mp_main__"  # the script's name in a process that multiprocessing has spawned
 _Cached: Any = type(functools.cache(print))
+_registry_lock = threading.RLock()
 
 
 class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
@@ -32,9 +36,10 @@ class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
         if not (is_cached or isinstance(thing, types.FunctionType | type)):
             return super().reducer_override(thing)
         name = thing.__name__
-        if thing.__module__ == _MAIN and getattr(sys.modules[_MAIN], name, None) is thing:
+        is_from_main = thing.__module__ in (_MAIN, _SPAWNED_MAIN)
+        if is_from_main and getattr(sys.modules[_MAIN], name, None) is thing:
             self.from_main[name] = thing
-        if is_cached and (thing.__module__ == _MAIN or "<locals>" in thing.__qualname__):  # it would go by its name
+        if is_cached and (is_from_main or "<locals>" in thing.__qualname__):  # it would go by its name
             return _cached, (thing.__wrapped__, thing.cache_parameters())
         return super().reducer_override(thing)
 
@@ -47,9 +52,25 @@ def pack(thing: Any, shared: Sequence[Any] = ()) -> bytes:
     """Pickle an object. The `shared` ones, which the worker already has, go by position, so `is` holds there."""
     file = io.BytesIO()
     packer = _Packer(file, shared)
-    packer.dump(thing)
-    packer.dump(packer.from_main)  # one pickler, so these are references into the first dump
+    with _script_by_value():
+        packer.dump(thing)
+        packer.dump(packer.from_main)  # one pickler, so these are references into the first dump
     return file.getvalue()
+
+
+@contextmanager
+def _script_by_value() -> Iterator[None]:
+    """Have cloudpickle treat a spawned process's script as it does `__main__`, and not as an importable module."""
+    main = sys.modules[_MAIN]
+    with _registry_lock:
+        is_needed = main.__name__ == _SPAWNED_MAIN and _SPAWNED_MAIN not in cloudpickle.list_registry_pickle_by_value()
+        if is_needed:
+            cloudpickle.register_pickle_by_value(main)
+        try:
+            yield
+        finally:
+            if is_needed:
+                cloudpickle.unregister_pickle_by_value(main)
 
 
 def unpack(file: IO[bytes], shared: Sequence[Any] = ()) -> Any:
