@@ -14,7 +14,7 @@ import traceback
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -154,7 +154,9 @@ class _StartTimes:
         self._client = client
         self.folder = tempfile.TemporaryDirectory(prefix="fbmco-", ignore_cleanup_errors=True)
         self._announced: dict[str, float] = {}
-        self._gets_announcements = client is not None or isinstance(executor, ProcessPoolExecutor | ThreadPoolExecutor)
+        # The standard process pool has `_processes`, and so has loky's, which is no subclass of it.
+        is_local = isinstance(executor, ThreadPoolExecutor) or hasattr(executor, "_processes")
+        self._gets_announcements = is_local or client is not None
         self._sees_running = False
         if client is not None:
             client.subscribe_topic(self.folder.name, self._on_event)
@@ -192,13 +194,14 @@ def _task(
 
     `name` also makes each call distinct, as Dask would otherwise answer a replicate from its cache.
     """
+    link = connect() if connect else None  # first, as a Dask worker may have to start a client
     if folder is not None:
         with contextlib.suppress(OSError):  # on another machine there is no such folder
             Path(folder, name).touch()
         if distributed := sys.modules.get("distributed"):
             with contextlib.suppress(ValueError):  # not a Dask worker
                 distributed.get_worker().log_event(folder, name)
-    return evaluate_remotely(evaluator, task, connect() if connect else None)
+    return evaluate_remotely(evaluator, task, link)
 
 
 def _evaluation(future: Future[Evaluation]) -> Evaluation:
