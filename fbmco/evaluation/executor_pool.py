@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import os
+import pickle
 import queue
 import re
 import sys
@@ -16,9 +17,11 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from fbmco._utils.global_state import optional_import
 from fbmco.errors import FbmcoError, InvalidValue
 from fbmco.evaluation.channels import Message, channel_to
 from fbmco.evaluation.objective import Evaluation, Evaluator, Task, evaluate_remotely
@@ -75,8 +78,9 @@ class ExecutorPool(Pool):
         name = uuid.uuid4().hex
         folder = self._starts.folder.name if self._starts else None
         connect = self._channel.open(name) if self._channel else None
+        call = partial(_task, self._evaluator, task, name, folder, connect)
         try:
-            future = self._executor.submit(_task, self._evaluator, task, name, folder, connect)
+            future = self._executor.submit(call) if self._client is None else _submit_to_dask(self._executor, call)
         except Exception as error:
             _check_pickling(error)
             raise FbmcoError(f"The executor takes no more work: {error}. The trials are kept.") from error
@@ -187,6 +191,19 @@ class _StartTimes:
         self._announced[name] = time.monotonic()
 
 
+def _submit_to_dask(executor: Executor, call: Callable[[], Evaluation]) -> Future[Evaluation]:
+    """Submit a call that is unpickled inside its task, so that a missing module fails only that task.
+
+    Dask would unpickle it in the worker's event loop, where an error ends the worker.
+    """
+
+    def evaluate(pickled: bytes) -> Evaluation:  # local, so that it goes by value to a worker that lacks fbmco
+        loaded = pickle.loads(pickled)  # on a line of its own, which `_check_pickling` looks for
+        return loaded()
+
+    return executor.submit(evaluate, optional_import("distributed.protocol.pickle", "dask").dumps(call))
+
+
 def _task(
     evaluator: Evaluator, task: Task, name: str, folder: str | None, connect: Callable[[], Link] | None
 ) -> Evaluation:
@@ -215,6 +232,11 @@ def _evaluation(future: Future[Evaluation]) -> Evaluation:
     error = future.exception()
     if error is None:
         return future.result()
+    if isinstance(error, ImportError):
+        raise InvalidValue(
+            f"The executor's workers cannot import what the objective needs: {error}. Install it where they run, or "
+            "put it on their PYTHONPATH. On Dask, client.upload_file sends them a module. The trials are kept."
+        ) from error
     _check_pickling(error)
     return replace(Evaluation.of_error(error), was_killed=True)  # as when Dask gives up on a task whose workers die
 
