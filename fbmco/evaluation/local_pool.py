@@ -18,7 +18,7 @@ from fbmco._utils.global_state import isolated_imports
 from fbmco.errors import FbmcoError, InvalidValue
 from fbmco.evaluation.objective import Evaluation, Evaluator, RemoteError, Task, describe_exit
 from fbmco.evaluation.pool import Pool
-from fbmco.evaluation.process_tree import kill_process_trees
+from fbmco.evaluation.process_tree import kill_process_trees, start_watchdog
 from fbmco.evaluation.running_trial import Link, Listener
 from fbmco.evaluation.serialization import objects_in, pack
 from fbmco.evaluation.worker import BOOTSTRAP, Parent
@@ -111,6 +111,7 @@ class _Worker:
                 env={**limits, **os.environ, self.mark: "1"},
                 **_popen_options(far_end.fileno()),
             )
+        self.watchdog = start_watchdog(self.process.pid, self.mark)
         self.send(pickle.dumps((sys.path, sys.argv, pickle.dumps(Parent(self.mark)))))
         self.send(objective)
 
@@ -155,6 +156,8 @@ def _kill(workers: list[_Worker]) -> None:
     if workers:
         kill_process_trees({worker.process.pid: worker.mark for worker in workers})
     for worker in workers:
+        worker.watchdog.kill()
+        worker.watchdog.wait()
         worker.process.wait()
         worker.channel.close()
 

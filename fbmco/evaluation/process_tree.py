@@ -1,10 +1,16 @@
-"""Kill a worker's process tree."""
+"""Kill a worker's process tree.
+
+Run as a script, this file is a worker's watchdog. It imports nothing of fbmco, so that it is small and starts at once.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import os
+import signal
+import subprocess
 import sys
+import time
 from collections.abc import Mapping
 
 import psutil
@@ -23,6 +29,29 @@ def kill_process_trees(marks: Mapping[int, str]) -> None:
                 process.kill()
 
 
+def start_watchdog(worker: int, mark: str) -> subprocess.Popen[bytes]:
+    """Start a process that kills a worker's tree if this process dies.
+
+    A thread in the worker would not do, as it cannot run while the objective holds the GIL.
+    """
+    return subprocess.Popen(
+        [sys.executable, "-P", __file__, str(os.getpid()), str(worker), mark],
+        stdin=subprocess.DEVNULL,
+        env={**os.environ, "PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+        start_new_session=True,
+    )
+
+
+def _watch(parent: int, worker: int, mark: str) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):  # a Windows console or a job scheduler sends them to every process
+        signal.signal(number, signal.SIG_IGN)
+    with contextlib.suppress(psutil.NoSuchProcess):
+        process = psutil.Process(parent)
+        while _runs(process):
+            time.sleep(0.2)
+    kill_process_trees({worker: mark})
+
+
 def _members(marks: Mapping[int, str]) -> set[psutil.Process]:
     """Find the trees' processes. Any may outlive its parent, leave its session, or clear its environment."""
     members = set()
@@ -38,6 +67,10 @@ def _members(marks: Mapping[int, str]) -> set[psutil.Process]:
 
 def _runs(process: psutil.Process) -> bool:
     try:
-        return bool(process.status() != psutil.STATUS_ZOMBIE)
+        return bool(process.is_running() and process.status() != psutil.STATUS_ZOMBIE)
     except psutil.Error:
         return False
+
+
+if __name__ == "__main__":
+    _watch(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3])

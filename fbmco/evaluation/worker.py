@@ -8,13 +8,10 @@ import multiprocessing
 import os
 import signal
 import sys
-import threading
 import time
 from dataclasses import dataclass, field
 from importlib.machinery import ModuleSpec
 from typing import IO, Any
-
-import psutil
 
 from fbmco.evaluation.objective import evaluate_remotely, remote_error
 from fbmco.evaluation.process_tree import kill_process_trees
@@ -39,7 +36,6 @@ class Parent:
     """The state that a worker inherits from its parent process."""
 
     mark: str
-    pid: int = field(default_factory=os.getpid)
     start_method: str | None = field(default_factory=lambda: multiprocessing.get_start_method(allow_none=True))
     script: str | None = field(default_factory=lambda: getattr(sys.modules["__main__"], "__file__", None))
     module: str | None = field(
@@ -69,10 +65,8 @@ def serve(channel: Any, parent: Parent, packed: IO[bytes]) -> None:
             _flush_output()
             channel.send(evaluation)
     except Exception as error:
-        try:
+        with contextlib.suppress(OSError):  # the parent is gone
             channel.send(remote_error(error))
-        except OSError:  # the parent is gone
-            kill_own_process_tree()
 
 
 def kill_own_process_tree() -> None:
@@ -87,7 +81,6 @@ def _initialize(channel: Any, parent: Parent) -> None:
         signal.signal(signal.SIGINT, lambda *_: None)
     else:
         os.set_inheritable(channel.fileno(), False)
-    threading.Thread(target=_watch_parent, args=(parent.pid,), daemon=True).start()
     # Processes that the objective starts then come up as they would in the parent.
     if parent.start_method in multiprocessing.get_all_start_methods():
         multiprocessing.set_start_method(parent.start_method, force=True)
@@ -102,13 +95,3 @@ def _flush_output() -> None:
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(AttributeError, OSError, ValueError):  # absent, broken or closed
             stream.flush()
-
-
-def _watch_parent(parent: int) -> None:
-    """Exit when the parent dies, as one that is killed outright cannot end its workers."""
-    with contextlib.suppress(psutil.NoSuchProcess):
-        process = psutil.Process(parent)
-        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
-            time.sleep(0.2)
-    kill_own_process_tree()
-    os._exit(1)
