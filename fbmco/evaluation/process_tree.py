@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -16,17 +17,26 @@ from collections.abc import Mapping
 import psutil
 
 _MAX_ROUNDS = 5  # a process may start another while we look
+# multiprocessing, joblib and torch each start a process that frees their shared memory once its users have died.
+_RESOURCE_TRACKER = re.compile(r"\.resource_tracker import main|^torch_shm_manager$")
+_TRACKER_TIMEOUT = 5.0  # seconds
 
 
 def kill_process_trees(marks: Mapping[int, str]) -> None:
-    """Kill workers, given as their marks by process id, with all that they started. The caller is spared."""
+    """Kill workers, given as their marks by process id, with all that they started. The caller is spared.
+
+    Resource trackers get time to clean up after the others.
+    """
     for _ in range(_MAX_ROUNDS):
         members = _members(marks)
-        if not members:
-            return
-        for process in members:
-            with contextlib.suppress(psutil.Error):
-                process.kill()
+        trackers = set(filter(_is_resource_tracker, members))
+        if members == trackers:
+            break
+        _kill(members - trackers)
+    deadline = time.monotonic() + _TRACKER_TIMEOUT
+    while any(map(_runs, trackers)) and time.monotonic() < deadline:
+        time.sleep(0.01)
+    _kill(trackers)
 
 
 def start_watchdog(worker: int, mark: str) -> subprocess.Popen[bytes]:
@@ -63,6 +73,19 @@ def _members(marks: Mapping[int, str]) -> set[psutil.Process]:
                 members.add(process)
                 members.update(child for child in process.children(recursive=True) if _runs(child))
     return members - {psutil.Process()}
+
+
+def _is_resource_tracker(process: psutil.Process) -> bool:
+    try:
+        return any(map(_RESOURCE_TRACKER.search, process.cmdline()))
+    except psutil.Error:
+        return False
+
+
+def _kill(processes: set[psutil.Process]) -> None:
+    for process in processes:
+        with contextlib.suppress(psutil.Error):
+            process.kill()
 
 
 def _runs(process: psutil.Process) -> bool:
