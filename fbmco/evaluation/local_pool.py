@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import multiprocessing.connection
 import os
 import pickle
@@ -25,7 +26,8 @@ from fbmco.evaluation.worker import BOOTSTRAP, Parent
 from fbmco.space import Space
 from fbmco.study.outcome import Outcome
 
-_GRACE_PERIOD = 5.0  # seconds for idle workers to exit by themselves, and so to run their libraries' clean-up
+_QUIET_PERIOD = 5.0  # seconds for idle workers to exit by themselves, and so to run their libraries' clean-up
+_GRACE_PERIOD = 60.0  # further seconds for the objective's threads; not for ever, as the result is waiting
 
 
 class LocalPool(Pool):
@@ -82,10 +84,14 @@ class LocalPool(Pool):
             _kill(list(self._working.values()))
             for worker in self._idle:
                 worker.send(b"")
-            deadline = time.monotonic() + _GRACE_PERIOD
-            for worker in self._idle:
-                with contextlib.suppress(subprocess.TimeoutExpired):
-                    worker.process.wait(deadline - time.monotonic())
+            if not _wait_for_exit(self._idle, _QUIET_PERIOD):
+                log = logging.getLogger("fbmco")
+                log.warning("Waiting up to %g s for threads or processes that the objective started.", _GRACE_PERIOD)
+                if not _wait_for_exit(self._idle, _GRACE_PERIOD):
+                    log.warning(
+                        "Killing threads or processes that the objective left running, so files that they write may "
+                        "be incomplete. Join them before the objective returns."
+                    )
         finally:
             _kill(self._idle)
 
@@ -150,6 +156,16 @@ def _popen_options(handle: int) -> dict[str, Any]:
         os.set_handle_inheritable(handle, True)
         return {"startupinfo": subprocess.STARTUPINFO(lpAttributeList={"handle_list": [handle]})}
     return {"pass_fds": [handle], "start_new_session": True}
+
+
+def _wait_for_exit(workers: list[_Worker], seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    try:
+        for worker in workers:
+            worker.process.wait(deadline - time.monotonic())
+    except subprocess.TimeoutExpired:
+        return False
+    return True
 
 
 def _kill(workers: list[_Worker]) -> None:
