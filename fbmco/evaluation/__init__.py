@@ -9,6 +9,7 @@ from fbmco._utils.checks import check_count, check_kind, check_number
 from fbmco.errors import InvalidValue
 from fbmco.evaluation.executor_pool import ExecutorPool
 from fbmco.evaluation.local_pool import LocalPool
+from fbmco.evaluation.main_guard import check_not_importing_main
 from fbmco.evaluation.objective import Evaluation, Evaluator, Objective, Task, check_does_not_yield
 from fbmco.evaluation.pool import InProcess, Pool
 from fbmco.evaluation.running_trial import Listener, Report
@@ -25,6 +26,7 @@ def make_pool(
     executor: Executor | None,
     timeout: float | None,
 ) -> Pool:
+    check_not_importing_main()
     if not callable(objective):
         raise InvalidValue(f"The objective must be a function of params, but is {objective!r}.")
     if not problem.steps:

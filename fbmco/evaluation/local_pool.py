@@ -17,6 +17,7 @@ from typing import Any
 
 from fbmco._utils.global_state import isolated_imports
 from fbmco.errors import FbmcoError, InvalidValue
+from fbmco.evaluation.main_guard import MARK_PREFIX, NEEDS_GUARD, flag_path
 from fbmco.evaluation.objective import Evaluation, Evaluator, RemoteError, Task, describe_exit
 from fbmco.evaluation.pool import Pool
 from fbmco.evaluation.process_tree import kill_process_trees, start_watchdog
@@ -62,7 +63,10 @@ class LocalPool(Pool):
         multiprocessing.connection.wait([worker.channel for worker in self._working.values()], wait)
         for number, worker in list(self._working.items()):
             status = worker.process.poll()  # first, so that a result sent just before an exit is not missed
-            if evaluation := worker.receive(partial(self._listener, number)):
+            evaluation = worker.receive(partial(self._listener, number))
+            if os.path.exists(worker.guard_flag):  # after receiving, so that the failure it explains is not recorded
+                raise FbmcoError(NEEDS_GUARD)
+            if evaluation:
                 self._idle.append(self._working.pop(number))
                 yield number, evaluation
             elif status is not None:
@@ -105,7 +109,8 @@ class LocalPool(Pool):
 
 class _Worker:
     def __init__(self, objective: bytes, limits: dict[str, str]) -> None:
-        self.mark = f"FBMCO_WORKER_{uuid.uuid4().hex}"  # an environment variable, which its descendants inherit
+        self.mark = MARK_PREFIX + uuid.uuid4().hex  # an environment variable, which its descendants inherit
+        self.guard_flag = flag_path(self.mark)
         self.argument = b""
         self.started: float | None = None  # starting Python and importing libraries is not the trial's time
         self.has_served = False
@@ -114,7 +119,7 @@ class _Worker:
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-c", BOOTSTRAP, str(far_end.fileno())],
                 stdin=subprocess.DEVNULL,
-                env={**limits, **os.environ, self.mark: "1"},
+                env={**limits, **os.environ, self.mark: str(self.guard_flag)},
                 **_popen_options(far_end.fileno()),
             )
         self.watchdog = start_watchdog(self.process.pid, self.mark)
@@ -176,6 +181,8 @@ def _kill(workers: list[_Worker]) -> None:
         worker.watchdog.wait()
         worker.process.wait()
         worker.channel.close()
+        with contextlib.suppress(OSError):
+            worker.guard_flag.unlink()
 
 
 def _packed(thing: Any, shared: Sequence[Any] = ()) -> bytes:
