@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 
 from fbmco._utils.checks import check_count, check_kind, check_number
 from fbmco.errors import InvalidValue
@@ -12,6 +12,7 @@ from fbmco.evaluation.local_pool import LocalPool
 from fbmco.evaluation.main_guard import check_not_importing_main
 from fbmco.evaluation.objective import Evaluation, Evaluator, Objective, Task, check_does_not_yield
 from fbmco.evaluation.pool import InProcess, Pool
+from fbmco.evaluation.random_generators import generators_in
 from fbmco.evaluation.running_trial import Listener, Report
 from fbmco.problem import Problem
 
@@ -31,10 +32,12 @@ def make_pool(
         raise InvalidValue(f"The objective must be a function of params, but is {objective!r}.")
     if not problem.steps:
         check_does_not_yield(objective)
-    evaluator = Evaluator(objective, problem.goals, has_steps=problem.steps is not None)
     if workers is not None:
         check_count("workers", workers)
     seconds = check_timeout(timeout)
+    makes_copies = (workers or 1) > 1 if executor is None else not isinstance(executor, ThreadPoolExecutor)
+    generators = generators_in(objective) if makes_copies else {}
+    evaluator = Evaluator(objective, problem.goals, problem.steps is not None, generators)
     if executor is not None:
         check_kind("executor", executor, Executor, "ThreadPoolExecutor() or Dask's client.get_executor()")
         return ExecutorPool(evaluator, listener, executor, workers, seconds)

@@ -96,7 +96,9 @@ class ExecutorPool(Pool):
             if job.future.done():
                 if self._channel:
                     self._channel.forget(job.name)
-                yield number, _evaluation(self._jobs.pop(number).future)
+                evaluation = _evaluation(self._jobs.pop(number).future)
+                yield number, evaluation
+                self._warn_of_repeated_numbers(evaluation)
             elif self._is_overdue(job):
                 self._timed_out[number] = self._jobs.pop(number)
                 self._last_progress = time.monotonic()

@@ -69,6 +69,7 @@ class LocalPool(Pool):
             if evaluation:
                 self._idle.append(self._working.pop(number))
                 yield number, evaluation
+                self._warn_of_repeated_numbers(evaluation)
             elif status is not None:
                 _kill([self._working.pop(number)])
                 if worker.started is None and worker.has_served:  # it died while idle, which is no trial's fault

@@ -9,10 +9,11 @@ import math
 import signal
 import traceback
 from collections.abc import Callable, Generator, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from fbmco.errors import InvalidValue
+from fbmco.evaluation.random_generators import states_of_copies
 from fbmco.evaluation.running_trial import Link, RunningTrial
 from fbmco.problem import Goals
 from fbmco.study.outcome import Outcome
@@ -52,6 +53,7 @@ class Evaluation:
     returned: frozenset[str] | None = None  # the metrics in a result that followed the steps, if there was one
     was_killed: bool = False  # so that it may go on from a checkpoint
     seconds: float | None = None  # since its start or its last report; None if the objective never came back
+    drew_from_copy: bool = False  # of a random generator
 
     @classmethod
     def of_error(cls, error: BaseException, verb: str = "return") -> Evaluation:
@@ -70,6 +72,7 @@ class Evaluator:
     objective: Objective
     goals: Goals
     has_steps: bool
+    generators: dict[int, Any] = field(default_factory=dict)  # pickled with the objective, they remain its own
 
     def __call__(self, task: Task, link: Link | None) -> Evaluation:
         """Evaluate a trial. After steps, a success without metrics means that they are the result."""
@@ -134,10 +137,12 @@ def _report_each(values: Iterator[Any], trial: RunningTrial) -> None:
 
 def evaluate_remotely(evaluator: Evaluator, task: Task, link: Link | None) -> Evaluation:
     """Evaluate in a worker, so that the result can be pickled and `sys.exit` ends only the trial."""
+    states = states_of_copies(evaluator.generators)
     try:
         evaluation = evaluator(task, link)
     except SystemExit as error:
         evaluation = Evaluation.of_error(error)
+    evaluation = replace(evaluation, drew_from_copy=states_of_copies(evaluator.generators) != states)
     return evaluation if evaluation.error is None else replace(evaluation, error=remote_error(evaluation.error))
 
 

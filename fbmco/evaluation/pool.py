@@ -7,12 +7,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import partial
 
+from fbmco._utils.global_state import warn_at_caller
 from fbmco.evaluation.objective import Evaluation, Evaluator, Task
+from fbmco.evaluation.random_generators import REPEATED_NUMBERS
 from fbmco.evaluation.running_trial import Listener
 
 
 class Pool(ABC):
     """A pool that evaluates trials, identified by number. It calls its `Listener` only from `submit` or `collect`."""
+
+    _has_warned = False
 
     @property
     @abstractmethod
@@ -32,6 +36,12 @@ class Pool(ABC):
     @abstractmethod
     def close(self) -> None:
         """End what is still running, as far as that can be done."""
+
+    def _warn_of_repeated_numbers(self, evaluation: Evaluation) -> None:
+        """Warn once. Call it after yielding the evaluation, which a warning that is raised would otherwise lose."""
+        if evaluation.drew_from_copy and not self._has_warned:
+            self._has_warned = True
+            warn_at_caller(REPEATED_NUMBERS, UserWarning)
 
 
 class InProcess(Pool):

@@ -20,7 +20,7 @@ _Cached: Any = type(functools.cache(print))
 _registry_lock = threading.RLock()
 
 
-class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
+class Packer(cloudpickle.Pickler):  # type: ignore[misc]
     """A pickler that collects the main module's functions and classes."""
 
     def __init__(self, file: IO[bytes], shared: Sequence[Any]) -> None:
@@ -51,15 +51,15 @@ def _cached(function: Any, options: dict[str, Any]) -> Any:
 def pack(thing: Any, shared: Sequence[Any] = ()) -> bytes:
     """Pickle an object. The `shared` ones, which the worker already has, go by position, so `is` holds there."""
     file = io.BytesIO()
-    packer = _Packer(file, shared)
-    with _script_by_value():
+    packer = Packer(file, shared)
+    with script_by_value():
         packer.dump(thing)
         packer.dump(packer.from_main)  # one pickler, so these are references into the first dump
     return file.getvalue()
 
 
 @contextmanager
-def _script_by_value() -> Iterator[None]:
+def script_by_value() -> Iterator[None]:
     """Have cloudpickle treat a spawned process's script as it does `__main__`, and not as an importable module."""
     main = sys.modules[_MAIN]
     with _registry_lock:
