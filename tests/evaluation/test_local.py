@@ -1,6 +1,7 @@
 """Local workers."""
 
 import contextlib
+import logging
 import math
 import os
 import re
@@ -11,30 +12,38 @@ import threading
 import time
 import types
 
+import joblib
 import numpy as np
 import psutil
 import pytest
+import threadpoolctl
 
 import fbmco as fb
 from fbmco.errors import BrokenObjective, NoResult
+from fbmco.evaluation import local_pool
 from tests.problems import SQUARE, bowl
 from tests.processes import eventually, gone
 
 
-@pytest.mark.parametrize("stop", [lambda pid: os.killpg(pid, signal.SIGINT), lambda pid: os.kill(pid, signal.SIGKILL)])
-def test_ctrl_c_or_a_kill_leaves_the_results_and_no_orphans(stop, python):
-    process = python("""
-import subprocess
+@pytest.mark.parametrize(
+    ("send", "number", "workers"),
+    [(os.killpg, signal.SIGINT, 2), (os.kill, signal.SIGKILL, 2), (os.killpg, signal.SIGTERM, 1)],
+)
+def test_ctrl_c_or_a_kill_leaves_the_results_and_no_orphans(send, number, workers, python):
+    process = python(f"""
+import ctypes, subprocess
 def objective(params):
     if len(fb.BOLoop.open("s.db").trials) > 4:
-        child = subprocess.Popen(["sleep", "600"], start_new_session=True)
-        os.write(1, b"stuck\\n"), child.wait()
+        subprocess.Popen(["sleep", "600"], start_new_session=True)
+        libc = ctypes.PyDLL(None)  # its calls hold the GIL
+        libc.write(1, b"stuck\\n", 6), libc.sleep(600)
     return bowl(params)
-fb.minimize(objective, SQUARE, 9, seed=0, storage="s.db", workers=2)
+fb.minimize(objective, SQUARE, 9, seed=0, storage="s.db", workers={workers}, trial_timeout=600)
 """)
-    process.stdout.readline(), process.stdout.readline()
+    for _ in range(workers):
+        process.stdout.readline()
     tree = psutil.Process(process.pid).children(recursive=True)
-    stop(process.pid)
+    send(process.pid, number)
     assert process.wait(60) != 0
     assert eventually(lambda: all(gone(member.pid) for member in tree))
     loop = fb.BOLoop.open("s.db")
@@ -79,7 +88,7 @@ def test_a_crash_and_a_hang_cost_one_trial_each(tmp_path):
 
 def test_a_broken_objective_in_a_worker_shows_its_traceback():
     with pytest.raises(BrokenObjective) as caught:
-        fb.minimize(lambda params: params["typo"], SQUARE, 50, workers=2)
+        fb.minimize(lambda params: params["typo"], SQUARE, 50, trial_timeout=math.inf)
     assert re.search(r"in <lambda>\n.*KeyError: 'typo'", str(caught.value.__cause__), re.DOTALL)
 
 
@@ -103,9 +112,8 @@ def test_a_worker_keeps_what_the_objective_caches():
     assert [trial.value for trial in trials] == [trials[0].value] * 5
 
 
-@pytest.mark.parametrize("method", [None, "spawn"])
-def test_an_objective_can_start_processes_as_in_a_script(method, python):
-    process = python(f"""
+def test_an_objective_can_start_processes_as_in_a_script(run_script):
+    printed = run_script("""
 import multiprocessing, pickle
 from concurrent.futures import ProcessPoolExecutor
 
@@ -121,38 +129,111 @@ def objective(params):
     with ProcessPoolExecutor(1) as pool:
         return pool.submit(tripled, params["a"]).result()
 
-if __name__ == "__main__":
-    multiprocessing.set_start_method({method!r})
-    (trial,) = fb.minimize(objective, SQUARE, 1, workers=2).trials
+def main():
+    import cloudpickle, fbmco as fb
+    (trial,) = fb.minimize(objective, {"a": fb.Real(0, 1)}, 1, workers=2).trials
     assert trial.value == objective(trial.params)
+    assert not cloudpickle.list_registry_pickle_by_value()
+
+if __name__ == "__main__":
+    main()
+    multiprocessing.set_start_method("spawn", force=True)
+    main()
+    caller = multiprocessing.Process(target=main)
+    caller.start(), caller.join()
+    sys.exit(caller.exitcode)
 """)
-    in_worker, in_script = process.communicate()[0].split()
-    assert (process.returncode, in_worker) == (0, in_script)
+    contexts = printed.split()
+    assert len(contexts) == 6
+    assert contexts[::2] == contexts[1::2]  # in a worker, and in the script
 
 
-def test_an_objective_can_use_a_data_loader_and_joblib(python):
-    process = python("""
+def test_a_script_without_the_guard_that_its_objective_needs_is_told_so(run_script):
+    printed = run_script("""
+import multiprocessing
+import fbmco as fb
+
 def objective(params):
-    import joblib, torch
-    batches = torch.utils.data.DataLoader(range(4), num_workers=1)
-    return float(sum(batches)) + sum(joblib.Parallel(2)(joblib.delayed(abs)(-n) for n in range(3)))
-print(fb.minimize(objective, SQUARE, 1, workers=2).value)
+    with multiprocessing.get_context("spawn").Pool(1) as pool:  # it replaces each process that fails to start
+        return pool.apply(abs, (1,))
+
+loop = fb.BOLoop([(0, 1)])
+try:
+    loop.run(objective, 1, workers=2)
+except fb.FbmcoError as error:
+    print(__name__, [trial.state for trial in loop.trials], error)
 """)
-    assert process.communicate()[0] == "9.0\n"
+    *children, parent = sorted(printed.splitlines(), reverse=True)
+    assert all(line.startswith("__mp_main__ [] ") for line in children)
+    assert re.match(r"""__main__ \['pending'\] .* under `if __name__ == "__main__":`""", parent)
 
 
-@pytest.mark.parametrize("timeout", [1, 600])
-def test_no_process_outlives_a_timeout_or_the_run(timeout, tmp_path):
+def test_an_objective_can_use_a_data_loader_and_joblib():
+    def objective(params):
+        import torch
+
+        batches = torch.utils.data.DataLoader(range(4), num_workers=1)
+        return float(sum(batches)) + sum(joblib.Parallel(2)(joblib.delayed(abs)(-n) for n in range(3)))
+
+    assert fb.minimize(objective, SQUARE, 1, workers=2).value == 9
+
+
+@pytest.mark.parametrize("times_out", [True, False])
+def test_no_process_or_shared_memory_outlives_a_timeout_or_the_run(times_out, tmp_path, monkeypatch):
+    mapped, late = tmp_path / "mapped", tmp_path / "late"
+
+    def hang(array):
+        assert os.path.exists(array.filename)
+        late.touch()
+        time.sleep(600)
+
     def objective(params):
         for prefix in ("", "setsid", "env -i"):
             subprocess.run(f"{prefix} sleep 600 & echo $! >> {tmp_path / 'pids'}", shell=True, check=True)
-        time.sleep(600 * (timeout == 1))
+        if times_out:
+            joblib.Parallel(2, temp_folder=mapped, max_nbytes=0)([joblib.delayed(hang)(np.ones(9))])
         return 0
 
-    with contextlib.suppress(NoResult):
-        fb.minimize(objective, SQUARE, 1, trial_timeout=timeout)
+    mapped.mkdir()
+    clock = types.SimpleNamespace(monotonic=lambda: time.monotonic() + 600 * late.exists())
+    monkeypatch.setattr(local_pool, "time", clock)
+    with pytest.raises(NoResult, match="timed out") if times_out else contextlib.nullcontext():
+        fb.minimize(objective, SQUARE, 1, trial_timeout=600)
     pids = (tmp_path / "pids").read_text().split()
     assert [gone(pid) for pid in pids] == [True] * 3
+    assert not list(mapped.iterdir())
+
+
+def test_a_worker_obeys_omp_num_threads_and_lets_its_threads_finish(tmp_path, monkeypatch, caplog):
+    def save():
+        eventually((tmp_path / "waiting").exists)
+        (tmp_path / "checkpoint").touch()
+
+    def objective(params):
+        threading.Thread(target=save).start()
+        return min(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS")
+    monkeypatch.delenv("MKL_NUM_THREADS")
+    monkeypatch.setattr(local_pool, "_QUIET_PERIOD", 0)
+    monkeypatch.setattr(logging.getLogger("fbmco"), "filters", [lambda _: (tmp_path / "waiting").touch() or True])
+    result = fb.minimize(objective, SQUARE, 1, workers=1000)  # one starts, and its share is a single core
+    assert result.value >= min(2, joblib.cpu_count())
+    assert (tmp_path / "checkpoint").exists()
+    assert [message[:13] for message in caplog.messages] == ["Waiting up to"]
+
+
+def test_the_user_is_told_of_a_copied_generator_and_of_a_thread_that_is_killed(rng, monkeypatch, caplog):
+    def objective(params):
+        threading.Thread(target=time.sleep, args=(600,)).start()
+        return rng.normal()
+
+    monkeypatch.setattr(local_pool, "_QUIET_PERIOD", 0)
+    monkeypatch.setattr(local_pool, "_GRACE_PERIOD", 0)
+    with pytest.warns(UserWarning, match="copies of that generator"):
+        fb.minimize(objective, SQUARE, 1, workers=2)
+    assert "may be incomplete" in caplog.text
 
 
 def test_a_worker_that_dies_while_idle_costs_no_trial():
