@@ -33,6 +33,7 @@ from tests.storage.faulty_nfs import faulty_nfs
 KINDS = ("SQLite", "directory", "PostgreSQL")
 SPACE = [(0.0, 1.0)] * 5
 RESTARTS = 20
+STARTING, OPEN, WRITING = range(3)
 FORK = multiprocessing.get_context("fork")
 
 
@@ -52,19 +53,20 @@ def random_search(storage: str) -> fb.BOLoop:
     return fb.BOLoop(SPACE, seed=0, design=fb.space.RandomDesign(20_000), storage=storage)
 
 
-def write_for_ever(storage: str, receipts: str, is_faulty: bool, is_writing: Any) -> None:
+def write_for_ever(storage: str, receipts: str, is_faulty: bool, state: Any) -> None:
     kind = type(open_storage(storage))
     append = kind.append
 
     def flagged(*arguments: Any) -> Any:
-        is_writing.value = True
+        state.value = WRITING
         position = append(*arguments)
-        is_writing.value = False
+        state.value = OPEN
         return position
 
     kind.append = flagged
     with faulty_nfs(os.getpid()) if is_faulty else nullcontext():
         loop = random_search(storage)
+        state.value = OPEN
         receipt = os.open(receipts, os.O_WRONLY | os.O_APPEND)
         for count in itertools.count():
             value = random.random()
@@ -96,23 +98,24 @@ def _kill_writers(storage: str, receipts: str, count: int, is_faulty: bool, serv
     writers: list[tuple[Any, Any]] = []
     for done in range(count):
         while len(writers) < min(4, count - done):
-            is_writing = FORK.RawValue("b", False)
+            state = FORK.RawValue("b", STARTING)
             writers.append(
-                (FORK.Process(target=write_for_ever, args=(storage, receipts, is_faulty, is_writing)), is_writing)
+                (FORK.Process(target=write_for_ever, args=(storage, receipts, is_faulty, state), daemon=True), state)
             )
             writers[-1][0].start()
         time.sleep(random.uniform(0, 0.01 if done < 8 else 0.12))  # the first kills fall in the study's creation
         if server and done == count // 2:
-            time.sleep(0.5)  # a writer that has never reached the server does not wait for it
+            while any(state.value == STARTING for _, state in writers):  # these would not wait for the server
+                time.sleep(0.01)
             server.stop()
             server.start()
             counts["Server crashes"] += 1
             time.sleep(0.5)
-        writer, is_writing = writers.pop(random.randrange(len(writers)))
+        writer, state = writers.pop(random.randrange(len(writers)))
         assert writer.is_alive(), "a writer failed by itself"
         writer.kill()
         writer.join()
-        counts["During a write"] += is_writing.value
+        counts["During a write"] += state.value == WRITING
     return counts
 
 

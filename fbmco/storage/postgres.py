@@ -114,22 +114,16 @@ class PostgresStorage(LogStorage):
         self._connection = connection = Connection.for_this_process(self._options, self._connection)
         since = time.monotonic()
         while True:
-            was_open = connection.is_open
             try:
-                rows = connection.execute(query, values or None)
+                return connection.execute(query, values or None)
             except psycopg.Error as error:
                 code, cause = error.sqlstate or "", self._describe(error)
                 is_lost = not code and isinstance(error, psycopg.OperationalError)
-            else:
-                self._has_connected = True
-                return rows
-            if code == _UNDEFINED_TABLE and query.lstrip().startswith("SELECT") and values:
-                self._has_connected = True
+            finally:
+                self._has_connected |= connection.has_opened
+            if code == _UNDEFINED_TABLE and query is not _APPEND:  # the database has no study yet
                 return []
-            if not (
-                code.startswith(_TEMPORARY)
-                or (is_lost and (self._has_connected or was_open or _NOT_READY.search(cause)))
-            ):
+            if not (code.startswith(_TEMPORARY) or (is_lost and (self._has_connected or _NOT_READY.search(cause)))):
                 advice = _ADVICE.get(code, "Check the URL, and that the server is running and has that database")
                 raise StorageError(f"Cannot use {self}: {cause}. {advice}. Nothing in it was changed.")
             self._wait(since, cause)

@@ -52,6 +52,7 @@ class Connection:
 
     def __init__(self, options: dict[str, Any]) -> None:
         self.pid = os.getpid()
+        self.has_opened = False
         self._options = options
         self._lock = threading.Lock()
         self._open: list[Any] = []  # none or one
@@ -64,10 +65,6 @@ class Connection:
             return last
         return _shared.setdefault((os.getpid(), repr(options)), cls(options))
 
-    @property
-    def is_open(self) -> bool:
-        return bool(self._open)
-
     def execute(self, query: str, values: Sequence[Any] | None) -> list[Any]:
         """Run a statement as a transaction of its own, and return its rows."""
         import psycopg
@@ -76,6 +73,7 @@ class Connection:
             try:
                 if not self._open:
                     self._open.append(psycopg.connect(**self._options, autocommit=True))
+                    self.has_opened = True
                     self._open[0].execute(_DURABLE)
                 cursor = self._open[0].execute(query, values)
                 return cursor.fetchall() if cursor.description else []

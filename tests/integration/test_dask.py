@@ -10,6 +10,7 @@ import fbmco as fb
 @pytest.fixture(scope="module")
 def executor():
     options = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 1, "threads_per_worker": 2}
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # or it takes port 8787, which may be in use
     with LocalCluster(processes=False, protocol="tcp", **options) as cluster, Client(cluster) as client:
         yield client.get_executor()
 
