@@ -18,9 +18,9 @@ from fbmco.cli.parser import parser
 DOCS = Path(__file__).parent
 ROOT = DOCS.parent
 NOTEBOOKS = sorted((ROOT / "tutorials").glob("*.ipynb"))
-# The modules in the first column of the API page's table.
-_ROWS = re.findall(r"^\| (`fbmco[^|]*)", (DOCS / "api.md").read_text(encoding="utf-8"), re.MULTILINE)
-MODULES = [*dict.fromkeys(re.findall(r"`([\w.]+)`", " ".join(_ROWS))), "fbmco.errors"]
+# The rows of the API page's table: a module, and some of its names.
+API_ROWS = re.findall(r"^\| `(fbmco[\w.]*)` \|([^|]*)", (DOCS / "api.md").read_text(encoding="utf-8"), re.MULTILINE)
+MODULES = [*dict.fromkeys(module for module, _ in API_ROWS), "fbmco.errors"]
 COMMANDS_PAGE = "reference/command-line.md"
 SEARCH_SCRIPT = "search/worker.js"
 
@@ -38,7 +38,7 @@ def on_files(files: Files, config: Any) -> None:
         SEARCH_SCRIPT: _search_script(files),
     }
     for module in MODULES:
-        pages[f"reference/{module}.md"] = f"# {module}\n\n::: {module}\n"
+        pages[f"reference/{module}.md"] = _module_page(module)
     for notebook in NOTEBOOKS:
         cells = nbformat.read(notebook, as_version=4)
         cells.metadata.language_info = {"name": "python"}  # for the colours
@@ -52,6 +52,8 @@ def on_files(files: Files, config: Any) -> None:
 
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
     """Point links at the tutorials' pages, set formulas in MathML, and add the commands to their page."""
+    if page.file.src_uri.startswith(("guides/", "getting-started/")):
+        page.meta["search"] = {"boost": 2}  # whoever searches for a feature wants its guide before its benchmark
     markdown = re.sub(r"\]\((?:\.\./)?([^)]*)\.ipynb\)", r"](\1.md)", markdown)
     markdown = re.sub(r"```math\n(.*?)\n```", _formula, markdown, flags=re.DOTALL)
     return markdown + _commands() if page.file.src_uri == COMMANDS_PAGE else markdown
@@ -67,6 +69,13 @@ def _from_root(name: str) -> str:
     """Read a page whose links are written for the root of the repository."""
     text = (ROOT / name).read_text(encoding="utf-8")
     return text.replace("](docs/", "](").replace("](CONTRIBUTING.md", "](contributing.md")
+
+
+def _module_page(module: str) -> str:
+    """Describe a module's names in the order of the API page, which has the most used first."""
+    names = re.findall(r"`(\w+)`", " ".join(listed for each, listed in API_ROWS if each == module))
+    options = {"members": names, "group_by_category": False} if names else {}
+    return f"# {module}\n\n::: {module}\n    options: {json.dumps(options)}\n"
 
 
 def _formula(match: re.Match[str]) -> str:
