@@ -75,7 +75,12 @@ def _module_page(module: str) -> str:
     """Describe a module's names in the order of the API page, which has the most used first."""
     names = re.findall(r"`(\w+)`", " ".join(listed for each, listed in API_ROWS if each == module))
     options = {"members": names, "group_by_category": False} if names else {}
-    return f"# {module}\n\n::: {module}\n    options: {json.dumps(options)}\n"
+    page = f"# {module}\n\n::: {module}\n    options: {json.dumps(options)}\n"
+    for name in names:
+        if ROOT.joinpath(*module.split("."), f"{name}.py").exists():  # mkdocstrings takes the name for that file's
+            page += f"\n::: {module}.{name}.{name}\n"
+            page += "    options: {show_root_heading: true, show_root_full_path: false}\n"
+    return page
 
 
 def _formula(match: re.Match[str]) -> str:
