@@ -26,7 +26,6 @@ plugins:
       handlers:
         python:
           options:
-            docstring_options: {warnings: false}
             filters: ["!^_"]
             members_order: source
             merge_init_into_class: true

@@ -216,7 +216,7 @@ class Plan:
                 np.abs(point - 0.5).max() > 0.5 + 1e-9 or (is_listed and not study.space.feasible(point[None])[0])
             ):
                 self.report.out_of_range.append(row.label)
-            if not trial.feasible:
+            if not trial.feasible and trial.state != "failed":
                 self.report.infeasible.append(row.label)
             if trial.number >= len(study.trials) and study.trials:
                 self._flag_correction(row, trial, unmatched[brief(trial.metrics)][:8])

@@ -46,7 +46,7 @@ class ImportReport:
             (self.updated, "With edits to their trials"),
             (self.blank, "Skipped for having no result"),
             (self.out_of_range, "Kept though out of range"),
-            (self.infeasible, "Kept, but no answer, for breaking a constraint or a limit"),
+            (self.infeasible, "Kept, but not feasible, as a constraint is broken or was not measured"),
         ):
             if rows:
                 lines.append(f"{what}: {row_list(rows)}.")
