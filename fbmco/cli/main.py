@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import io
 import math
 import os
 import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stderr, suppress
 from typing import Any
 
 import fbmco
@@ -23,7 +24,8 @@ from fbmco.loop.leases import check_lease
 def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
     split = argv.index("--") if argv[:1] == ["run"] and "--" in argv else len(argv)
-    arguments = vars(parser().parse_args(argv[:split]))
+    with _usage_without_passwords(argv):
+        arguments = vars(parser().parse_args(argv[:split]))
     command = arguments.pop("command")
     if command is trial_commands.run:
         arguments["program"] += argv[split + 1 :]
@@ -36,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             command(**arguments)
             sys.stdout.flush()
     except fbmco.FbmcoError as error:
-        print(f"fbmco: {without_passwords(str(error))}", file=sys.stderr)
+        print(f"fbmco: {without_passwords(str(error), argv)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         with suppress(OSError):  # after SIGHUP there is no terminal
@@ -47,6 +49,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     return 0
+
+
+@contextmanager
+def _usage_without_passwords(argv: list[str]) -> Iterator[None]:
+    """Filter argparse's errors, which quote arguments."""
+    errors = io.StringIO()
+    try:
+        with redirect_stderr(errors):
+            yield
+    finally:
+        print(without_passwords(errors.getvalue(), argv), end="", file=sys.stderr)
 
 
 @contextmanager

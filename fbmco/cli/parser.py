@@ -7,10 +7,9 @@ import inspect
 import re
 from argparse import ArgumentParser
 from collections.abc import Callable
-from typing import Any, NoReturn, get_args
+from typing import Any, get_args
 
 import fbmco
-from fbmco._utils.urls import without_passwords
 from fbmco.cli import setup_commands, trial_commands
 from fbmco.cli.demo import demo
 from fbmco.cli.goal_arguments import entry
@@ -24,13 +23,8 @@ from fbmco.trial import State
 _COST: Any = {"metavar": "ALLOWANCE[,metric=NAME]", "help": "a budget for the study in all: seconds, or a metric"}
 
 
-class _Parser(ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        super().error(without_passwords(message))
-
-
 def parser() -> ArgumentParser:
-    whole = _Parser(prog="fbmco", description=fbmco.__doc__, epilog="See fbmco COMMAND --help.")
+    whole = ArgumentParser(prog="fbmco", description=fbmco.__doc__, epilog="See fbmco COMMAND --help.")
     whole.add_argument("--version", action="version", version=fbmco.__version__)
     subparsers = whole.add_subparsers(required=True, metavar="COMMAND")
 

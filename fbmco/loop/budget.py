@@ -26,13 +26,13 @@ class Budget:
     study: Study
     total: float | None
     final: int = 0
-    is_alive: Callable[[str], bool] = bool  # of a trial's runner
+    is_running: Callable[[Trial], bool] = bool  # whether some run is evaluating a pending trial
 
     @staticmethod
-    def of(study: Study, whole_runs: int | None, final: int = 0, is_alive: Callable[[str], bool] = bool) -> Budget:
+    def of(study: Study, whole_runs: int | None, final: int = 0, is_running: Callable[[Trial], bool] = bool) -> Budget:
         if study.problem.cost:
-            return CostBudget(study, study.problem.cost.allowance, final, is_alive)
-        return Budget(study, whole_runs and whole_runs * study.problem.whole_run, final, is_alive)
+            return CostBudget(study, study.problem.cost.allowance, final, is_running)
+        return Budget(study, whole_runs and whole_runs * study.problem.whole_run, final, is_running)
 
     @property
     def unit(self) -> str:
@@ -66,13 +66,13 @@ class Budget:
 
     def for_final_replicates(self) -> Budget:
         """Cut the budget down to the pending trials and the final replicates."""
-        planned = self.spent + (len(self.study.pending) + self.final) * self.whole_run
+        planned = self.spent + (len(self.study.pending) + self._finals_left) * self.whole_run
         return replace(self, total=min(planned, self.total or planned))
 
     @property
     def in_progress(self) -> list[Trial]:
         """The trials that any process is evaluating."""
-        return [t for t in self.study.pending.values() if t._runner is not None and self.is_alive(t._runner)]
+        return list(filter(self.is_running, self.study.pending.values()))
 
     def has_room(self) -> bool:
         """Return whether another trial can start."""
@@ -86,14 +86,17 @@ class Budget:
         ahead = [other for other in others if other.number < trial.number or other.origin == FINAL != trial.origin]
         behind = [other for other in others if other not in ahead and not other._curve.is_complete]
         needed = self._reserved(ahead) + sum(map(self._next_step, [trial, *behind]))
-        finals = self.study.arrays.origins[-self.final :].count(FINAL) if self.final else 0
         if trial.origin != FINAL and self.study.best:
-            needed += (self.final - finals) * self.whole_run
+            needed += self._finals_left * self.whole_run
         return self.spent + needed <= self.total
 
     def whole_runs_left(self) -> float:
         """Count the runs that could yet start after the pending ones, the last of them perhaps only in part."""
         return math.inf if self.total is None or not self.whole_run else math.ceil(self.left / self.whole_run - 1e-9)
+
+    @property
+    def _finals_left(self) -> int:
+        return self.final and self.final - self.study.arrays.origins[-self.final :].count(FINAL)
 
     def _next_step(self, trial: Trial) -> float:
         return 1

@@ -15,7 +15,7 @@ from fbmco.study.study import Study
 from fbmco.trial import Trial
 
 
-def record_evaluation(study: Study, number: int, evaluation: Evaluation, timeout: float | None = None) -> Trial:
+def record_evaluation(study: Study, number: int, evaluation: Evaluation) -> Trial:
     trial = study.trials[number]
     seconds = seconds_so_far(study, trial, evaluation.seconds or 0.0)
     outcome = replace(evaluation.outcome, metrics=without_bad_cost(study, evaluation.outcome.metrics) | seconds)
@@ -24,11 +24,11 @@ def record_evaluation(study: Study, number: int, evaluation: Evaluation, timeout
         outcome = replace(outcome, state="done") if trial._curve else outcome
     if not trial._curve or (outcome.state == "failed" and not trial._curve.is_complete):
         is_late = study.problem.steps and outcome.state == "done"  # its first step has already failed
-        return trial if is_late else tell(study, number, outcome, from_worker=True, timeout=timeout)
+        return trial if is_late else tell(study, number, outcome, from_worker=True)
     if evaluation.returned is not None and trial.state == "pending":
         if outcome.state == "done":  # like a report, it need not repeat what has not changed
             outcome = Outcome.of(trial._curve.beside(evaluation.returned) | outcome.metrics, None, study.goals)
-        return tell(study, number, outcome, from_worker=True, timeout=timeout)
+        return tell(study, number, outcome, from_worker=True)
     if outcome.state == "failed":
         logging.getLogger("fbmco").warning("Trial %d keeps its steps, but after the last: %s", number, outcome.reason)
     intermediate_values.end(study, number, None, seconds)

@@ -15,12 +15,14 @@ import sys
 import threading
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from subprocess import DEVNULL, PIPE
 
 from fbmco._utils.checks import check_number
 from fbmco._utils.messages import by_interface
 from fbmco.loop.runner import Runner
 from fbmco.storage import Storage, heartbeats
+from fbmco.trial import Trial
 
 DEFAULT_LEASE = 60.0  # seconds
 _RENEWALS = 4  # in a lease, at least
@@ -41,6 +43,7 @@ class _Observation:
     looked_up_at: float = -math.inf
     has_expired: bool = False
     has_exited: bool = False
+    progress: dict[int, tuple[int, int]] = field(default_factory=dict)  # of each trial: its reruns and its steps
 
 
 class Leases:
@@ -53,37 +56,52 @@ class Leases:
         self.runner = str(self._own)
         self._others: dict[str, _Observation] = {}
         self._process: subprocess.Popen[bytes] | None = None
+        self._thread: threading.Thread | None = None
         self._has_ended = threading.Event()
         self._has_warned = False
 
     def start(self) -> None:
         self._own.register()
-        if self._storage.heartbeats:
-            self._start_renewing(self._storage.heartbeats)
-
-    def keep_renewing(self) -> None:
-        """Replace the renewing process if something has killed it."""
-        if self._storage.heartbeats and self._process and (self._process.poll() or 0) < 0:
-            self._process.communicate()
-            self._start_renewing(self._storage.heartbeats)
+        if store := self._storage.heartbeats:
+            interval = min(self._own.lease / _RENEWALS, _LONGEST_INTERVAL)
+            self._process = _start_renewing_process(store, self._own.id, interval)
+            self._thread = threading.Thread(target=self._stand_by, args=(store, interval), daemon=True)
+            self._thread.start()
 
     def end(self) -> None:
         self._own.unregister()
         self._has_ended.set()
         if self._process:
-            try:
-                self._process.communicate(b"\n", timeout=2)
-            except subprocess.TimeoutExpired:  # it waits for the storage
-                self._process.kill()
-                self._process.communicate()
+            self._process.kill()
+        if self._thread:
+            self._thread.join(2)  # it removes the heartbeat, unless the storage is down
 
-    def is_alive(self, runner: str) -> bool:
-        """Return whether the run that a trial names may yet bring its result."""
-        if not runner:  # it has given the trial up
+    def _stand_by(self, store: heartbeats.Heartbeats, interval: float) -> None:
+        """Pass on the renewing process's faults, and take its place if it could not start or has died."""
+        if self._process:
+            with self._process as process:
+                for line in process.stdout or ():
+                    self._warn_of_fault(line.decode(errors="replace").strip())
+        heartbeats.renew(store, self._own.id, interval, self._has_ended.wait, self._warn_of_fault)
+
+    def _warn_of_fault(self, cause: str) -> None:
+        logging.getLogger("fbmco").warning(
+            "This run cannot renew its lease in %s: %s. Until it can, other runs may take over its trials, and it "
+            "cannot take over theirs. Check its rights there, and any limit on connections.",
+            self._storage,
+            cause,
+        )
+
+    def is_running(self, trial: Trial) -> bool:
+        """Return whether a pending trial has a run that may yet bring its result."""
+        if not (runner := trial._runner):
             return False
         if (seen := self._others.get(runner)) is None:
             seen = self._others[runner] = _Observation(Runner.parse(runner))
             self._warn_if_unsafe(seen.runner)
+        # A job that was suspended may ask or report before its next heartbeat is read.
+        if seen.progress.get(trial.number) != (progress := (trial._reruns, len(trial._curve))):
+            seen.progress[trial.number], seen.since, seen.has_expired = progress, math.inf, False
         other, now = seen.runner, time.monotonic()
         is_local = other.shares_processes_with(self._own)
         if is_local and other.pid == self._own.pid:
@@ -138,19 +156,17 @@ class Leases:
                 other.lease,
             )
 
-    def _start_renewing(self, store: heartbeats.Heartbeats) -> None:
-        run, interval = self._own.id, min(self._own.lease / _RENEWALS, _LONGEST_INTERVAL)
-        arguments = [list(map(str, sys.path)), type(store).__name__, vars(store), run, interval]
-        self._process = None
-        if sys.executable and not getattr(sys, "frozen", False):  # or that would start the user's program again
-            with suppress(OSError):
-                command = [sys.executable, "-P", "-S", heartbeats.__file__]
-                quiet = subprocess.DEVNULL
-                self._process = subprocess.Popen(command, bufsize=0, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet)
-                assert self._process.stdin is not None
-                self._process.stdin.write(
-                    json.dumps(arguments).encode() + b"\n"
-                )  # a command line would show a password
-        if self._process is None:
-            renewing = (store, run, interval, self._has_ended.wait, lambda: True)
-            threading.Thread(target=heartbeats.renew, args=renewing, daemon=True).start()
+
+def _start_renewing_process(store: heartbeats.Heartbeats, run: str, interval: float) -> subprocess.Popen[bytes] | None:
+    if not sys.executable or getattr(sys, "frozen", False):  # or that would start the user's program again
+        return None
+    try:
+        command = [sys.executable, "-P", "-S", heartbeats.__file__]
+        process = subprocess.Popen(command, bufsize=0, stdin=PIPE, stdout=PIPE, stderr=DEVNULL)
+    except OSError:
+        return None
+    assert process.stdin is not None
+    arguments = [list(map(str, sys.path)), type(store).__name__, vars(store), run, interval]
+    with suppress(OSError):
+        process.stdin.write(json.dumps(arguments).encode() + b"\n")  # a command line would show a password
+    return process

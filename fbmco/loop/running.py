@@ -79,11 +79,12 @@ class Run:
         self.asker = asker
         self.leases = Leases(study.storage, lease)
         self.runner = self.leases.runner
-        self.budget = Budget.of(study, budget, final, self.leases.is_alive)
+        self.budget = Budget.of(study, budget, final, self.leases.is_running)
         self.bar: Any = None
         self.callback = callback
         self.started = time.monotonic()
         self.detector = BrokenObjectiveDetector(study)
+        self.evaluating: set[int] = set()
         self.unsaved: dict[int, Evaluation] = {}
         self.steps_at_start: dict[int, int] = {}
         self.last_heard: dict[int, float] = {}  # when each trial started or last reported
@@ -135,14 +136,14 @@ class Run:
                     self._evaluate_until(list(limits), pool)
             return reason
         finally:
-            self._shut_down(pool)
+            with study.waiting_at_most(_EXIT_TIMEOUT):
+                self._shut_down(pool)
 
     def _evaluate_until(self, rules: list[StopRule], pool: Pool) -> str:
         """Evaluate until there is a reason to stop, and then wait for the running trials."""
         study = self.study
         reason = None
         while True:
-            self.leases.keep_renewing()
             study.refresh()
             reason = reason or self._reason_to_stop(rules)
             started = False
@@ -153,6 +154,7 @@ class Run:
                     if trial := self._next_trial():
                         self.steps_at_start[trial.number] = len(trial._curve)
                         self.last_heard[trial.number] = time.monotonic()
+                        self.evaluating.add(trial.number)
                         pool.submit(Task(trial.number, study.space.argument(trial.params), trial._directory))
                         started = True
                 except SpaceExhausted:
@@ -161,6 +163,7 @@ class Run:
                 self._stop_interrupted_runs()
                 return reason
             for number, evaluation in pool.collect(0 if started else _POLL):
+                self.evaluating.discard(number)
                 if self._was_taken_over(study.trials[number], evaluation):
                     continue
                 if self._can_go_on_from_checkpoint(study.trials[number], evaluation):
@@ -205,7 +208,8 @@ class Run:
             self.study.update(lambda transaction: self._release(transaction, interrupted()))
 
     def _is_abandoned(self, trial: Trial) -> bool:
-        return trial._runner is not None and not self.leases.is_alive(trial._runner)
+        # After a suspension, this run may still be evaluating a trial that another has taken and given up.
+        return trial._runner is not None and not self.leases.is_running(trial) and trial.number not in self.evaluating
 
     def _was_taken_over(self, trial: Trial, evaluation: Evaluation) -> bool:
         """Return whether to drop an evaluation, as its trial is now another run's. A whole result still counts."""
@@ -241,10 +245,10 @@ class Run:
         # After a kill the old evaluation may still be going on somewhere, but not after Ctrl-C.
         return transaction.put(replace(trial, _runner=self.runner, _reruns=trial._reruns + bool(trial._runner)))
 
-    def _record(self, number: int, evaluation: Evaluation, timeout: float | None = None) -> Trial:
+    def _record(self, number: int, evaluation: Evaluation) -> Trial:
         if evaluation.seconds is None:  # it timed out or crashed
             evaluation = replace(evaluation, seconds=time.monotonic() - self.last_heard[number])
-        return record_evaluation(self.study, number, evaluation, timeout)
+        return record_evaluation(self.study, number, evaluation)
 
     def _shut_down(self, pool: Pool) -> None:
         """Save what has finished, end the workers, and leave the other trials for the next run."""
@@ -263,7 +267,7 @@ class Run:
                 pool.close()
         if own := [number for number, trial in self.study.pending.items() if trial._runner == self.runner]:
             with contextlib.suppress(FbmcoError):
-                self.study.update(partial(self._release_own, numbers=own), _EXIT_TIMEOUT)
+                self.study.update(partial(self._release_own, numbers=own))
 
     def _release_own(self, transaction: Transaction, numbers: list[int]) -> None:
         self._release(
@@ -281,7 +285,7 @@ class Run:
 
     def _save_or_log(self, number: int, evaluation: Evaluation) -> None:
         try:
-            self._record(number, evaluation, _EXIT_TIMEOUT)
+            self._record(number, evaluation)
         except FbmcoError:
             logging.getLogger("fbmco").error(
                 "Trial %d has the value %r, which could not be saved. Tell it, or the next run evaluates it again.",

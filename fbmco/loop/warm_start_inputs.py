@@ -124,7 +124,7 @@ def by_name(given: Any, is_study: Callable[[Any], bool] = lambda _: False) -> di
         elif isinstance(study, Iterable):
             pairs = study.items() if isinstance(study, Mapping) else zip(itertools.repeat(None), study)
             for name, part in pairs:
-                yield from flattened(None if name is None else str(name), replace(each, study=part))
+                yield from flattened(None if name is None else without_password(name), replace(each, study=part))
         else:
             yield key, each
 

@@ -46,7 +46,12 @@ def opened(storage: Any, create: bool) -> Iterator[BaseStorage]:
     except FbmcoError:
         raise
     except (SQLAlchemyError, optuna.exceptions.OptunaError, OSError, ImportError, RuntimeError, ValueError) as error:
-        cause = str(error).partition("\n")[0].replace(str(storage), without_password(storage))
+        if without_password(storage) != str(storage):  # a driver may quote a part of the password
+            advice = "Check the URL, and that its driver is installed. In a password, write @ as %40."
+            raise StorageError(
+                f"Optuna cannot use {without_password(storage)}: {type(error).__name__}. {advice}"
+            ) from None
+        cause = str(error).partition("\n")[0]
         raise StorageError(
             f"Optuna cannot use {without_password(storage)}: {cause} Check the path or the URL."
         ) from error

@@ -16,6 +16,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 
@@ -79,7 +80,7 @@ class PostgresHeartbeats(Heartbeats):
                 cursor = connection.execute(query, [self.study, *values])
                 return cursor.fetchall() if cursor.description else []
         except psycopg.Error as error:
-            raise OSError(type(error).__name__) from None
+            raise OSError(str(error).strip().partition("\n")[0]) from None
 
 
 def revalidate(folder: str | os.PathLike[str]) -> None:
@@ -89,22 +90,31 @@ def revalidate(folder: str | os.PathLike[str]) -> None:
 
 
 def renew(
-    heartbeats: Heartbeats, run: str, interval: float, has_ended: Callable[[float], bool], is_active: Callable[[], bool]
+    heartbeats: Heartbeats,
+    run: str,
+    interval: float,
+    has_ended: Callable[[float], bool],
+    on_fault: Callable[[str], object],
+    is_active: Callable[[], bool] = lambda: True,
 ) -> None:
     """Write a heartbeat at each interval until the run `has_ended`, which may wait for the seconds that it is given.
 
     A heartbeat has two times on this host's monotonic clock: since when renewals have been unbroken, and now.
+    `on_fault` gets the cause when several in a row have failed.
     """
     since = last = -float("inf")
-    wait = 0.0
+    wait, failures = 0.0, 0
     while not has_ended(wait):
         now = time.monotonic()
         since = since if now - last < 2 * interval else now
         last, wait = -float("inf"), min(interval, 1.0)
-        with suppress(OSError):
+        try:
             if is_active():
                 heartbeats.write(run, f"{since:.3f} {now:.3f}")
-                last, wait = now, interval
+                last, wait, failures = now, interval, 0
+        except OSError as error:
+            if (failures := failures + 1) == 3:
+                on_fault(str(error))
     with suppress(OSError):
         heartbeats.remove(run)
 
@@ -116,9 +126,10 @@ def _is_suspended(pid: int) -> bool:
 
 
 def _main() -> None:
-    """Renew for the parent, which sends one line of arguments, and then another when its run ends."""
-    for number in (signal.SIGINT, signal.SIGTERM):  # the parent decides what these mean
-        signal.signal(number, signal.SIG_IGN)
+    """Renew for the parent, which sends one line of arguments and reads the faults, for as long as it lives."""
+    # Terminals and schedulers signal the whole job, and the parent decides what that means.
+    for name in {"SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGXCPU"} & vars(signal).keys():
+        signal.signal(getattr(signal, name), signal.SIG_IGN)
     parent = os.getppid()
     sys.path[:], kind, fields, run, interval = json.loads(sys.stdin.readline())
     listener = threading.Thread(target=sys.stdin.readline, daemon=True)
@@ -128,7 +139,14 @@ def _main() -> None:
         listener.join(wait)
         return not listener.is_alive() or os.getppid() != parent  # a fork of a dead parent may hold the pipe open
 
-    renew(globals()[kind](**fields), run, interval, has_ended, lambda: not _is_suspended(parent))
+    renew(
+        globals()[kind](**fields),
+        run,
+        interval,
+        has_ended,
+        partial(print, flush=True),
+        lambda: not _is_suspended(parent),
+    )
     os._exit(0)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from fbmco._utils.checks import closest_name, hint
 from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Memory
+from fbmco._utils.urls import is_url, without_password
 from fbmco.errors import InvalidValue, StorageError
 from fbmco.problem import VALUE, Direction, Goals
 from fbmco.space import Candidates, Space
@@ -146,8 +147,10 @@ def read_folder(folder: object) -> str | None:
     """Check the `trial_directories` of the public API, and make the path absolute."""
     if folder is None:
         return None
-    if not isinstance(folder, str | os.PathLike):
-        raise InvalidValue(f'trial_directories must be the path of a folder, such as "runs", but is {folder!r}.')
+    if not isinstance(folder, str | os.PathLike) or is_url(folder):
+        raise InvalidValue(
+            f'trial_directories must be the path of a folder, such as "runs", but is {without_password(folder)!r}.'
+        )
     path = os.path.abspath(os.path.expanduser(folder))
     if os.path.isfile(path):
         raise InvalidValue(f"The trials' directories cannot go in {path}, which is a file. Name a folder.")

@@ -56,7 +56,6 @@ def tell(
     *,
     cost: float | None = None,
     from_worker: bool = False,
-    timeout: float | None = None,
 ) -> Trial:
     """Record a trial's result, which is an `Outcome` or whatever the user gave.
 
@@ -83,7 +82,7 @@ def tell(
         return record(study, transaction, trial, outcome, used, note)
 
     with warning_if_constant(study):
-        return study.trials[study.update(edit, timeout).number]
+        return study.trials[study.update(edit).number]
 
 
 def read_outcome(study: Study, result: Any, stderr: Any) -> Outcome:

@@ -6,7 +6,8 @@ import math
 import os
 import secrets
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -49,6 +50,7 @@ class Study:
         self.goals_since = 0
         self.violation: Violation | None = None
         self._position = None
+        self._timeout: float | None = None
         if first and not storage.exists() and (position := storage.append(first, None)):
             self._apply(first)
             self._position = position
@@ -135,16 +137,16 @@ class Study:
                 self._apply(transaction)
             self._position = position
 
-    def update(self, edit: Callable[[Transaction], T], timeout: float | None = None) -> T:
+    def update(self, edit: Callable[[Transaction], T]) -> T:
         """Catch up, let `edit` fill a transaction, store and apply that, and return what `edit` returned.
 
         If another process writes first, `edit` is called again, so it must change nothing else. Writers may be
-        waiting, so it must not fit a model. `timeout` is the seconds to wait for the storage, if not its own limit.
+        waiting, so it must not fit a model.
         """
         with self.lock:
             backoff = Backoff()
             while True:
-                with self.storage.lock(timeout):
+                with self.storage.lock(self._timeout):
                     self.refresh()
                     transaction = Transaction()
                     returned = edit(transaction)
@@ -158,6 +160,15 @@ class Study:
                         self._position = position
                         return returned
                 backoff.pause()
+
+    @contextmanager
+    def waiting_at_most(self, seconds: float) -> Iterator[None]:
+        """Limit how long each update waits for the storage, which is otherwise many minutes."""
+        self._timeout = seconds
+        try:
+            yield
+        finally:
+            self._timeout = None
 
     def set_violation(self, violation: Violation) -> None:
         """Count trials that break these constraints, which are the strategy's own, as infeasible."""

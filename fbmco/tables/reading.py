@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from fbmco._utils.urls import is_url, without_password
 from fbmco.errors import InvalidValue
 from fbmco.tables import delimited, workbook
 from fbmco.tables.table import RESULT_LIMITS, HeaderScore, Limits, Table, check_size
@@ -28,6 +29,8 @@ def read_table(
         return _from_dataframe(source, limits)
     if not isinstance(source, str | os.PathLike):
         raise InvalidValue(f"A table is a file's path or a pandas DataFrame, but this is a {type(source).__name__}.")
+    if is_url(source):
+        raise InvalidValue(f"A table is a file or a DataFrame, but {without_password(source)} is a URL. Download it.")
     path = Path(os.path.expanduser(source))
     content = read_bytes(path, MAX_BYTES)
     if content.startswith(b"PK\x03\x04"):

@@ -38,6 +38,7 @@ fb.minimize(objective, SQUARE, 3, storage={location!r}, lease={2 * LEASE})
 """)
     process.stdout.readline()
     loop = fb.BOLoop.open(location)
+    loop.run(bowl, 3, lease=LEASE, callback=lambda trial: trial.number == 2)
     result = loop.run(bowl, 3, lease=LEASE, stop=fb.WallTime(4 * LEASE))
     assert [trial.state for trial in result.trials] == ["pending", "done", "done"]
     assert ("use a directory or PostgreSQL" in caplog.text) == location.endswith(".db")
@@ -91,7 +92,7 @@ def test_a_training_run_that_was_taken_over_adds_nothing_to_the_curve(tmp_path):
         study.update(lambda transaction: transaction.put(replace(study.trials[1], _runner=str(other))))
         answers.append(fb.current_trial().report(2.0))
 
-    loop.run(objective, 9, stop=fb.WallTime(0.5), callback=lambda trial: True)
+    loop.run(objective, 9, callback=lambda trial: True)
     assert answers[:2] == [True, False]
     assert (loop.trials[1].state, loop.trials[1].curve) == ("pending", [1.0])
 
@@ -121,16 +122,23 @@ def test_a_lease_runs_out_only_while_the_storage_is_up(monkeypatch, outage, leas
     storage.heartbeats = store = Clocked()
     store.down, store.texts["id"] = outage, "a heartbeat that stands still"
     monkeypatch.setattr(time, "monotonic", lambda: store.now)
-    own, other = leases.Leases(storage, 60), str(Runner(1, 0.0, "id", "elsewhere", 60.0))
+    own, other = (
+        leases.Leases(storage, 60),
+        fb.Trial(0, {}, "test", _runner=str(Runner(1, 0.0, "id", "elsewhere", 60.0))),
+    )
+
+    faults = []
 
     def has_ended(wait):
-        if store.now % looks_every == 0 and not own.is_alive(other):
+        if store.now % looks_every == 0 and not own.is_running(other):
             return True
         store.now += wait
         return store.now > 2000
 
-    heartbeats.renew(store, Runner.parse(own.runner).id, 5, has_ended, lambda: True)
+    heartbeats.renew(store, Runner.parse(own.runner).id, 5, has_ended, faults.append)
     assert least <= store.now <= least + max(looks_every, 25)
+    assert len(faults) == bool(outage)
+    assert own.is_running(replace(other, number=1))  # a job that goes on and asks again
 
 
 def test_runs_share_the_budget_exactly_and_each_ask_sees_all_before_it(location):
@@ -153,16 +161,44 @@ def test_runs_share_the_budget_exactly_and_each_ask_sees_all_before_it(location)
 def test_a_renewing_process_that_is_killed_is_replaced_and_none_outlives_its_run(tmp_path):
     own = leases.Leases(fb.BOLoop(SQUARE, storage=tmp_path)._study.storage, 60)
     own.start()
-    own._process.kill(), own._process.wait()
-    for file in tmp_path.glob("lease-*"):
-        file.unlink()
-    own.keep_renewing()
+    own._process.kill()
     assert eventually(lambda: list(tmp_path.glob("lease-*")))
     own.end()
-    assert (own._process.returncode, list(tmp_path.glob("lease-*"))) == (0, [])
+    assert (own._thread.is_alive(), list(tmp_path.glob("lease-*"))) == (False, [])
 
 
 @pytest.mark.parametrize("lease", [0, -1, float("nan"), "60"])
 def test_a_lease_must_be_a_number_of_seconds(lease):
     with pytest.raises(fb.FbmcoError, match="lease"):
         fb.minimize(bowl, SQUARE, 3, lease=lease)
+
+
+def test_a_run_that_cannot_renew_its_lease_says_so(tmp_path, caplog):
+    loop = fb.BOLoop(SQUARE, storage=tmp_path)
+    loop._study.storage.heartbeats = heartbeats.FileHeartbeats(f"{tmp_path}/absent/")
+    assert loop.run(lambda params: eventually(lambda: "cannot renew" in caplog.text), 1, lease=0.1).value == 1
+
+
+def test_a_trial_that_another_run_took_and_gave_up_is_not_started_twice(tmp_path):
+    loop, calls = fb.BOLoop(SQUARE, storage=tmp_path), []
+
+    def objective(params):
+        calls.append(number := fb.current_trial().number)
+        if number == 0:
+            study = fb.BOLoop.open(tmp_path)._study
+            study.update(lambda transaction: transaction.put(replace(study.trials[0], _runner="")))
+            released = len(study.trials)
+            assert eventually(lambda: len(calls) > released)
+        else:
+            assert eventually(lambda: fb.BOLoop.open(tmp_path).trials[0]._runner in ("", None))
+        return number
+
+    with ThreadPoolExecutor(2) as threads:
+        loop.run(objective, 3, executor=threads)
+    assert (calls.count(0), loop.trials[0].value) == (1, 0)
+
+
+def test_jobs_that_meet_a_stop_rule_share_the_final_replicates(tmp_path):
+    for _ in range(3):
+        result = fb.minimize(bowl, SQUARE, 50, stop=fb.Target(100), replicate=fb.Replicate(final=2), storage=tmp_path)
+    assert [trial.origin for trial in result.trials].count("final replicate") == 2
