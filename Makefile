@@ -1,13 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := -m pip install --quiet --disable-pip-version-check
-PYTEST := -m pytest --numprocesses 2 --dist worksteal
+INSTALL := -m pip install --quiet --disable-pip-version-check --no-compile
+# One more than two cores, as many tests wait for a process or the disk.
+PYTEST := -m pytest --numprocesses 3 --dist worksteal
 FEATURES := dask,optuna,plots,postgres,tables
 
-# The tests start many processes, and each would otherwise compile the package again.
+# Modules are compiled when first used, and the tests' many processes would otherwise each do so again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-examples test-lowest
+.PHONY: demo docs lint test test-examples test-lowest
 
 demo: .venv/for-demo
 	$(BIN)/fbmco demo
@@ -16,11 +17,14 @@ demo: .venv/for-demo
 docs: .venv/for-tests
 	$(BIN)/mkdocs build --strict
 
-test: .venv/for-tests docs
+lint: .venv/for-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+test: .venv/for-tests
+	$(MAKE) --jobs 2 --no-print-directory lint docs
 	$(BIN)/python $(PYTEST)
 
 test-examples: .venv-examples/for-tests
