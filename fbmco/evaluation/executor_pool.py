@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import math
 import os
-import pickle
 import queue
 import re
 import sys
@@ -21,7 +20,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from fbmco._utils.global_state import optional_import
+from fbmco._utils.executors import dask_client_of, submit
 from fbmco.errors import FbmcoError, InvalidValue
 from fbmco.evaluation.channels import Message, channel_to
 from fbmco.evaluation.objective import Evaluation, Evaluator, Task, evaluate_remotely
@@ -50,8 +49,7 @@ class ExecutorPool(Pool):
         self._executor = executor
         self._given_size = size
         self._timeout = timeout
-        client: Any = getattr(executor, "_client", None)
-        self._client: Any = client if hasattr(client, "nthreads") else None  # Dask's
+        self._client = dask_client_of(executor)
         self._listener = listener
         self._steps: deque[tuple[Message, float]] = deque()
         self._channel = channel_to(executor, self._client, self._deliver) if evaluator.has_steps else None
@@ -80,7 +78,7 @@ class ExecutorPool(Pool):
         connect = self._channel.open(name) if self._channel else None
         call = partial(_task, self._evaluator, task, name, folder, connect)
         try:
-            future = self._executor.submit(call) if self._client is None else _submit_to_dask(self._executor, call)
+            future = submit(self._executor, call)
         except Exception as error:
             _check_pickling(error)
             raise FbmcoError(f"The executor takes no more work: {error}. The trials are kept.") from error
@@ -191,19 +189,6 @@ class _StartTimes:
     def _on_event(self, event: tuple[float, str]) -> None:
         _, name = event  # its time is another machine's
         self._announced[name] = time.monotonic()
-
-
-def _submit_to_dask(executor: Executor, call: Callable[[], Evaluation]) -> Future[Evaluation]:
-    """Submit a call that is unpickled inside its task, so that a missing module fails only that task.
-
-    Dask would unpickle it in the worker's event loop, where an error ends the worker.
-    """
-
-    def evaluate(pickled: bytes) -> Evaluation:  # local, so that it goes by value to a worker that lacks fbmco
-        loaded = pickle.loads(pickled)  # on a line of its own, which `_check_pickling` looks for
-        return loaded()
-
-    return executor.submit(evaluate, optional_import("distributed.protocol.pickle", "dask").dumps(call))
 
 
 def _task(

@@ -6,11 +6,13 @@ import math
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from fbmco._utils.checks import as_value, check_count, check_kind, check_option
+from fbmco._utils.executors import submit
 from fbmco._utils.types import Array
 from fbmco.errors import EvaluationFailed, InvalidValue
 from fbmco.integration.bayesian import MAX_SAMPLES, bayesian_estimate
@@ -100,7 +102,7 @@ def evaluate_all(f: Callable[[Any], Any], x: Array, points: Sequence[Any], execu
         raise InvalidValue(f"f must be a function, but is {f!r}.")
     if executor is not None:
         check_kind("executor", executor, Executor, "ThreadPoolExecutor()")
-    futures = [executor.submit(_call, f, point, uuid.uuid4().hex) for point in points] if executor else []
+    futures = [submit(executor, partial(_call, f, point, uuid.uuid4().hex)) for point in points] if executor else []
     y = np.full(len(points), np.nan)
     try:
         for row, point in enumerate(points):

@@ -31,3 +31,17 @@ def test_equal_common_samples_are_each_evaluated(executor, tmp_path):
     options = {"method": "naive", "samples": 8, "executor": executor, "seed": 0}
     result = fb.minimize_expectation(loss, [(0, 1)], stats.bernoulli(0.5), 32, **options)
     assert len(list(tmp_path.iterdir())) == result.nfev == 32
+
+
+class Unimportable:
+    def __call__(self, x):
+        return x
+
+    def __reduce__(self):
+        return __import__, ("only_on_the_client",)
+
+
+def test_a_module_that_the_workers_lack_is_named_and_they_live_on(executor):
+    with pytest.raises(fb.FbmcoError, match="only_on_the_client"):
+        fb.integrate(Unimportable(), stats.norm(), 20, executor=executor)
+    assert executor.submit(abs, -1).result() == 1
