@@ -1,5 +1,7 @@
 """Tune a Lightning module, with pruning and checkpoints."""
 
+import logging
+
 import lightning
 import torch
 from sklearn.datasets import load_digits
@@ -7,6 +9,9 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import fbmco as fb
+
+for name in ("lightning.pytorch", "lightning.fabric"):  # or each trial repeats their remarks
+    logging.getLogger(name).setLevel(logging.WARNING)
 
 EPOCHS = 8
 images, digits = load_digits(return_X_y=True)
@@ -53,10 +58,11 @@ def train(params):
     trainer.fit(Classifier(**params), training, validation, ckpt_path=checkpoint)
 
 
-space = {"rate": fb.Real(1e-4, 0.3, log=True), "width": fb.Integer(8, 256, log=True), "dropout": fb.Real(0, 0.6)}
-result = fb.minimize(train, space, budget=6, steps=EPOCHS, storage="lightning.db")
+if __name__ == "__main__":
+    space = {"rate": fb.Real(1e-4, 0.3, log=True), "width": fb.Integer(8, 256, log=True), "dropout": fb.Real(0, 0.6)}
+    result = fb.minimize(train, space, budget=6, steps=EPOCHS, storage="lightning.db")
 
-best = result.trials[result.number]
-model = Classifier.load_from_checkpoint(best.directory / f"{best.best_step}.ckpt", map_location="cpu").eval()
-print(result)
-print("Loss of the saved model:", model.training_step((x[1200:], y[1200:])).item())
+    best = result.trials[result.number]
+    model = Classifier.load_from_checkpoint(best.directory / f"{best.best_step}.ckpt", map_location="cpu").eval()
+    print(result)
+    print("Loss of the saved model:", model.training_step((x[1200:], y[1200:])).item())

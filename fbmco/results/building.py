@@ -114,6 +114,8 @@ def _check_for_results(study: Study) -> None:
     if study.best is None:
         failed = [trial for trial in study.trials if trial.state == "failed"]
         cause = "none has finished with a value in this space"
+        if study.pending and not study.finished:
+            cause = f"none has finished yet, with {len(study.pending)} pending"
         if failed:
             cause = f"{len(failed)} failed, the last because {failed[-1].reason}"
         if any(trial.state == "done" and not trial._at_target_fidelity for trial in study.trials):

@@ -12,7 +12,7 @@ import numpy as np
 from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
-from fbmco.problem import VALUE
+from fbmco.problem import VALUE, Goals
 from fbmco.space import Candidates
 from fbmco.storage import Transaction
 from fbmco.study.outcome import Outcome, amended, notes_of, with_outcome
@@ -218,6 +218,7 @@ class Plan:
                 self.report.out_of_range.append(row.label)
             if not trial.feasible and trial.state != "failed":
                 self.report.infeasible.append(row.label)
+                self.report.why_infeasible.setdefault(_why_infeasible(trial, study.goals), []).append(row.label)
             if trial.number >= len(study.trials) and study.trials:
                 self._flag_correction(row, trial, unmatched[brief(trial.metrics)][:8])
 
@@ -264,3 +265,14 @@ def _with_full_digits(outcome: Outcome, trial: Trial) -> Outcome:
     """Restore the trial's own digits in the metrics that a spreadsheet has rounded."""
     exact = {name: value for name, value in trial.metrics.items() if shows(value, outcome.metrics.get(name))}
     return replace(outcome, metrics=outcome.metrics | exact)
+
+
+def _why_infeasible(trial: Trial, goals: Goals) -> str:
+    metrics = goals.with_squares(trial.metrics)
+    for name in goals.limited if trial._allowed else ():
+        lower, upper = goals[name].bounds
+        if name not in metrics:
+            return f'"{name}" is not measured yet'
+        if not lower <= metrics[name] <= upper:
+            return f'"{name}" is ' + (f"below {lower:g}" if metrics[name] < lower else f"above {upper:g}")
+    return "the settings break a constraint"

@@ -24,6 +24,7 @@ class ImportReport:
         skipped: The rows that were skipped as units, averages, pruned runs or invalid.
         remarks: Each assumption and each suspect row, in a sentence.
         dry_run: Whether the study was left unchanged.
+        why_infeasible: The same rows as `infeasible`, under each reason in words.
     """
 
     added: int = 0
@@ -36,6 +37,7 @@ class ImportReport:
     skipped: list[Any] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     dry_run: bool = False
+    why_infeasible: dict[str, list[Any]] = field(default_factory=dict)
 
     def __str__(self) -> str:
         completed, added = ("Would complete", "add") if self.dry_run else ("Completed", "added")
@@ -46,7 +48,7 @@ class ImportReport:
             (self.updated, "With edits to their trials"),
             (self.blank, "Skipped for having no result"),
             (self.out_of_range, "Kept though out of range"),
-            (self.infeasible, "Kept, but not feasible, as a constraint is broken or was not measured"),
+            *((rows, f"Kept, but not feasible, as {why}") for why, rows in self.why_infeasible.items()),
         ):
             if rows:
                 lines.append(f"{what}: {row_list(rows)}.")

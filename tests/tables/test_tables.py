@@ -221,3 +221,12 @@ def test_an_export_still_reads_after_a_choice_is_removed(tmp_path):
     loop.update_space({**LAB, "flour": fb.Categorical(["rye"])})
     loop.export_table(tmp_path / "out.csv")
     assert loop.import_table(tmp_path / "out.csv").known == 2
+
+
+def test_the_report_says_why_each_row_is_not_feasible(tmp_path):
+    (path := tmp_path / "rows.csv").write_text("a,y,cost\n0.1,1,9\n0.2,2,\n0.3,failed,\n0.9,3,1\n0.4,4,1\n")
+    space = fb.Space({"a": fb.Real(0, 1)}, [fb.Linear({"a": 1}, upper=0.5)])
+    report = fb.BOLoop(space, goals={"y": fb.Minimize(), "cost": fb.Limit(upper=5)}).import_table(path)
+    reasons = {'"cost" is above 5': [2], '"cost" is not measured yet': [3], "the settings break a constraint": [5]}
+    assert (report.why_infeasible, report.infeasible) == (reasons, [2, 3, 5])
+    assert 'as "cost" is above 5: row 2.' in str(report)
