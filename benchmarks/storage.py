@@ -27,6 +27,7 @@ import numpy as np
 import fbmco as fb
 from benchmarks import harness
 from fbmco.storage import Transaction, open_storage
+from fbmco.strategies import History, Proposal, Strategy
 from tests.postgres import Server
 from tests.storage.faulty_nfs import faulty_nfs
 
@@ -48,9 +49,15 @@ def locations(kind: str, *settings: str) -> Iterator[tuple[Callable[[], str], An
             yield lambda: f"{folder}/{secrets.token_hex(4)}{'.db' if kind == 'SQLite' else '/'}", None
 
 
+class Uniform(Strategy):
+    """Random proposals, so that the time goes to the loop and the storage."""
+
+    def propose(self, history: History, count: int, memory: Any, rng: Any) -> Proposal:
+        return Proposal(rng.random((count, len(SPACE))), "uniform")
+
+
 def random_search(storage: str) -> fb.BOLoop:
-    """A design that never ends fits no model, so the time goes to the storage."""
-    return fb.BOLoop(SPACE, seed=0, design=fb.space.RandomDesign(20_000), storage=storage)
+    return fb.BOLoop(SPACE, seed=0, design=fb.space.RandomDesign(0), strategy=Uniform(), storage=storage)
 
 
 def write_for_ever(storage: str, receipts: str, is_faulty: bool, state: Any) -> None:

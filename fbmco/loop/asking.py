@@ -54,7 +54,7 @@ class Asker:
     def ask(
         self,
         count: int,
-        budget: Budget,
+        current_budget: Callable[[], Budget],
         fixed: Mapping[str, Any],
         runner: str | None = None,
         wanted: Callable[[], bool] = lambda: True,
@@ -77,7 +77,7 @@ class Asker:
         while True:
             with study.lock, _explaining_fixed(fixed):
                 study.refresh()
-                problem = study.problem
+                problem, budget = study.problem, current_budget()  # another process may have changed the allowance
                 check_available(problem.space)
                 problem.check_has_cost()
                 with isolated_numerics():

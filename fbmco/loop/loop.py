@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from fbmco._utils.checks import check_count, check_option
@@ -302,12 +303,10 @@ class BOLoop:
         check_count("count", count)
         held = {} if fixed is None else as_params(self.space, fixed)
         asked: list[Trial] = []
-        self._study.refresh()  # another process may have changed the allowance
+        budget = partial(Budget.of, self._study, self._trial_budget)
         try:
             while len(asked) < count:
-                asked += self._asker.ask(
-                    count - len(asked), Budget.of(self._study, self._trial_budget), held, should_round=rounded
-                )
+                asked += self._asker.ask(count - len(asked), budget, held, should_round=rounded)
         except SpaceExhausted:
             if not asked:
                 raise

@@ -232,7 +232,7 @@ class Run:
             check_available(self.study.space)
             if trial := self.study.update(self._take_over):
                 return self.study.trials[trial.number]
-        asked = self.asker.ask(1, self.budget, {}, self.runner, has_room) if has_room() else []
+        asked = self.asker.ask(1, lambda: self.budget, {}, self.runner, has_room) if has_room() else []
         return asked[0] if asked else None
 
     def _take_over(self, transaction: Transaction) -> Trial | None:

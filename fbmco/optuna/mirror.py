@@ -107,7 +107,7 @@ class Mirror:
         # Optuna allows fixed values that are out of range or contradict a condition. We then plan without them.
         for held in [{name: value for name, value in fixed.items() if name in study.space.dimensions}, {}]:
             with contextlib.suppress(InvalidValue, fb.SpaceExhausted):
-                (trial,) = Asker(study, settings, self._warm_start).ask(1, Budget(study, None), held)
+                (trial,) = Asker(study, settings, self._warm_start).ask(1, lambda: Budget(study, None), held)
                 repeats = len(study.trials_at(trial.params)) > 1  # which is proposed only to measure noise
                 return Plan(trial.params, trial.origin, repeats), study.memory
         return Plan(), memory
