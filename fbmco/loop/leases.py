@@ -21,7 +21,8 @@ from subprocess import DEVNULL, PIPE
 from fbmco._utils.checks import check_number
 from fbmco._utils.messages import by_interface
 from fbmco.loop.runner import Runner
-from fbmco.storage import Storage, heartbeats
+from fbmco.storage import heartbeats
+from fbmco.study.study import Study
 from fbmco.trial import Trial
 
 DEFAULT_LEASE = 60.0  # seconds
@@ -49,12 +50,15 @@ class _Observation:
 class Leases:
     """The leases as one run sees them. It holds its own from `start` until `end`."""
 
-    def __init__(self, storage: Storage, seconds: float) -> None:
+    def __init__(self, study: Study, seconds: float) -> None:
         check_lease(seconds)
-        self._storage = storage
+        self._study = study
+        self._storage = study.storage
         self._own = Runner.for_this_process(seconds)
         self.runner = str(self._own)
         self._others: dict[str, _Observation] = {}
+        self._heartbeats: dict[str, str | None] = {}  # as last read, by the id of their run
+        self._read_at = -math.inf
         self._process: subprocess.Popen[bytes] | None = None
         self._thread: threading.Thread | None = None
         self._has_ended = threading.Event()
@@ -116,20 +120,18 @@ class Leases:
 
     def _observe(self, seen: _Observation) -> None:
         seen.read_at = time.monotonic()
-        if not self._storage.heartbeats:
-            return
         try:
-            texts = self._storage.heartbeats.read([self._own.id, seen.runner.id])
+            texts = self._recent_heartbeats(seen.runner)
         except OSError:
             seen.since = math.inf
             return
-        heartbeat = texts.get(seen.runner.id, seen.heartbeat)  # another run removes one that has expired
+        heartbeat = texts[seen.runner.id] or seen.heartbeat  # another run removes one that has expired
         if heartbeat != seen.heartbeat or seen.since == math.inf:
             seen.has_expired &= heartbeat == seen.heartbeat  # a suspended job may go on
             seen.heartbeat, seen.since = heartbeat, time.monotonic()
         elif not seen.has_expired:
-            with suppress(KeyError, ValueError):  # ours is not yet written, or only in part
-                unbroken_since, renewed_at = map(float, texts[self._own.id].split())
+            with suppress(ValueError):  # ours is not yet written, or only in part
+                unbroken_since, renewed_at = map(float, (texts[self._own.id] or "").split())
                 seen.has_expired = renewed_at - max(unbroken_since, seen.since) >= seen.runner.lease
             if seen.has_expired:
                 logging.getLogger("fbmco").warning(
@@ -138,6 +140,15 @@ class Leases:
                     seen.runner.lease,
                 )
                 self._remove_heartbeat(seen.runner)
+
+    def _recent_heartbeats(self, wanted: Runner) -> dict[str, str | None]:
+        """Read those of all runs with pending trials at once, as a call for each would swamp a server."""
+        if wanted.id not in self._heartbeats or time.monotonic() - self._read_at > wanted.lease / _RENEWALS / 2:
+            runners = {trial._runner for trial in self._study.pending.values() if trial._runner}
+            runs = list(dict.fromkeys([self._own.id, wanted.id, *(Runner.parse(each).id for each in runners)]))
+            texts = self._storage.heartbeats.read(runs) if self._storage.heartbeats else {}
+            self._heartbeats, self._read_at = {run: texts.get(run) for run in runs}, time.monotonic()
+        return self._heartbeats
 
     def _remove_heartbeat(self, runner: Runner) -> None:
         if self._storage.heartbeats:

@@ -77,7 +77,7 @@ class Run:
             raise InvalidValue(f"{final} final replicates leave nothing of {given}. Raise it.")
         self.study = study
         self.asker = asker
-        self.leases = Leases(study.storage, lease)
+        self.leases = Leases(study, lease)
         self.runner = self.leases.runner
         self.budget = Budget.of(study, budget, final, self.leases.is_running)
         self.bar: Any = None

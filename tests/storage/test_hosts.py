@@ -14,7 +14,7 @@ import pytest
 import fbmco as fb
 from fbmco.loop import leases
 from fbmco.loop.runner import Runner
-from fbmco.storage import MemoryStorage, heartbeats
+from fbmco.storage import heartbeats
 from fbmco.strategies import Proposal, Strategy
 from tests.conftest import PREAMBLE
 from tests.problems import SQUARE, bowl
@@ -101,7 +101,7 @@ class Clocked(heartbeats.Heartbeats):
     """Heartbeats in memory, with a clock that the test moves, and a storage that can be down."""
 
     def __init__(self):
-        self.now, self.texts, self.down = 0.0, {}, range(0)
+        self.now, self.texts, self.down, self.reads = 0.0, {}, range(0), 0
 
     def write(self, run, text):
         if int(self.now) in self.down:
@@ -109,6 +109,7 @@ class Clocked(heartbeats.Heartbeats):
         self.texts[run] = text
 
     def read(self, runs):
+        self.reads += 1
         return dict(self.texts)
 
     def remove(self, run):
@@ -118,12 +119,12 @@ class Clocked(heartbeats.Heartbeats):
 @pytest.mark.parametrize(("outage", "least"), [(range(0), 60), (range(30, 500), 560)])
 @pytest.mark.parametrize("looks_every", [5, 250])
 def test_a_lease_runs_out_only_while_the_storage_is_up(monkeypatch, outage, least, looks_every):
-    storage = MemoryStorage()
-    storage.heartbeats = store = Clocked()
+    study = fb.BOLoop(SQUARE)._study
+    study.storage.heartbeats = store = Clocked()
     store.down, store.texts["id"] = outage, "a heartbeat that stands still"
     monkeypatch.setattr(time, "monotonic", lambda: store.now)
     own, other = (
-        leases.Leases(storage, 60),
+        leases.Leases(study, 60),
         fb.Trial(0, {}, "test", _runner=str(Runner(1, 0.0, "id", "elsewhere", 60.0))),
     )
 
@@ -139,6 +140,17 @@ def test_a_lease_runs_out_only_while_the_storage_is_up(monkeypatch, outage, leas
     assert least <= store.now <= least + max(looks_every, 25)
     assert len(faults) == bool(outage)
     assert own.is_running(replace(other, number=1))  # a job that goes on and asks again
+
+
+def test_the_heartbeats_of_many_hosts_are_read_in_one_call():
+    study = fb.BOLoop(SQUARE)._study
+    study.storage.heartbeats = store = Clocked()
+    trials = {
+        n: fb.Trial(n, {"a": 0, "b": 0}, "test", _runner=str(Runner(1, 0, f"id{n}", f"h{n}", 60))) for n in range(50)
+    }
+    study.update(lambda transaction: transaction.trials.update(trials))
+    assert all(map(leases.Leases(study, 60).is_running, study.trials))
+    assert store.reads == 1
 
 
 def test_runs_share_the_budget_exactly_and_each_ask_sees_all_before_it(location):
@@ -159,7 +171,7 @@ def test_runs_share_the_budget_exactly_and_each_ask_sees_all_before_it(location)
 
 
 def test_a_renewing_process_that_is_killed_is_replaced_and_none_outlives_its_run(tmp_path):
-    own = leases.Leases(fb.BOLoop(SQUARE, storage=tmp_path)._study.storage, 60)
+    own = leases.Leases(fb.BOLoop(SQUARE, storage=tmp_path)._study, 60)
     own.start()
     own._process.kill()
     assert eventually(lambda: list(tmp_path.glob("lease-*")))
