@@ -213,7 +213,7 @@ class Run:
 
     def _was_taken_over(self, trial: Trial, evaluation: Evaluation) -> bool:
         """Return whether to drop an evaluation, as its trial is now another run's. A whole result still counts."""
-        is_whole = evaluation.outcome.state == "done" and not trial._curve
+        is_whole = evaluation.outcome.state == "done" and not self.study.problem.steps
         return trial.state == "pending" and trial._runner != self.runner and not is_whole
 
     def _can_resume(self, trial: Trial) -> bool:
@@ -256,15 +256,14 @@ class Run:
             with contextlib.suppress(FbmcoError):  # the error that ended the run says more
                 self.unsaved.update(pool.collect(0))
             for number, evaluation in self.unsaved.items():
-                # A failure now may be Ctrl-C's doing.
-                if evaluation.outcome.state == "done" and not self._was_taken_over(
-                    self.study.trials[number], evaluation
-                ):
+                is_done = evaluation.outcome.state == "done"  # a failure now may be Ctrl-C's doing
+                if is_done and not self._was_taken_over(self.study.trials[number], evaluation):
                     self._save_or_log(number, evaluation)
         finally:
-            with contextlib.ExitStack() as stack:
-                stack.callback(self.leases.end)
-                pool.close()
+            try:
+                pool.close()  # it may wait for the objective's threads, and be interrupted
+            finally:
+                self.leases.end()
         if own := [number for number, trial in self.study.pending.items() if trial._runner == self.runner]:
             with contextlib.suppress(FbmcoError):
                 self.study.update(partial(self._release_own, numbers=own))

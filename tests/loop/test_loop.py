@@ -249,3 +249,16 @@ def test_final_replicates_end_the_run_beside_trials_that_stay_pending():
     loop.ask_batch(2)
     result = loop.run(noisy(bowl, 0.05), 16)
     assert params_of(result)[-4:] == [result.params] * 4
+
+
+def test_ctrl_c_says_how_to_go_on(tmp_path, caplog):
+    def interrupted(params):
+        if fb.current_trial().number == 2:
+            raise KeyboardInterrupt
+        return bowl(params)
+
+    with pytest.raises(KeyboardInterrupt) as raised:
+        fb.minimize(interrupted, SQUARE, 5, storage=tmp_path / "study.db")
+    assert "To go on, run the same code again" in raised.value.__notes__[0]
+    assert fb.minimize(interrupted, SQUARE, 5).nfev == 2
+    assert "pass it as learn_from=" in caplog.text
