@@ -64,7 +64,7 @@ class DirectoryStorage(LogStorage):
         with self._explaining():
             revalidate(self._log)
             if not after:
-                self._listed()
+                self._listed()  # for the highest number, so that a gap is not taken for the end
             elif not self._has_id(after, last_id, _GRACE):
                 raise self._replaced()
             number = after
@@ -111,7 +111,8 @@ class DirectoryStorage(LogStorage):
 
     def _has_id(self, number: int, expected: str, grace: float = 0.0) -> bool:
         """Look for an id at the start of an entry, where we write it, and then in the rest, for an editor's sake."""
-        return any(f'"{expected}"'.encode() in (self._content(number, size, grace) or b"") for size in (64, -1))
+        quoted, start = f'"{expected}"'.encode(), self._content(number, 64, grace)
+        return start is not None and (quoted in start or quoted in (self._content(number, grace=grace) or b""))
 
     def _listed(self) -> set[int]:
         try:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fbmco._utils.types import Memory
-from fbmco.storage.serialization import ParamsCodec, as_json
+from fbmco.storage.serialization import ParamsCodec, as_json, metrics_to_plain
 from fbmco.trial import Correction, Trial
 
 FORMAT = 1
@@ -92,7 +92,7 @@ def decode_trial(plain: Memory, codec: ParamsCodec) -> Trial:
 
 
 def _encoded(params: Memory, metrics: Memory, codec: ParamsCodec) -> Memory:
-    return {"params": codec.to_plain(params), "metrics": {n: np.asarray(v).tolist() for n, v in metrics.items()}}
+    return {"params": codec.to_plain(params), "metrics": metrics_to_plain(metrics)}
 
 
 def _metrics(plain: Memory) -> Memory:

@@ -14,7 +14,7 @@ import numpy as np
 from fbmco._utils.types import Memory
 from fbmco.problem import VALUE
 from fbmco.storage.base import Step
-from fbmco.storage.serialization import ParamsCodec, as_json
+from fbmco.storage.serialization import ParamsCodec, as_json, metrics_to_plain
 from fbmco.storage.sqlite_file import WITH_OPTIONS, raise_format
 from fbmco.trial import Correction, Trial
 
@@ -125,7 +125,7 @@ def _trial(row: sqlite3.Row, measurements: list[sqlite3.Row], codec: ParamsCodec
 
 def _plain_correction(correction: Correction, codec: ParamsCodec, all_metrics: bool) -> Memory:
     plain: Memory = vars(correction) | {"params": codec.dump(correction.params)}
-    metrics = {name: np.asarray(value).tolist() for name, value in plain.pop("metrics").items()}
+    metrics = metrics_to_plain(plain.pop("metrics"))
     stderrs = plain.pop("stderrs")
     return plain | {"metrics": metrics, "stderrs": stderrs} if all_metrics else plain
 

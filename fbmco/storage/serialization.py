@@ -103,6 +103,10 @@ def as_json(value: Any, **options: Any) -> str:
         ) from None
 
 
+def metrics_to_plain(metrics: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: np.asarray(value).tolist() for name, value in metrics.items()}
+
+
 class ParamsCodec:
     """A codec that stores params by value, to outlast changes to the space, and loads the space's own choices."""
 

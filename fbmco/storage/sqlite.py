@@ -77,9 +77,8 @@ class SQLiteStorage(Storage):
     def read(self, after: _Position | None) -> tuple[list[Transaction], _Position]:
         with self._connection(write=False) as connection:
             transaction, rows, position = self._changes(connection, after)
-        transaction.trials = rows.trials(
-            position.settings.codec
-        )  # slow for a large study, so writers do not wait for it
+        # Decoding is slow for a large study, so writers do not wait for it.
+        transaction.trials = rows.trials(position.settings.codec)
         return [transaction] if transaction else [], position.after(transaction)
 
     def append(self, transaction: Transaction, after: _Position | None) -> _Position | None:
