@@ -3,6 +3,7 @@
 from fbmco._utils.global_state import isolated_imports as _isolated_imports
 
 with _isolated_imports():
+    from fbmco import study as study
     from fbmco.errors import FallbackWarning, FbmcoError, NoEffectWarning, SpaceExhausted
     from fbmco.evaluation.running_trial import RunningTrial, current_trial
     from fbmco.expectation import minimize_expectation

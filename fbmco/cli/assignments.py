@@ -13,7 +13,7 @@ from fbmco._utils.checks import check_count, hint
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
 from fbmco.loop.renaming import searched_in
-from fbmco.tables.candidate_files import described_in, read_descriptors
+from fbmco.study.candidate_files import described_in, read_descriptors
 from fbmco.tables.cells import ChoiceReader, NumberReader
 from fbmco.tables.layout import folded
 

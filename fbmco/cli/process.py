@@ -19,7 +19,7 @@ import psutil
 from fbmco.evaluation import Evaluation
 from fbmco.evaluation.objective import describe_exit
 from fbmco.evaluation.worker import kill_own_process_tree
-from fbmco.study.outcome import Outcome
+from fbmco.state.outcome import Outcome
 
 _TAIL = 4000  # bytes to keep of each stream; a training log can be gigabytes
 LONGEST_LINE = 1_000_000  # bytes of a result, which may hold arrays

@@ -31,10 +31,10 @@ from fbmco.space.candidates import with_descriptors
 from fbmco.space.summary import in_words
 from fbmco.storage import check_no_study, open_storage
 from fbmco.storage.copying import copy_study
-from fbmco.tables.candidate_files import read_candidates
+from fbmco.study.candidate_files import read_candidates
+from fbmco.study.space_file import read_space, space_as_toml
 from fbmco.tables.column_roles import Options
 from fbmco.tables.exporting import replace_file
-from fbmco.tables.space_file import read_space, space_as_toml
 from fbmco.warm_start.user_priors import read_guesses
 
 RESETTABLE = ["noisy", "replicate", "steps", "trial-directories", "guess", "learn-from", "descriptors"]

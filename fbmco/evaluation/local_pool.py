@@ -25,7 +25,7 @@ from fbmco.evaluation.running_trial import Link, Listener
 from fbmco.evaluation.serialization import objects_in, pack
 from fbmco.evaluation.worker import BOOTSTRAP, Parent
 from fbmco.space import Space
-from fbmco.study.outcome import Outcome
+from fbmco.state.outcome import Outcome
 
 _QUIET_PERIOD = 5.0  # seconds for idle workers to exit by themselves, and so to run their libraries' clean-up
 _GRACE_PERIOD = 60.0  # further seconds for the objective's threads; not for ever, as the result is waiting

@@ -16,7 +16,7 @@ from fbmco.errors import InvalidValue
 from fbmco.evaluation.random_generators import states_of_copies
 from fbmco.evaluation.running_trial import Link, RunningTrial
 from fbmco.problem import Goals
-from fbmco.study.outcome import Outcome
+from fbmco.state.outcome import Outcome
 
 Objective = Callable[[Any], Any]
 

@@ -13,7 +13,7 @@ from typing import Any
 
 from fbmco.errors import InvalidValue
 from fbmco.problem import SECONDS, Goals
-from fbmco.study.outcome import read_report
+from fbmco.state.outcome import read_report
 from fbmco.trial import has_files
 
 Report = tuple[int, dict[str, float]]

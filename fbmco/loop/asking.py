@@ -19,6 +19,7 @@ from fbmco.loop.rounding import rounded
 from fbmco.loop.settings import Settings
 from fbmco.results.answer import choose_answer
 from fbmco.space.sampling import allow_repeats, is_new, keys
+from fbmco.state.study import Study
 from fbmco.storage import Transaction
 from fbmco.storage.serialization import check_available
 from fbmco.strategies import History, Proposal
@@ -27,7 +28,6 @@ from fbmco.strategies.failure_model import MIN_DISTANCE, nearest_distances
 from fbmco.strategies.history import among_answers, at_target_fidelity, build_history, observed_history
 from fbmco.strategies.initial_design import DESIGN, design_point
 from fbmco.strategies.multi_fidelity import PROMOTED, FidelityPlan
-from fbmco.study.study import Study
 from fbmco.trial import EXPECTED_COST, TOLD, Trial
 from fbmco.warm_start.warm_start import DESIGN_SIZE, GUESS, TRANSFERRED, WarmStart
 

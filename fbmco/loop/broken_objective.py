@@ -8,8 +8,8 @@ from typing import NoReturn
 from fbmco._utils.checks import closest_name
 from fbmco.errors import BrokenObjective
 from fbmco.evaluation import Evaluation
-from fbmco.study.outcome import Outcome, with_outcome
-from fbmco.study.study import Study
+from fbmco.state.outcome import Outcome, with_outcome
+from fbmco.state.study import Study
 from fbmco.trial import BROKEN_OBJECTIVE, WITH_RESULT, Trial
 
 # So many failures before any success mean a bug, not a bad region.

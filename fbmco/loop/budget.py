@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fbmco.study.study import Study
+from fbmco.state.study import Study
 from fbmco.trial import EXPECTED_COST, FINAL, Trial
 
 # So many trials in a row that together cost this share of the allowance would take a million trials to spend it.

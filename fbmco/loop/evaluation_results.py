@@ -9,9 +9,9 @@ from fbmco.errors import BrokenObjective
 from fbmco.evaluation import Evaluation
 from fbmco.loop import intermediate_values
 from fbmco.problem import SECONDS
-from fbmco.study.outcome import Outcome
-from fbmco.study.recording import tell
-from fbmco.study.study import Study
+from fbmco.state.outcome import Outcome
+from fbmco.state.recording import tell
+from fbmco.state.study import Study
 from fbmco.trial import Trial
 
 

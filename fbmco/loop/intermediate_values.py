@@ -9,11 +9,11 @@ from dataclasses import replace
 from fbmco._utils.global_state import isolated_numerics
 from fbmco.errors import InvalidValue
 from fbmco.problem import VALUE
+from fbmco.state.outcome import Outcome
+from fbmco.state.recording import find, record, warning_if_constant
+from fbmco.state.study import Study
 from fbmco.storage import Transaction
 from fbmco.strategies.history import pruner_of
-from fbmco.study.outcome import Outcome
-from fbmco.study.recording import find, record, warning_if_constant
-from fbmco.study.study import Study
 from fbmco.trial import FINAL, NOT_FINITE, Trial
 
 INTERRUPTED = "it was interrupted"

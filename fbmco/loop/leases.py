@@ -21,8 +21,8 @@ from subprocess import DEVNULL, PIPE
 from fbmco._utils.checks import check_number
 from fbmco._utils.messages import by_interface
 from fbmco.loop.runner import Runner
+from fbmco.state.study import Study
 from fbmco.storage import heartbeats
-from fbmco.study.study import Study
 from fbmco.trial import Trial
 
 DEFAULT_LEASE = 60.0  # seconds

@@ -30,13 +30,13 @@ from fbmco.results.result import Result
 from fbmco.space import Design, Space
 from fbmco.space.params_conversion import as_params, as_rows
 from fbmco.space.space import SpaceLike, as_space
+from fbmco.state import edits, recording
+from fbmco.state.outcome import Outcome, read_report
+from fbmco.state.recording import ParamsLike
+from fbmco.state.study import Study
 from fbmco.storage import MemoryStorage, open_storage
 from fbmco.strategies import Strategy
 from fbmco.strategies.history import build_history
-from fbmco.study import edits, recording
-from fbmco.study.outcome import Outcome, read_report
-from fbmco.study.recording import ParamsLike
-from fbmco.study.study import Study
 from fbmco.tables import exporting, importing
 from fbmco.tables.column_roles import Options
 from fbmco.tables.import_report import ImportReport

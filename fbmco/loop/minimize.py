@@ -22,8 +22,8 @@ from fbmco.results.answer import AnswerRule
 from fbmco.results.result import Result
 from fbmco.space import Design
 from fbmco.space.space import SpaceLike
+from fbmco.state.recording import ParamsLike
 from fbmco.strategies import Strategy
-from fbmco.study.recording import ParamsLike
 
 
 class _LoopOptions(TypedDict, total=False):

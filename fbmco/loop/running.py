@@ -29,12 +29,12 @@ from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule, WallTime
 from fbmco.problem import SECONDS, VALUE
 from fbmco.space.sampling import contains
+from fbmco.state.outcome import Outcome, with_outcome
+from fbmco.state.recording import record
+from fbmco.state.study import Study
 from fbmco.storage import Transaction
 from fbmco.storage.serialization import check_available
 from fbmco.strategies.history import among_answers, observed_history
-from fbmco.study.outcome import Outcome, with_outcome
-from fbmco.study.recording import record
-from fbmco.study.study import Study
 from fbmco.trial import Trial, has_files
 
 Callback = Callable[[Trial], Any]

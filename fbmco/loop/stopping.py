@@ -10,9 +10,9 @@ import numpy as np
 
 from fbmco._utils.checks import check_count, check_number
 from fbmco.errors import InvalidValue
+from fbmco.state.study import Study
 from fbmco.strategies.history import among_answers, observed_history
 from fbmco.strategies.initial_design import DESIGN
-from fbmco.study.study import Study
 from fbmco.trial import TOLD
 
 

@@ -18,10 +18,10 @@ from fbmco.loop.renaming import Renamed, describe_mismatch, searched_in
 from fbmco.problem import VALUE, Goals, Problem, Source
 from fbmco.results.result import Result
 from fbmco.space import Categorical, Space
+from fbmco.state.study import Study
 from fbmco.storage import Storage, open_storage
 from fbmco.storage.serialization import ParamsCodec
 from fbmco.strategies.history import build_history
-from fbmco.study.study import Study
 from fbmco.warm_start.transfer_learning import ProjectedSource, ranked_source
 from fbmco.warm_start.user_priors import read_guesses
 

@@ -21,8 +21,8 @@ from fbmco.optuna.ranges import float_distribution
 from fbmco.optuna.storages import opened
 from fbmco.problem import VALUE, Goals
 from fbmco.space.dimensions import identity
+from fbmco.state.study import Study
 from fbmco.storage.serialization import describe
-from fbmco.study.study import Study
 from fbmco.tables.metric_columns import as_numbers
 
 _MARK = "copy of the fbmco study"

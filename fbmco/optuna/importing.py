@@ -20,9 +20,9 @@ from fbmco.optuna.space_inference import infer_space
 from fbmco.optuna.translation import Record, constraint_values, curve_of, goals_of, params_to_ours
 from fbmco.problem import VALUE, Goals
 from fbmco.space.conditions import AnyOf
+from fbmco.state import recording
+from fbmco.state.outcome import Outcome
 from fbmco.storage import Transaction, check_no_study
-from fbmco.study import recording
-from fbmco.study.outcome import Outcome
 from fbmco.trial import TOLD
 
 

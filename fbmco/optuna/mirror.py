@@ -22,11 +22,11 @@ from fbmco.loop.settings import Settings
 from fbmco.optuna.report_direction import report_sign
 from fbmco.optuna.translation import Record, constraint_values, goals_of
 from fbmco.problem import VALUE, Goals, Steps
+from fbmco.state import recording
+from fbmco.state.outcome import Outcome
+from fbmco.state.study import Study
 from fbmco.storage import Transaction
 from fbmco.strategies.initial_design import DESIGN
-from fbmco.study import recording
-from fbmco.study.outcome import Outcome
-from fbmco.study.study import Study
 from fbmco.trial import TOLD, WITH_RESULT
 from fbmco.warm_start.warm_start import WarmStart
 

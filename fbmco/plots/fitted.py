@@ -10,9 +10,9 @@ from fbmco._utils.types import Array
 from fbmco.errors import FbmcoError, NoResult
 from fbmco.plots.text import plain
 from fbmco.results.building import metric_history
+from fbmco.state.study import Study
 from fbmco.strategies.auto.models import GlobalModel
 from fbmco.strategies.history import at_target_fidelity
-from fbmco.study.study import Study
 from fbmco.surrogates import Data, Posterior
 from fbmco.surrogates.fitting import with_fallback
 

@@ -18,9 +18,9 @@ from fbmco.results.result import Result
 from fbmco.results.search_distribution import SearchDistribution, final_agents
 from fbmco.results.step_remarks import remarks_on_nan
 from fbmco.space.sampling import keys
+from fbmco.state.study import Study
 from fbmco.strategies import Strategy
 from fbmco.strategies.history import History, among_answers, at_target_fidelity, build_history, observed_history
-from fbmco.study.study import Study
 from fbmco.surrogates.noise import looks_noisy
 from fbmco.trial import in_words
 from fbmco.warm_start.warm_start import WarmStart

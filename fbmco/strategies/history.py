@@ -14,7 +14,7 @@ from fbmco.problem import MetricTable
 from fbmco.pruning import Pruner
 from fbmco.space import Space, sample
 from fbmco.space.sampling import is_new, sample_new
-from fbmco.study.study import Study
+from fbmco.state.study import Study
 from fbmco.surrogates import Data
 from fbmco.trial import WHOLE_RUN
 

@@ -11,7 +11,7 @@ from fbmco._utils.types import Memory
 from fbmco.errors import InvalidValue
 from fbmco.problem import VALUE
 from fbmco.space import Categorical
-from fbmco.study.study import Study
+from fbmco.state.study import Study
 from fbmco.tables import layout
 from fbmco.tables.cells import NumberReader, is_blank, is_number, marks_in
 from fbmco.tables.headings import Headings, parts

@@ -17,8 +17,8 @@ from fbmco.errors import FbmcoError, InvalidValue
 from fbmco.problem import VALUE, Goals
 from fbmco.space import Categorical, Space
 from fbmco.space.space import fits_in_floats
+from fbmco.state.study import Study
 from fbmco.storage.serialization import describe
-from fbmco.study.study import Study
 from fbmco.tables import delimited, layout, workbook
 from fbmco.tables.column_roles import Role
 from fbmco.tables.merging import ExistingTable

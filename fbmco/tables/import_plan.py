@@ -14,11 +14,11 @@ from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
 from fbmco.problem import VALUE, Goals
 from fbmco.space import Candidates
+from fbmco.state.outcome import Outcome, amended, notes_of, with_outcome
+from fbmco.state.recording import accepts, record
+from fbmco.state.study import Study
+from fbmco.state.trial_values import score
 from fbmco.storage import Transaction
-from fbmco.study.outcome import Outcome, amended, notes_of, with_outcome
-from fbmco.study.recording import accepts, record
-from fbmco.study.study import Study
-from fbmco.study.trial_values import score
 from fbmco.tables.import_report import ImportReport
 from fbmco.tables.layout import ELLIPSIS, folded
 from fbmco.tables.row_matching import TrialIndex, same, shows, versions

@@ -11,9 +11,9 @@ from fbmco._utils.messages import by_interface
 from fbmco.errors import InvalidValue
 from fbmco.problem import VALUE
 from fbmco.space import Categorical
+from fbmco.state.recording import warning_if_constant
+from fbmco.state.study import Study
 from fbmco.storage import Transaction
-from fbmco.study.recording import warning_if_constant
-from fbmco.study.study import Study
 from fbmco.tables import layout
 from fbmco.tables.cells import number_or_none
 from fbmco.tables.column_roles import Options

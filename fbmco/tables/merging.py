@@ -9,8 +9,8 @@ from typing import Any, get_args
 
 from fbmco._utils.messages import by_interface
 from fbmco.errors import InvalidValue
+from fbmco.state.study import Study
 from fbmco.storage import Transaction
-from fbmco.study.study import Study
 from fbmco.tables import delimited, workbook
 from fbmco.tables.cells import is_blank, is_number
 from fbmco.tables.column_roles import Options, Role

@@ -15,8 +15,8 @@ from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
 from fbmco.problem import VALUE
 from fbmco.space import Categorical, Integer, Linear
-from fbmco.study.outcome import Outcome
-from fbmco.study.study import Study
+from fbmco.state.outcome import Outcome
+from fbmco.state.study import Study
 from fbmco.tables.cells import NOT_YET, ChoiceReader, NumberReader, is_blank, is_number, number_or_none
 from fbmco.tables.column_roles import Options, Roles
 from fbmco.tables.import_report import ImportReport, row_list

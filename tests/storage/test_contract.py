@@ -9,10 +9,10 @@ import pytest
 
 import fbmco as fb
 from fbmco.problem import Goals, Problem, Source
+from fbmco.state import edits
+from fbmco.state.recording import tell
+from fbmco.state.study import Study
 from fbmco.storage import MemoryStorage, Step, Transaction, open_storage
-from fbmco.study import edits
-from fbmco.study.recording import tell
-from fbmco.study.study import Study
 from tests.problems import SQUARE
 from tests.storage.conftest import KINDS
 

@@ -23,7 +23,6 @@ from fbmco.surrogates import Surrogate
 from fbmco.surrogates.noise import looks_noisy
 
 _NOISE_CHECK = "noise check"
-_SET_BY_SUBCLASSES = ("takes_local_steps", "restarts", "boldness", "shape_rate")  # users' subclasses may set these
 
 
 @dataclass(frozen=True)
@@ -45,8 +44,7 @@ class Auto(Strategy):
         """Accept any goals."""
 
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
-        overrides = {name: getattr(self, name) for name in _SET_BY_SUBCLASSES if hasattr(self, name)}
-        settings = replace(self.auto_settings, **overrides).for_history(history)
+        settings = self.auto_settings.for_history(history)
         if _needs_noise_check(history, settings):
             return Proposal(history.x[[history.best]], _NOISE_CHECK, memory)
         improvement = ExploringImprovement.for_history(history, settings)

@@ -16,9 +16,9 @@ from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue, NoEffectWarning
 from fbmco.problem import SECONDS, VALUE
+from fbmco.state.outcome import Outcome, with_outcome
+from fbmco.state.study import Study
 from fbmco.storage import Step, Transaction
-from fbmco.study.outcome import Outcome, with_outcome
-from fbmco.study.study import Study
 from fbmco.trial import TOLD, Trial, brief
 
 ParamsLike = Mapping[str, Any] | Sequence[Any]

@@ -14,7 +14,7 @@ from fbmco._utils.messages import by_interface
 from fbmco.errors import InvalidValue
 from fbmco.space import Candidates, Categorical, Space
 from fbmco.storage.serialization import build_space, space_to_plain
-from fbmco.tables.candidate_files import read_descriptors
+from fbmco.study.candidate_files import read_descriptors
 from fbmco.tables.text_files import decode, read_bytes
 
 _LIMIT = 10**7

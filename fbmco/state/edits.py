@@ -17,10 +17,10 @@ from fbmco._utils.urls import is_url, without_password
 from fbmco.errors import InvalidValue, StorageError
 from fbmco.problem import VALUE, Direction, Goals
 from fbmco.space import Candidates, Space
+from fbmco.state.outcome import Outcome, with_outcome
+from fbmco.state.recording import ParamsLike, find, read_outcome, with_cost
+from fbmco.state.study import Study
 from fbmco.storage import Transaction
-from fbmco.study.outcome import Outcome, with_outcome
-from fbmco.study.recording import ParamsLike, find, read_outcome, with_cost
-from fbmco.study.study import Study
 from fbmco.trial import BROKEN_OBJECTIVE, WHOLE_RUN, Trial
 
 

@@ -19,9 +19,9 @@ from fbmco.errors import StorageError
 from fbmco.problem import VALUE, Goals, LearningCurve, Problem
 from fbmco.space import Integer, Space
 from fbmco.space.sampling import keys
+from fbmco.state.trial_arrays import TrialArrays
+from fbmco.state.trial_values import Violation, score
 from fbmco.storage import MemoryStorage, Step, Storage, Transaction
-from fbmco.study.trial_arrays import TrialArrays
-from fbmco.study.trial_values import Violation, score
 from fbmco.trial import EXPECTED_COST, FINAL, FINISHED, TOLD, WHOLE_RUN, Trial
 
 T = TypeVar("T")
