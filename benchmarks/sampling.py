@@ -11,8 +11,9 @@ import numpy as np
 import fbmco as fb
 from benchmarks import harness
 from benchmarks.functions import EIGHT_PROBLEMS, FUNCTIONS
-from fbmco._utils.types import Array, Memory
+from fbmco._utils.types import Array
 from fbmco.mco import Chart, CrossValidated, Geometric
+from fbmco.provenance import GenerationRecord
 from fbmco.strategies import CrossEntropy, History, ImmediateSampling
 from fbmco.strategies.sampling.generations import masked_from_plain
 
@@ -37,8 +38,8 @@ CROSS_ENTROPY = {
 
 def evolve(
     strategy: ImmediateSampling | CrossEntropy, name: str, generations: int, seed: int, noise: float = 0.0
-) -> tuple[Array, list[Memory]]:
-    """Each generation's true values and diagnostics.
+) -> tuple[Array, list[GenerationRecord]]:
+    """Each generation's true values and record.
 
     The strategy is driven with arrays, because `BOLoop`'s records would cost more than these functions.
     """
@@ -48,15 +49,17 @@ def evolve(
     rng = np.random.default_rng(seed)
     x = rng.random((size, len(space)))
     log_density = np.zeros(size)
-    diagnostics = {}
+    records = {}
     truth = function.regret(space.numbers(x))
     y = truth + rng.uniform(-noise, noise, size)
     while len(y) < size * generations:
-        history = History(
-            space, x, y, np.nan * y, log_density, np.isnan(y), np.isnan(y), [], {}, diagnostics, noisy=True
-        )
+        none, every = np.zeros(len(y), dtype=bool), np.ones(len(y), dtype=bool)
+        masks = {"pending": none, "ignored": none, "feasible": every, "allowed": every, "violation": np.zeros(len(y))}
+        provenance = {"origins": [], "roles": [], "diagnostics": {}, "generations": records, "restarts": {}}
+        history = History(space, x, y, np.nan * y, log_density, seen={}, noisy=True, **masks, **provenance)
         proposal = strategy.propose(history, size, {}, rng)
-        diagnostics[len(y)] = proposal.diagnostics
+        if proposal.generation:
+            records[len(y)] = proposal.generation
         # A q with next to no mass in the box gives fewer points than were asked for.
         points = np.resize(proposal.points, (size, len(space)))
         densities = np.resize(np.nan if proposal.log_density is None else proposal.log_density, size)
@@ -64,7 +67,7 @@ def evolve(
         log_density = np.r_[log_density, densities]
         truth = np.r_[truth, function.regret(space.numbers(points))]
         y = np.r_[y, truth[-size:] + rng.uniform(-noise, noise, size)]
-    return truth.reshape(generations, size), list(diagnostics.values())
+    return truth.reshape(generations, size), list(records.values())
 
 
 def expected_values(
@@ -74,11 +77,11 @@ def expected_values(
     function = FUNCTIONS[name]
     rng = np.random.default_rng(0)
     chart = Chart(fb.Space(function.bounds))
-    (_, notes) = evolve(strategy, name, generations + 1, seed, noise)
-    points = (masked_from_plain(chart, note["q"]).sample(200, rng) for note in notes)
+    _, records = evolve(strategy, name, generations + 1, seed, noise)
+    points = (masked_from_plain(chart, record.q).sample(200, rng) for record in records)
     return {
         "curve": [float(function.regret(chart.space.numbers(x)).mean()) for x in points],
-        "beta": [note["beta"] for note in notes],
+        "beta": [record.beta for record in records],
     }
 
 

@@ -9,6 +9,7 @@ import multiprocessing
 import os
 import random
 import secrets
+import shutil
 import sqlite3
 import tempfile
 import time
@@ -26,14 +27,18 @@ import numpy as np
 
 import fbmco as fb
 from benchmarks import harness
-from fbmco.storage import Transaction, open_storage
+from fbmco.storage import Transaction, open_storage, sqlite_tables
+from fbmco.storage.entries import FORMAT
+from fbmco.storage.sqlite_file import format_of
 from fbmco.strategies import History, Proposal, Strategy
 from tests.postgres import Server
+from tests.storage.contents import DATA
 from tests.storage.faulty_nfs import faulty_nfs
 
 KINDS = ("SQLite", "directory", "PostgreSQL")
 SPACE = [(0.0, 1.0)] * 5
 RESTARTS = 20
+OLD_STUDY = DATA / "format-1.db"
 STARTING, OPEN, WRITING = range(3)
 FORK = multiprocessing.get_context("fork")
 
@@ -126,8 +131,8 @@ def _kill_writers(storage: str, receipts: str, count: int, is_faulty: bool, serv
     return counts
 
 
-def _audit(storage: str, receipts: str) -> Counter[str]:
-    values = {trial.number: trial.value for trial in fb.BOLoop.open(storage).trials if trial.value is not None}
+def _audit(storage: str, receipts: str, since: int = 0) -> Counter[str]:
+    values = {trial.number: trial.value for trial in fb.BOLoop.open(storage).trials[since:] if trial.value is not None}
     acknowledged = [line.split() for line in receipts.splitlines()]
     lost = sum(values.get(int(number)) != float(value) for number, value in acknowledged)
     if storage.endswith(".db"):
@@ -135,6 +140,47 @@ def _audit(storage: str, receipts: str) -> Counter[str]:
             assert connection.execute("PRAGMA integrity_check").fetchone() == ("ok",)
     doubled = len(values) - len(set(values.values()))
     return Counter({"Acknowledged results": len(acknowledged), "Lost": lost, "Doubled": doubled})
+
+
+def migration_kills(options: argparse.Namespace) -> None:
+    """Two writers race to migrate a study of format 1, and both are killed at a random moment."""
+    count, totals = options.runs or 1000, Counter[str]()
+    old = fb.BOLoop.open(OLD_STUDY).trials  # reading changes nothing
+
+    def write(storage: str, receipts: str, state: Any) -> None:
+        migrate, loop = sqlite_tables.migrate, fb.BOLoop.open(storage)
+        receipt = os.open(receipts, os.O_WRONLY | os.O_APPEND)
+
+        def flagged(connection: sqlite3.Connection) -> None:
+            state.value = WRITING if format_of(connection) < FORMAT else OPEN
+            migrate(connection)
+
+        sqlite_tables.migrate = flagged
+        while True:
+            trial = loop.tell(old[0].params, random.random())
+            state.value = OPEN
+            os.write(receipt, f"{trial.number} {trial.value}\n".encode())
+
+    with locations("SQLite") as (new_location, _):
+        while totals["Kills"] < count:
+            with tempfile.NamedTemporaryFile("r") as receipts:
+                storage = shutil.copy(OLD_STUDY, new_location())
+                states = [FORK.RawValue("b", STARTING) for _ in range(2)]
+                writers = [FORK.Process(target=write, args=(storage, receipts.name, state)) for state in states]
+                for writer in writers:
+                    writer.start()
+                while all(state.value == STARTING for state in states) and all(w.is_alive() for w in writers):
+                    time.sleep(0.0002)
+                time.sleep(random.expovariate(1 / 0.01))
+                for writer, state in zip(writers, states, strict=True):
+                    assert writer.is_alive(), "a writer failed by itself"
+                    writer.kill()
+                    writer.join()
+                    totals += Counter({"Kills": 1, "During the migration": state.value == WRITING})
+                totals += _audit(storage, receipts.read(), since=len(old))
+                totals["Old trials changed"] += fb.BOLoop.open(storage).trials[: len(old)] != old
+    header = ["Kills", "During the migration", "Acknowledged results", "Lost", "Doubled", "Old trials changed"]
+    harness.write_table(options.out / "migration_kills.md", header, [[f"{totals[column]:,}" for column in header]])
 
 
 def _fbmco_trial(storage: str) -> Callable[[], Any]:
@@ -194,7 +240,7 @@ def throughput(options: argparse.Namespace) -> None:
 
 
 def _fill(storage: str, count: int) -> None:
-    """Tell each trial in a transaction of its own, without waiting for the disk. SQLite keeps no log, so gets one."""
+    """Tell each trial in a transaction of its own, without waiting for the disk. SQLite compacts its log, so gets one."""
     os.fsync = lambda _: None
     rng = np.random.default_rng(0)
     loop = fb.BOLoop(SPACE, storage=storage)
@@ -250,4 +296,4 @@ def _in_a_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 if __name__ == "__main__":
-    harness.main(__doc__, [kills, throughput, size])
+    harness.main(__doc__, [kills, migration_kills, throughput, size])

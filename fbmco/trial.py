@@ -13,17 +13,15 @@ import numpy as np
 
 from fbmco._utils.types import Memory, Params
 from fbmco.problem import SECONDS, VALUE, Cost, Goals, LearningCurve, Steps
+from fbmco.provenance import GenerationRecord, Role
+from fbmco.runner import Runner
 from fbmco.space.space import copied
 
 State = Literal["pending", "done", "stopped", "failed", "excluded"]
 WITH_RESULT = ("done", "stopped")
 FINISHED = (*WITH_RESULT, "failed")
-BROKEN_OBJECTIVE = "broken objective"  # begins the reason of a trial that was excluded for a bug in the objective
-TOLD = "told"  # the origin of a result that was never asked for
-FINAL = "final replicate"  # the origin of a repeat of the answer, with which a study ends
-NOT_FINITE = "is not finite"  # ends the reason of a trial that failed at a step
-EXPECTED_COST = "expected cost"  # among the diagnostics, as predicted when the trial was proposed
-WHOLE_RUN = "steps of a whole run"  # among the diagnostics of a trial that was completed before runs were made longer
+# The kinds of `reason` that the code acts on. A trial is excluded for a "broken objective" when every call had failed.
+Fault = Literal["missing metric", "nan at a step", "broken objective"]
 _NO_CURVE = LearningCurve(Steps(1), Goals.of(None))
 
 
@@ -69,7 +67,8 @@ class Trial:
         corrections: Its earlier records, oldest first, if its result or its params were changed.
         log_density: The log density of the distribution that it was drawn from, if any; 0 is uniform.
         expected_gain: Its expected improvement when it was proposed, in the objective's units, if a model gave one.
-        diagnostics: What the strategy noted, such as the search distribution, as JSON data.
+        expected_cost: Its predicted cost when it was proposed, if the budget is a `Cost`.
+        diagnostics: What the strategy noted for you, such as a temperature, as JSON data.
         feasible: False if its params break a constraint, or it has ended without meeting every outcome constraint.
         metrics: Every recorded metric by name, as a number or an array. Without goals the one metric is "value".
         stderrs: The metrics' standard errors, by name, where they were told.
@@ -88,14 +87,23 @@ class Trial:
     corrections: tuple[Correction, ...] = ()
     log_density: float | None = None
     expected_gain: float | None = None
+    expected_cost: float | None = None
     diagnostics: Memory = field(default_factory=dict)
-    _runner: str | None = field(default=None, compare=False)  # the run evaluating it; None if asked by hand
+    _role: Role | None = None
+    _generation: GenerationRecord | None = None  # if it is the first of one
+    _abandons: int | None = None  # if it starts a new search, the number of the last one's best trial
+    _fault: Fault | None = None
+    _earlier_notes: list[str] = field(default_factory=list)
+    _whole_run: int | None = None  # the steps of one when it was completed, if runs have since been made longer
+    _runner: Runner | None = field(default=None, compare=False)  # the run that is evaluating it
+    _is_released: bool = field(default=False, compare=False)  # whether a run has left it for the next
     _reruns: int = field(default=0, compare=False)  # each may yet bring a late result
     feasible: bool = True
     metrics: dict[str, Any] = field(default_factory=dict, compare=False)
     stderrs: dict[str, float] = field(default_factory=dict)
     _allowed: bool = True  # whether its params satisfy the space's constraints, as told ones need not
     _violation: float = 0.0  # of the strategy's own constraints
+    _is_checked: bool = True  # False while those two are unknown, for want of the constraints' code
     _curve: LearningCurve = field(default_factory=lambda: _NO_CURVE)  # the study's own
     _costed_by: Cost | None = field(default=None, compare=False)
     _at_target_fidelity: bool = True
@@ -163,6 +171,11 @@ class Trial:
         reason = f", reason={self.short_reason!r}" if self.reason else ""
         infeasible = "" if self.feasible else ", infeasible"
         return f"Trial({self.number}, {self._params}, {outcome}{reason}{infeasible}, origin={self.origin!r})"
+
+
+def told_trial(number: int, params: Params) -> Trial:
+    """Make the trial for a result that was never asked for."""
+    return Trial(number, params, "told", _role="told")
 
 
 def has_files(directory: str) -> bool:

@@ -131,8 +131,8 @@ def copy(study: str, target: str) -> None:
     """
     copied = copy_study(open_storage(study), open_storage(target))
     print_lines([f"Copied {without_password(study)} to {without_password(target)}, with {len(copied.trials)} trials."])
-    if copied.trial_directories:
-        print_lines([f"The trials' directories stay in {copied.trial_directories}."])
+    if folder := copied.settings.get("trial_directories"):
+        print_lines([f"The trials' directories stay in {folder}."])
 
 
 def space(study: str, file: str | None, overwrite: bool) -> None:

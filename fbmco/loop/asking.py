@@ -18,6 +18,7 @@ from fbmco.loop.budget import Budget
 from fbmco.loop.rounding import rounded
 from fbmco.loop.settings import Settings
 from fbmco.results.answer import choose_answer
+from fbmco.runner import Runner
 from fbmco.space.sampling import allow_repeats, is_new, keys
 from fbmco.state.study import Study
 from fbmco.storage import Transaction
@@ -25,11 +26,11 @@ from fbmco.storage.serialization import check_available
 from fbmco.strategies import History, Proposal
 from fbmco.strategies.cost_model import CostModel
 from fbmco.strategies.failure_model import MIN_DISTANCE, nearest_distances
-from fbmco.strategies.history import among_answers, at_target_fidelity, build_history, observed_history
-from fbmco.strategies.initial_design import DESIGN, design_point
-from fbmco.strategies.multi_fidelity import PROMOTED, FidelityPlan
-from fbmco.trial import EXPECTED_COST, TOLD, Trial
-from fbmco.warm_start.warm_start import DESIGN_SIZE, GUESS, TRANSFERRED, WarmStart
+from fbmco.strategies.history import allowing_only_answers, at_target_fidelity, build_history, observed_history
+from fbmco.strategies.initial_design import design_point
+from fbmco.strategies.multi_fidelity import FidelityPlan
+from fbmco.trial import Trial
+from fbmco.warm_start.warm_start import DESIGN_SIZE, WarmStart
 
 # Seconds for which an ask starts again whenever another process adds a trial. Or else a slow host would starve.
 _PATIENCE = 5.0
@@ -56,7 +57,7 @@ class Asker:
         count: int,
         current_budget: Callable[[], Budget],
         fixed: Mapping[str, Any],
-        runner: str | None = None,
+        runner: Runner | None = None,
         wanted: Callable[[], bool] = lambda: True,
         should_round: bool = False,
     ) -> list[Trial]:
@@ -69,9 +70,8 @@ class Asker:
             if study.problem is not problem or self._conflicts(proposal, len(history), backoff):
                 return None
             transaction.memory = proposal.memory
-            return [
-                transaction.put(trial) for trial in self._trials(proposal, exact | dict(fixed), runner, should_round)
-            ]
+            trials = self._trials(proposal, exact | dict(fixed), should_round)
+            return [transaction.put(replace(trial, expected_cost=expected_cost, _runner=runner)) for trial in trials]
 
         backoff = Backoff()
         while True:
@@ -87,9 +87,7 @@ class Asker:
                     proposal, exact = self._replicate(history, budget) or self._plan(
                         history, count, budget, cost, fixed
                     )
-                    if cost:
-                        expected = {EXPECTED_COST: float(cost(proposal.points[:1])[0])}
-                        proposal = replace(proposal, diagnostics=proposal.diagnostics | expected)
+                    expected_cost = float(cost(proposal.points)[0]) if cost else None  # under a cost there is one point
                 self._check(proposal)
                 if (trials := study.update(add_trials)) is not None:
                     return trials
@@ -102,14 +100,17 @@ class Asker:
             return None
 
         def answer() -> int:
-            candidates = among_answers(history, study)
+            candidates = allowing_only_answers(history, study)
             return choose_answer(candidates, settings.chosen_strategy, memory, settings.answer, len(history)).row
 
         whole_runs = history.y.copy()
         whole_runs[study.stopped] = np.nan  # a pruned run, like a failure, is not worth repeating
         left = budget.whole_runs_left() if history.left is None else history.left
         repeat = settings.replicate.next_replicate(replace(history, y=whole_runs), left, answer)
-        return repeat and (Proposal(history.x[[repeat[0]]], repeat[1], memory), {})
+        if repeat is None:
+            return None
+        row, role = repeat
+        return Proposal(history.x[[row]], role, memory, role=role), {}
 
     def _plan(
         self, history: History, count: int, budget: Budget, cost: CostModel | None, fixed: Mapping[str, Any]
@@ -122,9 +123,10 @@ class Asker:
         assert budget.total is not None
         costs = study.arrays["cost"].copy()
         for number, trial in study.pending.items():
-            costs[number] = trial.diagnostics.get(EXPECTED_COST, math.nan)
-        plan = FidelityPlan(history, costs, ~np.isin(history.origins, [GUESS, TOLD]), budget.total, budget.left)
-        at_target = replace(among_answers(history, study), space=space.at_target_fidelity())
+            costs[number] = math.nan if trial.expected_cost is None else trial.expected_cost
+        is_own = np.array([role not in ("guess", "told") for role in history.roles], dtype=bool)
+        plan = FidelityPlan(history, costs, is_own, budget.total, budget.left)
+        at_target = replace(allowing_only_answers(history, study), space=space.at_target_fidelity())
         if found := self._guess(history):
             exact = space.target_fidelity | found[1]
             return replace(found[0], points=space.fix(exact).snap(found[0].points)), exact
@@ -133,7 +135,7 @@ class Asker:
                 proposal = self._propose(replace(history, space=space.fix(level)), 1, cost, budget)
                 return replace(proposal, expected_gain=None), level  # a gain at this level is none for the answer
         if (point := plan.promotion()) is not None:
-            return Proposal(point, PROMOTED, study.memory), space.target_fidelity
+            return Proposal(point, "promoted", study.memory), space.target_fidelity
         strategy = self._settings.chosen_strategy
         is_alone, memory = plan.ignores_cheap_results(strategy, study.memory)
         proposal = self._propose(at_target_fidelity(at_target) if is_alone else at_target, 1, cost, budget)
@@ -149,7 +151,7 @@ class Asker:
             return None
         tried = history.x.copy()
         tried[history.ignored] = -1
-        for row in (row for row, origin in enumerate(history.origins) if origin == GUESS):
+        for row in (row for row, role in enumerate(history.roles) if role == "guess"):
             if study.trials[row].corrections or history.ignored[row]:
                 with contextlib.suppress(InvalidValue):  # the space has lost one of its choices
                     first = study.trials[row].suggested
@@ -173,7 +175,7 @@ class Asker:
         tried = len(history) - int(history.ignored.sum())
         if settings.replicate is not None:
             # Replicates would use up the design, and must not stretch it over a finite space for ever.
-            designed = sum(o == DESIGN and not out for o, out in zip(history.origins, history.ignored, strict=True))
+            designed = sum(role == "design" and not history.ignored[row] for row, role in enumerate(history.roles))
             tried = max(len(history.seen), designed)
             count = 1
         if transferred := warm_start.next_transferred(history):
@@ -202,13 +204,13 @@ class Asker:
         if backoff.seconds < _PATIENCE:
             return True
         history = observed_history(self._study)
-        if proposal.origin in (DESIGN, GUESS, TRANSFERRED) or not is_new(proposal.points, history.seen).all():
+        if proposal.role in ("design", "guess", "transfer") or not is_new(proposal.points, history.seen).all():
             return True
         return backoff.failures < 3 and bool(
             nearest_distances(history, proposal.points, history.x[count_before:]).min() < MIN_DISTANCE
         )
 
-    def _trials(self, proposal: Proposal, fixed: Params, runner: str | None, should_round: bool) -> Iterator[Trial]:
+    def _trials(self, proposal: Proposal, fixed: Params, should_round: bool) -> Iterator[Trial]:
         study = self._study
         densities = None if fixed else proposal.log_density
         decoded = study.space.decode(proposal.points)
@@ -227,7 +229,9 @@ class Asker:
                 log_density=None if densities is None else float(densities[row]),
                 expected_gain=proposal.expected_gain,
                 diagnostics={} if row else proposal.diagnostics,
-                _runner=runner,
+                _role=proposal.role,
+                _generation=None if row else proposal.generation,
+                _abandons=None if row else proposal.abandons,
             )
 
 

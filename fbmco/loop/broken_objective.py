@@ -10,7 +10,7 @@ from fbmco.errors import BrokenObjective
 from fbmco.evaluation import Evaluation
 from fbmco.state.outcome import Outcome, with_outcome
 from fbmco.state.study import Study
-from fbmco.trial import BROKEN_OBJECTIVE, WITH_RESULT, Trial
+from fbmco.trial import WITH_RESULT, Trial
 
 # So many failures before any success mean a bug, not a bad region.
 _PATIENCE = 8
@@ -99,8 +99,9 @@ class BrokenObjectiveDetector:
 
 
 def _without_failure(trial: Trial) -> Trial:
-    return replace(trial, reason=None) if trial.state == "done" else _excluded(trial)
+    return replace(trial, reason=None, _fault=None) if trial.state == "done" else _excluded(trial)
 
 
 def _excluded(trial: Trial) -> Trial:
-    return with_outcome(trial, Outcome("excluded", trial.metrics, reason=f"{BROKEN_OBJECTIVE}: {trial.reason}"))
+    reason = f"broken objective: {trial.reason}"
+    return with_outcome(trial, Outcome("excluded", trial.metrics, reason=reason, fault="broken objective"))

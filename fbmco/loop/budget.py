@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fbmco.state.study import Study
-from fbmco.trial import EXPECTED_COST, FINAL, Trial
+from fbmco.trial import Trial
 
 # So many trials in a row that together cost this share of the allowance would take a million trials to spend it.
 _FREE_TRIALS = 100
@@ -83,10 +83,11 @@ class Budget:
         if self.total is None:
             return True
         others = [other for other in self.in_progress if other is not trial]
-        ahead = [other for other in others if other.number < trial.number or other.origin == FINAL != trial.origin]
+        is_final = trial._role == "final replicate"
+        ahead = [t for t in others if t.number < trial.number or (t._role == "final replicate" and not is_final)]
         behind = [other for other in others if other not in ahead and not other._curve.is_complete]
         needed = self._reserved(ahead) + sum(map(self._next_step, [trial, *behind]))
-        if trial.origin != FINAL and self.study.best:
+        if not is_final and self.study.best:
             needed += self._finals_left * self.whole_run
         return self.spent + needed <= self.total
 
@@ -96,7 +97,7 @@ class Budget:
 
     @property
     def _finals_left(self) -> int:
-        return self.final and self.final - self.study.arrays.origins[-self.final :].count(FINAL)
+        return self.final and self.final - self.study.arrays.roles[-self.final :].count("final replicate")
 
     def _next_step(self, trial: Trial) -> float:
         return 1
@@ -148,4 +149,4 @@ class CostBudget(Budget):
         """Predict a trial's whole cost. A run that counts only when whole gets at least what its own steps imply."""
         study = self.study
         own = self._next_step(trial) * study.problem.whole_run if study.needs_whole_run(trial) else 0.0
-        return max(own, float(trial.diagnostics.get(EXPECTED_COST, study.mean_cost)))
+        return max(own, study.mean_cost if trial.expected_cost is None else trial.expected_cost)

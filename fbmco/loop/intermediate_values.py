@@ -9,12 +9,13 @@ from dataclasses import replace
 from fbmco._utils.global_state import isolated_numerics
 from fbmco.errors import InvalidValue
 from fbmco.problem import VALUE
+from fbmco.runner import Runner
 from fbmco.state.outcome import Outcome
 from fbmco.state.recording import find, record, warning_if_constant
 from fbmco.state.study import Study
 from fbmco.storage import Transaction
 from fbmco.strategies.history import pruner_of
-from fbmco.trial import FINAL, NOT_FINITE, Trial
+from fbmco.trial import Trial
 
 INTERRUPTED = "it was interrupted"
 
@@ -24,7 +25,7 @@ class AlreadyEnded(InvalidValue):
 
 
 def report(
-    study: Study, which: Trial | int, metrics: dict[str, float], step: int | None = None, runner: str | None = None
+    study: Study, which: Trial | int, metrics: dict[str, float], step: int | None = None, runner: Runner | None = None
 ) -> Trial:
     """Record a step, by default the next, and return the trial. It has ended if it has failed or was pruned.
 
@@ -43,9 +44,8 @@ def report(
         for name in study.goals if steps.nan == "fail" else ():
             if math.isnan(metrics.get(name, 0.0)):
                 label = "the value" if name == VALUE else f'"{name}"'
-                record(
-                    study, transaction, trial, Outcome("failed", cost, reason=f"{label} at step {number} {NOT_FINITE}")
-                )
+                reason = f"{label} at step {number} is not finite"
+                record(study, transaction, trial, Outcome("failed", cost, reason=reason, fault="nan at a step"))
                 return trial
         return record(study, transaction, trial, Outcome("done", metrics), step=number)
 
@@ -88,7 +88,7 @@ def _cost_in(study: Study, trial: Trial, metrics: dict[str, float], step: int) -
 
 
 def _reason_to_prune(study: Study, trial: Trial) -> str | None:
-    if len(trial._curve) not in trial._curve.steps.rungs[1:-1] or trial.origin == FINAL:
+    if len(trial._curve) not in trial._curve.steps.rungs[1:-1] or trial._role == "final replicate":
         return None
     with study.lock, isolated_numerics():
         return pruner_of(study).reason_to_prune(trial.number)

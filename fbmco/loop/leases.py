@@ -20,7 +20,7 @@ from subprocess import DEVNULL, PIPE
 
 from fbmco._utils.checks import check_number
 from fbmco._utils.messages import by_interface
-from fbmco.loop.runner import Runner
+from fbmco.runner import Runner
 from fbmco.state.study import Study
 from fbmco.storage import heartbeats
 from fbmco.trial import Trial
@@ -54,9 +54,8 @@ class Leases:
         check_lease(seconds)
         self._study = study
         self._storage = study.storage
-        self._own = Runner.for_this_process(seconds)
-        self.runner = str(self._own)
-        self._others: dict[str, _Observation] = {}
+        self.runner = Runner.for_this_process(seconds)
+        self._others: dict[Runner, _Observation] = {}
         self._heartbeats: dict[str, str | None] = {}  # as last read, by the id of their run
         self._read_at = -math.inf
         self._process: subprocess.Popen[bytes] | None = None
@@ -65,15 +64,15 @@ class Leases:
         self._has_warned = False
 
     def start(self) -> None:
-        self._own.register()
+        self.runner.register()
         if store := self._storage.heartbeats:
-            interval = min(self._own.lease / _RENEWALS, _LONGEST_INTERVAL)
-            self._process = _start_renewing_process(store, self._own.id, interval)
+            interval = min(self.runner.lease / _RENEWALS, _LONGEST_INTERVAL)
+            self._process = _start_renewing_process(store, self.runner.id, interval)
             self._thread = threading.Thread(target=self._stand_by, args=(store, interval), daemon=True)
             self._thread.start()
 
     def end(self) -> None:
-        self._own.unregister()
+        self.runner.unregister()
         self._has_ended.set()
         if self._process:
             self._process.kill()
@@ -86,7 +85,7 @@ class Leases:
             with self._process as process:
                 for line in process.stdout or ():
                     self._warn_of_fault(line.decode(errors="replace").strip())
-        heartbeats.renew(store, self._own.id, interval, self._has_ended.wait, self._warn_of_fault)
+        heartbeats.renew(store, self.runner.id, interval, self._has_ended.wait, self._warn_of_fault)
 
     def _warn_of_fault(self, cause: str) -> None:
         logging.getLogger("fbmco").warning(
@@ -101,20 +100,20 @@ class Leases:
         if not (runner := trial._runner):
             return False
         if (seen := self._others.get(runner)) is None:
-            seen = self._others[runner] = _Observation(Runner.parse(runner))
+            seen = self._others[runner] = _Observation(runner)
             self._warn_if_unsafe(seen.runner)
         # A job that was suspended may ask or report before its next heartbeat is read.
         if seen.progress.get(trial.number) != (progress := (trial._reruns, len(trial._curve))):
             seen.progress[trial.number], seen.since, seen.has_expired = progress, math.inf, False
         other, now = seen.runner, time.monotonic()
-        is_local = other.shares_processes_with(self._own)
-        if is_local and other.pid == self._own.pid:
+        is_local = other.shares_processes_with(self.runner)
+        if is_local and other.pid == self.runner.pid:
             return other.is_registered
         if is_local and not seen.has_exited and now - seen.looked_up_at > _LOOK_UP_EVERY:
             seen.looked_up_at, seen.has_exited = now, not other.has_process
             if seen.has_exited:
                 self._remove_heartbeat(other)
-        if other.lease and not seen.has_exited and now - seen.read_at > other.lease / _RENEWALS:
+        if not seen.has_exited and now - seen.read_at > other.lease / _RENEWALS:
             self._observe(seen)
         return not (seen.has_exited or seen.has_expired)
 
@@ -131,7 +130,7 @@ class Leases:
             seen.heartbeat, seen.since = heartbeat, time.monotonic()
         elif not seen.has_expired:
             with suppress(ValueError):  # ours is not yet written, or only in part
-                unbroken_since, renewed_at = map(float, (texts[self._own.id] or "").split())
+                unbroken_since, renewed_at = map(float, (texts[self.runner.id] or "").split())
                 seen.has_expired = renewed_at - max(unbroken_since, seen.since) >= seen.runner.lease
             if seen.has_expired:
                 logging.getLogger("fbmco").warning(
@@ -144,8 +143,8 @@ class Leases:
     def _recent_heartbeats(self, wanted: Runner) -> dict[str, str | None]:
         """Read those of all runs with pending trials at once, as a call for each would swamp a server."""
         if wanted.id not in self._heartbeats or time.monotonic() - self._read_at > wanted.lease / _RENEWALS / 2:
-            runners = {trial._runner for trial in self._study.pending.values() if trial._runner}
-            runs = list(dict.fromkeys([self._own.id, wanted.id, *(Runner.parse(each).id for each in runners)]))
+            others = (trial._runner.id for trial in self._study.pending.values() if trial._runner)
+            runs = list(dict.fromkeys([self.runner.id, wanted.id, *others]))
             texts = self._storage.heartbeats.read(runs) if self._storage.heartbeats else {}
             self._heartbeats, self._read_at = {run: texts.get(run) for run in runs}, time.monotonic()
         return self._heartbeats
@@ -156,7 +155,7 @@ class Leases:
                 self._storage.heartbeats.remove(runner.id)
 
     def _warn_if_unsafe(self, other: Runner) -> None:
-        if other.is_on_another_host_than(self._own) and not (self._storage.is_safe_across_hosts or self._has_warned):
+        if other.is_on_another_host_than(self.runner) and not (self._storage.is_safe_across_hosts or self._has_warned):
             self._has_warned = True
             logging.getLogger("fbmco").warning(
                 "%s has trials of a run on another host or in another container, %s. They are left alone until its "

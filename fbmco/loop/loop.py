@@ -589,7 +589,6 @@ class BOLoop:
         settings = self._settings
         with study.lock, isolated_numerics():
             study.refresh()
-            settings.check_feasibility_stored(study.arrays["violation"])
             stop_reason = self._stopped[0] if self._stopped[1] == study.finished else None
             return result_of(study, self.strategy, settings.noise, settings.answer, self._asker.warm_start, stop_reason)
 

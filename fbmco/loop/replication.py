@@ -9,10 +9,8 @@ import numpy as np
 
 from fbmco._utils.checks import check_count
 from fbmco.errors import InvalidValue
+from fbmco.provenance import Role
 from fbmco.strategies import History
-from fbmco.trial import FINAL, TOLD
-
-REPLICATE = "replicate"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +39,7 @@ class Replicate:
         if self.final == 1:
             raise InvalidValue("final=1 cannot give a standard error. Use at least 2.")
 
-    def next_replicate(self, history: History, left: float, answer: Callable[[], int]) -> tuple[int, str] | None:
+    def next_replicate(self, history: History, left: float, answer: Callable[[], int]) -> tuple[int, Role] | None:
         """Decide whether the next trial is a replicate.
 
         Args:
@@ -55,21 +53,20 @@ class Replicate:
         if not len(history):
             return None
         last = len(history) - 1
-        origin = history.origins[-1]
-        allowed = history.violation == 0
-        repeatable = history.done & allowed & history.space.is_at_target_fidelity(history.x)
+        role = history.roles[-1]
+        repeatable = history.done & history.allowed & history.space.is_at_target_fidelity(history.x)
         # Pending trials may never be told, and then use none of the budget.
         if -history.pending.sum() < left <= self.final and repeatable.any():
-            return last if origin == FINAL and not history.ignored[last] else answer(), FINAL
+            return last if role == "final replicate" and not history.ignored[last] else answer(), "final replicate"
         if history.ignored[last]:
             return None
         groups = [list(rows) for rows in history.seen.values()]
         latest = next(rows for rows in groups if last in rows)
-        if len(latest) < self.each and origin != TOLD and allowed[last] and not history.failed[latest].any():
-            return last, REPLICATE
+        if len(latest) < self.each and role != "told" and history.allowed[last] and not history.failed[latest].any():
+            return last, "replicate"
         if self.incumbent and repeatable.any() and len(latest) == self.each:
             measured = (rows for rows in groups if repeatable[rows].any())
             incumbent = min(measured, key=lambda rows: np.nanmean(history.y[rows]))
             if len(incumbent) < self.incumbent:
-                return incumbent[0], REPLICATE
+                return incumbent[0], "replicate"
         return None

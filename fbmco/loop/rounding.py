@@ -12,7 +12,6 @@ from fbmco.space import Candidates
 from fbmco.space.sampling import contains, is_new
 from fbmco.strategies import History
 from fbmco.tables.column_types import last_digit
-from fbmco.trial import TOLD
 
 _COARSEST = 0.005  # of a range
 _COARSEST_TYPED = 0.25  # of a range; results at 0, 1 and 2 do not say that only whole numbers can be set
@@ -60,7 +59,7 @@ def _digits_for(unit: float) -> int:
 def _typed_digits(history: History, columns: list[int]) -> dict[str, int]:
     """Return the number of decimals in each parameter's told values, if there are enough to show it."""
     space = history.space
-    told = history.x[np.array([origin == TOLD for origin in history.origins], dtype=bool) & ~history.ignored]
+    told = history.x[np.array([role == "told" for role in history.roles], dtype=bool) & ~history.ignored]
     numbers, is_within = space.numbers(told), space.active(told) & (told >= 0) & (told <= 1)
     digits = {}
     for column in columns:

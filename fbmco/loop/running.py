@@ -34,7 +34,7 @@ from fbmco.state.recording import record
 from fbmco.state.study import Study
 from fbmco.storage import Transaction
 from fbmco.storage.serialization import check_available
-from fbmco.strategies.history import among_answers, observed_history
+from fbmco.strategies.history import allowing_only_answers, observed_history
 from fbmco.trial import Trial, has_files
 
 Callback = Callable[[Trial], Any]
@@ -209,7 +209,8 @@ class Run:
 
     def _is_abandoned(self, trial: Trial) -> bool:
         # After a suspension, this run may still be evaluating a trial that another has taken and given up.
-        return trial._runner is not None and not self.leases.is_running(trial) and trial.number not in self.evaluating
+        is_left = trial._is_released or (trial._runner is not None and not self.leases.is_running(trial))
+        return is_left and trial.number not in self.evaluating
 
     def _was_taken_over(self, trial: Trial, evaluation: Evaluation) -> bool:
         """Return whether to drop an evaluation, as its trial is now another run's. A whole result still counts."""
@@ -243,7 +244,8 @@ class Run:
             transaction.put(with_outcome(trial, Outcome("excluded", reason="abandoned, and now outside the space")))
             return None
         # After a kill the old evaluation may still be going on somewhere, but not after Ctrl-C.
-        return transaction.put(replace(trial, _runner=self.runner, _reruns=trial._reruns + bool(trial._runner)))
+        reruns = trial._reruns + (not trial._is_released)
+        return transaction.put(replace(trial, _runner=self.runner, _is_released=False, _reruns=reruns))
 
     def _record(self, number: int, evaluation: Evaluation) -> Trial:
         if evaluation.seconds is None:  # it timed out or crashed
@@ -280,7 +282,7 @@ class Run:
             if trial._curve and not self._can_resume(trial):
                 record(study, transaction, trial, intermediate_values.outcome_of_curve(study, trial, INTERRUPTED))
             else:
-                transaction.put(replace(trial, _runner=""))
+                transaction.put(replace(trial, _runner=None, _is_released=True))
 
     def _save_or_log(self, number: int, evaluation: Evaluation) -> None:
         try:
@@ -296,7 +298,7 @@ class Run:
 def _progress_text(study: Study) -> str:
     if not (study.best and study.best.feasible):
         return "nothing feasible yet" if study.best else ""
-    history = among_answers(observed_history(study), study)
+    history = allowing_only_answers(observed_history(study), study)
     if history.metrics and history.objectives != 1:
         return f"{len(history.metrics.front)} {'on the front' if history.objectives else 'feasible'}"
     return "" if study.best.value is None else f"best {study.best.value:.6g}"

@@ -7,12 +7,10 @@ import secrets
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
 
-import numpy as np
-
 from fbmco import acquisition, mco, space, strategies, surrogates
 from fbmco._utils.checks import check_count, check_kind, check_option
 from fbmco._utils.messages import by_interface
-from fbmco._utils.types import Array, Memory, Rng
+from fbmco._utils.types import Memory, Rng
 from fbmco.errors import InvalidValue
 from fbmco.loop.replication import Replicate
 from fbmco.problem import Goals, Problem
@@ -74,13 +72,6 @@ class Settings:
     def check(self, problem: Problem) -> None:
         problem.check_search(self.chosen_strategy.check_goals)
 
-    def check_feasibility_stored(self, violations: Array) -> None:
-        """Refuse a file of the first release, which does not say which trials broke a collective's constraints."""
-        are_stored = np.any((violations > 0) & np.isfinite(violations))
-        if self.strategy == _AbsentStrategy("Collectives with constraints") and not are_stored:
-            advice = by_interface("Pass it as strategy=", "Run the script that made the study once more")
-            raise InvalidValue(f"Which trials are feasible depends on the strategy's Python code. {advice}.")
-
     def to_plain(self) -> Memory:
         return {name: _part_to_plain(value) for name, value in vars(self).items()}
 
@@ -123,8 +114,7 @@ def _part_to_plain(part: Any) -> Any:
         return to_plain(list(part) if isinstance(part, range) else part)
     arguments = {field.name: _part_to_plain(getattr(part, field.name)) for field in fields(part)}
     if '{"object": ' in json.dumps(arguments):  # at any depth; inside a string the quotes would be escaped
-        name = describe(type(part))
-        return {"object": f"{name} with constraints" if arguments.get("constraints") else name}
+        return {"object": describe(type(part))}
     return {"part": type(part).__name__, "arguments": arguments}
 
 

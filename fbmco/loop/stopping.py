@@ -11,9 +11,7 @@ import numpy as np
 from fbmco._utils.checks import check_count, check_number
 from fbmco.errors import InvalidValue
 from fbmco.state.study import Study
-from fbmco.strategies.history import among_answers, observed_history
-from fbmco.strategies.initial_design import DESIGN
-from fbmco.trial import TOLD
+from fbmco.strategies.history import allowing_only_answers, observed_history
 
 
 class StopRule(ABC):
@@ -122,12 +120,12 @@ class Stagnation(StopRule):
         check_number("tolerance", self.tolerance, low=0)
 
     def reached(self, study: Study, seconds: float) -> bool:
-        history = among_answers(observed_history(study), study)
-        finished = np.flatnonzero((history.violation == 0) & ~(history.pending | history.ignored))
+        history = allowing_only_answers(observed_history(study), study)
+        finished = np.flatnonzero(history.allowed & ~(history.pending | history.ignored))
         earlier = finished[: -self.trials]
         recent = finished[-self.trials :]
         counts = history.table.eligible
-        if not counts[earlier].any() or any(history.origins[row] in (DESIGN, TOLD) for row in recent):
+        if not counts[earlier].any() or any(history.roles[row] in ("design", "told") for row in recent):
             return False
         losses = history.table.values[:, : history.objectives]
         old, new = (losses[rows[counts[rows]]] for rows in (earlier, recent))

@@ -23,7 +23,7 @@ from fbmco.space.conditions import AnyOf
 from fbmco.state import recording
 from fbmco.state.outcome import Outcome
 from fbmco.storage import Transaction, check_no_study
-from fbmco.trial import TOLD
+from fbmco.trial import told_trial
 
 
 def from_optuna(study: optuna.Study, *, fill: Mapping[str, Any] | None = None, **options: Any) -> fb.BOLoop:
@@ -132,6 +132,6 @@ def _trial(
         outcome = replace(outcome, state="excluded", reason=f'it lacks "{lacking}"')
     attributes = "; ".join(f"{key}: {value}" for key, value in theirs.user_attrs.items())
     note = theirs.user_attrs.get("note") if ORIGIN in theirs.user_attrs else attributes or None
-    trial = fb.Trial(theirs.number, params, TOLD)
+    trial = told_trial(theirs.number, params)
     trial.created_at = theirs.datetime_start.timestamp() if theirs.datetime_start else trial.created_at
     return trial, outcome, note

@@ -22,12 +22,12 @@ from fbmco.loop.settings import Settings
 from fbmco.optuna.report_direction import report_sign
 from fbmco.optuna.translation import Record, constraint_values, goals_of
 from fbmco.problem import VALUE, Goals, Steps
+from fbmco.provenance import Role
 from fbmco.state import recording
 from fbmco.state.outcome import Outcome
 from fbmco.state.study import Study
 from fbmco.storage import Transaction
-from fbmco.strategies.initial_design import DESIGN
-from fbmco.trial import TOLD, WITH_RESULT
+from fbmco.trial import WITH_RESULT
 from fbmco.warm_start.warm_start import WarmStart
 
 _FIRST_FEW = 5
@@ -40,7 +40,7 @@ class Plan:
     """The proposal for a trial. It has no params if the model proposed none."""
 
     params: Params = field(default_factory=dict)
-    origin: str = TOLD
+    role: Role | None = "told"
     may_repeat: bool = False
     hints: Params = field(default_factory=dict)  # for parameters that the model does not know yet, in Optuna's terms
 
@@ -70,12 +70,12 @@ class Mirror:
         trials, outcomes = [], []
         for row, (theirs, metrics) in enumerate(zip(records, _metrics(records, goals), strict=True)):
             plan = plans.get(theirs.number, Plan())
-            origin = plan.origin
-            if origin in (DESIGN, TOLD):
+            role = plan.role
+            if role in ("design", "told"):
                 # Each earlier trial takes a place in the design, so that processes with one seed get different ones.
-                origin = DESIGN if theirs.number < number else TOLD
+                role = "design" if theirs.number < number else "told"
             # A parameter that the trial never asked for had no effect, so any value can stand in.
-            trials.append(fb.Trial(row, middle | plan.params | theirs.params, origin))
+            trials.append(fb.Trial(row, middle | plan.params | theirs.params, "Optuna", _role=role))
             if not (theirs.params or plan.params):
                 outcomes.append(Outcome("excluded"))
             elif theirs.state == TrialState.RUNNING:
@@ -109,7 +109,7 @@ class Mirror:
             with contextlib.suppress(InvalidValue, fb.SpaceExhausted):
                 (trial,) = Asker(study, settings, self._warm_start).ask(1, lambda: Budget(study, None), held)
                 repeats = len(study.trials_at(trial.params)) > 1  # which is proposed only to measure noise
-                return Plan(trial.params, trial.origin, repeats), study.memory
+                return Plan(trial.params, trial._role, repeats), study.memory
         return Plan(), memory
 
 

@@ -24,7 +24,7 @@ from fbmco.problem import Goals, Problem, Source
 from fbmco.space.candidates import with_descriptors
 from fbmco.space.descriptors import in_order
 from fbmco.warm_start.user_priors import listed_guesses
-from fbmco.warm_start.warm_start import GUESS, TRANSFERRED, WarmStart
+from fbmco.warm_start.warm_start import WarmStart
 
 
 class PriorKnowledge:
@@ -62,13 +62,13 @@ class PriorKnowledge:
     def with_hints(self, plan: Plan, distributions: Distributions, is_first: bool) -> Plan:
         """Add the guess or earlier trial that the plan follows, for parameters not yet suggested."""
         if is_first and self._guesses:  # when one parameter is all that the models have seen
-            return Plan(origin=GUESS, hints=self._guesses[0])
-        if plan.origin == GUESS:
+            return Plan(role="guess", hints=self._guesses[0])
+        if plan.role == "guess":
             follows = self._guesses
-        elif plan.origin == TRANSFERRED:
+        elif plan.role == "transfer":
             follows = [params for source in self._sources for params in source.params[:64]]
             if is_first:
-                return Plan(origin=TRANSFERRED, hints=follows[0])
+                return Plan(role="transfer", hints=follows[0])
         else:
             return plan
 

@@ -139,7 +139,7 @@ def surface(source: Source, names: Sequence[str] | None = None, *, metric: str |
     rows = (together if len(together) else others)[: np.clip(32_768 // len(cells), 1, 64)]
     values = _predict_grid(model, rows, shown, cells).mean(axis=0)
     if space.constraints or isinstance(space, fb.Candidates):
-        allowed = np.vstack([others, model.history.x[model.history.violation == 0]])[:, columns]
+        allowed = np.vstack([others, model.history.x[model.history.allowed]])[:, columns]
         radius = [
             0.5 / len(p.names) if p.is_choice else _radius(units) for p, units in zip(shown, allowed.T, strict=True)
         ]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -123,16 +123,8 @@ class Match(Goal):
         return f"match {self.target:.15g}" if not self.shape else f"match {self.measured.sum()} values"
 
     def arguments(self) -> Memory:
-        arguments = {"target": as_plain(self.target), "scale": as_plain(self.scale)}
-        if self.has_scale and arguments["scale"] == 1:  # in a file, a bare 1 has always stood for no scale
-            arguments["has_scale"] = True
-        return arguments | ({"labels": self.labels} if self.labels else {})
-
-    @classmethod
-    def from_arguments(cls, arguments: Memory) -> Self:
-        scale = arguments.get("scale", 1)
-        has_scale = arguments.get("has_scale", scale != 1)
-        return cls(arguments["target"], scale if has_scale else None, labels=arguments.get("labels", ()))
+        scale = as_plain(self.scale) if self.has_scale else None
+        return {"target": as_plain(self.target), "scale": scale, "labels": self.labels}
 
     def __eq__(self, other: object) -> bool:
         """Compare the sums of squares that two matches define, and their labels if both have any."""

@@ -61,21 +61,9 @@ class Goal:
         """Serialise the goal.
 
         Returns:
-            JSON data that `from_arguments` reads.
+            The arguments that make it again, as JSON data.
         """
         return dict(vars(self))
-
-    @classmethod
-    def from_arguments(cls, arguments: Memory) -> Self:
-        """Rebuild a stored goal.
-
-        Args:
-            arguments: The data that `arguments` gave.
-
-        Returns:
-            The goal.
-        """
-        return cls(**arguments)
 
     def __repr__(self) -> str:
         given = ", ".join(f"{side}={bound:.15g}" for side, bound in vars(self).items() if bound is not None)

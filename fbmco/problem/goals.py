@@ -145,7 +145,7 @@ class Goals(Mapping[str, Goal]):
     @staticmethod
     def from_plain(plain: Memory | None, direction: Direction) -> Goals:
         arguments = {name: dict(entry) for name, entry in (plain or {}).items()}
-        goals = {name: _KINDS[entry.pop("kind")].from_arguments(entry) for name, entry in arguments.items()}
+        goals = {name: _KINDS[entry.pop("kind")](**entry) for name, entry in arguments.items()}
         return Goals.of(goals or None, direction)
 
 

@@ -18,7 +18,7 @@ from fbmco.strategies.failure_model import nearest_distances
 from fbmco.surrogates import features
 from fbmco.surrogates.fitting import with_fallback
 from fbmco.surrogates.noise import looks_noisy
-from fbmco.trial import FINAL, Trial
+from fbmco.trial import Trial
 
 AnswerRule = Literal["auto", "observed", "predicted"]
 
@@ -79,8 +79,7 @@ def _of_replicates(table: MetricTable, rows: list[int]) -> Answer:
 
 def _predicted(history: History, table: MetricTable, strategy: Strategy, memory: Memory) -> Answer | None:
     """Choose by the model's predictions at the trials, counting each distinct point once."""
-    least_violating = history.usable & (history.violation == history.violation[history.best])
-    rows = np.flatnonzero(least_violating)
+    rows = np.flatnonzero(history.usable & history.contenders)
     if not len(rows):
         return None
     values = np.full(table.values.shape, np.nan)
@@ -143,6 +142,6 @@ def _is_noisy(history: History) -> bool:
 
 def _final_rows(history: History, since: int) -> list[int]:
     start = len(history)
-    while start > since and history.origins[start - 1] == FINAL:
+    while start > since and history.roles[start - 1] == "final replicate":
         start -= 1
-    return [row for row in range(start, len(history)) if history.done[row] and history.violation[row] == 0]
+    return [row for row in range(start, len(history)) if history.done[row] and history.allowed[row]]

@@ -20,7 +20,7 @@ from fbmco.results.step_remarks import remarks_on_nan
 from fbmco.space.sampling import keys
 from fbmco.state.study import Study
 from fbmco.strategies import Strategy
-from fbmco.strategies.history import History, among_answers, at_target_fidelity, build_history, observed_history
+from fbmco.strategies.history import History, allowing_only_answers, at_target_fidelity, build_history, observed_history
 from fbmco.surrogates.noise import looks_noisy
 from fbmco.trial import in_words
 from fbmco.warm_start.warm_start import WarmStart
@@ -42,7 +42,7 @@ def result_of(
     if study.space.target_fidelity and history.noisy is None:  # differences between levels would pass for noise
         own = at_target_fidelity(history)
         history = replace(history, noisy=own.informative and looks_noisy(own.data()))
-    history, observed = among_answers(history, study), among_answers(observed, study)
+    history, observed = allowing_only_answers(history, study), allowing_only_answers(observed, study)
     answer = choose_answer(history, strategy, study.memory, rule, study.goals_since)
     answer = meeting_equalities(answer, study.goals, study.space)
     best_observed = meeting_equalities(best_of(observed.table, observed.best), study.goals, study.space)
@@ -120,6 +120,11 @@ def _check_for_results(study: Study) -> None:
             cause = f"{len(failed)} failed, the last because {failed[-1].reason}"
         if any(trial.state == "done" and not trial._at_target_fidelity for trial in study.trials):
             cause = f"none has a value at the target fidelity, {in_words(study.space.target_fidelity)}"
+        elif not all(trial._is_checked for trial in study.trials):
+            cause = (
+                "which trials are feasible depends on Python code that the study's file cannot hold. Run the script "
+                "that made the study once more"
+            )
         elif study.stopped:
             cause = "none has taken all its steps, and only such a run counts when the last step is kept"
         advice = "".join(f" {each}" for each in remarks_on_nan(study.problem.steps, study.trials))

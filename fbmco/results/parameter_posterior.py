@@ -17,7 +17,6 @@ from fbmco.mco.weights import effective_size, normalized
 from fbmco.results.search_distribution import SearchDistribution
 from fbmco.strategies import History
 from fbmco.strategies.auto.models import GlobalModel
-from fbmco.strategies.auto.trust_region import LOCAL
 from fbmco.surrogates import Data
 from fbmco.trial import Trial
 
@@ -121,7 +120,8 @@ class BoltzmannDistribution(ParameterPosterior):
 
     @classmethod
     def after_local_steps(cls, history: History, trials: list[Trial]) -> BoltzmannDistribution | None:
-        if history.metrics or not history.informative or not any(LOCAL in trial.diagnostics for trial in trials):
+        has_local_steps = any(generation.is_local for generation in history.generations.values())
+        if history.metrics or not history.informative or not has_local_steps:
             return None
         return cls(history.data(), trials)
 

@@ -92,7 +92,7 @@ class SearchDistribution:
 
         Args:
             space: The search space.
-            trials: The trials, whose diagnostics hold the distributions.
+            trials: The trials, which hold the distributions.
             answer: The number of the answer's trial.
 
         Returns:
@@ -100,9 +100,10 @@ class SearchDistribution:
         """
         plain = None
         for trial in trials:
-            if trial.diagnostics.get("restart") and trial.number > answer and plain:
-                break
-            plain = trial.diagnostics.get("q", plain)
+            if generation := trial._generation:
+                if generation.q is None and trial.number > answer and plain:
+                    break
+                plain = generation.q or plain
         return None if plain is None else cls(space, trials, plain)
 
     def sample(self, count: int, seed: int | None = None) -> list[Params]:
@@ -158,8 +159,8 @@ class SearchDistribution:
         """Every generation of the study, in order."""
         found = []
         for trial in self._trials:
-            if "q" in (notes := trial.diagnostics):
-                q = SearchDistribution(self._space, self._trials, notes["q"])
+            if trial._generation and trial._generation.q:
+                q, notes = SearchDistribution(self._space, self._trials, trial._generation.q), trial.diagnostics
                 found.append(Generation(trial.number, notes.get("beta"), notes.get("ess"), notes.get("stacking"), q))
         return found
 

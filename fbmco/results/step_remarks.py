@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from fbmco.problem import Steps
-from fbmco.trial import NOT_FINITE, Trial
+from fbmco.trial import Trial
 
 _NOTABLE = 0.01  # of a curve's range; a smaller loss is a plateau
 
 
 def remarks_on_nan(steps: Steps | None, trials: Sequence[Trial]) -> list[str]:
-    reasons = (trial.reason or "" for trial in trials if trial.state == "failed")
-    count = sum(bool(re.search(rf" at step \d+ {NOT_FINITE}$", reason)) for reason in reasons)
+    count = sum(trial._fault == "nan at a step" for trial in trials)
     if not (steps and steps.nan == "fail" and count):
         return []
     subject = "1 trial" if count == 1 else f"{count} trials"

@@ -21,7 +21,7 @@ from fbmco.state.outcome import Outcome, with_outcome
 from fbmco.state.recording import ParamsLike, find, read_outcome, with_cost
 from fbmco.state.study import Study
 from fbmco.storage import Transaction
-from fbmco.trial import BROKEN_OBJECTIVE, WHOLE_RUN, Trial
+from fbmco.trial import Trial
 
 
 def correct(
@@ -179,7 +179,7 @@ def _set_problem(study: Study, transaction: Transaction, **parts: Any) -> None:
     if study.curves and new.whole_run > old.whole_run:
         for trial in study.trials:
             if trial.state == "done" and len(trial._curve) in (0, old.whole_run):
-                transaction.put(replace(trial, diagnostics={WHOLE_RUN: old.whole_run} | trial.diagnostics))
+                transaction.put(replace(trial, _whole_run=trial._whole_run or old.whole_run))
     if new.space is not old.space:
         transaction.space_since, transaction.memory = len(study.trials), {}
     if new.goals is not old.goals:
@@ -189,7 +189,7 @@ def _set_problem(study: Study, transaction: Transaction, **parts: Any) -> None:
 def _under_goals(trial: Trial, goals: Goals) -> Trial | None:
     """Return a changed copy of the trial, if new goals give its metrics another shape or make it a success."""
     # Such a trial may have been excluded only for a name that the old goals had wrong.
-    has_failed = trial.state == "failed" or (trial.reason or "").startswith(BROKEN_OBJECTIVE)
+    has_failed = trial.state == "failed" or trial._fault == "broken objective"
     try:
         outcome = Outcome.of(trial.metrics, trial.stderrs, goals)
     except InvalidValue as error:

@@ -16,9 +16,8 @@ from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
 from fbmco.problem import VALUE, Goals
 from fbmco.problem.calibration import LONGEST_ARRAY
-from fbmco.trial import Correction, State, Trial
+from fbmco.trial import Correction, Fault, State, Trial
 
-_EARLIER_NOTES = "earlier notes"  # a key among the diagnostics
 _LONGEST_REASON = 10_000  # characters; an exception's message can hold a whole array
 
 
@@ -30,6 +29,7 @@ class Outcome:
     metrics: dict[str, Any] = field(default_factory=dict)
     stderrs: dict[str, float] = field(default_factory=dict)
     reason: str | None = None
+    fault: Fault | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any], stderr: Any, goals: Goals) -> Outcome:
@@ -53,7 +53,8 @@ class Outcome:
                 faults[name] = f"{label} is {None if value is None else number}"
         reason = ", ".join(faults.values()) or None
         errors = {name: error for name, error in errors.items() if name in metrics}
-        return cls("failed" if len(faults) == len(goals) else "done", metrics, errors, reason)
+        state: State = "failed" if len(faults) == len(goals) else "done"
+        return cls(state, metrics, errors, reason, "missing metric" if faults else None)
 
 
 def read_report(value: Any, goals: Goals) -> dict[str, float]:
@@ -74,7 +75,11 @@ def read_report(value: Any, goals: Goals) -> dict[str, float]:
 def with_outcome(trial: Trial, outcome: Outcome, params: Params | None = None, note: str | None = None) -> Trial:
     """Copy the trial with this outcome. An earlier outcome, and earlier params, stay among its corrections."""
     now = time.time()
-    changed = replace(trial, **vars(outcome), finished_at=trial.finished_at or now, _runner=None)
+    changed = replace(trial, state=outcome.state, metrics=outcome.metrics, stderrs=outcome.stderrs)
+    changed.reason = outcome.reason and _storable(outcome.reason[:_LONGEST_REASON])
+    changed._fault = outcome.fault
+    changed.finished_at = trial.finished_at or now
+    changed._runner, changed._is_released = None, False
     changed.value = outcome.metrics.get(VALUE)
     changed.stderr = outcome.stderrs.get(VALUE)
     moved = params is not None and params != trial.params
@@ -85,7 +90,6 @@ def with_outcome(trial: Trial, outcome: Outcome, params: Params | None = None, n
     if params is not None and moved:
         changed = replace(changed, _params=params, log_density=None, _allowed=True, _violation=0.0)
     _set_note(changed, note)
-    changed.reason = changed.reason and _storable(changed.reason[:_LONGEST_REASON])
     return changed
 
 
@@ -99,13 +103,13 @@ def amended(trial: Trial, params: Params | None, note: str | None) -> Trial:
 
 def notes_of(trial: Trial) -> list[str]:
     """List every note that the trial has had, oldest first."""
-    return [*trial.diagnostics.get(_EARLIER_NOTES, ()), *filter(None, [trial.note])]
+    return [*trial._earlier_notes, *filter(None, [trial.note])]
 
 
 def _set_note(trial: Trial, note: str | None) -> None:
     if note is not None:
         if trial.note and trial.note != _storable(note):
-            trial.diagnostics = trial.diagnostics | {_EARLIER_NOTES: notes_of(trial)}
+            trial._earlier_notes = notes_of(trial)
         trial.note = _storable(note)
 
 

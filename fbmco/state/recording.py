@@ -19,7 +19,7 @@ from fbmco.problem import SECONDS, VALUE
 from fbmco.state.outcome import Outcome, with_outcome
 from fbmco.state.study import Study
 from fbmco.storage import Step, Transaction
-from fbmco.trial import TOLD, Trial, brief
+from fbmco.trial import Trial, brief, told_trial
 
 ParamsLike = Mapping[str, Any] | Sequence[Any]
 _EQUAL_RESULTS = 25  # fewer are common on a plateau, such as a classifier's at chance
@@ -73,12 +73,12 @@ def tell(
             if from_worker and (outcome.state == "failed" or _repeats(trial, outcome.metrics)):
                 return trial
             if from_worker and trial.state == "excluded":  # it stays so, with the result among its corrections
-                excluded = Outcome("excluded", reason=trial.reason)
+                excluded = Outcome("excluded", reason=trial.reason, fault=trial._fault)
                 return transaction.put(with_outcome(with_outcome(trial, outcome), excluded))
             if not from_worker:
                 _refuse_second_result(trial)
                 transaction.put(replace(trial, _reruns=trial._reruns - 1))
-            trial = Trial(len(study.trials), trial.params, TOLD)  # a replicate
+            trial = told_trial(len(study.trials), trial.params)  # a replicate
         return record(study, transaction, trial, outcome, used, note)
 
     with warning_if_constant(study):
@@ -115,7 +115,7 @@ def with_cost(study: Study, outcome: Outcome, cost: float | None) -> Outcome:
 def _check_has_cost(study: Study, trial: Trial, outcome: Outcome) -> None:
     """Refuse a result without a cost, for a trial that this study proposed."""
     cost = study.problem.cost
-    is_due = trial.state == "pending" and trial.origin != TOLD and outcome.state == "done" and trial.cost is None
+    is_due = trial.state == "pending" and trial._role != "told" and outcome.state == "done" and trial.cost is None
     if cost and is_due and cost.of(outcome.metrics) is None:
         raise InvalidValue(cost.describe_fault(outcome.metrics))
 
@@ -157,7 +157,7 @@ def _trial_at(study: Study, params: Any, outcome: Outcome) -> Trial:
         has_other_metrics = outcome.metrics and outcome.metrics.keys().isdisjoint(trial.metrics)
         if trial.state == "pending" or (trial.state == "done" and has_other_metrics):
             return trial
-    return Trial(len(study.trials), params, TOLD)
+    return told_trial(len(study.trials), params)
 
 
 def _repeats(trial: Trial, metrics: Mapping[str, Any]) -> bool:

@@ -22,7 +22,7 @@ from fbmco.space.sampling import keys
 from fbmco.state.trial_arrays import TrialArrays
 from fbmco.state.trial_values import Violation, score
 from fbmco.storage import MemoryStorage, Step, Storage, Transaction
-from fbmco.trial import EXPECTED_COST, FINAL, FINISHED, TOLD, WHOLE_RUN, Trial
+from fbmco.trial import FINISHED, Trial
 
 T = TypeVar("T")
 
@@ -112,15 +112,15 @@ class Study:
             return max(len(trial._curve), 1)
         if trial.state == "failed":
             return len(trial._curve) + (not trial._curve.is_complete)
-        return len(trial._curve) or trial.diagnostics.get(WHOLE_RUN, self.problem.whole_run)
+        return len(trial._curve) or trial._whole_run or self.problem.whole_run
 
     def can_be_answer(self, trial: Trial) -> bool:
         has_result = trial.state == "done" or (trial.state == "stopped" and not self.needs_whole_run(trial))
-        return has_result and trial._at_target_fidelity
+        return has_result and trial._at_target_fidelity and trial._is_checked
 
     def needs_whole_run(self, trial: Trial) -> bool:
         """Return whether a trial counts only if it is completed."""
-        return self.problem.needs_whole_runs or trial.origin == FINAL
+        return self.problem.needs_whole_runs or trial._role == "final replicate"
 
     def trials_at(self, params: Params) -> list[Trial]:
         (key,) = keys(self.space.encode([params]))
@@ -175,7 +175,8 @@ class Study:
         self.violation = violation
         rows = np.flatnonzero(~self.arrays["ignored"])
         on_record = [self.trials[row]._violation for row in rows]
-        if on_record and violation(self.space, self.arrays["x"][rows]).tolist() != on_record:
+        is_checked = all(self.trials[row]._is_checked for row in rows)
+        if on_record and not (is_checked and violation(self.space, self.arrays["x"][rows]).tolist() == on_record):
             try:
                 self.update(self._rescore)
             except StorageError:  # a read-only study can still be read
@@ -190,7 +191,8 @@ class Study:
         others = [replace(trial) for trial in self.trials if trial.number not in transaction.trials]
         score(others, transaction.problem or self.problem, self.violation)
         for new in others:
-            if (new._allowed, new._violation) != ((old := self.trials[new.number])._allowed, old._violation):
+            old = self.trials[new.number]
+            if (new._allowed, new._violation, new._is_checked) != (old._allowed, old._violation, old._is_checked):
                 transaction.put(new)
 
     def _apply(self, transaction: Transaction, points: list[Array | None] | None = None) -> None:
@@ -250,8 +252,8 @@ class Study:
                 self._known_cost += (cost := trial.cost) or 0.0
                 self._known_costs += cost is not None
                 # Results from elsewhere are free, and so are those from before costs were counted.
-                is_charged = trial.state == "failed" or EXPECTED_COST in trial.diagnostics
-                self._unknown_costs += cost is None and trial.origin != TOLD and is_charged
+                is_charged = trial.state == "failed" or trial.expected_cost is not None
+                self._unknown_costs += cost is None and trial._role != "told" and is_charged
             self.recorded.update(dict.fromkeys(trial.metrics))
             self.pending.pop(trial.number, None)
             if point is None:

@@ -8,10 +8,12 @@ import numpy as np
 
 from fbmco._utils.types import Array, Memory
 from fbmco.problem import Goals, MetricTable
+from fbmco.provenance import GenerationRecord, Role
 from fbmco.space import Space
 from fbmco.space.sampling import keys
-from fbmco.trial import TOLD, WITH_RESULT, Trial
+from fbmco.trial import WITH_RESULT, Trial
 
+_MASKS = ("pending", "ignored", "feasible", "incomplete", "allowed")
 _REPLICATES_COMPARED = 8  # the latest ones at a point, so that a thousand replicates cost no more than a few
 
 
@@ -24,12 +26,15 @@ class TrialArrays:
         widths = {"x": len(space), "values": len(goals.columns), "stderr": len(goals.columns), "residuals": residuals}
         self._arrays: dict[str, np.ndarray] = {name: np.empty((64, width)) for name, width in widths.items()}
         self._arrays |= {name: np.empty(64) for name in ("log_density", "violation", "cost")}
-        self._arrays |= {name: np.empty(64, dtype=bool) for name in ("pending", "ignored", "feasible", "incomplete")}
+        self._arrays |= {name: np.empty(64, dtype=bool) for name in _MASKS}
         self._table: MetricTable | None = None  # kept until the next change, with the ranking that it has worked out
         self._first_result: Array | None = None
         self._constant_at: set[bytes] | None = set()  # the points with a result, until two results differ
         self.origins: list[str] = []
+        self.roles: list[Role | None] = []
         self.diagnostics: dict[int, Memory] = {}
+        self.generations: dict[int, GenerationRecord] = {}
+        self.restarts: dict[int, int] = {}
         self.noisy: bool | None = None  # as replicates and standard errors show
         self.seen: dict[bytes, list[int]] = {}
 
@@ -41,7 +46,7 @@ class TrialArrays:
 
     @property
     def table(self) -> MetricTable:
-        self._table = self._table or self._goals.table(self["values"], self["stderr"], self["violation"] == 0)
+        self._table = self._table or self._goals.table(self["values"], self["stderr"], self["allowed"])
         return self._table
 
     @property
@@ -68,9 +73,10 @@ class TrialArrays:
             arrays["residuals"][row] = goals.residuals(trial.metrics)
         # A metric that old records lack says nothing against their params.
         # Nor does one that a run would have given had it not been pruned.
-        has_fault = trial.reason and trial.origin != TOLD and trial.state != "stopped"
+        has_fault = trial._fault == "missing metric" and trial._role != "told" and trial.state != "stopped"
         arrays["incomplete"][row] = has_fault and np.isnan(arrays["values"][row]).any()
         arrays["violation"][row] = trial._violation if trial._allowed else math.inf
+        arrays["allowed"][row] = trial._allowed and not trial._violation and trial._is_checked
         has_density = counts and in_this_space and trial.log_density is not None
         arrays["log_density"][row] = trial.log_density if has_density else math.nan
         arrays["pending"][row] = counts and trial.state == "pending"
@@ -87,8 +93,15 @@ class TrialArrays:
         if trial.number == len(self._arrays["x"]):
             self._arrays.update({name: np.concatenate([array, array]) for name, array in self._arrays.items()})
         self.origins.append(trial.origin)
-        if trial.diagnostics and in_this_space:
+        self.roles.append(trial._role)
+        if not in_this_space:
+            return
+        if trial.diagnostics:
             self.diagnostics[trial.number] = trial.diagnostics
+        if trial._generation:
+            self.generations[trial.number] = trial._generation
+        if trial._abandons is not None:
+            self.restarts[trial.number] = trial._abandons
 
     def _detect_noise(self, trial: Trial, replicates: list[int]) -> None:
         if any(error > 0 for name, error in trial.stderrs.items() if name in self._goals):

@@ -51,4 +51,5 @@ def _check_params(trials: Sequence[Trial], space: Space, violation: Violation | 
     for trial, is_allowed, amount in zip(trials, allowed.tolist(), amounts, strict=True):
         trial._allowed = is_allowed
         trial._violation = float(amount)
+        trial._is_checked |= violation is not None
     return list(points)

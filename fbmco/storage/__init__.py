@@ -10,6 +10,7 @@ from fbmco.errors import InvalidValue
 from fbmco.space import Space
 from fbmco.storage.base import Step, Storage, Transaction
 from fbmco.storage.directory import DirectoryStorage
+from fbmco.storage.log import LogStorage
 from fbmco.storage.memory import MemoryStorage
 from fbmco.storage.postgres import PostgresStorage
 from fbmco.storage.postgres_connection import EXAMPLE, SCHEME
@@ -18,7 +19,7 @@ from fbmco.storage.sqlite import SQLiteStorage
 __all__ = ["MemoryStorage", "Step", "Storage", "Transaction", "check_no_study", "open_storage"]
 
 
-def open_storage(storage: object, space: Space | None = None) -> Storage:
+def open_storage(storage: object, space: Space | None = None) -> LogStorage:
     """Convert the `storage` of the public API. `space` supplies the Python objects that a storage cannot hold."""
     text = os.fsdecode(storage) if isinstance(storage, str | os.PathLike) else None
     if text and SCHEME.match(text.strip()):

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 from fbmco._utils.types import Memory
 from fbmco.problem import Problem
-from fbmco.space import Space
 from fbmco.storage.heartbeats import Heartbeats
 from fbmco.trial import Trial
 
@@ -24,14 +23,6 @@ class Step(NamedTuple):
     trial: int
     step: int  # from 1
     metrics: dict[str, float]  # NaN where a metric has no value
-
-
-class EarlierSpace(NamedTuple):
-    """A space that was replaced. It is kept for the record, and the search does not use it."""
-
-    until_trial: int
-    replaced_at: float
-    space: Space
 
 
 @dataclass
@@ -51,7 +42,6 @@ class Transaction:
     memory: Memory | None = None
     headings: Memory | None = None
     trial_directories: str | None = None
-    earlier_spaces: list[EarlierSpace] | None = None  # only in a copy's first transaction; a storage notes later ones
 
     def __bool__(self) -> bool:
         return bool(self.trials or self.steps or self.values)
@@ -88,9 +78,6 @@ class Storage(ABC):
     @abstractmethod
     def append(self, transaction: Transaction, after: Position) -> Position | None:
         """Write durably and return the new position, or None, without writing, if the log goes on beyond `after`."""
-
-    def earlier_spaces(self) -> list[EarlierSpace]:
-        return []
 
     def default_trial_directories(self, name: str) -> str:
         """Return the folder for the trials' directories, if the user names none. `name` is the study's."""

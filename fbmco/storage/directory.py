@@ -37,8 +37,6 @@ _ADVICE = {
 
 
 class DirectoryStorage(LogStorage):
-    _patience = 600.0
-
     def __init__(self, path: Path, space: Space | None = None) -> None:
         super().__init__(space)
         self.path = path
@@ -122,7 +120,7 @@ class DirectoryStorage(LogStorage):
         self._highest = max([self._highest, *numbers])
         return numbers
 
-    def _write(self, number: int, entry: Entry) -> bool:
+    def write(self, number: int, entry: Entry) -> bool:
         if os.path.exists(_file(self._log, number)):  # spares a flush that would be in vain
             return False
         text = entry.dump()  # first, so that a fault leaves no folder behind

@@ -1,24 +1,23 @@
-"""Storage as a log of numbered entries that never change. The first to write a number has it, without a lock."""
+"""Storage as a log of numbered entries that never change. The first to write a number has it."""
 
 from __future__ import annotations
 
-import base64
-import json
 import logging
 import secrets
 import time
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fbmco.errors import FbmcoError, StorageError
 from fbmco.space import Space
 from fbmco.storage import settings
-from fbmco.storage.attachments import Attachments, Fetch, read_space
-from fbmco.storage.base import EarlierSpace, Step, Storage, Transaction
-from fbmco.storage.entries import FORMAT, Entry, decode_trial, encode_trial
+from fbmco.storage.attachments import Attachments
+from fbmco.storage.base import Step, Storage, Transaction
+from fbmco.storage.entries import FORMAT, Entry, from_json
 from fbmco.storage.settings import StoredSettings
+from fbmco.storage.trials import decode_trial, encode_trial
 
 _WARN_AFTER = 2.0  # seconds of waiting before we say so
 
@@ -33,10 +32,10 @@ class _Position:
 
 
 class LogStorage(Storage):
-    """The part that a directory and PostgreSQL share. `space` must match the stored one, and supplies its objects."""
+    """The part that all storages on disk share. `space` must match the stored one, and supplies its objects."""
 
     is_safe_across_hosts = True
-    _patience: float  # seconds to wait for the storage
+    _patience = 600.0  # seconds to wait for the storage
 
     def __init__(self, space: Space | None) -> None:
         self._space = space
@@ -47,7 +46,7 @@ class LogStorage(Storage):
         """Yield the entries after a number, each with its own. Raise `_replaced` unless that number has `last_id`."""
 
     @abstractmethod
-    def _write(self, number: int, entry: Entry) -> bool:
+    def write(self, number: int, entry: Entry) -> bool:
         """Write an entry durably, unless its number is taken. Return whether the log now has this entry."""
 
     @contextmanager
@@ -60,12 +59,11 @@ class LogStorage(Storage):
 
     def read(self, after: _Position | None) -> tuple[list[Transaction], _Position]:
         number, merged = self._merged(after)
-        if after and number == after.number and not after.is_stale:
+        if after and merged.id == after.id and not after.is_stale:
             return [], after
         old = after.settings if after else None
         with self._decoding():
-            texts = {name: json.dumps(value) for name, value in merged.settings.items()}
-            transaction, new = settings.decode(texts, old, _fetching(merged), self._space, str(self))
+            transaction, new = settings.decode(merged, old, self._space, str(self))
             trials = merged.trials
             if after and (after.is_stale or new.codec is not after.settings.codec):
                 trials = self._merged(None)[1].trials
@@ -83,25 +81,23 @@ class LogStorage(Storage):
         entry = Entry(
             secrets.token_hex(8),
             after.id if after else "",
-            settings={name: json.loads(text) for name, text in new.changed_since(old).items()},
+            settings={name: from_json(text) for name, text in new.changed_since(old).items()},
             trials={n: encode_trial(transaction.trials[n], new.codec) for n in sorted(transaction.trials)},
             steps=[list(step) for step in transaction.steps],
-            earlier_spaces=[[*when, attachments.of_space(space)] for *when, space in transaction.earlier_spaces or ()],
+            attachments=attachments,
         )
         is_new_space = after is not None and new.codec is not after.settings.codec
         if after and is_new_space:
-            entry.earlier_spaces.append([after.trials, time.time(), json.loads(after.settings.texts["space"])])
-        entry.attachments = {digest: base64.b64encode(content).decode() for digest, content in attachments.items()}
+            entry.earlier_spaces.append([after.trials, time.time(), from_json(after.settings.texts["space"])])
         number = after.number + 1 if after else 1
-        if not self._write(number, entry):
+        if not self.write(number, entry):
             return None
         return _Position(number, entry.id, new, _count_of_trials(after, transaction), is_new_space)
 
-    def earlier_spaces(self) -> list[EarlierSpace]:
-        _, merged = self._merged(None)
-        with self._decoding():
-            fetch = _fetching(merged)
-            return [EarlierSpace(until, at, read_space(space, fetch)) for until, at, space in merged.earlier_spaces]
+    def read_whole(self) -> Entry:
+        """Return all that a copy needs, as its first entry."""
+        self.read(None)  # so that a damaged study is refused
+        return replace(self._merged(None)[1], id=secrets.token_hex(8))
 
     def _merged(self, after: _Position | None) -> tuple[int, Entry]:
         """Merge the entries after a position into one, and return it with the number of the last."""
@@ -122,9 +118,7 @@ class LogStorage(Storage):
         except ValueError:
             raise self._damaged(f"{name} is cut short, or was edited") from None
         if entry.format > FORMAT:
-            raise StorageError(
-                f"{self} has log format {entry.format}, newer than this fbmco's {FORMAT}. Upgrade fbmco."
-            )
+            raise StorageError(f"{self} has format {entry.format}, newer than this fbmco's {FORMAT}. Upgrade fbmco.")
         return entry
 
     @contextmanager
@@ -134,7 +128,7 @@ class LogStorage(Storage):
         except FbmcoError:
             raise
         except (AttributeError, LookupError, TypeError, ValueError) as error:
-            raise self._damaged(f"an entry of its log was edited, and cannot be read ({error!r})") from error
+            raise self._damaged(f"it is damaged or was edited, and cannot be read ({error!r})") from error
 
     def _damaged(self, fault: str) -> StorageError:
         return StorageError(f"Cannot use {self}: {fault}. Restore it from a backup. Nothing in it was changed.")
@@ -150,10 +144,6 @@ class LogStorage(Storage):
         time.sleep(min(0.002 + waited / 4, 2.0))
         if waited < _WARN_AFTER <= time.monotonic() - since:
             logging.getLogger("fbmco").warning("Waiting for %s: %s. Press Ctrl-C to give up.", self, cause)
-
-
-def _fetching(entry: Entry) -> Fetch:
-    return lambda digest: base64.b64decode(entry.attachments[digest])
 
 
 def _count_of_trials(before: _Position | None, transaction: Transaction) -> int:

@@ -99,7 +99,7 @@ class PostgresStorage(LogStorage):
                 return
             after, last_id, _ = rows[-1]
 
-    def _write(self, number: int, entry: Entry) -> bool:
+    def write(self, number: int, entry: Entry) -> bool:
         text = entry.dump()
         if number == 1 and self._execute("SELECT to_regclass('fbmco_log')") == [(None,)]:
             self._execute(_SCHEMA)

@@ -81,6 +81,8 @@ def to_plain(value: Any) -> Any:
 
 def from_plain(plain: Any) -> Any:
     match plain:
+        case float() | int() | str():  # first, as a large study has millions
+            return plain
         case list():
             return [from_plain(item) for item in plain]
         case {"tuple": items}:
@@ -92,19 +94,6 @@ def from_plain(plain: Any) -> Any:
         case {"object": description}:
             return Unavailable(description)
     return plain
-
-
-def as_json(value: Any, **options: Any) -> str:
-    try:
-        return json.dumps(value, **options)
-    except TypeError as error:
-        raise InvalidValue(
-            f"A strategy's memory must be plain lists, dicts and numbers to be stored: {error}."
-        ) from None
-
-
-def metrics_to_plain(metrics: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: np.asarray(value).tolist() for name, value in metrics.items()}
 
 
 class ParamsCodec:

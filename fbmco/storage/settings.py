@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from dataclasses import asdict, dataclass, field, replace
 
 from fbmco._utils.types import Memory
@@ -11,12 +10,13 @@ from fbmco.problem import Cost, Goals, Problem, Steps
 from fbmco.space import Space
 from fbmco.storage.attachments import Attachments, Fetch, read_prior_knowledge, read_space, same_space
 from fbmco.storage.base import Transaction
-from fbmco.storage.serialization import ParamsCodec, as_json
+from fbmco.storage.entries import Entry, from_json, to_json
+from fbmco.storage.serialization import ParamsCodec
 
 # The settings that hold a transaction's fields as they are, and those that hold its problem.
 _FIELDS = {name: name for name in ("name", "space_since", "goals_since", "memory", "headings", "trial_directories")}
 _FIELDS["loop"] = "settings"
-PROBLEM = {"space", "goals", "direction", "steps", "knowledge", "cost"}
+_PROBLEM = {"space", "goals", "direction", "steps", "knowledge", "cost"}
 
 
 @dataclass(frozen=True)
@@ -32,13 +32,14 @@ class StoredSettings:
 
 
 def decode(
-    texts: dict[str, str], old: StoredSettings | None, fetch: Fetch, given: Space | None, where: str
+    entry: Entry, old: StoredSettings | None, given: Space | None, where: str
 ) -> tuple[Transaction, StoredSettings]:
-    """Return the changes that these settings make. A `given` space must match, and supplies its Python objects."""
-    changed = {name: json.loads(text) for name, text in _differing(texts, old).items()}
+    """Return the changes that an entry's settings make. A `given` space must match, and supplies its Python objects."""
+    texts, fetch = {name: to_json(value) for name, value in entry.settings.items()}, entry.attachments.__getitem__
+    changed = {name: entry.settings[name] for name in _differing(texts, old)}
     transaction = Transaction(**{_FIELDS[name]: value for name, value in changed.items() if name in _FIELDS})
     texts = old.texts | texts if old else texts
-    if old and not changed.keys() & PROBLEM:
+    if old and not changed.keys() & _PROBLEM:
         return transaction, replace(old, texts=texts)
     # The parts of the problem that have not changed are kept, with their Python objects.
     if old and "space" not in changed:
@@ -46,9 +47,9 @@ def decode(
     else:
         space = _checked_space(changed["space"], None if old else given, fetch, where)
         codec = ParamsCodec(space)
-    goals, direction, steps, cost = (json.loads(texts.get(n, "null")) for n in ("goals", "direction", "steps", "cost"))
+    goals, direction, steps, cost = (from_json(texts.get(n, "null")) for n in ("goals", "direction", "steps", "cost"))
     parts: Memory = {"space": space, "goals": Goals.from_plain(goals, direction), "cost": cost and Cost(**cost)}
-    parts["steps"] = Steps(**steps) if isinstance(steps, dict) else Steps.of(steps)
+    parts["steps"] = steps and Steps(**steps)
     if "knowledge" in changed:
         parts |= read_prior_knowledge(changed["knowledge"] and fetch(changed["knowledge"]), codec)
     transaction.problem = replace(old.problem, **parts) if old else Problem(**parts)
@@ -63,19 +64,15 @@ def encode(transaction: Transaction, old: StoredSettings | None, attachments: At
     if new := transaction.problem:
         is_new_space = old is None or new.space is not old.problem.space
         codec = old.codec if old and not is_new_space else ParamsCodec(new.space)
-        steps = new.steps and new.steps.as_argument()
-        values["steps"] = asdict(steps) if isinstance(steps, Steps) else steps
         values |= {"goals": new.goals.to_plain(), "direction": new.goals.direction}
-        values["cost"] = new.cost and asdict(new.cost)
+        values |= {"steps": new.steps and asdict(new.steps), "cost": new.cost and asdict(new.cost)}
         if is_new_space:
             values["space"] = attachments.of_space(new.space)
         if old is None or new.guesses is not old.problem.guesses or new.sources is not old.problem.sources:
             values["knowledge"] = attachments.of_prior_knowledge(new, codec)
         stored = StoredSettings(new, codec, old.texts if old else {})
     assert stored is not None, "a study's first transaction has its problem"
-    # Earlier releases take the mere presence of some settings for their use.
-    texts = {name: as_json(value) for name, value in values.items() if value is not None or name in stored.texts}
-    return replace(stored, texts=stored.texts | texts)
+    return replace(stored, texts=stored.texts | {name: to_json(value) for name, value in values.items()})
 
 
 def _differing(texts: dict[str, str], old: StoredSettings | None) -> dict[str, str]:

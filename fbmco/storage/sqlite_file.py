@@ -1,8 +1,7 @@
-"""The SQLite file of a study: its format, its transactions, and its errors in plain words."""
+"""The SQLite file of a study: its creation, its transactions, and its errors in plain words."""
 
 from __future__ import annotations
 
-import json
 import logging
 import os
 import sqlite3
@@ -12,35 +11,12 @@ from contextlib import closing, contextmanager
 from pathlib import Path, PurePath
 
 from fbmco.errors import StorageError
+from fbmco.storage.entries import FORMAT
 
-# A file has the lowest format that can hold its study, so that earlier releases open all that they can understand.
-PLAIN = 1
-WITH_GOALS_OR_STEPS = 2
-WITH_ATTACHMENTS = 3
-WITH_OPTIONS = 4  # a cost, a fidelity, and the later options of steps, matches and linear constraints
-FORMAT = WITH_OPTIONS
-_APPLICATION = int.from_bytes(b"fbmc")
+APPLICATION = int.from_bytes(b"fbmc")
 _TIMEOUT = 600.0  # seconds to wait for a lock, which is only ever held for a write
 _BUSY_TIMEOUT = 0.2  # seconds that SQLite waits at a time, during which Python handles no signal
 _WARN_AFTER = 2.0  # seconds of waiting before we say so
-
-_SCHEMA = f"""
-PRAGMA application_id = {_APPLICATION};
-PRAGMA user_version = {PLAIN};
-CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL);
-CREATE TABLE trials (
-    number INTEGER PRIMARY KEY, revision INTEGER NOT NULL, state TEXT NOT NULL, params TEXT NOT NULL,
-    origin TEXT NOT NULL, reason TEXT, note TEXT, created_at REAL NOT NULL, finished_at REAL,
-    log_density REAL, expected_gain REAL, diagnostics TEXT NOT NULL, corrections TEXT NOT NULL,
-    runner TEXT, reruns INTEGER NOT NULL
-);
-CREATE INDEX trials_by_revision ON trials (revision);
-CREATE TABLE measurements (
-    trial INTEGER NOT NULL REFERENCES trials, metric TEXT NOT NULL, step REAL, value REAL NOT NULL, stderr REAL
-);
-CREATE INDEX measurements_by_trial ON measurements (trial, metric, step);
-CREATE TABLE earlier_spaces (until_trial INTEGER NOT NULL, replaced_at REAL NOT NULL, space TEXT NOT NULL)
-"""
 
 _ADVICE = {
     "SQLITE_FULL": "the disk is full. Free some space and try again",
@@ -62,29 +38,35 @@ def is_vacant(path: Path) -> bool:
         return _is_empty(path)
 
 
+def create_from(new: sqlite3.Connection, path: Path) -> bool:
+    """Write a database to a path in one transaction, unless the path is no longer vacant."""
+    with _connection(path, "rwc") as connection:
+        _begin(connection, path, write=True, timeout=_TIMEOUT)
+        if not _is_empty(path):
+            return False
+        connection.execute("PRAGMA locking_mode = EXCLUSIVE")  # keeps the lock, as a backup has its own transaction
+        connection.execute("ROLLBACK")
+        new.backup(connection)
+        return True
+
+
 @contextmanager
-def connect(
-    path: Path, *, write: bool, create: bool = False, timeout: float | None = None
-) -> Iterator[sqlite3.Connection]:
+def connect(path: Path, *, write: bool, timeout: float | None = None) -> Iterator[sqlite3.Connection]:
     """Open a connection inside a transaction, which is rolled back unless the caller commits.
 
     Each transaction has a connection of its own, which makes studies safe across threads and forks. The rollback
     journal, unlike a write-ahead log, leaves one whole file that can be copied.
     """
-    if not create and not os.path.exists(path):
+    if not os.path.exists(path):
         raise StorageError(f"There is no study at {path}. Check the path, or create it first.")
-    with _connection(path, "rwc" if create else "rw") as connection:
+    with _connection(path, "rw") as connection:
         _begin(connection, path, write, _TIMEOUT if timeout is None else timeout)
-        _check_format(connection, path, create)
+        _check_format(connection, path)
         yield connection
 
 
-def raise_format(connection: sqlite3.Connection, version: int) -> None:
-    """Migrate the file, as part of the transaction. No format changes the tables of an earlier one."""
-    if (present := connection.execute("PRAGMA user_version").fetchone()[0]) < version:
-        connection.execute(f"PRAGMA user_version = {version:d}")
-        if present < WITH_ATTACHMENTS <= version:
-            connection.execute("CREATE TABLE attachments (digest TEXT PRIMARY KEY, content BLOB NOT NULL)")
+def format_of(connection: sqlite3.Connection) -> int:
+    return connection.execute("PRAGMA user_version").fetchone()[0]
 
 
 def uri_of(path: PurePath) -> str:
@@ -98,10 +80,7 @@ def _connection(path: Path, mode: str) -> Iterator[sqlite3.Connection]:
     uri = f"{uri_of(path)}?mode={mode}"
     try:
         with closing(sqlite3.connect(uri, timeout=_BUSY_TIMEOUT, isolation_level=None, uri=True)) as connection:
-            connection.row_factory = sqlite3.Row
             yield connection
-    except json.JSONDecodeError as error:
-        raise StorageError(f"Cannot use {path}: {_ADVICE['SQLITE_CORRUPT']}.") from error
     except sqlite3.Error as error:
         advice = _ADVICE.get(_kind(error), error)
         raise StorageError(f"Cannot use {path}: {advice}. Nothing in it was changed.") from error
@@ -116,7 +95,7 @@ def _begin(connection: sqlite3.Connection, path: Path, write: bool, timeout: flo
             if not connection.in_transaction:
                 connection.execute("PRAGMA synchronous = EXTRA")
                 connection.execute("BEGIN EXCLUSIVE" if write else "BEGIN")
-            connection.execute("PRAGMA user_version").fetchone()  # a reader takes its lock at its first read
+            format_of(connection)  # a reader takes its lock at its first read
             return
         except sqlite3.OperationalError as error:
             waited = time.monotonic() - since
@@ -138,15 +117,10 @@ def _is_empty(path: Path) -> bool:
     return not os.path.getsize(path)
 
 
-def _check_format(connection: sqlite3.Connection, path: Path, create: bool) -> None:
-    application, version = (connection.execute(f"PRAGMA {p}").fetchone()[0] for p in ("application_id", "user_version"))
-    if application == _APPLICATION and version <= FORMAT:
-        return
-    if application == _APPLICATION:
-        raise StorageError(f"{path} has format {version}, newer than this fbmco's {FORMAT}. Upgrade fbmco to open it.")
-    if not _is_empty(path):
+def _check_format(connection: sqlite3.Connection, path: Path) -> None:
+    if connection.execute("PRAGMA application_id").fetchone()[0] != APPLICATION:
+        if _is_empty(path):
+            raise StorageError(f"There is no study at {path} yet, only an empty file. Create the study first.")
         raise StorageError(f"{path} is not an fbmco study, and was left as it is. Choose another path.")
-    if not create:
-        raise StorageError(f"There is no study at {path} yet, only an empty file. Create the study first.")
-    for statement in _SCHEMA.split(";"):  # executescript would commit
-        connection.execute(statement)
+    if (version := format_of(connection)) > FORMAT:
+        raise StorageError(f"{path} has format {version}, newer than this fbmco's {FORMAT}. Upgrade fbmco to open it.")

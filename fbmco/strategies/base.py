@@ -10,6 +10,7 @@ import numpy as np
 from fbmco._utils.types import Array, Memory, Rng
 from fbmco.errors import InvalidValue
 from fbmco.problem import Goals
+from fbmco.provenance import GenerationRecord, Role
 from fbmco.space import Space
 from fbmco.strategies.history import History
 from fbmco.surrogates import Surrogate
@@ -21,12 +22,15 @@ class Proposal:
 
     Attributes:
         points: Feasible points in the unit cube, shape (k, d).
-        origin: A label for what chose them, which becomes each trial's `origin`.
+        origin: A label for what chose them, which becomes each trial's `origin`. It has no effect on the search.
         memory: The strategy's state, as JSON data, which the next `propose` gets.
         log_density: The log density of each point, shape (k,), if drawn at random; 0 is uniform on the feasible set.
         expected_gain: The expected improvement, in the objective's units, for `AcquisitionBelow`.
         trouble: Why a fallback was needed, if one was. The loop warns of it once.
         diagnostics: JSON data to keep for good, with the first point's trial.
+        role: What the built-in strategies and the loop take these points for. Leave it out in a strategy of your own.
+        generation: Likewise, the search distribution of a new generation.
+        abandons: Likewise, for a restart, the row of the best trial of the search that it ends.
     """
 
     points: Array
@@ -36,6 +40,9 @@ class Proposal:
     expected_gain: float | None = None
     trouble: str = ""
     diagnostics: Memory = field(default_factory=dict)
+    role: Role | None = None
+    generation: GenerationRecord | None = None
+    abandons: int | None = None
 
 
 class Strategy(ABC):

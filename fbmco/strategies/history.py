@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,12 +11,12 @@ import numpy as np
 from fbmco._utils.types import Array, Mask, Memory, Rng
 from fbmco.errors import SpaceExhausted
 from fbmco.problem import MetricTable
+from fbmco.provenance import GenerationRecord, Role
 from fbmco.pruning import Pruner
 from fbmco.space import Space, sample
 from fbmco.space.sampling import is_new, sample_new
 from fbmco.state.study import Study
 from fbmco.surrogates import Data
-from fbmco.trial import WHOLE_RUN
 
 
 @dataclass(frozen=True)
@@ -34,13 +34,17 @@ class History:
         log_density: The log density that each point was drawn with, shape (n,); NaN unless it was drawn at random.
         pending: A mask of the trials that wait for a result.
         ignored: A mask of the trials that are excluded, or have a choice that the space has lost.
-        origins: What proposed each trial.
+        origins: What proposed each trial, in words.
         seen: The rows at each distinct point, by a hashable key of the point.
         diagnostics: What proposals noted, by row, for the trials that have any.
+        feasible: A mask of the trials' `feasible`.
+        allowed: A mask of the trials whose params break no constraint, and that nothing else rules out as the answer.
+        violation: How far each trial's params break constraints, shape (n,); 0 where they break none.
+        roles: The `role` of each trial's proposal.
+        generations: The `generation` of the proposals that have one, by row.
+        restarts: The row that each restart `abandons`, by the restart's own row.
         noisy: Whether the values are noisy, or None if that is unknown.
         budget: The planned number of trials, if it is known.
-        feasible: A mask of the trials' `feasible`.
-        violation: How far each trial's params break constraints, shape (n,); 0 where they break none.
         metrics: With several goals, a table with a column for each, the objectives first. Otherwise None.
         incomplete: A mask of the trials that are done, but whose evaluation failed for some metric.
         residuals: A calibration's residuals, shape (n, length). The first objective is their sum of squares.
@@ -58,21 +62,19 @@ class History:
     origins: Sequence[str]
     seen: Mapping[bytes, Sequence[int]]
     diagnostics: Mapping[int, Memory]
+    feasible: Mask
+    allowed: Mask
+    violation: Array
+    roles: Sequence[Role | None]
+    generations: Mapping[int, GenerationRecord]
+    restarts: Mapping[int, int]
     noisy: bool | None = None
     budget: int | None = None
-    feasible: Mask = field(default_factory=lambda: np.empty(0, dtype=bool))
-    violation: Array = field(default_factory=lambda: np.empty(0))
     metrics: MetricTable | None = None
     incomplete: Mask | None = None
     residuals: Array | None = None
     saved: float = 0.0
     prior: Callable[[Array], Array] | None = None
-
-    def __post_init__(self) -> None:
-        if len(self.feasible) != len(self.y):
-            object.__setattr__(self, "feasible", np.ones(len(self.y), dtype=bool))
-        if len(self.violation) != len(self.y):
-            object.__setattr__(self, "violation", np.where(self.feasible, 0.0, np.inf))
 
     def __len__(self) -> int:
         return len(self.y)
@@ -108,13 +110,20 @@ class History:
         if self.metrics:
             return self.metrics
         unlimited = np.full(1, np.inf)
-        return MetricTable(self.y[:, None], self.stderr[:, None], self.violation == 0, -unlimited, unlimited, 1)
+        return MetricTable(self.y[:, None], self.stderr[:, None], self.allowed, -unlimited, unlimited, 1)
+
+    @cached_property
+    def contenders(self) -> Mask:
+        """The finished trials that are allowed or, if none is, those that break the constraints least."""
+        if (allowed := self.done & self.allowed).any():
+            return allowed
+        violation = np.where(self.done & (self.violation > 0), self.violation, np.inf)
+        return self.done & (violation == violation.min(initial=np.inf))
 
     @cached_property
     def best(self) -> int:
         """The row of the incumbent: the best finished trial, of the feasible ones if there are any."""
-        eligible = self.done & (self.violation == self.violation[self.done].min(initial=np.inf))
-        return int(np.where(eligible, self.y, np.inf).argmin())
+        return int(np.where(self.contenders, self.y, np.inf).argmin())
 
     @property
     def left(self) -> int | None:
@@ -161,7 +170,7 @@ class History:
     @property
     def _attainable(self) -> Mask:
         """Trials whose points could be proposed now. A better value elsewhere must not be the one to beat."""
-        attainable = (self.violation == 0) & np.all(np.abs(self.x - 0.5) <= 0.5 + 1e-9, axis=1)
+        attainable = self.allowed & np.all(np.abs(self.x - 0.5) <= 0.5 + 1e-9, axis=1)
         for column, unit in self.space.fixed.items():
             attainable &= np.isclose(self.x[:, column], unit)
         return attainable
@@ -255,7 +264,7 @@ def build_history(study: Study, noisy: bool | None = None, budget: int | None = 
         stderr[rows, column] = np.where(errors == 0, np.nan, np.nan_to_num(errors, nan=spread))[rows]
     skipped = sum(study.problem.whole_run - study.spent_on(study.trials[row]) for row in study.stopped)
     # With steps the number of trials is open, and a replicate to check for noise would cost too much.
-    history = _history_of(study, goals.table(values, stderr, arrays["violation"] == 0), bool(noisy), None)
+    history = _history_of(study, goals.table(values, stderr, arrays["allowed"]), bool(noisy), None)
     return replace(history, saved=skipped / max(skipped + study.spent, 1))
 
 
@@ -273,14 +282,18 @@ def _history_of(study: Study, metrics: MetricTable, noisy: bool | None, budget: 
         y = np.where(np.isnan(table.values).all(axis=1), np.nan, table.merit)
         stderr = np.full(len(y), np.nan)
     y.flags.writeable = False
+    shared = ("x", "log_density", "pending", "ignored", "feasible", "allowed", "violation")
     return History(
-        **{name: arrays[name] for name in ("x", "log_density", "pending", "ignored", "feasible", "violation")},  # type: ignore[arg-type]
+        **{name: arrays[name] for name in shared},  # type: ignore[arg-type]
         space=study.space,
         y=y,
         stderr=stderr,
         origins=arrays.origins,
         seen=arrays.seen,
         diagnostics=arrays.diagnostics,
+        roles=arrays.roles,
+        generations=arrays.generations,
+        restarts=arrays.restarts,
         noisy=arrays.noisy if noisy is None else noisy,
         budget=budget,
         metrics=table,
@@ -289,14 +302,14 @@ def _history_of(study: Study, metrics: MetricTable, noisy: bool | None, budget: 
     )
 
 
-def among_answers(history: History, study: Study) -> History:
-    """Rule out, as if infeasible, trials at a lower fidelity, and stopped runs that count only when completed."""
-    violation = np.where(study.space.is_at_target_fidelity(history.x), history.violation, np.inf)
-    violation[[row for row in study.stopped if not study.can_be_answer(study.trials[row])]] = np.inf
-    if history.metrics is None or np.array_equal(violation, history.violation):
-        return replace(history, violation=violation)
-    table = replace(history.metrics, allowed=violation == 0)
-    return replace(history, violation=violation, metrics=table, y=np.where(history.done, table.merit, np.nan))
+def allowing_only_answers(history: History, study: Study) -> History:
+    """Rule out trials at a lower fidelity, and stopped runs that count only when completed."""
+    allowed = history.allowed & study.space.is_at_target_fidelity(history.x)
+    allowed[[row for row in study.stopped if not study.can_be_answer(study.trials[row])]] = False
+    if history.metrics is None or np.array_equal(allowed, history.allowed):
+        return replace(history, allowed=allowed)
+    table = replace(history.metrics, allowed=allowed)
+    return replace(history, allowed=allowed, metrics=table, y=np.where(history.done, table.merit, np.nan))
 
 
 def at_target_fidelity(history: History) -> History:
@@ -326,7 +339,7 @@ def pruner_of(study: Study) -> Pruner:
 
 def _cut_short(study: Study) -> list[int]:
     """List the runs that were stopped, or completed when runs were shorter."""
-    return study.stopped + [trial.number for trial in study.trials if WHOLE_RUN in trial.diagnostics]
+    return study.stopped + [trial.number for trial in study.trials if trial._whole_run]
 
 
 def _is_feasible_for_good(study: Study, row: int) -> bool:

@@ -10,8 +10,6 @@ from fbmco.space.sampling import is_new, nearest
 from fbmco.strategies.base import Proposal
 from fbmco.strategies.history import History
 
-DESIGN = "design"
-
 
 def design_point(design: Design, size: int, history: History, design_rng: Rng, rng: Rng) -> Proposal:
     """Return the design's next point. `design_rng` starts the same for every point of a study.
@@ -19,14 +17,14 @@ def design_point(design: Design, size: int, history: History, design_rng: Rng, r
     Excluded trials leave positions to fill after the design's last point, and a further design fills them.
     """
     space = history.space
-    rounds, index = divmod(history.origins.count(DESIGN), size)
+    rounds, index = divmod(history.roles.count("design"), size)
     points = design.points(size, len(space), design_rng.spawn(rounds)[-1] if rounds else design_rng)
     point = nearest(space, points[[index]])
     if space.descriptors and index:
         point = nearest(space, _diversify_choices(point, history, rng))
     if space.linear.equalities.any() or not (space.feasible(point)[0] and is_new(point, history.seen)[0]):
         point = history.random_points(1, rng)
-    return Proposal(point, DESIGN, log_density=np.zeros(1))
+    return Proposal(point, "design", log_density=np.zeros(1), role="design")
 
 
 def _diversify_choices(point: Array, history: History, rng: Rng) -> Array:

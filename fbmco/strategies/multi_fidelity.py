@@ -21,7 +21,6 @@ from fbmco.surrogates import Posterior
 from fbmco.surrogates.fitting import with_fallback
 from fbmco.surrogates.warp import typical_height
 
-PROMOTED = "promoted"  # the origin of the best cheap point, when it is tried at the target
 _CHEAP_MODEL = "cheap model"  # a key in the memory
 _LEVELS = 4  # the target included
 _OPENING_SHARE = 0.25  # of the allowance, for the search at one cheap level

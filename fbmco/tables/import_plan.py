@@ -23,7 +23,7 @@ from fbmco.tables.import_report import ImportReport
 from fbmco.tables.layout import ELLIPSIS, folded
 from fbmco.tables.row_matching import TrialIndex, same, shows, versions
 from fbmco.tables.rows import Row
-from fbmco.trial import TOLD, Trial, brief, in_words
+from fbmco.trial import Trial, brief, in_words, told_trial
 
 
 class Plan:
@@ -115,7 +115,7 @@ class Plan:
         if row.outcome is None or row.state == "excluded":
             return self._skip(row)
         number = len(self._study.trials) + self.report.added
-        trial = Trial(number, self._study.space.clean(row.params), TOLD)
+        trial = told_trial(number, self._study.space.clean(row.params))
         record(self._study, self._transaction, trial, row.outcome, note=row.note)
         self._results[number] = row
         self.report.added += 1
@@ -177,8 +177,9 @@ class Plan:
             self._update(row, with_outcome(trial, excluded, note=note))
         elif outcome and is_current and not any(same(version.stderrs, outcome.stderrs) for version in earlier):
             errors = trial.stderrs | outcome.stderrs
-            self._update(row, with_outcome(trial, Outcome(trial.state, trial.metrics, errors, trial.reason), note=note))
-        elif trial.state == "pending" and trial._runner is None and not same(trial._params, params):
+            with_errors = Outcome(trial.state, trial.metrics, errors, trial.reason, trial._fault)
+            self._update(row, with_outcome(trial, with_errors, note=note))
+        elif trial.state == "pending" and not (trial._runner or trial._is_released) and not same(trial._params, params):
             self._update(row, amended(trial, params, note))
         elif note is not None:
             self._update(row, amended(trial, None, note))
@@ -208,7 +209,7 @@ class Plan:
         # Results that an earlier import brought, and that this table no longer has.
         unmatched = defaultdict(list)
         for trial in study.trials if self.report.known else ():
-            if trial.origin == TOLD and trial.state == "done" and trial.number not in self._index.claimed:
+            if trial._role == "told" and trial.state == "done" and trial.number not in self._index.claimed:
                 unmatched[brief(trial.metrics)].append(trial)
         for trial, point in zip(trials, points, strict=True):
             row = self._results[trial.number]

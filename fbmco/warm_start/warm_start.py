@@ -16,8 +16,6 @@ from fbmco.surrogates import features
 from fbmco.warm_start.transfer_learning import ProjectedSource, SourceModel, normal_scores
 from fbmco.warm_start.user_priors import UserPrior, complete_guess
 
-GUESS = "guess"
-TRANSFERRED = "earlier study"
 DESIGN_SIZE = 3  # guesses and transferred points included; the priors do the rest of a design's work
 _MAX_TRANSFERRED = 4
 _MIN_DISTANCE = 0.1  # a transferred point any nearer to a trial would tell little
@@ -53,13 +51,13 @@ class WarmStart:
                 except ValueError:  # the fixed values rule it out
                     break
                 if is_new(point, history.seen)[0]:
-                    return Proposal(point, GUESS), guess
+                    return Proposal(point, "guess", role="guess"), guess
         return None
 
     def next_transferred(self, history: History) -> Proposal | None:
         """Propose the source incumbent that most lowers the sources' total regret, given the trials so far."""
         x = self._incumbents
-        if history.origins.count(TRANSFERRED) >= min(len(self._models), _MAX_TRANSFERRED):
+        if history.roles.count("transfer") >= min(len(self._models), _MAX_TRANSFERRED):
             return None
         if history.space.fixed:
             x = np.vstack([nearest(history.space, point[None]) for point in x])
@@ -70,7 +68,7 @@ class WarmStart:
             return None
         predicted = self._predicted(x)
         regrets = np.minimum(predicted, self._predicted(tried).min(axis=1, initial=np.inf)[:, None]).sum(axis=0)
-        return Proposal(x[[regrets.round(9).argmin()]], TRANSFERRED)
+        return Proposal(x[[regrets.round(9).argmin()]], "earlier study", role="transfer")
 
     def with_prior(self, history: History) -> History:
         """Add a prior that decays as 1 / n. It affects only proposals, never results or predictions."""

@@ -1,8 +1,6 @@
 import re
 import shutil
-import sqlite3
 from collections import namedtuple
-from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -24,11 +22,6 @@ def lab(request, tmp_path):
     for trial, row in zip(loop.ask_batch(5) + [{"a": 0, "b": 0}], RESULTS, strict=True):  # noqa: RUF005
         loop.tell(trial, dict(zip(LAB, row, strict=True)) | {"hours": 1})
     return loop
-
-
-def format_of(path):
-    with closing(sqlite3.connect(path)) as connection:
-        return connection.execute("PRAGMA user_version").fetchone()[0]
 
 
 def test_the_pareto_front_and_its_balanced_member(lab):
@@ -192,15 +185,13 @@ def test_other_goals_are_refused_until_the_study_is_updated_and_other_processes_
     assert other.result().value == max(metrics(params)["far"] for params in params_of(other))
 
 
-def test_format_1_stays_so_until_it_gets_goals_and_then_keeps_everything(tmp_path):
+def test_a_study_of_format_1_that_gets_goals_keeps_everything(tmp_path):
     path = shutil.copy(DATA / "format-1.db", tmp_path)
     loop = fb.BOLoop.open(path)
     loop.tell(loop.trials[-1], 1.0)
     before = fb.BOLoop.open(path).trials
-    assert format_of(path) == 1
     loop.update_goals({"value": fb.Maximize(lower=-100)})
     after = fb.BOLoop.open(path).trials
-    assert format_of(path) == 2
     assert [t for t in after if t.state == "done"] == [t for t in before if t.state == "done"]
     assert [(t.params, t.state, t.reason) for t in after] == [(t.params, t.state, t.reason) for t in before]
 

@@ -1,9 +1,7 @@
 import os
 import signal
-import sqlite3
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import closing
 from functools import partial
 
 import numpy as np
@@ -228,8 +226,6 @@ def test_a_stored_study_keeps_its_steps_and_others_see_them_arrive(tmp_path):
     assert loop.run(train, 7).trials == fb.BOLoop.open(path).trials == watcher.trials
     with pytest.raises(ValueError, match="steps=20, not 10"):
         fb.BOLoop.open(path, steps=10)
-    with closing(sqlite3.connect(path)) as connection:
-        assert connection.execute("PRAGMA user_version").fetchone() == (2,)
     loop.export_table(tmp_path / "t.csv")
     assert loop.import_table(tmp_path / "t.csv").known == loop.result().nfev
 

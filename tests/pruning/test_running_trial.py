@@ -2,12 +2,10 @@ import copy
 import os
 import pickle
 import signal
-import sqlite3
 import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -187,8 +185,6 @@ def test_a_curve_starts_again_if_the_objective_does_not_read_its_step():
     result = fb.minimize(lambda params: iter(range(8, 0, -1)), SQUARE, 1, steps=8, storage="s.db")
     assert result.trials == watcher.trials == fb.BOLoop.open("s.db").trials
     assert [trial.curve for trial in result.trials] == [[8, 7, 6, 5, 4, 3, 2, 1]]
-    with closing(sqlite3.connect("s.db")) as connection:
-        assert connection.execute("PRAGMA user_version").fetchone() == (4,)
 
 
 def test_ctrl_c_without_storage_keeps_the_steps_so_far():

@@ -4,7 +4,6 @@ import builtins
 import errno
 import os
 import random
-import time
 from collections import Counter
 from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
@@ -13,8 +12,11 @@ from fbmco.storage import directory
 
 
 @contextmanager
-def faulty_nfs(seed, rate=0.2, stale_for=0.02):
-    """Count the faults of a client that remembers listings and missing names, and loses some replies."""
+def faulty_nfs(seed, rate=0.2, stale_for=2):
+    """Count the faults of a client that remembers listings and missing names, and loses some replies.
+
+    It remembers for so many calls, not for a time, so that the same seed always gives the same faults.
+    """
     rng, faults = random.Random(seed), Counter()
     link, listdir, stat = os.link, os.listdir, os.stat
     listings, missing = {}, {}
@@ -35,24 +37,24 @@ def faulty_nfs(seed, rate=0.2, stale_for=0.02):
             raise fault("link made, but failed", rng.choice([errno.EEXIST, errno.EIO]))
 
     def stale_listdir(path="."):
-        until, names = listings.get(path, (0, None))
-        if time.monotonic() < until:
+        if listings.get(path):
             faults["stale listing"] += 1
-            return names
+            return listings[path].pop()
         names = listdir(path)
-        listings[path] = (time.monotonic() + stale_for * is_ours(path), names)
+        listings[path] = [names] * stale_for * is_ours(path)
         return names
 
     def remembering(call):
         def stale(path, *arguments, **options):
             if not is_ours(path):
                 return call(path, *arguments, **options)
-            if time.monotonic() < missing.get(path, 0) and path.endswith(".json"):
+            if missing.get(path) and path.endswith(".json"):
+                missing[path] -= 1
                 raise fault("stale no such file", errno.ENOENT)
             try:
                 return call(path, *arguments, **options)
             except FileNotFoundError:
-                missing[path] = time.monotonic() + stale_for * (rng.random() < rate)
+                missing[path] = stale_for * (rng.random() < rate)
                 raise
 
         return stale

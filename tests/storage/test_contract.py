@@ -9,6 +9,8 @@ import pytest
 
 import fbmco as fb
 from fbmco.problem import Goals, Problem, Source
+from fbmco.provenance import GenerationRecord
+from fbmco.runner import Runner
 from fbmco.state import edits
 from fbmco.state.recording import tell
 from fbmco.state.study import Study
@@ -77,8 +79,11 @@ def test_an_append_from_behind_writes_nothing_until_it_has_caught_up(connect, ch
 def test_every_field_of_a_trial_comes_back(connect):
     goals = Goals({"y": fb.Match([1.0, 2.0]), "cost": fb.Limit(upper=3)})
     study = Study.create(replace(PLAIN, goals=goals), connect())
-    fields = {"log_density": -0.5, "expected_gain": 0.1, "diagnostics": {"q": [1.5]}, "_runner": "", "_reruns": 1}
+    fields = {"log_density": -0.5, "expected_gain": 0.1, "expected_cost": 0.0, "diagnostics": {"q": [1.5]}}
+    fields |= {"_role": "local", "_generation": GenerationRecord({"a": [1]}, beta=2.0), "_abandons": 0, "_reruns": 1}
+    fields |= {"_whole_run": 3, "note": "at first", "_runner": Runner.for_this_process(60)}
     study.update(lambda transaction: transaction.put(fb.Trial(0, POINT, "test", **fields)))
+    assert Study(connect()).trials[0]._runner == fields["_runner"]
     tell(study, 0, {"y": [1.0, 4.0], "cost": 2}, {"cost": 0.1}, note="µ'; --")
     edits.correct(study, 0, {"cost": 5}, params={"a": 0.5, "b": 0.5})
     (ours,), (theirs,) = study.trials, Study(connect()).trials

@@ -1,4 +1,4 @@
-"""Studies move whole between the kinds of storage, and every log format keeps opening."""
+"""Studies move whole between the kinds of storage."""
 
 import shutil
 import sqlite3
@@ -7,26 +7,11 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
-import psycopg
 import pytest
 
 import fbmco as fb
-from fbmco.storage import open_storage
-from fbmco.storage.attachments import Attachments
 from tests.problems import SQUARE, bowl
-
-DATA = Path(__file__).parents[1] / "data"
-
-
-def everything(location):
-    study = fb.BOLoop.open(location)._study
-    fields = ("number", "params", "state", "origin", "reason", "note", "created_at", "finished_at", "log_density")
-    fields += ("expected_gain", "diagnostics", "metrics", "stderrs", "feasible", "curves", "cost", "_reruns")
-    trials = [[*(getattr(t, name) for name in fields), *map(vars, t.corrections)] for t in study.trials]
-    problem = vars(study.problem) | {"space": Attachments().of_space(study.space), "goals": study.goals.to_plain()}
-    earlier = [(*when, Attachments().of_space(space)) for *when, space in study.storage.earlier_spaces()]
-    rest = (study.name, study.settings, study.memory, study.headings, study.space_since, study.goals_since)
-    return [trials, repr(problem), earlier, rest]
+from tests.storage.contents import DATA, everything
 
 
 @pytest.mark.parametrize("fixture", sorted(DATA.glob("*.db")), ids=lambda path: path.stem)
@@ -56,7 +41,7 @@ def test_a_copy_keeps_checkpoints_earlier_spaces_and_old_costs_and_frees_running
     copy = fb.BOLoop.open("two.db")
     assert copy.trials[0].metrics == loop.trials[0].metrics
     assert copy.trials[0].directory.joinpath("model").exists()
-    assert [(trial.state, trial._runner) for trial in copy.trials] == [("done", None), ("pending", "")]
+    assert [(trial.state, trial._is_released) for trial in copy.trials] == [("done", False), ("pending", True)]
     with closing(sqlite3.connect("two.db")) as connection:
         assert connection.execute("SELECT until_trial FROM earlier_spaces").fetchall() == [(1,)]
 
@@ -78,27 +63,3 @@ def test_choices_that_are_objects_survive_a_change_of_the_space(location):
     loop = fb.BOLoop.open(location)
     loop.update_space({"f": fb.Categorical([min, max, sum])})
     assert loop.result().params == {"f": max}
-
-
-@pytest.mark.parametrize("kind", ["directory", "postgres"])
-def test_log_format_1_opens_and_goes_on(kind, new_location, server):
-    location = new_location(kind)
-    if kind == "directory":
-        shutil.copytree(DATA / "log-format-1", location)
-    else:
-        with psycopg.connect(server.url(), autocommit=True) as connection:
-            connection.execute("CREATE DATABASE format_1")
-        with psycopg.connect(server.url(database="format_1")) as connection:
-            connection.execute((DATA / "log-format-1.sql").read_text())
-        location = server.url("fixture", "format_1")
-    loop = fb.BOLoop.open(location)
-    assert [trial.state for trial in loop.trials] == ["done", "failed", "excluded", "pending"]
-    first = loop.trials[0]
-    assert (first.params, first.value, first.note) == ({"rate": 0.1, "shape": (1, 2), "depth": 2}, 0.25, "misread")
-    assert (first.cost, first.corrections[0].value, first.metrics["profile"].tolist()) == (4, 0.5, [1, 2])
-    np.testing.assert_equal(loop.trials[3].curve, [np.nan, 0.75])
-    assert (loop.budget, loop.guesses, loop.seed) == (fb.Cost(100), [{"rate": 0.01}], 7)
-    assert loop.space.dimensions["shape"].table.tolist() == [[1], [3]]
-    assert [space.names for *_, space in open_storage(location).earlier_spaces()] == [("rate", "shape")]
-    loop.tell(loop.ask(), {"loss": 0.125, "memory": 1}, cost=1)
-    assert fb.BOLoop.open(location).result().value == 0.125

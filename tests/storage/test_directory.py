@@ -53,9 +53,9 @@ def test_a_trailing_slash_or_a_folder_that_exists_means_a_directory_but_a_file_w
 def test_stale_names_and_links_that_lie_lose_and_double_nothing(loop, monkeypatch):
     monkeypatch.setattr(directory, "_GRACE", 5)
     with faulty_nfs(seed=0, rate=0.4) as faults:
-        for value in range(5, 45):
+        for value in range(5, 100):
             (loop if value % 3 else fb.BOLoop.open("studies/one")).tell(POINT, value)
-    assert values() == list(range(45))
+    assert values() == list(range(100))
     assert faults.keys() >= {"link made, but failed", "link lost", "stale no such file"}
     assert not list(Path("studies").rglob("*.tmp"))
 
@@ -71,7 +71,7 @@ def test_stale_names_and_links_that_lie_lose_and_double_nothing(loop, monkeypatc
         (lambda: entry(3).write_text(entry(3).read_text().replace('"params"', '"x"')), "was edited"),
         (lambda: entry(3).write_text(entry(3).read_text().replace('"number": 1', '"number": 9')), "was edited"),
         (lambda: shutil.copy(entry(3), entry(7)), "from another copy"),
-        (lambda: entry(6).write_text(entry(6).read_text().replace('"format": 1', '"format": 2')), "Upgrade fbmco"),
+        (lambda: entry(6).write_text(entry(6).read_text().replace('"format": 5', '"format": 99')), "Upgrade fbmco"),
     ],
 )
 def test_damage_is_named_and_left_as_it_is(loop, damage, message):

@@ -13,7 +13,7 @@ import pytest
 
 import fbmco as fb
 from fbmco.loop import leases
-from fbmco.loop.runner import Runner
+from fbmco.runner import Runner
 from fbmco.storage import heartbeats
 from fbmco.strategies import Proposal, Strategy
 from tests.conftest import PREAMBLE
@@ -89,7 +89,7 @@ def test_a_training_run_that_was_taken_over_adds_nothing_to_the_curve(tmp_path):
     def objective(params):
         answers.append(fb.current_trial().report(1.0))
         study = fb.BOLoop.open(tmp_path)._study
-        study.update(lambda transaction: transaction.put(replace(study.trials[1], _runner=str(other))))
+        study.update(lambda transaction: transaction.put(replace(study.trials[1], _runner=other)))
         answers.append(fb.current_trial().report(2.0))
 
     loop.run(objective, 9, callback=lambda trial: True)
@@ -125,7 +125,7 @@ def test_a_lease_runs_out_only_while_the_storage_is_up(monkeypatch, outage, leas
     monkeypatch.setattr(time, "monotonic", lambda: store.now)
     own, other = (
         leases.Leases(study, 60),
-        fb.Trial(0, {}, "test", _runner=str(Runner(1, 0.0, "id", "elsewhere", 60.0))),
+        fb.Trial(0, {}, "test", _runner=Runner(1, 0.0, "id", "elsewhere", 60.0)),
     )
 
     faults = []
@@ -136,7 +136,7 @@ def test_a_lease_runs_out_only_while_the_storage_is_up(monkeypatch, outage, leas
         store.now += wait
         return store.now > 2000
 
-    heartbeats.renew(store, Runner.parse(own.runner).id, 5, has_ended, faults.append)
+    heartbeats.renew(store, own.runner.id, 5, has_ended, faults.append)
     assert least <= store.now <= least + max(looks_every, 25)
     assert len(faults) == bool(outage)
     assert own.is_running(replace(other, number=1))  # a job that goes on and asks again
@@ -145,9 +145,7 @@ def test_a_lease_runs_out_only_while_the_storage_is_up(monkeypatch, outage, leas
 def test_the_heartbeats_of_many_hosts_are_read_in_one_call():
     study = fb.BOLoop(SQUARE)._study
     study.storage.heartbeats = store = Clocked()
-    trials = {
-        n: fb.Trial(n, {"a": 0, "b": 0}, "test", _runner=str(Runner(1, 0, f"id{n}", f"h{n}", 60))) for n in range(50)
-    }
+    trials = {n: fb.Trial(n, {"a": 0, "b": 0}, "test", _runner=Runner(1, 0, f"id{n}", f"h{n}", 60)) for n in range(50)}
     study.update(lambda transaction: transaction.trials.update(trials))
     assert all(map(leases.Leases(study, 60).is_running, study.trials))
     assert store.reads == 1
@@ -198,11 +196,11 @@ def test_a_trial_that_another_run_took_and_gave_up_is_not_started_twice(tmp_path
         calls.append(number := fb.current_trial().number)
         if number == 0:
             study = fb.BOLoop.open(tmp_path)._study
-            study.update(lambda transaction: transaction.put(replace(study.trials[0], _runner="")))
+            study.update(lambda transaction: transaction.put(replace(study.trials[0], _runner=None, _is_released=True)))
             released = len(study.trials)
             assert eventually(lambda: len(calls) > released)
         else:
-            assert eventually(lambda: fb.BOLoop.open(tmp_path).trials[0]._runner in ("", None))
+            assert eventually(lambda: fb.BOLoop.open(tmp_path).trials[0]._runner is None)
         return number
 
     with ThreadPoolExecutor(2) as threads:

@@ -56,13 +56,13 @@ def test_a_kill_mid_write_loses_no_acknowledged_result(python):
 loop = fb.BOLoop(SQUARE, storage="s.db")
 for value in range(5):
     loop.tell({"a": 0, "b": 0}, value)
-from fbmco.storage import records
-write = records.write
+from fbmco.storage import sqlite_tables
+write = sqlite_tables.write
 def dying(connection, *arguments, **options):
     connection.execute("PRAGMA cache_size = 1")
     write(connection, *arguments, **options)
     os.kill(os.getpid(), 9)
-records.write = dying
+sqlite_tables.write = dying
 loop.tell({"a": 0, "b": 0}, 5, note="x" * 10**6)
 """)
     assert process.wait() == -signal.SIGKILL
@@ -92,17 +92,13 @@ loop.tell(trial, 2)
 @pytest.mark.parametrize("start", ["fb.BOLoop(SQUARE, storage='s.db')", "main('init s.db --space s.toml'.split())"])
 def test_a_kill_during_creation_leaves_room_for_the_next_start(start, python):
     process = python("""
-from fbmco.storage import sqlite
-write = sqlite._write_settings
-def dying(connection, *positions):
-    connection.execute("PRAGMA cache_size = 1")
-    write(connection, *positions)
-    connection.execute("INSERT INTO settings VALUES ('padding', ?)", ["x" * 10**6])
-    os.kill(os.getpid(), 9)
-sqlite._write_settings = dying
+import resource
+signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
+resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, -1))  # the signal comes once a part of the file is written
 fb.BOLoop(SQUARE, storage="s.db")
 """)
-    assert process.wait() == -signal.SIGKILL
+    assert process.wait() == -signal.SIGXFSZ
     assert Path("s.db").stat().st_size
     Path("s.toml").write_text("".join(f"[{name}]\ntype = 'real'\nlow = 0\nhigh = 1\n" for name in SQUARE))
     assert python(f"from fbmco.cli.main import main\n{start}").wait() == 0

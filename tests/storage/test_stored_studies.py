@@ -1,19 +1,14 @@
-import shutil
-import sqlite3
-from contextlib import closing
-from pathlib import Path
-
 import pytest
 
 import fbmco as fb
 from fbmco.acquisition import KnowledgeGradient
 from fbmco.errors import StorageError
-from fbmco.mco import Geometric
 from fbmco.storage import sqlite_file
-from fbmco.strategies import BayesianOptimization, FitBasedSampling, ImmediateSampling, Proposal, Strategy
+from fbmco.strategies import BayesianOptimization, FitBasedSampling, Proposal, Strategy
 from fbmco.strategies.presets import PRESETS
 from fbmco.surrogates import GP, Reinterpolated
-from tests.problems import MIXED, SQUARE, bowl, mixed, params_of, train
+from tests.problems import MIXED, SQUARE, bowl, mixed, params_of
+from tests.storage.contents import sql
 
 
 @pytest.fixture
@@ -31,53 +26,6 @@ def test_reopening_before_every_trial_gives_the_trials_of_a_run_in_memory(strate
     straight.run(lambda p: -mixed(p), callback=lambda trial: trial.number == 33)
     assert fb.BOLoop.open(path).trials == straight.trials
     assert [file.name for file in path.parent.iterdir()] == [path.name]
-
-
-def test_format_1_opens_whole_and_goes_on(path):
-    shutil.copy(Path(__file__).parents[1] / "data" / "format-1.db", path)
-    loop = fb.BOLoop.open(path)
-    assert (loop.direction, loop.seed, loop.strategy) == ("maximize", 7, ImmediateSampling(beta=Geometric(2.0)))
-    assert loop.space.dimensions["shape"].choices == (None, True, 1, "1", (1, 2))
-    assert loop.space.constraints == (fb.Linear({"rate": 1, "depth": 1}, upper=9),)
-    told, failed, excluded = loop.trials[:3]
-    assert (told.params, told.value, told.stderr) == ({"rate": 0.1, "depth": 3, "shape": (1, 2)}, 4.5, 0.25)
-    assert (told.note, [c.value for c in told.corrections]) == ("naïve, but good", [45.0])
-    assert (failed.state, failed.reason, excluded.state) == ("failed", "out of memory", "excluded")
-    assert [trial.state for trial in loop.trials[3:]] == ["done"] * 22 + ["pending"]
-    assert len(loop.result().q.sample(3)) == 3
-    assert loop.run(lambda p: p["rate"], 40).nfev == 40
-
-
-def test_format_2_with_goals_opens_whole_and_goes_on(path):
-    shutil.copy(Path(__file__).parents[1] / "data" / "format-2-goals.db", path)
-    loop = fb.BOLoop.open(path)
-    match = fb.Match([1, None, 3], [0.5, 1, 2])
-    assert loop.goals == {"yield": fb.Maximize(lower=10), "curve": match, "purity": fb.Limit(lower=0.9, upper=1)}
-    whole, partial, pending = loop.trials
-    assert (whole.value, whole.feasible, whole.stderrs, whole.metrics["hours"]) == (4, True, {"yield": 2}, 4)
-    assert (whole.metrics["yield"], whole.corrections[0].metrics["yield"]) == (70, 7)
-    assert (partial.metrics["curve"].tolist(), partial.feasible, pending.state) == ([1, 2, 5], False, "pending")
-    assert loop.run(lambda p: {"yield": 99 * p["a"], "curve": [p["a"], 0, p["b"]], "purity": 1}, 8).nfev == 8
-
-
-def test_format_2_with_steps_opens_whole_and_goes_on(path):
-    shutil.copy(Path(__file__).parents[1] / "data" / "format-2-steps.db", path)
-    loop = fb.BOLoop.open(path)
-    *finished, pending = loop.trials
-    assert (loop.steps, pending.state, pending.curve) == (8, "pending", [0.25])
-    assert {trial.state for trial in finished} == {"done", "stopped"}
-    assert all(trial.curve == list(train(trial.params, len(trial.curve))) for trial in finished)
-    assert sum(len(trial.curve) for trial in loop.run(train, 6).trials) == 48
-
-
-def test_format_3_opens_whole_and_goes_on(path):
-    shutil.copy(Path(__file__).parents[1] / "data" / "format-3.db", path)
-    loop = fb.BOLoop.open(path)
-    salt = fb.Categorical(["KCl", "NaCl"], descriptors={"NaCl": [58.4, None], "KCl": [74.6, 770]})
-    assert (loop.space.count, loop.space.dimensions["salt"], loop.label) == (50, salt, "Loss (g)")
-    assert (loop.guesses, loop.trust) == ([{"a": 1, "salt": "KCl"}, {"b": 0}], {"last month": 1})
-    origins = [trial.origin for trial in loop.run(bowl, 6).trials]
-    assert (loop.trials[0].value, origins[:3]) == (0.5, ["guess", "guess", "earlier study"])
 
 
 def test_choices_come_back_as_themselves(path):
@@ -181,11 +129,6 @@ def test_a_result_for_a_trial_that_was_given_up_is_accepted(path):
     assert trial.value == 0.5
 
 
-def sql(path, statement):
-    with closing(sqlite3.connect(path)) as connection, connection:
-        connection.execute(statement)
-
-
 @pytest.mark.parametrize(
     ("spoil", "words"),
     [
@@ -194,7 +137,7 @@ def sql(path, statement):
         (lambda p: (p.unlink(), sql(p, "CREATE TABLE other (x)")), "not an fbmco study"),
         (lambda p: sql(p, "PRAGMA user_version = 99"), "Upgrade fbmco"),
         (lambda p: p.write_bytes(p.read_bytes()[:5000]), "damaged"),
-        (lambda p: sql(p, "UPDATE settings SET value = '{' WHERE name = 'space'"), "damaged"),
+        (lambda p: sql(p, "UPDATE fbmco_records SET content = '{' WHERE key = 'space'"), "damaged"),
     ],
 )
 def test_a_file_that_cannot_be_used_is_explained_and_unharmed(spoil, words, path):

@@ -4,7 +4,6 @@ import pytest
 import fbmco as fb
 from fbmco.strategies import Auto
 from fbmco.strategies.auto.models import GlobalModel, LocalModel
-from fbmco.strategies.auto.restarts import ABANDONED
 from fbmco.strategies.auto.trust_region import TrustRegion
 from fbmco.surrogates import GP, Data
 from tests.problems import SQUARE, bowl, data_of, noisy
@@ -100,7 +99,7 @@ def test_a_basin_that_was_left_is_still_refined(shape, least_far, seeds):
     for seed in range(seeds):
         result = fb.minimize(lambda p: shape(radius(p)), SQUARE, 90, seed=seed, noisy=False)
         first = next(trial for trial in result.trials if trial.origin == "restart")
-        assert first.diagnostics[ABANDONED] == min(result.trials[: first.number], key=lambda trial: trial.value).number
+        assert first._abandons == min(result.trials[: first.number], key=lambda trial: trial.value).number
         assert min(radius(trial.params) for trial in result.trials[:80]) < 1e-5
         assert radius(result.params) < 1e-5
         far.append(sum(radius(trial.params) > 0.03 for trial in result.trials[first.number :]))

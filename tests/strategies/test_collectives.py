@@ -1,6 +1,4 @@
 import itertools
-import sqlite3
-from contextlib import closing
 
 import numpy as np
 import pytest
@@ -198,16 +196,6 @@ def test_neither_a_target_nor_a_reopened_study_gives_an_infeasible_answer(tmp_pa
     assert reopened.result().params == reopened.result().best_observed.params == {"a": 2}
     assert all(trial.feasible == (trial.params["a"] >= 2) for trial in reopened.trials)
     assert all(trial.feasible for trial in fb.BOLoop.open(tmp_path / "s.db", strategy="auto").trials)
-
-
-def test_a_file_without_stored_feasibility_gives_no_answer_until_the_constraints_are_passed_again(tmp_path):
-    strategy, path = Collectives(constraints=[Term(["a"], lambda a: 2 - a)]), tmp_path / "s.db"
-    fb.minimize(lambda p: p["a"], {"a": fb.Integer(0, 4)}, 5, strategy=strategy, storage=path)
-    with closing(sqlite3.connect(path)) as connection, connection:
-        connection.execute("UPDATE trials SET diagnostics = '{}'")  # as the first release wrote them
-    with pytest.raises(ValueError, match="feasible"):
-        fb.BOLoop.open(path).result()
-    assert fb.BOLoop.open(path, strategy=strategy).result().params == fb.BOLoop.open(path).result().params == {"a": 2}
 
 
 def test_a_target_is_noticed_when_an_earlier_trial_reaches_it_late():

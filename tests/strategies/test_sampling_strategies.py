@@ -162,7 +162,7 @@ def test_stacking_scores_each_trial_by_parts_that_never_saw_it(monkeypatch):
         lambda c, qs, x: judged.extend(zip(qs, x, strict=True)) or densities(c, qs, x),
     )
     loop.run(bowl, 12)
-    parts = [trial.diagnostics["parts"].values() for trial in loop.trials[5:]]
+    parts = [trial._generation.parts.values() for trial in loop.trials[5:]]
     assert len(judged) > 20
     for q, point in judged:
         (seen,) = (x for x, made in zip(fitted_on, parts, strict=True) if any(q is part for part in made))

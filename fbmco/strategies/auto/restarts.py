@@ -13,13 +13,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from fbmco._utils.types import Mask
+from fbmco.provenance import Role
 from fbmco.strategies.auto.settings import AutoSettings
-from fbmco.strategies.auto.trust_region import LOCAL
 from fbmco.strategies.history import History
-
-GLOBAL = "global"
-POLISH = "polish"  # the origin of a local proposal at the study's best trial, after a restart has left its basin
-ABANDONED = "left trial"  # in the diagnostics of a restart's first trial: the number of the best trial before it
 
 
 @dataclass(frozen=True)
@@ -33,9 +29,8 @@ class Restart:
 
     @classmethod
     def latest(cls, history: History, settings: AutoSettings) -> Restart:
-        starts = sorted(row for row, notes in history.diagnostics.items() if ABANDONED in notes)
-        starts = starts[-settings.max_basins :]
-        return cls(history, max(starts, default=0), [history.diagnostics[row][ABANDONED] for row in starts], settings)
+        starts = sorted(history.restarts)[-settings.max_basins :]
+        return cls(history, max(starts, default=0), [history.restarts[row] for row in starts], settings)
 
     def restarted(self) -> Restart:
         return replace(self, start=len(self.full_history), abandoned=[*self.abandoned, self.history.best])
@@ -49,7 +44,7 @@ class Restart:
         basins = full.x[self.abandoned]
         revisits = np.sum(cdist(basins, basins) < 2 * self.settings.same_basin, axis=1) - 1
         in_a_basin = np.any(cdist(full.x, basins) < self.settings.exclusion_radius * 2.0**revisits, axis=1)
-        excluded = full.usable & ~self._since_restart & (in_a_basin | self._proposed_by(LOCAL, POLISH))
+        excluded = full.usable & ~self._since_restart & (in_a_basin | self._proposed_by("local", "polish"))
         return replace(full, y=np.where(excluded, np.nan, full.y), ignored=full.ignored | excluded)
 
     @property
@@ -75,12 +70,12 @@ class Restart:
         radius = settings.converged if has_best else settings.same_basin
         close = history.usable & (distances > 0) & (distances < radius)
         returned = not has_best and np.any(distances[self.abandoned] < settings.same_basin)
-        attempts = self._since_restart & history.done & self._proposed_by(GLOBAL, LOCAL)
+        attempts = self._since_restart & history.done & self._proposed_by("global", "local")
         return bool(close.sum() > dim or returned or attempts[history.best + 1 :].sum() > settings.patience * dim)
 
     @cached_property
     def _since_restart(self) -> Mask:
-        return (np.arange(len(self.full_history)) >= self.start) & ~self._proposed_by(POLISH)
+        return (np.arange(len(self.full_history)) >= self.start) & ~self._proposed_by("polish")
 
-    def _proposed_by(self, *origins: str) -> Mask:
-        return np.array([origin in origins for origin in self.full_history.origins], dtype=bool)
+    def _proposed_by(self, *roles: Role) -> Mask:
+        return np.array([role in roles for role in self.full_history.roles], dtype=bool)

@@ -8,21 +8,20 @@ from typing import ClassVar
 from fbmco._utils.types import Memory, Rng
 from fbmco.acquisition import Acquisition, PosteriorMean
 from fbmco.problem import Goals
+from fbmco.provenance import Role
 from fbmco.space import Space
 from fbmco.space.sampling import contains
 from fbmco.strategies.auto.exploration import ExploringImprovement
 from fbmco.strategies.auto.models import GlobalModel
-from fbmco.strategies.auto.restarts import ABANDONED, GLOBAL, POLISH, Restart
+from fbmco.strategies.auto.restarts import Restart
 from fbmco.strategies.auto.schedule import is_local_due, past_warm_up, phase
 from fbmco.strategies.auto.settings import DEFAULTS, AutoSettings
-from fbmco.strategies.auto.trust_region import LOCAL, propose_locally, suits_trust_region
+from fbmco.strategies.auto.trust_region import propose_locally, suits_trust_region
 from fbmco.strategies.base import Proposal, Strategy
 from fbmco.strategies.bayesian import BayesianOptimization
 from fbmco.strategies.history import History
 from fbmco.surrogates import Surrogate
 from fbmco.surrogates.noise import looks_noisy
-
-_NOISE_CHECK = "noise check"
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,7 @@ class Auto(Strategy):
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
         settings = self.auto_settings.for_history(history)
         if _needs_noise_check(history, settings):
-            return Proposal(history.x[[history.best]], _NOISE_CHECK, memory)
+            return Proposal(history.x[[history.best]], "noise check", memory, role="noise check")
         improvement = ExploringImprovement.for_history(history, settings)
         if settings.takes_local_steps and suits_trust_region(history):
             return self._propose_on_schedule(Restart.latest(history, settings), improvement, memory, rng)
@@ -54,33 +53,40 @@ class Auto(Strategy):
         is_due = past_warm_up(history, history.done.sum(), settings) >= 0 and phase(history) < settings.incumbent_share
         if history.noisy and history.objectives == 1 and is_due:
             return self._propose_globally(PosteriorMean(), "predicted best", history, memory, rng)
-        return self._propose_globally(improvement, GLOBAL, history, memory, rng)
+        return self._propose_globally(improvement, "global", history, memory, rng, role="global")
 
     def _propose_on_schedule(self, search: Restart, improvement: Acquisition, memory: Memory, rng: Rng) -> Proposal:
         """Restart, refine the study's incumbent, or go on with the current search, locally or globally."""
         history, settings = search.full_history, search.settings
         if settings.restarts and history.objectives < 2 and not history.space.finite and search.is_over:
-            kept = {POLISH: memory.get(POLISH if search.gap else LOCAL, {})}  # the trust region of the best trial
+            kept = {"polish": memory.get("polish" if search.gap else "local", {})}  # the trust region of the best trial
             new = search.restarted()
             proposal = self._propose_globally(improvement, "restart", new.history, kept, rng)
-            return replace(_with_gain_on_incumbent(proposal, new), diagnostics={ABANDONED: search.history.best})
-        has_just_improved = history.origins[-1] == POLISH and history.best == len(history) - 1
+            return replace(_with_gain_on_incumbent(proposal, new), abandons=search.history.best)
+        has_just_improved = history.roles[-1] == "polish" and history.best == len(history) - 1
         is_polish_due = search.gap > 0 and (has_just_improved or phase(history) >= 1 - settings.incumbent_share)
-        if is_polish_due and (polish := propose_locally(history, POLISH, settings, memory, rng)):
+        if is_polish_due and (polish := propose_locally(history, "polish", settings, memory, rng)):
             return polish
         local = None
-        last_was_local = history.origins[-1] == LOCAL
+        last_was_local = history.roles[-1] == "local"
         if search.history.informative and is_local_due(search.history, search.result_count, last_was_local, settings):
-            local = propose_locally(search.history, LOCAL, settings, memory, rng)
-        proposal = local or self._propose_globally(improvement, GLOBAL, search.history, memory, rng)
+            local = propose_locally(search.history, "local", settings, memory, rng)
+        proposal = local or self._propose_globally(improvement, "global", search.history, memory, rng, role="global")
         return _with_gain_on_incumbent(proposal, search)
 
     def _propose_globally(
-        self, acquisition: Acquisition, origin: str, history: History, memory: Memory, rng: Rng
+        self,
+        acquisition: Acquisition,
+        origin: str,
+        history: History,
+        memory: Memory,
+        rng: Rng,
+        role: Role | None = None,
     ) -> Proposal:
         proposal = BayesianOptimization(self.surrogate, acquisition).propose(history, 1, memory, rng)
-        origin = origin if proposal.origin == "gp" else proposal.origin  # a fallback keeps its own
-        return replace(proposal, origin=origin, memory=memory | proposal.memory)
+        if history.informative and not proposal.trouble:  # exploration and fallbacks keep their own origins
+            proposal = replace(proposal, origin=origin, role=role)
+        return replace(proposal, memory=memory | proposal.memory)
 
 
 def _with_gain_on_incumbent(proposal: Proposal, search: Restart) -> Proposal:
@@ -95,6 +101,6 @@ def _needs_noise_check(history: History, settings: AutoSettings) -> bool:
     space = history.space
     due = history.noisy is None and len(history) in settings.noise_checks and history.informative
     is_held = len(space.fixed) > len(space.target_fidelity)  # by the user
-    if not due or space.finite or is_held or _NOISE_CHECK in history.origins[-32:]:
+    if not due or space.finite or is_held or "noise check" in history.roles[-32:]:
         return False
     return contains(space, history.x[[history.best]]) and looks_noisy(history.data())

@@ -11,6 +11,7 @@ import numpy as np
 from fbmco._utils.types import Array, Indices, Memory, Rng
 from fbmco.acquisition.ascent import ascend
 from fbmco.acquisition.maximizers import add_candidates
+from fbmco.provenance import Role
 from fbmco.space import Candidates, Space
 from fbmco.strategies.auto.models import LocalModel, ordered_axes
 from fbmco.strategies.auto.settings import AutoSettings
@@ -20,8 +21,6 @@ from fbmco.strategies.history import History
 from fbmco.surrogates import Data, Posterior
 from fbmco.surrogates.base import Score
 from fbmco.surrogates.fitting import with_fallback
-
-LOCAL = "local"
 
 
 @dataclass(frozen=True)
@@ -95,14 +94,14 @@ def suits_trust_region(history: History) -> bool:
 
 
 def propose_locally(
-    history: History, origin: str, settings: AutoSettings, all_memory: Memory, rng: Rng
+    history: History, role: Role, settings: AutoSettings, all_memory: Memory, rng: Rng
 ) -> Proposal | None:
-    """Maximise a local model's expected improvement within the trust region. Each `origin` has its own region.
+    """Maximise a local model's expected improvement within the trust region. Each `role` has its own region.
 
     Return None if there is nothing to gain: the basin has converged, is flat, is used up, or has a pending trial.
     """
     space = history.space
-    memory = all_memory.get(origin, {})
+    memory = all_memory.get(role, {})
     data = history.data(memory.get("model"))
     ordered = ordered_axes(space)
     centre = data.x[data.best]
@@ -146,12 +145,12 @@ def propose_locally(
             "reach": radius,
             "run": streak + 1 if reshaped.distances(point)[0] > 0.9 else 0,
         }
-        new_memory = all_memory | failures.memory | {origin: state}
-        return Proposal(point, origin, new_memory, expected_gain=posterior.expected_gain_at(point))
+        new_memory = all_memory | failures.memory | {role: state}
+        return Proposal(point, role, new_memory, expected_gain=posterior.expected_gain_at(point), role=role)
 
     local_model = LocalModel(centre[ordered], whitening / neighbourhood_width, settings)
     proposal, model, trouble = with_fallback(local_model, data.take(near), maximize_improvement)
-    return proposal and replace(proposal, origin=f"{origin}, {model}" if trouble else origin, trouble=trouble)
+    return proposal and replace(proposal, origin=f"{role}, {model}" if trouble else role, trouble=trouble)
 
 
 def _neighbours(data: Data, centre: Array, distances: Array, max_count: int) -> Indices:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 
@@ -61,8 +62,8 @@ class Collective:
         self.state = {"signature": self._signature, "length": length, "iteration": 0, "samples": [], "mode_due": False}
         self.state["q"] = self.q.tolist()
 
-    def next_point(self) -> tuple[Array, str]:
-        """Return the point, (1, d), and its origin. After each iteration comes the most probable joint move."""
+    def next_point(self) -> tuple[Array, Literal["clamped", "most probable"] | None]:
+        """Return the point, (1, d), and its kind unless it is a sample. The most probable one follows an iteration."""
         space = self.history.space
         samples = self.state["samples"]
         self._drawn = True
@@ -73,7 +74,7 @@ class Collective:
             clamped[0, agent] = self.agents.positions[agent, self.q[agent, : self.agents.counts[agent]].argmin()]
             clamped = space.snap(clamped)
             if space.feasible(clamped)[0]:
-                return clamped, "collectives, clamped"
+                return clamped, "clamped"
             samples[-1].append(samples[-1][0])
             return self.next_point()
         if not self.exact:
@@ -83,14 +84,14 @@ class Collective:
             mode = space.snap(self.agents.points(self.q.argmax(axis=1))[None])
             if space.feasible(mode)[0]:
                 self._drawn = False
-                return mode, "collectives, most probable"
+                return mode, "most probable"
         for count in (1, 64):
             x = self.agents.sample(self.q, count, self.rng)
             if (feasible := space.feasible(x := space.snap(x) if space.fixed else x)).any():
-                return x[feasible][:1], "collectives"
+                return x[feasible][:1], None
         x = sample(space, 256, self.rng)  # q hardly meets the constraints, so the likeliest point that does
         moves = np.abs(self.agents.positions - x[:, :, None]).argmin(axis=2)
-        return x[[np.log(self.q[np.arange(len(self.q)), moves]).sum(axis=1).argmax()]], "collectives"
+        return x[[np.log(self.q[np.arange(len(self.q)), moves]).sum(axis=1).argmax()]], None
 
     def expect(self, row: int) -> None:
         """Note which trial gives the value of the last point."""

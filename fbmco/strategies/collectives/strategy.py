@@ -62,12 +62,12 @@ class Collectives(Settings, Strategy):
         if self.terms and self.exact:
             collective.anneal_exactly()
         for _ in range(_MAX_DUPLICATES):
-            point, origin = collective.next_point()
+            point, kind = collective.next_point()
             # A point that is already known counts again for nothing.
             known = history.seen.get(keys(point)[0])
-            if not known or (history.noisy and origin == "collectives"):
+            if not known or (history.noisy and kind is None):
                 collective.expect(len(history))
-                return Proposal(point, origin, collective.state)
+                return Proposal(point, f"collectives, {kind}" if kind else "collectives", collective.state)
             collective.expect(known[-1])
         spent = collective.state | {"spent": True}  # q is kept for the result until the next ask
         return Proposal(history.random_points(1, rng), "exploration", spent)

@@ -14,6 +14,7 @@ from fbmco._utils.types import Array, Memory, Rng
 from fbmco.errors import InvalidValue
 from fbmco.mco import Chart, Masked, Mixture
 from fbmco.mco.truncated_mixture import corrected, on_rows, uniform_like
+from fbmco.provenance import GenerationRecord
 from fbmco.space import Candidates, Space
 from fbmco.space.sampling import keys
 from fbmco.strategies.base import Proposal, Strategy
@@ -32,6 +33,7 @@ class Fit:
     memory: Memory = field(default_factory=dict)
     fallback: str = ""  # the label of the model that took over, if one did
     trouble: str = ""
+    record: GenerationRecord = field(default_factory=GenerationRecord)  # without q, which is yet to be masked
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +76,8 @@ class SamplingStrategy(Strategy):
         starts = generations.starts
         values = history.y[generations.finished[history.usable[generations.finished]]]
         if self.restart and self._converged(values, history):
-            return self._uniform(history, count, rng, {"restart": True})
+            uniform = self._uniform(history, count, rng)
+            return replace(uniform, diagnostics={"restart": True}, generation=GenerationRecord())
         if not starts and not generations.first_row and len(self.guesses):
             guesses = space.encode(space.clean(guess) for guess in self.guesses)
             return self._draw_new(history, Fit(Mixture.around(chart, guesses, _GUESS_WIDTH), {}), count, rng)
@@ -83,13 +86,12 @@ class SamplingStrategy(Strategy):
         else:
             due = not generations.first_row or len(generations.finished) >= self.design_size(space, None)
         if len(values) and np.ptp(values) > 0 and (due or self._refits_for_pending(history)):
-            last = generations.latest
-            stored = last.get("uncorrected") or last.get("q")
+            stored = generations.latest.uncorrected or generations.latest.q
             previous = Mixture.from_plain(chart, stored) if stored else uniform_like(chart)
             return self._draw_new(history, self._fit(generations, previous, count, memory, rng), count, rng)
         if starts and not due:
             return replace(self._draw(history, generations.q(starts[-1]), count, rng), memory=memory)
-        return self._uniform(history, count, rng, {})
+        return self._uniform(history, count, rng)
 
     def _population(self, space: Space) -> int:
         return self.population or self._default_population(int(space.movable.sum()))
@@ -109,11 +111,16 @@ class SamplingStrategy(Strategy):
     def _draw_new(self, history: History, fit: Fit, count: int, rng: Rng) -> Proposal:
         q = Masked.of(corrected(fit.q, rng, self.kappa) if self.correction else fit.q, rng)
         proposal = self._draw(history, q, count, rng)
-        diagnostics = {"q": masked_to_plain(q), **fit.diagnostics}
-        if self.correction:  # the next fit is smoothed with this one, not with its wider correction
-            diagnostics["uncorrected"] = fit.q.to_plain()
+        record = replace(fit.record, q=masked_to_plain(q), uncorrected=fit.q.to_plain() if self.correction else None)
         origin = f"{proposal.origin}, {fit.fallback}" if fit.fallback else proposal.origin
-        return replace(proposal, origin=origin, memory=fit.memory, trouble=fit.trouble, diagnostics=diagnostics)
+        return replace(
+            proposal,
+            origin=origin,
+            memory=fit.memory,
+            trouble=fit.trouble,
+            diagnostics=fit.diagnostics,
+            generation=record,
+        )
 
     def _draw(self, history: History, q: Masked, count: int, rng: Rng) -> Proposal:
         if isinstance(history.space, Candidates):
@@ -132,11 +139,11 @@ class SamplingStrategy(Strategy):
                 x = x[list({key: row for row, key in enumerate(keys(x))}.values())]
             if len(x := x[:count]):
                 return Proposal(x, self.origin, log_density=q.log_density(x) if widening == 1 else None)
-        return self._uniform(history, count, rng, {})
+        return self._uniform(history, count, rng)
 
-    def _uniform(self, history: History, count: int, rng: Rng, diagnostics: Memory) -> Proposal:
+    def _uniform(self, history: History, count: int, rng: Rng) -> Proposal:
         x = history.random_points(1 if history.space.finite else count, rng)
-        return Proposal(x, "exploration", log_density=np.zeros(len(x)), diagnostics=diagnostics)
+        return Proposal(x, "exploration", log_density=np.zeros(len(x)))
 
 
 def as_options(name: str, value: Any) -> tuple[Any, ...]:

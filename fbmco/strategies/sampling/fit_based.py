@@ -19,10 +19,11 @@ from fbmco.mco.truncated_mixture import uniform_like
 from fbmco.mco.validation import stacking_weights
 from fbmco.mco.weights import clipped, effective_size, normalized
 from fbmco.problem import Goals
+from fbmco.provenance import GenerationRecord
 from fbmco.strategies.auto.models import GlobalModel
 from fbmco.strategies.auto.schedule import is_local_due
 from fbmco.strategies.auto.settings import DEFAULTS
-from fbmco.strategies.auto.trust_region import LOCAL, propose_locally, suits_trust_region
+from fbmco.strategies.auto.trust_region import propose_locally, suits_trust_region
 from fbmco.strategies.base import Proposal
 from fbmco.strategies.bayesian import BayesianOptimization
 from fbmco.strategies.failure_model import MIN_DISTANCE, FailureModel, nearest_distances
@@ -115,8 +116,8 @@ class FitBasedSampling(SamplingStrategy):
         history = generations.history
         if count == 1 and self._refines(generations) and (local := _local_fit(generations, memory, rng)):
             return local
-        latest_first = (history.diagnostics[start] for start in reversed(generations.starts))
-        parts = next((notes for notes in latest_first if LOCAL not in notes), {}).get("parts", {})
+        latest_first = (history.generations[start] for start in reversed(generations.starts))
+        parts = next((each.parts for each in latest_first if not each.is_local), None) or {}
         earlier = {name: Mixture.from_plain(generations.chart, plain) for name, plain in parts.items()}
         trials = generations.factual("mixture", generations.finished)
         failures = FailureModel(history, memory)
@@ -133,13 +134,11 @@ class FitBasedSampling(SamplingStrategy):
         if self.combine == "stack":
             qs = [Masked.of(q, rng) for q in (fit.q, factual)]
             shares = _stacking_shares(generations, rng)
-            notes = {
-                "parts": dict(zip(_PARTS, map(masked_to_plain, qs), strict=True)),
-                "stacking": dict(zip(_PARTS, shares.tolist(), strict=True)),
-            }
+            record = GenerationRecord(parts=dict(zip(_PARTS, map(masked_to_plain, qs), strict=True)))
+            notes = fit.diagnostics | {"stacking": dict(zip(_PARTS, shares.tolist(), strict=True))}
             # Masking takes more from some parts than others, and the shares are meant after it.
             before_masking = normalized(np.log(shares) - [q.log_mass for q in qs])
-            fit = replace(fit, q=Mixture.average([fit.q, factual], before_masking), diagnostics=fit.diagnostics | notes)
+            fit = replace(fit, q=Mixture.average([fit.q, factual], before_masking), diagnostics=notes, record=record)
         return replace(fit, fallback=model if trouble else "", trouble=trouble)
 
     def _refines(self, generations: Generations) -> bool:
@@ -149,7 +148,7 @@ class FitBasedSampling(SamplingStrategy):
             return False
         has_incumbent = history.best >= generations.first_row
         settings = DEFAULTS.for_history(history)
-        due = is_local_due(history, len(generations.finished), LOCAL in generations.latest, settings)
+        due = is_local_due(history, len(generations.finished), generations.latest.is_local, settings)
         return suits_trust_region(history) and not history.space.finite and has_incumbent and due
 
     def _train(
@@ -200,12 +199,12 @@ class FitBasedSampling(SamplingStrategy):
 def _local_fit(generations: Generations, memory: Memory, rng: Rng) -> Fit | None:
     """Centre q on a trust-region proposal, as a model of the whole space is too coarse for the last digits."""
     history = generations.history
-    step = propose_locally(history, LOCAL, DEFAULTS, memory, rng)
+    step = propose_locally(history, "local", DEFAULTS, memory, rng)
     if step is None or step.trouble:
         return None
     length = np.linalg.norm(step.points[0] - history.x[history.best])
     q = Mixture.around(generations.chart, step.points, _LOCAL_WIDTH * float(length), loyalty=1.0)
-    return Fit(q, {LOCAL: True}, step.memory)
+    return Fit(q, {"local": True}, step.memory, record=GenerationRecord(is_local=True))
 
 
 def _default_surrogate(data: Data) -> Surrogate:
@@ -231,13 +230,14 @@ def _stacking_shares(generations: Generations, rng: Rng) -> Array:
     rows = generations.finished[-_VALIDATION_TRIALS:]
     rows = rows[~np.isnan(history.log_density[rows]) & (rows >= starts.min(initial=len(history)))]
     starts = starts[np.searchsorted(starts, rows, side="right") - 1]
-    stacked = np.array(["parts" in history.diagnostics[start] for start in starts], dtype=bool)
+    stacks = {start: parts for start in starts if (parts := history.generations[start].parts)}
+    stacked = np.isin(starts, list(stacks))
     rows = rows[stacked]
     starts = starts[stacked]
     if not len(rows):
         return np.full(len(_PARTS), 1 / len(_PARTS))
-    parts = [[history.diagnostics[start]["parts"][name] for start in starts] for name in _PARTS]
-    log_densities = np.array([own_log_densities(generations.chart, qs, history.x[rows]) for qs in parts])
+    by_part = [[stacks[start][name] for start in starts] for name in _PARTS]
+    log_densities = np.array([own_log_densities(generations.chart, qs, history.x[rows]) for qs in by_part])
     # Only the best results matter in the end, so a trial counts by its rank among the earlier ones.
     y = history.y
     ranks = [np.sum(y[generations.first_row : start] <= y[row]) for row, start in zip(rows, starts, strict=True)]

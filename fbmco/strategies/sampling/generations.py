@@ -1,6 +1,6 @@
 """The search distributions that a study has drawn from, read back from its trials.
 
-The first trial of a generation carries its q in `diagnostics`, so nothing is lost with a strategy's memory.
+The first trial of a generation carries its q, so nothing is lost with a strategy's memory.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from fbmco._utils.types import Array, Indices, Memory
 from fbmco.mco import Chart, Masked, Mixture
 from fbmco.mco.importance_sample import Factual, Pooling
 from fbmco.mco.weights import log_sum_exp
+from fbmco.provenance import GenerationRecord
 from fbmco.strategies.history import History
 
 _POOLED = 40  # generations in the mixture density; it bounds the cost, and older trials carry little weight
@@ -46,16 +47,16 @@ class Generations:
 
     @cached_property
     def first_row(self) -> int:
-        return max((row for row, notes in self.history.diagnostics.items() if notes.get("restart")), default=0)
+        return max((row for row, each in self.history.generations.items() if each.q is None), default=0)
 
     @cached_property
     def starts(self) -> list[int]:
         """The first row of each generation that has a q."""
-        return [row for row, notes in self.history.diagnostics.items() if "q" in notes and row >= self.first_row]
+        return [row for row, each in self.history.generations.items() if each.q and row >= self.first_row]
 
     @property
-    def latest(self) -> Memory:
-        return self.history.diagnostics[self.starts[-1]] if self.starts else {}
+    def latest(self) -> GenerationRecord:
+        return self.history.generations[self.starts[-1]] if self.starts else GenerationRecord()
 
     @cached_property
     def finished(self) -> Indices:
@@ -63,7 +64,9 @@ class Generations:
         return self.first_row + np.flatnonzero(~(self.history.pending | self.history.ignored)[self.first_row :])
 
     def q(self, start: int) -> Masked:
-        return masked_from_plain(self.chart, self.history.diagnostics[start]["q"])
+        plain = self.history.generations[start].q
+        assert plain is not None
+        return masked_from_plain(self.chart, plain)
 
     def factual(self, pooling: Pooling, rows: Indices) -> Factual:
         """Return trials as an importance sample.

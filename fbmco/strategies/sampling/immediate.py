@@ -15,6 +15,7 @@ from fbmco.mco.fitting import smoothed
 from fbmco.mco.importance_sample import Factual, Pooling
 from fbmco.mco.validation import bootstrap_counts, folds, held_out_value, stacking_weights
 from fbmco.mco.weights import clipped, effective_size, normalized
+from fbmco.provenance import GenerationRecord
 from fbmco.strategies.sampling.base import Fit, SamplingStrategy, as_options
 from fbmco.strategies.sampling.generations import Generations
 
@@ -105,13 +106,13 @@ class ImmediateSampling(SamplingStrategy):
         if self.stacking:
             labels = (f"{factor:g}β, size {size}" for size in sizes for factor in _STACKED_TEMPERATURES)
             diagnostics["stacking"] = dict(zip(labels, shares.tolist(), strict=True))
-        return Fit(q, diagnostics)
+        return Fit(q, diagnostics, record=GenerationRecord(beta=beta))
 
     def _next_beta(self, generations: Generations, training: _Training) -> float:
         if not isinstance(self.beta, Geometric | CrossValidated):
             return float(self.beta)
         y = training.trials.y
-        last = generations.latest.get("beta")
+        last = generations.latest.beta
         first = self.beta.start or natural_beta(y, len(y) // 3 + 1, len(generations.chart.space))
         if last is None and isinstance(self.beta, Geometric):
             return first

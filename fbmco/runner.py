@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 import secrets
 import socket
 from contextlib import suppress
@@ -12,7 +11,6 @@ from pathlib import Path
 
 import psutil
 
-_TEXT = re.compile(r"(\d+) (\S+) (\w+) (.*?)(?: lease=(\S+) processes=(\S*) user=(\S*))?", re.DOTALL)
 _registered: set[str] = set()
 
 
@@ -22,7 +20,7 @@ class Runner:
     started: float  # tells its process from a later one with the same pid
     id: str
     host: str
-    lease: float = 0.0  # seconds; 0 for a run of a release that had no leases
+    lease: float  # seconds
     processes: str = ""  # names its table of processes, as containers may share a host's name
     user: str = ""  # one user's processes may be hidden from another
 
@@ -34,26 +32,14 @@ class Runner:
             processes += f"-{os.stat('/proc/self/ns/pid').st_ino}"
         user = str(os.getuid()) if hasattr(os, "getuid") else ""
         started = _started(psutil.Process())
-        return cls(os.getpid(), started, secrets.token_hex(6), socket.gethostname(), lease, processes, user)
-
-    @classmethod
-    def parse(cls, text: str) -> Runner:
-        """Read a runner. Text that is none names no process, and so is never alive."""
-        if not (match := _TEXT.fullmatch(text)):
-            return cls(os.getpid(), 0.0, "", "")
-        pid, started, run, host, lease, processes, user = match.groups("")
-        return cls(int(pid), float(started), run, host, float(lease or 0), processes, user)
-
-    def __str__(self) -> str:
-        start = f"{self.pid} {self.started:.2f} {self.id} {self.host}"
-        return f"{start} lease={self.lease:g} processes={self.processes} user={self.user}"
+        return cls(os.getpid(), started, secrets.token_hex(6), socket.gethostname(), float(lease), processes, user)
 
     def is_on_another_host_than(self, other: Runner) -> bool:
-        return bool(self.lease) and (self.host, self.processes) != (other.host, other.processes)
+        return (self.host, self.processes) != (other.host, other.processes)
 
     def shares_processes_with(self, other: Runner) -> bool:
-        """Return whether `other` can look this one's process up. Without leases, a study had only one host."""
-        return not self.lease or (self.user == other.user and not self.is_on_another_host_than(other))
+        """Return whether `other` can look this one's process up."""
+        return self.user == other.user and not self.is_on_another_host_than(other)
 
     def register(self) -> None:
         _registered.add(self.id)
