@@ -132,7 +132,8 @@ def _kill_writers(storage: str, receipts: str, count: int, is_faulty: bool, serv
 
 
 def _audit(storage: str, receipts: str, since: int = 0) -> Counter[str]:
-    values = {trial.number: trial.value for trial in fb.BOLoop.open(storage).trials[since:] if trial.value is not None}
+    trials = fb.BOLoop.open(storage).trials[since:]
+    values = {trial.number: trial.value for trial in trials if trial.value is not None}
     acknowledged = [line.split() for line in receipts.splitlines()]
     lost = sum(values.get(int(number)) != float(value) for number, value in acknowledged)
     if storage.endswith(".db"):
@@ -240,7 +241,7 @@ def throughput(options: argparse.Namespace) -> None:
 
 
 def _fill(storage: str, count: int) -> None:
-    """Tell each trial in a transaction of its own, without waiting for the disk. SQLite compacts its log, so gets one."""
+    """Tell each trial in a transaction of its own, without waiting for the disk. SQLite, which compacts, gets one."""
     os.fsync = lambda _: None
     rng = np.random.default_rng(0)
     loop = fb.BOLoop(SPACE, storage=storage)

@@ -50,7 +50,7 @@ class Correction:
     stderrs: dict[str, float] = field(default_factory=dict)
 
 
-@dataclass(repr=False)
+@dataclass(repr=False, slots=True)
 class Trial:
     """The record of one evaluation. The loop keeps it up to date; use `tell` rather than changing it.
 

@@ -14,11 +14,11 @@ from typing import Any
 
 import fbmco
 from fbmco._utils.checks import check_count, check_number
-from fbmco._utils.messages import in_a_shell
 from fbmco._utils.urls import without_passwords
 from fbmco.cli import trial_commands
 from fbmco.cli.parser import parser
 from fbmco.loop.leases import check_lease
+from fbmco.report.shell_terms import in_shell_terms
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,13 +32,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with _signals_as_interrupt(), in_a_shell(), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: print(f"fbmco: {message}", file=sys.stderr)
+        with _signals_as_interrupt(), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: _complain(message, argv)
             _check_numbers(arguments)
             command(**arguments)
             sys.stdout.flush()
     except fbmco.FbmcoError as error:
-        print(f"fbmco: {without_passwords(str(error), argv)}", file=sys.stderr)
+        _complain(error, argv)
         return 1
     except KeyboardInterrupt:
         with suppress(OSError):  # after SIGHUP there is no terminal
@@ -49,6 +49,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     return 0
+
+
+def _complain(message: object, argv: list[str]) -> None:
+    print(f"fbmco: {without_passwords(in_shell_terms(str(message)), argv)}", file=sys.stderr)
 
 
 @contextmanager
@@ -82,6 +86,6 @@ def _check_numbers(arguments: dict[str, Any]) -> None:
         if arguments.get(name) is not None:
             check_count("-n" if name == "count" else f"--{name}", arguments[name], least=int(name != "seed"))
     if "lease" in arguments:
-        check_lease(arguments["lease"])
+        check_lease(arguments["lease"], "--lease")
     if arguments.get("trial_timeout") not in (None, math.inf):
         check_number("--trial-timeout", arguments["trial_timeout"], low=1e-3)

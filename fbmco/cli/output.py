@@ -8,8 +8,9 @@ from collections.abc import Iterable
 from typing import Any
 
 import fbmco as fb
-from fbmco._utils.messages import width_of
+from fbmco._utils.text import width_of
 from fbmco.problem.calibration import as_plain
+from fbmco.report.shell_terms import in_shell_terms
 from fbmco.report.summary import describe_front, trial_table
 from fbmco.results.precision import with_error
 from fbmco.results.result import metric_rows, notes_on_errors, param_rows
@@ -43,7 +44,7 @@ def print_result(result: fb.Result, as_json: bool) -> None:
         own |= {
             "measured": trial["metrics"],
             "trust": result.trust,
-            "remarks": result.remarks,
+            "remarks": list(map(in_shell_terms, result.remarks)),
             "total_cost": result.cost,
         }
         pairs = [{"params": pair, "correlation": value} for pair, value in result.correlations.items()]
@@ -74,7 +75,7 @@ def print_result(result: fb.Result, as_json: bool) -> None:
 
 def print_lines(lines: Iterable[str]) -> None:
     for line in lines:
-        print(_text(line))
+        print(_text(in_shell_terms(line)))
 
 
 def _measured(metrics: dict[str, Any], stderrs: dict[str, float]) -> dict[str, Any]:

@@ -3,30 +3,25 @@
 from __future__ import annotations
 
 import math
-import os
+import queue
 import re
 import subprocess
-import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import IO
 
 import psutil
 
+from fbmco.cli.streams import Line, Stream
 from fbmco.evaluation import Evaluation
 from fbmco.evaluation.objective import describe_exit
 from fbmco.evaluation.worker import kill_own_process_tree
 from fbmco.state.outcome import Outcome
 
-_TAIL = 4000  # bytes to keep of each stream; a training log can be gigabytes
-LONGEST_LINE = 1_000_000  # bytes of a result, which may hold arrays
 _POLL = 0.01  # seconds between polls of a program's output
 _GRACE = 5.0  # seconds that a stopped program has to clean up
 _KILLED = (-9, -15, 137, 143)  # SIGKILL and SIGTERM, as Python and as a shell give them
-ESCAPES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f-\x9f\ufeff]")
 _NOT_STARTED = (126, 127)  # a shell's statuses for a command that cannot be run, or found
 # What Python and argparse say of a mistake that no choice of params can cause.
 _TYPO = re.compile(
@@ -37,27 +32,25 @@ _TYPO = re.compile(
 
 @dataclass(frozen=True)
 class Process:
-    """A running program. Its streams go to files, so it never waits for a reader."""
-
     child: subprocess.Popen[bytes]
-    output: IO[bytes]
-    errors: IO[bytes]
+    output: Stream
+    errors: Stream
 
     def wait(self, seconds: float) -> None:
         with suppress(subprocess.TimeoutExpired):
             self.child.wait(seconds if math.isfinite(seconds) else None)
 
-    def lines(self, seconds: float) -> Iterator[str]:
-        """Yield lines until exit or timeout. A progress bar's carriage return ends a line too."""
+    def lines(self, seconds: float) -> Iterator[Line]:
+        """Yield the lines that were selected from its output, until it exits or the time is up."""
         deadline = time.monotonic() + seconds
-        rest = b""
-        while (has_exited := self.child.poll() is not None) or time.monotonic() < deadline:
-            chunk = self.output.read(LONGEST_LINE)
-            *lines, rest = re.split(rb"[\r\n]", rest[-_TAIL:] + (chunk or b"\n" * has_exited))
-            yield from (line.decode(errors="replace") for line in lines)
-            if has_exited and not chunk:
+        while self.child.poll() is None:
+            if time.monotonic() >= deadline:
                 return
-            self.wait(0 if chunk else _POLL)
+            with suppress(queue.Empty):
+                yield self.output.lines.get(timeout=_POLL)
+        self.output.close()
+        while not self.output.lines.empty():
+            yield self.output.lines.get()
 
     def failure(self, timeout: float) -> Evaluation | None:
         """Return any failure. A timeout kills the program but not the worker, so the output survives."""
@@ -67,13 +60,13 @@ class Process:
             return Evaluation.timed_out(timeout, self.tails())
         if not status:
             return None
-        last_line = last_line_of(tail(self.errors) or tail(self.output))
+        last_line = last_line_of(self.errors.tail() or self.output.tail())
         summary = describe_exit(status) + (f": {last_line}" if last_line else "")
         failure = failed(summary + self.tails(), status in _NOT_STARTED or bool(_TYPO.search(last_line)))
         return replace(failure, was_killed=status in _KILLED)
 
     def tails(self) -> str:
-        streams = {"Standard error": tail(self.errors), "Standard output": tail(self.output)}
+        streams = {"Standard error": self.errors.tail(), "Standard output": self.output.tail()}
         return "".join(f"\n{stream} ends:\n{text}" for stream, text in streams.items() if text)
 
     def terminate(self) -> None:
@@ -95,27 +88,9 @@ def _is_running(process: psutil.Process) -> bool:
     return False
 
 
-@contextmanager
-def log_file() -> Iterator[tuple[IO[bytes], IO[bytes]]]:
-    """Open a temporary file for writing and for reading, with independent positions."""
-    handle, path = tempfile.mkstemp(prefix="fbmco-")
-    with ExitStack() as stack:
-        stack.callback(Path(path).unlink, missing_ok=True)
-        ends = stack.enter_context(open(handle, "wb")), stack.enter_context(open(path, "rb"))
-        with suppress(OSError):  # at once where the system allows it, so that a kill leaves nothing behind
-            os.unlink(path)
-        yield ends
-
-
 def failed(reason: str, looks_like_typo: bool) -> Evaluation:
     advice = "If it fails only in places, have it print nan there and exit with status 0."
     return Evaluation(Outcome("failed", reason=reason), advice, looks_like_typo=looks_like_typo)
-
-
-def tail(file: IO[bytes], size: int = _TAIL) -> str:
-    file.seek(max(file.seek(0, os.SEEK_END) - size, 0))
-    lines = file.read().decode(errors="replace").splitlines()
-    return ESCAPES.sub("", "\n".join(lines)).strip()
 
 
 def last_line_of(text: str) -> str:

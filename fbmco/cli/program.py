@@ -9,12 +9,13 @@ import re
 import shutil
 import subprocess
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
-from fbmco.cli.process import ESCAPES, LONGEST_LINE, Process, failed, last_line_of, log_file, tail
+from fbmco.cli.process import Process, failed, last_line_of
+from fbmco.cli.streams import LONGEST_LINE, Line, Stream
 from fbmco.errors import InvalidValue
 from fbmco.evaluation import Evaluation, check_timeout
 from fbmco.evaluation.objective import read
@@ -23,8 +24,10 @@ from fbmco.problem import VALUE, Goals
 from fbmco.space import Space
 from fbmco.trial import has_files
 
-_STEP = re.compile(r"value\s*[:=]\s*([+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf))", re.IGNORECASE)
-_METRICS = re.compile(r"value\s*[:=]\s*(\{.*\})", re.IGNORECASE)
+_NUMBER = r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|nan|inf)"
+_STEP = re.compile(rf"value\s*[:=]\s*{_NUMBER}$", re.IGNORECASE)
+_STEP_WITH_GOALS = re.compile(rf"value\s*[:=]\s*(?:{_NUMBER}$|\{{)", re.IGNORECASE)
+_TOO_LONG = f"a line with a result is past the limit of {LONGEST_LINE:,} bytes. Print fewer values, or fewer digits"
 _OF_TRIAL = {f"trial.{name}": f"FBMCO_TRIAL_{name.upper()}" for name in ("number", "step", "directory")}
 
 
@@ -59,8 +62,9 @@ class Program:
             run.wait(self._timeout)
             if failure := run.failure(self._timeout):
                 return failure
-            line = tail(run.output, LONGEST_LINE).rpartition("\n")[2].strip()
-            tails = run.tails()
+            (line, is_too_long), tails = run.output.last_line(), run.tails()
+        if is_too_long:
+            return failed(_TOO_LONG + tails, looks_like_typo=True)
         is_json = line.startswith(("{", "["))
         try:
             return read(json.loads(line) if is_json else float(line), self._goals)
@@ -74,7 +78,7 @@ class Program:
     def _with_steps(self, params: Any) -> Evaluation | None:
         """Report each line such as "value: 0.31" as it is printed, and return any failure."""
         with self._started(params, PYTHONUNBUFFERED="1") as (run, trial):
-            for value in filter(lambda value: value is not None, map(self._step_in, run.lines(self._timeout))):
+            for value in map(_step_in, run.lines(self._timeout)):
                 if trial._has_ended:
                     return None
                 # After its last step a program that keeps files may yet save a model.
@@ -84,16 +88,6 @@ class Program:
                 return failure
             example = json.dumps(dict.fromkeys(self._goals, 0.31)) if len(self._goals) > 1 else "0.31"
             return failed(f'it printed no line such as "value: {example}"' + run.tails(), looks_like_typo=True)
-
-    def _step_in(self, line: str) -> Any:
-        """Return the number or, with goals, the JSON object that a line reports. None for any other line."""
-        line = ESCAPES.sub("", line).strip()
-        if self._goals.as_argument() and (found := _METRICS.fullmatch(line)):
-            try:
-                return json.loads(found[1])
-            except (ValueError, RecursionError):
-                raise InvalidValue(f"The line {line[:200]!r} is not JSON. Print it with json.dumps.") from None
-        return float(found[1]) if (found := _STEP.fullmatch(line)) else None
 
     def _keeps_files(self, trial: RunningTrial) -> bool:
         return "trial.directory" in self._used or has_files(trial._directory)
@@ -110,12 +104,13 @@ class Program:
         environment = os.environ | variables | {"FBMCO_PARAMS": json.dumps(params, default=str)}
         environment |= {_OF_TRIAL[name]: str(value) for name, value in facts.items()}
         arguments = self._arguments(facts | dict(params))
+        step_line = _STEP_WITH_GOALS if self._goals.as_argument() else _STEP
         with (
             _temporary_if_empty(trial._directory),
-            log_file() as (to_output, output),
-            log_file() as (to_errors, errors),
+            closing(Stream(step_line, most=self._steps + 1 if self._steps else 0)) as output,
+            closing(Stream()) as errors,
             subprocess.Popen(
-                arguments, stdin=subprocess.DEVNULL, stdout=to_output, stderr=to_errors, env=environment
+                arguments, stdin=subprocess.DEVNULL, stdout=output.pipe, stderr=errors.pipe, env=environment
             ) as child,
         ):
             run = Process(child, output, errors)
@@ -133,6 +128,17 @@ class Program:
             elif self._placeholder.fullmatch(argument) and re.fullmatch(r"--?\w[\w.-]*", before):
                 arguments.pop()
         return arguments
+
+
+def _step_in(line: Line) -> Any:
+    """Return the number or the JSON object that a step's line reports."""
+    if line.is_too_long:
+        raise InvalidValue(_TOO_LONG)
+    value = re.split("[:=]", line.text, maxsplit=1)[1].strip()
+    try:
+        return json.loads(value) if value.startswith("{") else float(value)
+    except (ValueError, RecursionError):
+        raise InvalidValue(f"The line {line.text[:200]!r} is not JSON. Print it with json.dumps.") from None
 
 
 @contextmanager

@@ -21,6 +21,7 @@ from fbmco.cli.program import Program
 from fbmco.errors import InvalidValue
 from fbmco.problem import SECONDS, VALUE, Goals
 from fbmco.report.page import write_report
+from fbmco.report.shell_terms import in_shell_terms
 from fbmco.report.summary import describe_goals
 from fbmco.space.summary import in_words
 from fbmco.trial import brief
@@ -124,7 +125,10 @@ def import_(study: str, table: str, column: list[str], as_json: bool, **options:
     skipped, and if any row has an error, nothing is imported.
     """
     report = fb.BOLoop.open(study).import_table(table, columns=read_columns(column), **options)
-    print_lines([json.dumps(vars(report))] if as_json else str(report).split("\n"))
+    if as_json:
+        print(json.dumps(vars(report) | {"remarks": list(map(in_shell_terms, report.remarks))}))
+    else:
+        print_lines(str(report).split("\n"))
 
 
 def export(study: str, table: str, pending: bool, overwrite: bool) -> None:

@@ -19,7 +19,7 @@ from fbmco.loop.rounding import rounded
 from fbmco.loop.settings import Settings
 from fbmco.results.answer import choose_answer
 from fbmco.runner import Runner
-from fbmco.space.sampling import allow_repeats, is_new, keys
+from fbmco.space.sampling import is_new, keys
 from fbmco.state.study import Study
 from fbmco.storage import Transaction
 from fbmco.storage.serialization import check_available
@@ -260,7 +260,7 @@ def _explaining_fixed(fixed: Mapping[str, Any]) -> Iterator[None]:
             raise
         held = ", ".join(f"{name}={value!r}" for name, value in fixed.items())
         if isinstance(error, SpaceExhausted):
-            advice = f"Fix other values, or {allow_repeats()}."
+            advice = "Fix other values, or allow repeats with `noisy=True`."
             raise SpaceExhausted(f"Every point with {held} has been tried. {advice}") from None
         cause = "satisfies the constraints and the conditions. Fix other values, or fewer"
         raise InfeasibleSpace(f"With {held} fixed, no point was found that {cause}.") from error

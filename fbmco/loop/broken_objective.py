@@ -48,7 +48,7 @@ class BrokenObjectiveDetector:
             self._keeps_failing = False
             return
         if (steps := self._study.problem.steps) and not (evaluation.advice or trial._curve):
-            advice = f"If a value comes later, use {steps.spelt_with('nan', 'skip')}."
+            advice = f'If a value comes later, use `steps=fbmco.Steps({steps.count}, nan="skip")`.'
             suspect = replace(evaluation, advice=f"Its first value is never a finite number. {advice}")
             self._nan_at_first_step.append((trial, suspect))
             if len(self._nan_at_first_step) >= _LONG_PATIENCE:

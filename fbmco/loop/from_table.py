@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._utils.messages import by_interface, option
 from fbmco.errors import InvalidValue, SpaceExhausted
 from fbmco.loop.loop import BOLoop
 from fbmco.problem import Cost, Goal, Goals
@@ -43,14 +42,12 @@ class Start:
     others: dict[str, str] = field(default_factory=dict)
 
     def __str__(self) -> str:
-        ignore, keep, mixture = map(option, ("ignore", "keep", "mixture"))
-        goal = by_interface("a goal", "--goal")
         results = [f'"{heading}" ({what})' for heading, what in self.others.items()]
         unread = [f'"{heading}" ({why})' for heading, why in self.left_out.items() if heading not in self.others]
         sections = {
-            f"Parameters ({ignore} drops one; {mixture} gives some a fixed total):": in_words(self.loop.space),
-            f"Results and remarks ({goal} names a result):": results,
-            f"Left out ({keep} makes one a parameter, and {goal} a result):": unread,
+            "Parameters (`ignore=` drops one; `mixture=` gives some a fixed total):": in_words(self.loop.space),
+            "Results and remarks (`goals=` names a result):": results,
+            "Left out (`keep=` makes one a parameter, and `goals=` a result):": unread,
         }
         lines = [line for title, own in sections.items() if own for line in (title, *(f"  {each}" for each in own))]
         return "\n".join([*lines, f"Imported {self.report.added:,} rows.", *str(self.report).split("\n")[1:]])
@@ -99,8 +96,7 @@ def from_table(
         (('heat', 'solvent'), 70.5)
     """
     reading = Options(**{name: options.pop(name) for name in Options._fields if name in options})
-    how = by_interface("BOLoop.open(path).import_table(table)", "fbmco import")
-    check_no_study(options.get("storage"), f", or add to it with {how}")
+    check_no_study(options.get("storage"), ", or add to it with `BOLoop.open(path).import_table(table)`")
     found = table_space(table, goals, reading, ignore, keep, mixture, space, options.get("budget"))
     described = replace(found, space=with_descriptors(found.space, descriptors or {}))
     return start(table, described, reading, options | {"goals": goals})
@@ -120,8 +116,7 @@ def table_space(
     if space is None:
         return infer_space(table, parsed, reading, ignore, keep, mixture, budget if isinstance(budget, Cost) else None)
     if mixture:
-        how = by_interface("a Linear constraint", "one of its [[constraints]]")
-        raise InvalidValue(f"{option('mixture')} is for a space that is inferred. In a given one, make it {how}.")
+        raise InvalidValue("`mixture=` is for a space that is inferred. In a given one, make it a linear constraint.")
     if isinstance(space, Candidates):  # earlier results may be of choices that are no longer in stock
         listed = {n: set(map(folded, d.choices)) for n, d in space.dimensions.items() if isinstance(d, Categorical)}
         with suppress(InvalidValue):  # the import says what is wrong
@@ -141,7 +136,7 @@ def start(table: Any, found: Inference, reading: Options, loop_options: Mapping[
         importer.plan(Transaction())
     except InvalidValue as error:
         is_in_parameter = any(f'"{heading}"' in str(error) for heading in found.columns.values())
-        advice = f" If that column is not a parameter, drop it with {option('ignore')}." * is_in_parameter
+        advice = " If that column is not a parameter, drop it with `ignore=`." * is_in_parameter
         raise InvalidValue(f"{error}{advice}") from None
     loop = BOLoop(found.space, **loop_options)
     report = loop.import_table(table, **reading._asdict())
@@ -150,7 +145,7 @@ def start(table: Any, found: Inference, reading: Options, loop_options: Mapping[
         loop.update_settings(noisy=True)
         report.remarks.append(
             "Every combination has been tried, so proposals will repeat promising ones, to confirm them. For new "
-            f"ones, widen the space with {by_interface('update_space', 'fbmco space and fbmco update')}."
+            "ones, widen the space with `update_space`."
         )
     others, unused = importer.reader.roles.in_words()
     return Start(loop, dict.fromkeys(unused, "no parameter") | found.left_out, report, others)

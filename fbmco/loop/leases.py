@@ -19,7 +19,6 @@ from dataclasses import dataclass, field
 from subprocess import DEVNULL, PIPE
 
 from fbmco._utils.checks import check_number
-from fbmco._utils.messages import by_interface
 from fbmco.runner import Runner
 from fbmco.state.study import Study
 from fbmco.storage import heartbeats
@@ -31,8 +30,8 @@ _LONGEST_INTERVAL = 5.0  # seconds between renewals
 _LOOK_UP_EVERY = 0.1  # seconds; the answer for a process is needed many times for each trial
 
 
-def check_lease(seconds: float) -> None:
-    check_number(by_interface("lease", "--lease"), seconds, low=0.1, high=1e7)
+def check_lease(seconds: float, name: str = "lease") -> None:
+    check_number(name, seconds, low=0.1, high=1e7)
 
 
 @dataclass

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import difflib
-import shlex
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Number
 from typing import Any
 
-from fbmco._utils.messages import by_interface
 from fbmco._utils.urls import without_password
 from fbmco.errors import InvalidValue
 from fbmco.problem import Source
@@ -101,13 +99,7 @@ def describe_mismatch(source: Source, searched: Searched) -> str:
     if not faults:
         return ""
     arguments = [repr(names)] * bool(names) + [f"choices={choices!r}"] * bool(choices)
-    flags = [f"{old}={new}" for old, new in names.items()]
-    flags += [f"{name}:{old}={new}" for name, pairs in choices.items() for old, new in pairs.items()]
-    how = by_interface(
-        f"learn_from=fbmco.Renamed(study, {', '.join(arguments)})",
-        f"fbmco update STUDY --learn-from {shlex.quote(source.name)} --rename "
-        + " --rename ".join(map(shlex.quote, flags)),
-    )
+    how = f"`learn_from=fbmco.Renamed(study, {', '.join(arguments)})`"
     return f"{source.name} has {', and '.join(faults)}. Those go unused. If they were renamed, say so, as in {how}"
 
 

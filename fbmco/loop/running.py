@@ -15,7 +15,6 @@ import numpy as np
 from tqdm import tqdm
 
 from fbmco._utils.checks import check_kind
-from fbmco._utils.messages import by_interface
 from fbmco.errors import FbmcoError, InvalidValue, SpaceExhausted
 from fbmco.evaluation import Evaluation, Pool, Report, Task
 from fbmco.loop import intermediate_values
@@ -73,8 +72,7 @@ class Run:
             raise InvalidValue("Nothing would end this run. Give it a budget, such as budget=50, or stop=.")
         final = settings.replicate.final if settings.replicate else 0
         if budget is not None and budget <= final:
-            given = by_interface(f"budget={budget}", f"--budget {budget}")
-            raise InvalidValue(f"{final} final replicates leave nothing of {given}. Raise it.")
+            raise InvalidValue(f"{final} final replicates leave nothing of `budget={budget}`. Raise it.")
         self.study = study
         self.asker = asker
         self.leases = Leases(study, lease)

@@ -9,7 +9,6 @@ from typing import Any
 
 from fbmco import acquisition, mco, space, strategies, surrogates
 from fbmco._utils.checks import check_count, check_kind, check_option
-from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Memory, Rng
 from fbmco.errors import InvalidValue
 from fbmco.loop.replication import Replicate
@@ -50,8 +49,9 @@ class Settings:
         if self.replicate is not None:
             check_kind("replicate", self.replicate, Replicate, "fbmco.Replicate(final=5)")
             if self.noisy is False:
-                advice = by_interface("Drop noisy=False or replicate=", "Use --noisy, or go without --replicate")
-                raise InvalidValue(f"Replicates of a noise-free objective tell nothing. {advice}.")
+                raise InvalidValue(
+                    "Replicates of a noise-free objective tell nothing. Drop `noisy=False` or `replicate=`."
+                )
 
     @property
     def noise(self) -> bool | None:
@@ -99,13 +99,10 @@ class _AbsentStrategy(Strategy):
         """Accept any goals, as the real strategy is unknown."""
 
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
-        advice = by_interface(
-            "pass it again: BOLoop.open(path, strategy=...)",
-            "run the script that made it, or choose another with fbmco update --strategy",
-        )
         raise InvalidValue(
             f"The study's strategy, {self.description}, has Python code that its file cannot hold. "
-            f"To ask for trials, {advice}."
+            f"To ask for trials, run the script that made it, or give a strategy with "
+            "`BOLoop.open(path, strategy=...)`."
         )
 
 

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from fbmco._utils.global_state import isolated_numerics, warn_at_caller
-from fbmco._utils.messages import by_interface
 from fbmco._utils.urls import without_password
 from fbmco.errors import InvalidValue, NoEffectWarning, StorageError
 from fbmco.loop.renaming import Renamed, describe_mismatch, searched_in
@@ -156,9 +155,9 @@ def study_of(given: Any) -> Study:
     """Return the study behind a path, a loop or a result."""
     is_path = isinstance(given, str | os.PathLike)
     if hasattr(given, "columns") or (is_path and str(given).lower().endswith((".csv", ".tsv", ".xlsx"))):
-        how = by_interface("fbmco.from_table", "fbmco init --from")
         raise InvalidValue(
-            f"{without_password(given) if is_path else 'A DataFrame'} is a table. Make a study of it first, with {how}."
+            f"{without_password(given) if is_path else 'A DataFrame'} is a table. Make a study of it first, with "
+            "`fbmco.from_table`."
         )
     if is_path:
         return Study(open_storage(given))

@@ -13,7 +13,6 @@ from optuna.trial import FrozenTrial, TrialState
 
 import fbmco as fb
 from fbmco._utils.checks import is_number
-from fbmco._utils.messages import option
 from fbmco._utils.urls import without_password
 from fbmco.errors import InvalidValue
 from fbmco.loop.warm_start_inputs import study_of
@@ -63,7 +62,7 @@ def to_optuna(study: Any, storage: Any = None, name: str | None = None) -> optun
         copy = optuna.load_study(study_name=name, storage=target) if exists else None
         if copy and not _is_a_copy(copy, own):
             raise InvalidValue(
-                f'{without_password(storage)} has a study "{name}" with other trials. Choose another {option("name")}.'
+                f'{without_password(storage)} has a study "{name}" with other trials. Choose another `name=`.'
             )
         if copy and not (_accepts(copy, distributions) and _update_copy(copy, own, trials)):
             # Optuna lets nobody change a finished trial, as a correction would, nor a parameter's choices.

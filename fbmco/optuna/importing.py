@@ -12,7 +12,6 @@ from optuna.trial import FrozenTrial, TrialState
 
 import fbmco as fb
 from fbmco._utils.global_state import warn_at_caller
-from fbmco._utils.messages import by_interface, option
 from fbmco.errors import InvalidValue, NoEffectWarning
 from fbmco.optuna.exporting import ORIGIN
 from fbmco.optuna.ranges import Ranges
@@ -50,8 +49,8 @@ def from_optuna(study: optuna.Study, *, fill: Mapping[str, Any] | None = None, *
     ranges = Ranges(study.get_trials(deepcopy=False))
     dropped = [next(iter(each.weights)) for each in ranges.constraints if each not in loop.space.constraints]
     for name in dict.fromkeys(ranges.unexplained + dropped):
-        advice = by_interface("a constraint, with update_space", "a constraint, with fbmco update --space")
-        message = f'The range of "{name}" varies between trials, and is taken at its widest. If need be, add {advice}.'
+        message = f'The range of "{name}" varies between trials, and is taken at its widest. '
+        message += "If need be, add a constraint with `update_space`."
         warn_at_caller(message, NoEffectWarning)
     return loop
 
@@ -82,7 +81,7 @@ def loop_of(study: optuna.Study, fill: Mapping[str, Any], **options: Any) -> fb.
     if len(goals) == 1 and names != [VALUE]:
         loop.update_settings(label=names[0])
     if lacking := [t for t, record in zip(trials, records, strict=True) if record.complete and t.state == "excluded"]:
-        advice = f"Say what it was with {option('fill')}."
+        advice = "Say what it was with `fill=`."
         message = f"{len(lacking)} complete trials are excluded, the first as {lacking[0].reason}. {advice}"
         warn_at_caller(message, NoEffectWarning)
     return loop

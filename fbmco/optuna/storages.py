@@ -16,7 +16,6 @@ from sqlalchemy.engine import URL, make_url
 from sqlalchemy.exc import SQLAlchemyError
 
 from fbmco._utils.checks import hint
-from fbmco._utils.messages import option
 from fbmco._utils.urls import without_password
 from fbmco.errors import FbmcoError, InvalidValue, StorageError
 
@@ -29,7 +28,7 @@ def load(storage: Any, name: str | None) -> optuna.Study:
             raise InvalidValue(f"{without_password(storage)} holds no Optuna study.")
         if name not in names and (name is not None or len(names) > 1):
             raise InvalidValue(
-                f"Say which study of {without_password(storage)} is meant, with {option('name')}. {hint(name, names)}"
+                f"Say which study of {without_password(storage)} is meant, with `name=`. {hint(name, names)}"
             )
         return optuna.load_study(study_name=name or names[0], storage=own)
 

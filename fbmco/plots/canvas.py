@@ -12,7 +12,7 @@ import numpy as np
 import fbmco as fb
 from fbmco._utils.checks import check_option
 from fbmco._utils.global_state import optional_import
-from fbmco._utils.messages import width_of
+from fbmco._utils.text import width_of
 from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
 from fbmco.plots.text import add_fonts, plain

@@ -7,7 +7,7 @@ import re
 from typing import Any
 
 from fbmco._utils.global_state import optional_import
-from fbmco._utils.messages import width_of
+from fbmco._utils.text import width_of
 
 # Fonts of Linux, macOS and Windows that have Chinese, Japanese or Korean.
 _CJK_FONTS = re.compile(

@@ -7,7 +7,6 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from fbmco._utils.checks import is_number
-from fbmco._utils.messages import by_interface
 from fbmco.errors import InvalidValue
 
 SECONDS = "seconds taken"  # the metric under which a measured cost is recorded
@@ -82,6 +81,6 @@ class Cost:
         if self.name in metrics:
             return f'The cost "{self.unit}" must be one number of at least 0, but is {metrics[self.name]}.'
         if self.metric is None:
-            return f"The budget is in seconds. Say how many this took, with {by_interface('cost=', '--cost')}."
+            return "The budget is in seconds. Say how many this took, with `cost=`."
         others = f", among {list(metrics)}" if metrics else ""
         return f'The result has no finite number for its cost, "{self.metric}"{others}. Give one, or fix the name.'

@@ -9,7 +9,6 @@ from typing import Any, Literal
 import numpy as np
 
 from fbmco._utils.checks import check_kind
-from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Array, Mask, Memory
 from fbmco.errors import InvalidValue
 from fbmco.problem.calibration import Match
@@ -90,8 +89,7 @@ class Goals(Mapping[str, Goal]):
         return len(self.columns) == 1 and not self.limited
 
     def with_direction(self, direction: Direction) -> Goals:
-        how = by_interface("update_goals", "--goal")
-        raise InvalidValue(f"Each goal has its own direction. Change them with {how}.")
+        raise InvalidValue("Each goal has its own direction. Change them with `update_goals`.")
 
     def reordered_in(self, new: Goals) -> list[str]:
         """Name the matches whose new targets have their labels in another order."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
 from fbmco.problem.cost import Cost
@@ -39,22 +38,23 @@ class Problem:
 
     def __post_init__(self) -> None:
         if self.steps and self.goals.matches:
-            advice = by_interface("Drop steps=, or report", "Go without --steps, or print")
             raise InvalidValue(
-                f"A Match cannot go with steps, as its residuals cannot be forecast. {advice} the misfit as a metric "
+                "A Match cannot go with steps, as its residuals cannot be forecast. Drop `steps=`, or report the "
+                "misfit as a metric "
                 "to minimise."
             )
         if self.steps and self.space.target_fidelity:
             raise InvalidValue("Steps cannot go with a fidelity, as pruning is already multi-fidelity. Drop either.")
         if self.cost and self.cost.metric and isinstance(self.goals, PlainValue) and self.cost.metric not in self.goals:
-            how = by_interface('fbmco.optimize(objective, space, {"loss": fbmco.Minimize()}, budget)', "a --goal")
+            how = '`fbmco.optimize(objective, space, {"loss": fbmco.Minimize()}, budget)`'
             raise InvalidValue(f'To give "{self.cost.metric}" beside the value, results need names. Use {how}.')
 
     def check_has_cost(self) -> None:
         """Refuse to search a space with a fidelity, unless there is a cost to weigh its levels by."""
         if self.space.target_fidelity and self.cost is None:
-            how = by_interface("budget=fbmco.Cost(3600)", "--cost 3600")
-            raise InvalidValue(f"A fidelity needs a budget that counts what trials cost. For an hour, use {how}.")
+            raise InvalidValue(
+                "A fidelity needs a budget that counts what trials cost. For an hour, use `budget=fbmco.Cost(3600)`."
+            )
 
     @property
     def whole_run(self) -> int:
@@ -75,10 +75,10 @@ class Problem:
         """Refuse a new problem under which the learning curves on record would lose their meaning."""
         assert self.steps is not None
         if new.steps is None or new.whole_run < self.whole_run:
-            own = by_interface(
-                f"steps={self.whole_run}, not {new.steps and new.whole_run}", f"curves of --steps {self.whole_run}"
+            given = new.steps and new.whole_run
+            raise InvalidValue(
+                f"The study has `steps={self.whole_run}`, not {given}. Use that or more, or another file."
             )
-            raise InvalidValue(f"The study has {own}. Use that or more, or another file.")
         if new.steps.keep != self.steps.keep:
             raise InvalidValue(f"Its trials have kept their {self.steps.keep} step. To change that, start a new study.")
         if (new.goals.objectives[:1], new.goals.direction) != (self.goals.objectives[:1], self.goals.direction):

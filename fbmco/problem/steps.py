@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import Any, Literal
 
 from fbmco._utils.checks import check_count, check_option
-from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
 from fbmco.problem.goals import Goals
@@ -43,8 +42,7 @@ class Steps:
         check_count("steps", self.count)
         object.__setattr__(self, "count", int(self.count))
         if self.count > _MAX_STEPS:
-            given = f"{by_interface('steps=', '--steps ')}{self.count:,}"
-            raise InvalidValue(f"{given} is past the limit of {_MAX_STEPS:,}. Report less often.")
+            raise InvalidValue(f"`steps={self.count:,}` is past the limit of {_MAX_STEPS:,}. Report less often.")
         check_option("keep", self.keep, ["best", "last"])
         check_option("nan", self.nan, ["fail", "skip"])
 
@@ -70,20 +68,6 @@ class Steps:
             The count if the options are the defaults, and otherwise this object.
         """
         return self.count if self == Steps(self.count) else self
-
-    def spelt_with(self, option: str, value: str) -> str:
-        """Show how to set an option, for a message.
-
-        Args:
-            option: "keep" or "nan".
-            value: The value to suggest.
-
-        Returns:
-            The Python argument, or on the command line the flag.
-        """
-        return by_interface(
-            f'steps=fbmco.Steps({self.count}, {option}="{value}")', f"--steps {self.count},{option}={value}"
-        )
 
     @cached_property
     def rungs(self) -> list[int]:

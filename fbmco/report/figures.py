@@ -6,27 +6,29 @@ import io
 import json
 import re
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fbmco._utils.global_state import optional_import
-from fbmco.results.html import cell
 
 _RESOLUTION = 2000  # along each side of a figure, as in page.js
 
 
-def as_html(figure: Any, title: str, is_joined: bool = False) -> str:
-    """Render a figure, with its trials' positions for the page's script, which may join them by a line."""
+class Picture(NamedTuple):
+    svg: str
+    points: str  # the trials' positions, as JSON for the page's script
+    is_joined: bool  # whether the script joins a trial's points by a line
+
+
+def picture_of(figure: Any, title: str, is_joined: bool) -> Picture:
     style = {"svg.fonttype": "none", "svg.hashsalt": title}  # the salt keeps the figures' ids apart
     with optional_import("matplotlib", "plots").rc_context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         figure.savefig(text := io.StringIO(), format="svg", dpi=120)
     svg = re.sub(r"<metadata>.*?</metadata>|<style.*?</style>", "", text.getvalue(), flags=re.DOTALL)
     svg = re.sub(r'(?<=<g) id="[^"]*"| xmlns(:xlink)?="[^"]*"', "", svg[svg.index("<svg") :])
-    points = json.dumps(_points(figure), separators=(",", ":"))
-    attributes = f'role="img" aria-label="{cell(title)}" data-points="{points}"' + " data-joined" * is_joined
-    return f"<figure {attributes}>{svg}</figure>"
+    return Picture(svg, json.dumps(_points(figure), separators=(",", ":")), is_joined)
 
 
 def _points(figure: Any) -> list[int]:

@@ -14,9 +14,13 @@ import fbmco as fb
 from fbmco import plots
 from fbmco.errors import FbmcoError, InvalidValue, MissingExtra, NoResult
 from fbmco.report import figures, tables
+from fbmco.report.shell_terms import in_shell_terms
 from fbmco.report.summary import describe_front, describe_goals
-from fbmco.results.html import cell
+from fbmco.results.html import render
+from fbmco.results.result import as_html
 from fbmco.space.summary import in_words
+
+_Section = tuple[str, str, figures.Picture]  # with its heading and caption
 
 _MAX_ROWS = 5000
 _TOP = 10
@@ -48,59 +52,54 @@ def write_report(study: str, page: str) -> None:
     if Path(page).suffix.lower() not in (".html", ".htm"):
         raise InvalidValue(f"Cannot write the report to {page}: the name must end in .html.")
     loop = fb.BOLoop.open(study)
-    document = _document(cell(loop._study.storage.title), "".join(_body(loop)))
+    document = _document(loop)
     try:
         Path(page).expanduser().write_text(document, encoding="utf-8", errors="backslashreplace", newline="\n")
     except OSError as error:
         raise FbmcoError(f"Cannot write {page}: {error.strerror}.") from error
 
 
-def _document(title: str, body: str) -> str:
-    """Build the page. Its content security policy allows only our script, and no requests."""
+def _document(loop: fb.BOLoop) -> str:
     style, script = (resources.files(__package__).joinpath(f"page.{kind}").read_text("utf-8") for kind in ("css", "js"))
-    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
-    return (
-        '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-        f'<meta http-equiv="Content-Security-Policy" content="{policy}"><title>{title}</title><style>{style}</style>'
-        f'</head><body><h1>{title}</h1>{body}<div id="tip" hidden></div><script>{script}</script></body></html>'
+    trials = loop.trials
+    return render(
+        "report/page.html",
+        style=style,
+        script=script,
+        digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        title=loop._study.storage.title,
+        goals=describe_goals(loop),
+        counts=", ".join(f"{count:,} {state}" for state, count in Counter(trial.state for trial in trials).items()),
+        parameters=in_words(loop.space),
+        latest=tables.of_trials(loop, trials[-_MAX_ROWS:]),
+        is_cut=len(trials) > _MAX_ROWS,
+        **_answer(loop),
     )
 
 
-def _body(loop: fb.BOLoop) -> Iterator[str]:
-    trials = loop.trials
-    counts = ", ".join(f"{count:,} {state}" for state, count in Counter(trial.state for trial in trials).items())
-    yield f"<p>A study {cell(describe_goals(loop))}. Trials: {cell(counts or 'none')}.</p>"
-    parameters = "".join(f"<li>{cell(line)}</li>" for line in in_words(loop.space))
-    yield f"<details><summary>What was searched</summary><ul>{parameters}</ul></details>"
-    answer = None
+def _answer(loop: fb.BOLoop) -> dict[str, Any]:
     try:
         result = loop.result()
     except NoResult as error:
-        yield f"<p>{cell(error)}</p>"
-    else:
-        answer = result.number
-        yield f"<h2>The answer</h2>{result._repr_html_()}{_best_trials(result)}"
-        yield from _plots(result)
-    cut = f" These are the last {_MAX_ROWS:,}; fbmco export gives all." * (len(trials) > _MAX_ROWS)
-    yield f"<h2>Trials</h2><p>Click a heading to sort.{cut}</p>{tables.as_html(loop, trials[-_MAX_ROWS:], answer)}"
+        return {"answer": None, "no_result": in_shell_terms(str(error))}
+    return {
+        "answer": result.number,
+        "result": as_html(result, in_shell_terms),
+        "front": describe_front(result) if result.objectives > 1 else None,
+        "best": _best_trials(result),
+        "plots": filter(None, _plots(result)),
+    }
 
 
-def _best_trials(result: fb.Result) -> str:
+def _best_trials(result: fb.Result) -> tables.TrialTable:
     if result.objectives > 1:
-        title, caption, best = "The Pareto front", describe_front(result), result.front[:_MAX_ROWS]
-    else:
-        title, caption = "Top trials", "The best feasible results, as measured."
-        sign = 1 if result.direction == "minimize" else -1
-        counted = (
-            trial for trial in result.trials if trial.state == "done" and trial.feasible and trial._at_target_fidelity
-        )
-        best = sorted(counted, key=lambda trial: sign * (trial.value or 0))[:_TOP]
-    estimates = result.front_estimates if result.objectives > 1 else None
-    return f"<h2>{title}</h2><p>{caption}</p>{tables.as_html(result, best, result.number, estimates)}" if best else ""
+        return tables.of_trials(result, result.front[:_MAX_ROWS], result.front_estimates)
+    sign = 1 if result.direction == "minimize" else -1
+    counted = (t for t in result.trials if t.state == "done" and t.feasible and t._at_target_fidelity)
+    return tables.of_trials(result, sorted(counted, key=lambda trial: sign * (trial.value or 0))[:_TOP])
 
 
-def _plots(result: fb.Result) -> Iterator[str]:
+def _plots(result: fb.Result) -> Iterator[_Section | None]:
     yield _section("Calibration", plots.calibration, result)
     yield _section("Learning curves", plots.curves, result)
     yield _section("Trade-offs", plots.front, result)
@@ -121,14 +120,13 @@ def _plots(result: fb.Result) -> Iterator[str]:
     yield _section("The search distribution", plots.schedule, result)
 
 
-def _section(name: str, plot: Callable[..., Any], result: fb.Result, **options: Any) -> str:
+def _section(name: str, plot: Callable[..., Any], result: fb.Result, **options: Any) -> _Section | None:
     """Render a plot, or nothing if the study has too few trials or is of another kind."""
     try:
         figure = plot(result, **options)
     except MissingExtra:
         raise
     except FbmcoError:
-        return ""
+        return None
     title = f"{name} ({options['metric']})" if options.get("metric") else name
-    picture = figures.as_html(figure, title, is_joined=plot is plots.parallel_coordinates)
-    return f"<h2>{cell(title)}</h2><p>{_CAPTIONS[name]}</p>{picture}"
+    return title, _CAPTIONS[name], figures.picture_of(figure, title, is_joined=plot is plots.parallel_coordinates)

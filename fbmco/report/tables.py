@@ -2,34 +2,27 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import fbmco as fb
 from fbmco.report.summary import trial_table
-from fbmco.results.html import cell
 from fbmco.results.result import Estimates
 
-_MAX_KEPT = 4  # columns that stay in view
+_MAX_KEPT = 4
 
 
-def as_html(
-    source: fb.BOLoop | fb.Result, trials: list[fb.Trial], answer: int | None, estimates: Estimates | None = None
-) -> str:
-    """Render trials, with the results straight after the number in sticky columns."""
-    header, *rows = trial_table(source, trials, ["state", "origin"], estimates)
-    after_params = 1 + len(source.space)
-    after_results = len(header) - header[::-1].index("state") - 1
-    order = [0, *range(after_params, after_results), *range(1, after_params), *range(after_results, len(header))]
-    kept = min(1 + after_results - after_params, _MAX_KEPT)
-    headings = "".join(f"<th><button>{cell(header[at])}</button></th>" for at in order)
-    lines = [f"<thead><tr>{headings}</tr></thead><tbody>"]
-    for row in rows:
-        cells = "".join(_cell(row[at], is_result=after_params <= at < after_results) for at in order)
-        lines.append(f'<tr data-trial="{row[0]}"{" class=answer" * (row[0] == answer)}>{cells}</tr>')
-    return f'<div class="trials" tabindex="0"><table data-kept="{kept}">{"".join(lines)}</tbody></table></div>'
+class TrialTable(NamedTuple):
+    header: list[Any]
+    rows: list[list[Any]]
+    results: range  # their columns
+    kept: int  # how many columns stay in view
 
 
-def _cell(value: Any, is_result: bool) -> str:
-    """Render a cell. A rounded result still sorts by all its digits."""
-    is_cut = is_result and isinstance(value, float) and float(cell(value)) != value
-    return f'<td title="{value!r}">{cell(value)}</td>' if is_cut else f"<td>{cell(value)}</td>"
+def of_trials(source: fb.BOLoop | fb.Result, trials: list[fb.Trial], estimates: Estimates | None = None) -> TrialTable:
+    """Tabulate trials, with the results straight after the number."""
+    table = trial_table(source, trials, ["state", "origin"], estimates)
+    params_end = 1 + len(source.space)
+    results_end = len(table[0]) - table[0][::-1].index("state") - 1
+    header, *rows = ([row[0], *row[params_end:results_end], *row[1:params_end], *row[results_end:]] for row in table)
+    results = range(1, 1 + results_end - params_end)
+    return TrialTable(header, rows, results, min(results.stop, _MAX_KEPT))

@@ -13,7 +13,6 @@ import numpy as np
 from scipy import special
 
 from fbmco._utils.global_state import isolated_numerics
-from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Array
 from fbmco.problem import Match
 from fbmco.results.linearization import Linearization, numeric_axes
@@ -121,8 +120,10 @@ class CalibrationPosterior(ParameterPosterior):
         if linear and (held := _quoted(np.array(self._names)[np.abs(linear.centre[linear.free] - 0.5) > 0.5 - 1e-6])):
             remarks.append(f"The answer is at a bound of {held}, which the ± ignores.")
         if self._has_rival:
-            advice = by_interface(" See result.q.modes.", "")
-            remarks.append(f"Quite different params fit about as well, so the ± is only a rough guide.{advice}")
+            remarks.append(
+                "Quite different params fit about as well, so the ± is only a rough guide. In Python, see "
+                "result.q.modes."
+            )
         return remarks + self._remarks_on_scatter()
 
     def _remarks_on_scatter(self) -> list[str]:

@@ -1,19 +1,25 @@
-"""Results and trials as HTML. Every piece of the user's text passes through `cell`."""
+"""HTML from templates, which escape every value and round every float."""
 
 from __future__ import annotations
 
-import html
-from collections.abc import Iterable, Sequence
+import functools
+from pathlib import Path
 from typing import Any
 
 
-def cell(value: Any) -> str:
-    return html.escape(f"{value:.6g}" if isinstance(value, float) else str(value))
+def render(template: str, **values: Any) -> str:
+    """Fill in a template, which is named by its path in the package."""
+    return _environment().get_template(template).render(values)
 
 
-def table(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
-    def line(tag: str, values: Sequence[Any]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{cell(value)}</{tag}>" for value in values) + "</tr>"
+def _rounded(value: Any) -> Any:
+    return f"{value:.6g}" if isinstance(value, float) else value
 
-    body = "".join(line("td", row) for row in rows)
-    return f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table>"
+
+@functools.cache
+def _environment() -> Any:
+    import jinja2  # here, as most programs never need it
+
+    options: Any = {"trim_blocks": True, "lstrip_blocks": True, "undefined": jinja2.StrictUndefined}
+    loader = jinja2.FileSystemLoader(Path(__file__).parents[1])
+    return jinja2.Environment(loader=loader, autoescape=True, finalize=_rounded, **options)

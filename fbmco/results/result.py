@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Params
 from fbmco.problem import VALUE, Cost, Direction, Goal, Goals, Steps
 from fbmco.results.calibration_posterior import CalibrationPosterior
 from fbmco.results.equalities import has_equalities, remarks_on_misses
-from fbmco.results.html import cell, table
+from fbmco.results.html import render
 from fbmco.results.precision import rounded, with_error
 from fbmco.results.search_distribution import Agent, SearchDistribution
 from fbmco.results.step_remarks import remarks_on_early_best, remarks_on_nan
@@ -222,16 +222,7 @@ class Result:
         return f"Result({', '.join(parts)}, nfev={self.nfev}, stop_reason={self.stop_reason!r})"
 
     def _repr_html_(self) -> str:
-        label = "Value" if self.label == VALUE else cell(self.label)
-        value = f"{self.value:.6g}" if self.stderr is None else with_error(self.value, self.stderr)
-        lead = "Trial" if self.goals else f"{label} <b>{value}</b>, from trial"
-        stopped = f" Stopped by: {cell(self.stop_reason)}." if self.stop_reason else ""
-        stopped += f" {cell(self._cost_in_words)}" if self.budget else ""
-        remarks = "".join(f" <b>{cell(remark)}</b>" for remark in self.remarks)
-        summary = f"<p>{lead} {self.number} of {self.nfev}.{stopped}{remarks}</p>"
-        metrics = table(["metric", "value", "goal"], metric_rows(self)) if self.goals else ""
-        notes = f"<p>{cell(text)}</p>" if (text := " ".join(notes_on_errors(self))) else ""
-        return summary + metrics + table(["parameter", "value"], param_rows(self)) + notes
+        return as_html(self)
 
     def to_dataframe(self) -> Any:
         """Tabulate the trials.
@@ -243,6 +234,21 @@ class Result:
             MissingExtra: If pandas is not installed.
         """
         return to_dataframe(self.space, self.trials, self._goals)
+
+
+def as_html(result: Result, spell: Callable[[str], str] = str) -> str:
+    """Render a result. `spell` may rewrite its remarks and notes."""
+    return render(
+        "results/result.html",
+        result=result,
+        label="Value" if result.label == VALUE else result.label,
+        value=result.value if result.stderr is None else with_error(result.value, result.stderr),
+        cost=result._cost_in_words,
+        remarks=list(map(spell, result.remarks)),
+        metrics=metric_rows(result),
+        params=param_rows(result),
+        notes=list(map(spell, notes_on_errors(result))),
+    )
 
 
 def metric_rows(result: Result) -> list[list[str]]:
@@ -274,8 +280,7 @@ def notes_on_errors(result: Result) -> list[str]:
         pairs = "; ".join(f"{one} and {other}, {text}" for (one, other), text in strongest.items())
         notes.append(f"Strongest correlations: {pairs}.")
     if any(abs(correlation) > _NEEDS_DIGITS for correlation in result.correlations.values()):
-        where = by_interface("result.params", "fbmco best --json")
-        notes.append(f"Rounded, such correlated params fit worse. To reproduce the fit, take them from {where}.")
+        notes.append("Rounded, such correlated params fit worse. To reproduce the fit, take them from `result.params`.")
     return notes
 
 

@@ -17,7 +17,8 @@ def remarks_on_nan(steps: Steps | None, trials: Sequence[Trial]) -> list[str]:
     if not (steps and steps.nan == "fail" and count):
         return []
     subject = "1 trial" if count == 1 else f"{count} trials"
-    return [f"{subject} failed by reporting NaN. To count the other steps, use {steps.spelt_with('nan', 'skip')}."]
+    advice = f'To count the other steps, use `steps=fbmco.Steps({steps.count}, nan="skip")`.'
+    return [f"{subject} failed by reporting NaN. {advice}"]
 
 
 def remarks_on_early_best(steps: Steps | None, answer: Trial, sign: float) -> list[str]:
@@ -30,5 +31,6 @@ def remarks_on_early_best(steps: Steps | None, answer: Trial, sign: float) -> li
         return []
     return [
         f"The best value came early, at step {step} of {steps.count}, and the run ended at {curve[-1]:.6g}. If the "
-        f"last step is the one that counts, as with a mean over folds, use {steps.spelt_with('keep', 'last')}."
+        "last step is the one that counts, as with a mean over folds, use "
+        f'`steps=fbmco.Steps({steps.count}, keep="last")`.'
     ]

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import optimize
 
 from fbmco._utils.checks import check_number, hint
-from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Array, Mask
 from fbmco.errors import InvalidValue
 from fbmco.space.dimensions import Categorical, Dimension, Real, Scale
@@ -44,22 +43,20 @@ class Linear:
     tolerance: float = field(default=0.0, compare=False)  # it does not change the set that is searched
 
     def __post_init__(self) -> None:
-        kind = by_interface("Linear", "A constraint")
         if not isinstance(self.weights, Mapping):
-            example = by_interface('{"a": 1, "b": 2}', "{ a = 1, b = 2 }")
-            raise InvalidValue(f"{kind} needs weights such as {example}, not {self.weights!r}.")
+            raise InvalidValue(f"A linear constraint needs weights by parameter name, not {self.weights!r}.")
         for name, weight in self.weights.items():
             check_number(f'The weight of "{name}"', weight)
         if not any(self.weights.values()):
-            raise InvalidValue(f"{kind} needs at least one weight that is not 0.")
+            raise InvalidValue("A linear constraint needs at least one weight that is not 0.")
         if (self.equals is None) == (self.lower is None and self.upper is None):
-            raise InvalidValue(f"{kind} needs either equals=, or one or both of lower= and upper=.")
+            raise InvalidValue("A linear constraint needs either equals=, or one or both of lower= and upper=.")
         for name in ("lower", "upper", "equals"):
             if getattr(self, name) is not None:
                 check_number(name, getattr(self, name))
         check_number("tolerance", self.tolerance, low=0)
         if self.limits[0] > self.limits[1]:
-            raise InvalidValue(f"{kind}: lower ({self.lower}) is above upper ({self.upper}). Swap them.")
+            raise InvalidValue(f"A linear constraint: lower ({self.lower}) is above upper ({self.upper}). Swap them.")
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -73,17 +70,14 @@ class LinearSystem:
     """A space's linear constraints as `lower <= matrix @ numbers <= upper`, with rows of like size."""
 
     def __init__(self, constraints: Sequence[Linear], dimensions: Mapping[str, Dimension], scales: list[Scale]) -> None:
-        kind = by_interface("Linear", "a constraint")
         for name in (name for constraint in constraints for name in constraint.weights):
             if name not in dimensions:
-                raise InvalidValue(
-                    f'{kind.capitalize()} names the unknown parameter "{name}". {hint(name, dimensions)}'
-                )
+                raise InvalidValue(f'A constraint names the unknown parameter "{name}". {hint(name, dimensions)}')
             if isinstance(dimensions[name], Categorical):
-                advice = by_interface("Use a predicate", "Make it a number, with a step")
-                raise InvalidValue(f'"{name}" is categorical, so {kind} cannot add it up. {advice}.')
+                advice = "Make it a number, or in Python use a predicate."
+                raise InvalidValue(f'"{name}" is categorical, so a linear constraint cannot add it up. {advice}')
             if getattr(dimensions[name], "origin", 0):
-                raise InvalidValue(f'"{name}" is too large for {kind} to sum exactly. Count it from its lower bound.')
+                raise InvalidValue(f'"{name}" is too large to sum exactly. Count it from its lower bound.')
         self._low, self._high, self._step = np.array([(s.low, s.high, s.step) for s in scales]).T
         self._real = np.array([isinstance(dimension, Real) for dimension in dimensions.values()])
         self._sizes = np.array([scale.size for scale in scales])

@@ -18,7 +18,6 @@ from typing import Any
 import numpy as np
 
 from fbmco._utils.checks import hint, is_number
-from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
 from fbmco.space.descriptors import as_table, in_order, is_hashable
@@ -135,9 +134,8 @@ class _Range:
         if not math.isfinite(high - low):
             raise InvalidValue("the range is too wide for a float. Narrow it.")
         if self.log and low <= 0:
-            flag, low_is = by_interface("log=True", "log = true"), by_interface("low=", "low = ")
-            fix = f"Try {low_is}{self._least_positive():g}." if high > 0 else f"Drop {flag}."
-            raise InvalidValue(f"{flag} needs a positive lower bound, but low is {self.low}. {fix}")
+            fix = f"Try a low of {self._least_positive():g}." if high > 0 else "Use a linear scale."
+            raise InvalidValue(f"a log scale needs a positive lower bound, but low is {self.low}. {fix}")
         if self.step is not None and not (is_number(self.step) and self.step > 0):
             raise InvalidValue(f"step must be a positive number, but is {self.step!r}.")
         if low == high:
@@ -223,8 +221,9 @@ class Integer(_Range):
     def scale(self) -> Scale:
         for name, number in (("low", self.low), ("high", self.high), ("step", self.step)):
             if not is_number(number) or number != int(number):
-                real = by_interface("Real", 'type = "real"')
-                raise InvalidValue(f"{name} must be a whole number, but is {number!r}. Use {real} for floats.")
+                raise InvalidValue(
+                    f"{name} must be a whole number, but is {number!r}. Use a real parameter for floats."
+                )
         scale = super().scale()
         return Scale(0.0, float(self._steps * int(self.step)), float(self.step)) if self.origin else scale
 

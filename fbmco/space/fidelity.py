@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._utils.messages import by_interface
 from fbmco.errors import InvalidValue
 from fbmco.space.dimensions import Categorical, Dimension, range_in_words
 
@@ -44,8 +43,7 @@ class Fidelity:
         """
         dimension = self.dimension
         if isinstance(dimension, Categorical) and not dimension.ordered:
-            flag = by_interface("ordered=True", "ordered = true")
-            raise InvalidValue(f"a fidelity's choices need an order. List the cheapest first, and add {flag}.")
+            raise InvalidValue("a fidelity's choices need an order. List the cheapest first, and set ordered to true.")
         if dimension.when:
             raise InvalidValue("a fidelity cannot be conditional. Drop its condition.")
         scale = dimension.scale()

@@ -8,7 +8,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Array, Mask, Rng
 from fbmco.errors import InfeasibleSpace, SpaceExhausted
 from fbmco.space.candidates import Candidates
@@ -63,11 +62,7 @@ def sample_new(space: Space, count: int, seen: Container[bytes], rng: Rng) -> Ar
     if (new := is_new(x, seen)).any():
         return rng.permutation(x[new])[:count]
     what = "The candidates are exhausted: each" if isinstance(space, Candidates) else "Every point of the space"
-    raise SpaceExhausted(f"{what} has been tried. Widen the search, or {allow_repeats()}.")
-
-
-def allow_repeats() -> str:
-    return f"allow repeats with {by_interface('noisy=True', 'fbmco update --noisy')}"
+    raise SpaceExhausted(f"{what} has been tried. Widen the search, or allow repeats with `noisy=True`.")
 
 
 def nearest(space: Space, point: Array) -> Array:

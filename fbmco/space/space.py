@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from fbmco._utils.checks import hint
-from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Array, Mask, Params
 from fbmco.errors import InfeasibleSpace, InvalidValue
 from fbmco.space.conditions import Conditions
@@ -63,8 +62,7 @@ class Space:
         self.parameters = dict(parameters if isinstance(parameters, Mapping) else _from_pairs(parameters))
         self.dimensions = {n: p.dimension if isinstance(p, Fidelity) else p for n, p in self.parameters.items()}
         if not self.dimensions:
-            example = by_interface('{"x": fbmco.Real(0, 1)}', "fbmco init --help for an example")
-            raise InvalidValue(f"The space has no parameters. Try {example}.")
+            raise InvalidValue("The space has no parameters. Give at least one, with a name and a range.")
         self.names = tuple(self.dimensions)
         self.scales = [_scale(name, dimension) for name, dimension in self.dimensions.items()]
         self._scales = Scales(self.scales)

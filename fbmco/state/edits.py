@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from fbmco._utils.checks import closest_name, hint
-from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Memory
 from fbmco._utils.urls import is_url, without_password
 from fbmco.errors import InvalidValue, StorageError
@@ -84,7 +83,7 @@ def update_space(study: Study, space: Space, fill: Mapping[str, Any]) -> None:
             except InvalidValue:  # it has a choice that is gone, so it stays on record but is ignored
                 continue
             for name in (name for name, on in zip(new.names, active, strict=True) if on and name not in known):
-                how = by_interface(f'fill={{"{name}": ...}}', f'--fill "{name}=..."')
+                how = f'`fill={{"{name}": ...}}`'
                 raise InvalidValue(f'Trial {trial.number} has no value for "{name}". Say which it had: {how}.')
             if (params := new.clean(known) | trial.params).keys() != trial.params.keys():
                 transaction.put(replace(trial, _params=params))

@@ -12,7 +12,6 @@ import numpy as np
 
 from fbmco._utils.checks import check_number, closest_name
 from fbmco._utils.global_state import warn_at_caller
-from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue, NoEffectWarning
 from fbmco.problem import SECONDS, VALUE
@@ -96,8 +95,7 @@ def read_outcome(study: Study, result: Any, stderr: Any) -> Outcome:
         meant = name not in study.recorded and closest_name(name, unknown)
         if meant or len(unknown) == len(given):
             advice = f'Is "{meant}" meant for it?' if meant else f"It has {list(given)}."
-            none = by_interface("None", f"{name}=none")
-            raise InvalidValue(f'The result lacks "{name}". {advice} If it was not measured, give it as {none}.')
+            raise InvalidValue(f'The result lacks "{name}". {advice} If it was not measured, give it as `None`.')
     return Outcome.of(given, stderr, goals)
 
 
@@ -106,7 +104,7 @@ def with_cost(study: Study, outcome: Outcome, cost: float | None) -> Outcome:
     if cost is None:
         return outcome
     if study.problem.cost is None:
-        how = by_interface("budget=fbmco.Cost(...)", "fbmco update --cost")
+        how = "`budget=fbmco.Cost(...)`"
         raise InvalidValue(f"This study does not count costs. Give it an allowance with {how}, or leave the cost out.")
     check_number("cost", cost, low=0)
     return replace(outcome, metrics=outcome.metrics | {study.problem.cost.name: float(cost)})
@@ -167,6 +165,7 @@ def _repeats(trial: Trial, metrics: Mapping[str, Any]) -> bool:
 def _refuse_second_result(trial: Trial) -> None:
     """Refuse a second result, unless it can come from an evaluation that was given up and has finished after all."""
     if not trial._reruns:
-        how = by_interface("correct it; for a replicate, tell its params", "use fbmco correct")
-        name = by_interface(str(trial), f"Trial {trial.number}")
-        raise InvalidValue(f"{name} was already told. To change its value, {how}.")
+        raise InvalidValue(
+            f"Trial {trial.number} was already told. To change its value, use `correct`. A replicate is a new trial: "
+            "in Python, tell its params."
+        )

@@ -213,7 +213,8 @@ class Study:
             if number == len(self.trials):
                 self.trials.append(transaction.trials[number])
             else:  # in place, so that a trial in the user's hands shows its result
-                vars(self.trials[number]).update(vars(transaction.trials[number]))
+                for name in Trial.__slots__:
+                    setattr(self.trials[number], name, getattr(transaction.trials[number], name))
         if changes_all:
             self._reindex()
         else:

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from fbmco._utils.checks import hint
-from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
 from fbmco.space import Categorical, Fidelity, Integer, Linear, Real, Space
 from fbmco.space.conditions import AnyOf
 
+_HOW_TO_RESUME = "To ask for trials, resume it with `BOLoop(space, storage=...)`."
 _TYPES: dict[str, Any] = {"real": Real, "integer": Integer, "categorical": Categorical}
 
 
@@ -34,13 +34,8 @@ class Unavailable:
     def __call__(self, params: Any) -> bool:
         raise InvalidValue(
             f"The study has the constraint {self.description}, a Python function that its file cannot hold. "
-            + _how_to_resume()
+            + _HOW_TO_RESUME
         )
-
-
-def _how_to_resume() -> str:
-    advice = by_interface("resume it with BOLoop(space, storage=...)", "run the script that made it")
-    return f"To ask for trials, {advice}."
 
 
 @functools.lru_cache(8)
@@ -49,7 +44,7 @@ def check_available(space: Space) -> None:
     for name, dimension in space.dimensions.items():
         if isinstance(dimension, Categorical) and any(map(_is_unavailable, dimension.choices)):
             raise InvalidValue(
-                f'"{name}" has Python objects as choices, which the study\'s file cannot hold. ' + _how_to_resume()
+                f'"{name}" has Python objects as choices, which the study\'s file cannot hold. ' + _HOW_TO_RESUME
             )
 
 

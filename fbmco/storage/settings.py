@@ -86,6 +86,6 @@ def _checked_space(stored: Memory, given: Space | None, fetch: Fetch, where: str
     if differences:
         raise InvalidValue(
             f"The space differs from the one in {where}: {'; '.join(differences)}. To change the study's "
-            "space and keep its trials, use BOLoop.open(path).update_space(space)."
+            "space and keep its trials, open it and use `update_space`."
         )
     return space

@@ -19,13 +19,13 @@ _UNLESS_DEFAULT = (
     *("_runner", "_is_released", "_reruns", "_allowed", "_violation", "_is_checked"),
 )
 _FIELDS = {name.removeprefix("_"): name for name in (*_ALWAYS, *_UNLESS_DEFAULT)}
-_DEFAULTS = {name: vars(Trial(0, {}, ""))[name] for name in _UNLESS_DEFAULT}
+_DEFAULTS = {name: getattr(Trial(0, {}, ""), name) for name in _UNLESS_DEFAULT}
 _RECORDS = {"generation": GenerationRecord, "runner": Runner}
 
 
 def encode_trial(trial: Trial, codec: ParamsCodec) -> Memory:
-    own = vars(trial)
-    plain = {key: own[name] for key, name in _FIELDS.items() if name in _ALWAYS or own[name] != _DEFAULTS[name]}
+    fields = ((key, name, getattr(trial, name)) for key, name in _FIELDS.items())
+    plain = {key: value for key, name, value in fields if name in _ALWAYS or value != _DEFAULTS[name]}
     plain |= {key: vars(plain[key]) for key in _RECORDS if key in plain}
     if trial.corrections:
         plain["corrections"] = [vars(each) | _encoded(each.params, each.metrics, codec) for each in trial.corrections]

@@ -55,7 +55,7 @@ def read_candidates(
         InvalidValue: If the table cannot be read, a heading repeats, or a cell is empty or invalid.
         MissingExtra: If an xlsx file needs the `tables` extra.
     """
-    table = read_table(source, None, (), sheet, encoding, LIST_LIMITS)
+    table = read_table(source, None, sheet, encoding, LIST_LIMITS)
     headings = Headings(table)
     for name in [ignore] if isinstance(ignore, str) else ignore:
         headings.assign(name, name)
@@ -158,7 +158,7 @@ def read_descriptors(source: Any, name: str, choices: Sequence[Any] | None = Non
             number.
         MissingExtra: If an xlsx file needs the `tables` extra.
     """
-    table = read_table(source, None, map(str, choices or ()), limits=LIST_LIMITS)
+    table = read_table(source, None, limits=LIST_LIMITS)
     rows = padded_rows(table)
     header = [folded(table.heading(at)) for at in range(len(table.header))]
     reader = None if choices is None else ChoiceReader(Categorical(choices))

@@ -10,7 +10,6 @@ from typing import Any
 
 import tomli_w
 
-from fbmco._utils.messages import by_interface
 from fbmco.errors import InvalidValue
 from fbmco.space import Candidates, Categorical, Space
 from fbmco.storage.serialization import build_space, space_to_plain
@@ -60,7 +59,7 @@ def space_as_toml(space: Space) -> str:
         InvalidValue: If the space is `Candidates`, or has predicates or choices that TOML cannot hold.
     """
     if isinstance(space, Candidates):
-        how = by_interface("update_space", "fbmco update --candidates")
+        how = "`update_space(candidates)`"
         raise InvalidValue(f"The space is a list of candidates, which no space file holds. Change it with {how}.")
     if space.predicates:
         raise InvalidValue("The space has constraints in Python, which no space file holds. Change it in Python.")

@@ -14,7 +14,6 @@ from decimal import Decimal
 from typing import Any
 
 from fbmco._utils.checks import hint
-from fbmco._utils.messages import option
 from fbmco.errors import InvalidValue
 from fbmco.space import Categorical
 from fbmco.space.dimensions import EXACT_FLOATS
@@ -137,7 +136,7 @@ class NumberReader:
             return readings[self.mark]
         raise InvalidValue(
             f"{cell!r} could be {float(readings['.']):g} or {float(readings[',']):g}. "
-            f"Say with {option('decimal')} whether the decimal mark is '.' or ','."
+            f"Say with `decimal=` whether the decimal mark is '.' or ','."
         )
 
 

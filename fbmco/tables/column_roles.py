@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from fbmco._utils.checks import closest_name, hint
-from fbmco._utils.messages import by_interface, option
 from fbmco._utils.types import Memory
 from fbmco.errors import InvalidValue
 from fbmco.problem import VALUE
@@ -100,11 +99,11 @@ class Roles:
         name = self._wanted[0]
         known = self._study.label if name == VALUE else name
         new = self._table.heading(self.metrics[name])
-        goals = by_interface("give each a goal with update_goals", "give each a --goal with fbmco update")
-        how = by_interface(f'columns={{"{name}": "{new}"}}', f'--column "{name}={new}"')
+        how = f'`columns={{"{name}": "{new}"}}`'
         return InvalidValue(
             f'{self._table.name}: the study\'s results are "{known}", and "{new}" looks like another quantity. To '
-            f"optimise both, {goals}. If it is the same one, as with replicates, import it with {how}."
+            f"optimise both, give each a goal with `update_goals`. If it is the same one, as with replicates, "
+            f"import it with {how}."
         )
 
     def _assign(self, options: Options) -> None:
@@ -114,8 +113,8 @@ class Roles:
         fields = {field: heading for field, heading in layout.headings(study.space).items() if field in layout.OTHERS}
         if options.value and len(self._wanted) > 1:
             raise InvalidValue(
-                f"The study has several metrics: {self._wanted[:9]}. In place of {option('value')}, name their "
-                f"columns with {by_interface('columns=', '--column NAME=HEADING')}."
+                f"The study has several metrics: {self._wanted[:9]}. In place of `value=`, name their "
+                f"columns with `columns=`."
             )
         keys = {name: ("field", name) for name in fields} | {name: ("metric", name) for name in metrics}
         keys |= {pair[1]: ("error", name) for name, pair in metrics.items()}
@@ -169,7 +168,7 @@ class Roles:
         table = self._table
         space = self._study.space
         spare = self._headings.spare_headings()
-        how = by_interface('columns={{"{}": ...}}', '--column "{}=HEADING"')
+        how = '`columns={{"{}": ...}}`'
         # Numbers alone identify trials, unless other columns may be the parameters under other names.
         is_export = "study" in self.fields
         by_number = "number" in self.fields and not self.unassigned
@@ -181,7 +180,7 @@ class Roles:
                 )
         for name in (name for name in self._wanted if name not in self.metrics):
             if not self.metrics.keys() & self._wanted or closest_name(name, spare):
-                advice = how.format(name) if len(self._wanted) > 1 else option("value")
+                advice = how.format(name) if len(self._wanted) > 1 else "`value=`"
                 shown = self._study.label if name == VALUE else name
                 likely = hint(shown, spare) if spare else ""
                 raise InvalidValue(f'{table.name} has no column "{shown}". Name it with {advice}. {likely}')

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._utils.messages import width_of
+from fbmco._utils.text import width_of
 from fbmco.space import Categorical, Integer, Real
 from fbmco.space.column_heuristics import is_counter, suits_log
 from fbmco.space.dimensions import identity

@@ -49,8 +49,6 @@ def patch(path: Path, table: Table, cells: Mapping[tuple[int, int], Any]) -> byt
     """Return the file with `cells` replaced, keyed by row (from 1) and column (from 0)."""
     assert table.delimiter is not None
     text = decode(path.read_bytes(), path, table.encoding).text.rstrip("\x1a\0")
-    if table.warning and "\ufffd" in text:
-        raise InvalidValue("characters that could not be read")
     rows = list(_records(path, text, table.delimiter, strict=True))
     for (row, column), cell in cells.items():
         rows += [[] for _ in range(row - len(rows))]

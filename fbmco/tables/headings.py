@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from fbmco._utils.checks import hint
-from fbmco._utils.messages import by_interface
 from fbmco.errors import InvalidValue
 from fbmco.tables.layout import folded
 from fbmco.tables.table import Table
@@ -68,7 +67,7 @@ class Headings:
 
     def _take(self, key: Any, heading: str, found: list[int], loosely: Sequence[str]) -> None:
         table = self._table
-        how = by_interface(f'columns={{"{heading}": ...}}', f'--column "{heading}=HEADING"')
+        how = f'`columns={{"{heading}": ...}}`'
         if len(found) > 1:
             advice = f"Choose one with {how}." if loosely else "Rename all but one."
             raise InvalidValue(f'{table.name} has {len(found)} columns named "{heading}". {advice}')

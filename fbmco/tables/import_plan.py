@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
 from fbmco.problem import VALUE, Goals
@@ -153,7 +152,7 @@ class Plan:
             self._update(row, with_outcome(trial, outcome, note=note))
         else:
             has = f", with {in_words(trial.metrics)}" if trial.metrics else ""
-            how = by_interface("correct", "fbmco correct" if same(trial._params, params) else "fbmco correct --set")
+            how = "`correct`" if same(trial._params, params) else f"`correct({trial.number}, ..., params=...)`"
             raise InvalidValue(
                 f"trial {trial.number} is already {trial.state}{has}, at {in_words(trial.params)}. Change it with "
                 f"{how}, or empty the row's number to add a new trial."
@@ -187,14 +186,14 @@ class Plan:
         if is_new_reason and trial.number not in self.changed:
             self._remark(row, f"has a reason that trial {trial.number} does not take. To keep it, make it the note.")
         if outcome is None and trial.state == "done" and row.state not in ("", "pending", "excluded"):
-            how = by_interface(f"exclude({trial.number})", f"fbmco exclude STUDY {trial.number}")
+            how = f"`exclude({trial.number})`"
             self._remark(row, f"has no result, but trial {trial.number} still has its own. To drop that: {how}")
         if not any(same(version.params, params) for version in versions(self.changed.get(trial.number, trial))):
             self._remark(
                 row, f"has other settings than trial {trial.number}, which is running or finished. They were left out."
             )
         elif outcome and not is_current and row.state != "excluded":
-            how = by_interface(f"correct({trial.number}, ...)", f"fbmco correct STUDY {trial.number} ...")
+            how = f"`correct({trial.number}, ...)`"
             self._remark(row, f"has what trial {trial.number} had before it was corrected. To go back to that: {how}")
 
     def _update(self, row: Row, trial: Trial) -> None:
@@ -235,9 +234,8 @@ class Plan:
                 if replicate
                 else f"the result of trial {old.number}, and all its settings but one"
             )
-            how = by_interface(f"exclude({old.number})", f"fbmco exclude STUDY {old.number}")
             both = "Both count, as replicates" if replicate else "Both count"
-            self._remark(row, f"has {overlap}. {both}. If the row was meant to correct it: {how}")
+            self._remark(row, f"has {overlap}. {both}. If the row was meant to correct it: `exclude({old.number})`")
 
     def _remark(self, row: Row, text: str) -> None:
         self.report.remarks.append(f"Row {row.label} {text}")

@@ -7,10 +7,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from fbmco._utils.checks import check_option
-from fbmco._utils.messages import by_interface
 from fbmco.errors import InvalidValue
 from fbmco.problem import VALUE
-from fbmco.space import Categorical
 from fbmco.state.recording import warning_if_constant
 from fbmco.state.study import Study
 from fbmco.storage import Transaction
@@ -49,11 +47,9 @@ class Importer:
         names = [*space.names, *wanted_names(study.goals), options.value or VALUE, *(options.columns or {}).values()]
         names += [h for kind in study.headings.values() for entry in kind.values() for h in entry.get("headings", ())]
         known = {parts(name)[0] for name in (*names, *layout.headings(space).values())}
-        choices = (text for d in space.dimensions.values() if isinstance(d, Categorical) for text in layout.labels(d))
         self.table = read_table(
             source,
             lambda row: len(known & {parts(cell)[0] for cell in row if cell is not None}),
-            (word for words in (names, choices) for word in words),
             options.sheet,
             options.encoding,
         )
@@ -71,7 +67,7 @@ class Importer:
         row_errors = self.reader.row_errors + plan.row_errors
         if row_errors and not self._options.skip_odd_rows:
             lines = first_few([f"Row {label}: {error}" for label, error in row_errors], _ERRORS_SHOWN)
-            advice = f"To import the other rows, use {by_interface('skip_odd_rows=True', '--skip-odd-rows')}."
+            advice = "To import the other rows, use `skip_odd_rows=True`."
             raise InvalidValue("\n".join([f"{self.table.name}: nothing was imported.", *lines, advice]))
         report.skipped += [label for label, _ in row_errors]
         report.remarks += [f"Row {label} was skipped: {error}" for label, error in row_errors]

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, get_args
 
-from fbmco._utils.messages import by_interface
 from fbmco.errors import InvalidValue
 from fbmco.state.study import Study
 from fbmco.storage import Transaction
@@ -23,6 +22,7 @@ from fbmco.tables.table import is_empty
 from fbmco.trial import State, Trial
 
 Cells = Mapping[Role, Any]
+_INSTEAD = "export under another name, or use `overwrite=True`"
 # Not worth a new column in a user's table.
 _OPTIONAL = (("field", "origin"), ("field", "steps"), ("field", "feasible"))
 
@@ -32,19 +32,18 @@ class ExistingTable:
 
     def __init__(self, study: Study, path: Path) -> None:
         self._path = path
-        self._instead = f"export under another name, or use {by_interface('overwrite=True', '--overwrite')}"
         try:
             importer = Importer(study, path, Options(skip_odd_rows=True))
             plan = importer.plan(Transaction())
         except InvalidValue as error:
             cause = re.split(r"\n|(?<=\.) (?=[A-Z])", str(error))[0]  # its advice is for an import
             raise InvalidValue(
-                f"{path} may hold results that the study lacks: {cause} Import it first, {self._instead}."
+                f"{path} may hold results that the study lacks: {cause} Import it first, {_INSTEAD}."
             ) from None
         if plan.changed:
-            raise InvalidValue(f"{path} holds results or edits that the study lacks. Import it first, {self._instead}.")
+            raise InvalidValue(f"{path} holds results or edits that the study lacks. Import it first, {_INSTEAD}.")
         for label in importer.reader.overlong:  # under a longer header it would look valid
-            raise InvalidValue(f"{path}, row {label} has more cells than the header. Fix it, {self._instead}.")
+            raise InvalidValue(f"{path}, row {label} has more cells than the header. Fix it, {_INSTEAD}.")
         self._table = importer.table
         self._reader = importer.reader
         self._columns = dict(importer.reader.roles.columns)
@@ -106,7 +105,7 @@ class ExistingTable:
             content, losses = workbook.patch(self._path, table, cells)
             return content, remarks + losses
         except InvalidValue as error:
-            raise InvalidValue(f"{self._path} has your additions, and {error}. To keep it, {self._instead}.") from None
+            raise InvalidValue(f"{self._path} has your additions, and {error}. To keep it, {_INSTEAD}.") from None
 
     def _skip_user_columns(self) -> None:
         """Leave alone a column such as "Number" or "Origin" that may be the user's own."""

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbmco._utils.checks import check_number
-from fbmco._utils.messages import by_interface, option
 from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
 from fbmco.tables.headings import Headings
@@ -20,6 +19,7 @@ from fbmco.tables.headings import parts as heading_parts
 from fbmco.tables.layout import folded
 from fbmco.tables.table import Table
 
+EXAMPLE = '`mixture="A,B,C=100"`'
 _WEIGHING = 0.03  # of the total, by which a row may miss it
 _MAX_ROUNDING = 0.1  # of the total; with coarser digits than that, rounding is no excuse
 _MAX_CHANCE = 0.05  # that unrelated columns agree as well
@@ -64,15 +64,11 @@ def declared_mixtures(given: Any, table: Table, aliases: Mapping[str, str]) -> d
         listed = _split(names, table) if isinstance(names, str) else map(str, names)
         parts = [Headings(table).assign(name, aliases.get(name, name)) for name in listed]
         if len(set(parts)) < max(len(parts), 2):
-            raise InvalidValue(f"A mixture needs two or more different columns, as in {example()}, not {names!r}.")
+            raise InvalidValue(f"A mixture needs two or more different columns, as in {EXAMPLE}, not {names!r}.")
         if total is not None:
             check_number("The total of a mixture", total)
         declared[tuple(parts)] = total
     return declared
-
-
-def example() -> str:
-    return by_interface('mixture="A,B,C=100"', "--mixture A,B,C=100")
 
 
 def declared_mixture(parts: tuple[int, ...], total: float | None, amounts: Mapping[int, Amounts]) -> Mixture:
@@ -84,8 +80,8 @@ def declared_mixture(parts: tuple[int, ...], total: float | None, amounts: Mappi
         total = _round_total(totals) if len(totals) else 0.0
         if np.sum(np.abs(totals - total) <= _tolerance(total, own)) <= len(totals) / 2:
             raise InvalidValue(
-                f"The columns in {option('mixture')} have no common total: most rows differ. Check that every "
-                f"ingredient is named, or give the total, as in {example()}."
+                f"The columns in `mixture=` have no common total: most rows differ. Check that every "
+                f"ingredient is named, or give the total, as in {EXAMPLE}."
             )
     return Mixture(parts, total, _tolerance(total, own))
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +18,10 @@ MAX_BYTES = 200 * 10**6
 def read_table(
     source: Any,
     header_score: HeaderScore | None,
-    words: Iterable[str] = (),
     sheet: str | None = None,
     encoding: str | None = None,
     limits: Limits = RESULT_LIMITS,
 ) -> Table:
-    """Read a file or a DataFrame. Expected `words` help to detect the encoding."""
     if hasattr(source, "itertuples"):
         return _from_dataframe(source, limits)
     if not isinstance(source, str | os.PathLike):
@@ -37,7 +34,7 @@ def read_table(
         return workbook.read(path, content, header_score, sheet, limits)
     if content.startswith((b"\xd0\xcf\x11\xe0", b"SQLite format")):
         raise InvalidValue(f"{path} is an old or protected workbook, or a database. Save it as .xlsx or CSV.")
-    return delimited.read(path, decode(content, path, encoding, words), header_score, limits)
+    return delimited.read(path, decode(content, path, encoding), header_score, limits)
 
 
 def _from_dataframe(frame: Any, limits: Limits) -> Table:

@@ -17,9 +17,7 @@ from fbmco.tables.table import LIST_LIMITS, NoHeader, Table
 def read_column(path: str, heading: str) -> list[float]:
     """Read a column. Empty cells are NaN; empty rows are too in a one-column table, and are otherwise skipped."""
     try:
-        table = read_table(
-            path, lambda row: list(map(folded, row)).count(folded(heading)), [heading], limits=LIST_LIMITS
-        )
+        table = read_table(path, lambda row: list(map(folded, row)).count(folded(heading)), limits=LIST_LIMITS)
     except NoHeader:
         raise InvalidValue(f'{path} has no column "{heading}". Give the heading above the numbers.') from None
     places = [at for at, cell in enumerate(table.header) if folded(cell) == folded(heading)]

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._utils.messages import by_interface, option
 from fbmco._utils.types import Mask
 from fbmco.errors import InfeasibleSpace, InvalidValue
 from fbmco.problem import Cost, Goals
@@ -32,7 +31,7 @@ from fbmco.tables.dependent_columns import Column, find_computed, find_dependent
 from fbmco.tables.headings import PREFIX, Headings, parts
 from fbmco.tables.layout import folded
 from fbmco.tables.metric_columns import wanted_names
-from fbmco.tables.mixtures import Amounts, Mixture, declared_mixture, declared_mixtures, example, find_mixtures
+from fbmco.tables.mixtures import EXAMPLE, Amounts, Mixture, declared_mixture, declared_mixtures, find_mixtures
 from fbmco.tables.reading import read_table
 from fbmco.tables.rows import has_units, padded_rows, summary_rows
 from fbmco.tables.table import NoHeader, Table, is_empty, width
@@ -84,7 +83,7 @@ def infer_space(
     headings.find({("field", name): [name, *SYNONYMS.get(name, ())] for name in fields}, loosely=False)
     measured = [headings.columns["metric", name] for name in results]
     for at in (at for at in kept if at in measured or table.heading(at) in left_out):
-        raise InvalidValue(f'"{table.heading(at)}" is a result or is ignored. Take it out of {option("mixture")}.')
+        raise InvalidValue(f'"{table.heading(at)}" is a result or is ignored. Take it out of `mixture=`.')
     cells = _cells(table, measured)
     has_prefixes = any(table.heading(at).startswith(("params_", "param_")) for at in headings.spare)
     columns = list(kept)
@@ -105,8 +104,7 @@ def infer_space(
     if not 0 < len(columns) <= _MAX_PARAMETERS:
         raise InvalidValue(
             f"{table.name} has {len(columns)} columns that look like settings, but a study takes from 1 to "
-            f"{_MAX_PARAMETERS}. Choose them with {option('keep')} and {option('ignore')}. "
-            + left_out_in_words(left_out)
+            f"{_MAX_PARAMETERS}. Choose them with `keep=` and `ignore=`. " + left_out_in_words(left_out)
         )
     names = {renamed.get(at) or PREFIX.sub("", " ".join(table.heading(at).split())): at for at in sorted(columns)}
     if len(names) < len(columns):
@@ -219,7 +217,7 @@ class _Builder:
             return range_of(present, has_gaps, self.weighed.get(at))
         dimension, apart = choices_of(self._cells[at], self._table.native)
         if len(dimension.choices) > _MAX_CHOICES:
-            raise InvalidValue(f'"{name}" has more than {_MAX_CHOICES:,} choices. Drop it with {option("ignore")}.')
+            raise InvalidValue(f'"{name}" has more than {_MAX_CHOICES:,} choices. Drop it with `ignore=`.')
         self._notes[at] += [f"{group} differ only by case, and are separate choices." for group in apart]
         texts = {choice for choice in dimension.choices if isinstance(choice, str)}
         for text in sorted(text for text in texts if text[-1] in ".,;" and text[:-1] in texts):
@@ -245,7 +243,7 @@ class _Builder:
         self._mixtures = [mixture for mixture in self._mixtures if mixture.parts[0] not in dependents]
         self._remarks += [
             f'"{heading(second)}" follows "{heading(first)}" in these few rows, but proposals will vary them '
-            f"apart. If they are one setting, drop the former with {option('ignore')}."
+            f"apart. If they are one setting, drop the former with `ignore=`."
             for first, second in doubts[:3]
         ]
         return {*computed, *dependents}
@@ -277,23 +275,22 @@ class _Builder:
         """Return a mixture's constraint, and remark on whatever was inferred about it."""
         own = {name_of[at]: dimensions[name_of[at]] for at in mixture.parts}
         constraint = Linear(dict.fromkeys(own, 1), equals=mixture.total, tolerance=mixture.tolerance)
-        none = by_interface("mixture=[]", "--mixture none")
         try:
             Space(own, [constraint])
         except InfeasibleSpace:
             ranges = "; ".join(f'"{name}" is {range_in_words(dimension)}' for name, dimension in own.items())
             raise InvalidValue(
                 f"{self._table.name}: a mixture cannot total {mixture.total:g}, as {ranges}. Give its columns and "
-                f"their total in the table's units, as in {example()}, or {none}."
+                f"their total in the table's units, as in {EXAMPLE}, or `mixture=[]`."
             ) from None
         if self._declared.get(mixture.parts) is None:
-            what, advice = ("mixture and its total were", f", or {none}")
+            what, advice = ("mixture and its total were", ", or `mixture=[]`")
             if mixture.parts in self._declared:
                 what, advice = "total was", ""
             self._remarks.insert(
                 0,
                 f"{' + '.join(own)} = {mixture.total:g}: this {what} inferred from the rows. To change that, use the "
-                f"form {example()}{advice}.",
+                f"form {EXAMPLE}{advice}.",
             )
         return constraint
 
@@ -302,10 +299,10 @@ def _read(source: Any, results: list[str], options: Options) -> Table:
     stems = {parts(heading)[0] for heading in results}
     try:
         return read_table(
-            source, lambda row: len(stems & {parts(cell)[0] for cell in row}), results, options.sheet, options.encoding
+            source, lambda row: len(stems & {parts(cell)[0] for cell in row}), options.sheet, options.encoding
         )
     except NoHeader:  # its headings make a better error
-        return read_table(source, None, results, options.sheet, options.encoding)
+        return read_table(source, None, options.sheet, options.encoding)
 
 
 def _cells(table: Table, measured: list[int]) -> list[list[Any]]:

@@ -4,23 +4,16 @@ from __future__ import annotations
 
 import codecs
 import re
-from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-import charset_normalizer
+import chardet
 
-from fbmco._utils.messages import option
 from fbmco.errors import InvalidValue
 
-# UTF-32's marks first, since its little-endian one begins with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "cp950", "mac_roman", "cp850")
+# Of the code pages, only that of Western Windows: with others to choose from, "25 °C" may be taken for Korean.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_GARBLED = re.compile("[À-ÿ]{4}|[ÂÃ][\xa0-¿]")  # as another script looks in that code page, and damaged UTF-8
 
 
 class Decoded(NamedTuple):
@@ -40,39 +33,16 @@ def read_bytes(path: Path, limit: int) -> bytes:
         raise InvalidValue(f"Cannot read {path}: {error.strerror}.") from error
 
 
-def decode(content: bytes, path: Path, encoding: str | None = None, expected: Iterable[str] = ()) -> Decoded:
-    """Decode a file. Its code page is not declared, so take the one that shows the most `expected` words."""
-    encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and content[:200].count(0) > len(content[:200]) / 4 and not content.startswith(codecs.BOM_UTF8):
-        encoding = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+def decode(content: bytes, path: Path, encoding: str | None = None) -> Decoded:
+    name = encoding or chardet.detect(content, include_encodings=_ENCODINGS, max_bytes=len(content) + 1)["encoding"]
+    advice = "Save it as UTF-8, or give its `encoding=`, such as cp1251 for Russian or cp932 for Japanese."
     try:
-        return Decoded(content.decode(encoding or "utf-8").lstrip("\ufeff"), encoding or "utf-8")
+        name = codecs.lookup(name or "utf-8").name
+        text = content.decode(name).lstrip("\ufeff")
     except (ValueError, LookupError) as error:
-        if encoding:
-            raise InvalidValue(f"{path} cannot be read as {encoding}: {error}. Save it as UTF-8.") from None
-    content = content.removeprefix(codecs.BOM_UTF8)
-    words = [word.casefold() for word in expected if not word.isascii()]
-
-    # Text in a code page is hardly ever valid UTF-8 by chance, so this is UTF-8 with a stray byte or two.
-    patched = content.decode("utf-8", "replace")
-    if 2 * patched.count("\ufffd") <= len(patched) - len(patched.encode("ascii", "ignore")):
-        return Decoded(patched, "utf-8", "Some of its bytes are not UTF-8, and were read as \ufffd.")
-    del patched
-
-    def matches(page: str) -> int:
-        text = content[:1_000_000].decode(page, "replace").casefold()
-        return sum(word in text for word in words)
-
-    page = max([*_detect(content[:1_000_000]), *_CODE_PAGES], key=matches)
-    text = content.decode(page, "replace")
-    sample = re.search(r"[^\s,;]{0,20}[^\x00-\x7f][^\s,;]{0,20}", text[:1_000_000])
-    example = f", which gives {sample[0]!r}" if sample else ""
-    return Decoded(text, page, f"It was read as {page}{example}. If that is wrong, give its {option('encoding')}.")
-
-
-def _detect(start: bytes) -> list[str]:
-    """Detect the code page of a non-Latin script. A few accents or signs such as ° are too little evidence."""
-    if not re.search(rb"[\x80-\xff]{4}|([\x80-\xff].){4}", start):
-        return []
-    best = charset_normalizer.from_bytes(start.rpartition(b"\n")[0] or start, cp_isolation=list(_CODE_PAGES)).best()
-    return [best.encoding] if best else []
+        raise InvalidValue(f"{path} cannot be read as {name}: {error}. {advice}") from None
+    if encoding or name != "cp1252" or text.isascii():
+        return Decoded(text, name)
+    if _GARBLED.search(text):
+        raise InvalidValue(f"{path} is neither Unicode nor Western European text. {advice}")
+    return Decoded(text, name, "It was read as Western European text (cp1252). If it is not, give its `encoding=`.")

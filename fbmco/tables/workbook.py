@@ -18,7 +18,6 @@ from typing import Any
 
 from fbmco._utils.checks import hint
 from fbmco._utils.global_state import optional_import
-from fbmco._utils.messages import option
 from fbmco.errors import InvalidValue
 from fbmco.tables import merged_cells
 from fbmco.tables.import_report import first_few
@@ -81,9 +80,7 @@ def read(path: Path, content: bytes, header_score: HeaderScore | None, sheet: st
         scores = {title: best_header(list(own), header_score)[0] for title, own in firsts.items()}
         sheet, *others = [title for title, score in scores.items() if score == max(scores.values())] or [""]
         if not sheet or (others and scores[sheet][0]):
-            raise InvalidValue(
-                f"{path} has tables on the sheets {[sheet, *others]}. Choose the sheet with {option('sheet')}."
-            )
+            raise InvalidValue(f"{path} has tables on the sheets {[sheet, *others]}. Choose the sheet with `sheet=`.")
     with _reading(path), archive.open(sheets[sheet]._worksheet_path) as file:
         # Counting takes a hundredth of the time of reading. Formatted cells may be empty, so it leaves them out.
         values = uncomputed = 0

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._utils.messages import by_interface
 from fbmco._utils.types import Array, Params
 from fbmco.errors import InfeasibleSpace, InvalidValue
 from fbmco.space import Candidates, Space, sample
@@ -40,7 +39,7 @@ def read_guesses(space: Space, given: Any, known: Sequence[Params] = ()) -> list
             guess = guess if guess in known else _validated(space, guess)
         except InvalidValue as error:
             typed = ",".join(f"{name}={value}" for name, value in row.items()) if isinstance(row, dict) else ""
-            shown = by_interface(repr(row), f'"{typed}"')[:200]
+            shown = (f'"{typed}"' if typed else repr(row))[:200]
             raise InvalidValue(f"The guess {shown} cannot be used. {error}") from None
         guesses.append(guess)
     return guesses

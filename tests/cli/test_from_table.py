@@ -79,10 +79,11 @@ def test_a_bad_row_leaves_no_study_and_can_be_skipped(fbmco):
 
 
 @pytest.mark.parametrize(("names", "encoding"), [("вода этанол толуол", "cp1251"), ("水 エタノール トルエン", "cp932")])
-def test_another_script_is_recognised_and_a_footnote_is_no_choice(names, encoding, tmp_path):
+def test_another_script_is_read_by_its_encoding_and_a_footnote_is_no_choice(names, encoding, tmp_path):
     rows = "".join(f"{name},{heat},1\n" for name in names.split() for heat in (20, 50))
     (tmp_path / "t.csv").write_text(f"solvent,heat,value\n{rows}* once each\n", encoding=encoding)
-    assert fb.from_table(tmp_path / "t.csv").loop.space.dimensions["solvent"].choices == tuple(names.split())
+    loop = fb.from_table(tmp_path / "t.csv", encoding=encoding).loop
+    assert loop.space.dimensions["solvent"].choices == tuple(names.split())
 
 
 def test_a_table_that_has_every_combination_gets_repeats(fbmco):

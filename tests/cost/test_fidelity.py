@@ -104,7 +104,7 @@ def test_the_variance_that_an_observation_explains_is_its_squared_correlation():
         (lambda: fb.BOLoop(SPACE, steps=5), "Drop either"),
         (lambda: fb.Space(SPACE | {"b": fb.Fidelity(fb.Real(0, 1))}), "one fidelity"),
         (lambda: fb.Space({"b": fb.Fidelity(fb.Real(0, 1))}), "only a fidelity"),
-        (lambda: fb.Space(SQUARE | {"b": fb.Fidelity(fb.Categorical([1, 2]))}), "ordered=True"),
+        (lambda: fb.Space(SQUARE | {"b": fb.Fidelity(fb.Categorical([1, 2]))}), "set ordered to true"),
         (lambda: fb.Space(SQUARE | {"b": fb.Fidelity(fb.Integer(1, 9), target=12)}), '"b": the target cannot be 12'),
         (lambda: fb.Space(SQUARE | {"b": fb.Fidelity((1, 9))}), "expected a Real"),
     ],

@@ -84,10 +84,6 @@ def test_a_stored_match_has_a_scale_only_if_it_was_given_one(scale, tmp_path):
     assert fb.BOLoop.open(path).goals["m"].has_scale == (scale is not None)
 
 
-def test_the_default_scale_of_earlier_releases_is_read_as_none():
-    assert not fb.Match.from_arguments({"target": [1.0, 2.0], "scale": 1.0}).has_scale
-
-
 def test_an_earlier_studys_arrays_are_not_rescored_against_a_target_in_another_order():
     earlier = fb.BOLoop(SQUARE, goals={"m": fb.Match(SERIES)})
     for a, told in ((0.1, SERIES), (0.5, SERIES + 1), (0.9, SERIES[::-1].to_numpy())):

@@ -279,5 +279,5 @@ def test_a_missing_metrics_name_stays_text_in_a_page():
     loop = fb.BOLoop(SQUARE, goals={"loss": fb.Minimize(), "<script>": fb.Limit(upper=1)})
     loop.tell(loop.ask(), {"loss": 1})
     page = loop.result()._repr_html_()
-    assert "lacks &quot;&lt;script&gt;" in page
+    assert "lacks &#34;&lt;script&gt;" in page
     assert "<script>" not in page

@@ -129,8 +129,8 @@ def test_a_result_told_without_steps_counts_as_a_whole_run():
         (lambda: fb.minimize(partial(train, steps=3), SQUARE, 5, workers=2), "steps=50"),
         (lambda: fb.minimize(train, SQUARE, 5, steps=0), "at least 1"),
         (lambda: fb.minimize(train, SQUARE, 5, steps=10**7), "limit"),
-        (lambda: fb.optimize(train, SQUARE, {"a": fb.Match([1, 2])}, 5, steps=9), "Drop steps="),
-        (lambda: fb.BOLoop(SQUARE, steps=9).update_goals({"a": fb.Match([1, 2])}), "Drop steps="),
+        (lambda: fb.optimize(train, SQUARE, {"a": fb.Match([1, 2])}, 5, steps=9), "Drop `steps=`"),
+        (lambda: fb.BOLoop(SQUARE, steps=9).update_goals({"a": fb.Match([1, 2])}), "Drop `steps=`"),
         (lambda: fb.Steps(5, keep="mean"), "keep cannot be"),
         (lambda: fb.Steps(5, nan="ignore"), "nan cannot be"),
         (lambda: fb.BOLoop(SQUARE, trial_directories=__file__), "is a file"),
@@ -224,7 +224,7 @@ def test_a_stored_study_keeps_its_steps_and_others_see_them_arrive(tmp_path):
     assert (watcher.trials[2].curve, watcher.steps) == ([0.5], 20)
     loop.exclude(2)
     assert loop.run(train, 7).trials == fb.BOLoop.open(path).trials == watcher.trials
-    with pytest.raises(ValueError, match="steps=20, not 10"):
+    with pytest.raises(ValueError, match="`steps=20`, not 10"):
         fb.BOLoop.open(path, steps=10)
     loop.export_table(tmp_path / "t.csv")
     assert loop.import_table(tmp_path / "t.csv").known == loop.result().nfev

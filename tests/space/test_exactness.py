@@ -63,7 +63,7 @@ def test_what_cannot_be_exact_is_refused():
     space = {"n": fb.Integer(2**60, 2**60 + 20)}
     with pytest.raises(ValueError, match="as an int"):
         fb.BOLoop(space).tell({"n": 2.0**60}, 1)
-    with pytest.raises(ValueError, match="too large for Linear"):
+    with pytest.raises(ValueError, match="too large to sum"):
         fb.Space(space, [fb.Linear({"n": 1}, upper=2**60 + 3)])
 
 

@@ -15,7 +15,7 @@ _UNCOMPARED = {"_runner", "_is_released", "_reruns", "_directory", "_curve", "co
 def everything(location):
     study = fb.BOLoop.open(location)._study
     trials = [
-        [{name: v for name, v in vars(t).items() if name not in _UNCOMPARED}, t.curves, *map(vars, t.corrections)]
+        [{name: getattr(t, name) for name in {*t.__slots__} - _UNCOMPARED}, t.curves, *map(vars, t.corrections)]
         for t in study.trials
     ]
     problem = vars(study.problem) | {"space": Attachments().of_space(study.space), "goals": study.goals.to_plain()}

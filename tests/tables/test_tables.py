@@ -1,5 +1,6 @@
 import csv
 import random
+from pathlib import Path
 
 import openpyxl
 import pandas as pd
@@ -7,6 +8,7 @@ import pytest
 
 import fbmco as fb
 from fbmco.tables import reading
+from fbmco.tables.text_files import decode
 from tests.problems import MIXED, mixed, params_of
 
 LAB = {"heat": fb.Real(20, 2000), "runs": fb.Integer(1, 9), "flour": fb.Categorical(["épeautre", "пшеница", "rye"])}
@@ -27,13 +29,9 @@ def results(loop):
 @pytest.mark.parametrize(
     "content",
     [
-        *(
-            CLEAN.encode(name)
-            for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "mac_roman")
-        ),
+        *(CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
-        b"week \xff\n" + CLEAN.encode(),
         CLEAN.replace(",", "\t"),
         CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200"),
         "sep=;\n" + CLEAN.replace(",", ";").replace("1200", "1\xa0200"),
@@ -46,9 +44,23 @@ def test_files_as_people_save_them_read_like_clean_ones(content, tmp_path):
     assert results(imported(tmp_path, content)[0]) == ROWS
 
 
-def test_the_code_page_is_the_one_that_spells_the_choices(tmp_path):
-    loop, _ = imported(tmp_path, "heat,runs,flour,value\n50,1,пшеница,1".encode("cp1251"))
-    assert loop.trials[0].params["flour"] == "пшеница"
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+def test_western_text_is_read_as_it_was_saved(encoding):
+    rng = random.Random(0)
+    words = ["T (°C)", "V (µL)", "°", "µ", "Température", "Größe", "Año", "m²", "€", "Smør", "“good”", "Yield"]
+    for _ in range(100):
+        cells = [rng.choice([*rng.sample(words, 2), "1.5", "20°", "7", "-0.25"]) for _ in range(rng.choice([2, 9, 99]))]
+        text = "plain,number\r\n" * rng.choice([1, 1, 1, 20_000]) + "\r\n".join(f"{cell},1" for cell in cells)
+        assert decode(text.encode(encoding), Path("t.csv")).text == text
+
+
+@pytest.mark.parametrize(
+    ("choice", "encoding"), [("пшеница", "cp1251"), ("エタノール", "cp932"), ("épeautre", "utf-8")]
+)
+def test_text_that_would_be_garbled_is_refused(choice, encoding, tmp_path):
+    content = b"week \xff\n" + f"heat,runs,flour,value\n50,1,{choice},1".encode(encoding)
+    with pytest.raises(ValueError, match="Save it as UTF-8, or give its `encoding=`"):
+        imported(tmp_path, content)
 
 
 @pytest.mark.parametrize(
