@@ -94,7 +94,7 @@ def minimize_expectation(
     """
     check_option("method", method, ["stacked", "fit-based", "bagged", "naive"])
     check_option("sampling", sampling, SAMPLINGS)
-    check_count("budget", budget, least=16)
+    check_count("budget", budget, least=16, most=10_000_000)
     samples = max(round(math.sqrt(budget) / 2), 4) if samples is None else samples
     check_count("samples", samples, least=4)
     if (candidates := budget // samples) < 4:

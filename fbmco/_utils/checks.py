@@ -66,9 +66,12 @@ def as_array(name: str, value: Any, longest: float) -> Any:
     return floats
 
 
-def check_count(name: str, value: object, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1, most: float = 1_000_000) -> None:
+    """Check a whole number. By default it has a limit, as most counts become the size of an array."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InvalidValue(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+    if int(value) > most:
+        raise InvalidValue(f"{name} is {value:,}, past the limit of {most:,}. Use a smaller number.")
 
 
 def check_number(name: str, value: float, low: float = -math.inf, high: float = math.inf) -> None:

@@ -15,6 +15,7 @@ from fbmco.surrogates.base import Score
 
 _STEP = 1e-6
 _ITERATIONS = 12
+_MAX_CELLS = 250_000  # in one call of the score, whose memory is many times that of its points
 
 
 def ascend(score: Score, space: Space, starts: Array) -> Array:
@@ -47,7 +48,8 @@ def _loss(score: Score, x: Array, free: Mask, values: Array) -> tuple[float, Arr
     steps = np.where(values > 0.5, -_STEP, _STEP)
     perturbed = x[rows]
     perturbed[np.arange(len(rows)), columns] += steps
-    scores = score(np.concatenate([x, perturbed]))
+    batch = np.concatenate([x, perturbed])
+    scores = np.concatenate(list(map(score, np.array_split(batch, 1 + batch.size // _MAX_CELLS))))
     return float(-scores[: len(x)].sum()), (scores[rows] - scores[len(x) :]) / steps
 
 

@@ -84,7 +84,9 @@ def _check_numbers(arguments: dict[str, Any]) -> None:
     """Check numbers early, so that an error names the flag."""
     for name in ("count", "budget", "workers", "seed"):
         if arguments.get(name) is not None:
-            check_count("-n" if name == "count" else f"--{name}", arguments[name], least=int(name != "seed"))
+            check_count(
+                "-n" if name == "count" else f"--{name}", arguments[name], least=int(name != "seed"), most=math.inf
+            )
     if "lease" in arguments:
         check_lease(arguments["lease"], "--lease")
     if arguments.get("trial_timeout") not in (None, math.inf):

@@ -22,7 +22,7 @@ class Line(NamedTuple):
 class Stream:
     """A pipe that a thread empties, so that the program never waits. Only its end is kept.
 
-    The first `most` lines that start like `wanted` also go to `lines`, as they come.
+    The first `most` lines that start like `wanted`, with the word "value", also go to `lines`, as they come.
     """
 
     def __init__(self, wanted: re.Pattern[str] | None = None, most: int = 0) -> None:
@@ -72,7 +72,7 @@ class Stream:
         lines = chunk.replace(b"\r", b"\n").split(b"\n")  # a progress bar's carriage return ends a line too
         lines[0] = (self._unfinished_line + lines[0])[: LONGEST_LINE + 1]
         self._unfinished_line = lines.pop()
-        for line in lines:
+        for line in (line for line in lines if b"value" in line.lower()):  # far quicker than the pattern
             if self._room and self._wanted.match(text := _readable(line)):
                 self._room -= 1
                 self.lines.put(Line(text, len(line) > LONGEST_LINE))

@@ -63,11 +63,11 @@ def integrate(
         >>> round(estimate.value, 2), estimate.stderr < estimate.plain_stderr
         (1.0, True)
     """
-    check_count("n", n, least=MIN_SAMPLES)
+    check_count("n", n, least=MIN_SAMPLES, most=10_000_000)
     check_option("method", method, ["stacked", "plain", "bayesian"])
     check_option("sampling", sampling, SAMPLINGS)
     if seed is not None:
-        check_count("seed", seed, least=0)
+        check_count("seed", seed, least=0, most=math.inf)
     if method == "bayesian" and n > MAX_SAMPLES:
         raise InvalidValue(f'The Bayesian method takes at most {MAX_SAMPLES} samples. Use method="stacked".')
     if fitters is not None and method != "stacked":

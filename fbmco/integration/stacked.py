@@ -72,7 +72,7 @@ def stackmc(
     check_option("alpha", alpha, ["shrunk", "improved", "original"])
     check_count("folds", folds, least=2)
     if seed is not None:
-        check_count("seed", seed, least=0)
+        check_count("seed", seed, least=0, most=math.inf)
     inputs = Inputs(distribution)
     x, y = _checked_samples(x, y, len(inputs))
     ratios = importance_ratios(x, inputs, proposal)

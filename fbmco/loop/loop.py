@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
@@ -300,7 +301,7 @@ class BOLoop:
             >>> [trial.state for trial in fb.BOLoop([(0, 1)]).ask_batch(2)]
             ['pending', 'pending']
         """
-        check_count("count", count)
+        check_count("The size of a batch", count, most=100_000)
         held = {} if fixed is None else as_params(self.space, fixed)
         asked: list[Trial] = []
         budget = partial(Budget.of, self._study, self._trial_budget)
@@ -686,7 +687,7 @@ class BOLoop:
 def _cost_of(budget: int | Cost | None) -> Cost | None:
     """Check a budget, and return it if it is a cost."""
     if not (budget is None or isinstance(budget, Cost)):
-        check_count("budget", budget)
+        check_count("budget", budget, most=math.inf)
     return budget if isinstance(budget, Cost) else None
 
 

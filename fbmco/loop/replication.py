@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -33,9 +34,9 @@ class Replicate:
     final: int = 0
 
     def __post_init__(self) -> None:
-        check_count("each", self.each)
-        check_count("incumbent", self.incumbent, least=0)
-        check_count("final", self.final, least=0)
+        check_count("each", self.each, most=math.inf)
+        check_count("incumbent", self.incumbent, least=0, most=math.inf)
+        check_count("final", self.final, least=0, most=math.inf)
         if self.final == 1:
             raise InvalidValue("final=1 cannot give a standard error. Use at least 2.")
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import secrets
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
@@ -39,7 +40,7 @@ class Settings:
     answer: AnswerRule = "auto"
 
     def __post_init__(self) -> None:
-        check_count("seed", self.seed, least=0)
+        check_count("seed", self.seed, least=0, most=math.inf)
         check_option("noisy", self.noisy, [None, True, False])
         check_option("answer", self.answer, ["auto", "observed", "predicted"])
         if not isinstance(self.strategy, Strategy):
@@ -119,4 +120,7 @@ def _part_from_plain(plain: Any) -> Any:
     if not (isinstance(plain, dict) and "part" in plain):
         return from_plain(plain)
     arguments = {name: _part_from_plain(value) for name, value in plain["arguments"].items()}
-    return _PARTS[plain["part"]](**arguments) if plain["part"] in _PARTS else Unavailable(plain["part"])
+    try:
+        return _PARTS[plain["part"]](**arguments)
+    except (KeyError, InvalidValue):  # an unknown part, or an argument past a limit, must not keep the study shut
+        return Unavailable(plain["part"])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
@@ -116,7 +117,7 @@ class Stagnation(StopRule):
     reason = "stagnation"
 
     def __post_init__(self) -> None:
-        check_count("trials", self.trials)
+        check_count("trials", self.trials, most=math.inf)
         check_number("tolerance", self.tolerance, low=0)
 
     def reached(self, study: Study, seconds: float) -> bool:
@@ -153,7 +154,7 @@ class AcquisitionBelow(StopRule):
 
     def __post_init__(self) -> None:
         check_number("threshold", self.threshold, low=0)
-        check_count("trials", self.trials)
+        check_count("trials", self.trials, most=math.inf)
 
     def check(self, study: Study) -> None:
         if len(study.goals.objectives) != 1:

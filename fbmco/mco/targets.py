@@ -5,6 +5,7 @@ Equations are those of Wolpert and Rajnarayan (2007), §6.3 and appendix B.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -112,7 +113,7 @@ class Elite(Target):
 
     def __post_init__(self) -> None:
         if self.best_of != "remaining":
-            check_count('best_of, unless it is "remaining",', self.best_of)
+            check_count('best_of, unless it is "remaining",', self.best_of, most=math.inf)
 
     def weigh(self, samples: Fictitious, rng: Rng) -> Training:
         """Refit q to its own mass times each point's marginal gain, until it settles.

@@ -10,10 +10,8 @@ from typing import Any, Literal
 
 from fbmco._utils.checks import check_count, check_option
 from fbmco._utils.types import Array
-from fbmco.errors import InvalidValue
 from fbmco.problem.goals import Goals
 
-_MAX_STEPS = 1_000_000
 _HALVINGS = 6  # the first rung only shows the slope, so the first decision comes after 3% of a run
 
 
@@ -41,8 +39,6 @@ class Steps:
     def __post_init__(self) -> None:
         check_count("steps", self.count)
         object.__setattr__(self, "count", int(self.count))
-        if self.count > _MAX_STEPS:
-            raise InvalidValue(f"`steps={self.count:,}` is past the limit of {_MAX_STEPS:,}. Report less often.")
         check_option("keep", self.keep, ["best", "last"])
         check_option("nan", self.nan, ["fail", "skip"])
 

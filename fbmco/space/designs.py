@@ -13,6 +13,8 @@ from fbmco._utils.checks import check_count
 from fbmco._utils.global_state import isolated_imports
 from fbmco._utils.types import Array, Rng
 
+_MAX_MAXIMIN = 1000
+
 
 @dataclass(frozen=True)
 class Design(ABC):
@@ -26,10 +28,11 @@ class Design(ABC):
     """
 
     size: int | None = None
+    _is_sequence = False  # whether its first points are the same at every size, so that later ones can wait
 
     def __post_init__(self) -> None:
         if self.size is not None:
-            check_count("size", self.size, least=0)
+            check_count("size", self.size, least=0, most=math.inf)
 
     @abstractmethod
     def points(self, count: int, dim: int, rng: Rng) -> Array:
@@ -55,12 +58,16 @@ class RandomDesign(Design):
         InvalidValue: If `size` is negative or not an integer.
     """
 
+    _is_sequence = True
+
     def points(self, count: int, dim: int, rng: Rng) -> Array:
         return rng.random((count, dim))
 
 
 class LatinHypercube(Design):
     """A maximin Latin hypercube: of 50 designs, the one whose closest points are farthest apart.
+
+    One of more than 1,000 points is simply the first, as comparing them takes quadratic time.
 
     Args:
         size: The number of points. By default the strategy chooses.
@@ -70,7 +77,10 @@ class LatinHypercube(Design):
     """
 
     def points(self, count: int, dim: int, rng: Rng) -> Array:
+        check_count("A Latin hypercube's size times the number of parameters", count * dim, least=0, most=10_000_000)
         engine = _qmc().LatinHypercube(dim, rng=rng)
+        if count > _MAX_MAXIMIN:
+            return engine.random(count)
         designs = (engine.random(count) for _ in range(50))
         return max(designs, key=lambda x: pdist(x).min(initial=math.inf))
 
@@ -84,6 +94,8 @@ class Sobol(Design):
     Raises:
         InvalidValue: If `size` is negative or not an integer.
     """
+
+    _is_sequence = True
 
     def points(self, count: int, dim: int, rng: Rng) -> Array:
         return _qmc().Sobol(dim, rng=rng).random_base2((count - 1).bit_length())[:count]

@@ -7,6 +7,7 @@ own a cell of the unit interval each, so that uniform points give every value eq
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -22,6 +23,7 @@ from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
 from fbmco.space.descriptors import as_table, in_order, is_hashable
 
+_MAX_GENERATED = 2_000_000  # choices
 EXACT_FLOATS = 2**52  # up to here floats hold every integer, and the edges of its cell
 _CHOICES_SHOWN = 12
 _FAR = 10.0  # beyond this, coordinates of values out of bounds grow only logarithmically
@@ -286,6 +288,12 @@ class Categorical:
     def __post_init__(self) -> None:
         choices: Any = self.choices.tolist() if isinstance(self.choices, np.ndarray) else self.choices
         if isinstance(choices, Iterable) and not isinstance(choices, str | bytes | set | frozenset):
+            if not isinstance(choices, list | tuple):  # a range or a generator may be far larger than the memory
+                choices = tuple(itertools.islice(choices, _MAX_GENERATED + 1))
+                if len(choices) > _MAX_GENERATED:
+                    raise InvalidValue(
+                        f"The choices are past the limit of {_MAX_GENERATED:,}. For a range, use Integer."
+                    )
             object.__setattr__(self, "choices", tuple(choices))
             if self.descriptors is not None:
                 object.__setattr__(self, "descriptors", in_order(self.choices, self.descriptors))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._utils.checks import hint
+from fbmco._utils.checks import check_count, hint
 from fbmco._utils.types import Array, Mask, Params
 from fbmco.errors import InfeasibleSpace, InvalidValue
 from fbmco.space.conditions import Conditions
@@ -20,6 +20,7 @@ from fbmco.space.dimensions import EXACT_FLOATS, Categorical, Dimension, Integer
 from fbmco.space.fidelity import Fidelity
 from fbmco.space.params_conversion import as_params
 
+_MAX_PARAMETERS = 2000
 Constraint = Linear | Callable[[Any], bool]
 _INACTIVE = 0.5  # the coordinate of a parameter that does not exist at a point
 
@@ -421,7 +422,10 @@ def fits_in_floats(dimension: Dimension) -> bool:
 
 
 def as_space(space: SpaceLike) -> Space:
-    return space if isinstance(space, Space) else Space(space)
+    """Convert the argument `space`. Its limit is checked here, so that no stored space is refused."""
+    space = space if isinstance(space, Space) else Space(space)
+    check_count("The number of parameters", len(space), most=_MAX_PARAMETERS)
+    return space
 
 
 def _scale(name: object, dimension: object) -> Scale:

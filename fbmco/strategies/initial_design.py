@@ -18,7 +18,8 @@ def design_point(design: Design, size: int, history: History, design_rng: Rng, r
     """
     space = history.space
     rounds, index = divmod(history.roles.count("design"), size)
-    points = design.points(size, len(space), design_rng.spawn(rounds)[-1] if rounds else design_rng)
+    count = index + 1 if design._is_sequence else size
+    points = design.points(count, len(space), design_rng.spawn(rounds)[-1] if rounds else design_rng)
     point = nearest(space, points[[index]])
     if space.descriptors and index:
         point = nearest(space, _diversify_choices(point, history, rng))

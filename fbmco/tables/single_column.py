@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
+from dataclasses import replace
 from typing import Any
 
 from fbmco.errors import InvalidValue
+from fbmco.problem.calibration import LONGEST_ARRAY
 from fbmco.tables.cells import NumberReader, is_blank
 from fbmco.tables.layout import folded
 from fbmco.tables.reading import read_table
@@ -23,7 +26,10 @@ def read_column(path: str, heading: str) -> list[float]:
     places = [at for at, cell in enumerate(table.header) if folded(cell) == folded(heading)]
     if len(places) > 1:
         raise InvalidValue(f'{table.name} has {len(places)} columns named "{heading}". Rename all but one.')
-    cells = _cells(table, places[0])
+    rows = list(itertools.islice(table.rows, 2 * LONGEST_ARRAY))  # with room for remarks
+    if len(rows) == 2 * LONGEST_ARRAY:
+        raise InvalidValue(f"{table.name} has more than the limit of {LONGEST_ARRAY:,} values. Use a part of it.")
+    cells = _cells(replace(table, rows=rows), places[0])
     read = NumberReader.of(cells.values(), table.default_mark, None)
     numbers = []
     for label, cell in cells.items():

@@ -11,10 +11,10 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from fbmco._utils.checks import hint
 from fbmco._utils.global_state import optional_import
@@ -35,6 +35,7 @@ from fbmco.tables.table import (
 _MAX_UNPACKED_BYTES = 500 * 10**6
 _MAX_LOADED_BYTES = 100 * 10**6  # of any part but the sheets, which alone are read a row at a time
 _SHEET_ROWS = 2**20
+_MAX_FORMATTED = 500_000  # empty rows and cells in a sheet that is added to, each of which takes about a kilobyte
 _LONGEST_TEXT = 32_767  # in a cell
 _UNSAFE = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 _UNCOMPUTED = re.compile(rb'<c(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(?:<v ?/>|<v></v>|</c>)')
@@ -43,6 +44,7 @@ _EXTRAS = re.compile(
     rb'|(c|row) [^>]*\bs="[1-9])'
 )
 _MERGED = re.compile(rb"""mergeCell ref=["']([A-Z]+\d+:[A-Z]+\d+)["']""")
+_ROW = re.compile(rb'<row r="(\d{1,7})"')
 _SHEET = re.compile(r"xl/worksheets/[^/]+\.xml")
 # The parts that openpyxl writes back whole. It would drop or simplify others, such as charts, shapes and macros.
 _PRESERVED = re.compile(
@@ -76,26 +78,44 @@ def read(path: Path, content: bytes, header_score: HeaderScore | None, sheet: st
     if sheet is not None and sheet not in sheets:
         raise InvalidValue(f"{path} has no sheet {sheet!r}. {hint(sheet, sheets)}")
     if sheet is None:
-        firsts = {title: itertools.islice(_rows(path, each, limits), HEADER_WITHIN) for title, each in sheets.items()}
+        firsts = {title: _rows(path, each, limits, HEADER_WITHIN) for title, each in sheets.items()}
         scores = {title: best_header(list(own), header_score)[0] for title, own in firsts.items()}
         sheet, *others = [title for title, score in scores.items() if score == max(scores.values())] or [""]
         if not sheet or (others and scores[sheet][0]):
             raise InvalidValue(f"{path} has tables on the sheets {[sheet, *others]}. Choose the sheet with `sheet=`.")
     with _reading(path), archive.open(sheets[sheet]._worksheet_path) as file:
-        # Counting takes a hundredth of the time of reading. Formatted cells may be empty, so it leaves them out.
-        values = uncomputed = 0
-        merged, tail = set(), b""
-        for chunk in iter(lambda: file.read(2**22), b""):
-            merged.update(_MERGED.findall(tail + chunk))
-            tail = chunk[-100:]
-            values += chunk.count(b"</v>") + chunk.count(b"</is>")
-            uncomputed += len(_UNCOMPUTED.findall(chunk))
-        ranges = [openpyxl.utils.range_boundaries(each.decode()) for each in merged]
-    check_size(path, 0, values, limits)
-    rows = merged_cells.with_one_header(_rows(path, sheets[sheet], limits), ranges)
+        survey = _survey(file)
+        ranges = [openpyxl.utils.range_boundaries(each.decode()) for each in survey.merged]
+    check_size(path, 0, survey.values, limits)
+    rows = merged_cells.with_one_header(_rows(path, sheets[sheet], limits, survey.empty_from or _SHEET_ROWS), ranges)
     table = below_header(f"{path}, sheet {sheet!r}", rows, header_score, limits)
     warning = "Some formulas have no value yet, and count as empty. To compute them, open and save it in a spreadsheet."
-    return replace(table, rows=merged_cells.filled(table, ranges), sheet=sheet, warning=warning if uncomputed else "")
+    return replace(table, rows=merged_cells.filled(table, ranges), sheet=sheet, warning=warning * survey.has_uncomputed)
+
+
+@dataclass
+class _Survey:
+    values: int = 0
+    formatted: int = 0  # rows and cells that a sheet lists, with or without a value
+    empty_from: int | None = None  # a row from which none has a value
+    has_uncomputed: bool = False
+    merged: set[bytes] = field(default_factory=set)
+
+
+def _survey(sheet: IO[bytes]) -> _Survey:
+    """Scan a sheet's XML, which takes a hundredth of the time of reading it."""
+    survey, text = _Survey(), b""
+    for chunk in iter(lambda: sheet.read(2**16), b""):
+        text = text[-1000:] + chunk  # for a tag that the last chunk cut
+        survey.merged.update(_MERGED.findall(text))
+        survey.values += chunk.count(b"</v>") + chunk.count(b"</is>")
+        survey.formatted += chunk.count(b"<c ") + chunk.count(b"<row ")
+        survey.has_uncomputed |= b"</f>" in text and bool(_UNCOMPUTED.search(text))
+        if b"v>" in text or b"is>" in text:
+            survey.empty_from = None
+        elif survey.empty_from is None and (row := _ROW.search(chunk)):
+            survey.empty_from = int(row[1])
+    return survey
 
 
 def write(rows: list[list[Any]]) -> bytes:
@@ -154,10 +174,14 @@ def patch(path: Path, table: Table, cells: Mapping[tuple[int, int], Any]) -> tup
 def _check_can_be_kept(archive: zipfile.ZipFile) -> None:
     names = archive.namelist()
     if sum(part.file_size for part in archive.infolist()) >= _MAX_LOADED_BYTES:
-        raise InvalidValue("is too large to add to")
+        raise InvalidValue(f"unpacks to more than the limit of {_MAX_LOADED_BYTES // 10**6} MB for adding to it")
     if not all(map(_PRESERVED.fullmatch, names)):
         raise InvalidValue("charts, pictures or other parts that could not be kept")
     for name in filter(_SHEET.fullmatch, names):
+        with archive.open(name) as file:
+            survey = _survey(file)
+        if survey.formatted - 2 * survey.values > _MAX_FORMATTED:  # a value has a cell, and at most a row
+            raise InvalidValue(f"more than the limit of {_MAX_FORMATTED:,} rows and cells that are formatted but empty")
         if found := _DROPPED.search(archive.read(name)):
             feature = found[1].decode()
             raise InvalidValue(f"{_FEATURES.get(feature, f'a feature ({feature})')} that could not be kept")
@@ -206,9 +230,9 @@ def _check_unpacked(path: Path, archive: zipfile.ZipFile) -> None:
         raise InvalidValue(f"{path} unpacks to more than the limit of {limits}. Use a part of it.")
 
 
-def _rows(path: Path, sheet: Any, limits: Limits) -> Iterator[list[Any]]:
+def _rows(path: Path, sheet: Any, limits: Limits, most: int) -> Iterator[list[Any]]:
     sheet.reset_dimensions()  # some programs declare a wrong size, which would hide rows
-    rows = itertools.islice(sheet.iter_rows(), _SHEET_ROWS)
+    rows = itertools.islice(sheet.iter_rows(), min(most, _SHEET_ROWS))
     cells = 0
     while True:
         with _reading(path):
