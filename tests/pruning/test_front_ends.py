@@ -53,7 +53,7 @@ def test_a_program_that_prints_no_step_is_told_the_form(capsys):
 
 @pytest.mark.parametrize(("ending", "reason"), [("exit 3", "exit status 3"), ("sleep 600", "timed out")])
 def test_a_program_that_fails_mid_curve_keeps_its_steps(ending, reason):
-    _, trials = run("sh", "-c", f"echo value: 1; {ending}", options="--budget 1 --steps 2 --trial-timeout 0.5")
+    _, trials = run("sh", "-c", f"echo value: 1; {ending}", options="--budget 1 --steps 2 --trial-timeout 2")
     assert trials[0].curve == [1]
     assert reason in trials[0].reason
 

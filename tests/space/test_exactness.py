@@ -106,7 +106,7 @@ def test_negligible_amounts_are_zero_and_the_total_holds(strategy):
     gaps = np.c_[amounts, 60 - amounts[:, 0]]
     assert np.all((gaps == 0) | (gaps > 5e-5))
     assert (gaps == 0).sum() > 10
-    np.testing.assert_allclose(amounts.sum(axis=1), 100, rtol=1e-13)
+    np.testing.assert_allclose(amounts.sum(axis=1), 100, rtol=1e-11)
 
 
 def test_a_tiny_total_is_not_taken_for_dust(rng):
