@@ -93,7 +93,7 @@ class Trial:
     _generation: GenerationRecord | None = None  # if it is the first of one
     _abandons: int | None = None  # if it starts a new search, the number of the last one's best trial
     _fault: Fault | None = None
-    _earlier_notes: list[str] = field(default_factory=list)
+    _earlier_notes: list[str] | None = None
     _whole_run: int | None = None  # the steps of one when it was completed, if runs have since been made longer
     _runner: Runner | None = field(default=None, compare=False)  # the run that is evaluating it
     _is_released: bool = field(default=False, compare=False)  # whether a run has left it for the next

@@ -277,6 +277,9 @@ class Categorical:
         when: A condition under which the parameter exists, as in `Real`.
         descriptors: Numeric properties by which choices resemble one another: a dict with a list of numbers for each
             choice, a DataFrame whose index is the choices, or rows in their order.
+
+    Raises:
+        InvalidValue: If a range or a generator has over 2 million choices.
     """
 
     choices: Sequence[Any]

@@ -103,7 +103,7 @@ def amended(trial: Trial, params: Params | None, note: str | None) -> Trial:
 
 def notes_of(trial: Trial) -> list[str]:
     """List every note that the trial has had, oldest first."""
-    return [*trial._earlier_notes, *filter(None, [trial.note])]
+    return [*(trial._earlier_notes or ()), *filter(None, [trial.note])]
 
 
 def _set_note(trial: Trial, note: str | None) -> None:
