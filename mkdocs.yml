@@ -106,7 +106,9 @@ nav:
       - reference/command-line.md  # the hooks add the commands
       - reference/space-file.md
       - reference/tables.md
+      - reference/limits.md
       - reference/storage-formats.md
+      - changelog.md
       - architecture.md
       - contributing.md
       - Modules: []  # filled by the hooks

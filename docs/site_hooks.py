@@ -35,6 +35,7 @@ def on_files(files: Files, config: Any) -> None:
     pages: dict[str, str | bytes] = {
         "index.md": _from_root("README.md"),
         "contributing.md": _from_root("CONTRIBUTING.md"),
+        "changelog.md": _from_root("CHANGELOG.md"),
         SEARCH_SCRIPT: _search_script(files),
     }
     for module in MODULES:
@@ -68,7 +69,7 @@ def _section(nav: list[Any], *titles: str) -> list[Any]:
 def _from_root(name: str) -> str:
     """Read a page whose links are written for the root of the repository."""
     text = (ROOT / name).read_text(encoding="utf-8")
-    return text.replace("](docs/", "](").replace("](CONTRIBUTING.md", "](contributing.md")
+    return re.sub(r"\]\([A-Z]+\.md", lambda link: link[0].lower(), text.replace("](docs/", "]("))
 
 
 def _module_page(module: str) -> str:

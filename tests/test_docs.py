@@ -9,7 +9,7 @@ from fbmco.cli.parser import parser
 
 ROOT = Path(__file__).parent.parent
 PACKAGES = "space strategies surrogates acquisition mco integration study plots sklearn optuna"
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
