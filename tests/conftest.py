@@ -27,6 +27,21 @@ from tests.problems import SQUARE, bowl
 """
 
 
+def pytest_addoption(parser):
+    parser.addoption("--reseed", type=int, help="mix this into every seed, to find the tests that rest on one")
+
+
+def pytest_configure(config):
+    if (salt := config.getoption("reseed")) is not None:
+        default_rng = np.random.default_rng
+
+        def salted(seed=None):
+            is_numbers = isinstance(seed, int | list | np.integer | np.ndarray)
+            return default_rng([salt, *map(int, np.ravel(np.array(seed, dtype=object)))] if is_numbers else seed)
+
+        np.random.default_rng = salted
+
+
 def pytest_collection_finish():
     gc.freeze()  # or each full collection would walk through all of torch
 

@@ -1,5 +1,8 @@
 """Small problems that several test files use."""
 
+import itertools
+from collections import Counter
+
 import numpy as np
 
 import fbmco as fb
@@ -54,3 +57,15 @@ def metrics(params):
 def train(params, steps=20):
     for step in range(1, steps + 1):
         yield bowl(params) + 1 / step
+
+
+def usually(holds):
+    """Whether `holds(seed)` for most of five seeds, as the median run does. It stops once that is settled.
+
+    What must hold for every seed is asserted inside `holds`.
+    """
+    counts = Counter()
+    for seed in itertools.count():
+        counts[outcome := bool(holds(seed))] += 1
+        if counts[outcome] == 3:
+            return outcome

@@ -50,12 +50,13 @@ def test_seconds_are_measured_and_stored_for_failures_too(tmp_path):
 
 def test_a_trial_that_times_out_costs_its_time():
     def hanging(params):
-        time.sleep(0.5 * (fb.current_trial().number == 1))
-        return 1.0
+        given_up.wait(60)
 
+    given_up, loop = threading.Event(), fb.BOLoop(SQUARE, budget=fb.Cost(0.1))
+    loop.tell([0, 0], 1.0)
     with ThreadPoolExecutor(1) as executor:
-        result = fb.minimize(hanging, SQUARE, fb.Cost(0.1), executor=executor, trial_timeout=0.2)
-    assert result.trials[1].cost >= 0.2
+        loop.run(hanging, executor=executor, trial_timeout=0.2, callback=lambda trial: given_up.set())
+    assert loop.trials[1].cost >= 0.2
 
 
 def test_workers_leave_room_for_the_trials_in_flight():

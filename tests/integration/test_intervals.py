@@ -11,6 +11,7 @@ from fbmco.integration.bayesian import held_out_errors, integral_of
 from fbmco.integration.inputs import Inputs
 from fbmco.integration.uncertainty import error_shape, outermost
 from fbmco.surrogates import GP, Data
+from tests.problems import usually
 
 NORMAL = stats.norm()
 
@@ -62,11 +63,17 @@ def test_a_fit_is_not_trusted_where_the_proposal_never_goes():
     def payoff(z):
         return max(z - 2.5, 0)
 
+    def is_no_worse(block):
+        seeds = range(20 * block, 20 * block + 20)
+        stacked = [fb.integrate(payoff, NORMAL, 100, proposal=stats.norm(3.5), seed=seed) for seed in seeds]
+        return max(abs(e.value - truth) for e in stacked) < 2 * max(abs(e.plain - truth) for e in stacked)
+
+    def covers(seed):
+        return holds(fb.integrate(payoff, NORMAL, 40, proposal=stats.norm(3.5), method="bayesian", seed=seed), truth)
+
     truth = NORMAL.pdf(2.5) - 2.5 * NORMAL.sf(2.5)
-    stacked = [fb.integrate(payoff, NORMAL, 100, proposal=stats.norm(3.5), seed=seed) for seed in range(20)]
-    assert max(abs(e.value - truth) for e in stacked) < 2 * max(abs(e.plain - truth) for e in stacked)
-    for seed in range(5):
-        assert holds(fb.integrate(payoff, NORMAL, 40, proposal=stats.norm(3.5), method="bayesian", seed=seed), truth)
+    assert usually(is_no_worse)
+    assert usually(covers)
 
 
 @pytest.mark.parametrize("sign", [-1, 1])

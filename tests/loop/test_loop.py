@@ -8,7 +8,7 @@ from scipy.spatial.distance import pdist
 
 import fbmco as fb
 from fbmco.strategies.presets import PRESETS
-from tests.problems import MIXED, SQUARE, bowl, mixed, noisy, params_of
+from tests.problems import MIXED, SQUARE, bowl, mixed, noisy, params_of, usually
 
 
 @pytest.mark.parametrize("strategy", PRESETS)
@@ -164,13 +164,16 @@ def test_every_point_can_be_replicated():
 
 
 def test_the_incumbent_can_be_replicated():
-    trials = fb.minimize(noisy(bowl, 0.05), SQUARE, 25, seed=0, replicate=fb.Replicate(incumbent=3)).trials
-    repeats = [trial for trial in trials if trial.origin == "replicate"]
-    assert len(repeats) > 3
-    for repeat in repeats:
-        earlier = trials[: repeat.number]
-        means = [np.mean([t.value for t in earlier if t.params == u.params]) for u in earlier]
-        assert repeat.params == earlier[np.argmin(means)].params
+    def has_several_repeats(seed):
+        trials = fb.minimize(noisy(bowl, 0.05), SQUARE, 25, seed=seed, replicate=fb.Replicate(incumbent=3)).trials
+        repeats = [trial for trial in trials if trial.origin == "replicate"]
+        for repeat in repeats:
+            earlier = trials[: repeat.number]
+            means = [np.mean([t.value for t in earlier if t.params == u.params]) for u in earlier]
+            assert repeat.params == earlier[np.argmin(means)].params
+        return len(repeats) > 3
+
+    assert usually(has_several_repeats)
 
 
 @pytest.mark.parametrize("stop", [(), fb.Target(0.01)])

@@ -95,7 +95,7 @@ def test_progress_is_the_hypervolume_up_to_one_reference_point():
 
 
 def test_the_plots_of_one_objective_skip_infeasible_values_and_take_any_metric():
-    result = fb.optimize(metrics, SQUARE, LIMITED, 14, seed=0)
+    result = fb.optimize(metrics, SQUARE, LIMITED, 14, seed=0, guesses=[{"a": 0.3, "b": 0.6}])  # best, but infeasible
     assert min(trial.value for trial in result.trials) < result.value
     assert plots.convergence(result).axes[0].lines[0].get_ydata()[-1] == result.value
     assert plots.parameter_importance(result, metric="total") == pytest.approx({"a": 0.5, "b": 0.5}, abs=0.05)

@@ -8,7 +8,7 @@ import pytest
 
 import fbmco as fb
 from fbmco.errors import BrokenObjective, NoResult
-from tests.problems import LIMITED, SQUARE, TRADE_OFF, bowl, metrics, params_of, train
+from tests.problems import LIMITED, SQUARE, TRADE_OFF, bowl, metrics, params_of, train, usually
 
 SIZED = {"loss": fb.Minimize(), "size": fb.Limit(upper=20)}
 
@@ -76,10 +76,13 @@ def test_a_metric_that_is_known_only_at_the_end_can_be_returned():
         all(fb.current_trial().report({"loss": value}) for value in train(params))
         return {"total": params["a"] + params["b"]}
 
-    result = fb.optimize(objective, SQUARE, LIMITED, 8, steps=20, seed=0)
-    assert result.feasible
-    assert result.metrics == {"loss": bowl(result.params) + 0.05, "total": sum(result.params.values())}
-    assert "stopped" in {trial.state for trial in result.trials[:-1]}
+    def prunes_and_is_feasible(seed):
+        result = fb.optimize(objective, SQUARE, LIMITED, 8, steps=20, seed=seed)
+        if result.feasible:
+            assert result.metrics == {"loss": bowl(result.params) + 0.05, "total": sum(result.params.values())}
+        return result.feasible and "stopped" in {trial.state for trial in result.trials[:-1]}
+
+    assert usually(prunes_and_is_feasible)
 
 
 def test_a_misspelt_metric_is_named_early():

@@ -10,7 +10,7 @@ import pytest
 import fbmco as fb
 from fbmco.errors import BrokenObjective
 from fbmco.pruning import Forecast, Pruner
-from tests.problems import SQUARE, bowl, params_of, train
+from tests.problems import SQUARE, bowl, params_of, train, usually
 
 
 def steps_of(study):
@@ -25,20 +25,23 @@ def check_the_record(study, objective, steps):
 
 
 def test_hopeless_runs_are_pruned_and_closed_and_the_steps_add_up(capsys):
-    closed = []
+    def gains_by_pruning(seed):
+        closed = []
 
-    def objective(params):
-        try:
-            yield from train(params)
-        finally:
-            closed.append(params)
+        def objective(params):
+            try:
+                yield from train(params)
+            finally:
+                closed.append(params)
 
-    result = fb.minimize(objective, SQUARE, 8, steps=20, seed=0, progress=True)
-    check_the_record(result, train, 20)
-    assert (steps_of(result), result.stop_reason, closed) == (160, "budget", params_of(result))
-    assert result.nfev == len(result.trials) >= 12
-    assert result.value == min(trial.value for trial in result.trials) < 0.05 + 0.005
-    assert "160/160" in capsys.readouterr().err
+        result = fb.minimize(objective, SQUARE, 8, steps=20, seed=seed, progress=True)
+        check_the_record(result, train, 20)
+        assert (steps_of(result), result.stop_reason, closed) == (160, "budget", params_of(result))
+        assert (result.nfev, result.value) == (len(result.trials), min(trial.value for trial in result.trials))
+        assert "160/160" in capsys.readouterr().err
+        return result.nfev >= 12 and result.value < 0.05 + 0.005
+
+    assert usually(gains_by_pruning)
 
 
 def test_maximising_mirrors_minimising():
@@ -90,9 +93,12 @@ def test_slow_starters_are_waited_for():
     def objective(params):
         return (bowl(params) + 2 * (1 - bowl(params)) * max(1 - step / 16, 0) for step in range(1, 21))
 
-    result = fb.minimize(objective, SQUARE, 10, steps=20, seed=0)
-    assert result.value < 2 * fb.minimize(bowl, SQUARE, 10, seed=0, noisy=False).value + 1e-4
-    assert all(len(trial.curve) >= 10 for trial in result.trials[:-1] if bowl(trial.params) < 0.01)
+    def waits(seed):
+        result = fb.minimize(objective, SQUARE, 10, steps=20, seed=seed)
+        is_as_good = result.value < 2 * fb.minimize(bowl, SQUARE, 10, seed=seed, noisy=False).value + 1e-4
+        return is_as_good and all(len(trial.curve) >= 10 for trial in result.trials[:-1] if bowl(trial.params) < 0.01)
+
+    assert usually(waits)
 
 
 @pytest.mark.parametrize("how", ["nan", "raise"])
@@ -234,9 +240,12 @@ def test_a_stored_study_keeps_its_steps_and_others_see_them_arrive(tmp_path):
     "options", [{"strategy": name} for name in ("gp", "forest", "fit-based", "cross-entropy")] + [{"noisy": True}]
 )
 def test_other_strategies_and_noise_prune_too(options):
-    result = fb.minimize(train, SQUARE, 5, steps=20, seed=0, **options)
-    assert steps_of(result) == 100
-    assert len(result.trials) > 6
+    def prunes(seed):
+        result = fb.minimize(train, SQUARE, 6, steps=20, seed=seed, **options)
+        assert steps_of(result) == 120
+        return len(result.trials) > 7
+
+    assert usually(prunes)
 
 
 def test_steps_that_were_a_mistake_can_be_dropped_or_made_true(tmp_path):
@@ -260,7 +269,7 @@ def test_waiting_for_the_run_is_not_a_trials_time(threads):
 
     def objective(params):
         for value in train(params, 3 if params == first else 8):
-            time.sleep(0.1)
+            time.sleep(0.02)
             yield value
 
     first = fb.BOLoop(SQUARE, seed=0).ask().params
@@ -272,7 +281,9 @@ def test_waiting_for_the_run_is_not_a_trials_time(threads):
 
 def test_a_partial_value_never_passes_for_a_final_one():
     loop, copy = (fb.BOLoop(SQUARE, steps=20, seed=0) for _ in range(2))
-    stopped = next(trial for trial in loop.run(train, 8).trials if len(trial.curve) == 2)
+    loop.run(train, 8)
+    stopped = loop.ask(fixed={"a": 1, "b": 0})  # the worst point
+    all(loop.report(stopped, value) for value in train(stopped.params))
     value = stopped.value
     loop.exclude(stopped)
     assert loop.correct(stopped, value).state == "stopped"

@@ -218,14 +218,19 @@ def test_a_trial_outlives_its_dask_worker_and_reports_from_any_thread():
     check_whole(trial)
 
 
-def test_the_wall_time_stops_a_run_at_its_next_step():
+def test_the_wall_time_stops_a_run_at_its_next_step(monkeypatch):
     def slow(params):
-        for value in train(params, 10_000):
-            time.sleep(0.01)
+        for value in train(params, 100):
+            clock.append(clock[-1] + 10)
             yield value
 
-    result = fb.minimize(slow, SQUARE, 5, steps=10_000, stop=fb.WallTime(0.3))
-    assert (result.stop_reason, [trial.reason for trial in result.trials]) == ("time", ["the time ran out"])
+    clock = [0.0]
+    monkeypatch.setattr(time, "monotonic", lambda: clock[-1])
+    result = fb.minimize(slow, SQUARE, 5, steps=100, stop=fb.WallTime(25))
+    assert (result.stop_reason, [(t.reason, len(t.curve)) for t in result.trials]) == (
+        "time",
+        [("the time ran out", 3)],
+    )
 
 
 PROGRAM = """

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import fbmco as fb
-from tests.problems import SQUARE
+from tests.problems import SQUARE, usually
 
 MISSES = [(0.1, 0.01), (0.4, 0.12), (0.7, 0.19)]
 EQUALITIES = [
@@ -39,9 +39,15 @@ def test_an_equality_that_no_trial_meets_is_infeasible(equalities):
 
 def test_a_search_meets_an_equality_near_its_optimum():
     goals = {"cost": fb.Minimize(), "area": fb.Match(0.2, scale=0.001)}
-    result = fb.optimize(lambda p: {"cost": p["a"] + 2 * p["b"], "area": p["a"] * p["b"]}, SQUARE, goals, 20, seed=0)
-    assert result.metrics["area"] == pytest.approx(0.2, abs=0.002)
-    assert result.metrics["cost"] == pytest.approx(2 * np.sqrt(0.4), rel=0.05)
+
+    def is_near(seed):
+        result = fb.optimize(
+            lambda p: {"cost": p["a"] + 2 * p["b"], "area": p["a"] * p["b"]}, SQUARE, goals, 20, seed=seed
+        )
+        area, cost = result.metrics["area"], result.metrics["cost"]
+        return area == pytest.approx(0.2, abs=0.002) and cost == pytest.approx(2 * np.sqrt(0.4), rel=0.05)
+
+    assert usually(is_near)
 
 
 @pytest.mark.parametrize(

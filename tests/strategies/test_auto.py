@@ -6,7 +6,7 @@ from fbmco.strategies import Auto
 from fbmco.strategies.auto.models import GlobalModel, LocalModel
 from fbmco.strategies.auto.trust_region import TrustRegion
 from fbmco.surrogates import GP, Data
-from tests.problems import SQUARE, bowl, data_of, noisy
+from tests.problems import SQUARE, bowl, data_of, noisy, usually
 
 
 def ridge(params):
@@ -56,11 +56,14 @@ def test_a_local_model_learns_the_direction_of_a_wave():
 
 
 def test_a_local_model_squares_a_cone_and_finds_its_tip(rng):
-    data = data_of(lambda p: np.hypot(p["a"] - 0.3, p["b"] - 0.6), count=20, noisy=False)
-    posterior = LocalModel(np.full(2, 0.5), np.eye(2)).fit(data)
-    x = rng.uniform([0.25, 0.55], [0.35, 0.65], (4000, 2))
-    assert posterior.warp.bend == "square"
-    assert np.linalg.norm(x[posterior.predict(x)[0].argmin()] - [0.3, 0.6]) < data.y.min() / 5
+    def finds_it(seed):
+        data = data_of(lambda p: np.hypot(p["a"] - 0.3, p["b"] - 0.6), count=20, seed=seed, noisy=False)
+        posterior = LocalModel(np.full(2, 0.5), np.eye(2)).fit(data)
+        x = rng.uniform([0.25, 0.55], [0.35, 0.65], (4000, 2))
+        miss = np.linalg.norm(x[posterior.predict(x)[0].argmin()] - [0.3, 0.6])
+        return posterior.warp.bend == "square" and miss < data.y.min() / 5
+
+    assert usually(finds_it)
 
 
 def test_the_design_has_five_points_in_any_dimension():
@@ -139,13 +142,15 @@ def test_a_subclass_can_bring_its_own_global_model():
 
 
 def test_replicates_of_the_incumbent_do_not_pass_for_convergence():
-    loop, nearly = fb.BOLoop(SQUARE, seed=0, noisy=False), {"a": 0.502, "b": 0.502}
-    loop.run(ridge, 5, progress=False)
-    for _ in range(5):
-        loop.tell(nearly, ridge(nearly))
-    result = loop.run(ridge, 30, progress=False)
-    assert "local" in {trial.origin for trial in result.trials}
-    assert result.value < 1e-7
+    def goes_on_refining(seed):
+        loop, nearly = fb.BOLoop(SQUARE, seed=seed, noisy=False), {"a": 0.502, "b": 0.502}
+        loop.run(ridge, 5, progress=False)
+        for _ in range(5):
+            loop.tell(nearly, ridge(nearly))
+        result = loop.run(ridge, 36, progress=False)
+        return "local" in {trial.origin for trial in result.trials} and result.value < 1e-7
+
+    assert usually(goes_on_refining)
 
 
 def test_under_noise_some_proposals_try_the_predicted_best():

@@ -14,7 +14,7 @@ from fbmco.strategies.sampling import cross_entropy, fit_based
 from fbmco.strategies.sampling.generations import Generations
 from fbmco.strategies.sampling.immediate import _Training
 from fbmco.surrogates import GP, Forest, Surrogate
-from tests.problems import MIXED, SQUARE, bowl, mixed, noisy, params_of
+from tests.problems import MIXED, SQUARE, bowl, mixed, noisy, params_of, usually
 
 PRESETS = ["immediate", "cross-entropy", "fit-based"]
 LITERAL = {"least_ess": 0, "smoothing": 0, "regularization": 0}
@@ -60,14 +60,11 @@ def test_every_variant_makes_progress_on_a_mixed_space_with_failures(strategy):
         return None if params["depth"] == 8 else mixed(params)
 
     def late_over_early(seed):
-        loop = in_batches(strategy, objective, MIXED, 8 if isinstance(strategy, FitBasedSampling) else 16, 8, seed)
+        loop = in_batches(strategy, objective, MIXED, 6 if isinstance(strategy, FitBasedSampling) else 14, 8, seed)
         values = [np.inf if trial.value is None else trial.value for trial in loop.trials]
         return np.median(values[-16:]) / np.median(values[:16])
 
-    is_high_variance = getattr(strategy, "target", None) == Elite(
-        "remaining"
-    )  # once it has a very good value, so runs vary
-    assert np.median([late_over_early(seed) for seed in range(7 if is_high_variance else 1)]) < 0.8
+    assert usually(lambda seed: late_over_early(seed) < 0.8)
 
 
 @pytest.mark.parametrize("strategy", PRESETS)
@@ -81,10 +78,12 @@ def test_presets_are_invariant_to_the_objectives_units(strategy):
 
 @pytest.mark.parametrize("strategy", ["immediate", "cross-entropy"])
 def test_a_slope_is_followed_to_its_end_and_convergence_restarts(strategy):
-    result = fb.minimize(lambda x: x.sum(), [(0, 1)] * 2, 2000, seed=0, strategy=strategy, noisy=False)
-    restart = next(trial.number for trial in result.trials if trial.diagnostics.get("restart"))
-    assert min(trial.value for trial in result.trials[:restart]) < 1e-6
-    assert max(result.q.spread.values()) < 1e-3
+    def converges_and_restarts(seed):
+        options = {"strategy": strategy, "noisy": False, "callback": lambda trial: "restart" in trial.diagnostics}
+        result = fb.minimize(lambda x: x.sum(), [(0, 1)] * 2, 2000, seed=seed, **options)
+        return result.stop_reason == "callback" and result.value < 1e-6 and max(result.q.spread.values()) < 1e-3
+
+    assert usually(converges_and_restarts)
 
 
 def test_fit_based_sampling_copes_with_noise():
@@ -182,12 +181,18 @@ def test_q_reports_modes_spread_and_history():
 
     strategy = ImmediateSampling(beta=0.02, population=150, components=4, smoothing=0)
     space = {"a": fb.Real(-100, 100), "idle": fb.Categorical(["x"]), "b": fb.Real(0, 12**0.5)}
-    q = in_batches(strategy, two_wells, space, 5, 150, noisy=False).result().q
-    assert {round(mode.params["a"] / 50) for mode in q.modes} == {-1, 1}
-    assert sum(mode.share for mode in q.modes) == pytest.approx(1, abs=0.03)
-    assert (q.spread["a"], q.spread["b"]) == pytest.approx((50, 1), rel=0.2)
-    assert [(generation.trial, generation.beta) for generation in q.history] == [(150 * i, 0.02) for i in range(1, 5)]
-    assert all(generation.ess > 10 for generation in q.history)
+
+    def has_both_wells(seed):
+        q = in_batches(strategy, two_wells, space, 5, 150, seed, noisy=False).result().q
+        assert sum(mode.share for mode in q.modes) == pytest.approx(1, abs=0.03)
+        assert [(each.trial, each.beta) for each in q.history] == [(150 * i, 0.02) for i in range(1, 5)]
+        return (
+            {round(mode.params["a"] / 50) for mode in q.modes} == {-1, 1}
+            and (q.spread["a"], q.spread["b"]) == pytest.approx((50, 1), rel=0.2)
+            and all(generation.ess > 10 for generation in q.history)
+        )
+
+    assert usually(has_both_wells)
 
 
 def test_sensitivity_tells_what_matters():

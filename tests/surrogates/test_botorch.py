@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from fbmco import acquisition
 from fbmco.integration import Regressor
 from fbmco.strategies import BayesianOptimization, FitBasedSampling
 from fbmco.surrogates import GP, BoTorchModel, Reinterpolated
-from tests.problems import SQUARE, bowl, data_of, noisy
+from tests.problems import SQUARE, bowl, data_of, noisy, usually
 from tests.surrogates.models import OwnGP, deep, rational, variational
 
 FEW = acquisition.MultiStart(64, 1)
@@ -89,18 +90,22 @@ def test_conditioning_agrees_with_botorchs_own(data, rng):
     [
         acquisition.MaxValueEntropySearch(),
         acquisition.PredictiveEntropySearch(2),
-        acquisition.KnowledgeGradient(4),
+        acquisition.KnowledgeGradient(16),
         acquisition.BoTorchAcquisition(
             lambda m, x: qLogNoisyExpectedImprovement(m, m.train_inputs[0], cache_root=False)
         ),
     ],
     ids=lambda score: type(score).__name__,
 )
-def test_botorchs_acquisitions_prefer_the_bowls_bottom(posterior, score, rng):
-    worst = posterior.data.x[posterior.data.y.argmax()]
+def test_botorchs_acquisitions_prefer_the_bowls_bottom(posterior, score):
+    points = np.array([[0.3, 0.6], posterior.data.x[posterior.data.y.argmax()]])
+
+    def prefers_it(belief, seed):
+        near, far = score.scorer(belief, np.random.default_rng(seed))(points)
+        return near > far
+
     for belief in (posterior, posterior.believing(np.array([[0.9, 0.9]]))):
-        near, far = score.scorer(belief, rng)(np.array([[0.3, 0.6], worst]))
-        assert near > far
+        assert usually(partial(prefers_it, belief))
 
 
 @pytest.mark.parametrize(
@@ -112,12 +117,15 @@ def test_botorchs_acquisitions_prefer_the_bowls_bottom(posterior, score, rng):
     ],
 )
 def test_the_strategies_run_on_it_in_batches(strategy):
-    state, loop = torch.get_rng_state(), fb.BOLoop(SQUARE, seed=0, strategy=strategy, design=fb.space.Sobol(10))
-    for _ in range(6):
-        for trial in loop.ask_batch(2):
-            loop.tell(trial, bowl(trial.params))
-    assert min(trial.value for trial in loop.trials[10:]) < 0.005
-    assert torch.equal(torch.get_rng_state(), state)
+    def finds_the_bottom(seed):
+        state, loop = torch.get_rng_state(), fb.BOLoop(SQUARE, seed=seed, strategy=strategy, design=fb.space.Sobol(10))
+        for _ in range(7):
+            for trial in loop.ask_batch(2):
+                loop.tell(trial, bowl(trial.params))
+        assert torch.equal(torch.get_rng_state(), state)
+        return min(trial.value for trial in loop.trials[10:]) < 0.005
+
+    assert usually(finds_the_bottom)
 
 
 def test_the_default_is_stored_and_uses_told_errors(data, tmp_path):

@@ -88,6 +88,7 @@ class TestContract:
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("errors", ["none", "nugget", "own"])
+@pytest.mark.filterwarnings("ignore:Negative variance")  # GPyTorch rounds below 0 where an exact model is certain
 def test_the_posterior_is_that_of_the_botorch_model(kernel, errors, rng):
     stderr = rng.uniform(0, 0.1, 30) if errors == "own" else np.full(30, np.nan)
     posterior = GP(kernel).fit(data_of(mixed, MIXED, 30, noisy=errors != "none", stderr=stderr))

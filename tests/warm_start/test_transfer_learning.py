@@ -10,7 +10,7 @@ from fbmco.errors import NoEffectWarning
 from fbmco.space import sample
 from fbmco.surrogates import features
 from fbmco.warm_start.transfer_learning import ProjectedSource, SourceModel, normal_scores, ranked_source
-from tests.problems import LIMITED, MIXED, SQUARE, TRADE_OFF, bowl, metrics, mixed, params_of, train
+from tests.problems import LIMITED, MIXED, SQUARE, TRADE_OFF, bowl, metrics, mixed, params_of, train, usually
 
 
 def earlier(objective=bowl, space=SQUARE, count=40, **options):
@@ -73,9 +73,12 @@ def test_trust_follows_agreement_and_a_misleading_source_is_overcome():
 )
 def test_what_can_be_used_of_a_source_is_used(space):
     source = earlier(lambda p: None if p["a"] > 0.8 else bowl(p), space, 80)
-    loop = fb.BOLoop(SQUARE | {"kind": fb.Categorical(["x", "y", "z"])}, seed=0, learn_from=source)
-    assert bowl(loop.ask().params) < 0.03
-    assert loop.run(bowl, 8).trust["study 1"] > 0.5
+
+    def is_used(seed):
+        loop = fb.BOLoop(SQUARE | {"kind": fb.Categorical(["x", "y", "z"])}, seed=seed, learn_from=source)
+        return bowl(loop.ask().params) < 0.03 and loop.run(bowl, 8).trust["study 1"] > 0.5
+
+    assert usually(is_used)
 
 
 def test_only_the_trials_of_a_shared_choice_count():
