@@ -15,7 +15,7 @@ with _isolated_imports():
     from fbmco.loop.renaming import Renamed
     from fbmco.loop.replication import Replicate
     from fbmco.loop.stopping import AcquisitionBelow, Stagnation, Target, WallTime
-    from fbmco.problem import Cost, Limit, Match, Maximize, Minimize, Steps
+    from fbmco.problem import Cost, Limit, Match, Maximize, Minimize, Observation, Steps
     from fbmco.results.result import Result
     from fbmco.space import Candidates, Categorical, Fidelity, Integer, Linear, Real, Space
     from fbmco.trial import Trial
@@ -38,6 +38,7 @@ __all__ = [
     "Maximize",
     "Minimize",
     "NoEffectWarning",
+    "Observation",
     "Real",
     "Renamed",
     "Replicate",

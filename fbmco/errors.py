@@ -37,6 +37,10 @@ class BrokenObjective(NoResult):
     """The objective's first calls all failed, as if by a bug. The last exception is the `__cause__`."""
 
 
+class ObjectiveChanged(FbmcoError):
+    """A run's results disagree with the study's earlier ones wholesale, so the two cannot be searched together."""
+
+
 class EvaluationFailed(InvalidValue):
     """A mean could not be estimated, as when the integrand failed at a sample.
 

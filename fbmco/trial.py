@@ -107,6 +107,8 @@ class Trial:
     _curve: LearningCurve = field(default_factory=lambda: _NO_CURVE)  # the study's own
     _costed_by: Cost | None = field(default=None, compare=False)
     _at_target_fidelity: bool = True
+    _has_todays_parameters: bool = True  # False if it had one that the space has dropped
+    _can_answer: bool = False  # if it is feasible too; `Study` decides it
     _directory: str = field(default="", compare=False)
 
     @property
@@ -175,7 +177,7 @@ class Trial:
 
 def told_trial(number: int, params: Params) -> Trial:
     """Make the trial for a result that was never asked for."""
-    return Trial(number, params, "told", _role="told")
+    return Trial(number, params, "told", _role="told", _is_checked=False)
 
 
 def has_files(directory: str) -> bool:

@@ -69,3 +69,11 @@ def usually(holds):
         counts[outcome := bool(holds(seed))] += 1
         if counts[outcome] == 3:
             return outcome
+
+
+def told(space, points, values, **settings):
+    """A loop that was told these results."""
+    loop = fb.BOLoop(space, **{"seed": 0} | settings)
+    for point, value in zip(points, values, strict=True):
+        loop.tell(dict(zip(space, np.atleast_1d(point).tolist(), strict=True)), value)
+    return loop

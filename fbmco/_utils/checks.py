@@ -26,8 +26,8 @@ def is_number(value: object) -> bool:
 
 
 def as_value(value: Any) -> float:
-    """Convert a scalar, or an array or tensor of one element, to a float. None becomes NaN."""
-    if value is None or np.ma.is_masked(value):
+    """Convert a scalar, or an array or tensor of one element, to a float. Every kind of gap becomes NaN."""
+    if value is None or value is getattr(sys.modules.get("pandas"), "NA", None) or np.ma.is_masked(value):
         return math.nan
     try:
         number = value.item() if hasattr(value, "item") else value

@@ -44,6 +44,7 @@ def print_result(result: fb.Result, as_json: bool) -> None:
         own |= {
             "measured": trial["metrics"],
             "trust": result.trust,
+            "suspects": result.suspects,
             "remarks": list(map(in_shell_terms, result.remarks)),
             "total_cost": result.cost,
         }

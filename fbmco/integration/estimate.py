@@ -9,10 +9,11 @@ from scipy import special
 
 from fbmco._utils.checks import check_number
 from fbmco._utils.types import Array
+from fbmco.problem import Observation
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(Observation):
     """An estimate of an expectation, beside plain Monte Carlo's on the same samples.
 
     Attributes:

@@ -12,14 +12,18 @@ import numpy as np
 
 from fbmco._utils.backoff import Backoff
 from fbmco._utils.global_state import isolated_numerics, warn_at_caller
-from fbmco._utils.types import Params, Rng
-from fbmco.errors import FallbackWarning, InfeasibleSpace, InvalidValue, SpaceExhausted
+from fbmco._utils.types import Memory, Params, Rng
+from fbmco.errors import FallbackWarning, InfeasibleSpace, InvalidValue, ObjectiveChanged, SpaceExhausted
 from fbmco.loop.budget import Budget
+from fbmco.loop.checking import row_to_repeat, screened_again
 from fbmco.loop.rounding import rounded
 from fbmco.loop.settings import Settings
-from fbmco.results.answer import choose_answer
+from fbmco.results.answer import answer_of
+from fbmco.results.equalities import as_limits
+from fbmco.results.noise_remarks import describe_change
 from fbmco.runner import Runner
 from fbmco.space.sampling import is_new, keys
+from fbmco.state import edits
 from fbmco.state.study import Study
 from fbmco.storage import Transaction
 from fbmco.storage.serialization import check_available
@@ -28,7 +32,8 @@ from fbmco.strategies.cost_model import CostModel
 from fbmco.strategies.failure_model import MIN_DISTANCE, nearest_distances
 from fbmco.strategies.history import allowing_only_answers, at_target_fidelity, build_history, observed_history
 from fbmco.strategies.initial_design import design_point
-from fbmco.strategies.multi_fidelity import FidelityPlan
+from fbmco.strategies.multi_fidelity import FidelityPlan, check_target_is_dearest
+from fbmco.strategies.screening import is_noise_negligible, screen_best, with_pooled_errors
 from fbmco.trial import Trial
 from fbmco.warm_start.warm_start import DESIGN_SIZE, WarmStart
 
@@ -39,7 +44,14 @@ _PATIENCE = 5.0
 class Asker:
     """The source of new trials. It proposes without a storage lock, and retries if another process asked first."""
 
-    def __init__(self, study: Study, settings: Settings, warm_start: WarmStart | None = None) -> None:
+    def __init__(
+        self, study: Study, settings: Settings, warm_start: WarmStart | None = None, checks: bool = True
+    ) -> None:
+        """Without `checks`, no point is repeated unless the settings or the strategy call for it."""
+        self._checks = checks
+        self.resumed_at = 0  # the first trial of the present run
+        self._is_check_urgent = False
+        self._settled: tuple[tuple[int, int], float | None] = ((0, 0), None)  # the last value, and the state it is of
         self._study = study
         self._settings = settings
         self._warm_start = warm_start
@@ -69,7 +81,7 @@ class Asker:
                 return []
             if study.problem is not problem or self._conflicts(proposal, len(history), backoff):
                 return None
-            transaction.memory = proposal.memory
+            transaction.memory, transaction.screening = proposal.memory, stored_screening
             trials = self._trials(proposal, exact | dict(fixed), should_round)
             return [transaction.put(replace(trial, expected_cost=expected_cost, _runner=runner)) for trial in trials]
 
@@ -83,15 +95,63 @@ class Asker:
                 with isolated_numerics():
                     history = build_history(study, self._settings.noise, budget.trials)
                     history = replace(history, space=problem.space.fix(fixed)) if fixed else history
+                    history, check, stored_screening = self._checked(history, is_running=runner is not None)
                     cost = _cost_model(study)
-                    proposal, exact = self._replicate(history, budget) or self._plan(
-                        history, count, budget, cost, fixed
+                    proposal, exact = (
+                        self._replicate(history, budget)
+                        or check
+                        or self._plan(as_limits(history, study.goals), count, budget, cost, fixed)
                     )
                     expected_cost = float(cost(proposal.points)[0]) if cost else None  # under a cost there is one point
                 self._check(proposal)
                 if (trials := study.update(add_trials)) is not None:
                     return trials
             backoff.pause()
+
+    def settled_value(self) -> float | None:
+        """Return a value that the best point can be trusted to have, or None until a repeat has checked it."""
+        study, settings = self._study, self._settings
+        assert study.best is not None
+        history = observed_history(study, settings.noise)
+        if not self._can_check or settings.answer == "observed":
+            return study.best.value
+        if history.noisy is False:
+            return None if screen_best(history).suspects else study.best.value
+        if history.noisy is None:  # if the repeat has failed, nothing will show more
+            self._is_check_urgent = not any(
+                len(rows) > 1 and not history.pending[rows].any() for rows in map(list, history.seen.values())
+            )
+            return None if self._is_check_urgent else study.best.value
+        if self._settled[0] != (state := (study.finished, study.corrections)):
+            with study.lock, isolated_numerics():
+                answer = answer_of(study, settings.chosen_strategy, settings.noise, settings.answer)[0]
+            value = answer.values[0] + answer.stderr[0]
+            self._settled = state, study.goals.sign * value if answer.feasible and np.isfinite(value) else None
+        return self._settled[1]
+
+    @property
+    def _can_check(self) -> bool:
+        """A training run is not repeated, as its value is that of the model that it saved."""
+        return self._checks and self._settings.noise is not False and self._study.problem.steps is None
+
+    def _checked(
+        self, history: History, is_running: bool
+    ) -> tuple[History, tuple[Proposal, Params] | None, Memory | None]:
+        """Return the history as the search should believe it, a repeat if one is due, and what to store of this."""
+        study, is_inferred = self._study, self._settings.noise is None
+        if not self._can_check:
+            return history, None, None
+        screening, stored = screened_again(history, study, self.resumed_at * is_running)
+        if is_running and (change := screening.change) and change.is_ongoing and change.is_confirmed:
+            edits.update_fields(study, screening=stored)
+            raise ObjectiveChanged(f"The run was stopped. {describe_change(change, study.trials)}")
+        screening = screening if is_running else screening.doubting_last_batch(study.trials)
+        row = row_to_repeat(history, study, screening, is_inferred, self._is_check_urgent)
+        check = None if row is None else Proposal(history.x[[row]], "noise check", study.memory, role="noise check")
+        if history.noisy:
+            history = with_pooled_errors(screening.trusted(history))
+            history = replace(history, noisy=not (is_inferred and is_noise_negligible(history)))
+        return history, (check, {}) if check else None, stored
 
     def _replicate(self, history: History, budget: Budget) -> tuple[Proposal, Params] | None:
         study, settings = self._study, self._settings
@@ -100,12 +160,12 @@ class Asker:
             return None
 
         def answer() -> int:
-            candidates = allowing_only_answers(history, study)
-            return choose_answer(candidates, settings.chosen_strategy, memory, settings.answer, len(history)).row
+            return answer_of(study, settings.chosen_strategy, settings.noise, settings.answer, with_finals=False)[0].row
 
         whole_runs = history.y.copy()
         whole_runs[study.stopped] = np.nan  # a pruned run, like a failure, is not worth repeating
-        left = budget.whole_runs_left() if history.left is None else history.left
+        hidden = int(history.ignored.sum() - study.arrays["ignored"].sum())  # they have still used the budget
+        left = budget.whole_runs_left() if history.left is None else history.left - hidden
         repeat = settings.replicate.next_replicate(replace(history, y=whole_runs), left, answer)
         if repeat is None:
             return None
@@ -121,6 +181,8 @@ class Asker:
         if not space.target_fidelity or fixed.keys() & space.target_fidelity:
             return self._guess(history) or (self._propose(history, count, cost, budget), {})
         assert budget.total is not None
+        if cost:
+            check_target_is_dearest(history, cost, study.arrays["cost"])
         costs = study.arrays["cost"].copy()
         for number, trial in study.pending.items():
             costs[number] = math.nan if trial.expected_cost is None else trial.expected_cost
@@ -172,7 +234,7 @@ class Asker:
         size = strategy.design_size(history.space.whole, history.budget) if design.size is None else design.size
         if warm_start and design.size is None:
             size = min(size, DESIGN_SIZE)
-        tried = len(history) - int(history.ignored.sum())
+        tried = int(np.sum(~history.ignored & (np.array(history.roles) != "noise check")))
         if settings.replicate is not None:
             # Replicates would use up the design, and must not stretch it over a finite space for ever.
             designed = sum(role == "design" and not history.ignored[row] for row, role in enumerate(history.roles))

@@ -27,7 +27,9 @@ def record_evaluation(study: Study, number: int, evaluation: Evaluation) -> Tria
         return trial if is_late else tell(study, number, outcome, from_worker=True)
     if evaluation.returned is not None and trial.state == "pending":
         if outcome.state == "done":  # like a report, it need not repeat what has not changed
-            outcome = Outcome.of(trial._curve.beside(evaluation.returned) | outcome.metrics, None, study.goals)
+            outcome = Outcome.of(
+                trial._curve.beside(evaluation.returned) | outcome.metrics, outcome.stderrs, study.goals
+            )
         return tell(study, number, outcome, from_worker=True)
     if outcome.state == "failed":
         logging.getLogger("fbmco").warning("Trial %d keeps its steps, but after the last: %s", number, outcome.reason)

@@ -554,6 +554,7 @@ class BOLoop:
             InvalidValue: If an argument cannot be used, or nothing would end the run.
             BrokenObjective: If the objective's first calls all fail as if by a bug. The last exception is its cause.
             NoResult: If no trial has succeeded.
+            ObjectiveChanged: If its results disagree with the earlier ones wholesale.
             StorageError: If the study's storage cannot be written.
         """
         self._restore_steps()

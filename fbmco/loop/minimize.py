@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any, TypedDict, Unpack
 
 from fbmco._utils.checks import hint
-from fbmco.errors import InvalidValue
+from fbmco.errors import InvalidValue, ObjectiveChanged
 from fbmco.evaluation import Objective
 from fbmco.loop import intermediate_values
 from fbmco.loop.loop import BOLoop, FilePath
@@ -225,6 +225,11 @@ def _optimize(
     loop = BOLoop(space, budget=budget, **goal, **for_loop)
     try:
         return loop.run(objective, budget, **for_run)
+    except ObjectiveChanged as error:
+        if options.get("storage"):
+            raise
+        logging.getLogger("fbmco").warning("%s", error)  # raising would lose every result, as below
+        return replace(loop.result(), stop_reason="change")
     except KeyboardInterrupt as interrupt:
         # Without a file the caller has nothing to go back to, so raising would lose every result.
         if options.get("storage"):

@@ -62,7 +62,7 @@ class Replicate:
         if history.ignored[last]:
             return None
         groups = [list(rows) for rows in history.seen.values()]
-        latest = next(rows for rows in groups if last in rows)
+        latest = next((rows for rows in groups if last in rows), [last])
         if len(latest) < self.each and role != "told" and history.allowed[last] and not history.failed[latest].any():
             return last, "replicate"
         if self.incumbent and repeatable.any() and len(latest) == self.each:

@@ -15,7 +15,7 @@ import numpy as np
 from tqdm import tqdm
 
 from fbmco._utils.checks import check_kind
-from fbmco.errors import FbmcoError, InvalidValue, SpaceExhausted
+from fbmco.errors import FbmcoError, InvalidValue, ObjectiveChanged, SpaceExhausted
 from fbmco.evaluation import Evaluation, Pool, Report, Task
 from fbmco.loop import intermediate_values
 from fbmco.loop.asking import Asker
@@ -34,6 +34,7 @@ from fbmco.state.study import Study
 from fbmco.storage import Transaction
 from fbmco.storage.serialization import check_available
 from fbmco.strategies.history import allowing_only_answers, observed_history
+from fbmco.strategies.screening import Screening
 from fbmco.trial import Trial, has_files
 
 Callback = Callable[[Trial], Any]
@@ -108,7 +109,7 @@ class Run:
 
     def _reason_to_interrupt(self, trial: Trial) -> str | None:
         seconds = time.monotonic() - self.started
-        if any(isinstance(rule, WallTime) and rule.reached(self.study, seconds) for rule in self.rules):
+        if any(isinstance(rule, WallTime) and rule.reached(self.study, seconds, lambda: None) for rule in self.rules):
             return "the time ran out"
         return None if self.budget.has_room_for_step(trial) else "the budget ran out"
 
@@ -120,6 +121,7 @@ class Run:
         try:
             self.leases.start()
             study.refresh()
+            self.asker.resumed_at = len(study.trials)
             self._stop_interrupted_runs()
             budget = self.budget
             style: Any = {"bar_format": _COST_BAR} if study.problem.cost else {}
@@ -127,7 +129,11 @@ class Run:
                 total=budget.total, initial=budget.spent, disable=not progress, unit=budget.unit, **style
             ) as self.bar:
                 reason = self._evaluate_until(self.rules, pool)
-                if self.budget.final and reason not in ("budget", "callback", WallTime.reason) and study.best:
+                if reason != "budget" and not study.best and study.space.target_fidelity:
+                    # Only a trial at the target can answer, and the last of an allowance goes to one.
+                    self.budget = replace(self.budget, total=np.nextafter(self.budget.spent, np.inf))
+                    self._evaluate_until([], pool)
+                elif self.budget.final and reason not in ("budget", "callback", WallTime.reason) and study.best:
                     self.budget = self.budget.for_final_replicates()
                     # The time limit cuts a training run short, so it must also keep further ones from starting.
                     limits = (rule for rule in self.rules if study.problem.steps and isinstance(rule, WallTime))
@@ -140,7 +146,7 @@ class Run:
     def _evaluate_until(self, rules: list[StopRule], pool: Pool) -> str:
         """Evaluate until there is a reason to stop, and then wait for the running trials."""
         study = self.study
-        reason = None
+        reason, change = None, None
         while True:
             study.refresh()
             reason = reason or self._reason_to_stop(rules)
@@ -157,8 +163,12 @@ class Run:
                         started = True
                 except SpaceExhausted:
                     reason = None if pool.busy or self.budget.in_progress else "exhausted"
+                except ObjectiveChanged as error:  # the running trials still finish
+                    reason, change = "change", error
             if reason and not pool.busy:
                 self._stop_interrupted_runs()
+                if change:
+                    raise change
                 return reason
             for number, evaluation in pool.collect(0 if started else _POLL):
                 self.evaluating.discard(number)
@@ -181,7 +191,7 @@ class Run:
 
     def _reason_to_stop(self, rules: list[StopRule]) -> str | None:
         for rule in rules:
-            if rule.reached(self.study, time.monotonic() - self.started):
+            if rule.reached(self.study, time.monotonic() - self.started, self.asker.settled_value):
                 return rule.reason
         return self.budget.reason_to_stop()
 
@@ -296,7 +306,8 @@ class Run:
 def _progress_text(study: Study) -> str:
     if not (study.best and study.best.feasible):
         return "nothing feasible yet" if study.best else ""
-    history = allowing_only_answers(observed_history(study), study)
+    history = Screening.stored_in(study).trusted(allowing_only_answers(observed_history(study), study))
     if history.metrics and history.objectives != 1:
         return f"{len(history.metrics.front)} {'on the front' if history.objectives else 'feasible'}"
-    return "" if study.best.value is None else f"best {study.best.value:.6g}"
+    value = study.trials[history.best].value
+    return "" if value is None else f"best {value:.6g}"

@@ -74,7 +74,10 @@ class Settings:
         problem.check_search(self.chosen_strategy.check_goals)
 
     def to_plain(self) -> Memory:
-        return {name: _part_to_plain(value) for name, value in vars(self).items()}
+        plain = {name: _part_to_plain(value) for name, value in vars(self).items()}
+        if self.chosen_strategy._has_constraints:  # which are Python code, so it is stored as a mere description
+            plain["strategy"] |= {"has_constraints": True}
+        return plain
 
     @classmethod
     def from_plain(cls, plain: Memory, given: dict[str, Any]) -> Settings:

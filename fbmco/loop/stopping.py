@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -13,6 +14,9 @@ from fbmco._utils.checks import check_count, check_number
 from fbmco.errors import InvalidValue
 from fbmco.state.study import Study
 from fbmco.strategies.history import allowing_only_answers, observed_history
+from fbmco.strategies.screening import Screening
+
+SettledValue = Callable[[], float | None]
 
 
 class StopRule(ABC):
@@ -31,12 +35,13 @@ class StopRule(ABC):
         """
 
     @abstractmethod
-    def reached(self, study: Study, seconds: float) -> bool:
+    def reached(self, study: Study, seconds: float, settled_value: SettledValue) -> bool:
         """Decide whether to stop.
 
         Args:
             study: The study as it now stands.
             seconds: The time since the run began.
+            settled_value: A function that gives a value that the best point can be trusted to have, if there is one.
 
         Returns:
             True if no more evaluations are to start.
@@ -60,13 +65,16 @@ class WallTime(StopRule):
     def __post_init__(self) -> None:
         check_number("seconds", self.seconds, low=0)
 
-    def reached(self, study: Study, seconds: float) -> bool:
+    def reached(self, study: Study, seconds: float, settled_value: SettledValue) -> bool:
         return seconds >= self.seconds
 
 
 @dataclass(frozen=True)
 class Target(StopRule):
     """A stopping rule for `stop=`: stop once a feasible trial is good enough.
+
+    Unless `noisy=False`, a lucky reading does not count. The first to meet the target is repeated and, if there is
+    noise, the answer's estimate must meet it with a standard error to spare.
 
     Args:
         value: The value to reach or beat, in the units and the direction of the first objective.
@@ -92,9 +100,11 @@ class Target(StopRule):
                 "Target needs an objective. To stop when the limits hold, use callback=lambda t: t.feasible."
             )
 
-    def reached(self, study: Study, seconds: float) -> bool:
-        best = study.best.value if study.best and study.best.feasible else None
-        return best is not None and study.goals.sign * best <= study.goals.sign * self.value
+    def reached(self, study: Study, seconds: float, settled_value: SettledValue) -> bool:
+        def meets_it(value: float | None) -> bool:
+            return value is not None and study.goals.sign * value <= study.goals.sign * self.value
+
+        return bool(study.best and study.best.feasible and meets_it(study.best.value) and meets_it(settled_value()))
 
 
 @dataclass(frozen=True)
@@ -120,8 +130,8 @@ class Stagnation(StopRule):
         check_count("trials", self.trials, most=math.inf)
         check_number("tolerance", self.tolerance, low=0)
 
-    def reached(self, study: Study, seconds: float) -> bool:
-        history = allowing_only_answers(observed_history(study), study)
+    def reached(self, study: Study, seconds: float, settled_value: SettledValue) -> bool:
+        history = Screening.stored_in(study).trusted(allowing_only_answers(observed_history(study), study))
         finished = np.flatnonzero(history.allowed & ~(history.pending | history.ignored))
         earlier = finished[: -self.trials]
         recent = finished[-self.trials :]
@@ -160,6 +170,6 @@ class AcquisitionBelow(StopRule):
         if len(study.goals.objectives) != 1:
             raise InvalidValue("AcquisitionBelow needs exactly one objective. Use Stagnation, or a budget.")
 
-    def reached(self, study: Study, seconds: float) -> bool:
+    def reached(self, study: Study, seconds: float, settled_value: SettledValue) -> bool:
         gains = [trial.expected_gain for trial in study.trials[-self.trials :]]
         return len(gains) == self.trials and all(g is not None and g < self.threshold for g in gains)

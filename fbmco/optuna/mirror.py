@@ -75,7 +75,8 @@ class Mirror:
                 # Each earlier trial takes a place in the design, so that processes with one seed get different ones.
                 role = "design" if theirs.number < number else "told"
             # A parameter that the trial never asked for had no effect, so any value can stand in.
-            trials.append(fb.Trial(row, middle | plan.params | theirs.params, "Optuna", _role=role))
+            params = middle | plan.params | theirs.params
+            trials.append(fb.Trial(row, {name: params[name] for name in middle}, "Optuna", _role=role))
             if not (theirs.params or plan.params):
                 outcomes.append(Outcome("excluded"))
             elif theirs.state == TrialState.RUNNING:
@@ -104,10 +105,12 @@ class Mirror:
     def propose(self, settings: Settings, fixed: Params, memory: Memory) -> tuple[Plan, Memory]:
         study = self._study
         study.memory = memory
+        # Optuna's users expect a finite space to be used up before any point comes again.
+        asker = Asker(study, settings, self._warm_start, checks=not study.space.finite)
         # Optuna allows fixed values that are out of range or contradict a condition. We then plan without them.
         for held in [{name: value for name, value in fixed.items() if name in study.space.dimensions}, {}]:
             with contextlib.suppress(InvalidValue, fb.SpaceExhausted):
-                (trial,) = Asker(study, settings, self._warm_start).ask(1, lambda: Budget(study, None), held)
+                (trial,) = asker.ask(1, lambda: Budget(study, None), held)
                 repeats = len(study.trials_at(trial.params)) > 1  # which is proposed only to measure noise
                 return Plan(trial.params, trial._role, repeats), study.memory
         return Plan(), memory

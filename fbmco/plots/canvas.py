@@ -25,6 +25,7 @@ Source = fb.Result | fb.BOLoop
 FAILED = {"marker": "x", "color": "tab:red", "linestyle": "none", "label": "failed"}
 ANSWER = {"marker": "*", "color": "tab:orange", "markersize": 14, "mec": "black"}
 INFEASIBLE = {"marker": "o", "color": "tab:red", "fillstyle": "none", "markersize": 5, "alpha": 0.6}
+SUSPECT = {"marker": "D", "color": "tab:purple", "fillstyle": "none", "markersize": 6}
 LEGEND = {"loc": "outside upper center", "frameon": False}
 
 

@@ -7,14 +7,13 @@ import numpy as np
 import fbmco as fb
 from fbmco._utils.global_state import isolated_numerics
 from fbmco._utils.types import Array
-from fbmco.errors import FbmcoError, NoResult
+from fbmco.errors import NoResult
 from fbmco.plots.text import plain
-from fbmco.results.building import metric_history
+from fbmco.results.predictions import levels_that_help, metric_history, with_model
 from fbmco.state.study import Study
 from fbmco.strategies.auto.models import GlobalModel
-from fbmco.strategies.history import at_target_fidelity
-from fbmco.surrogates import Data, Posterior
-from fbmco.surrogates.fitting import with_fallback
+from fbmco.strategies.history import at_target_fidelity, build_history, without
+from fbmco.surrogates import Data
 
 
 class Observed:
@@ -22,7 +21,10 @@ class Observed:
 
     def __init__(self, result: fb.Result, metric: str | None = None) -> None:
         study = Study.from_trials(result.space, result._goals, result.trials)
-        self.all_levels, self.sign = metric_history(study, metric)
+        measured, self.sign = metric_history(study, build_history(study, result.estimated or None), metric)
+        self.is_discounted = np.isin(np.arange(len(measured)), list(result._discounted))
+        self.values = self.sign * at_target_fidelity(measured).y  # the discounted ones too
+        self.all_levels = without(measured, self.is_discounted)
         self.history = at_target_fidelity(self.all_levels)
         self.space = self.history.space
         self.label = plain(result._title(metric or study.goals.columns[0]))
@@ -36,20 +38,24 @@ class Fitted(Observed):
         super().__init__(result, metric)
         if not self.all_levels.informative:
             raise NoResult("A model needs at least two different values. Run more trials.")
-        self.posterior = fit(self.all_levels.data())
+        model = Model(levels_that_help(self.all_levels).data(), self.sign)
+        self.posterior, self.predict = model.posterior, model.predict
 
-    def predict(self, x: Array, posterior: Posterior | None = None) -> Array:
-        """Return the posterior's 2.5%, 50% and 97.5% quantiles, in the user's units and direction, (3, n)."""
-        posterior = posterior or self.posterior
+
+class Model:
+    """The model from which an answer is estimated. `sign` gives its values back their direction."""
+
+    def __init__(self, data: Data, sign: float) -> None:
+        self._sign = sign
         with isolated_numerics():
-            mean, variance = np.hstack([posterior.predict(chunk) for chunk in np.array_split(x, len(x) // 4096 + 1)])
-        quantiles = mean + np.outer([-1.96, 0, 1.96], np.sqrt(variance)) * self.sign
-        return self.sign * posterior.warp.inverse(quantiles)
+            self.posterior, self._predictor = with_model(GlobalModel().for_prediction(), data, lambda *both: both)
 
-
-def fit(data: Data) -> Posterior:
-    with isolated_numerics():
-        posterior, _, trouble = with_fallback(GlobalModel().for_prediction(), data, lambda fitted: fitted)
-    if posterior is None:
-        raise FbmcoError(f"No model could be fitted: {trouble}.")
-    return posterior
+    def predict(self, x: Array) -> Array:
+        """Return the 2.5%, 50% and 97.5% quantiles, in the user's units and direction, (3, n)."""
+        chunks, scores = np.array_split(x, len(x) // 4096 + 1), self._sign * np.array([-1.96, 0, 1.96])
+        with isolated_numerics():
+            if self.posterior.data.noisy:
+                centre, spread = np.hstack(list(map(self._predictor, chunks)))
+                return self._sign * (centre + np.outer(scores, spread))
+            mean, variance = np.hstack(list(map(self.posterior.predict, chunks)))
+        return self._sign * self.posterior.warp.inverse(mean + np.outer(scores, np.sqrt(variance)))

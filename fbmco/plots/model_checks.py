@@ -15,7 +15,7 @@ from fbmco.acquisition import Acquisition, ExpectedImprovement
 from fbmco.errors import InvalidValue, NoResult
 from fbmco.mco.validation import folds
 from fbmco.plots.canvas import FAILED, LEGEND, Parameter, Source, as_result, chosen, mark, panels, value_scale
-from fbmco.plots.fitted import Fitted, fit
+from fbmco.plots.fitted import Fitted, Model
 from fbmco.space import Candidates
 
 
@@ -137,7 +137,7 @@ def held_out(source: Source, *, metric: str | None = None) -> Any:
     predicted = np.empty((3, len(data)))
     observed = model.sign * data.y
     for rows in folds(len(data), 5, np.random.default_rng(0)):
-        predicted[:, rows] = model.predict(data.x[rows], fit(data.take(~rows)))
+        predicted[:, rows] = Model(data.take(~rows), model.sign).predict(data.x[rows])
     figure, (axes,) = panels(1, size=(4.6, 4.2))
     mark(axes, observed, predicted[1], np.flatnonzero(model.all_levels.usable), marker=".")
     axes.plot(ends := [observed.min(), observed.max()], ends, color="grey", linewidth=1)

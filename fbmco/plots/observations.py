@@ -13,6 +13,7 @@ from fbmco.plots.canvas import (
     ANSWER,
     FAILED,
     INFEASIBLE,
+    SUSPECT,
     Parameter,
     Source,
     as_result,
@@ -53,12 +54,13 @@ def slices(source: Source, names: str | Sequence[str] | None = None, *, metric: 
     history = measured.history
     shown = chosen(result.space, names, _searched(result.space)[:_MAX_PANELS])
     figure, grid = parameter_panels(shown, measured.label)
-    values = measured.sign * history.y
+    values = measured.values
     is_done = np.array([trial.state == "done" for trial in result.trials]) & history.done
     is_feasible = np.array([trial.feasible for trial in result.trials])
     is_answer = np.arange(len(history)) == result.number
     dots = {"marker": ".", "alpha": 0.6, "markeredgewidth": 0, "markersize": 8 if is_done.sum() < 300 else 4}
     kinds = [(is_done & is_feasible, dots), (is_done & ~is_feasible, INFEASIBLE), (is_answer, ANSWER)]
+    kinds += [(measured.is_discounted, SUSPECT)] if measured.is_discounted.any() else []
     exists = result.space.active(history.x)
     for axes, parameter in zip(grid, shown, strict=True):
         active = exists[:, parameter.column]
@@ -69,7 +71,7 @@ def slices(source: Source, names: str | Sequence[str] | None = None, *, metric: 
         if len(rows := np.flatnonzero(history.failed & ~history.done & active)):
             edge = axes.get_yaxis_transform() if parameter.is_long else axes.get_xaxis_transform()
             mark(axes, *parameter.pair(at[rows], np.ones(len(rows))), rows, transform=edge, clip_on=False, **FAILED)
-        value_scale(axes, values[history.done], "x" if parameter.is_long else "y")
+        value_scale(axes, values[~np.isnan(values)], "x" if parameter.is_long else "y")
     return figure
 
 

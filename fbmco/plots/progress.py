@@ -10,7 +10,18 @@ import numpy as np
 import fbmco as fb
 from fbmco._utils.types import Array, Mask
 from fbmco.errors import InvalidValue
-from fbmco.plots.canvas import FAILED, INFEASIBLE, LEGEND, Source, as_result, log_scale, mark, panels, value_scale
+from fbmco.plots.canvas import (
+    FAILED,
+    INFEASIBLE,
+    LEGEND,
+    SUSPECT,
+    Source,
+    as_result,
+    log_scale,
+    mark,
+    panels,
+    value_scale,
+)
 from fbmco.plots.pareto import hypervolumes
 from fbmco.plots.text import plain
 from fbmco.trial import FINISHED
@@ -86,8 +97,13 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
             shown[-1] = np.where(at_target, shown[-1], np.nan)
             feasible = _feasible(results[0]) | ~at_target
             dots = {"marker": ".", "color": "grey", "alpha": 0.6}
-            handles.append(mark(axes, count[feasible], shown[-1][feasible], numbers[feasible], **dots))
+            suspect = np.isin(numbers, list(results[0]._discounted))
+            plain_ones = feasible & ~suspect
+            handles.append(mark(axes, count[plain_ones], shown[-1][plain_ones], numbers[plain_ones], **dots))
             names.append("trial")
+            if suspect.any():
+                handles.append(mark(axes, count[suspect], shown[-1][suspect], numbers[suspect], **SUSPECT))
+                names.append("suspect")
             if np.any(~feasible & ~np.isnan(values[0])):
                 handles.append(mark(axes, count[~feasible], shown[-1][~feasible], numbers[~feasible], **INFEASIBLE))
                 names.append("infeasible")

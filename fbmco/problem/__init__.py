@@ -5,6 +5,7 @@ from fbmco.problem.cost import SECONDS, Cost
 from fbmco.problem.goal_types import Goal, Limit, Maximize, Minimize
 from fbmco.problem.goals import VALUE, Direction, Goals
 from fbmco.problem.metric_table import MetricTable
+from fbmco.problem.observation import Observation
 from fbmco.problem.problem import Problem, Source
 from fbmco.problem.steps import LearningCurve, Steps
 
@@ -21,6 +22,7 @@ __all__ = [
     "Maximize",
     "MetricTable",
     "Minimize",
+    "Observation",
     "Problem",
     "Source",
     "Steps",

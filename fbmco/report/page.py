@@ -32,7 +32,8 @@ _CAPTIONS = {
     "Progress": "The line is the best that the feasible trials had reached. Point at a trial in any plot to see its "
     "settings.",
     "Results by parameter": "Each trial as measured, with no model. The star is the answer, a ring an infeasible "
-    "trial, and a cross on the edge a failure. The other parameters vary from point to point.",
+    "trial, a diamond a suspect reading, and a cross on the edge a failure. The other parameters vary from point to "
+    "point.",
     "Parallel coordinates": "Each line is a trial, across its settings to its result. Darker is better, and orange is "
     "the answer. At most the ten most important parameters are shown.",
     "Parameter importance": "Each parameter's share of the variance, according to a model of the trials.",
@@ -95,7 +96,7 @@ def _best_trials(result: fb.Result) -> tables.TrialTable:
     if result.objectives > 1:
         return tables.of_trials(result, result.front[:_MAX_ROWS], result.front_estimates)
     sign = 1 if result.direction == "minimize" else -1
-    counted = (t for t in result.trials if t.state == "done" and t.feasible and t._at_target_fidelity)
+    counted = (trial for trial in result.trials if trial.state == "done" and result._can_be_answer(trial))
     return tables.of_trials(result, sorted(counted, key=lambda trial: sign * (trial.value or 0))[:_TOP])
 
 

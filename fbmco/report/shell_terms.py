@@ -24,6 +24,7 @@ _TERMS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"budget=fbmco\.Cost\((\d+)\)": r"--cost \1",
     r'steps=fbmco\.Steps\((\d+), (\w+)="(\w+)"\)': r"--steps \1,\2=\3",
     "goals=": "--goal",
+    "learn_from=": "--learn-from",
     "columns=": "--column NAME=HEADING",
     r'columns=\{"(.*)": \.\.\.\}': r'--column "\1=HEADING"',
     r'columns=\{"(.*)": "(.*)"\}': r'--column "\1=\2"',

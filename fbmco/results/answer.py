@@ -8,16 +8,15 @@ from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from fbmco._utils.types import Array, Memory
-from fbmco.errors import FbmcoError
+from fbmco.noise.estimates import student_factor
 from fbmco.problem import Goals, MetricTable
+from fbmco.results.predictions import NoModel, believed_history, predict
+from fbmco.state.study import Study
 from fbmco.strategies import History, Strategy
-from fbmco.strategies.failure_model import nearest_distances
-from fbmco.surrogates import features
-from fbmco.surrogates.fitting import with_fallback
-from fbmco.surrogates.noise import looks_noisy
+from fbmco.strategies.history import allowing_only_answers, build_history, observed_history, without
+from fbmco.strategies.screening import Screening, is_noise_negligible, replicate_std
 from fbmco.trial import Trial
 
 AnswerRule = Literal["auto", "observed", "predicted"]
@@ -48,20 +47,34 @@ class Answer(NamedTuple):
         return trial.metrics | values, trial.stderrs | errors
 
 
-def choose_answer(history: History, strategy: Strategy, memory: Memory, rule: AnswerRule, since: int) -> Answer:
-    """Choose the answer. Final replicates count from the row `since`, the first under the present goals."""
+def answer_of(
+    study: Study, strategy: Strategy, noisy: bool | None, rule: AnswerRule, with_finals: bool = True
+) -> tuple[Answer, History, Screening]:
+    """Choose the answer. Also return the history that it rests on, and what was screened out of that."""
+    history, screening = believed_history(study, noisy, is_screened=rule != "observed")
+    is_estimated = rule == "predicted" or (rule == "auto" and history.noisy)
+    if study.problem.steps and not is_estimated:  # an observed answer must not rest on a forecast
+        history = observed_history(study, False)
+    can_answer = study.arrays["can_answer"]
+    if not (history.done & can_answer).any():  # a doubtful answer is better than none
+        history = build_history(study, noisy)
+    history = allowing_only_answers(history, study)
+    if not (history.done & history.allowed).any():  # the one that falls least short must still lie in the space
+        history = without(history, ~can_answer)
     table = history.table
-    final = _final_rows(history, since)
+    final = _final_rows(history, study.goals_since) if with_finals else []
     is_replicated = len(final) > 1 and not np.isnan(table.values[final]).any()
     replicated = _of_replicates(table, final) if is_replicated else None
     # Replicates settle the value of the answer, unless they show that it is infeasible.
     if replicated and replicated.feasible and table.objectives < 2:
-        return replicated
+        return replicated, history, screening
     answer = None
-    if history.informative and (rule == "predicted" or (rule == "auto" and _is_noisy(history))):
+    if rule == "auto" and noisy is None and history.noisy and is_noise_negligible(history):
+        answer = _with_replicates_error(history)
+    elif is_estimated and history.informative:
         with contextlib.suppress(NoModel):
-            answer = _predicted(history, table, strategy, memory)
-    return answer or best_of(table, history.best)
+            answer = _predicted(history, table, strategy, study.memory)
+    return answer or best_of(table, history.best), history, screening
 
 
 def best_of(table: MetricTable, row: int) -> Answer:
@@ -75,6 +88,13 @@ def _of_replicates(table: MetricTable, rows: list[int]) -> Answer:
     mean = values.mean(axis=0)
     stderr = values.std(axis=0, ddof=1) / math.sqrt(len(rows))
     return Answer(rows[0], mean, stderr, not table.excess(mean).any(), rows[:1])
+
+
+def _with_replicates_error(history: History) -> Answer:
+    """Take the best reading, with the error that replicates show."""
+    pooled = [replicate_std(own) for own in history.each_metric()]
+    stderr = np.array([std * student_factor(dof) or np.nan for std, dof in pooled])
+    return best_of(replace(history.table, stderr=np.tile(stderr, (len(history), 1))), history.best)
 
 
 def _predicted(history: History, table: MetricTable, strategy: Strategy, memory: Memory) -> Answer | None:
@@ -113,31 +133,6 @@ def _is_exact(history: History) -> bool:
     at_points = (history.y[list(rows)] for rows in history.seen.values())
     agree = all(len(np.unique(each[~np.isnan(each)])) < 2 for each in at_points)
     return agree and len(np.unique(y)) < 0.8 * len(y) and not np.any(history.stderr > 0)
-
-
-class NoModel(FbmcoError):
-    """Neither the strategy's surrogate nor the forest could predict."""
-
-
-def predict(history: History, strategy: Strategy, memory: Memory, x: Array) -> tuple[Array, Array]:
-    surrogate = strategy.surrogate and strategy.surrogate.for_prediction()
-    data = history.data(memory.get("model"))
-    values, _, trouble = with_fallback(surrogate, data, lambda p: p.predict_values(x))
-    if values is None:
-        raise NoModel(f"No model could predict: {trouble}.")
-    centre, spread = values
-    if (penalised := history.done & ~history.usable).any():
-        # The model has not seen the penalties, so the points nearest to one get that penalty.
-        distances = cdist(features(history.space, x), features(history.space, history.x[penalised]))
-        beyond = distances.min(axis=1) < nearest_distances(history, x, history.x[history.usable])
-        penalty = history.y[penalised][distances.argmin(axis=1)]
-        spread = np.where(beyond, np.abs(penalty - centre) / 2, spread)
-        centre = np.where(beyond, penalty, centre)
-    return centre, spread
-
-
-def _is_noisy(history: History) -> bool:
-    return looks_noisy(history.data()) if history.noisy is None else history.noisy
 
 
 def _final_rows(history: History, since: int) -> list[int]:

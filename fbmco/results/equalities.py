@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from fbmco.problem import Goals, Match
 from fbmco.problem.goals import SQUARES
 from fbmco.results.answer import Answer
 from fbmco.space import Space
+from fbmco.strategies import History
 
 _RELATIVE_TOLERANCE = 1e-3  # of a target without a scale
 
@@ -22,6 +24,24 @@ def has_equalities(goals: Goals, space: Space) -> bool:
     if not (goals.matches and len(goals.objectives) > 1 and _have_scales(goals)):
         return False
     return _are_equations(goals, space) or not any(match.shape for match in goals.matches.values())
+
+
+def as_limits(history: History, goals: Goals) -> History:
+    """Present any equalities to the search as narrow limits on their residuals, not as one more objective."""
+    if not has_equalities(goals, history.space):
+        return history
+    assert history.metrics is not None and history.residuals is not None
+    others, count = history.metrics.without_first_objective(), history.residuals.shape[1]
+    width = np.full(count, math.sqrt(tolerance(goals) / count))
+    residuals = np.where(history.done[:, None], history.residuals, np.nan)
+    table = replace(
+        others,
+        values=np.hstack([others.values, residuals]),
+        stderr=np.hstack([others.stderr, np.full_like(residuals, np.nan)]),
+        lower=np.r_[others.lower, -width],
+        upper=np.r_[others.upper, width],
+    )
+    return replace(history, metrics=table, y=np.where(history.done, table.merit, np.nan), residuals=None)
 
 
 def meeting_equalities(answer: Answer, goals: Goals, space: Space) -> Answer:

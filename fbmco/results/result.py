@@ -45,7 +45,7 @@ class Result:
         value: Its value, or with goals its first objective's; NaN if there is no objective.
         stderr: The uncertainty of `value`, in its units, or None if it has none.
         stop_reason: Why the run ended: "budget", "time", "target", "stagnation", "acquisition", "exhausted",
-            "callback", "no cost" or "interrupted". None if no run has just ended, as with ask and tell.
+            "callback", "no cost", "change" or "interrupted". None if no run has just ended, as with ask and tell.
         number: The number of the trial that `params` come from.
         best_observed: The trial with the best measured value, feasible ones first, whatever the model predicts.
         trials: Every trial in order of number, whatever its state.
@@ -68,6 +68,7 @@ class Result:
         cost: What all the trials have cost, under a `Cost`.
         front_estimates: If `estimated`, the model's metrics and standard errors for each member of the front, by its
             trial's number.
+        suspects: The numbers of the trials whose readings the others contradict, and which the model discounts.
     """
 
     params: Params
@@ -94,6 +95,9 @@ class Result:
     budget: Cost | None = None
     cost: float | None = None
     front_estimates: Estimates = field(default_factory=dict)
+    suspects: list[int] = field(default_factory=list)
+    _discounted: frozenset[int] = frozenset()  # those, and the trials on the other side of a change
+    _findings: list[str] = field(default_factory=list)  # remarks that took a model to make
 
     @property
     def x(self) -> Any:
@@ -133,8 +137,7 @@ class Result:
         return Goals.of(self.goals, self.direction)
 
     def _can_be_answer(self, trial: Trial) -> bool:
-        counts = trial.state == "done" or not self.steps or self.steps.keep == "best"
-        return counts and trial.feasible and trial._at_target_fidelity
+        return trial._can_answer and trial.feasible and trial.number not in self._discounted
 
     def _title(self, metric: str) -> str:
         return self.label if metric == VALUE else metric
@@ -142,7 +145,7 @@ class Result:
     @property
     def remarks(self) -> list[str]:
         """Caveats about the answer, as sentences."""
-        remarks = []
+        remarks = list(self._findings)
         missing = ", ".join(f'"{name}"' for name in self._goals if name not in self.metrics)
         if not self.feasible and not self.front:
             broken = "limit" if self._goals.limited else "constraint"
@@ -187,7 +190,11 @@ class Result:
             parts.append(f"{self._title(name)} {told}")
         best = self.best_observed
         text = f"Measured at these settings: {', '.join(parts)}."
-        if self.objectives == 1 and best.value is not None and best.number not in (self.number, *self.replicates):
+        if (
+            self.objectives == 1
+            and best.value is not None
+            and best.number not in (self.number, *self.replicates, *self._discounted)
+        ):
             text += f" The best measured is {best.value:.6g}, in trial {best.number}."
         return text
 
@@ -217,7 +224,13 @@ class Result:
         parts.append(f"params={{{', '.join(params)}}}")
         if strongest := _strongest_correlations(self):
             parts.append(f"correlations={{{', '.join(f'{pair}: {text}' for pair, text in strongest.items())}}}")
-        if self._goals.matches and (remarks := self.remarks):
+        if self.suspects:
+            parts.append(f"suspects={self.suspects}")
+        if (
+            remarks := self.remarks
+            if self._goals.matches
+            else self._findings[:1] * (len(self._discounted) > len(self.suspects))
+        ):
             parts.append(f"remarks={remarks}")
         return f"Result({', '.join(parts)}, nfev={self.nfev}, stop_reason={self.stop_reason!r})"
 

@@ -180,9 +180,9 @@ def _set_problem(study: Study, transaction: Transaction, **parts: Any) -> None:
             if trial.state == "done" and len(trial._curve) in (0, old.whole_run):
                 transaction.put(replace(trial, _whole_run=trial._whole_run or old.whole_run))
     if new.space is not old.space:
-        transaction.space_since, transaction.memory = len(study.trials), {}
+        transaction.space_since, transaction.memory, transaction.screening = len(study.trials), {}, {}
     if new.goals is not old.goals:
-        transaction.goals_since, transaction.memory = len(study.trials), {}
+        transaction.goals_since, transaction.memory, transaction.screening = len(study.trials), {}, {}
 
 
 def _under_goals(trial: Trial, goals: Goals) -> Trial | None:

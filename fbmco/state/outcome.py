@@ -14,10 +14,10 @@ import numpy as np
 from fbmco._utils.checks import as_array, as_value, check_number, closest_name, hint
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
-from fbmco.problem import VALUE, Goals
-from fbmco.problem.calibration import LONGEST_ARRAY
+from fbmco.problem import VALUE, Goals, Observation
 from fbmco.trial import Correction, Fault, State, Trial
 
+_LONGEST_OTHER_METRIC = 1_000_000  # values in an array that has no goal
 _LONGEST_REASON = 10_000  # characters; an exception's message can hold a whole array
 
 
@@ -35,12 +35,18 @@ class Outcome:
     def of(cls, given: Mapping[str, Any], stderr: Any, goals: Goals) -> Outcome:
         """Check the given metrics and keep the finite ones. The outcome is done if any goal's metric has a value."""
         errors = _errors(stderr, list(goals), given)
-        metrics = {}
+        given = {name: each.value if isinstance(each, Observation) else each for name, each in given.items()}
+        metrics, unkept = {}, []
         faults = {name: f'"{name}" is missing' for name in goals if name not in given}
         for name, value in given.items():
             if name not in goals:
                 with contextlib.suppress(InvalidValue):  # a model or a path beside the metrics must not cost them
-                    metrics[name] = _number_or_array(value)
+                    if np.size(number_or_array := _number_or_array(value)) <= _LONGEST_OTHER_METRIC:
+                        metrics[name] = number_or_array
+                    else:
+                        unkept.append(
+                            f'"{name}" is past the limit of {_LONGEST_OTHER_METRIC:,} values, and is not kept'
+                        )
             elif name in goals.matches:
                 if (array := goals.matches[name].read(name, value)) is None:
                     faults[name] = f'"{name}" is not finite'
@@ -51,7 +57,7 @@ class Outcome:
             else:
                 label = "the value" if name == VALUE else f'"{name}"'
                 faults[name] = f"{label} is {None if value is None else number}"
-        reason = ", ".join(faults.values()) or None
+        reason = ", ".join([*faults.values(), *unkept]) or None
         errors = {name: error for name, error in errors.items() if name in metrics}
         state: State = "failed" if len(faults) == len(goals) else "done"
         return cls(state, metrics, errors, reason, "missing metric" if faults else None)
@@ -88,7 +94,7 @@ def with_outcome(trial: Trial, outcome: Outcome, params: Params | None = None, n
         before = replace(before, metrics=trial.metrics, stderrs=trial.stderrs)
         changed.corrections += (before,)
     if params is not None and moved:
-        changed = replace(changed, _params=params, log_density=None, _allowed=True, _violation=0.0)
+        changed = replace(changed, _params=params, log_density=None, _allowed=True, _violation=0.0, _is_checked=False)
     _set_note(changed, note)
     return changed
 
@@ -128,24 +134,35 @@ def _number(value: Any, name: str) -> float:
 
 
 def _number_or_array(value: Any) -> Any:
-    array = as_array("A metric", value, LONGEST_ARRAY)
-    if not np.isfinite(array).all():
-        raise InvalidValue("A metric without a goal is kept only if it is finite.")
-    return float(array.item()) if array.size == 1 else array
+    """Read a metric that has no goal. An array may have gaps, but a number that is not finite was not measured."""
+    try:
+        number = as_value(value)
+    except InvalidValue:
+        return as_array("A metric", value, math.inf)
+    if not math.isfinite(number):
+        raise InvalidValue("It has no value.")
+    return number
 
 
 def _errors(stderr: Any, wanted: list[str], given: Mapping[str, Any]) -> dict[str, float]:
-    if stderr is None:
-        return {}
-    if not isinstance(stderr, Mapping) and len(wanted) > 1:
-        raise InvalidValue(f'stderr must name its metrics, as in {{"{wanted[0]}": {stderr!r}}}.')
+    """Collect the standard errors by metric, from `stderr` and from each `Observation`."""
+    if not (stderr is None or isinstance(stderr, Mapping)):
+        if len(wanted) > 1:
+            raise InvalidValue(f'stderr must name its metrics, as in {{"{wanted[0]}": {stderr!r}}}.')
+        stderr = {wanted[0]: stderr}
+    observed = {name: each.stderr for name, each in given.items() if isinstance(each, Observation)}
     errors = {}
-    for name, error in (stderr if isinstance(stderr, Mapping) else {wanted[0]: stderr}).items():
+    for name, error in [*observed.items(), *(stderr or {}).items()]:
         if name not in given:
             raise InvalidValue(f'stderr names "{name}", which is not in the result. {hint(name, given)}')
-        if np.size(error) > 1:
-            raise InvalidValue(f'The stderr of "{name}" must be one number. For errors of a target, use scale=.')
-        if error is not None and not (len(wanted) > 1 and math.isnan(as_value(error))):
-            errors[name] = as_value(error)
-            check_number("stderr", errors[name], low=0)
+        if name in errors:
+            raise InvalidValue(f'"{name}" is an Observation, and has its own error. Leave it out of stderr.')
+        try:
+            number = as_value(error)
+        except InvalidValue:
+            advice = "For errors of a target, use scale=."
+            raise InvalidValue(f'The stderr of "{name}" must be one number, not {repr(error)[:80]}. {advice}') from None
+        if not math.isnan(number):  # as that of a single reading is, which leaves it to the model
+            check_number("stderr", number, low=0)
+            errors[name] = number
     return errors

@@ -17,11 +17,12 @@ from fbmco._utils.backoff import Backoff
 from fbmco._utils.types import Array, Memory, Params
 from fbmco.errors import StorageError
 from fbmco.problem import VALUE, Goals, LearningCurve, Problem
-from fbmco.space import Integer, Space
+from fbmco.space import Candidates, Integer, Space
 from fbmco.space.sampling import keys
 from fbmco.state.trial_arrays import TrialArrays
 from fbmco.state.trial_values import Violation, score
 from fbmco.storage import MemoryStorage, Step, Storage, Transaction
+from fbmco.storage.serialization import Unavailable
 from fbmco.trial import FINISHED, Trial
 
 T = TypeVar("T")
@@ -46,6 +47,7 @@ class Study:
         self.curves: dict[int, LearningCurve] = {}  # by trial, for those that have reported
         self.trial_directories = ""  # for the storage's default
         self.headings: Memory = {}  # under which tables have had each parameter and metric, and in what unit
+        self.screening: Memory = {}  # what the last ask believed of the readings
         self.space_since = 0  # earlier trials were drawn in another space, so their densities mean nothing here
         self.goals_since = 0
         self.violation: Violation | None = None
@@ -114,9 +116,10 @@ class Study:
             return len(trial._curve) + (not trial._curve.is_complete)
         return len(trial._curve) or trial._whole_run or self.problem.whole_run
 
-    def can_be_answer(self, trial: Trial) -> bool:
+    def has_final_result(self, trial: Trial) -> bool:
+        """Return whether a trial's result is one of the real thing: at the target fidelity, and whole if need be."""
         has_result = trial.state == "done" or (trial.state == "stopped" and not self.needs_whole_run(trial))
-        return has_result and trial._at_target_fidelity and trial._is_checked
+        return has_result and trial._at_target_fidelity
 
     def needs_whole_run(self, trial: Trial) -> bool:
         """Return whether a trial counts only if it is completed."""
@@ -182,14 +185,27 @@ class Study:
             except StorageError:  # a read-only study can still be read
                 self._reindex()
 
+    def score(self, trials: Sequence[Trial], problem: Problem | None = None) -> list[Array | None]:
+        """Judge trials that are to be stored, by the study's problem or by another, and return their points."""
+        problem = problem or self.problem
+        if self._has_all_code(problem):
+            for trial in trials:
+                trial._is_checked = True
+        return score(trials, problem, self.violation)
+
+    def _has_all_code(self, problem: Problem) -> bool:
+        """Return whether every constraint can be tested here. A file cannot hold those that are Python functions."""
+        strategy = self.settings.get("strategy")
+        lacks_violation = not self.violation and isinstance(strategy, dict) and strategy.get("has_constraints")
+        return not (lacks_violation or any(isinstance(each, Unavailable) for each in problem.space.predicates))
+
     def _score(self, transaction: Transaction) -> list[Array | None]:
-        trials = [transaction.trials[number] for number in sorted(transaction.trials)]
-        return score(trials, transaction.problem or self.problem, self.violation)
+        return self.score([transaction.trials[number] for number in sorted(transaction.trials)], transaction.problem)
 
     def _rescore(self, transaction: Transaction) -> None:
         """Add the trials whose params break other constraints than the record says."""
         others = [replace(trial) for trial in self.trials if trial.number not in transaction.trials]
-        score(others, transaction.problem or self.problem, self.violation)
+        self.score(others, transaction.problem)
         for new in others:
             old = self.trials[new.number]
             if (new._allowed, new._violation, new._is_checked) != (old._allowed, old._violation, old._is_checked):
@@ -208,7 +224,7 @@ class Study:
         changes_results = any(n < len(self.trials) and self.trials[n].state != "pending" for n in numbers)
         changes_all = problem or changes_results or transaction.trial_directories is not None
         if points is None and not changes_all:
-            points = self._score(transaction)
+            points = score([transaction.trials[number] for number in numbers], self.problem, self.violation)
         for number in numbers:
             if number == len(self.trials):
                 self.trials.append(transaction.trials[number])
@@ -230,19 +246,26 @@ class Study:
 
     def _reindex(self) -> None:
         self.finished = 0
+        self.corrections = sum(len(trial.corrections) for trial in self.trials)
         self._spent_on_finished = 0
         self._known_cost = 0.0
         self._known_costs = self._unknown_costs = 0
-        self.best: Trial | None = None  # among the feasible trials, if there are any
+        self.best: Trial | None = None  # of those that can answer; a feasible one, if there is any
         self.pending: dict[int, Trial] = {}
         self.stopped: list[int] = []
         self.recorded: dict[str, None] = {}  # the names of the metrics, in order of appearance
+        ends = np.array([scale.to_unit(np.array([scale.low, scale.high])) for scale in self.space.scales])
+        self._bounds = np.minimum(ends[:, 0], 0.5), np.maximum(ends[:, 1], 0.5)  # an inactive parameter is at 0.5
         self.arrays = TrialArrays(self.space, self.goals)
         self._index(self.trials, score(self.trials, self.problem, self.violation))
 
     def _index(self, trials: Sequence[Trial], points: Sequence[Array | None]) -> None:
         """Update the arrays and the counts for new trials, or for changes to pending ones."""
-        for trial, point in zip(trials, points, strict=True):
+        has_all_code = self._has_all_code(self.problem)
+        for trial, point, is_inside in zip(trials, points, self._are_inside(points), strict=True):
+            # The one place that decides who can be the answer. The others still teach the model.
+            is_reproducible = is_inside and trial._has_todays_parameters
+            trial._can_answer = is_reproducible and (trial._is_checked or has_all_code) and self.has_final_result(trial)
             trial._curve = self.curves.get(trial.number, trial._curve)
             # With the study's name, so that no trial finds the files of another study that was once in the same place.
             trial._directory = os.path.join(self._directories, f"{trial.number}-{self.name}")
@@ -263,8 +286,15 @@ class Study:
                 self.pending[trial.number] = trial
             if trial.state == "stopped":
                 self.stopped.append(trial.number)
-            if self.can_be_answer(trial) and (self.best is None or self._rank(trial) < self._rank(self.best)):
+            if trial._can_answer and (self.best is None or self._rank(trial) < self._rank(self.best)):
                 self.best = trial
+
+    def _are_inside(self, points: Sequence[Array | None]) -> list[bool]:
+        """Test points against the bounds, and any list of candidates. One between two steps was still really made."""
+        low, high = self._bounds
+        x = np.reshape([low - 1 if point is None else point for point in points], (-1, len(low)))
+        is_inside = np.all((x >= low - 1e-9) & (x <= high + 1e-9), axis=1)
+        return (is_inside & self.space.feasible(x) if isinstance(self.space, Candidates) else is_inside).tolist()
 
     def _rank(self, trial: Trial) -> tuple[bool, float, int]:
         return not trial.feasible, math.inf if trial.value is None else self.goals.sign * trial.value, trial.number

@@ -13,7 +13,7 @@ from fbmco.space import Space
 from fbmco.space.sampling import keys
 from fbmco.trial import WITH_RESULT, Trial
 
-_MASKS = ("pending", "ignored", "feasible", "incomplete", "allowed")
+_MASKS = ("pending", "ignored", "feasible", "incomplete", "allowed", "can_answer")
 _REPLICATES_COMPARED = 8  # the latest ones at a point, so that a thousand replicates cost no more than a few
 
 
@@ -59,8 +59,8 @@ class TrialArrays:
         row, goals, arrays = trial.number, self._goals, self._arrays
         if row == len(self.origins):
             self._add_row(trial, in_this_space)
-        elif not arrays["ignored"][row]:
-            self.seen[key := self._key(row)].remove(row)
+        elif row in self.seen.get(key := self._key(row), ()):
+            self.seen[key].remove(row)
             if not self.seen[key]:
                 del self.seen[key]
         counts = point is not None
@@ -76,18 +76,19 @@ class TrialArrays:
         has_fault = trial._fault == "missing metric" and trial._role != "told" and trial.state != "stopped"
         arrays["incomplete"][row] = has_fault and np.isnan(arrays["values"][row]).any()
         arrays["violation"][row] = trial._violation if trial._allowed else math.inf
-        arrays["allowed"][row] = trial._allowed and not trial._violation and trial._is_checked
+        arrays["allowed"][row] = trial._allowed and not trial._violation
+        arrays["can_answer"][row] = trial._can_answer
         has_density = counts and in_this_space and trial.log_density is not None
         arrays["log_density"][row] = trial.log_density if has_density else math.nan
         arrays["pending"][row] = counts and trial.state == "pending"
         arrays["ignored"][row] = not counts
         arrays["cost"][row] = math.nan if (cost := trial.cost) is None else cost
         arrays["feasible"][row] = trial.feasible
-        if counts:
+        if counts and trial._has_todays_parameters:  # or it is no replicate of what else is at its point
             self.seen.setdefault(key := self._key(row), []).append(row)
-        if is_done:
-            self._detect_noise(trial, self.seen[key])
-            self._detect_constant(arrays["values"][row], key)
+            if is_done:
+                self._detect_noise(trial, self.seen[key])
+                self._detect_constant(arrays["values"][row], key)
 
     def _add_row(self, trial: Trial, in_this_space: bool) -> None:
         if trial.number == len(self._arrays["x"]):

@@ -29,6 +29,7 @@ def score(trials: Sequence[Trial], problem: Problem, violation: Violation | None
         limits_hold = trial.state == "pending" or goals.hold(metrics)
         trial.feasible = trial._allowed and not trial._violation and limits_hold
         trial._costed_by = problem.cost
+        trial._has_todays_parameters = trial._params.keys() <= problem.space.dimensions.keys()
         point = points[row]
         trial._at_target_fidelity = point is None or bool(problem.space.is_at_target_fidelity(point[None])[0])
         if trial.state == "excluded" or (has_result and metrics.keys().isdisjoint(goals.columns)):
@@ -51,5 +52,4 @@ def _check_params(trials: Sequence[Trial], space: Space, violation: Violation | 
     for trial, is_allowed, amount in zip(trials, allowed.tolist(), amounts, strict=True):
         trial._allowed = is_allowed
         trial._violation = float(amount)
-        trial._is_checked |= violation is not None
     return list(points)

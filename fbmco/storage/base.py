@@ -40,6 +40,7 @@ class Transaction:
     goals_since: int | None = None
     settings: Memory | None = None
     memory: Memory | None = None
+    screening: Memory | None = None
     headings: Memory | None = None
     trial_directories: str | None = None
 

@@ -33,7 +33,7 @@ class Entry:
     @property
     def only_asks(self) -> bool:
         is_new = (trial["state"] == "pending" and not trial.get("corrections") for trial in self.trials.values())
-        return all(is_new) and not self.steps and self.settings.keys() <= {"memory"}
+        return all(is_new) and not self.steps and self.settings.keys() <= {"memory", "screening"}
 
     def merge(self, later: Entry) -> None:
         self.id = later.id

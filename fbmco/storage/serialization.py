@@ -22,14 +22,20 @@ _HOW_TO_RESUME = "To ask for trials, resume it with `BOLoop(space, storage=...)`
 _TYPES: dict[str, Any] = {"real": Real, "integer": Integer, "categorical": Categorical}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Unavailable:
-    """A Python object of which a file holds only the description."""
+    """A Python object of which a file holds only the description. It prints like that object, and equals it."""
 
     description: str
 
     def __repr__(self) -> str:
         return self.description
+
+    def __eq__(self, other: object) -> bool:
+        return to_plain(other) == {"object": self.description}
+
+    def __hash__(self) -> int:
+        return hash(self.description)
 
     def __call__(self, params: Any) -> bool:
         raise InvalidValue(

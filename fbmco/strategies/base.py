@@ -90,6 +90,10 @@ class Strategy(ABC):
         """
         return np.zeros(len(x))
 
+    @property
+    def _has_constraints(self) -> bool:
+        return type(self).violation is not Strategy.violation
+
     def check_goals(self, goals: Goals) -> None:
         """Refuse unsupported goals. Outcome constraints always work, as `history.y` ranks by feasibility first.
 

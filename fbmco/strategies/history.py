@@ -303,24 +303,32 @@ def _history_of(study: Study, metrics: MetricTable, noisy: bool | None, budget: 
 
 
 def allowing_only_answers(history: History, study: Study) -> History:
-    """Rule out trials at a lower fidelity, and stopped runs that count only when completed."""
-    allowed = history.allowed & study.space.is_at_target_fidelity(history.x)
-    allowed[[row for row in study.stopped if not study.can_be_answer(study.trials[row])]] = False
+    return allowing_only(history, study.arrays["can_answer"] | ~history.done)
+
+
+def allowing_only(history: History, rows: Mask) -> History:
+    """Rule out the other trials as incumbents and as answers. They still teach a model."""
+    allowed = history.allowed & rows
     if history.metrics is None or np.array_equal(allowed, history.allowed):
         return replace(history, allowed=allowed)
     table = replace(history.metrics, allowed=allowed)
     return replace(history, allowed=allowed, metrics=table, y=np.where(history.done, table.merit, np.nan))
 
 
+def without(history: History, hidden: Mask) -> History:
+    """Hide trials, as if they were excluded."""
+    if not hidden.any():
+        return history
+    y, table = np.where(hidden, np.nan, history.y), history.metrics
+    if table:
+        table = replace(table, values=np.where(hidden[:, None], np.nan, table.values))
+    return replace(history, y=y, metrics=table, ignored=history.ignored | hidden, pending=history.pending & ~hidden)
+
+
 def at_target_fidelity(history: History) -> History:
     """Hide the trials at other fidelities."""
-    others = ~history.space.is_at_target_fidelity(history.x)
-    y = np.where(others, np.nan, history.y)
-    table = history.metrics and replace(
-        history.metrics, values=np.where(others[:, None], np.nan, history.metrics.values)
-    )
-    hidden = {"ignored": history.ignored | others, "pending": history.pending & ~others}
-    return replace(history, space=history.space.at_target_fidelity(), y=y, metrics=table, **hidden)  # type: ignore[arg-type]
+    space = history.space
+    return replace(without(history, ~space.is_at_target_fidelity(history.x)), space=space.at_target_fidelity())
 
 
 def pruner_of(study: Study) -> Pruner:

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from fbmco._utils.types import Array, Mask, Memory, Params
+from fbmco.errors import InvalidValue
 from fbmco.space import Space
 from fbmco.space.sampling import is_new
 from fbmco.strategies.base import Proposal, Strategy
@@ -30,6 +31,7 @@ _MAX_CHEAP_SHARE = 0.4  # of the allowance, which bounds what a misleading level
 _MIN_EXPLAINED = 0.5  # of what a trial at the target would explain
 _CHECK_EVERY = 5  # trials at the target, of which one is proposed without the cheap results
 _NOTABLE = 0.25  # of a typical height; smaller errors of a cheap level do not count against it
+_MAX_COST_RATIO = 2.0  # of a supposedly cheap level to the target
 _LAST_TRIALS = 2  # at the target, for which the end of the allowance is kept
 
 
@@ -141,6 +143,22 @@ class FidelityPlan:
         y = self.history.y[self.history.usable & ~self._at_target]
         patience = 2 * len(self.history.space) + 2
         return len(y) > patience and y[:-patience].min() - y.min() <= _MIN_GAIN * typical_height(y)
+
+
+def check_target_is_dearest(history: History, cost: CostModel, costs: Array) -> None:
+    """Refuse a fidelity whose target turns out to be its cheap end, as the default is for an element's size."""
+    space, is_known = history.space, ~np.isnan(costs) & ~history.ignored
+    at_target = is_known & space.is_at_target_fidelity(history.x)
+    if not (at_target.any() and (others := is_known & ~at_target).any() and (levels := cheap_levels(space))):
+        return
+    x = history.x[others]
+    if np.median(cost(x) / cost(space.at_target_fidelity().snap(x))) > _MAX_COST_RATIO:
+        ((name, target),) = space.target_fidelity.items()
+        raise InvalidValue(
+            f'The target of the fidelity "{name}", {target}, costs less than its other levels, so it is probably the '
+            f"roughest. Give it target={levels[0][name]!r}, or the level that counts, with `update_space`. The trials "
+            "are kept."
+        )
 
 
 def cheap_levels(space: Space) -> list[Params]:

@@ -19,6 +19,14 @@ _MIN_LOG_ODDS = 4.0  # in nats: odds of about 50 to 1
 _MIN_NOISE = 1e-4  # of the values' spread; a smaller nugget only absorbs a kink or rounding
 
 
+def looks_exact(data: Data) -> bool:
+    """Whether a GP that interpolates explains the values decisively better than one that expects noise."""
+    if data.metrics:
+        return looks_exact(column_of(data, data.metrics, 0))
+    exact, noisy = (GP().fit(replace(thinned(data), noisy=noisy)).memory["loss"] for noisy in (False, True))
+    return bool(exact + _MIN_LOG_ODDS < noisy)
+
+
 def looks_noisy(data: Data) -> bool:
     """Whether a GP with a nugget explains the values decisively better than one that interpolates.
 

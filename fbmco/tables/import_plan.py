@@ -16,7 +16,6 @@ from fbmco.space import Candidates
 from fbmco.state.outcome import Outcome, amended, notes_of, with_outcome
 from fbmco.state.recording import accepts, record
 from fbmco.state.study import Study
-from fbmco.state.trial_values import score
 from fbmco.storage import Transaction
 from fbmco.tables.import_report import ImportReport
 from fbmco.tables.layout import ELLIPSIS, folded
@@ -203,7 +202,7 @@ class Plan:
     def _review(self) -> None:
         study = self._study
         trials = [self.changed[number] for number in self._results]
-        points = score(trials, study.problem, study.violation)
+        points = study.score(trials)
         is_listed = isinstance(study.space, Candidates)
         # Results that an earlier import brought, and that this table no longer has.
         unmatched = defaultdict(list)

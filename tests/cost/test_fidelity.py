@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import fbmco as fb
-from fbmco.errors import NoResult
+from fbmco.errors import InvalidValue, NoResult
 from fbmco.study import read_space, space_as_toml
 from fbmco.surrogates import GP
-from tests.problems import LIMITED, SQUARE, TRADE_OFF, bowl, data_of, metrics
+from tests.problems import LIMITED, SQUARE, TRADE_OFF, bowl, data_of, metrics, usually
 
 SPACE = SQUARE | {"cells": fb.Fidelity(fb.Integer(4, 32, log=True))}
 LOSS = {"loss": fb.Minimize()}
@@ -167,3 +167,46 @@ def test_an_open_loop_asks_under_a_cost_that_another_has_stored(tmp_path):
     loop = fb.BOLoop(SPACE, storage=tmp_path / "s.db")
     fb.BOLoop(SPACE, storage=tmp_path / "s.db", budget=fb.Cost(9))
     assert loop.ask().params["cells"] < 32
+
+
+@pytest.mark.parametrize("factor", [10, 0.1])
+def test_a_cheap_level_on_another_scale_does_not_spoil_predictions(factor):
+    def holds(seed):
+        rng = np.random.default_rng(seed)
+        space = SQUARE | {"mesh": fb.Fidelity(fb.Categorical(["coarse", "fine"], ordered=True))}
+        loop, points = (
+            fb.BOLoop(space, goals=LOSS, budget=units(99), noisy=False),
+            [{"a": a, "b": b} for a, b in rng.random((72, 2))],
+        )
+
+        def scores():
+            centre, spread = loop.predict(points[42:])
+            errors = np.abs(centre - [1 + bowl(point) for point in points[42:]])
+            return errors.mean(), np.mean(errors < 2 * spread)
+
+        for point in points[:12]:
+            loop.tell(point | {"mesh": "fine"}, {"loss": 1 + bowl(point), "units": 1})
+        alone = scores()
+        for point in points[12:42]:
+            loop.tell(point | {"mesh": "coarse"}, {"loss": factor * (1 + bowl(point)), "units": 0.1})
+        return scores()[0] < 1.2 * alone[0] and scores()[1] > 0.8
+
+    assert usually(holds)
+
+
+def test_a_target_that_is_the_cheapest_level_stops_the_run():
+    def simulate(params):
+        return {"loss": bowl(params) - params["size"], "units": (0.02 / params["size"]) ** 2}
+
+    loop = fb.BOLoop(SQUARE | {"size": fb.Fidelity(fb.Real(0.02, 0.1, log=True))}, goals=LOSS, seed=0)
+    with pytest.raises(InvalidValue, match=r"target=0\.02"):
+        loop.run(simulate, units(15))
+    assert len(loop.trials) < 15
+    loop.update_space(SQUARE | {"size": fb.Fidelity(fb.Real(0.02, 0.1, log=True), target=0.02)})
+    assert loop.run(simulate, units(15)).params["size"] == 0.02
+
+
+@pytest.mark.parametrize("ending", [{"callback": lambda trial: trial.number >= 3}, {"stop": fb.Stagnation(1, 9)}])
+def test_a_run_that_is_ended_early_has_an_answer_at_the_target(ending):
+    result = fb.optimize(meshed, SPACE, LOSS, units(50), seed=0, **ending)
+    assert (result.params["cells"], result.stop_reason != "budget") == (32, True)

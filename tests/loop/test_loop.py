@@ -186,7 +186,7 @@ def test_final_replicates_give_the_value_and_its_error(stop):
 
 
 def test_a_target_stops_at_the_first_trial_that_reaches_it():
-    result = fb.maximize(lambda p: -bowl(p), SQUARE, seed=0, stop=fb.Target(-1e-3))
+    result = fb.maximize(lambda p: -bowl(p), SQUARE, seed=0, noisy=False, stop=fb.Target(-1e-3))
     assert result.stop_reason == "target"
     assert [trial.value >= -1e-3 for trial in result.trials] == [False] * (result.nfev - 1) + [True]
 

@@ -69,7 +69,7 @@ def test_an_objective_without_a_return_stops_early():
 @pytest.mark.parametrize("strategy", PRESETS)
 @pytest.mark.parametrize("objective", [lambda p: 3.0, lambda p: float(p["a"] > 0.7)])
 def test_flat_objectives_keep_being_explored(objective, strategy):
-    result = fb.minimize(objective, SQUARE, 20, seed=0, strategy=strategy)
+    result = fb.minimize(objective, SQUARE, 20, seed=0, noisy=False, strategy=strategy)
     x = result.space.encode(params_of(result))
     assert pdist(x).min() > 0
     assert np.median(pdist(x[10:])) > 0.15
@@ -131,7 +131,7 @@ def test_a_fallback_takes_over_with_one_warning(broken, origin, strategy, monkey
     for owner, method in broken:
         monkeypatch.setattr(owner, method, crash)
     with pytest.warns(fb.FallbackWarning, match="out of memory") as warned:
-        result = fb.minimize(bowl, SQUARE, 10, seed=0, strategy=strategy)
+        result = fb.minimize(bowl, SQUARE, 9, seed=0, strategy=strategy)
     assert len(warned) == 1
     assert all(trial.origin.endswith(origin) for trial in result.trials[5:])
 

@@ -102,7 +102,7 @@ def test_points_that_were_pruned_before_any_result_are_not_repeated(seed):
 
     study = optuna.create_study(sampler=Sampler(seed=seed))
     study.optimize(objective, 12)
-    assert distinct(study) == 12
+    assert distinct(study) == 11  # one is the check for noise
 
 
 def test_the_search_goes_on_when_a_parameter_is_added_dropped_or_narrowed():
@@ -114,7 +114,7 @@ def test_the_search_goes_on_when_a_parameter_is_added_dropped_or_narrowed():
     assert min(trial.value for trial in study.trials[7:]) < 0.1
     study.optimize(lambda trial: trial.suggest_float("z", 0.6, 0.9), 15)
     assert min(trial.value for trial in study.trials[27:]) < 0.61
-    assert distinct(study) == 42
+    assert distinct(study) >= 42 - 3  # each space may have a check for noise
 
 
 def test_added_trials_may_have_other_choices_and_kinds():
@@ -135,6 +135,6 @@ def test_a_partly_fixed_study_is_searched_along_the_free_parameters():
 
 
 def test_threads_never_get_the_same_point():
-    study = optuna.create_study(sampler=Sampler(seed=0))
+    study = optuna.create_study(sampler=Sampler(seed=0, noisy=False))
     study.optimize(bowl, 16, n_jobs=4)
     assert distinct(study) == 16

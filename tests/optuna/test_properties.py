@@ -54,8 +54,9 @@ def reported(value, trial):
     return value
 
 
-def restart(study, chance):
-    study.sampler = chance.choice([Sampler(seed=0), Sampler(seed=1), pickle.loads(pickle.dumps(study.sampler))])
+def restart(study, chance, noisy=None):
+    samplers = [Sampler(seed=seed, noisy=noisy) for seed in range(2)]
+    study.sampler = chance.choice([*samplers, pickle.loads(pickle.dumps(study.sampler))])
 
 
 def paths(trials):
@@ -121,7 +122,7 @@ def test_whatever_happens_to_a_study_values_are_in_range_and_new(seed):
         elif event == "hang":
             study.ask(chance.choice([{}, {"rate": asked["rate"]}]))
         else:
-            restart(study, chance)
+            restart(study, chance, noisy=False)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # a pruner's statistics of infinite values
             study.optimize(objective, 2, catch=[RuntimeError])

@@ -5,6 +5,7 @@ import pytest
 
 import fbmco as fb
 from fbmco import plots
+from tests.noise.test_suspects import campaign
 from tests.problems import MIXED, SQUARE, bowl, mixed
 
 
@@ -46,7 +47,7 @@ def test_parameters_appear_in_their_own_units(result):
 
 
 def test_importance_and_dependence_are_those_of_a_linear_function():
-    result = fb.maximize(lambda x: 2 * x[0] + x[1], [(0, 1)] * 3, 20, seed=0, design=fb.space.Sobol(20))
+    result = fb.maximize(lambda x: 2 * x[0] + x[1], [(0, 1)] * 3, 20, seed=0, noisy=False, design=fb.space.Sobol(20))
     assert plots.parameter_importance(result) == pytest.approx({"x0": 0.8, "x1": 0.2, "x2": 0}, abs=0.03)
     assert len(drawn(plots.importance(result))[0].patches) == 3
     x, y = drawn(plots.partial_dependence(result, "x0"))[0].lines[0].get_data()
@@ -68,7 +69,7 @@ def test_a_plot_that_cannot_be_made_says_why(plot, words):
 
 
 def test_raw_plots_show_the_trials_and_the_surface_the_two_that_matter():
-    result = fb.maximize(lambda x: x[0] + 2 * x[2], [(0, 1)] * 3, 20, seed=0, design=fb.space.Sobol(20))
+    result = fb.maximize(lambda x: x[0] + 2 * x[2], [(0, 1)] * 3, 20, seed=0, noisy=False, design=fb.space.Sobol(20))
     x, y = drawn(plots.slices(result))[1].lines[0].get_data()
     np.testing.assert_allclose(np.c_[x, y], [(trial.params["x1"], trial.value) for trial in result.trials])
     (axes,) = drawn(plots.parallel_coordinates(result))
@@ -125,3 +126,10 @@ def test_the_distance_from_an_optimum_has_a_log_axis_that_shows_a_hit():
     (axes,) = drawn(plots.convergence(loop.result(), optimum=0))
     assert axes.get_yscale() == "symlog"
     assert all(axes.bbox.contains(*point) for point in axes.transData.transform(axes.lines[1].get_xydata()))
+
+
+def test_a_suspect_is_marked_and_does_not_bend_the_model():
+    loop, wrong = campaign(0, noisy=True)
+    figure = plots.convergence(loop)
+    assert "suspect" in [text.get_text() for text in figure.findobj(lambda artist: hasattr(artist, "get_text"))]
+    assert drawn(plots.partial_dependence(loop, "a"))[0].lines[0].get_ydata().max() < 82 < loop.trials[wrong].value

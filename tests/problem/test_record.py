@@ -75,7 +75,7 @@ def test_a_metric_that_is_measured_later_is_told_later(lab):
 
 @pytest.mark.parametrize("form", [dict, pd.Series, lambda row: namedtuple("Row", row)(**row)])
 def test_results_come_in_the_usual_forms_with_other_things_beside_them(form):
-    extras = {"model": object(), "path": "a.pt", "losses": np.arange(3), "ragged": [[1], []], "huge": np.zeros(20_000)}
+    extras = {"model": object(), "path": "a.pt", "losses": np.arange(3), "ragged": [[1], []]}
     result = fb.optimize(lambda params: form(metrics(params) | extras), SQUARE, LIMITED, 3, seed=0)
     assert list(result.metrics) == ["loss", "total", "near", "far", "losses"]
 

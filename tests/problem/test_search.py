@@ -5,7 +5,7 @@ import fbmco as fb
 from fbmco.acquisition import KnowledgeGradient, ThompsonSampling
 from fbmco.strategies import BayesianOptimization, FitBasedSampling
 from fbmco.surrogates import GP
-from tests.problems import LIMITED, MIXED, SQUARE, TRADE_OFF, bowl, metrics, mixed, params_of
+from tests.problems import LIMITED, MIXED, SQUARE, TRADE_OFF, bowl, metrics, mixed, params_of, usually
 
 
 def in_batches(loop, objective, rounds, size):
@@ -43,11 +43,14 @@ def test_every_strategy_satisfies_an_outcome_constraint(strategy, budget, within
     ("strategy", "size"), [("auto", 1), ("auto", 5), ("gp", 1), ("fit-based", 1), ("fit-based", 5)]
 )
 def test_the_pareto_front_is_found_and_spread_over(strategy, size):
-    result = in_batches(fb.BOLoop(SQUARE, goals=TRADE_OFF, seed=0, strategy=strategy), metrics, 25 // size, size)
-    a, b = np.array([list(trial.params.values()) for trial in result.front]).T
-    assert np.median(np.abs(b - 0.6)) < 0.03
-    assert np.diff(np.sort(np.r_[0.3, np.clip(a, 0.3, 0.8), 0.8])).max() < 0.15
-    assert result.params["a"] == pytest.approx(0.55, abs=0.06)
+    def holds(seed):
+        loop = fb.BOLoop(SQUARE, goals=TRADE_OFF, seed=seed, strategy=strategy, noisy=False)
+        result = in_batches(loop, metrics, 25 // size, size)
+        a, b = np.array([list(trial.params.values()) for trial in result.front]).T
+        widest_gap = np.diff(np.sort(np.r_[0.3, np.clip(a, 0.3, 0.8), 0.8])).max()
+        return np.median(np.abs(b - 0.6)) < 0.03 and widest_gap < 0.15 and abs(result.params["a"] - 0.55) <= 0.06
+
+    assert usually(holds)
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ def test_no_final_replicate_starts_once_the_time_has_run_out():
     numbers = []
 
     class AfterTwoStarts(fb.WallTime):
-        def reached(self, study, seconds):
+        def reached(self, study, seconds, settled_value):
             return len(numbers) > 1
 
     def objective(params):
@@ -93,7 +93,7 @@ def test_a_lucky_first_fold_does_not_make_later_gains_look_like_stagnation():
     cut_short(loop, -9)
     for level in (3, 2):
         all(map(loop.report, [loop.ask()] * 3, [level] * 3))
-    assert not fb.Stagnation(1).reached(loop._study, 0)
+    assert not fb.Stagnation(1).reached(loop._study, 0, None)
 
 
 def test_a_lucky_first_fold_adds_no_hypervolume():

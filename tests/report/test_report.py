@@ -38,7 +38,7 @@ VISIT = """<iframe src="page.html" width="700" height="800"></iframe><pre></pre>
 
 
 def study(trials):
-    loop = fb.BOLoop({TEXT: fb.Categorical([TEXT, "日本"]), **SQUARE}, seed=0, storage="<b>.db")
+    loop = fb.BOLoop({TEXT: fb.Categorical([TEXT, "日本"]), **SQUARE}, seed=0, noisy=False, storage="<b>.db")
     loop.fail(loop.ask(), TEXT)
     for _ in range(trials):
         loop.tell(trial := loop.ask(), 100 * bowl(trial.params), note=TEXT)

@@ -61,3 +61,15 @@ def test_a_search_meets_an_equality_near_its_optimum():
 )
 def test_any_other_answer_says_how_far_it_is_from_the_target(goals, words):
     assert words in " ".join(answer(goals, MISSES).remarks)
+
+
+def test_an_equality_is_searched_as_a_narrow_limit():
+    def measure(params):
+        return {"squares": sum(value**2 for value in params.values()), "sum": sum(params.values())}
+
+    def holds(seed):
+        goals = {"squares": fb.Minimize(), "sum": fb.Match(1.5, scale=0.001)}
+        result = fb.optimize(measure, dict.fromkeys("abc", fb.Real(0, 1)), goals, 40, seed=seed)
+        return result.feasible and result.metrics["squares"] < 0.752  # 0.748 at the edge of the tolerance
+
+    assert usually(holds)

@@ -72,7 +72,7 @@ def test_a_stored_study_keeps_its_list_and_takes_a_new_one(tmp_path):
         fb.BOLoop(fb.Candidates(stock), storage=path)
     loop.update_space(fb.Candidates(stock))
     result = fb.minimize(bowl, fb.Candidates(stock), 30, storage=path)
-    assert (result.nfev, result.value) == (17, min(map(bowl, params_of(result))))
+    assert (result.nfev, result.value) == (17, min(map(bowl, stock)))
 
 
 def test_results_outlive_their_rows_and_a_used_up_guess_is_no_error(tmp_path):
@@ -84,7 +84,7 @@ def test_results_outlive_their_rows_and_a_used_up_guess_is_no_error(tmp_path):
     left = fb.Candidates([rows[3], rows[5], rows[8]], descriptors=descriptors)
     loop.update_space(left)
     result = fb.minimize(lambda params: params["heat"], left, 9, **options)
-    assert (result.params, result.nfev, result.space.dimensions["salt"].table.tolist()) == (rows[1], 4, [[2], [9], [1]])
+    assert (result.params, result.nfev, result.space.dimensions["salt"].table.tolist()) == (rows[3], 4, [[2], [9], [1]])
 
 
 def test_pandas_column_types():

@@ -30,7 +30,7 @@ def used(params):
 @pytest.mark.parametrize("low", [2**60, -(2**70), 2**53 - 9, 10**30 + 1])
 @pytest.mark.parametrize("step", [1, 3])
 def test_every_huge_integer_is_tried_exactly(low, step):
-    result = fb.minimize(lambda p: abs(p["n"] - low - 12), {"n": fb.Integer(low, low + 20, step=step)}, 30, seed=0)
+    result = fb.minimize(lambda p: abs(p["n"] - low - 12), {"n": fb.Integer(low, low + 20, step=step)}, 30, noisy=False)
     assert sorted(params["n"] for params in params_of(result)) == list(range(low, low + 21, step))
     assert (result.params["n"], result.x[0], result.stop_reason) == (low + 12, low + 12, "exhausted")
 

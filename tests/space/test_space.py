@@ -93,7 +93,7 @@ def test_an_optimum_on_the_edge_is_reached_exactly():
 
 def test_choices_come_back_as_themselves():
     choices = [None, True, 1, 1.0, "1", (1, 2), (True, 2), [3], {"k": 1}]
-    result = fb.minimize(lambda p: len(repr(p["c"])), {"c": fb.Categorical(choices)}, 20, seed=0)
+    result = fb.minimize(lambda p: len(repr(p["c"])), {"c": fb.Categorical(choices)}, 20, noisy=False)
     assert sorted(repr(trial.params["c"]) for trial in result.trials) == sorted(map(repr, choices))
     space = pickle.loads(pickle.dumps(result.space))
     assert repr(space.decode(space.encode({"c": c} for c in choices))) == repr([{"c": c} for c in choices])
@@ -132,11 +132,11 @@ def test_one_and_a_hundred_dimensions(dim):
 
 
 @pytest.mark.parametrize("noisy", [False, None])
-def test_a_finite_space_is_exhausted_without_repeats(noisy):
+def test_a_finite_space_is_exhausted_with_no_repeat_but_the_check_for_noise(noisy):
     space = {"c": fb.Categorical(["x", "y"]), "n": fb.Integer(1, 3), "m": fb.Integer(1, 3, when={"c": "y"})}
     loop = fb.BOLoop(space, seed=0, noisy=noisy)
     result = loop.run(lambda p: p["n"] + p.get("m", 2.5), 50)
-    assert (result.stop_reason, result.nfev, result.value) == ("exhausted", 12, 2)
+    assert (result.stop_reason, result.nfev, result.value) == ("exhausted", 12 + (noisy is None), 2)
     assert len({repr(trial.params) for trial in result.trials}) == 12
     with pytest.raises(fb.SpaceExhausted):
         loop.ask()

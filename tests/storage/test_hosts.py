@@ -161,7 +161,7 @@ def test_runs_share_the_budget_exactly_and_each_ask_sees_all_before_it(location)
             return Proposal(history.random_points(1, rng), str(len(history)))
 
     def run(seed):
-        return fb.minimize(bowl, SQUARE, 14, seed=seed, strategy=Counting(), storage=location).nfev
+        return fb.minimize(bowl, SQUARE, 14, seed=seed, strategy=Counting(), noisy=False, storage=location).nfev
 
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(run, range(4))) == [14] * 4

@@ -22,7 +22,9 @@ def test_a_restart_gives_the_same_trials(python):
 
 
 def test_processes_with_one_seed_share_a_file_and_a_budget(python):
-    code = "fb.minimize(lambda p: print(p) or time.sleep(0.1) or bowl(p), SQUARE, 40, seed=0, storage='s.db')"
+    code = (
+        "fb.minimize(lambda p: print(p) or time.sleep(0.1) or bowl(p), SQUARE, 40, noisy=False, seed=0, storage='s.db')"
+    )
     processes = [python(code) for _ in range(4)]
     evaluated = [line for process in processes for line in process.communicate()[0].splitlines()]
     trials = fb.BOLoop.open("s.db").trials

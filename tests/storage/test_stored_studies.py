@@ -31,7 +31,7 @@ def test_reopening_before_every_trial_gives_the_trials_of_a_run_in_memory(strate
 def test_choices_come_back_as_themselves(path):
     choices = [None, True, 1, 1.0, "1", (1, (2, None)), [1], {"a": 1}, float("inf"), len]
     space = {"c": fb.Categorical(choices), "n": fb.Integer(0, 0, when={"c": [1]})}
-    fb.minimize(lambda p: 1, space, 20, storage=path)
+    fb.minimize(lambda p: 1, space, 20, noisy=False, storage=path)
     resumed, opened = fb.BOLoop(space, storage=path), fb.BOLoop.open(path)
     assert sorted(repr(p["c"]) for p in params_of(resumed)) == sorted(map(repr, choices))
     assert sorted(repr(p["c"]) for p in params_of(opened)) == sorted([*map(repr, choices[:-1]), "len"])

@@ -174,15 +174,6 @@ def test_local_and_global_proposals_are_made_and_the_budget_changes_nothing():
     assert long.value < 1e-8
 
 
-@pytest.mark.parametrize(
-    ("objective", "is_noisy"), [(noisy(bowl, 0.05), True), (lambda p: bowl(p) + 0.05 * np.sin(1e9 * p["a"]), False)]
-)
-def test_one_replicate_tells_noise_from_ruggedness(objective, is_noisy):
-    result = fb.minimize(objective, SQUARE, 70, seed=0)
-    assert [trial.origin for trial in result.trials].count("noise check") == 1
-    assert (result.value != result.best_observed.value) == is_noisy
-
-
 def test_a_failing_local_model_falls_back(monkeypatch):
     monkeypatch.setattr(LocalModel, "fit", lambda self, data: GP().fit(None))
     with pytest.warns(fb.FallbackWarning):

@@ -123,7 +123,9 @@ def mismatches(params):
 )
 def test_every_variant_solves_a_separable_problem_without_repeats(options):
     strategy = Collectives(**options)
-    result = fb.minimize(lambda p: sum(mismatches(p)), DIGITS, 900, seed=0, strategy=strategy, stop=fb.Target(0))
+    result = fb.minimize(
+        lambda p: sum(mismatches(p)), DIGITS, 900, seed=0, noisy=False, strategy=strategy, stop=fb.Target(0)
+    )
     assert result.value == 0
     assert len({repr(trial.params) for trial in result.trials}) == result.nfev
 
@@ -199,7 +201,9 @@ def test_neither_a_target_nor_a_reopened_study_gives_an_infeasible_answer(tmp_pa
 
 
 def test_a_target_is_noticed_when_an_earlier_trial_reaches_it_late():
-    loop = fb.BOLoop({"a": fb.Integer(0, 99)}, seed=0, strategy=Collectives(constraints=[Term(["a"], lambda a: 2 - a)]))
+    loop = fb.BOLoop(
+        {"a": fb.Integer(0, 99)}, noisy=False, strategy=Collectives(constraints=[Term(["a"], lambda a: 2 - a)])
+    )
     slow = loop.ask(fixed={"a": 2})
     loop.tell({"a": 0}, 0)
     result = loop.run(lambda p: 50, 9, stop=fb.Target(2), callback=lambda t: slow.value or loop.tell(slow, 2))

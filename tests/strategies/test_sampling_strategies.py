@@ -106,7 +106,7 @@ def test_imported_results_train_q(rng):
 
 
 def test_the_mixture_density_is_the_average_of_the_generations():
-    loop = in_batches(ImmediateSampling(population=10), bowl, SQUARE, 4, 10)
+    loop = in_batches(ImmediateSampling(population=10), bowl, SQUARE, 4, 10, noisy=False)
     generations = Generations(build_history(loop._study), Chart(loop.space))
     trials = generations.factual("mixture", generations.finished)
     each = [np.exp(generations.q(start).log_density(trials.x)) for start in generations.starts]

@@ -144,8 +144,8 @@ def test_proposals_in_a_given_space_have_the_digits_of_the_table():
 
 
 def test_a_mean_of_replicates_has_the_digits_of_the_table():
-    table = pd.DataFrame({"Heat": [20, 40, 60] * 7, "Yield": [10.1, 20.2, 70.3] * 6 + [10.5, 19.6, 71.4]})
-    assert "Yield 70.5 (the mean of 7)" in start_from(table, noisy=True).loop.result().remarks[0]
+    table = pd.DataFrame({"Heat": [20, 40, 60] * 7, "Yield": [10.1, 20.2, 70.3] * 6 + [11.0, 19.1, 71.4]})
+    assert "Yield 70.5 (the mean of 7)" in start_from(table, noisy=True).loop.result().remarks[-1]
     assert mean_as_typed([1.0, 0.0, 0.0, 1.0, 1.0, 1.0]) == 0.7
 
 

@@ -90,7 +90,7 @@ class Model:
         ranked = sorted(
             (entry.params["x"] > self.limit + 1e-12, sign * entry.value, number)
             for number, entry in enumerate(self.entries)
-            if entry.state == "done" and entry.params["c"] in self.choices
+            if entry.state == "done" and entry.params["c"] in self.choices and entry.params["x"] <= self.high
         )
         if not ranked:
             with pytest.raises(NoResult):

@@ -51,7 +51,8 @@ def test_earlier_results_may_be_of_rows_that_are_not_in_stock(command):
     Path("stock.csv").write_text("ID,solvent,heat\n48213,THF,20\n10577,THF,20\n99120,DMF,40\n")
     Path("past.csv").write_text("ID,solvent,heat,value\n7,toluene,33.5,1\n8,thf,20,2\n")
     assert "passed on, but not modelled" in command("init s.db --from past.csv --candidates stock.csv --minimize")
-    assert command("best s.db --json")["params"] == {"ID": 7, "solvent": "toluene", "heat": 33.5}
+    assert command("trials s.db --json")[0]["params"] == {"ID": 7, "solvent": "toluene", "heat": 33.5}
+    assert "outside the present space" in command("best s.db", status=1)
     assert sorted(trial["params"]["ID"] for trial in command("ask s.db -n 3 --json")) == [10577, 48213, 99120]
     assert "no study" in command("update s.db --learn-from gone.db --maximize", status=1)
     assert fb.BOLoop.open("s.db").direction == "minimize"

@@ -77,7 +77,7 @@ def test_a_guess_a_thousandfold_off_is_overcome():
 
 @pytest.mark.parametrize("goals", [LIMITED, TRADE_OFF])
 def test_with_goals_and_batches(goals):
-    loop = fb.BOLoop(SQUARE, goals=goals, seed=0, guesses=[{"a": 0.5, "b": 0.75}, {"a": 0.6}])
+    loop = fb.BOLoop(SQUARE, goals=goals, seed=0, noisy=False, guesses=[{"a": 0.5, "b": 0.75}, {"a": 0.6}])
     for _ in range(3):
         for trial in loop.ask_batch(4):
             loop.tell(trial, metrics(trial.params))

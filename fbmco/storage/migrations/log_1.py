@@ -35,6 +35,8 @@ def to_format_5(entry: Memory) -> Memory:
 def _convert_settings(settings: Memory) -> None:
     if isinstance(count := settings.get("steps"), int):
         settings["steps"] = {"count": count, "keep": "best", "nan": "fail"}
+    if (strategy := settings.get("loop", {}).get("strategy")) == {"object": "Collectives with constraints"}:
+        strategy.update(object="Collectives", has_constraints=True)
     for goal in (settings.get("goals") or {}).values():
         if "target" in goal and not goal.pop("has_scale", goal.get("scale", 1) != 1):  # a bare 1 stood for no scale
             goal["scale"] = None

@@ -100,11 +100,17 @@ class _Predictor(_NamedGP):
 
     def fit(self, data: Data) -> GPPosterior:
         settings = self.base.settings
+        if data.noisy:  # an estimate then averages the two
+            return self.base.fit(data)
         kernel = Stationary(math.inf, Lengthscales(data.space, settings.smooth_lengthscale), variance_width=3.0)
         subset = replace(_subset(data, settings.max_training_points), warm_start={})
         smooth = fit_gp(subset, kernel, nugget=data.noisy is not False, bend=None)
         base = self.base.fit(data)
-        return smooth if smooth.memory["loss"] + settings.smooth_penalty < base.memory["loss"] else base
+        if base.memory["loss"] <= smooth.memory["loss"] + settings.smooth_penalty:
+            return base
+        factor = settings.smooth_overconfidence**2  # on the variances, which leaves the mean as it is
+        theta = np.r_[smooth.theta[:-1], smooth.theta[-1] + math.log(factor)]
+        return GPPosterior(smooth.data, smooth.warp, kernel, theta, smooth.nugget * factor, smooth.memory)
 
     def fit_residuals(self, data: Data) -> ResidualPosterior:
         return self.base.fit_residuals(data)

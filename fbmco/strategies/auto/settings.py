@@ -13,7 +13,6 @@ class AutoSettings:
 
     # Schedule
     design_size: int = 5  # from then on the model's proposals beat more of a design, in any dimension
-    noise_checks: tuple[int, ...] = (16, 24, 32, 48, 64, 96, 128)  # trial numbers; few, as each costs two fits
     takes_local_steps: bool = True  # the global model is too coarse for the last digits
     warm_up: int = 5  # results for each parameter in which only the global model proposes, to find a good basin
     composite_warm_up: int = 3  # shorter, as a vector of residuals says more than one value does
@@ -42,6 +41,7 @@ class AutoSettings:
     residual_variance: float = 0.25  # variance adds to an expected sum of squares, so all of it stifles exploration
     smooth_lengthscale: float = 1.0  # of the RBF model that competes for predictions; it is meant for planes and bowls
     smooth_penalty: float = 4.0  # in nats, against that model: it is overconfident where it is wrong
+    smooth_overconfidence: float = 3.0  # its errors are about this much larger than it says
 
     # The local model
     local_lengthscale: float = 0.12  # short, as the neighbours are scaled to fill the cube

@@ -10,18 +10,17 @@ from fbmco.acquisition import Acquisition, PosteriorMean
 from fbmco.problem import Goals
 from fbmco.provenance import Role
 from fbmco.space import Space
-from fbmco.space.sampling import contains
 from fbmco.strategies.auto.exploration import ExploringImprovement
 from fbmco.strategies.auto.models import GlobalModel
 from fbmco.strategies.auto.restarts import Restart
 from fbmco.strategies.auto.schedule import is_local_due, past_warm_up, phase
 from fbmco.strategies.auto.settings import DEFAULTS, AutoSettings
 from fbmco.strategies.auto.trust_region import propose_locally, suits_trust_region
+from fbmco.strategies.auto.variance_reduction import VarianceReduction
 from fbmco.strategies.base import Proposal, Strategy
 from fbmco.strategies.bayesian import BayesianOptimization
 from fbmco.strategies.history import History
 from fbmco.surrogates import Surrogate
-from fbmco.surrogates.noise import looks_noisy
 
 
 @dataclass(frozen=True)
@@ -44,16 +43,14 @@ class Auto(Strategy):
 
     def propose(self, history: History, count: int, memory: Memory, rng: Rng) -> Proposal:
         settings = self.auto_settings.for_history(history)
-        if _needs_noise_check(history, settings):
-            return Proposal(history.x[[history.best]], "noise check", memory, role="noise check")
         improvement = ExploringImprovement.for_history(history, settings)
         if settings.takes_local_steps and suits_trust_region(history):
             return self._propose_on_schedule(Restart.latest(history, settings), improvement, memory, rng)
-        # The answer is a trial, and under noise expected improvement circles the best place without trying it.
-        is_due = past_warm_up(history, history.done.sum(), settings) >= 0 and phase(history) < settings.incumbent_share
-        if history.noisy and history.objectives == 1 and is_due:
+        if not (history.noisy and history.objectives == 1 and past_warm_up(history, history.done.sum(), settings) >= 0):
+            return self._propose_globally(improvement, "global", history, memory, rng, role="global")
+        if phase(history) < settings.incumbent_share:  # the answer is a trial, so the best place has to be tried
             return self._propose_globally(PosteriorMean(), "predicted best", history, memory, rng)
-        return self._propose_globally(improvement, "global", history, memory, rng, role="global")
+        return self._propose_globally(VarianceReduction(improvement), "global", history, memory, rng, role="global")
 
     def _propose_on_schedule(self, search: Restart, improvement: Acquisition, memory: Memory, rng: Rng) -> Proposal:
         """Restart, refine the study's incumbent, or go on with the current search, locally or globally."""
@@ -94,13 +91,3 @@ def _with_gain_on_incumbent(proposal: Proposal, search: Restart) -> Proposal:
     if proposal.expected_gain is None:
         return proposal
     return replace(proposal, expected_gain=max(proposal.expected_gain - search.gap, 0.0))
-
-
-def _needs_noise_check(history: History, settings: AutoSettings) -> bool:
-    """Whether to replicate the incumbent: a rugged function looks noisy, and one replicate tells them apart."""
-    space = history.space
-    due = history.noisy is None and len(history) in settings.noise_checks and history.informative
-    is_held = len(space.fixed) > len(space.target_fidelity)  # by the user
-    if not due or space.finite or is_held or "noise check" in history.roles[-32:]:
-        return False
-    return contains(space, history.x[[history.best]]) and looks_noisy(history.data())

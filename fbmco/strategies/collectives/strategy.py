@@ -53,6 +53,10 @@ class Collectives(Settings, Strategy):
     def design_size(self, space: Space, budget: int | None) -> int:
         return 0
 
+    @property
+    def _has_constraints(self) -> bool:
+        return bool(self.constraints)
+
     def violation(self, space: Space, x: Array) -> Array:
         values = _parts(self, space)[2].at(x)
         return sum((np.maximum(each, 0).sum(axis=1) for each in values), np.zeros(len(x)))

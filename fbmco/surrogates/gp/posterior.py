@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -74,6 +75,28 @@ class GPPosterior(Posterior):
         explained = cross @ self._root.T
         variance = self.kernel.diagonal(self.theta, a) - np.einsum("ij,ij->i", explained, explained)
         return cross, np.maximum(variance, 1e-4 * JITTER)
+
+    def covariances_with(self, points: Array) -> Callable[[Array], tuple[Array, Array]]:
+        """Prepare to compute posterior covariances with some points.
+
+        Args:
+            points: Points in the unit cube, shape (m, d).
+
+        Returns:
+            A function from other points, shape (n, d), to their variances, shape (n,), and their covariances with
+                `points`, shape (n, m).
+        """
+        count, inputs = len(self.data), np.vstack([self._inputs, self.inputs(points)])
+        explained_there = self._root @ self.covariances(points)[0].T
+
+        def covariances(x: Array) -> tuple[Array, Array]:
+            a = self.inputs(x)
+            cross = self.kernel.cross(self.theta, a, inputs)
+            explained = cross[:, :count] @ self._root.T
+            variance = self.kernel.diagonal(self.theta, a) - np.einsum("ij,ij->i", explained, explained)
+            return np.maximum(variance, 0), cross[:, count:] - explained @ explained_there
+
+        return covariances
 
     def draw(self, count: int, rng: Rng) -> Oracles:
         """Draw from the prior, and condition on the data by Matheron's rule (Wilson et al., 2020).
