@@ -81,6 +81,7 @@ nav:
       - methods/strategies.md
       - Algorithms:
           - methods/default.md
+          - methods/noise.md
           - methods/bayesian.md
           - methods/mco.md
           - methods/collectives.md
@@ -91,6 +92,7 @@ nav:
       - Benchmarks:
           - methods/benchmarks.md
           - measured/default.md
+          - measured/noise.md
           - measured/goals.md
           - measured/early-stopping.md
           - measured/cost.md
