@@ -105,3 +105,8 @@ def hint(wrong: object, options: Iterable[object]) -> str:
         return f"Did you mean {close[0]!r}?"
     more = ", ..." if len(options) > 12 else ""
     return f"Use one of {', '.join(map(repr, options[:12]))}{more}."
+
+
+def is_rounded(value: float) -> bool:
+    """Return whether a value has so few digits that another reading could equal it by chance."""
+    return float(f"{value:.4g}") == value

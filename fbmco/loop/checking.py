@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import asdict, replace
+from itertools import compress
 
 import numpy as np
 
 from fbmco._utils.types import Indices, Memory
-from fbmco.space.sampling import contains
+from fbmco.space.sampling import contains, keys
 from fbmco.state.study import Study
 from fbmco.strategies import History
 from fbmco.strategies.failure_model import nearest_distances
 from fbmco.strategies.history import allowing_only_answers, at_target_fidelity
-from fbmco.strategies.screening import MIN_READINGS, Change, Screening, change_from, screen, screen_best
+from fbmco.strategies.screening import MIN_READINGS, Change, Screening, change_from, lone_best, screen, screen_best
 from fbmco.surrogates import features
 
 # The trials that repeat the best point, counted from 1. The later two only measure noise that the first has found.
 _CHECKS = (10, 15, 20)
-_CHECKS_AFTER_RESUMING = (3, 6, 12)  # results of a run at which they are compared with the earlier ones
+_CHECKS_AFTER_RESUMING = (3, 4, 6, 9, 12)  # results of a run at which they are compared with the earlier ones
 _GROWTH = 1.25  # of the number of results, after which they are screened even if none was surprising
+_LONELY_FOR = 6  # later results, by which a search would have found the sides of a real well
 _NEIGHBOURS = 6
 
 
@@ -52,8 +54,7 @@ def row_to_repeat(
     `is_inferred` says that the user has not declared noise, and `is_urgent` that a run would stop on the best reading.
     """
     answers = allowing_only_answers(history, study)
-    replicates = {row: len(rows) for rows in history.seen.values() if len(rows) > 1 for row in rows}
-    checks = [row for row, role in enumerate(history.roles) if role == "noise check" and not history.ignored[row]]
+    checks = [row for row, role in enumerate(history.roles) if role == "noise check"]
     if checks and history.pending[checks[-1]] and len(history) - checks[-1] < len(checks) * _CHECKS[0]:
         return None  # one that is never told must not block the others for good
     if (change := screening.change) and not change.is_confirmed and not any(row >= change.end - 1 for row in checks):
@@ -63,15 +64,18 @@ def row_to_repeat(
         ranked = np.flatnonzero(trusted.done & trusted.allowed)
         ranked = ranked[np.argsort(trusted.y[ranked], kind="stable")]
         best = trusted.y[ranked[0]] if len(ranked) else np.inf
-        candidates = [
-            row
-            for row in screening.suspects
-            if row not in replicates and answers.allowed[row] and answers.y[row] < best
-        ]
-        repeats = sum(len(rows) - 1 for rows in history.seen.values())
+        doubted = [row for row in screening.suspects if answers.allowed[row] and answers.y[row] < best]
+        lone = None if history.noisy else lone_best(history)
+        if lone is not None and (is_urgent or history.done[lone + 1 :].sum() >= _LONELY_FOR):
+            doubted.append(lone)
+        # A check counts even if it was told with the settings that were really used.
+        asked = [study.trials[row].suggested for row in checks] if doubted else []
+        is_single = (len(history.seen.get(keys(history.x[[row]])[0], ())) == 1 for row in doubted)
+        candidates = [row for row in compress(doubted, is_single) if study.trials[row].params not in asked]
         wanted = _CHECKS if history.noisy and is_inferred else _CHECKS[:1]
         due = max(sum(count <= np.sum(~history.ignored) + 1 for count in wanted), is_urgent)
-        candidates += ranked[:5].tolist() if repeats < due else []
+        repeats = 0 if history.noisy is None else sum(len(rows) - 1 for rows in history.seen.values())
+        candidates += ranked[:5].tolist() if max(repeats, len(checks)) < due else []
     return next((row for row in candidates if contains(history.space, history.x[[row]])), None)
 
 

@@ -74,7 +74,7 @@ class Target(StopRule):
     """A stopping rule for `stop=`: stop once a feasible trial is good enough.
 
     Unless `noisy=False`, a lucky reading does not count. The first to meet the target is repeated and, if there is
-    noise, the answer's estimate must meet it with a standard error to spare.
+    noise, the answer's estimate must meet it with two standard errors to spare.
 
     Args:
         value: The value to reach or beat, in the units and the direction of the first objective.

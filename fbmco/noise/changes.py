@@ -41,7 +41,9 @@ def find_change(surrogate: Surrogate, model: NoiseModel) -> Span | None:
     start, end, z = _likeliest_span(Regression(joint.regression.basis, joint.regression.y, evenly_noisy))
     if z < _MIN_JOINT_SCORE or _lies_apart(data, start, end):
         return None
-    return contradicted_span(surrogate, data, start, end, model.suspects)
+    # The first few readings lie far apart and say little, so a long span after them is where the objective once was.
+    lasting = end > 3 * start and contradicted_span(surrogate, data, end, len(data), model.suspects)
+    return lasting or contradicted_span(surrogate, data, start, end, model.suspects)
 
 
 def contradicted_span(surrogate: Surrogate, data: Data, start: int, end: int, suspects: Mask) -> Span | None:

@@ -29,8 +29,7 @@ class Estimator:
     """The first of two stages: how large the noise is at each reading. `data` has that as each one's `stderr`."""
 
     def __init__(self, surrogate: Surrogate, data: Data) -> None:
-        has_replicates = len(set(keys(data.x))) < len(data)
-        model = NoiseModel.screened(surrogate, data, np.zeros(len(data), dtype=bool), fits=1 + has_replicates)
+        model = NoiseModel.screened(surrogate, data, np.zeros(len(data), dtype=bool), fits=2)
         measured, is_modelled = replace(data, stderr=model.stderr), ~model.confirmed
         self.data, self._exceptions = measured.take(is_modelled), measured.take(model.confirmed)
         # Told errors are not estimates of ours, and more of them say no more about each.
@@ -72,7 +71,8 @@ class Estimator:
         def predict(x: Array) -> tuple[Array, Array]:
             centres, spreads = np.stack([model.predict_values(x) for model in models], axis=1)
             centre = weights @ centres
-            spread = np.sqrt(weights @ (spreads**2 + (centres - centre) ** 2))
+            # Held-out readings everywhere say little of who is right in one place, as at a kink.
+            spread = np.sqrt((weights / 2 + 1 / 4) @ (spreads**2 + (centres - centre) ** 2))
             return centre, spread * _OVERCONFIDENCE * student_factor(self._dof)
 
         return predict

@@ -12,7 +12,7 @@ from fbmco._utils.types import Array, Indices, Mask
 from fbmco.noise.regression import Basis, Regression
 from fbmco.noise.variances import Neighbourhoods, evenly, local_factors
 from fbmco.space.sampling import keys
-from fbmco.surrogates import Data, GPPosterior, Surrogate
+from fbmco.surrogates import Data, GPPosterior, Surrogate, features
 from fbmco.surrogates.gp.likelihood import JITTER
 from fbmco.surrogates.warp import typical_height
 
@@ -122,9 +122,10 @@ class NoiseModel:
 
     @cached_property
     def confirmed(self) -> Mask:
-        """The suspects that most of their replicates bear out, by being far nearer to them than the model is.
+        """The suspects that are real, but of a feature that is too sharp for the model.
 
-        They are real, but of a feature that is too narrow for the model.
+        Most of their replicates are far nearer to them than the model is, or they lie beyond a cliff, as where
+        training diverges.
         """
         y, errors = self.regression.y, self.regression.held_out[0]
         points = np.array(keys(self.data.x), dtype=object)
@@ -132,7 +133,18 @@ class NoiseModel:
         for row in np.flatnonzero(self.suspects):
             gaps = np.abs(y[points == points[[row]]] - y[row])
             confirmed[row] = np.sum(gaps < abs(errors[row]) / 3) > max(len(gaps) / 2, 1)
+            if len(gaps) == 1 and errors[row] > 0:
+                worst = np.sort(np.delete(self.data.y, row))[-2:]
+                is_on_plateau = np.all(np.abs(worst - self.data.y[row]) < _CONTRADICTED * np.median(self.stderr))
+                confirmed[row] = is_on_plateau or _is_cliff(self.data, int(row), y > y[row] - errors[row] / 3)
         return confirmed
+
+
+def _is_cliff(data: Data, row: int, is_as_poor: Mask) -> bool:
+    """Return whether all readings beyond one are as poor: along some parameter, or straight on from the best."""
+    offsets = features(data.space, data.x) - features(data.space, data.x[[row]])
+    beyond = np.column_stack([offsets, -offsets, offsets @ -offsets[data.y.argmin()]]) >= 0
+    return bool(np.any((beyond.sum(axis=0) > 1) & np.all(is_as_poor[:, None] | ~beyond, axis=0)))
 
 
 def stands_out(y: Array) -> Mask:

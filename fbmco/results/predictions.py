@@ -19,7 +19,15 @@ from fbmco.state.study import Study
 from fbmco.strategies import History, Strategy
 from fbmco.strategies.failure_model import nearest_distances
 from fbmco.strategies.history import at_target_fidelity, build_history
-from fbmco.strategies.screening import NOISE_GP, Screening, change_from, screen, screen_best, with_pooled_errors
+from fbmco.strategies.screening import (
+    NOISE_GP,
+    Screening,
+    change_from,
+    change_in_exact,
+    screen,
+    screen_best,
+    with_pooled_errors,
+)
 from fbmco.surrogates import Data, Posterior, Surrogate, features
 from fbmco.surrogates.fitting import with_fallback
 from fbmco.surrogates.noise import looks_exact, looks_noisy
@@ -37,7 +45,9 @@ def believed_history(study: Study, noisy: bool | None, is_screened: bool = True)
     if noisy is False or study.problem.steps:
         return history, Screening()
     if history.noisy is False:
-        screening = screen_best(history) if is_screened else Screening()
+        change = change_in_exact(history) if is_screened else None
+        screening = Screening(change=change) if change or not is_screened else screen_best(history)
+        screening = screening.doubting_last_batch(study.trials)
         return screening.trusted(history), screening
     screening = Screening()
     if is_screened:

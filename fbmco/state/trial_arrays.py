@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from fbmco._utils.checks import is_rounded
 from fbmco._utils.types import Array, Memory
 from fbmco.problem import Goals, MetricTable
 from fbmco.provenance import GenerationRecord, Role
@@ -14,6 +15,7 @@ from fbmco.space.sampling import keys
 from fbmco.trial import WITH_RESULT, Trial
 
 _MASKS = ("pending", "ignored", "feasible", "incomplete", "allowed", "can_answer")
+_ROUNDED_AGREEMENTS = 4  # that show an objective to be exact
 _REPLICATES_COMPARED = 8  # the latest ones at a point, so that a thousand replicates cost no more than a few
 
 
@@ -36,6 +38,7 @@ class TrialArrays:
         self.generations: dict[int, GenerationRecord] = {}
         self.restarts: dict[int, int] = {}
         self.noisy: bool | None = None  # as replicates and standard errors show
+        self._agreements = 0
         self.seen: dict[bytes, list[int]] = {}
 
     def __getitem__(self, name: str) -> np.ndarray:
@@ -112,7 +115,10 @@ class TrialArrays:
             if values and not math.isclose(min(values), max(values), rel_tol=1e-12):
                 self.noisy = True
             elif len(values) > 1 and self.noisy is None:
-                self.noisy = False
+                # Rounded values may agree by chance, or at a setting where nothing happens at all.
+                self._agreements += 1
+                if trial._role == "noise check" or not is_rounded(values[0]) or self._agreements >= _ROUNDED_AGREEMENTS:
+                    self.noisy = False
 
     def _detect_constant(self, result: Array, key: bytes) -> None:
         if self._first_result is None:

@@ -10,9 +10,11 @@ from itertools import islice
 
 import numpy as np
 from scipy import special
+from scipy.spatial import KDTree
 
+from fbmco._utils.checks import is_rounded
 from fbmco._utils.types import Array, Indices, Mask
-from fbmco.noise.changes import Span, contradicted_span, find_change
+from fbmco.noise.changes import MIN_SPAN, Span, contradicted_span, find_change
 from fbmco.noise.model import NoiseModel, stands_out
 from fbmco.noise.variances import pooled_errors
 from fbmco.space.sampling import keys
@@ -20,7 +22,7 @@ from fbmco.state.study import Study
 from fbmco.strategies.auto.models import GlobalModel
 from fbmco.strategies.failure_model import nearest_distances
 from fbmco.strategies.history import History, at_target_fidelity, without
-from fbmco.surrogates import Data
+from fbmco.surrogates import Data, features
 from fbmco.surrogates.warp import typical_height
 from fbmco.trial import Trial
 
@@ -89,8 +91,13 @@ def screen(history: History, earlier: Screening, fits: int = 4) -> Screening:
             suspects.update(rows[model.suspects & ~model.confirmed].tolist())
             if change := _unless_refuted(own, rows, find_change(NOISE_GP, model)):
                 break
-    if not change and earlier.change and earlier.change.is_ongoing:
-        change = change_from(history, earlier.change.start)
+    # A known start, such as that of a run, is likelier than a scan's, unless the results have since come back.
+    if (
+        (known := earlier.change)
+        and known.is_ongoing
+        and (not change or change.is_ongoing or change.start < known.start)
+    ):
+        change = change_from(history, known.start) or change
     if change:  # each side's readings are suspect to the other
         return Screening(screen(Screening(change=change).trusted(history), Screening(), fits).suspects, change)
     return Screening(sorted(suspects))
@@ -106,20 +113,43 @@ def change_from(history: History, start: int) -> Change | None:
     return None
 
 
+def lone_best(history: History) -> int | None:
+    """Return the row of a best reading that stands far out from all others, and has not been repeated."""
+    for own, rows, data in islice(_readings(history), history.objectives == 1):
+        is_best = stands_out(data.y)
+        if is_best.any() and len(own.seen[keys(data.x[is_best])[0]]) == 1:
+            return int(rows[is_best][0])
+    return None
+
+
 def screen_best(history: History) -> Screening:
     """Screen the best reading of a study whose replicates have agreed, and which is therefore taken to be exact.
 
     It may be a deep well, so it is doubted only if it stands out, and either another trial all but repeats it, or the
     values are so rounded that the replicates may have agreed by chance.
     """
-    for own, rows, data in islice(_readings(history), history.objectives == 1):
-        is_best = stands_out(data.y)
-        if is_best.any() and sum(own.usable[list(own.seen[keys(data.x[is_best])[0]])]) == 1:
-            is_near = nearest_distances(own, data.x[is_best], data.x[~is_best])[0] < _ALL_BUT_REPEATED
-            is_rounded = all(float(f"{value:.4g}") == value for value in data.y)
-            if is_near or (is_rounded and NoiseModel.screened(NOISE_GP, data, is_best, fits=1).suspects.any()):
-                return Screening(rows[is_best].tolist())
+    if (row := lone_best(history)) is None:
+        return Screening()
+    own, rows, data = next(_readings(history))
+    is_near = nearest_distances(own, own.x[[row]], data.x[rows != row])[0] < _ALL_BUT_REPEATED
+    with suppress(Exception):
+        if is_near or (
+            all(map(is_rounded, data.y)) and NoiseModel.screened(NOISE_GP, data, rows == row, 1).suspects.any()
+        ):
+            return Screening([row])
     return Screening()
+
+
+def change_in_exact(history: History) -> Change | None:
+    """Find a change in a study that is taken to be exact. Trials that cluster may be in a well, so they are none."""
+    for own, rows, data in _readings(history, resolution=0.3):
+        with suppress(Exception):
+            if span := find_change(NOISE_GP, NoiseModel.fit(NOISE_GP, data)):
+                points, inside = features(data.space, data.x), range(span.start, span.end)
+                nearest = KDTree(points).query(points[inside], k=2)[1][:, 1]
+                if sum(row not in inside for row in nearest) >= MIN_SPAN:
+                    return _unless_refuted(own, rows, span)
+    return None
 
 
 def with_pooled_errors(history: History) -> History:
@@ -146,10 +176,11 @@ def replicate_std(history: History) -> tuple[float, int]:
     return (float(np.sqrt(squares / dof)) if dof else np.nan), dof
 
 
-def is_noise_negligible(history: History) -> bool:
+def is_noise_negligible(history: History, share: float = math.inf) -> bool:
     """Return whether replicates show noise that is surely far smaller than the differences among the best points.
 
     So it is with a training run that only a GPU's rounding varies. Such readings rank points better than a model does.
+    It must also be under a `share` of the typical height.
     """
 
     def is_negligible(own: History) -> bool:
@@ -158,7 +189,8 @@ def is_noise_negligible(history: History) -> bool:
         best = np.sort(firsts[~np.isnan(firsts)])[1:6]  # not the very best, which may be a blunder
         if not dof or len(best) < 5 or np.any(own.stderr > 0):
             return False
-        return bool(std * np.sqrt(dof / special.chdtri(dof, 0.99)) <= np.ptp(best))  # its 99% upper bound
+        most = min(np.ptp(best), share * (typical_height(own.y[own.usable]) or 1))
+        return bool(std * np.sqrt(dof / special.chdtri(dof, 0.99)) <= most)  # its 99% upper bound
 
     return all(map(is_negligible, history.each_metric()))
 
