@@ -35,7 +35,7 @@ space = {
     "min_data_in_leaf": fb.Integer(2, 100, log=True),
     "feature_fraction": fb.Real(0.1, 1),
 }
-result = fb.minimize(train, space, budget=10, steps=ROUNDS, storage="lightgbm.db")
+result = fb.minimize(train, space, budget=10, steps=fb.Steps(ROUNDS, keep="best"), storage="lightgbm.db")
 
 best = result.trials[result.number]
 model = lightgbm.Booster(model_file=best.directory / "model.txt")

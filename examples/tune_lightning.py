@@ -60,7 +60,7 @@ def train(params):
 
 if __name__ == "__main__":
     space = {"rate": fb.Real(1e-4, 0.3, log=True), "width": fb.Integer(8, 256, log=True), "dropout": fb.Real(0, 0.6)}
-    result = fb.minimize(train, space, budget=6, steps=EPOCHS, storage="lightning.db")
+    result = fb.minimize(train, space, budget=6, steps=fb.Steps(EPOCHS, keep="best"), storage="lightning.db")
 
     best = result.trials[result.number]
     model = Classifier.load_from_checkpoint(best.directory / f"{best.best_step}.ckpt", map_location="cpu").eval()

@@ -41,7 +41,7 @@ space = {
     "width": fb.Integer(8, 256, log=True),
 }
 goals = {"loss": fb.Minimize(), "weights": fb.Limit(upper=5000)}
-result = fb.optimize(train, space, goals, budget=8, steps=EPOCHS, storage="pytorch.db")
+result = fb.optimize(train, space, goals, budget=8, steps=fb.Steps(EPOCHS, keep="best"), storage="pytorch.db")
 
 best = result.trials[result.number]
 model = build(best.params)

@@ -30,11 +30,21 @@ class Report(transformers.TrainerCallback):
     """Report each epoch once its checkpoint is saved, and stop if the trial is pruned."""
 
     def __init__(self, trial):
-        self.trial = trial
+        self.trial, self.is_saved, self.loss = trial, False, None
+
+    def on_evaluate(self, args, state, control, metrics, **kwargs):
+        self.loss = metrics["eval_loss"]
+        self.report_when_ready(control)
 
     def on_save(self, args, state, control, **kwargs):
-        if not self.trial.report(state.log_history[-1]["eval_loss"]):
-            control.should_training_stop = True
+        self.is_saved = True
+        self.report_when_ready(control)
+
+    def report_when_ready(self, control):
+        """Wait for both, as some versions save the last epoch before they evaluate it."""
+        if self.is_saved and self.loss is not None:
+            control.should_training_stop |= not self.trial.report(self.loss)
+            self.is_saved, self.loss = False, None
 
 
 def checkpoint(trial, step):
@@ -57,7 +67,7 @@ def train(params):
 
 
 space = {"learning_rate": fb.Real(1e-5, 1e-3, log=True), "weight_decay": fb.Real(0, 0.3)}
-result = fb.minimize(train, space, budget=3, steps=EPOCHS, storage="transformers.db")
+result = fb.minimize(train, space, budget=3, steps=fb.Steps(EPOCHS, keep="best"), storage="transformers.db")
 
 best = result.trials[result.number]
 loss = trainer_of(checkpoint(best, best.best_step), best.directory).evaluate()["eval_loss"]

@@ -36,7 +36,7 @@ if __name__ == "__main__":
         "min_child_weight": fb.Real(1, 100, log=True),
         "subsample": fb.Real(0.2, 1),
     }
-    result = fb.minimize(train, space, budget=10, steps=ROUNDS, workers=2, storage="xgboost.db")
+    result = fb.minimize(train, space, budget=10, steps=fb.Steps(ROUNDS, keep="best"), workers=2, storage="xgboost.db")
 
     best = result.trials[result.number]
     model = xgboost.XGBRegressor()

@@ -37,6 +37,10 @@ class BrokenObjective(NoResult):
     """The objective's first calls all failed, as if by a bug. The last exception is the `__cause__`."""
 
 
+class Outage(BrokenObjective):
+    """Every evaluation has begun to fail, even at a point that had worked. Those failures use none of the budget."""
+
+
 class ObjectiveChanged(FbmcoError):
     """A run's results disagree with the study's earlier ones wholesale, so the two cannot be searched together."""
 

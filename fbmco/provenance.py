@@ -15,6 +15,8 @@ Role = Literal[
     "replicate",
     "final replicate",  # a repeat of the answer, with which a study ends
     "noise check",
+    "outage check",  # a repeat of a point that worked, after many failures in a row
+    "retry",
     "global",
     "local",
     "polish",  # a local proposal at the study's best trial, after a restart has left its basin

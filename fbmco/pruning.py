@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,17 +20,32 @@ _QUANTILE = 0.15  # a run is pruned once more than this share of the others is f
 _MARGIN = 0.4  # by which they must beat it, in standard deviations of its forecast
 _CONSTRAINT_MARGIN = 1.0  # by which it must miss a bound; wider, as the best runs lie close to one
 _SELECTION_BIAS = 2.0  # errors are learned from runs that went on, and so understate those of runs that did not
+_SHORT_GAP = 3  # steps without a value, which no run is pruned for
+
+
+def has_diverged(curve: LearningCurve, finished: Iterable[LearningCurve]) -> bool:
+    """Return whether a run has had no value for twice as long as it, or any `finished` run, has ever had to wait.
+
+    One that has never had a value gets half a run at least, as a good agent's first episode is long.
+    """
+    if curve.gap <= max(_SHORT_GAP, 2 * curve.longest_gap):
+        return False
+    known = [each for each in finished if each.kept] + [curve] * (curve.steps_with_values >= _SHORT_GAP)
+    patience = 2 * max((each.longest_gap for each in known), default=curve.steps.count)
+    return curve.gap > max(patience, curve.steps.count / 2 if not curve.steps_with_values else 0)
 
 
 class Pruner:
     """The forecasts of all a study's metrics, and the decision that follows from them.
 
     `curves` are those of the trials that count, by row. `ends` (trials, columns) has the final losses of complete
-    runs, and NaN elsewhere.
+    runs, and NaN elsewhere. With `keeps_best` a run is worth its best step so far, wherever it is stopped.
     """
 
-    def __init__(self, steps: Steps, goals: Goals, curves: Mapping[int, LearningCurve], ends: Array) -> None:
-        self._steps = steps
+    def __init__(
+        self, steps: Steps, goals: Goals, curves: Mapping[int, LearningCurve], ends: Array, keeps_best: bool
+    ) -> None:
+        self._keeps_best = keeps_best
         self._goals = goals
         self._curves = curves
         table = np.full((len(ends), len(steps.rungs), len(goals.columns)), np.nan)
@@ -39,7 +54,7 @@ class Pruner:
             reached = min(len(curve.at_rungs), len(steps.rungs) - 1)
             table[row, :reached] = np.reshape(curve.at_rungs[:reached], (reached, len(goals.columns)))
             table[row, reached:] = ends[row]  # a run that ended early stays where it is
-        is_monotone = steps.keep == "best" and bool(goals.objectives)
+        is_monotone = keeps_best and bool(goals.objectives)
         self.forecasts = [Forecast(each.T, is_monotone and not column) for column, each in enumerate(table.T)]
 
     def reason_to_prune(self, row: int) -> str | None:
@@ -48,7 +63,7 @@ class Pruner:
             return None
         rung = len(self._curves[row].at_rungs) - 1
         objectives = self.forecasts[: len(self._goals.objectives)]
-        holds_now = self._steps.keep == "best" and self._goals.hold(self._curves[row].latest)
+        holds_now = self._keeps_best and self._goals.hold(self._curves[row].latest)
         if not holds_now and self._ends_infeasible(rung, _CONSTRAINT_MARGIN)[row]:
             return "it was unlikely to end feasible"
         if not (objectives and all(forecast.is_predictive(rung) for forecast in objectives)):
@@ -69,7 +84,7 @@ class Pruner:
     def _has_feasible_step(self) -> Mask:
         """The runs whose result is feasible already, whatever their later steps bring."""
         found = np.zeros(len(self.forecasts[0]), dtype=bool)
-        found[[row for row, curve in self._curves.items() if self._goals.hold(curve.kept)]] = self._steps.keep == "best"
+        found[[row for row, curve in self._curves.items() if self._goals.hold(curve.kept)]] = self._keeps_best
         return found
 
     def _ends_infeasible(self, rung: int, margin: float) -> Mask:

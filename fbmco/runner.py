@@ -1,17 +1,34 @@
-"""The identity of the run that is evaluating a pending trial, as the trial stores it."""
+"""The run that is evaluating a pending trial, and the earlier attempts at it, as the trial stores them."""
 
 from __future__ import annotations
 
+import hashlib
 import os
 import secrets
 import socket
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 import psutil
 
+Ending = Literal[
+    "given back",  # by a run that ended in good order, or by Ctrl-C
+    "signal",  # its job or its worker was told to end
+    "crash",  # of its worker
+    "lost",  # its job died or lost its lease, and may yet bring a result
+    "late",  # it was lost, and has brought that result
+]
 _registered: set[str] = set()
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """An evaluation of a trial that was interrupted, with the steps that were on record by then."""
+
+    ending: Ending
+    steps: int = 0
 
 
 @dataclass(frozen=True)
@@ -26,13 +43,9 @@ class Runner:
 
     @classmethod
     def for_this_process(cls, lease: float) -> Runner:
-        processes = ""
-        with suppress(OSError):  # only Linux has these
-            processes = Path("/proc/sys/kernel/random/boot_id").read_text()[:13]
-            processes += f"-{os.stat('/proc/self/ns/pid').st_ino}"
         user = str(os.getuid()) if hasattr(os, "getuid") else ""
-        started = _started(psutil.Process())
-        return cls(os.getpid(), started, secrets.token_hex(6), socket.gethostname(), float(lease), processes, user)
+        started, run = _started(psutil.Process()), f"{host_prefix()}{secrets.token_hex(6)}"
+        return cls(os.getpid(), started, run, socket.gethostname(), float(lease), _processes(), user)
 
     def is_on_another_host_than(self, other: Runner) -> bool:
         return (self.host, self.processes) != (other.host, other.processes)
@@ -61,6 +74,17 @@ class Runner:
             return False
         except psutil.AccessDenied:
             return True
+
+
+def host_prefix() -> str:
+    """Return the start of the id of every run on this host, or in this container."""
+    return hashlib.sha256(repr((socket.gethostname(), _processes())).encode()).hexdigest()[:8] + "-"
+
+
+def _processes() -> str:
+    with suppress(OSError):  # only Linux has these
+        return f"{Path('/proc/sys/kernel/random/boot_id').read_text()[:13]}-{os.stat('/proc/self/ns/pid').st_ino}"
+    return ""
 
 
 def _started(process: psutil.Process) -> float:

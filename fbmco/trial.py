@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,17 +12,18 @@ from typing import Any, Literal
 
 import numpy as np
 
+from fbmco._utils.files import make_folder, retrying
 from fbmco._utils.types import Memory, Params
 from fbmco.problem import SECONDS, VALUE, Cost, Goals, LearningCurve, Steps
 from fbmco.provenance import GenerationRecord, Role
-from fbmco.runner import Runner
+from fbmco.runner import Attempt, Runner
 from fbmco.space.space import copied
 
 State = Literal["pending", "done", "stopped", "failed", "excluded"]
 WITH_RESULT = ("done", "stopped")
 FINISHED = (*WITH_RESULT, "failed")
-# The kinds of `reason` that the code acts on. A trial is excluded for a "broken objective" when every call had failed.
-Fault = Literal["missing metric", "nan at a step", "broken objective"]
+# The kinds of `reason` that the code acts on. A trial is excluded for a "broken objective" when no call worked.
+Fault = Literal["missing metric", "broken objective"]
 _NO_CURVE = LearningCurve(Steps(1), Goals.of(None))
 
 
@@ -96,8 +98,9 @@ class Trial:
     _earlier_notes: list[str] | None = None
     _whole_run: int | None = None  # the steps of one when it was completed, if runs have since been made longer
     _runner: Runner | None = field(default=None, compare=False)  # the run that is evaluating it
-    _is_released: bool = field(default=False, compare=False)  # whether a run has left it for the next
-    _reruns: int = field(default=0, compare=False)  # each may yet bring a late result
+    _attempts: tuple[Attempt, ...] = field(default=(), compare=False)  # the earlier ones
+    _is_queued: bool = False  # by `retry`, and not yet started
+    _folder: str | None = field(default=None, compare=False)  # its directory's name, if it was copied from a study
     feasible: bool = True
     metrics: dict[str, Any] = field(default_factory=dict, compare=False)
     stderrs: dict[str, float] = field(default_factory=dict)
@@ -153,7 +156,7 @@ class Trial:
     def directory(self) -> Path:
         """The trial's own folder, for checkpoints and models. It is made on first use, and never emptied."""
         with contextlib.suppress(OSError):  # a study on a read-only disk can still be read
-            os.makedirs(self._directory, exist_ok=True)
+            make_folder(self._directory)
         return Path(self._directory)
 
     @property
@@ -183,9 +186,14 @@ def told_trial(number: int, params: Params) -> Trial:
 def has_files(directory: str) -> bool:
     """Return whether a trial's directory holds anything, which is taken for a checkpoint."""
     try:
-        return bool(os.listdir(directory))
+        return bool(retrying(lambda: os.listdir(directory)))
     except OSError:
         return False
+
+
+def kind_of_failure(reason: str) -> str:
+    """Group reasons for people: by what comes before any details, such as an exception's type, without its numbers."""
+    return re.sub(r"\d+", "", reason.partition(":")[0])
 
 
 def brief(metrics: dict[str, Any]) -> str:

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -19,6 +20,20 @@ report = fbmco.RunningTrial.report
 fbmco.RunningTrial.report = lambda trial, value: os._exit(9) if trial.step == 2 else report(trial, value)
 runpy.run_path(sys.argv[1], run_name="__main__")
 """
+# Ctrl-C in the middle of the first trial, in the process that runs the study.
+INTERRUPTED = """
+import os, runpy, signal, sys
+from fbmco.loop.running import Run
+signal.signal(signal.SIGINT, signal.default_int_handler)
+on_report = Run.on_report
+def interrupting(run, number, report):
+    answer = on_report(run, number, report)
+    if report and report[0] == 3:
+        os.kill(os.getpid(), signal.SIGINT)
+    return answer
+Run.on_report = interrupting
+runpy.run_path(sys.argv[1], run_name="__main__")
+"""
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
@@ -28,6 +43,7 @@ def test_the_answers_directory_holds_the_model_that_was_measured(example, tmp_pa
     if "trial.step" in example.read_text():
         assert subprocess.run([sys.executable, "-c", KILLED, example], cwd=tmp_path).returncode == 9
         first_steps = fb.BOLoop.open(storage).trials[0].curve
+    assert subprocess.run([sys.executable, "-c", INTERRUPTED, example], cwd=tmp_path).returncode == -signal.SIGINT
     printed = subprocess.run([sys.executable, example], cwd=tmp_path, check=True, stdout=subprocess.PIPE, text=True)
     loop = fb.BOLoop.open(storage)
     assert float(printed.stdout.split()[-1]) == pytest.approx(loop.result().value, rel=1e-4)

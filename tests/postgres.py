@@ -4,9 +4,12 @@ import os
 import shutil
 import subprocess
 import tempfile
+from contextlib import contextmanager
 from glob import glob
 from pathlib import Path
 from urllib.parse import quote
+
+from tests.processes import eventually
 
 PASSWORD = "s3cr@t/word"
 
@@ -57,6 +60,28 @@ class Server:
     def url(self, study=None, database="postgres"):
         start = f"postgresql://fbmco:{quote(PASSWORD, safe='')}@/{database}?host={self.folder}"
         return f"{start}&study={quote(study, safe='')}" if study else start
+
+    @contextmanager
+    def pooler(self):
+        """Start PgBouncer in transaction mode, with fewer sessions than clients, and give its folder."""
+        program = shutil.which("pgbouncer", path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin")
+        if program is None:
+            raise RuntimeError("This needs PgBouncer: run `apt-get install pgbouncer`, or put it on the PATH.")
+        folder = Path(tempfile.mkdtemp(dir=self.folder))
+        if self._user:
+            shutil.chown(folder, self._user)
+        (folder / "users").write_text(f'"fbmco" "{PASSWORD}"\n')
+        (folder / "settings.ini").write_text(
+            f"[databases]\n* = host={self.folder}\n[pgbouncer]\nunix_socket_dir = {folder}\nlisten_port = 5432\n"
+            "auth_type = plain\nauth_file = users\npool_mode = transaction\nserver_round_robin = 1\n"
+            "default_pool_size = 2\nserver_login_retry = 0.1\n"
+        )
+        with subprocess.Popen([program, "--quiet", "settings.ini"], cwd=folder, user=self._user) as process:
+            try:
+                assert eventually((folder / ".s.PGSQL.5432").exists)
+                yield folder
+            finally:
+                process.kill()
 
     def start(self):
         self._call("pg_ctl", "start", "--log=log")

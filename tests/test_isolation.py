@@ -87,7 +87,7 @@ def test_an_objective_may_reseed_numpy_and_change_its_params():
 
 
 def test_memory_holds_only_the_trials_after_a_thousand(rng):
-    loop = fb.BOLoop([(0, 1)] * 3, seed=0, noisy=False)
+    loop = fb.BOLoop([(0, 1)] * 3, seed=0, noisy=False, trial_directories="/t")  # each trial holds that path
     loop.run(np.sum, 10)
     tracemalloc.start()
     for _ in range(10):

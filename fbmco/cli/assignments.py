@@ -111,13 +111,13 @@ def _split(text: str, names: Iterable[str]) -> tuple[str | None, str]:
 
 
 def read_steps(text: str | None) -> fb.Steps | int | None:
-    """Read a count of steps and any options, as in "5,keep=last"."""
+    """Read a count of steps and any options, as in "5,keep=best"."""
     if text is None:
         return None
     first, *options = text.replace(" ", "").split(",")
     chosen: dict[str, Any] = dict(option.partition("=")[::2] for option in options)
     if not re.fullmatch(r"[+-]?\d(_?\d){0,20}", first) or chosen.keys() - {"keep", "nan"}:
-        raise InvalidValue(f"--steps must be a count and any options, as in 50 or 5,keep=last, but is {text!r}.")
+        raise InvalidValue(f"--steps must be a count and any options, as in 50 or 5,keep=best, but is {text!r}.")
     check_count("--steps", count := int(first))
     return fb.Steps(count, **chosen) if chosen else count
 

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import io
 import math
 import os
+import re
 import signal
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stderr, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import fbmco
 from fbmco._utils.checks import check_count, check_number
-from fbmco._utils.urls import without_passwords
+from fbmco._utils.signals import watching_signals
+from fbmco._utils.urls import guarded
 from fbmco.cli import trial_commands
 from fbmco.cli.parser import parser
 from fbmco.loop.leases import check_lease
@@ -24,60 +25,42 @@ from fbmco.report.shell_terms import in_shell_terms
 def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
     split = argv.index("--") if argv[:1] == ["run"] and "--" in argv else len(argv)
-    with _usage_without_passwords(argv):
-        arguments = vars(parser().parse_args(argv[:split]))
+    arguments = vars(parser().parse_args([part for argument in argv[:split] for part in _guarded(argument)]))
     command = arguments.pop("command")
     if command is trial_commands.run:
         arguments["program"] += argv[split + 1 :]
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with _signals_as_interrupt(), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: _complain(message, argv)
+        with watching_signals(), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: _complain(message)
             _check_numbers(arguments)
             command(**arguments)
             sys.stdout.flush()
     except fbmco.FbmcoError as error:
-        _complain(error, argv)
+        _complain(error)
         return 1
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, SystemExit) as interrupt:
         with suppress(OSError):  # after SIGHUP there is no terminal
             advice = " To go on, run the same command again." if command is trial_commands.run else ""
             print(f"fbmco: interrupted. The study keeps what was recorded.{advice}", file=sys.stderr)
-        return 130
+        return getattr(interrupt, "code", 128 + signal.SIGINT)
     except BrokenPipeError:  # as under `| head`; Python would complain again when it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     return 0
 
 
-def _complain(message: object, argv: list[str]) -> None:
-    print(f"fbmco: {without_passwords(in_shell_terms(str(message)), argv)}", file=sys.stderr)
+def _complain(message: object) -> None:
+    print(f"fbmco: {in_shell_terms(str(message))}", file=sys.stderr)
 
 
-@contextmanager
-def _usage_without_passwords(argv: list[str]) -> Iterator[None]:
-    """Filter argparse's errors, which quote arguments."""
-    errors = io.StringIO()
-    try:
-        with redirect_stderr(errors):
-            yield
-    finally:
-        print(without_passwords(errors.getvalue(), argv), end="", file=sys.stderr)
-
-
-@contextmanager
-def _signals_as_interrupt() -> Iterator[None]:
-    """Treat a scheduler's SIGTERM and a closing terminal's SIGHUP as Ctrl-C, unless ignored as by `nohup`."""
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    earlier = {number: signal.getsignal(number) for number in numbers if signal.getsignal(number) != signal.SIG_IGN}
-    for number in earlier:
-        signal.signal(number, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        for number, handler in earlier.items():
-            signal.signal(number, handler)
+def _guarded(argument: str) -> list[str]:
+    """Hide a URL's password from every later message, wherever the URL was put. argparse would cut --flag=URL anew."""
+    flag, url = found.groups() if (found := re.fullmatch(r"(--[\w-]+)=(.*)", argument, re.DOTALL)) else (None, argument)
+    if re.match(r"\s*[\w+]+:/|.*\spassword\s*=", url, re.DOTALL) and (safe := guarded(url)) is not url:
+        return [flag, safe] if flag else [safe]
+    return [argument]
 
 
 def _check_numbers(arguments: dict[str, Any]) -> None:

@@ -63,7 +63,7 @@ def parser() -> ArgumentParser:
     budgets = sub.add_mutually_exclusive_group()
     budgets.add_argument("--budget", type=int, help="finished trials for the study to have in all")
     budgets.add_argument("--cost", **_COST)
-    sub.add_argument("--steps", metavar="N[,keep=last][,nan=skip]", help="the length of a whole run, for pruning")
+    sub.add_argument("--steps", metavar="N[,keep=best][,nan=fail]", help="the length of a whole run, for pruning")
     sub.add_argument("--workers", type=int, help="evaluations at a time (default: 1)")
     sub.add_argument("--trial-timeout", type=float, metavar="SECONDS", help="kill an evaluation after this long")
     text = "after this long without a sign of life, other hosts take over its trials (default: %(default)g)"
@@ -83,6 +83,9 @@ def parser() -> ArgumentParser:
     add(trial_commands.report).add_argument("page", help="an .html file")
     add(trial_commands.correct)
     add(trial_commands.exclude)
+    sub = add(trial_commands.retry)
+    sub.add_argument("numbers", nargs="*", type=int, metavar="NUMBER", help="the trials' numbers")
+    sub.add_argument("--failed", action="store_true", help="every trial that has failed")
     add(setup_commands.show)
     add(setup_commands.copy).add_argument("target", help="where the copy goes, in the same form")
     sub = add(setup_commands.space)
@@ -149,7 +152,7 @@ def _add_problem(sub: ArgumentParser) -> None:
     group.add_argument("--design", choices=DESIGNS, help="how to spread the first trials (default: sobol)")
     group.add_argument("--answer", choices=get_args(AnswerRule), help="which trial is best (default: by the noise)")
     group.add_argument("--replicate", metavar="each=N,incumbent=N,final=N", help="when to repeat trials")
-    group.add_argument("--steps", metavar="N[,keep=last][,nan=skip]", help="the length of a whole run, for pruning")
+    group.add_argument("--steps", metavar="N[,keep=best][,nan=fail]", help="the length of a whole run, for pruning")
     group.add_argument("--cost", **_COST)
     group.add_argument("--trial-directories", metavar="FOLDER", help="for checkpoints (default: beside the study)")
 

@@ -15,13 +15,12 @@ import psutil
 
 from fbmco.cli.streams import Line, Stream
 from fbmco.evaluation import Evaluation
-from fbmco.evaluation.objective import describe_exit
+from fbmco.evaluation.objective import describe_exit, ending_of
 from fbmco.evaluation.worker import kill_own_process_tree
 from fbmco.state.outcome import Outcome
 
 _POLL = 0.01  # seconds between polls of a program's output
 _GRACE = 5.0  # seconds that a stopped program has to clean up
-_KILLED = (-9, -15, 137, 143)  # SIGKILL and SIGTERM, as Python and as a shell give them
 _NOT_STARTED = (126, 127)  # a shell's statuses for a command that cannot be run, or found
 # What Python and argparse say of a mistake that no choice of params can cause.
 _TYPO = re.compile(
@@ -63,7 +62,7 @@ class Process:
         last_line = last_line_of(self.errors.tail() or self.output.tail())
         summary = describe_exit(status) + (f": {last_line}" if last_line else "")
         failure = failed(summary + self.tails(), status in _NOT_STARTED or bool(_TYPO.search(last_line)))
-        return replace(failure, was_killed=status in _KILLED)
+        return replace(failure, ending=ending_of(status))
 
     def tails(self) -> str:
         streams = {"Standard error": self.errors.tail(), "Standard output": self.output.tail()}

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from fbmco._utils.files import make_folder
 from fbmco.cli.process import Process, failed, last_line_of
 from fbmco.cli.streams import LONGEST_LINE, Line, Stream
 from fbmco.errors import InvalidValue
@@ -22,7 +23,6 @@ from fbmco.evaluation.objective import read
 from fbmco.evaluation.running_trial import RunningTrial, current_trial
 from fbmco.problem import VALUE, Goals
 from fbmco.space import Space
-from fbmco.trial import has_files
 
 _NUMBER = r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|nan|inf)"
 _STEP = re.compile(rf"value\s*[:=]\s*{_NUMBER}$", re.IGNORECASE)
@@ -81,16 +81,12 @@ class Program:
             for value in map(_step_in, run.lines(self._timeout)):
                 if trial._has_ended:
                     return None
-                # After its last step a program that keeps files may yet save a model.
-                if not (trial.report(value) or (trial.step == self._steps and self._keeps_files(trial))):
+                if not (trial.report(value) or trial.step == self._steps):  # after that it may yet save a model
                     return None
             if (failure := run.failure(self._timeout)) or trial._step:
                 return failure
             example = json.dumps(dict.fromkeys(self._goals, 0.31)) if len(self._goals) > 1 else "0.31"
             return failed(f'it printed no line such as "value: {example}"' + run.tails(), looks_like_typo=True)
-
-    def _keeps_files(self, trial: RunningTrial) -> bool:
-        return "trial.directory" in self._used or has_files(trial._directory)
 
     @contextmanager
     def _started(self, params: Any, **variables: str) -> Iterator[tuple[Process, RunningTrial]]:
@@ -98,9 +94,8 @@ class Program:
             params = dict(zip(self._names, params.tolist(), strict=True))
         trial = current_trial()
         assert trial is not None
-        # A command that takes the directory but not the step cannot resume, so its curve starts again.
-        starts_again = "trial.directory" in self._used and "trial.step" not in self._used
-        facts = dict(zip(_OF_TRIAL, (trial.number, 0 if starts_again else trial.step, trial._directory), strict=True))
+        step = trial.step if "trial.step" in self._used else 0  # nothing else shows that a program can resume
+        facts = dict(zip(_OF_TRIAL, (trial.number, step, trial._directory), strict=True))
         environment = os.environ | variables | {"FBMCO_PARAMS": json.dumps(params, default=str)}
         environment |= {_OF_TRIAL[name]: str(value) for name, value in facts.items()}
         arguments = self._arguments(facts | dict(params))
@@ -145,7 +140,7 @@ def _step_in(line: Line) -> Any:
 def _temporary_if_empty(directory: str) -> Iterator[None]:
     """Make a directory that the program may want, and remove it again if it has not."""
     with suppress(OSError):  # most programs need none
-        os.makedirs(directory, exist_ok=True)
+        make_folder(directory)
     try:
         yield
     finally:

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import fbmco as fb
-from fbmco._utils.urls import without_password
 from fbmco.cli.assignments import (
     read_all_descriptors,
     read_assignments,
@@ -101,12 +100,12 @@ def init(
     options["guesses"] = [read_guess(whole, text) for text in guess] or None
     if found:
         started = start(table, replace(found, space=whole), reading, options)
-        print_lines([f"Created {without_password(study)}, {describe_goals(started.loop)}.", *str(started).split("\n")])
+        print_lines([f"Created {study}, {describe_goals(started.loop)}.", *str(started).split("\n")])
         return
     loop = fb.BOLoop(whole, **options)
     if reading.value:
         loop.update_settings(label=reading.value)
-    print_lines([f"Created {without_password(study)}, {describe_goals(loop)} over {', '.join(loop.space.names)}."])
+    print_lines([f"Created {study}, {describe_goals(loop)} over {', '.join(loop.space.names)}."])
     print_lines(in_words(whole) if candidates or descriptors else [])
 
 
@@ -130,7 +129,7 @@ def copy(study: str, target: str) -> None:
     It never overwrites a study. The trials' directories stay where they are, and the copy uses them.
     """
     copied = copy_study(open_storage(study), open_storage(target))
-    print_lines([f"Copied {without_password(study)} to {without_password(target)}, with {len(copied.trials)} trials."])
+    print_lines([f"Copied {study} to {target}, with {len(copied.trials)} trials."])
     if folder := copied.settings.get("trial_directories"):
         print_lines([f"The trials' directories stay in {folder}."])
 
@@ -147,7 +146,7 @@ def space(study: str, file: str | None, overwrite: bool) -> None:
     if os.path.isfile(path) and not overwrite and path.read_bytes() not in (b"", text.encode()):
         raise InvalidValue(f"{file} exists, and differs. Choose another name, or use --overwrite.")
     replace_file(path, text.encode())
-    print_lines([f"Wrote {file}. After editing it: fbmco update {without_password(study)} --space {file}"])
+    print_lines([f"Wrote {file}. After editing it: fbmco update {study} --space {file}"])
 
 
 def update(
@@ -184,9 +183,7 @@ def update(
     goals = _goals(goal, flags["direction"], value)
     new = _space(space, candidates, ignore, [*(goals or loop.goals or ()), loop.label], reading) or loop.space
     if new is not loop.space and loop.space.predicates:
-        raise InvalidValue(
-            f"{without_password(study)} has constraints in Python, which this would drop. Change it in Python."
-        )
+        raise InvalidValue(f"{study} has constraints in Python, which this would drop. Change it in Python.")
     # A list of candidates has no descriptors of its own, and keeps those of the last one.
     kept = {name: table for name, table in _descriptors(loop.space).items() if candidates and name in new.dimensions}
     kept = dict.fromkeys(_descriptors(new)) if "descriptors" in reset else kept
@@ -194,14 +191,14 @@ def update(
     guesses = read_guesses(new, [read_guess(new, text) for text in guess])
     sources = read_renames(new, learn_from, rename)
     for path in learn_from:  # any error must come before any change
-        if without_password(path) not in loop.trust or not is_gone(path):
+        if path not in loop.trust or not is_gone(path):
             study_of(path)
     if new is not loop.space:
         with warnings.catch_warnings():
             if learn_from or "learn-from" in reset:  # the sources that no longer fit are about to be replaced
                 warnings.simplefilter("ignore", fb.NoEffectWarning)
             loop.update_space(new, fill=read_assignments(new, fill))
-        print_lines([f"{without_password(study)} now searches over {', '.join(new.names)}."])
+        print_lines([f"{study} now searches over {', '.join(new.names)}."])
     cost: Any = settings.get("cost")
     if others := {name: value for name, value in settings.items() if name != "cost"}:
         loop.update_settings(**others)  # before the goals, which may need another strategy
@@ -212,13 +209,13 @@ def update(
             print_lines([f"No trial has a result for these goals yet. They have: {names}."])
     loop.budget = cost  # after the goals, which its metric may need
     if goals or flags["direction"] or value:
-        print_lines([f"{without_password(study)} is now a study {describe_goals(loop)}."])
+        print_lines([f"{study} is now a study {describe_goals(loop)}."])
     loop.update_knowledge(
         guesses=guesses if guess or "guess" in reset else None,
         learn_from=sources or ([] if "learn-from" in reset else None),
     )
     if settings or reset or guess or learn_from:
-        print_lines([f"Updated {without_password(study)}. To see its setup: fbmco show {without_password(study)}"])
+        print_lines([f"Updated {study}. To see its setup: fbmco show {study}"])
 
 
 def _pop_options(flags: dict[str, Any]) -> Options:

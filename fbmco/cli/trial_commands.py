@@ -13,7 +13,6 @@ from typing import Any
 
 import fbmco as fb
 from fbmco._utils.checks import check_number
-from fbmco._utils.urls import without_password
 from fbmco.cli.assignments import read_assignments, read_columns, read_cost, read_steps
 from fbmco.cli.goal_arguments import Entry, read_result
 from fbmco.cli.output import as_object, print_lines, print_result, print_trials
@@ -98,11 +97,12 @@ def run(
     objective = Program(program, loop.space, Goals.of(loop.goals), count, trial_timeout)
     if given is not None:  # only now, so that a mistyped program leaves the study as it was
         loop = fb.BOLoop.open(study, steps=given)
+    had_folder = os.path.exists(loop._study._directories)
     try:
         # Always in workers, which end the program and all that it starts, however this process ends.
         print_result(loop.run(objective, allowance, workers=workers, trial_timeout=math.inf, lease=lease), as_json)
     finally:
-        if not loop._study.trial_directories:  # a folder that the user has named is theirs
+        if not (had_folder or loop._study.trial_directories):  # a folder that the user has named is theirs
             with suppress(OSError):  # unless the program has used it
                 os.rmdir(loop._study._directories)
 
@@ -168,6 +168,14 @@ def exclude(study: str, number: int, reason: str, as_json: bool) -> None:
     _confirm(fb.BOLoop.open(study).exclude(number, reason), as_json)
 
 
+def retry(study: str, numbers: list[int], failed: bool, as_json: bool) -> None:
+    """Queue trials to be evaluated again, as after mending the program. Those that had failed are excluded."""
+    loop = fb.BOLoop.open(study)
+    if not (numbers or failed):
+        raise InvalidValue("Say which trials: give their numbers, or --failed.")
+    print_trials(loop, loop.retry(*numbers, *(t for t in loop.trials if failed and t.state == "failed")), as_json)
+
+
 def to_optuna(study: str, storage: str, name: str | None, every: float | None) -> None:
     """Copy a study to an Optuna storage, as for optuna-dashboard.
 
@@ -183,7 +191,7 @@ def to_optuna(study: str, storage: str, name: str | None, every: float | None) -
     title = Path(study).stem if os.path.isfile(os.path.expanduser(study)) else loop._study.storage.title
     copy = to_optuna(loop, storage, name or title)
     print(
-        f'Copied {len(copy.trials)} trials to the Optuna study "{copy.study_name}" in {without_password(storage)}.',
+        f'Copied {len(copy.trials)} trials to the Optuna study "{copy.study_name}" in {storage}.',
         flush=True,
     )
     while every:
@@ -199,7 +207,7 @@ def from_optuna(study: str, storage: str, name: str | None, fill: list[str]) -> 
 
     theirs = load(storage, name)
     loop = from_optuna(theirs, storage=study, fill=read_assignments(space_of(theirs.trials), fill))
-    print(f"Created {without_password(study)}, {describe_goals(loop)}, with {len(loop.trials)} trials.")
+    print(f"Created {study}, {describe_goals(loop)}, with {len(loop.trials)} trials.")
     print_lines(in_words(loop.space))
 
 

@@ -37,7 +37,7 @@ def make_pool(
     seconds = check_timeout(timeout)
     makes_copies = (workers or 1) > 1 if executor is None else not isinstance(executor, ThreadPoolExecutor)
     generators = generators_in(objective) if makes_copies else {}
-    evaluator = Evaluator(objective, problem.goals, problem.steps is not None, generators)
+    evaluator = Evaluator(objective, problem.goals, problem.steps.count if problem.steps else None, generators)
     if executor is not None:
         check_kind("executor", executor, Executor, "ThreadPoolExecutor() or Dask's client.get_executor()")
         return ExecutorPool(evaluator, listener, executor, workers, seconds)

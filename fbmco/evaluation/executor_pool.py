@@ -52,7 +52,7 @@ class ExecutorPool(Pool):
         self._client = dask_client_of(executor)
         self._listener = listener
         self._steps: deque[tuple[Message, float]] = deque()
-        self._channel = channel_to(executor, self._client, self._deliver) if evaluator.has_steps else None
+        self._channel = channel_to(executor, self._client, self._deliver) if evaluator.steps else None
         self._starts = _StartTimes(executor, self._client) if math.isfinite(timeout) else None
         self._jobs: dict[int, _Job] = {}
         self._timed_out: dict[int, _Job] = {}  # they may yet bring a result
@@ -225,7 +225,7 @@ def _evaluation(future: Future[Evaluation]) -> Evaluation:
             "put it on their PYTHONPATH. On Dask, client.upload_file sends them a module. The trials are kept."
         ) from error
     _check_pickling(error)
-    return replace(Evaluation.of_error(error), was_killed=True)  # as when Dask gives up on a task whose workers die
+    return replace(Evaluation.of_error(error), ending="crash")  # as when Dask gives up on a task whose workers die
 
 
 def _check_pickling(error: BaseException) -> None:

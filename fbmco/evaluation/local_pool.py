@@ -9,6 +9,7 @@ import os
 import pickle
 import subprocess
 import sys
+import threading
 import time
 import uuid
 from collections.abc import Iterator, Sequence
@@ -18,7 +19,7 @@ from typing import Any
 from fbmco._utils.global_state import isolated_imports
 from fbmco.errors import FbmcoError, InvalidValue
 from fbmco.evaluation.main_guard import MARK_PREFIX, NEEDS_GUARD, flag_path
-from fbmco.evaluation.objective import Evaluation, Evaluator, RemoteError, Task, describe_exit
+from fbmco.evaluation.objective import Evaluation, Evaluator, RemoteError, Task, describe_exit, ending_of
 from fbmco.evaluation.pool import Pool
 from fbmco.evaluation.process_tree import kill_process_trees, start_watchdog
 from fbmco.evaluation.running_trial import Link, Listener
@@ -28,7 +29,7 @@ from fbmco.space import Space
 from fbmco.state.outcome import Outcome
 
 _QUIET_PERIOD = 5.0  # seconds for idle workers to exit by themselves, and so to run their libraries' clean-up
-_GRACE_PERIOD = 60.0  # further seconds for the objective's threads; not for ever, as the result is waiting
+_GRACE_PERIOD = 120.0  # further seconds for which the result waits for the objective's threads
 
 
 class LocalPool(Pool):
@@ -60,7 +61,10 @@ class LocalPool(Pool):
         self._assign(task.number, _packed(task, self._choices))
 
     def collect(self, wait: float) -> Iterator[tuple[int, Evaluation]]:
-        multiprocessing.connection.wait([worker.channel for worker in self._working.values()], wait)
+        if channels := [worker.channel for worker in self._working.values()]:
+            multiprocessing.connection.wait(channels, wait)
+        else:  # on Windows, a wait for nothing returns at once
+            time.sleep(wait)
         for number, worker in list(self._working.items()):
             status = worker.process.poll()  # first, so that a result sent just before an exit is not missed
             evaluation = worker.receive(partial(self._listener, number))
@@ -76,10 +80,8 @@ class LocalPool(Pool):
                     self._assign(number, worker.argument)
                 else:
                     outcome = Outcome("failed", reason=f"the worker crashed: {describe_exit(status)}")
-                    yield (
-                        number,
-                        Evaluation(outcome, "Try the objective without workers, or with fewer.", was_killed=True),
-                    )
+                    advice = "Try the objective without workers, or with fewer."
+                    yield number, Evaluation(outcome, advice, ending=ending_of(status) or "crash")
             elif worker.started is not None and time.monotonic() - worker.started > self._timeout:
                 _kill([self._working.pop(number)])
                 yield number, Evaluation.timed_out(self._timeout)
@@ -93,10 +95,9 @@ class LocalPool(Pool):
                 log = logging.getLogger("fbmco")
                 log.warning("Waiting up to %g s for threads or processes that the objective started.", _GRACE_PERIOD)
                 if not _wait_for_exit(self._idle, _GRACE_PERIOD):
-                    log.warning(
-                        "Killing threads or processes that the objective left running, so files that they write may "
-                        "be incomplete. Join them before the objective returns."
-                    )
+                    log.warning("They are still running. The program will wait for them at its end, as for its own.")
+                    threading.Thread(target=_outlive, args=[self._idle]).start()
+                    self._idle = []
         finally:
             _kill(self._idle)
 
@@ -168,10 +169,16 @@ def _wait_for_exit(workers: list[_Worker], seconds: float) -> bool:
     deadline = time.monotonic() + seconds
     try:
         for worker in workers:
-            worker.process.wait(deadline - time.monotonic())
+            worker.process.wait(max(deadline - time.monotonic(), 0))
     except subprocess.TimeoutExpired:
         return False
     return True
+
+
+def _outlive(workers: list[_Worker]) -> None:
+    for worker in workers:
+        worker.process.wait()
+    _kill(workers)
 
 
 def _kill(workers: list[_Worker]) -> None:

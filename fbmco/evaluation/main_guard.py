@@ -6,7 +6,11 @@ import contextlib
 import multiprocessing
 import os
 import tempfile
+import uuid
+from collections.abc import Iterator
 from pathlib import Path
+
+import psutil
 
 from fbmco.errors import FbmcoError
 
@@ -24,15 +28,35 @@ def flag_path(mark: str) -> Path:
         return Path(mark)
 
 
+@contextlib.contextmanager
+def marking_run() -> Iterator[None]:
+    """Show this process's descendants that it is in a run: by a file, as the environment is the user's."""
+    flag = flag_path(_run_prefix(psutil.Process()) + uuid.uuid4().hex)
+    with contextlib.suppress(OSError):
+        flag.touch()
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            flag.unlink()
+
+
 def check_not_importing_main() -> None:
-    """Refuse to run in a spawned process that is still importing the script.
+    """Refuse to run in a process that was spawned during a run, and is still importing the script.
 
     A worker's descendant also tells the run, by the flag file. The objective would see only that its child has died,
     and a `multiprocessing.Pool` would start others for ever.
     """
-    if getattr(multiprocessing.current_process(), "_inheriting", False):  # multiprocessing's own test, and loky's
-        for name, path in os.environ.items():
-            if name.startswith(MARK_PREFIX):
-                with contextlib.suppress(OSError):
-                    Path(path).touch()
+    if not getattr(multiprocessing.current_process(), "_inheriting", False):  # multiprocessing's own test, and loky's
+        return
+    flags = [path for name, path in os.environ.items() if name.startswith(MARK_PREFIX)]
+    for path in flags:
+        with contextlib.suppress(OSError):
+            Path(path).touch()
+    ancestors = (flag_path(_run_prefix(parent)) for parent in psutil.Process().parents())
+    if flags or any(any(start.parent.glob(f"{start.name}*")) for start in ancestors):
         raise FbmcoError(NEEDS_GUARD)
+
+
+def _run_prefix(process: psutil.Process) -> str:
+    return f"fbmco-run-{process.pid}-{process.create_time():.0f}-"

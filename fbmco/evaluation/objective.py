@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import inspect
-import logging
 import math
 import signal
 import traceback
@@ -12,10 +11,12 @@ from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from fbmco._utils.signals import raise_if_signalled, received_signal
 from fbmco.errors import InvalidValue
 from fbmco.evaluation.random_generators import states_of_copies
 from fbmco.evaluation.running_trial import Link, RunningTrial
 from fbmco.problem import Goals
+from fbmco.runner import Ending
 from fbmco.state.outcome import Outcome
 
 Objective = Callable[[Any], Any]
@@ -25,6 +26,7 @@ _NEEDS_REPORTS = (
     "With steps=, it must yield a value after each step, or pass one to fbmco.current_trial().report. Do that, or "
     "drop steps=."
 )
+_SIGKILL = 9  # Windows has no name for it
 _TYPOS = (NameError, AttributeError, ImportError, KeyError, TypeError, InvalidValue)
 
 
@@ -46,50 +48,57 @@ class Evaluation:
 
     outcome: Outcome
     advice: str = ""
-    error: BaseException | None = None
+    error: BaseException | None = None  # with its traceback as a note, and none of the objects that it held
+    place: str = ""  # where that was raised, for a message
     looks_like_typo: bool = False
     is_surely_broken: bool = False
     absent: frozenset[str] | None = None  # the goals' metrics that a result did not even name
     returned: frozenset[str] | None = None  # the metrics in a result that followed the steps, if there was one
-    was_killed: bool = False  # so that it may go on from a checkpoint
+    ending: Ending | None = None  # if its process was killed
     seconds: float | None = None  # since its start or its last report; None if the objective never came back
     drew_from_copy: bool = False  # of a random generator
 
     @classmethod
     def of_error(cls, error: BaseException, verb: str = "return") -> Evaluation:
         outcome = Outcome("failed", reason=f"{type(error).__name__}: {error}")
-        return cls(outcome, f"If it fails only in places, {verb} NaN there.", error, isinstance(error, _TYPOS))
+        frames = traceback.extract_tb(error.__traceback__, limit=-1)
+        place = "".join(f" ({frame.filename}, line {frame.lineno})" for frame in frames)
+        advice = f"If it fails only in places, {verb} NaN there."
+        return cls(outcome, advice, _without_references(error), place, isinstance(error, _TYPOS))
 
     @classmethod
     def timed_out(cls, seconds: float, detail: str = "") -> Evaluation:
         return cls(Outcome("failed", reason=f"timed out after {seconds:g} s{detail}"))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Evaluator:
     """An objective with its goals, as every kind of pool calls it."""
 
     objective: Objective
     goals: Goals
-    has_steps: bool
+    steps: int | None
     generators: dict[int, Any] = field(default_factory=dict)  # pickled with the objective, they remain its own
+    yields_on: bool = False  # past its last step, as has been seen
 
     def __call__(self, task: Task, link: Link | None) -> Evaluation:
         """Evaluate a trial. After steps, a success without metrics means that they are the result."""
-        trial = RunningTrial(task.number, task.directory, self.goals, link if self.has_steps else None)
+        trial = RunningTrial(task.number, task.directory, self.goals, link, self.steps)
         with trial._running():
             try:
                 returned = self.objective(task.argument)
-                evaluation = self._after_steps(returned, trial) if self.has_steps else read(returned, self.goals)
+                evaluation = self._after_steps(returned, trial) if self.steps else read(returned, self.goals)
             except Exception as error:
-                evaluation = Evaluation.of_error(error, "report" if self.has_steps else "return")
+                evaluation = Evaluation.of_error(error, "report" if self.steps else "return")
+            finally:
+                raise_if_signalled()  # whatever the objective has made of it, its result is not whole
         return replace(evaluation, seconds=trial._seconds())
 
     def _after_steps(self, returned: Any, trial: RunningTrial) -> Evaluation:
         if isinstance(returned, Evaluation):
             return returned
         if is_generator := isinstance(returned, Iterator):
-            _report_each(returned, trial)
+            returned = self._report_each(returned, trial)
         if not trial._step:
             if isinstance(returned, float) and math.isnan(returned):  # it has declined these params
                 return read(returned, self.goals)
@@ -97,10 +106,24 @@ class Evaluator:
             outcome = Outcome("failed", reason=reason)
             return Evaluation(outcome, _NEEDS_REPORTS, looks_like_typo=True, is_surely_broken=not is_generator)
         unnamed = frozenset(self.goals).difference(trial._named) if trial._named else None
-        if is_generator or returned is None:
+        if returned is None:
             return Evaluation(Outcome("done"), absent=unnamed)
         named = frozenset(self.goals.metrics_in(returned))
         return replace(read(returned, self.goals), absent=unnamed and unnamed - named, returned=named)
+
+    def _report_each(self, values: Iterator[Any], trial: RunningTrial) -> Any:
+        """Report what a generator yields, and return what it returns. After a whole run it is left to finish."""
+        try:
+            while trial.report(next(values)):
+                pass
+            if trial._step == self.steps and not self.yields_on:
+                next(values)
+                self.yields_on = True  # so later runs are spared that step
+            return None
+        except StopIteration as end:
+            return end.value
+        finally:
+            getattr(values, "close", lambda: None)()
 
 
 def read(returned: Any, goals: Goals) -> Evaluation:
@@ -124,30 +147,37 @@ def check_does_not_yield(objective: Objective) -> None:
         raise InvalidValue(f"The objective yields its values. {_NEEDS_STEPS}")
 
 
-def _report_each(values: Iterator[Any], trial: RunningTrial) -> None:
-    """Report what a generator yields, and then run its `finally`."""
-    try:
-        all(map(trial.report, values))
-    finally:
-        try:
-            getattr(values, "close", lambda: None)()
-        except Exception:  # the trial has its values by now
-            logging.getLogger("fbmco").exception("The objective failed while it was being stopped.")
-
-
 def evaluate_remotely(evaluator: Evaluator, task: Task, link: Link | None) -> Evaluation:
     """Evaluate in a worker, so that the result can be pickled and `sys.exit` ends only the trial."""
     states = states_of_copies(evaluator.generators)
     try:
         evaluation = evaluator(task, link)
     except SystemExit as error:
-        evaluation = Evaluation.of_error(error)
+        evaluation = replace(Evaluation.of_error(error), ending="signal" if received_signal() else None)
     evaluation = replace(evaluation, drew_from_copy=states_of_copies(evaluator.generators) != states)
     return evaluation if evaluation.error is None else replace(evaluation, error=remote_error(evaluation.error))
 
 
 def remote_error(error: BaseException) -> RemoteError:
     return RemoteError("\n" + "".join(traceback.format_exception(error)))
+
+
+def _without_references(error: BaseException) -> BaseException:
+    """Copy an exception's type and texts. Its frames and its attributes could keep a large model in memory."""
+    text = "".join(traceback.format_exception(error))
+    try:
+        copy = type(error).__new__(type(error))
+        copy.args = tuple(each if isinstance(each, str | int | float) else repr(each)[:200] for each in error.args)
+    except Exception:  # its type needs arguments
+        return RemoteError(f"\n{text}")
+    copy.add_note(text)
+    return copy
+
+
+def ending_of(status: int) -> Ending | None:
+    """Tell from an exit status whether a process was told to end, or killed."""
+    number = -status if status < 0 else status - 128
+    return "signal" if number == signal.SIGTERM else "crash" if number == _SIGKILL else None
 
 
 def describe_exit(status: int) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import threading
 import time
@@ -11,6 +12,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
+from fbmco._utils.files import make_folder
 from fbmco.errors import InvalidValue
 from fbmco.problem import SECONDS, Goals
 from fbmco.state.outcome import read_report
@@ -20,11 +22,15 @@ Report = tuple[int, dict[str, float]]
 """A step's number, from 1, and its metrics. `SECONDS` among them is the time since the last report was answered."""
 
 Link = Callable[[Report | None], int | None]
-"""Sends a report, if any, to the run. Returns the number of steps on record, or None if the trial is to stop."""
+"""Sends a report, if any, to the run. Returns the number of steps on record, or None if the trial is to stop.
+
+Without a report, None means that another run has taken the trial over.
+"""
 
 Listener = Callable[[int, Report | None], int | None]
 """The run's end of a `Link`, which also gets the trial's number."""
 
+_SHORTEST_LEASE = 0.1  # seconds
 _current: ContextVar[RunningTrial | None] = ContextVar("fbmco_current_trial", default=None)
 
 
@@ -57,19 +63,20 @@ class RunningTrial:
         number: The trial's number in its study, from 0.
     """
 
-    def __init__(self, number: int, directory: str, goals: Goals, link: Link | None) -> None:
+    def __init__(self, number: int, directory: str, goals: Goals, link: Link | None, steps: int | None) -> None:
         self.number = number
         self._directory = directory
         self._goals = goals
         self._link = link
+        self._steps = steps
         self._pid: int | None = os.getpid()
         self._lock = threading.Lock()
-        self._can_resume = link is not None and has_files(directory)  # now, before the objective writes anything
+        self._can_resume = bool(steps) and has_files(directory)  # now, before the objective writes anything
         self._step = 0
         self._has_ended = False
         self._link_error: Exception | None = None
         self._named: set[str] = set()
-        self._clock = time.perf_counter()
+        self._clock = self._heard_at = time.perf_counter()
 
     def __repr__(self) -> str:
         return f"RunningTrial({self.number})"
@@ -87,8 +94,14 @@ class RunningTrial:
 
     @property
     def directory(self) -> Path:
-        """The trial's own folder, for checkpoints and models. It is made on first use, and never emptied."""
-        os.makedirs(self._directory, exist_ok=True)
+        """The trial's own folder, for checkpoints and models. It is made on first use, and never emptied.
+
+        If this job was suspended and another has taken the trial over, it is a spare folder beside that one.
+        """
+        if self._pid == os.getpid():
+            with self._lock:
+                self._check_is_held()
+        make_folder(self._directory)
         return Path(self._directory)
 
     @property
@@ -112,7 +125,7 @@ class RunningTrial:
                 last value.
 
         Returns:
-            Whether to go on. False means that the trial was pruned, has failed with NaN, or has taken its last step.
+            Whether to go on. False means that the trial was pruned, or has taken its last step.
                 Later reports are ignored.
 
         Raises:
@@ -124,7 +137,7 @@ class RunningTrial:
                 f"This copy of trial {self.number} cannot report. Report from the process that called the objective; "
                 "in a distributed job, that is one rank."
             )
-        if self._link is None:
+        if not self._steps:
             raise InvalidValue("This study has no steps to report. Give the length of a whole run, such as steps=50.")
         with self._lock:
             if not self._has_ended:
@@ -138,16 +151,28 @@ class RunningTrial:
         """Return the objective's own time since its last report."""
         return time.perf_counter() - self._clock
 
+    def _check_is_held(self) -> None:
+        if self._link and time.perf_counter() - self._heard_at > _SHORTEST_LEASE and self._ask(None) is None:
+            self._has_ended, self._link = True, None
+            self._directory += "" if self._link_error else "-late"
+
     def _send(self, report: Report | None) -> int | None:
-        assert self._link is not None
         self._can_resume = False
-        try:
-            on_record = self._link(report)
-        except Exception as error:  # such as a full disk, which the objective must not take for its own fault
-            self._link_error, on_record = error, None
+        on_record = self._ask(report)
         self._clock = time.perf_counter()
-        self._has_ended = on_record is None
+        if on_record is None:
+            self._has_ended, self._heard_at = True, -math.inf  # it may have been pruned, or taken over
         return on_record
+
+    def _ask(self, report: Report | None) -> int | None:
+        assert self._link is not None
+        try:
+            return self._link(report)
+        except Exception as error:  # such as a full disk, which the objective must not take for its own fault
+            self._link_error = error
+            return None
+        finally:
+            self._heard_at = time.perf_counter()
 
     @contextmanager
     def _running(self) -> Iterator[None]:
@@ -159,6 +184,6 @@ class RunningTrial:
             _current.reset(token)
             self._has_ended = True
         with self._lock:  # another thread's report may be under way
-            self._has_ended = True
+            self._has_ended, self._link = True, None
         if self._link_error:
             raise self._link_error

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from importlib.machinery import ModuleSpec
 from typing import IO, Any
 
+from fbmco._utils.signals import watching_signals
 from fbmco.evaluation.objective import evaluate_remotely, remote_error
 from fbmco.evaluation.process_tree import kill_process_trees
 from fbmco.evaluation.running_trial import Report
@@ -61,7 +62,8 @@ def serve(channel: Any, parent: Parent, packed: IO[bytes]) -> None:
         while message := channel.recv_bytes():
             task = unpack(io.BytesIO(message), choices)
             channel.send(time.monotonic())
-            evaluation = evaluate_remotely(evaluator, task, link)
+            with watching_signals(should_handle=False):  # SIGTERM ends it at once, unless a framework handles that
+                evaluation = evaluate_remotely(evaluator, task, link)
             _flush_output()
             channel.send(evaluation)
     except Exception as error:

@@ -33,12 +33,13 @@ from fbmco.strategies.failure_model import MIN_DISTANCE, nearest_distances
 from fbmco.strategies.history import allowing_only_answers, at_target_fidelity, build_history, observed_history
 from fbmco.strategies.initial_design import design_point
 from fbmco.strategies.multi_fidelity import FidelityPlan, check_target_is_dearest
-from fbmco.strategies.screening import is_noise_negligible, screen_best, with_pooled_errors
+from fbmco.strategies.screening import is_noise_negligible, lone_best, with_pooled_errors
 from fbmco.trial import Trial
 from fbmco.warm_start.warm_start import DESIGN_SIZE, WarmStart
 
 # Seconds for which an ask starts again whenever another process adds a trial. Or else a slow host would starve.
 _PATIENCE = 5.0
+_ESTIMATE_GROWTH = 1.05  # of the number of results, after which a `Target` gets a new estimate
 
 
 class Asker:
@@ -115,17 +116,16 @@ class Asker:
         history = observed_history(study, settings.noise)
         if not self._can_check or settings.answer == "observed":
             return study.best.value
-        if history.noisy is False:
-            return None if screen_best(history).suspects else study.best.value
-        if history.noisy is None:  # if the repeat has failed, nothing will show more
-            self._is_check_urgent = not any(
-                len(rows) > 1 and not history.pending[rows].any() for rows in map(list, history.seen.values())
-            )
+        if not history.noisy:  # a check that has failed, or was told at other settings, is not asked for again
+            checks = [trial for trial in study.trials if trial._role == "noise check" and trial.state != "pending"]
+            is_lone = lone_best(history) is not None and all(study.best.params != each.suggested for each in checks)
+            self._is_check_urgent = is_lone or (history.noisy is None and not checks)
             return None if self._is_check_urgent else study.best.value
-        if self._settled[0] != (state := (study.finished, study.corrections)):
+        (finished, corrections), state = self._settled[0], (study.finished, study.corrections)
+        if study.finished > _ESTIMATE_GROWTH * finished or study.corrections != corrections:
             with study.lock, isolated_numerics():
                 answer = answer_of(study, settings.chosen_strategy, settings.noise, settings.answer)[0]
-            value = answer.values[0] + answer.stderr[0]
+            value = answer.values[0] + 2 * answer.stderr[0]
             self._settled = state, study.goals.sign * value if answer.feasible and np.isfinite(value) else None
         return self._settled[1]
 
@@ -304,7 +304,7 @@ def _cost_model(study: Study) -> CostModel | None:
         return None
     costs = np.where(arrays["ignored"] | arrays["pending"], np.nan, arrays["cost"])
     for row in study.stopped:
-        costs[row] *= study.problem.whole_run / max(len(study.trials[row]._curve), 1)
+        costs[row] *= study.whole_run / max(len(study.trials[row]._curve), 1)
     if np.isnan(costs).all():
         return None
     if cost.metric is None and np.sum(~np.isnan(costs)) > 2:

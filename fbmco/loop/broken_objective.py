@@ -15,7 +15,7 @@ from fbmco.trial import WITH_RESULT, Trial
 # So many failures before any success mean a bug, not a bad region.
 _PATIENCE = 8
 _SHORT_PATIENCE = 3  # if they look like typos, or have used up the budget
-_LONG_PATIENCE = 40  # for NaN at the first step, which is no bug in itself but hardly uses the budget
+_LONG_PATIENCE = 40  # for NaN in a training run, which is no bug in itself but may hardly use the budget
 
 
 class BrokenObjectiveDetector:
@@ -24,7 +24,7 @@ class BrokenObjectiveDetector:
     def __init__(self, study: Study) -> None:
         self._study = study
         self._suspects: list[tuple[Trial, Evaluation]] = []
-        self._nan_at_first_step: list[tuple[Trial, Evaluation]] = []
+        self._without_values: list[tuple[Trial, Evaluation]] = []
         self._succeeded = False
         self._keeps_failing = False
         self._unnamed = [name for name in study.goals if name not in study.recorded]
@@ -47,12 +47,10 @@ class BrokenObjectiveDetector:
         if self._succeeded:
             self._keeps_failing = False
             return
-        if (steps := self._study.problem.steps) and not (evaluation.advice or trial._curve):
-            advice = f'If a value comes later, use `steps=fbmco.Steps({steps.count}, nan="skip")`.'
-            suspect = replace(evaluation, advice=f"Its first value is never a finite number. {advice}")
-            self._nan_at_first_step.append((trial, suspect))
-            if len(self._nan_at_first_step) >= _LONG_PATIENCE:
-                self._suspects, self._nan_at_first_step = self._suspects + self._nan_at_first_step, []
+        if self._study.problem.steps and not evaluation.advice:
+            self._without_values.append((trial, replace(evaluation, advice="It never reports a finite number.")))
+            if len(self._without_values) >= _LONG_PATIENCE:
+                self._suspects, self._without_values = self._suspects + self._without_values, []
         if evaluation.advice:
             self._suspects.append((trial, evaluation))
         self._keeps_failing |= evaluation.is_surely_broken
@@ -75,8 +73,7 @@ class BrokenObjectiveDetector:
             f"none of the budget. {last_evaluation.advice} The last failure: {last_trial.reason}",
             tuple(map(replace, study.trials)),
         )
-        failed = [trial for trial, _ in self._suspects]
-        study.update(lambda transaction: [transaction.put(_excluded(t)) for t in failed if t.state == "failed"])
+        exclude_failures(study, [trial for trial, _ in self._suspects])
         raise error from last_evaluation.error
 
     def _raise_for_name(self) -> NoReturn:
@@ -96,6 +93,10 @@ class BrokenObjectiveDetector:
         """Return a goal's name that was never returned, and a similar one that was."""
         others = self._study.recorded.keys() - self._study.goals.keys()
         return next(((name, meant) for name in self._unnamed if (meant := closest_name(name, others))), None)
+
+
+def exclude_failures(study: Study, trials: list[Trial]) -> None:
+    study.update(lambda transaction: [transaction.put(_excluded(each)) for each in trials if each.state == "failed"])
 
 
 def _without_failure(trial: Trial) -> Trial:

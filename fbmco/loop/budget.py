@@ -24,15 +24,23 @@ class Budget:
     """
 
     study: Study
-    total: float | None
+    whole_runs: int | None
     final: int = 0
     is_running: Callable[[Trial], bool] = bool  # whether some run is evaluating a pending trial
+    fixed_total: float | None = None  # in place of the study's, to wind a run down
 
     @staticmethod
     def of(study: Study, whole_runs: int | None, final: int = 0, is_running: Callable[[Trial], bool] = bool) -> Budget:
-        if study.problem.cost:
-            return CostBudget(study, study.problem.cost.allowance, final, is_running)
-        return Budget(study, whole_runs and whole_runs * study.problem.whole_run, final, is_running)
+        return (CostBudget if study.problem.cost else Budget)(study, whole_runs, final, is_running)
+
+    @property
+    def total(self) -> float | None:
+        """It follows the study, which another process may change."""
+        return self._planned if self.fixed_total is None else self.fixed_total
+
+    @property
+    def _planned(self) -> float | None:
+        return self.whole_runs and self.whole_runs * self.study.whole_run
 
     @property
     def unit(self) -> str:
@@ -50,7 +58,7 @@ class Budget:
     @property
     def whole_run(self) -> float:
         """What a replicate of the answer would cost."""
-        return self.study.problem.whole_run
+        return self.study.whole_run
 
     @property
     def left(self) -> float:
@@ -67,7 +75,7 @@ class Budget:
     def for_final_replicates(self) -> Budget:
         """Cut the budget down to the pending trials and the final replicates."""
         planned = self.spent + (len(self.study.pending) + self._finals_left) * self.whole_run
-        return replace(self, total=min(planned, self.total or planned))
+        return replace(self, fixed_total=min(planned, self.total or planned))
 
     @property
     def in_progress(self) -> list[Trial]:
@@ -104,7 +112,7 @@ class Budget:
 
     def _reserved(self, trials: Iterable[Trial]) -> float:
         """Count the steps that these trials must be allowed: the next of each, or all if it counts only when whole."""
-        left = ((trial, self.study.problem.whole_run - len(trial._curve)) for trial in trials)
+        left = ((trial, self.study.whole_run - len(trial._curve)) for trial in trials)
         return sum(steps if self.study.needs_whole_run(trial) else min(steps, 1) for trial, steps in left)
 
 
@@ -115,6 +123,10 @@ class CostBudget(Budget):
     def unit(self) -> str:
         assert self.study.problem.cost is not None
         return self.study.problem.cost.unit
+
+    @property
+    def _planned(self) -> float:
+        return self.study.problem.cost.allowance if self.study.problem.cost else 0.0
 
     @property
     def trials(self) -> None:
@@ -129,7 +141,7 @@ class CostBudget(Budget):
         best = self.study.best
         if best is None or best.cost is None:
             return self.study.mean_cost
-        return best.cost * (self.study.problem.whole_run / max(len(best._curve), 1) if best.state == "stopped" else 1)
+        return best.cost * (self.study.whole_run / max(len(best._curve), 1) if best.state == "stopped" else 1)
 
     def reason_to_stop(self) -> str | None:
         arrays = self.study.arrays
@@ -148,5 +160,5 @@ class CostBudget(Budget):
     def _expected(self, trial: Trial) -> float:
         """Predict a trial's whole cost. A run that counts only when whole gets at least what its own steps imply."""
         study = self.study
-        own = self._next_step(trial) * study.problem.whole_run if study.needs_whole_run(trial) else 0.0
+        own = self._next_step(trial) * study.whole_run if study.needs_whole_run(trial) else 0.0
         return max(own, study.mean_cost if trial.expected_cost is None else trial.expected_cost)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import replace
 
 from fbmco.errors import BrokenObjective
@@ -22,7 +21,7 @@ def record_evaluation(study: Study, number: int, evaluation: Evaluation) -> Tria
     cost, returned = study.problem.cost, evaluation.returned or frozenset()
     if cost and cost.name in returned and returned.isdisjoint(study.goals):  # the reports have the result
         outcome = replace(outcome, state="done") if trial._curve else outcome
-    if not trial._curve or (outcome.state == "failed" and not trial._curve.is_complete):
+    if not trial._curve or outcome.state == "failed":
         is_late = study.problem.steps and outcome.state == "done"  # its first step has already failed
         return trial if is_late else tell(study, number, outcome, from_worker=True)
     if evaluation.returned is not None and trial.state == "pending":
@@ -31,8 +30,6 @@ def record_evaluation(study: Study, number: int, evaluation: Evaluation) -> Tria
                 trial._curve.beside(evaluation.returned) | outcome.metrics, outcome.stderrs, study.goals
             )
         return tell(study, number, outcome, from_worker=True)
-    if outcome.state == "failed":
-        logging.getLogger("fbmco").warning("Trial %d keeps its steps, but after the last: %s", number, outcome.reason)
     intermediate_values.end(study, number, None, seconds)
     return trial
 

@@ -8,7 +8,8 @@ from dataclasses import replace
 
 from fbmco._utils.global_state import isolated_numerics
 from fbmco.errors import InvalidValue
-from fbmco.problem import VALUE
+from fbmco.problem import VALUE, LearningCurve
+from fbmco.pruning import has_diverged
 from fbmco.runner import Runner
 from fbmco.state.outcome import Outcome
 from fbmco.state.recording import find, record, warning_if_constant
@@ -17,7 +18,7 @@ from fbmco.storage import Transaction
 from fbmco.strategies.history import pruner_of
 from fbmco.trial import Trial
 
-INTERRUPTED = "it was interrupted"
+_DIVERGED = "it diverged: its last steps had no value"
 
 
 class AlreadyEnded(InvalidValue):
@@ -45,7 +46,7 @@ def report(
             if math.isnan(metrics.get(name, 0.0)):
                 label = "the value" if name == VALUE else f'"{name}"'
                 reason = f"{label} at step {number} is not finite"
-                record(study, transaction, trial, Outcome("failed", cost, reason=reason, fault="nan at a step"))
+                record(study, transaction, trial, Outcome("failed", cost, reason=reason))
                 return trial
         return record(study, transaction, trial, Outcome("done", metrics), step=number)
 
@@ -70,10 +71,16 @@ def end(study: Study, number: int, stopped_because: str | None, more: Mapping[st
 def outcome_of_curve(study: Study, trial: Trial, stopped_because: str | None) -> Outcome:
     """Make the outcome of a trial that ends now. One that has taken all its steps is done, whatever ends it."""
     curve = trial._curve
+    is_over = not stopped_because or curve.is_complete or _has_diverged(study, curve)
+    if is_over and not curve.kept:
+        return Outcome("failed", curve.latest, reason="no step had a value")
+    # An earlier value says nothing of the model that such a run has ended with.
+    has_lost_its_value = curve.gap and curve.gap > 2 * max(each.longest_gap for each in study.curves.values())
+    if is_over and curve.steps.keep == "last" and curve.steps_with_values and has_lost_its_value:
+        others = {name: value for name, value in curve.latest.items() if name not in study.goals}
+        return Outcome("failed", others, reason=_DIVERGED)
     if stopped_because and not curve.is_complete:
         return Outcome("stopped", dict(curve.kept), reason=stopped_because)
-    if not curve.kept:
-        return Outcome("failed", curve.latest, reason="no step had a value")
     return Outcome.of(curve.kept, None, study.goals)
 
 
@@ -87,7 +94,13 @@ def _cost_in(study: Study, trial: Trial, metrics: dict[str, float], step: int) -
     return {cost.name: total}
 
 
+def _has_diverged(study: Study, curve: LearningCurve) -> bool:
+    return has_diverged(curve, (trial._curve for trial in study.trials if trial.state == "done"))
+
+
 def _reason_to_prune(study: Study, trial: Trial) -> str | None:
+    if not trial._curve.is_complete and _has_diverged(study, trial._curve):
+        return _DIVERGED
     if len(trial._curve) not in trial._curve.steps.rungs[1:-1] or trial._role == "final replicate":
         return None
     with study.lock, isolated_numerics():

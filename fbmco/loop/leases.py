@@ -1,8 +1,8 @@
 """A run's lease on its trials, and its check of which other runs are alive.
 
-A process on this host is looked up. Any other has died once its heartbeat has stood still for its whole lease, during
-which this run's own went on without a break. So no two clocks are compared, and an outage of the storage counts for
-nothing.
+A process on this host is looked up. Any other has died if its heartbeat is older than its lease by the storage's own
+clock, and then stands still while we watch. After an outage every heartbeat is old, so a run that has seen one waits a
+whole lease before it judges another.
 """
 
 from __future__ import annotations
@@ -10,15 +10,16 @@ from __future__ import annotations
 import json
 import logging
 import math
+import os
 import subprocess
 import sys
 import threading
 import time
 from contextlib import suppress
-from dataclasses import dataclass, field
 from subprocess import DEVNULL, PIPE
 
 from fbmco._utils.checks import check_number
+from fbmco.errors import StorageError
 from fbmco.runner import Runner
 from fbmco.state.study import Study
 from fbmco.storage import heartbeats
@@ -26,24 +27,13 @@ from fbmco.trial import Trial
 
 DEFAULT_LEASE = 60.0  # seconds
 _RENEWALS = 4  # in a lease, at least
-_LONGEST_INTERVAL = 5.0  # seconds between renewals
-_LOOK_UP_EVERY = 0.1  # seconds; the answer for a process is needed many times for each trial
+_LOOK_UP_EVERY = 0.1  # seconds
+_WATCH = 2.5  # seconds, in which a run that an outage has kept from renewing tries twice
+_START_PATIENCE = 10.0  # seconds for the first heartbeat
 
 
 def check_lease(seconds: float, name: str = "lease") -> None:
     check_number(name, seconds, low=0.1, high=1e7)
-
-
-@dataclass
-class _Observation:
-    runner: Runner
-    heartbeat: str | None = None
-    since: float = math.inf  # when it was first read with this heartbeat
-    read_at: float = -math.inf
-    looked_up_at: float = -math.inf
-    has_expired: bool = False
-    has_exited: bool = False
-    progress: dict[int, tuple[int, int]] = field(default_factory=dict)  # of each trial: its reruns and its steps
 
 
 class Leases:
@@ -54,29 +44,51 @@ class Leases:
         self._study = study
         self._storage = study.storage
         self.runner = Runner.for_this_process(seconds)
-        self._others: dict[Runner, _Observation] = {}
-        self._heartbeats: dict[str, str | None] = {}  # as last read, by the id of their run
-        self._read_at = -math.inf
+        self._started = math.inf
+        self._exited: set[Runner] = set()
+        self._expired: set[tuple[Runner, int, int]] = set()  # see `_key`
+        self._looked_up_at = self._read_at = -math.inf
         self._process: subprocess.Popen[bytes] | None = None
         self._thread: threading.Thread | None = None
         self._has_ended = threading.Event()
-        self._has_warned = False
 
     def start(self) -> None:
         self.runner.register()
         if store := self._storage.heartbeats:
-            interval = min(self.runner.lease / _RENEWALS, _LONGEST_INTERVAL)
-            self._process = _start_renewing_process(store, self.runner.id, interval)
+            self._write_first_heartbeat(store)
+            interval = min(self.runner.lease / _RENEWALS, self._storage.longest_renewal)
+            self._process = _start_renewing_process(store, self.runner.id, interval, self._started)
             self._thread = threading.Thread(target=self._stand_by, args=(store, interval), daemon=True)
             self._thread.start()
+            self._storage.check_no_other_host()  # only now, so that two hosts that start at once see each other
 
     def end(self) -> None:
         self.runner.unregister()
         self._has_ended.set()
-        if self._process:
-            self._process.kill()
+        if self._process and self._process.stdin:
+            with suppress(OSError, ValueError):  # it has died
+                self._process.stdin.write(b"\n")
         if self._thread:
             self._thread.join(2)  # it removes the heartbeat, unless the storage is down
+
+    def _write_first_heartbeat(self, store: heartbeats.Heartbeats) -> None:
+        """Other runs take one without a heartbeat for dead, so no trial may start before this."""
+        deadline = time.monotonic() + _START_PATIENCE
+        while True:
+            try:
+                self._started = round(time.monotonic(), 3)
+                return store.write(self.runner.id, self._started, self._started)
+            except OSError as error:
+                if (
+                    isinstance(error, PermissionError)
+                    or not self._storage.is_safe_across_hosts
+                    or time.monotonic() > deadline
+                ):
+                    raise StorageError(
+                        f"Cannot use {self._storage}: this run cannot take a lease there: {error}. Check that you may "
+                        "write to it, that it has space, and any limit on connections. Nothing in it was changed."
+                    ) from None
+                time.sleep(0.1)
 
     def _stand_by(self, store: heartbeats.Heartbeats, interval: float) -> None:
         """Pass on the renewing process's faults, and take its place if it could not start or has died."""
@@ -84,7 +96,7 @@ class Leases:
             with self._process as process:
                 for line in process.stdout or ():
                     self._warn_of_fault(line.decode(errors="replace").strip())
-        heartbeats.renew(store, self.runner.id, interval, self._has_ended.wait, self._warn_of_fault)
+        heartbeats.renew(store, self.runner.id, interval, self._started, self._has_ended.wait, self._warn_of_fault)
 
     def _warn_of_fault(self, cause: str) -> None:
         logging.getLogger("fbmco").warning(
@@ -95,78 +107,65 @@ class Leases:
         )
 
     def is_running(self, trial: Trial) -> bool:
-        """Return whether a pending trial has a run that may yet bring its result."""
+        """Return whether a pending trial has a run that may yet bring its result, as of the last `look`."""
         if not (runner := trial._runner):
             return False
-        if (seen := self._others.get(runner)) is None:
-            seen = self._others[runner] = _Observation(runner)
-            self._warn_if_unsafe(seen.runner)
-        # A job that was suspended may ask or report before its next heartbeat is read.
-        if seen.progress.get(trial.number) != (progress := (trial._reruns, len(trial._curve))):
-            seen.progress[trial.number], seen.since, seen.has_expired = progress, math.inf, False
-        other, now = seen.runner, time.monotonic()
-        is_local = other.shares_processes_with(self.runner)
-        if is_local and other.pid == self.runner.pid:
-            return other.is_registered
-        if is_local and not seen.has_exited and now - seen.looked_up_at > _LOOK_UP_EVERY:
-            seen.looked_up_at, seen.has_exited = now, not other.has_process
-            if seen.has_exited:
-                self._remove_heartbeat(other)
-        if not seen.has_exited and now - seen.read_at > other.lease / _RENEWALS:
-            self._observe(seen)
-        return not (seen.has_exited or seen.has_expired)
+        if runner.pid == self.runner.pid and runner.shares_processes_with(self.runner):
+            return runner.is_registered
+        return runner not in self._exited and _key(trial) not in self._expired
 
-    def _observe(self, seen: _Observation) -> None:
-        seen.read_at = time.monotonic()
-        try:
-            texts = self._recent_heartbeats(seen.runner)
-        except OSError:
-            seen.since = math.inf
+    def look(self) -> None:
+        """Find the runs that have died, unless that was done a moment ago. If one may have, this takes seconds."""
+        if not (store := self._storage.heartbeats) or time.monotonic() - self._looked_up_at < _LOOK_UP_EVERY:
             return
-        heartbeat = texts[seen.runner.id] or seen.heartbeat  # another run removes one that has expired
-        if heartbeat != seen.heartbeat or seen.since == math.inf:
-            seen.has_expired &= heartbeat == seen.heartbeat  # a suspended job may go on
-            seen.heartbeat, seen.since = heartbeat, time.monotonic()
-        elif not seen.has_expired:
-            with suppress(ValueError):  # ours is not yet written, or only in part
-                unbroken_since, renewed_at = map(float, (texts[self.runner.id] or "").split())
-                seen.has_expired = renewed_at - max(unbroken_since, seen.since) >= seen.runner.lease
-            if seen.has_expired:
-                logging.getLogger("fbmco").warning(
-                    "The run on %s has not renewed its lease for %g s, so its trials count as abandoned.",
-                    seen.runner.host,
-                    seen.runner.lease,
-                )
-                self._remove_heartbeat(seen.runner)
+        self._looked_up_at = time.monotonic()
+        others = {t._runner for t in self._study.pending.values() if t._runner} - self._exited - {self.runner}
+        self._exited.update(exited := set(filter(self._has_exited, others)))
+        for runner in exited:
+            store.remove(runner.id)
+        shortest = min((runner.lease for runner in others - exited), default=math.inf)
+        if time.monotonic() - self._read_at > min(shortest / _RENEWALS, _WATCH) and others - exited:
+            with suppress(OSError):  # it is down, which is nobody's fault
+                expired, self._expired = self._expired, set()
+                self._expired = self._find_expired(store, others - exited, expired)
+            self._read_at = time.monotonic()
 
-    def _recent_heartbeats(self, wanted: Runner) -> dict[str, str | None]:
-        """Read those of all runs with pending trials at once, as a call for each would swamp a server."""
-        if wanted.id not in self._heartbeats or time.monotonic() - self._read_at > wanted.lease / _RENEWALS / 2:
-            others = (trial._runner.id for trial in self._study.pending.values() if trial._runner)
-            runs = list(dict.fromkeys([self.runner.id, wanted.id, *others]))
-            texts = self._storage.heartbeats.read(runs) if self._storage.heartbeats else {}
-            self._heartbeats, self._read_at = {run: texts.get(run) for run in runs}, time.monotonic()
-        return self._heartbeats
+    def _has_exited(self, other: Runner) -> bool:
+        if other.shares_processes_with(self.runner):
+            return not other.has_process
+        # Where only one host may run at a time, `start` has made sure that this is the one.
+        return other.is_on_another_host_than(self.runner) and not self._storage.is_safe_across_hosts
 
-    def _remove_heartbeat(self, runner: Runner) -> None:
-        if self._storage.heartbeats:
-            with suppress(OSError):
-                self._storage.heartbeats.remove(runner.id)
-
-    def _warn_if_unsafe(self, other: Runner) -> None:
-        if other.is_on_another_host_than(self.runner) and not (self._storage.is_safe_across_hosts or self._has_warned):
-            self._has_warned = True
-            logging.getLogger("fbmco").warning(
-                "%s has trials of a run on another host or in another container, %s. They are left alone until its "
-                "lease of %g s runs out. Hosts that share a SQLite file can damage it: use a directory or PostgreSQL, "
-                "as with `fbmco copy study.db study/`.",
-                self._storage,
-                other.host,
-                other.lease,
-            )
+    def _find_expired(
+        self, store: heartbeats.Heartbeats, others: set[Runner], known: set[tuple[Runner, int, int]]
+    ) -> set[tuple[Runner, int, int]]:
+        beats = store.read([self.runner.id, *(runner.id for runner in others)])
+        if not (own := beats.get(self.runner.id)):
+            return set()
+        without_outage = math.inf if own.unbroken_since == self._started else own.renewed_at - own.unbroken_since
+        ages = {runner: own.stamp - beats[runner.id].stamp if runner.id in beats else math.inf for runner in others}
+        old = {runner for runner in others if min(ages[runner], without_outage) >= runner.lease}
+        keys = {_key(trial) for trial in self._study.pending.values() if trial._runner in old}
+        if new := {runner for runner, _, _ in keys - known}:
+            seconds = min(max(runner.lease for runner in new) * 0.75, _WATCH)
+            alive = store.renewed_within(seconds, {runner.id: beats.get(runner.id) for runner in new})
+            keys = {key for key in keys if key[0].id not in alive}
+            for runner in (runner for runner in new if runner.id not in alive):
+                message = "The run on %s has not renewed its lease for %g s, so its trials count as abandoned."
+                logging.getLogger("fbmco").warning(message, runner.host, runner.lease)
+                store.remove(runner.id)
+        return keys
 
 
-def _start_renewing_process(store: heartbeats.Heartbeats, run: str, interval: float) -> subprocess.Popen[bytes] | None:
+def _key(trial: Trial) -> tuple[Runner, int, int]:
+    """Name a trial's state, as a job that was suspended may ask or report before its next heartbeat is read."""
+    assert trial._runner is not None
+    return trial._runner, trial.number, len(trial._curve)
+
+
+def _start_renewing_process(
+    store: heartbeats.Heartbeats, run: str, interval: float, started: float
+) -> subprocess.Popen[bytes] | None:
     if not sys.executable or getattr(sys, "frozen", False):  # or that would start the user's program again
         return None
     try:
@@ -175,7 +174,9 @@ def _start_renewing_process(store: heartbeats.Heartbeats, run: str, interval: fl
     except OSError:
         return None
     assert process.stdin is not None
-    arguments = [list(map(str, sys.path)), type(store).__name__, vars(store), run, interval]
+    arguments = [list(map(str, sys.path)), type(store).__name__, vars(store), run, interval, started]
     with suppress(OSError):
         process.stdin.write(json.dumps(arguments).encode() + b"\n")  # a command line would show a password
+    if hasattr(os, "fork"):
+        process.wait()  # it goes on as a grandchild
     return process

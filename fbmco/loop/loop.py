@@ -303,7 +303,7 @@ class BOLoop:
         """
         check_count("The size of a batch", count, most=100_000)
         held = {} if fixed is None else as_params(self.space, fixed)
-        asked: list[Trial] = []
+        asked = [] if held else edits.take_queued(self._study, count)
         budget = partial(Budget.of, self._study, self._trial_budget)
         try:
             while len(asked) < count:
@@ -348,7 +348,7 @@ class BOLoop:
     def report(self, trial: Trial | int, value: Any, *, cost: float | None = None) -> bool:
         """Record a training run's next step, and decide whether to prune it.
 
-        To end a run that has finished early by itself, `tell` it the best of its `curve`.
+        To end a run that has finished early by itself, `tell` it its value.
 
         Args:
             trial: A pending trial, or its number.
@@ -356,7 +356,7 @@ class BOLoop:
             cost: The run's total cost so far, if the budget is a `Cost`.
 
         Returns:
-            Whether to go on. False means that the trial was pruned, has taken its last step, or has failed with NaN.
+            Whether to go on. False means that the trial was pruned, or has taken its last step.
 
         Raises:
             InvalidValue: If the study has no `steps`, the trial has ended, or the value or the cost cannot be used.
@@ -368,7 +368,7 @@ class BOLoop:
             >>> [loop.report(trial, loss) for loss in (0.9, 0.4, 0.5)]
             [True, True, False]
             >>> trial.value, trial.best_step
-            (0.4, 2)
+            (0.5, 3)
         """
         self._restore_steps()
         step = recording.with_cost(self._study, Outcome("done", read_report(value, self._study.goals)), cost)
@@ -437,6 +437,22 @@ class BOLoop:
             InvalidValue: If the trial is unknown.
         """
         return edits.correct(self._study, trial, Outcome("excluded", reason=str(reason)))
+
+    def retry(self, *trials: Trial | int) -> list[Trial]:
+        """Evaluate the params of some trials again, before any new point, as after mending the objective.
+
+        Those that had failed are excluded, so that the search no longer avoids their region.
+
+        Args:
+            *trials: Trials that have ended, or their numbers.
+
+        Returns:
+            The new pending trials, which the next run or `ask` takes.
+
+        Raises:
+            InvalidValue: If a trial is unknown or pending, or lies outside the space. Nothing is changed then.
+        """
+        return edits.retry(self._study, trials)
 
     def update_space(self, space: SpaceLike, *, fill: Mapping[str, Any] | None = None) -> None:
         """Replace the search space, and keep the trials.
@@ -553,6 +569,7 @@ class BOLoop:
         Raises:
             InvalidValue: If an argument cannot be used, or nothing would end the run.
             BrokenObjective: If the objective's first calls all fail as if by a bug. The last exception is its cause.
+            Outage: If they begin to fail even at a point that had worked.
             NoResult: If no trial has succeeded.
             ObjectiveChanged: If its results disagree with the earlier ones wholesale.
             StorageError: If the study's storage cannot be written.

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any, TypedDict, Unpack
 
 from fbmco._utils.checks import hint
-from fbmco.errors import InvalidValue, ObjectiveChanged
+from fbmco.errors import InvalidValue, ObjectiveChanged, Outage
 from fbmco.evaluation import Objective
 from fbmco.loop import intermediate_values
 from fbmco.loop.loop import BOLoop, FilePath
@@ -22,6 +22,7 @@ from fbmco.results.answer import AnswerRule
 from fbmco.results.result import Result
 from fbmco.space import Design
 from fbmco.space.space import SpaceLike
+from fbmco.state.attempts import INTERRUPTED
 from fbmco.state.recording import ParamsLike
 from fbmco.strategies import Strategy
 
@@ -225,18 +226,18 @@ def _optimize(
     loop = BOLoop(space, budget=budget, **goal, **for_loop)
     try:
         return loop.run(objective, budget, **for_run)
-    except ObjectiveChanged as error:
+    except (ObjectiveChanged, Outage) as error:
         if options.get("storage"):
             raise
         logging.getLogger("fbmco").warning("%s", error)  # raising would lose every result, as below
-        return replace(loop.result(), stop_reason="change")
+        return replace(loop.result(), stop_reason="outage" if isinstance(error, Outage) else "change")
     except KeyboardInterrupt as interrupt:
         # Without a file the caller has nothing to go back to, so raising would lose every result.
         if options.get("storage"):
             raise
         study = loop._study
         for number in study.curves:
-            intermediate_values.end(study, number, intermediate_values.INTERRUPTED)
+            intermediate_values.end(study, number, INTERRUPTED)
         if study.best is None:
             interrupt.__notes__ = []  # the caller has no loop to go on with
             raise

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from numbers import Number
 from typing import Any
 
-from fbmco._utils.urls import without_password
+from fbmco._utils.urls import guarded
 from fbmco.errors import InvalidValue
 from fbmco.problem import Source
 from fbmco.space import Categorical, Space
@@ -43,10 +43,7 @@ class Renamed:
         if not (isinstance(self.choices, Mapping) and all(isinstance(each, Mapping) for each in self.choices.values())):
             example = '{"parameter": {"old": "new"}}'
             raise InvalidValue(f"Renamed got the choices {self.choices!r}. They must look like {example}.")
-
-    def __repr__(self) -> str:
-        study = without_password(self.study) if isinstance(self.study, str) else self.study
-        return f"Renamed(study={study!r}, names={self.names!r}, choices={self.choices!r})"
+        object.__setattr__(self, "study", guarded(self.study))
 
     def apply(self, source: Source, again: bool = False) -> Source:
         """Rename the params of an earlier study.

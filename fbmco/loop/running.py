@@ -4,38 +4,36 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import signal
 import sys
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
 from fbmco._utils.checks import check_kind
+from fbmco._utils.signals import deferring_termination, raise_if_signalled, received_signal, watching_signals
 from fbmco.errors import FbmcoError, InvalidValue, ObjectiveChanged, SpaceExhausted
 from fbmco.evaluation import Evaluation, Pool, Report, Task
+from fbmco.evaluation.main_guard import marking_run
 from fbmco.loop import intermediate_values
 from fbmco.loop.asking import Asker
 from fbmco.loop.broken_objective import BrokenObjectiveDetector
 from fbmco.loop.budget import Budget
+from fbmco.loop.claims import Claims
 from fbmco.loop.evaluation_results import check_cost, record_evaluation, seconds_so_far, without_bad_cost
-from fbmco.loop.intermediate_values import INTERRUPTED
+from fbmco.loop.failures import Failures
 from fbmco.loop.leases import Leases
 from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule, WallTime
-from fbmco.problem import SECONDS, VALUE
-from fbmco.space.sampling import contains
-from fbmco.state.outcome import Outcome, with_outcome
-from fbmco.state.recording import record
+from fbmco.problem import SECONDS, VALUE, Problem
 from fbmco.state.study import Study
-from fbmco.storage import Transaction
-from fbmco.storage.serialization import check_available
 from fbmco.strategies.history import allowing_only_answers, observed_history
 from fbmco.strategies.screening import Screening
-from fbmco.trial import Trial, has_files
+from fbmco.trial import Trial
 
 Callback = Callable[[Trial], Any]
 
@@ -78,36 +76,43 @@ class Run:
         self.asker = asker
         self.leases = Leases(study, lease)
         self.runner = self.leases.runner
+        self.claims = Claims(study, self.runner, self.leases.is_running)
         self.budget = Budget.of(study, budget, final, self.leases.is_running)
+        self.problem = study.problem  # as the objective knows it
         self.bar: Any = None
         self.callback = callback
         self.started = time.monotonic()
         self.detector = BrokenObjectiveDetector(study)
-        self.evaluating: set[int] = set()
+        self.failures = Failures(study)
         self.unsaved: dict[int, Evaluation] = {}
-        self.steps_at_start: dict[int, int] = {}
         self.last_heard: dict[int, float] = {}  # when each trial started or last reported
 
     def on_report(self, number: int, report: Report | None) -> int | None:
-        """Record a trial's step, if there is one. Return its steps on record, or None if it is to stop."""
+        """Record a trial's step, if there is one. Return its steps on record, or None if it is to stop.
+
+        Without a step, None means that the trial is no longer this evaluation's.
+        """
         study = self.study
         trial = study.trials[number]
-        if report is not None:
-            step, metrics = report
-            seconds = seconds_so_far(study, trial, metrics.pop(SECONDS))
-            metrics = without_bad_cost(study, metrics) | seconds
-            self.last_heard[number] = time.monotonic()
-            with contextlib.suppress(intermediate_values.AlreadyEnded):  # it timed out, or was excluded or taken over
-                intermediate_values.report(study, number, metrics, step, self.runner)
-            self._update_bar()
-            if trial._runner != self.runner or trial._curve.is_complete:  # the objective may yet return a result
-                return None
-            if cause := self._reason_to_interrupt(trial):
-                intermediate_values.end(study, number, cause)
-                return None
+        if report is None:
+            study.refresh()
+            return len(trial._curve) if self.claims.holds(number) else None
+        step, metrics = report
+        seconds = seconds_so_far(study, trial, metrics.pop(SECONDS))
+        metrics = without_bad_cost(study, metrics) | seconds
+        self.last_heard[number] = time.monotonic()
+        # The step has its checkpoint by now, and must not be paid for again.
+        with deferring_termination(), contextlib.suppress(intermediate_values.AlreadyEnded):
+            intermediate_values.report(study, number, metrics, step, self.runner)
+        self._update_bar()
+        if trial._runner != self.runner or trial._curve.is_complete:  # the objective may yet return a result
+            return None
+        if cause := self._reason_to_cut_short(trial):
+            intermediate_values.end(study, number, cause)
+            return None
         return len(trial._curve)
 
-    def _reason_to_interrupt(self, trial: Trial) -> str | None:
+    def _reason_to_cut_short(self, trial: Trial) -> str | None:
         seconds = time.monotonic() - self.started
         if any(isinstance(rule, WallTime) and rule.reached(self.study, seconds, lambda: None) for rule in self.rules):
             return "the time ran out"
@@ -118,78 +123,120 @@ class Run:
         study = self.study
         if progress is None:
             progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-        try:
-            self.leases.start()
-            study.refresh()
-            self.asker.resumed_at = len(study.trials)
-            self._stop_interrupted_runs()
-            budget = self.budget
-            style: Any = {"bar_format": _COST_BAR} if study.problem.cost else {}
-            with tqdm(
-                total=budget.total, initial=budget.spent, disable=not progress, unit=budget.unit, **style
-            ) as self.bar:
-                reason = self._evaluate_until(self.rules, pool)
-                if reason != "budget" and not study.best and study.space.target_fidelity:
-                    # Only a trial at the target can answer, and the last of an allowance goes to one.
-                    self.budget = replace(self.budget, total=np.nextafter(self.budget.spent, np.inf))
-                    self._evaluate_until([], pool)
-                elif self.budget.final and reason not in ("budget", "callback", WallTime.reason) and study.best:
-                    self.budget = self.budget.for_final_replicates()
-                    # The time limit cuts a training run short, so it must also keep further ones from starting.
-                    limits = (rule for rule in self.rules if study.problem.steps and isinstance(rule, WallTime))
-                    self._evaluate_until(list(limits), pool)
-            return reason
-        finally:
-            with study.waiting_at_most(_EXIT_TIMEOUT):
-                self._shut_down(pool)
+        with watching_signals(), marking_run():
+            try:
+                study.refresh()
+                if not self.budget.is_spent or any(t._runner or t._attempts for t in study.pending.values()):
+                    self.leases.start()  # otherwise a finished study can be read-only
+                self.asker.resumed_at = len(study.trials)
+                budget = self.budget
+                style: Any = {"bar_format": _COST_BAR} if study.problem.cost else {}
+                style |= {"total": budget.total, "initial": budget.spent, "unit": budget.unit}
+                with tqdm(disable=not progress, **style) as self.bar:
+                    reason = self._evaluate_until(self.rules, pool)
+                    self._wind_down(reason, pool)
+                return reason
+            finally:
+                with study.waiting_at_most(_EXIT_TIMEOUT):
+                    self._shut_down(pool)
+
+    def _wind_down(self, reason: str, pool: Pool) -> None:
+        """Evaluate what the answer still needs, after a run has ended early."""
+        study = self.study
+        if reason in ("budget", "updated"):
+            return
+        if not study.best and study.space.target_fidelity:
+            # Only a trial at the target can answer, and the last of an allowance goes to one.
+            self.budget = replace(self.budget, fixed_total=np.nextafter(self.budget.spent, np.inf))
+            self._evaluate_until([], pool)
+        elif self.budget.final and reason not in ("callback", WallTime.reason) and study.best:
+            self.budget = self.budget.for_final_replicates()
+            # The time limit cuts a training run short, so it must also keep further ones from starting.
+            limits = (rule for rule in self.rules if study.problem.steps and isinstance(rule, WallTime))
+            self._evaluate_until(list(limits), pool)
 
     def _evaluate_until(self, rules: list[StopRule], pool: Pool) -> str:
         """Evaluate until there is a reason to stop, and then wait for the running trials."""
-        study = self.study
         reason, change = None, None
         while True:
-            study.refresh()
+            raise_if_signalled()
+            self.leases.look()
+            self.study.refresh()
             reason = reason or self._reason_to_stop(rules)
-            started = False
-            if self.detector.suspected and not pool.busy:
-                self.detector.raise_error()
-            if not (reason or self.detector.suspected) and pool.has_room():
-                try:
-                    if trial := self._next_trial():
-                        self.steps_at_start[trial.number] = len(trial._curve)
-                        self.last_heard[trial.number] = time.monotonic()
-                        self.evaluating.add(trial.number)
-                        pool.submit(Task(trial.number, study.space.argument(trial.params), trial._directory))
-                        started = True
-                except SpaceExhausted:
-                    reason = None if pool.busy or self.budget.in_progress else "exhausted"
-                except ObjectiveChanged as error:  # the running trials still finish
-                    reason, change = "change", error
-            if reason and not pool.busy:
-                self._stop_interrupted_runs()
+            if not pool.busy:
+                self._raise_if_nothing_works()
+            trial = None
+            try:
+                trial = self._next_trial(reason, pool)
+            except SpaceExhausted:
+                reason = None if pool.busy or self.budget.in_progress else "exhausted"
+            except ObjectiveChanged as error:  # the running trials still finish
+                reason, change = "change", error
+            if trial:
+                self.claims.begin(trial)
+                self.last_heard[trial.number] = time.monotonic()
+                pool.submit(Task(trial.number, self.study.space.argument(trial.params), trial._directory))
+            elif reason and not pool.busy:
                 if change:
                     raise change
                 return reason
-            for number, evaluation in pool.collect(0 if started else _POLL):
-                self.evaluating.discard(number)
-                if self._was_taken_over(study.trials[number], evaluation):
-                    continue
-                if self._can_go_on_from_checkpoint(study.trials[number], evaluation):
-                    study.update(partial(self._release_own, numbers=[number]))
-                    continue
-                self.unsaved[number] = evaluation
-                trial = self._record(number, evaluation)
-                del self.unsaved[number]
-                self.detector.observe(trial, evaluation, self.budget.is_spent)
-                if not self.bar.disable:
-                    self.bar.set_postfix_str(_progress_text(study), refresh=False)
-                self._update_bar()
-                check_cost(study, trial, evaluation)
-                # Only a real True stops, so that `lambda trial: log.write(...)` does not.
-                if self.callback and isinstance(returned := self.callback(trial), bool | np.bool_) and returned:
+            for number, evaluation in pool.collect(0 if trial else _POLL):
+                if self.claims.should_record(number, evaluation) and self._finish(number, evaluation):
                     reason = reason or "callback"
 
+    def _raise_if_nothing_works(self) -> None:
+        if self.detector.suspected:
+            self.detector.raise_error()
+        if self.failures.is_outage(self.budget.is_spent):
+            self.failures.raise_outage()
+
+    def _next_trial(self, reason: str | None, pool: Pool) -> Trial | None:
+        """Claim a trial that is waiting, or else ask for a new one."""
+        can_start = pool.has_room() and not self.detector.suspected if reason in (None, "budget") else False
+        is_check_due = self.failures.is_suspicious
+        if trial := self.claims.take_up(self.budget, can_start and not is_check_due):
+            return trial
+        if reason or not can_start or not self.budget.has_room():
+            return None
+        if is_check_due:
+            return None if pool.busy else self.claims.repeat_best(self.budget)
+
+        def is_wanted() -> bool:
+            return self.budget.has_room() and not self._is_updated
+
+        return next(iter(self.asker.ask(1, lambda: self.budget, {}, self.runner, is_wanted)), None)
+
+    def _finish(self, number: int, evaluation: Evaluation) -> bool:
+        """Record an evaluation, and return whether the callback ends the run."""
+        study = self.study
+        self.unsaved[number] = evaluation
+        trial = self._record(number, evaluation)
+        del self.unsaved[number]
+        self.detector.observe(trial, evaluation, self.budget.is_spent)
+        self.failures.observe(trial, evaluation)
+        if not self.bar.disable:
+            self.bar.set_postfix_str(_progress_text(study), refresh=False)
+        self._update_bar()
+        check_cost(study, trial, evaluation)
+        if not self.callback:
+            return False
+        was_updated, returned = self._is_updated, self.callback(trial)
+        self.problem = self.problem if was_updated else study.problem  # what a callback changes is meant for this run
+        # Only a real True stops, so that `lambda trial: log.write(...)` does not.
+        return isinstance(returned, bool | np.bool_) and bool(returned)
+
+    @property
+    def _is_updated(self) -> bool:
+        """Whether another process has changed what the objective is given or gives, or what the budget counts."""
+
+        def outline(problem: Problem) -> object:
+            return problem.space.names, list(problem.goals), problem.whole_run, problem.cost and problem.cost.name
+
+        return self.study.problem is not self.problem and outline(self.study.problem) != outline(self.problem)
+
     def _reason_to_stop(self, rules: list[StopRule]) -> str | None:
+        if self._is_updated:
+            return "updated"
         for rule in rules:
             if rule.reached(self.study, time.monotonic() - self.started, self.asker.settled_value):
                 return rule.reason
@@ -197,63 +244,8 @@ class Run:
 
     def _update_bar(self) -> None:
         if not self.bar.disable:
-            self.bar.total = self.bar.total and max(self.bar.total, self.budget.spent)  # the last trial may overrun
+            self.bar.total = self.budget.total and max(self.budget.total, self.budget.spent)  # a trial may overrun
             self.bar.update(self.budget.spent - self.bar.n)
-
-    def _abandoned(self) -> Trial | None:
-        return next(filter(self._is_abandoned, self.study.pending.values()), None)
-
-    def _stop_interrupted_runs(self) -> None:
-        """End the training runs that a kill left behind, and that cannot be resumed. Their steps stand."""
-
-        def interrupted() -> list[Trial]:
-            pending = self.study.pending.values()
-            return [
-                trial for trial in pending if trial._curve and self._is_abandoned(trial) and not self._can_resume(trial)
-            ]
-
-        if interrupted():
-            self.study.update(lambda transaction: self._release(transaction, interrupted()))
-
-    def _is_abandoned(self, trial: Trial) -> bool:
-        # After a suspension, this run may still be evaluating a trial that another has taken and given up.
-        is_left = trial._is_released or (trial._runner is not None and not self.leases.is_running(trial))
-        return is_left and trial.number not in self.evaluating
-
-    def _was_taken_over(self, trial: Trial, evaluation: Evaluation) -> bool:
-        """Return whether to drop an evaluation, as its trial is now another run's. A whole result still counts."""
-        is_whole = evaluation.outcome.state == "done" and not self.study.problem.steps
-        return trial.state == "pending" and trial._runner != self.runner and not is_whole
-
-    def _can_resume(self, trial: Trial) -> bool:
-        in_space = contains(self.study.space, self.study.arrays["x"][[trial.number]])
-        return has_files(trial._directory) and in_space and not self.budget.is_spent
-
-    def _can_go_on_from_checkpoint(self, trial: Trial, evaluation: Evaluation) -> bool:
-        """Return whether to resume a trial whose worker died. Each attempt must get further, so that this ends."""
-        has_advanced = len(trial._curve) > self.steps_at_start.get(trial.number, 0)
-        return evaluation.was_killed and trial.state == "pending" and has_advanced and self._can_resume(trial)
-
-    def _next_trial(self) -> Trial | None:
-        self._stop_interrupted_runs()
-        has_room = self.budget.has_room
-        while has_room() and self._abandoned():
-            check_available(self.study.space)
-            if trial := self.study.update(self._take_over):
-                return self.study.trials[trial.number]
-        asked = self.asker.ask(1, lambda: self.budget, {}, self.runner, has_room) if has_room() else []
-        return asked[0] if asked else None
-
-    def _take_over(self, transaction: Transaction) -> Trial | None:
-        """Claim an abandoned trial for this run, or exclude it if the space no longer has its point."""
-        if not ((trial := self._abandoned()) and self.budget.has_room()):
-            return None
-        if not contains(self.study.space, self.study.arrays["x"][[trial.number]]):
-            transaction.put(with_outcome(trial, Outcome("excluded", reason="abandoned, and now outside the space")))
-            return None
-        # After a kill the old evaluation may still be going on somewhere, but not after Ctrl-C.
-        reruns = trial._reruns + (not trial._is_released)
-        return transaction.put(replace(trial, _runner=self.runner, _is_released=False, _reruns=reruns))
 
     def _record(self, number: int, evaluation: Evaluation) -> Trial:
         if evaluation.seconds is None:  # it timed out or crashed
@@ -266,31 +258,16 @@ class Run:
             with contextlib.suppress(FbmcoError):  # the error that ended the run says more
                 self.unsaved.update(pool.collect(0))
             for number, evaluation in self.unsaved.items():
-                is_done = evaluation.outcome.state == "done"  # a failure now may be Ctrl-C's doing
-                if is_done and not self._was_taken_over(self.study.trials[number], evaluation):
+                # A failure now may be the signal's doing.
+                if evaluation.outcome.state == "done" and self.claims.should_record(number, evaluation):
                     self._save_or_log(number, evaluation)
         finally:
             try:
                 pool.close()  # it may wait for the objective's threads, and be interrupted
             finally:
+                with contextlib.suppress(FbmcoError):
+                    self.claims.give_back("given back" if received_signal() in (None, signal.SIGINT) else "signal")
                 self.leases.end()
-        if own := [number for number, trial in self.study.pending.items() if trial._runner == self.runner]:
-            with contextlib.suppress(FbmcoError):
-                self.study.update(partial(self._release_own, numbers=own))
-
-    def _release_own(self, transaction: Transaction, numbers: list[int]) -> None:
-        self._release(
-            transaction, [t for n, t in self.study.pending.items() if n in numbers and t._runner == self.runner]
-        )
-
-    def _release(self, transaction: Transaction, trials: list[Trial]) -> None:
-        """Leave trials for a later start, or end those that have steps and no checkpoint."""
-        study = self.study
-        for trial in trials:
-            if trial._curve and not self._can_resume(trial):
-                record(study, transaction, trial, intermediate_values.outcome_of_curve(study, trial, INTERRUPTED))
-            else:
-                transaction.put(replace(trial, _runner=None, _is_released=True))
 
     def _save_or_log(self, number: int, evaluation: Evaluation) -> None:
         try:

@@ -59,7 +59,7 @@ class Mirror:
         goals = _goals(directions, records)
         curves = _curves(records, goals)
         steps = max(map(len, curves.values()), default=None)
-        problem = replace(warm_start.problem, goals=goals, steps=Steps.of(steps))
+        problem = replace(warm_start.problem, goals=goals, steps=Steps(steps, keep="best") if steps else None)
         space = problem.space
         self._warm_start = warm_start
         self._study = study = Study.create(problem)

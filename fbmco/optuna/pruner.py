@@ -18,7 +18,8 @@ from fbmco.optuna.report_direction import report_sign
 from fbmco.optuna.translation import Record, curve_of
 from fbmco.problem import VALUE, Goals, LearningCurve, Steps
 
-_TRIALS_TO_WARN = 10  # finished ones, after which pruning all of them, or none, is no accident
+_LONGEST_RUN = 1_000_000  # for as long as no trial is complete
+_TRIALS_TO_WARN = 10  # finished ones, after which pruning none is no accident
 
 
 class Pruner(optuna.pruners.BasePruner):
@@ -29,19 +30,19 @@ class Pruner(optuna.pruners.BasePruner):
     is a loss.
 
     Args:
-        nan: What a report of NaN does once the trial has had a value: "prune" takes it for divergence, and "skip" for a
-            step without a value. Before the first value, the pruner waits.
+        nan: What a report of NaN is: "skip" takes it for a step without a value, and prunes a trial only once it has
+            had none for far longer than the others; "prune" prunes at once a trial that has had a value.
 
     Raises:
         InvalidValue: If `nan` is neither of those.
     """
 
-    def __init__(self, *, nan: Literal["prune", "skip"] = "prune") -> None:
+    def __init__(self, *, nan: Literal["skip", "prune"] = "skip") -> None:
         if nan not in ("prune", "skip"):
             raise InvalidValue(f'Pruner got nan={nan!r}. It must be "prune" or "skip".')
         self._nan = nan
         self._checked: dict[tuple[str, int], int] = {}  # the last rung, as `should_prune` need not follow every report
-        self._warned: set[str] = set()
+        self._has_warned = False
 
     def prune(self, study: optuna.Study, trial: FrozenTrial) -> bool:
         if trial.last_step is None:
@@ -52,12 +53,10 @@ class Pruner(optuna.pruners.BasePruner):
         count = len(trial.intermediate_values)
         steps = max((len(each.intermediate_values) for each in complete), default=0)
         delay = _delay(trial)
-        if delay == count:
-            return bool(steps) and _is_overdue(trial, complete, steps)
-        if self._nan == "prune" and _ends_in_nan(trial):
-            if not complete and sum(map(_ends_in_nan, others)) + 1 >= _TRIALS_TO_WARN:
-                self._warn('Every trial so far was pruned at a NaN. If those are mere gaps, use Pruner(nan="skip").')
-            return True
+        if not math.isfinite(last := trial.intermediate_values[trial.last_step]):
+            is_fatal = self._nan == "prune" and math.isnan(last) and delay < count
+            if is_fatal or pruning.has_diverged(_as_reported(trial, steps), (_as_reported(t, steps) for t in complete)):
+                return True
         rungs = [rung for rung in Steps(max(steps, 1)).rungs if delay < rung <= count]
         # The first rung with a value only shows the slope.
         if len(rungs) < 2 or rungs[-1] == steps or self._checked.get((study.study_name, trial.number)) == rungs[-1]:
@@ -66,17 +65,13 @@ class Pruner(optuna.pruners.BasePruner):
         own_sign = 1.0 if study.direction == StudyDirection.MINIMIZE else -1.0
         sign = report_sign((Record.of(each, {}) for each in complete), own_sign)
         if sign is None:
-            if len(complete) >= _TRIALS_TO_WARN and not any(each.state == TrialState.PRUNED for each in others):
-                self._warn(
-                    "Nothing is pruned, as the reports do not predict the values. Report the objective's metric."
-                )
+            has_pruned = any(each.state == TrialState.PRUNED for each in others)
+            if len(complete) >= _TRIALS_TO_WARN and not (has_pruned or self._has_warned):
+                self._has_warned = True
+                message = "Nothing is pruned, as the reports do not predict the values. Report the objective's metric."
+                warn_at_caller(message, NoEffectWarning)
             return False
-        return bool(_pruner_of([*others, trial], Steps(steps), sign).reason_to_prune(len(others)))
-
-    def _warn(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            warn_at_caller(message, NoEffectWarning)
+        return bool(_pruner_of([*others, trial], Steps(steps, keep="best"), sign).reason_to_prune(len(others)))
 
 
 def _delay(trial: FrozenTrial) -> int:
@@ -85,17 +80,11 @@ def _delay(trial: FrozenTrial) -> int:
     return next((count for count, step in enumerate(sorted(reports)) if math.isfinite(reports[step])), len(reports))
 
 
-def _ends_in_nan(trial: FrozenTrial) -> bool:
-    return trial.last_step is not None and math.isnan(trial.intermediate_values[trial.last_step])
-
-
-def _is_overdue(trial: FrozenTrial, complete: Sequence[FrozenTrial], steps: int) -> bool:
-    """Decide whether a trial that has had no finite report diverged from the start.
-
-    NaN gets half a run at least, since a late value may be a good sign: a good agent's first episode is long.
-    """
-    patience = max(2 * max(map(_delay, complete)), steps / 2 if _ends_in_nan(trial) else 1)
-    return patience < len(trial.intermediate_values)
+def _as_reported(trial: FrozenTrial, steps: int) -> LearningCurve:
+    curve = LearningCurve(Steps(steps or _LONGEST_RUN), Goals.of(None))
+    for _, value in sorted(trial.intermediate_values.items()):
+        curve.add({VALUE: value})
+    return curve
 
 
 def _pruner_of(trials: Sequence[FrozenTrial], steps: Steps, sign: float) -> pruning.Pruner:
@@ -108,4 +97,4 @@ def _pruner_of(trials: Sequence[FrozenTrial], steps: Steps, sign: float) -> prun
             curve.add({VALUE: math.nan if count < delay else value})  # it was filled back from the first value
         if trial.state == TrialState.COMPLETE:
             end[:] = curve.losses(curve.kept)
-    return pruning.Pruner(steps, goals, curves, ends)
+    return pruning.Pruner(steps, goals, curves, ends, keeps_best=True)

@@ -16,7 +16,7 @@ from sqlalchemy.engine import URL, make_url
 from sqlalchemy.exc import SQLAlchemyError
 
 from fbmco._utils.checks import hint
-from fbmco._utils.urls import without_password
+from fbmco._utils.urls import Url, guarded, revealed, without_password
 from fbmco.errors import FbmcoError, InvalidValue, StorageError
 
 
@@ -45,7 +45,7 @@ def opened(storage: Any, create: bool) -> Iterator[BaseStorage]:
     except FbmcoError:
         raise
     except (SQLAlchemyError, optuna.exceptions.OptunaError, OSError, ImportError, RuntimeError, ValueError) as error:
-        if without_password(storage) != str(storage):  # a driver may quote a part of the password
+        if isinstance(guarded(storage), Url):  # a driver may quote a part of the password
             advice = "Check the URL, and that its driver is installed. In a password, write @ as %40."
             raise StorageError(
                 f"Optuna cannot use {without_password(storage)}: {type(error).__name__}. {advice}"
@@ -61,7 +61,7 @@ def opened(storage: Any, create: bool) -> Iterator[BaseStorage]:
 def _storage(storage: Any, create: bool) -> BaseStorage:
     if storage is None or isinstance(storage, BaseStorage):
         return storage or InMemoryStorage()
-    text = os.fspath(storage)
+    text = revealed(os.fspath(storage))
     if "://" in text and not text.startswith("sqlite"):
         return RDBStorage(text, skip_table_creation=not create)
     path = Path(os.path.expanduser(make_url(text).database or "" if "://" in text else text)).absolute()

@@ -61,11 +61,6 @@ class Problem:
         """The cost of a trial that is not pruned, in steps."""
         return self.steps.count if self.steps else 1
 
-    @property
-    def needs_whole_runs(self) -> bool:
-        """Whether a run that was stopped early cannot be the answer."""
-        return self.steps is not None and self.steps.keep == "last"
-
     def check_search(self, check_goals: Callable[[Goals], None]) -> None:
         """Refuse a search that cannot solve this problem. `check_goals` is the strategy's."""
         if not self.goals.is_one_value:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -23,9 +23,10 @@ class Steps:
 
     Args:
         count: The number of steps, such as epochs or folds, in a run that is not pruned; at most 1,000,000.
-        keep: Whether a trial's result is its "best" step or its "last". Use "last" for a running mean over folds; then
-            only a run that was completed can be the answer.
-        nan: Whether a NaN makes the trial "fail", or is a step to "skip", which has no value.
+        keep: Whether a trial's result is its "last" step or its "best". Use "best" if you keep the checkpoint of that
+            step; only then can a pruned run be the answer. By default it is a stored study's own, or else "last".
+        nan: Whether a NaN is a step to "skip", which has no value, or makes the trial "fail". By default it is a stored
+            study's own, or else "skip".
 
     Raises:
         InvalidValue: If `count` is outside its range, or an option is unknown.
@@ -33,14 +34,15 @@ class Steps:
 
     count: int
     _: KW_ONLY
-    keep: Literal["best", "last"] = "best"
-    nan: Literal["fail", "skip"] = "fail"
+    keep: Literal["last", "best"] | None = None
+    nan: Literal["skip", "fail"] | None = None
 
     def __post_init__(self) -> None:
         check_count("steps", self.count)
-        object.__setattr__(self, "count", int(self.count))
-        check_option("keep", self.keep, ["best", "last"])
-        check_option("nan", self.nan, ["fail", "skip"])
+        given = {name: option for name in ("keep", "nan") if (option := getattr(self, name)) is not None}
+        vars(self).update({"count": int(self.count), "keep": "last", "nan": "skip"} | given, _given=given)
+        check_option("keep", self.keep, ["last", "best"])
+        check_option("nan", self.nan, ["skip", "fail"])
 
     @staticmethod
     def of(steps: Steps | int | None, earlier: Steps | None = None) -> Steps | None:
@@ -48,14 +50,13 @@ class Steps:
 
         Args:
             steps: `Steps`, a bare count, or None.
-            earlier: The study's present steps, whose options a bare count keeps.
+            earlier: The study's present steps, which supply the options that were not given.
 
         Returns:
             The steps, or None for None.
         """
-        if steps is None or isinstance(steps, Steps):
-            return steps
-        return Steps(steps, keep=earlier.keep, nan=earlier.nan) if earlier else Steps(steps)
+        steps = steps if steps is None or isinstance(steps, Steps) else Steps(steps)
+        return replace(earlier, count=steps.count, **vars(steps)["_given"]) if steps and earlier else steps
 
     def as_argument(self) -> Steps | int:
         """Convert back to the shortest form of the argument `steps`.
@@ -72,17 +73,27 @@ class Steps:
 
 
 class LearningCurve:
-    """The metrics that one trial has reported, step by step, and the step among them that is its result so far."""
+    """The metrics that one trial has reported, step by step, and the step among them that is its result so far.
 
-    def __init__(self, steps: Steps, goals: Goals) -> None:
+    `varying` has the metrics that have changed within some run. A study's curves share it.
+    """
+
+    def __init__(self, steps: Steps, goals: Goals, varying: set[str] | None = None) -> None:
         self.steps = steps
         self._goals = goals
+        self._varying = set() if varying is None else varying
+        self._clear()
+
+    def _clear(self) -> None:
         self.reports: list[Mapping[str, float]] = []
         self._latest: dict[str, float] = {}
         self.kept: dict[str, float] = {}  # the finite metrics of the best step, or of the last with a value
         self.kept_step = 0
         self._kept_rank: tuple[float, ...] = (len(self._goals),)  # better than any step without a value
         self.at_rungs: list[Array] = []
+        self.steps_with_values = 0
+        self.gap = 0  # steps since the first objective last had a value
+        self.longest_gap = 0  # of those that a value has followed
 
     def __len__(self) -> int:
         return len(self.reports)
@@ -108,20 +119,26 @@ class LearningCurve:
         return {name: v for name, v in (self.latest if is_another_step else self.kept).items() if name not in returned}
 
     def add(self, report: Mapping[str, float]) -> None:
+        self._varying.update(name for name, v in report.items() if abs(v - self._latest.get(name, v)) > 0)
         self.reports.append(report)
         self._latest |= report
         metrics = self.latest
         if (rank := self._rank(metrics)) < self._kept_rank:
             self.kept, self.kept_step, self._kept_rank = metrics, len(self), rank
+        if self._goals.columns[0] in metrics:
+            self.steps_with_values += 1
+            self.gap, self.longest_gap = 0, max(self.gap, self.longest_gap)
+        else:
+            self.gap += 1
         if len(self) in self.steps.rungs:
             self.at_rungs.append(self.losses(self.kept))
 
-    def under(self, steps: Steps, goals: Goals) -> LearningCurve:
-        """Return the same reports, judged by other steps and goals."""
-        curve = LearningCurve(steps, goals)
-        for report in self.reports:
-            curve.add(report)
-        return curve
+    def judge_again(self, steps: Steps, goals: Goals) -> None:
+        """Choose the result anew from the same reports, as the steps, the goals or the varying metrics have changed."""
+        reports, self.steps, self._goals = self.reports, steps, goals
+        self._clear()
+        for report in reports:
+            self.add(report)
 
     def values(self, metric: str | None = None) -> list[float]:
         """List a metric at each step, by default the first objective, with NaN where it has no value."""
@@ -138,14 +155,19 @@ class LearningCurve:
         return self._goals.signs * self._goals.row({**result, **self.latest, **objectives})
 
     def _rank(self, metrics: Mapping[str, float]) -> tuple[float, ...]:
-        """Order steps by the metrics that they lack, then by constraint violation, then by each objective in turn."""
+        """Order steps by the metrics that they lack, then by constraint violation, then by each objective in turn.
+
+        A metric that the last report left out counts as lacking if it varies, though less so than one without a value.
+        """
         known = {name: goal for name, goal in self._goals.items() if name in metrics}
         missing = len(self._goals) - len(known)
+        stale = len(self._varying.intersection(known).difference(self.reports[-1]))
         if self.steps.keep == "last":
-            return missing, -len(self)
+            return missing, stale, -len(self)
         violation = sum(_violation(metrics[name], *goal.bounds) for name, goal in known.items())
         return (
             missing,
+            stale,
             violation,
             *(known[n].sign * metrics[n] if n in known else math.inf for n in self._goals.objectives),
         )

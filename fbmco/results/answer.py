@@ -15,11 +15,12 @@ from fbmco.problem import Goals, MetricTable
 from fbmco.results.predictions import NoModel, believed_history, predict
 from fbmco.state.study import Study
 from fbmco.strategies import History, Strategy
-from fbmco.strategies.history import allowing_only_answers, build_history, observed_history, without
+from fbmco.strategies.history import allowing_only_answers, observed_history, without
 from fbmco.strategies.screening import Screening, is_noise_negligible, replicate_std
 from fbmco.trial import Trial
 
 AnswerRule = Literal["auto", "observed", "predicted"]
+_NEGLIGIBLE = 0.01  # of the typical height: noise that needs no model
 
 
 class Answer(NamedTuple):
@@ -53,11 +54,12 @@ def answer_of(
     """Choose the answer. Also return the history that it rests on, and what was screened out of that."""
     history, screening = believed_history(study, noisy, is_screened=rule != "observed")
     is_estimated = rule == "predicted" or (rule == "auto" and history.noisy)
-    if study.problem.steps and not is_estimated:  # an observed answer must not rest on a forecast
-        history = observed_history(study, False)
+    if study.problem.steps:  # an answer must not rest on a forecast, nor an estimate on a run that was cut short
+        history = observed_history(study, bool(history.noisy and is_estimated))
+        history = without(history, np.isin(np.arange(len(history)), study.stopped if is_estimated else []))
     can_answer = study.arrays["can_answer"]
     if not (history.done & can_answer).any():  # a doubtful answer is better than none
-        history = build_history(study, noisy)
+        history = observed_history(study, noisy)
     history = allowing_only_answers(history, study)
     if not (history.done & history.allowed).any():  # the one that falls least short must still lie in the space
         history = without(history, ~can_answer)
@@ -69,7 +71,7 @@ def answer_of(
     if replicated and replicated.feasible and table.objectives < 2:
         return replicated, history, screening
     answer = None
-    if rule == "auto" and noisy is None and history.noisy and is_noise_negligible(history):
+    if rule == "auto" and noisy is None and history.noisy and is_noise_negligible(history, _NEGLIGIBLE):
         answer = _with_replicates_error(history)
     elif is_estimated and history.informative:
         with contextlib.suppress(NoModel):
@@ -91,10 +93,15 @@ def _of_replicates(table: MetricTable, rows: list[int]) -> Answer:
 
 
 def _with_replicates_error(history: History) -> Answer:
-    """Take the best reading, with the error that replicates show."""
+    """Take the best mean of replicates, with the error that they show."""
     pooled = [replicate_std(own) for own in history.each_metric()]
-    stderr = np.array([std * student_factor(dof) or np.nan for std, dof in pooled])
-    return best_of(replace(history.table, stderr=np.tile(stderr, (len(history), 1))), history.best)
+    values = history.table.values.copy()
+    stderr = np.tile([std * student_factor(dof) or np.nan for std, dof in pooled], (len(history), 1))
+    for group in (group for group in history.seen.values() if len(group) > 1):
+        if rows := [row for row in group if not np.isnan(values[row]).any()]:
+            values[rows], stderr[rows] = values[rows].mean(axis=0), stderr[rows] / math.sqrt(len(rows))
+    table = replace(history.table, values=values, stderr=stderr)
+    return best_of(table, int(np.where(history.contenders, table.merit, np.inf).argmin()))
 
 
 def _predicted(history: History, table: MetricTable, strategy: Strategy, memory: Memory) -> Answer | None:

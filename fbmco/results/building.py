@@ -17,7 +17,6 @@ from fbmco.results.parameter_posterior import BoltzmannDistribution, predict_arr
 from fbmco.results.predictions import believed_history, metric_history, predict
 from fbmco.results.result import Result
 from fbmco.results.search_distribution import SearchDistribution, final_agents
-from fbmco.results.step_remarks import remarks_on_nan
 from fbmco.space.sampling import keys
 from fbmco.state.study import Study
 from fbmco.strategies import Strategy
@@ -118,6 +117,5 @@ def _check_for_results(study: Study) -> None:
         if any(trial.state == "done" and not trial._at_target_fidelity for trial in study.trials):
             cause = f"none has a value at the target fidelity, {in_words(study.space.target_fidelity)}"
         elif study.stopped:
-            cause = "none has taken all its steps, and only such a run counts when the last step is kept"
-        advice = "".join(f" {each}" for each in remarks_on_nan(study.problem.steps, study.trials))
-        raise NoResult(f"No trial has succeeded: {cause}.{advice}", tuple(study.trials))
+            cause = "none has taken all its steps, and only such a run counts, unless its best step is kept"
+        raise NoResult(f"No trial has succeeded: {cause}.", tuple(study.trials))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,12 +15,11 @@ from fbmco.results.equalities import has_equalities, remarks_on_misses
 from fbmco.results.html import render
 from fbmco.results.precision import rounded, with_error
 from fbmco.results.search_distribution import Agent, SearchDistribution
-from fbmco.results.step_remarks import remarks_on_early_best, remarks_on_nan
 from fbmco.space import Space
 from fbmco.tables.column_types import mean_as_typed
 from fbmco.tables.exporting import to_dataframe
 from fbmco.tables.metric_columns import as_numbers
-from fbmco.trial import FINISHED, Trial
+from fbmco.trial import FINISHED, Trial, kind_of_failure
 
 _STRONG_CORRELATION = 0.5
 _MAX_CORRELATIONS = 3
@@ -29,6 +29,7 @@ Estimates = dict[int, tuple[dict[str, Any], dict[str, float]]]
 """A model's metrics and their standard errors, by the number of a trial."""
 
 
+_MAX_KINDS = 3  # of failure, in a remark
 _FEW_TRIALS = 5  # up to which a search has only its initial design
 
 
@@ -45,7 +46,8 @@ class Result:
         value: Its value, or with goals its first objective's; NaN if there is no objective.
         stderr: The uncertainty of `value`, in its units, or None if it has none.
         stop_reason: Why the run ended: "budget", "time", "target", "stagnation", "acquisition", "exhausted",
-            "callback", "no cost", "change" or "interrupted". None if no run has just ended, as with ask and tell.
+            "callback", "no cost", "change", "outage", "updated" or "interrupted".
+            None if no run has just ended, as with ask and tell.
         number: The number of the trial that `params` come from.
         best_observed: The trial with the best measured value, feasible ones first, whatever the model predicts.
         trials: Every trial in order of number, whatever its state.
@@ -115,6 +117,14 @@ class Result:
         return sum(trial.state in FINISHED for trial in self.trials)
 
     @property
+    def failures(self) -> dict[str, int]:
+        """The number of failed trials of each kind, the commonest first. A kind is named by its first `reason`."""
+        kinds: dict[str, list[str]] = defaultdict(list)
+        for reason in (trial.short_reason or "" for trial in self.trials if trial.state == "failed"):
+            kinds[kind_of_failure(reason)].append(reason[:200])
+        return {reasons[0]: len(reasons) for reasons in sorted(kinds.values(), key=len, reverse=True)}
+
+    @property
     def param_stderrs(self) -> dict[str, float]:
         """The standard error of each number in `params`, if they are a calibration's least-squares fit."""
         return dict(self._calibration.stderrs) if self._calibration else {}
@@ -162,9 +172,11 @@ class Result:
         if self.estimated:
             subject = "The value is" if len(self._goals) == 1 else "The metrics, feasibility and the front are"
             remarks.append(f"{subject} the model's estimate. {self._describe_measurements()}")
-        if self.steps:
-            remarks += remarks_on_early_best(self.steps, self.trials[self.number], self._goals.sign)
-            remarks += remarks_on_nan(self.steps, self.trials)
+        if failures := self.failures:
+            kinds = "; ".join(f"{count} with {kind}" for kind, count in list(failures.items())[:_MAX_KINDS])
+            remarks.append(
+                f"{sum(failures.values())} of {self.nfev} trials failed: {kinds}. Once mended, `retry` them."
+            )
         if self.budget and self.nfev < _FEW_TRIALS and (self.cost or 0) >= self.budget.allowance:
             took = "The first evaluation" if self.nfev == 1 else f"Only {self.nfev} evaluations"
             remarks.append(f"{took} took the whole allowance, so there was hardly a search. Raise it, and run again.")
@@ -224,13 +236,12 @@ class Result:
         parts.append(f"params={{{', '.join(params)}}}")
         if strongest := _strongest_correlations(self):
             parts.append(f"correlations={{{', '.join(f'{pair}: {text}' for pair, text in strongest.items())}}}")
+        if failures := self.failures:
+            parts.append(f"failed={sum(failures.values())}")
         if self.suspects:
             parts.append(f"suspects={self.suspects}")
-        if (
-            remarks := self.remarks
-            if self._goals.matches
-            else self._findings[:1] * (len(self._discounted) > len(self.suspects))
-        ):
+        has_change = len(self._discounted) > len(self.suspects)
+        if remarks := self.remarks if self._goals.matches else self._findings[:has_change]:
             parts.append(f"remarks={remarks}")
         return f"Result({', '.join(parts)}, nfev={self.nfev}, stop_reason={self.stop_reason!r})"
 

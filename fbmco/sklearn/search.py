@@ -14,6 +14,7 @@ from sklearn.utils import check_random_state
 
 import fbmco as fb
 from fbmco._utils.types import Params
+from fbmco._utils.urls import guarded
 from fbmco.sklearn.translation import Translation
 from fbmco.sklearn.warm_start import sources_of
 from fbmco.warm_start.user_priors import listed_guesses
@@ -92,6 +93,10 @@ class BOSearchCV(RandomizedSearchCV):  # type: ignore[misc]
         self.guesses = guesses
         self.learn_from = learn_from
         del self.param_distributions  # `set_params` would not keep it up to date
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Keep a URL's password out of the estimator's `repr`, HTML and pickle, after `set_params` too."""
+        super().__setattr__(name, guarded(value) if name == "learn_from" else value)
 
     def _run_search(self, evaluate_candidates: Callable[..., Results], *, callback_ctx: Any = None) -> None:
         batch = max(math.ceil(effective_n_jobs(self.n_jobs) / _count_folds(self.cv)), 1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +16,8 @@ from fbmco._utils.urls import is_url, without_password
 from fbmco.errors import InvalidValue, StorageError
 from fbmco.problem import VALUE, Direction, Goals
 from fbmco.space import Candidates, Space
+from fbmco.space.sampling import contains
+from fbmco.state.attempts import started
 from fbmco.state.outcome import Outcome, with_outcome
 from fbmco.state.recording import ParamsLike, find, read_outcome, with_cost
 from fbmco.state.study import Study
@@ -50,6 +52,37 @@ def correct(
         return trial
 
     return study.update(edit)
+
+
+def retry(study: Study, which: Sequence[Trial | int]) -> list[Trial]:
+    """Queue the params of some trials, and exclude those that had failed."""
+
+    def edit(transaction: Transaction) -> range:
+        trials = list({trial.number: trial for trial in (find(study, each) for each in which)}.values())
+        for place, trial in enumerate(trials):
+            if trial.state == "pending":
+                raise InvalidValue(
+                    f"Trial {trial.number} has not ended. Wait for it, or `exclude({trial.number})` first."
+                )
+            if not (trial._has_todays_parameters and contains(study.space, study.space.encode([trial.params]))):
+                raise InvalidValue(f"Trial {trial.number} lies outside the present space, so it cannot be run again.")
+            if trial.state == "failed":
+                transaction.put(with_outcome(trial, Outcome("excluded", reason=f"retried after: {trial.reason}")))
+            transaction.put(Trial(len(study.trials) + place, trial.params, "retry", _role="retry", _is_queued=True))
+        return range(len(study.trials), len(study.trials) + len(trials))
+
+    return [study.trials[number] for number in study.update(edit)]
+
+
+def take_queued(study: Study, count: int) -> list[Trial]:
+    """Hand out queued trials, each exactly once, to be evaluated by hand."""
+
+    def edit(transaction: Transaction) -> list[int]:
+        queued = [trial for trial in study.pending.values() if trial._is_queued]
+        return [transaction.put(started(trial, None)).number for trial in queued[:count]]
+
+    study.refresh()
+    return [study.trials[number] for number in study.update(edit)] if edit(Transaction()) else []
 
 
 def update_problem(study: Study, **parts: Any) -> None:

@@ -85,7 +85,7 @@ def with_outcome(trial: Trial, outcome: Outcome, params: Params | None = None, n
     changed.reason = outcome.reason and _storable(outcome.reason[:_LONGEST_REASON])
     changed._fault = outcome.fault
     changed.finished_at = trial.finished_at or now
-    changed._runner, changed._is_released = None, False
+    changed._runner, changed._is_queued = None, False
     changed.value = outcome.metrics.get(VALUE)
     changed.stderr = outcome.stderrs.get(VALUE)
     moved = params is not None and params != trial.params

@@ -15,6 +15,7 @@ from fbmco._utils.global_state import warn_at_caller
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue, NoEffectWarning
 from fbmco.problem import SECONDS, VALUE
+from fbmco.state.attempts import with_late_result
 from fbmco.state.outcome import Outcome, with_outcome
 from fbmco.state.study import Study
 from fbmco.storage import Step, Transaction
@@ -74,9 +75,13 @@ def tell(
             if from_worker and trial.state == "excluded":  # it stays so, with the result among its corrections
                 excluded = Outcome("excluded", reason=trial.reason, fault=trial._fault)
                 return transaction.put(with_outcome(with_outcome(trial, outcome), excluded))
-            if not from_worker:
-                _refuse_second_result(trial)
-                transaction.put(replace(trial, _reruns=trial._reruns - 1))
+            if late := with_late_result(trial):
+                transaction.put(late)
+            elif not from_worker:
+                raise InvalidValue(
+                    f"Trial {trial.number} was already told. To change its value, use `correct`. A replicate is a new "
+                    "trial: in Python, tell its params."
+                )
             trial = told_trial(len(study.trials), trial.params)  # a replicate
         return record(study, transaction, trial, outcome, used, note)
 
@@ -160,12 +165,3 @@ def _trial_at(study: Study, params: Any, outcome: Outcome) -> Trial:
 
 def _repeats(trial: Trial, metrics: Mapping[str, Any]) -> bool:
     return all(n in trial.metrics and np.array_equal(v, trial.metrics[n], equal_nan=True) for n, v in metrics.items())
-
-
-def _refuse_second_result(trial: Trial) -> None:
-    """Refuse a second result, unless it can come from an evaluation that was given up and has finished after all."""
-    if not trial._reruns:
-        raise InvalidValue(
-            f"Trial {trial.number} was already told. To change its value, use `correct`. A replicate is a new trial: "
-            "in Python, tell its params."
-        )

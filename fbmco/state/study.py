@@ -6,7 +6,7 @@ import math
 import os
 import secrets
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -45,12 +45,15 @@ class Study:
         self.lock = threading.RLock()  # hold it to keep other threads from changing the arrays under a model
         self.trials: list[Trial] = []
         self.curves: dict[int, LearningCurve] = {}  # by trial, for those that have reported
+        self._varying: set[str] = set()  # the metrics that have changed within some run
+        self.folder_suffix = ""  # of its trials' directories, if it is a copy
         self.trial_directories = ""  # for the storage's default
         self.headings: Memory = {}  # under which tables have had each parameter and metric, and in what unit
         self.screening: Memory = {}  # what the last ask believed of the readings
         self.space_since = 0  # earlier trials were drawn in another space, so their densities mean nothing here
         self.goals_since = 0
         self.violation: Violation | None = None
+        self.stopped: list[int] = []
         self._position = None
         self._timeout: float | None = None
         if first and not storage.exists() and (position := storage.append(first, None)):
@@ -68,7 +71,7 @@ class Study:
     @classmethod
     def from_trials(cls, space: Space, goals: Goals, trials: Sequence[Trial]) -> Study:
         """Create a study in memory with copies of these trials, such as a result's."""
-        reports = [Step(t.number, step, dict(each)) for t in trials for step, each in enumerate(t._curve.reports, 1)]
+        reports = _steps_of(trials)
         steps = next((trial._curve.steps for trial in trials if trial._curve and not goals.matches), None)
         study = cls.create(Problem(space, goals, steps))
         study.update(lambda new: vars(new).update(trials={t.number: replace(t) for t in trials}, steps=reports))
@@ -79,6 +82,16 @@ class Study:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, lock=threading.RLock())
+
+    def __deepcopy__(self, memo: Any) -> Study:
+        """Copy the study into memory, so that what the copy is told never reaches the storage."""
+        with self.lock:
+            state = {name: getattr(self, name) for name in vars(Transaction()).keys() - {"trials", "steps"}}
+            trials = {t.number: replace(t, _folder=os.path.basename(t._directory), _runner=None) for t in self.trials}
+            state |= {"trial_directories": self._directories, "folder_suffix": f"-{secrets.token_hex(3)}"}
+            copy = Study(MemoryStorage(), Transaction(trials, _steps_of(self.trials), **state))
+        copy.violation = self.violation
+        return copy
 
     @property
     def space(self) -> Space:
@@ -96,11 +109,25 @@ class Study:
     @property
     def spent(self) -> int:
         """How much of the budget is used: in steps if there are any, and otherwise in trials."""
-        return self._spent_on_finished + sum(len(trial._curve) for trial in self.pending.values())
+        running = sum(len(trial._curve) for trial in self.pending.values())
+        return self._spent_on_finished + self._results_without_steps * self.whole_run + running
+
+    @property
+    def whole_run(self) -> int:
+        """The steps in a whole run. Once runs have ended by themselves, it is as many as the longest has taken."""
+        if not self._has_whole_curve:
+            return self.problem.whole_run
+        longest = max([self._longest_curve, *(len(trial._curve) + 1 for trial in self.pending.values())])
+        return min(longest, self.problem.whole_run)
+
+    @property
+    def needs_whole_runs(self) -> bool:
+        """Whether a run that was stopped early cannot be the answer."""
+        return self.problem.steps is not None and (self.problem.steps.keep == "last" or self._returns_own_values)
 
     @property
     def cost(self) -> float:
-        """The total cost so far. An evaluation whose cost is unknown, as after an exception, is charged the mean."""
+        """The total cost so far. One that is unknown, as after an exception, is taken as it was predicted."""
         running = sum(trial.cost or 0.0 for trial in self.pending.values())
         return self._known_cost + running + self._unknown_costs * self.mean_cost
 
@@ -114,7 +141,7 @@ class Study:
             return max(len(trial._curve), 1)
         if trial.state == "failed":
             return len(trial._curve) + (not trial._curve.is_complete)
-        return len(trial._curve) or trial._whole_run or self.problem.whole_run
+        return len(trial._curve) or trial._whole_run or self.whole_run
 
     def has_final_result(self, trial: Trial) -> bool:
         """Return whether a trial's result is one of the real thing: at the target fidelity, and whole if need be."""
@@ -123,7 +150,7 @@ class Study:
 
     def needs_whole_run(self, trial: Trial) -> bool:
         """Return whether a trial counts only if it is completed."""
-        return self.problem.needs_whole_runs or trial._role == "final replicate"
+        return self.needs_whole_runs or trial._role == "final replicate"
 
     def trials_at(self, params: Params) -> list[Trial]:
         (key,) = keys(self.space.encode([params]))
@@ -215,14 +242,20 @@ class Study:
         vars(self).update(transaction.values)
         problem = transaction.problem
         if problem and problem.steps:
-            self.curves = {number: curve.under(problem.steps, problem.goals) for number, curve in self.curves.items()}
+            self._judge_curves_again()
+        varying = len(self._varying & self.goals.keys())
         for step in transaction.steps:
             self._add_step(step)
+        if len(self._varying & self.goals.keys()) > varying:
+            self._judge_curves_again()
         if not self.trials or transaction.trial_directories is not None:
             self._directories = self.trial_directories or self.storage.default_trial_directories(self.name)
         numbers = sorted(transaction.trials)
         changes_results = any(n < len(self.trials) and self.trials[n].state != "pending" for n in numbers)
-        changes_all = problem or changes_results or transaction.trial_directories is not None
+        changes_worth = (
+            self.stopped and not self.needs_whole_runs and self._have_own_values(transaction.trials.values())
+        )
+        changes_all = problem or changes_results or changes_worth or transaction.trial_directories is not None
         if points is None and not changes_all:
             points = score([transaction.trials[number] for number in numbers], self.problem, self.violation)
         for number in numbers:
@@ -238,21 +271,37 @@ class Study:
 
     def _add_step(self, step: Step) -> None:
         if step.step == 1 and self.problem.steps:
-            self.curves[step.trial] = LearningCurve(self.problem.steps, self.goals)
+            self.curves[step.trial] = LearningCurve(self.problem.steps, self.goals, self._varying)
             if step.trial < len(self.trials):
                 self.trials[step.trial]._curve = self.curves[step.trial]
         if (curve := self.curves.get(step.trial)) is not None and step.step == len(curve) + 1:
             curve.add(step.metrics)
 
+    def _judge_curves_again(self) -> None:
+        assert self.problem.steps is not None
+        for curve in self.curves.values():
+            curve.judge_again(self.problem.steps, self.goals)
+
+    def _have_own_values(self, trials: Iterable[Trial]) -> bool:
+        """Return whether a whole run has a value that is not that of its steps, such as a test loss."""
+        return any(
+            not math.isclose(trial.metrics[name], self.curves[trial.number].kept[name], rel_tol=1e-6)
+            for trial in trials
+            if trial.state == "done" and trial.number in self.curves
+            for name in self.goals.objectives
+            if name in trial.metrics and name in self.curves[trial.number].kept
+        )
+
     def _reindex(self) -> None:
         self.finished = 0
         self.corrections = sum(len(trial.corrections) for trial in self.trials)
-        self._spent_on_finished = 0
+        self._spent_on_finished = self._results_without_steps = self._longest_curve = 0
+        self._has_whole_curve = self._returns_own_values = False
         self._known_cost = 0.0
         self._known_costs = self._unknown_costs = 0
         self.best: Trial | None = None  # of those that can answer; a feasible one, if there is any
         self.pending: dict[int, Trial] = {}
-        self.stopped: list[int] = []
+        self.stopped = []
         self.recorded: dict[str, None] = {}  # the names of the metrics, in order of appearance
         ends = np.array([scale.to_unit(np.array([scale.low, scale.high])) for scale in self.space.scales])
         self._bounds = np.minimum(ends[:, 0], 0.5), np.maximum(ends[:, 1], 0.5)  # an inactive parameter is at 0.5
@@ -262,22 +311,18 @@ class Study:
     def _index(self, trials: Sequence[Trial], points: Sequence[Array | None]) -> None:
         """Update the arrays and the counts for new trials, or for changes to pending ones."""
         has_all_code = self._has_all_code(self.problem)
+        self._returns_own_values |= self._have_own_values(trials)
         for trial, point, is_inside in zip(trials, points, self._are_inside(points), strict=True):
             # The one place that decides who can be the answer. The others still teach the model.
             is_reproducible = is_inside and trial._has_todays_parameters
             trial._can_answer = is_reproducible and (trial._is_checked or has_all_code) and self.has_final_result(trial)
             trial._curve = self.curves.get(trial.number, trial._curve)
             # With the study's name, so that no trial finds the files of another study that was once in the same place.
-            trial._directory = os.path.join(self._directories, f"{trial.number}-{self.name}")
+            folder = trial._folder or f"{trial.number}-{self.name}{self.folder_suffix}"
+            trial._directory = os.path.join(self._directories, folder)
             self.arrays.set_row(trial, point, in_this_space=trial.number >= self.space_since)
             if trial.state in FINISHED:
-                self.finished += 1
-                self._spent_on_finished += self.spent_on(trial)
-                self._known_cost += (cost := trial.cost) or 0.0
-                self._known_costs += cost is not None
-                # Results from elsewhere are free, and so are those from before costs were counted.
-                is_charged = trial.state == "failed" or trial.expected_cost is not None
-                self._unknown_costs += cost is None and trial._role != "told" and is_charged
+                self._count(trial)
             self.recorded.update(dict.fromkeys(trial.metrics))
             self.pending.pop(trial.number, None)
             if point is None:
@@ -289,6 +334,21 @@ class Study:
             if trial._can_answer and (self.best is None or self._rank(trial) < self._rank(self.best)):
                 self.best = trial
 
+    def _count(self, trial: Trial) -> None:
+        """Add a finished trial to what has been spent."""
+        self.finished += 1
+        if trial.state == "done" and not (trial._curve or trial._whole_run):
+            self._results_without_steps += 1
+        else:
+            self._spent_on_finished += self.spent_on(trial)
+        self._longest_curve = max(self._longest_curve, len(trial._curve))
+        self._has_whole_curve |= trial.state == "done" and bool(trial._curve) and not trial._whole_run
+        cost = trial.expected_cost if trial.cost is None else trial.cost
+        self._known_cost += cost or 0.0
+        self._known_costs += cost is not None
+        # Results from elsewhere are free, and so are those from before costs were counted.
+        self._unknown_costs += cost is None and trial._role != "told" and trial.state == "failed"
+
     def _are_inside(self, points: Sequence[Array | None]) -> list[bool]:
         """Test points against the bounds, and any list of candidates. One between two steps was still really made."""
         low, high = self._bounds
@@ -298,3 +358,7 @@ class Study:
 
     def _rank(self, trial: Trial) -> tuple[bool, float, int]:
         return not trial.feasible, math.inf if trial.value is None else self.goals.sign * trial.value, trial.number
+
+
+def _steps_of(trials: Iterable[Trial]) -> list[Step]:
+    return [Step(t.number, step, dict(each)) for t in trials for step, each in enumerate(t._curve.reports, 1)]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
-from fbmco._utils.urls import is_url, without_password
+from fbmco._utils.urls import Url, is_url, revealed, without_password
 from fbmco.errors import InvalidValue
 from fbmco.space import Space
 from fbmco.storage.base import Step, Storage, Transaction
@@ -21,9 +21,9 @@ __all__ = ["MemoryStorage", "Step", "Storage", "Transaction", "check_no_study", 
 
 def open_storage(storage: object, space: Space | None = None) -> LogStorage:
     """Convert the `storage` of the public API. `space` supplies the Python objects that a storage cannot hold."""
-    text = os.fsdecode(storage) if isinstance(storage, str | os.PathLike) else None
+    text = revealed(os.fsdecode(storage)) if isinstance(storage, str | os.PathLike) else None
     if text and SCHEME.match(text.strip()):
-        return PostgresStorage(text.strip(), space)
+        return PostgresStorage(Url(text.strip()), space)
     if not text or is_url(text):
         raise InvalidValue(
             f'storage must be the path of a file, such as "study.db", a directory, such as "study/", or a string '

@@ -43,6 +43,7 @@ class Transaction:
     screening: Memory | None = None
     headings: Memory | None = None
     trial_directories: str | None = None
+    folder_suffix: str | None = None
 
     def __bool__(self) -> bool:
         return bool(self.trials or self.steps or self.values)
@@ -66,6 +67,7 @@ class Storage(ABC):
     title = ""  # for people: the last part of its path, or its name in a database
     address: str | None = None  # equal for two objects that open the same study
     heartbeats: Heartbeats | None = None  # where runs renew their leases, if other processes can see the study
+    longest_renewal = 5.0  # seconds between heartbeats
     is_safe_across_hosts = False
 
     @abstractmethod
@@ -79,6 +81,9 @@ class Storage(ABC):
     @abstractmethod
     def append(self, transaction: Transaction, after: Position) -> Position | None:
         """Write durably and return the new position, or None, without writing, if the log goes on beyond `after`."""
+
+    def check_no_other_host(self) -> None:  # noqa: B027
+        """Refuse to go on if another host is using a storage that only one may use at a time."""
 
     def default_trial_directories(self, name: str) -> str:
         """Return the folder for the trials' directories, if the user names none. `name` is the study's."""

@@ -11,20 +11,23 @@ import os
 import re
 import secrets
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
+from fbmco._utils.files import TEMPORARY_FAULTS, flush, inherit_permissions, make_folder, retrying
 from fbmco.errors import StorageError
 from fbmco.space import Space
 from fbmco.storage.entries import Entry
 from fbmco.storage.heartbeats import FileHeartbeats, revalidate
 from fbmco.storage.log import LogStorage
 
+T = TypeVar("T")
 SNAPSHOT_EVERY = 1000  # entries. A snapshot merges only those since the last, so that none takes long to write.
 _GRACE = 5.0  # seconds for which an entry that should exist may be neither found nor listed
 _NAME = re.compile(r"(\d{10})\.json")
-_TEMPORARY_FAULTS = {errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.EAGAIN}
 _NO_HARD_LINKS = {errno.EPERM, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EMLINK, errno.EXDEV, errno.EINVAL}
 _ADVICE = {
     errno.ENOSPC: "the disk is full. Free some space and try again",
@@ -51,31 +54,29 @@ class DirectoryStorage(LogStorage):
         return os.path.join(self.path, "")
 
     def exists(self) -> bool:
-        with self._explaining():
-            revalidate(self._log)
-            return self._content(1, size=1) is not None or bool(self._listed())
+        revalidate(self._log)
+        return self._retrying(lambda: self._content(1, size=1) is not None or bool(self._listed()))
 
     def default_trial_directories(self, name: str) -> str:
         return str(self.path / "trials")
 
     def _entries(self, after: int, last_id: str) -> Iterator[tuple[int, Entry]]:
-        with self._explaining():
-            revalidate(self._log)
-            if not after:
-                self._listed()  # for the highest number, so that a gap is not taken for the end
-            elif not self._has_id(after, last_id, _GRACE):
-                raise self._replaced()
-            number = after
-            while True:
-                if number % SNAPSHOT_EVERY == 0 and (entry := self._snapshot(number + SNAPSHOT_EVERY)):
-                    number += SNAPSHOT_EVERY
-                elif entry := self._entry(number + 1):
-                    number += 1
-                    if number % SNAPSHOT_EVERY == 0 and number - after >= SNAPSHOT_EVERY:  # its writer was killed
-                        self._write_snapshot(number)
-                else:
-                    return
-                yield number, entry
+        revalidate(self._log)
+        if not after:
+            self._retrying(self._listed)  # for the highest number, so that a gap is not taken for the end
+        elif not self._retrying(lambda: self._has_id(after, last_id, _GRACE)):
+            raise self._replaced()
+        number = after
+        while True:
+            if number % SNAPSHOT_EVERY == 0 and (entry := self._snapshot(number + SNAPSHOT_EVERY)):
+                number += SNAPSHOT_EVERY
+            elif entry := self._retrying(partial(self._entry, number + 1)):
+                number += 1
+                if number % SNAPSHOT_EVERY == 0 and number - after >= SNAPSHOT_EVERY:  # its writer was killed
+                    self._write_snapshot(number)
+            else:
+                return
+            yield number, entry
 
     def _entry(self, number: int) -> Entry | None:
         """Read an entry, or return None if the log ends before it."""
@@ -101,10 +102,6 @@ class DirectoryStorage(LogStorage):
                 if not grace or (time.monotonic() - since >= grace and number not in self._listed()):
                     return None
                 self._wait(since, f"this host cannot see {_file('transactions', number)}")
-            except OSError as error:
-                if error.errno not in _TEMPORARY_FAULTS:
-                    raise
-                self._wait(since, str(error.strerror))
             revalidate(self._log)
 
     def _has_id(self, number: int, expected: str, grace: float = 0.0) -> bool:
@@ -124,26 +121,26 @@ class DirectoryStorage(LogStorage):
         if os.path.exists(_file(self._log, number)):  # spares a flush that would be in vain
             return False
         text = entry.dump()  # first, so that a fault leaves no folder behind
-        with self._explaining():
-            if number == 1:
-                os.makedirs(self._log, exist_ok=True)
-                _flush_folder(self.path)
-                _flush_folder(self.path.parent)
-            with _private_file(self._log, text) as private:
-                if not self._link(private, number, entry.id):
-                    return False
-        if not entry.only_asks:  # the next result's flush serves for those too
-            _flush_folder(self._log)
+        if number == 1:
+            self._retrying(self._make_folders)
+        if not self._retrying(lambda: self._link(text, number, entry.id)):
+            return False
+        self._retrying(lambda: _flush_folder(self._log))
         if number % SNAPSHOT_EVERY == 0:
             self._write_snapshot(number)
         return True
 
-    def _link(self, private: str, number: int, own_id: str) -> bool:
-        since = time.monotonic()
-        while True:
+    def _make_folders(self) -> None:
+        os.makedirs(self.path, exist_ok=True)
+        make_folder(self._log)
+        make_folder(self.default_trial_directories(""))
+        _flush_folder(self.path)
+        _flush_folder(self.path.parent)
+
+    def _link(self, text: str, number: int, own_id: str) -> bool:
+        with _private_file(self._log, text) as private:
             try:
                 os.link(private, _file(self._log, number))
-                return True
             except OSError as error:
                 # If the server's reply is lost, NFS can report the failure of a link that it has made.
                 with suppress(OSError):
@@ -156,9 +153,8 @@ class DirectoryStorage(LogStorage):
                         f"Cannot use {self}: its file system has no hard links. Choose a directory on another, or "
                         "PostgreSQL, or for one host a SQLite file. Nothing in it was changed."
                     ) from error
-                if error.errno not in _TEMPORARY_FAULTS:
-                    raise
-                self._wait(since, str(error.strerror))
+                raise
+        return True
 
     def _snapshot(self, last: int) -> Entry | None:
         """Read a snapshot, unless it is missing, damaged or out of step with the log, which then serves instead."""
@@ -169,7 +165,7 @@ class DirectoryStorage(LogStorage):
 
     def _write_snapshot(self, last: int) -> None:
         with suppress(OSError, StorageError):  # it only saves time
-            os.makedirs(self._snapshots, exist_ok=True)
+            make_folder(self._snapshots)
             merged = self._entry(last - SNAPSHOT_EVERY + 1)
             for number in range(last - SNAPSHOT_EVERY + 2, last + 1):
                 if not (merged and (entry := self._entry(number)) and entry.previous == merged.id):
@@ -179,10 +175,15 @@ class DirectoryStorage(LogStorage):
             with _private_file(self._snapshots, merged.dump()) as private:
                 os.replace(private, _file(self._snapshots, last))
 
-    @contextmanager
-    def _explaining(self) -> Iterator[None]:
+    def _retrying(self, call: Callable[[], T]) -> T:
+        """Wait out a temporary fault, and explain any other."""
+
+        def wait(since: float, cause: str) -> None:
+            self._wait(since, cause)
+            revalidate(self._log)
+
         try:
-            yield
+            return retrying(call, wait)
         except OSError as error:
             advice = _ADVICE.get(error.errno or 0, error.strerror)
             raise StorageError(f"Cannot use {self}: {advice}. Nothing in it was changed.") from error
@@ -200,7 +201,8 @@ def _private_file(folder: str, text: str) -> Iterator[str]:
         with open(path, "xb") as file:
             file.write(text.encode() + b"\n")
             file.flush()
-            os.fsync(file.fileno())
+            inherit_permissions(path)
+            flush(file.fileno())
         yield path
     finally:
         with suppress(OSError):
@@ -209,9 +211,12 @@ def _private_file(folder: str, text: str) -> Iterator[str]:
 
 def _flush_folder(folder: str | Path) -> None:
     """Make a folder's names durable. Windows and some network file systems refuse, and do so by themselves."""
-    with suppress(OSError):
+    try:
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            flush(descriptor)
         finally:
             os.close(descriptor)
+    except OSError as error:
+        if error.errno in TEMPORARY_FAULTS:
+            raise

@@ -30,11 +30,6 @@ class Entry:
     earlier_spaces: list[list[Any]] = field(default_factory=list)  # for the record; the search does not use them
     attachments: dict[str, bytes] = field(default_factory=dict)
 
-    @property
-    def only_asks(self) -> bool:
-        is_new = (trial["state"] == "pending" and not trial.get("corrections") for trial in self.trials.values())
-        return all(is_new) and not self.steps and self.settings.keys() <= {"memory", "screening"}
-
     def merge(self, later: Entry) -> None:
         self.id = later.id
         self.settings |= later.settings

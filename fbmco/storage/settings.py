@@ -15,7 +15,7 @@ from fbmco.storage.serialization import ParamsCodec
 
 # The settings that hold a transaction's fields as they are, and those that hold its problem.
 _FIELDS = {name: name for name in ("name", "space_since", "goals_since", "memory", "headings", "trial_directories")}
-_FIELDS |= {"loop": "settings", "screening": "screening"}
+_FIELDS |= {"loop": "settings", "screening": "screening", "folder_suffix": "folder_suffix"}
 _PROBLEM = {"space", "goals", "direction", "steps", "knowledge", "cost"}
 
 

@@ -5,10 +5,12 @@ from __future__ import annotations
 import os
 import sqlite3
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 
+from fbmco.errors import StorageError
+from fbmco.runner import host_prefix
 from fbmco.space import Space
 from fbmco.storage import sqlite_tables
 from fbmco.storage.entries import Entry
@@ -24,6 +26,8 @@ class SQLiteStorage(LogStorage):
     """A file of an earlier format is only read, until the first write migrates it."""
 
     is_safe_across_hosts = False
+    longest_renewal = 0.5  # so that another host soon sees whether this one is alive
+    heartbeats: FileHeartbeats
 
     def __init__(self, path: Path, space: Space | None = None) -> None:
         super().__init__(space)
@@ -32,6 +36,7 @@ class SQLiteStorage(LogStorage):
         self.address = os.path.realpath(path)
         self.heartbeats = FileHeartbeats(f"{self.address}-lease-")
         self._locked: sqlite3.Connection | None = None
+        self._is_only_host = False
 
     def __str__(self) -> str:
         return str(self.path)
@@ -42,8 +47,24 @@ class SQLiteStorage(LogStorage):
     def default_trial_directories(self, name: str) -> str:
         return str(self.path.with_name(f"{self.path.stem}-trials"))
 
+    def check_no_other_host(self) -> None:
+        with suppress(OSError):  # a folder that cannot be listed
+            # An id without a host's prefix is from an earlier version, whose run ends at this one's first write.
+            others = [run for run in self.heartbeats.runs() if "-" in run and not run.startswith(host_prefix())]
+            if self.heartbeats.renewed_within(4 * self.longest_renewal, self.heartbeats.read(others)):
+                raise StorageError(
+                    f"{self} is in use by a run on another host, or in another container, and hosts that share a "
+                    "SQLite file can damage it. Use a directory or PostgreSQL, as with `fbmco copy study.db study/`. "
+                    "A directory's path is a string that ends in a slash, which pathlib drops. Nothing was changed."
+                )
+            for run in others:
+                self.heartbeats.remove(run)
+        self._is_only_host = True
+
     @contextmanager
     def lock(self, timeout: float | None = None) -> Iterator[None]:
+        if not self._is_only_host:
+            self.check_no_other_host()
         try:
             with connect(self.path, write=True, timeout=timeout) as self._locked:
                 yield

@@ -94,6 +94,7 @@ def _begin(connection: sqlite3.Connection, path: Path, write: bool, timeout: flo
         try:
             if not connection.in_transaction:
                 connection.execute("PRAGMA synchronous = EXTRA")
+                connection.execute("PRAGMA fullfsync = ON")  # only macOS needs it
                 connection.execute("BEGIN EXCLUSIVE" if write else "BEGIN")
             format_of(connection)  # a reader takes its lock at its first read
             return

@@ -19,7 +19,7 @@ _TRIAL_COLUMNS = ", ".join(
     for name, default in (
         dict.fromkeys(["state", "params", "origin", "reason", "note", "created_at", "finished_at"], "NULL")
         | dict.fromkeys(["log_density", "expected_gain", "expected_cost", "runner"], "NULL")
-        | {"diagnostics": "'{}'", "corrections": "'[]'", "reruns": "0", "allowed": "1", "violation": "0.0"}
+        | {"diagnostics": "'{}'", "corrections": "'[]'", "attempts": "'[]'", "allowed": "1", "violation": "0.0"}
     ).items()
 )
 _SCHEMA = (
@@ -32,7 +32,9 @@ _SCHEMA = (
     "CREATE VIEW settings AS SELECT key AS name, content AS value FROM fbmco_records WHERE part = 'settings'",
     "CREATE VIEW attachments AS SELECT key AS digest, content FROM fbmco_records WHERE part = 'attachments'",
     f"""CREATE VIEW trials AS
-        SELECT key AS number, entry AS revision, {_TRIAL_COLUMNS} FROM fbmco_records WHERE part = 'trials'""",
+        SELECT key AS number, entry AS revision, {_TRIAL_COLUMNS}, (
+            SELECT count(*) FROM json_each(content, '$.attempts') WHERE json_extract(value, '$.ending') = 'lost'
+        ) AS reruns FROM fbmco_records WHERE part = 'trials'""",
     """CREATE VIEW earlier_spaces AS
         SELECT json_extract(content, '$[0]') AS until_trial, json_extract(content, '$[1]') AS replaced_at,
             json_extract(content, '$[2]') AS space

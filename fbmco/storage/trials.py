@@ -8,7 +8,7 @@ import numpy as np
 
 from fbmco._utils.types import Memory
 from fbmco.provenance import GenerationRecord
-from fbmco.runner import Runner
+from fbmco.runner import Attempt, Runner
 from fbmco.storage.serialization import ParamsCodec
 from fbmco.trial import Correction, Trial
 
@@ -16,7 +16,7 @@ _ALWAYS = ("number", "state", "origin", "created_at", "stderrs")
 _UNLESS_DEFAULT = (
     *("reason", "note", "finished_at", "log_density", "expected_gain", "expected_cost", "diagnostics"),
     *("_role", "_generation", "_abandons", "_fault", "_earlier_notes", "_whole_run"),
-    *("_runner", "_is_released", "_reruns", "_allowed", "_violation", "_is_checked"),
+    *("_runner", "_is_queued", "_folder", "_allowed", "_violation", "_is_checked"),
 )
 _FIELDS = {name.removeprefix("_"): name for name in (*_ALWAYS, *_UNLESS_DEFAULT)}
 _DEFAULTS = {name: getattr(Trial(0, {}, ""), name) for name in _UNLESS_DEFAULT}
@@ -27,6 +27,8 @@ def encode_trial(trial: Trial, codec: ParamsCodec) -> Memory:
     fields = ((key, name, getattr(trial, name)) for key, name in _FIELDS.items())
     plain = {key: value for key, name, value in fields if name in _ALWAYS or value != _DEFAULTS[name]}
     plain |= {key: vars(plain[key]) for key in _RECORDS if key in plain}
+    if trial._attempts:
+        plain["attempts"] = list(map(vars, trial._attempts))
     if trial.corrections:
         plain["corrections"] = [vars(each) | _encoded(each.params, each.metrics, codec) for each in trial.corrections]
     return plain | _encoded(trial._params, trial.metrics, codec)
@@ -37,6 +39,8 @@ def decode_trial(plain: Memory, codec: ParamsCodec) -> Trial:
     for key, record in _RECORDS.items():
         if key in plain:
             fields[_FIELDS[key]] = record(**plain[key])
+    if attempts := plain.get("attempts"):
+        fields["_attempts"] = tuple(Attempt(**each) for each in attempts)
     if corrections := plain.get("corrections"):
         fields["corrections"] = tuple(
             Correction(**each | {"params": codec.from_plain(each["params"]), "metrics": _metrics(each["metrics"])})

@@ -262,7 +262,7 @@ def build_history(study: Study, noisy: bool | None = None, budget: int | None = 
         known = losses[~np.isnan(losses)]
         spread = np.ptp(known[~_penalties(known)]) if len(known) else np.nan
         stderr[rows, column] = np.where(errors == 0, np.nan, np.nan_to_num(errors, nan=spread))[rows]
-    skipped = sum(study.problem.whole_run - study.spent_on(study.trials[row]) for row in study.stopped)
+    skipped = sum(study.whole_run - study.spent_on(study.trials[row]) for row in study.stopped)
     # With steps the number of trials is open, and a replicate to check for noise would cost too much.
     history = _history_of(study, goals.table(values, stderr, arrays["allowed"]), bool(noisy), None)
     return replace(history, saved=skipped / max(skipped + study.spent, 1))
@@ -342,7 +342,7 @@ def pruner_of(study: Study) -> Pruner:
     ends = np.where(is_complete[:, None], study.arrays.table.values, np.nan)
     for row in (row for row in curves if is_complete[row]):
         ends[row] = curves[row].losses(study.trials[row].metrics)
-    return Pruner(study.problem.steps, study.goals, curves, ends)
+    return Pruner(study.problem.steps, study.goals, curves, ends, not study.needs_whole_runs)
 
 
 def _cut_short(study: Study) -> list[int]:
@@ -352,7 +352,7 @@ def _cut_short(study: Study) -> list[int]:
 
 def _is_feasible_for_good(study: Study, row: int) -> bool:
     """Return whether a run has a feasible step that it would keep, so that its constraints need no forecast."""
-    return study.trials[row].feasible and not study.problem.needs_whole_runs
+    return study.trials[row].feasible and not study.needs_whole_runs
 
 
 def _penalties(y: Array) -> Mask:

@@ -177,7 +177,7 @@ class Plan:
             errors = trial.stderrs | outcome.stderrs
             with_errors = Outcome(trial.state, trial.metrics, errors, trial.reason, trial._fault)
             self._update(row, with_outcome(trial, with_errors, note=note))
-        elif trial.state == "pending" and not (trial._runner or trial._is_released) and not same(trial._params, params):
+        elif trial.state == "pending" and not (trial._runner or trial._attempts) and not same(trial._params, params):
             self._update(row, amended(trial, params, note))
         elif note is not None:
             self._update(row, amended(trial, None, note))

@@ -70,12 +70,12 @@ def test_workers_leave_room_for_the_trials_in_flight():
         assert loop.run(slow, euros(4.5), executor=executor).cost == 5
 
 
-def test_a_failure_without_a_cost_is_charged_the_mean():
+def test_a_failure_without_a_cost_is_charged_as_predicted():
     def objective(params):
         return {"loss": bowl(params), "euros": 2} if fb.current_trial().number == 0 else math.nan
 
     result = fb.optimize(objective, SQUARE, LOSS, euros(8))
-    assert ([trial.cost for trial in result.trials], result.cost) == ([2, None, None, None], 8)
+    assert ([trial.cost for trial in result.trials], result.cost) == ([2, None, None, None], pytest.approx(8, rel=1e-3))
 
 
 def test_trials_that_cost_nothing_cannot_run_for_ever():
@@ -174,7 +174,7 @@ def test_the_seconds_of_steps_are_measured(tmp_path):
             time.sleep(0.01)
             yield value
 
-    fb.minimize(slow, SQUARE, fb.Cost(0.1), steps=1000, storage=tmp_path / "s.db")
+    fb.minimize(slow, SQUARE, fb.Cost(0.1), steps=fb.Steps(1000, keep="best"), storage=tmp_path / "s.db")
     result = fb.BOLoop.open(tmp_path / "s.db").result()
     assert result.cost >= 0.1
     assert sum(len(trial.curve) for trial in result.trials) <= 10

@@ -210,3 +210,12 @@ def test_a_target_that_is_the_cheapest_level_stops_the_run():
 def test_a_run_that_is_ended_early_has_an_answer_at_the_target(ending):
     result = fb.optimize(meshed, SPACE, LOSS, units(50), seed=0, **ending)
     assert (result.params["cells"], result.stop_reason != "budget") == (32, True)
+
+
+def test_a_crash_on_a_coarse_mesh_is_charged_what_that_mesh_costs():
+    loop = fb.BOLoop(SPACE, goals=LOSS, budget=units(99), seed=0)
+    for cells in (4, 32) * 6:
+        loop.tell(point := {"a": len(loop.trials) / 12, "b": 0.5, "cells": cells}, meshed(point))
+    before = loop.result().cost
+    loop.fail(loop.ask(fixed={"cells": 4}))
+    assert loop.result().cost - before == pytest.approx((4 / 32) ** 1.5, rel=0.3)

@@ -195,7 +195,7 @@ def test_no_process_or_shared_memory_outlives_a_timeout_or_the_run(times_out, tm
         return 0
 
     mapped.mkdir()
-    clock = types.SimpleNamespace(monotonic=lambda: time.monotonic() + 600 * late.exists())
+    clock = types.SimpleNamespace(monotonic=lambda: time.monotonic() + 600 * late.exists(), sleep=time.sleep)
     monkeypatch.setattr(local_pool, "time", clock)
     with pytest.raises(NoResult, match="timed out") if times_out else contextlib.nullcontext():
         fb.minimize(objective, SQUARE, 1, trial_timeout=600)
@@ -224,16 +224,20 @@ def test_a_worker_obeys_omp_num_threads_and_lets_its_threads_finish(tmp_path, mo
     assert [message[:13] for message in caplog.messages] == ["Waiting up to"]
 
 
-def test_the_user_is_told_of_a_copied_generator_and_of_a_thread_that_is_killed(rng, monkeypatch, caplog):
+def test_the_user_is_told_of_a_copied_generator_and_a_slow_thread_is_left_to_save(rng, monkeypatch, caplog, tmp_path):
     def objective(params):
-        threading.Thread(target=time.sleep, args=(600,)).start()
+        threading.Thread(target=lambda: eventually(returned.exists) and saved.touch()).start()
         return rng.normal()
+
+    returned, saved = tmp_path / "returned", tmp_path / "saved"
 
     monkeypatch.setattr(local_pool, "_QUIET_PERIOD", 0)
     monkeypatch.setattr(local_pool, "_GRACE_PERIOD", 0)
     with pytest.warns(UserWarning, match="copies of that generator"):
         fb.minimize(objective, SQUARE, 1, workers=2)
-    assert "may be incomplete" in caplog.text
+    assert "will wait for them" in caplog.text
+    returned.touch()
+    assert eventually(saved.exists)
 
 
 def test_a_worker_that_dies_while_idle_costs_no_trial():

@@ -176,7 +176,7 @@ def test_the_incumbent_can_be_replicated():
     assert usually(has_several_repeats)
 
 
-@pytest.mark.parametrize("stop", [(), fb.Target(0.01)])
+@pytest.mark.parametrize("stop", [(), fb.Target(0.2)])
 def test_final_replicates_give_the_value_and_its_error(stop):
     result = fb.minimize(noisy(bowl, 0.05), SQUARE, 30, seed=0, replicate=fb.Replicate(final=6), stop=stop)
     values = [trial.value for trial in result.trials[-6:]]

@@ -51,7 +51,7 @@ def test_a_broken_objective_stops_early_with_its_traceback(objective, calls):
     loop = fb.BOLoop(SQUARE, seed=0)
     with pytest.raises(BrokenObjective) as caught:
         loop.run(objective, 50)
-    assert caught.value.__cause__.__traceback__ is not None
+    assert "Traceback" in caught.value.__cause__.__notes__[0]
     assert len(loop.trials) == len(caught.value.trials) == calls
     result = loop.run(bowl, 10)
     assert [trial.state for trial in result.trials] == ["excluded"] * calls + ["done"] * 10

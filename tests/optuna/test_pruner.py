@@ -55,20 +55,18 @@ def test_it_waits_for_a_first_value(blank, delay):
 
 
 @pytest.mark.parametrize(
-    ("reports", "length"), [([math.nan] * STEPS, 9), ([math.inf] * STEPS, 2), ([math.nan, 0, math.nan, 0], 3)]
+    ("reports", "length"), [([math.nan] * STEPS, 9), ([math.inf] * STEPS, 9), ([0] * 3 + [math.nan] * 13, 7)]
 )
 def test_a_trial_that_diverges_is_pruned(reports, length):
     assert length_of(reports, study_of(loss, count=2)) == length
 
 
-def test_gaps_can_be_skipped_and_a_warning_says_how():
+def test_gaps_are_steps_without_a_value_unless_the_user_says_otherwise():
     def report(x, step):
         return math.nan if step % 2 else loss(x, step)
 
-    with pytest.warns(fb.NoEffectWarning, match='nan="skip"') as caught:
-        study_of(report)
-    assert len(caught) == 1
-    assert_prunes_only_poor_trials(study_of(report, nan="skip"))
+    assert_prunes_only_poor_trials(study_of(report))
+    assert {trial.state for trial in study_of(report, nan="prune").trials} == {TrialState.PRUNED}
     with pytest.raises(ValueError, match='"prune" or "skip"'):
         Pruner(nan="ignore")
 

@@ -19,7 +19,8 @@ open("pids", "a").write(f"{os.getpid()} ")
 for step in range(1, 9):
     print("epoch", step, "value: not yet", end="\\r")
     print(f"Value = {float(sys.argv[1]) + 1 / step:e}")
-time.sleep(600)
+time.sleep(0.3)
+open("saved", "a").write("model ")
 """
 
 
@@ -38,6 +39,7 @@ def test_a_program_is_read_line_by_line_and_ended(capsys):
     assert (status, sum(len(trial.curve) for trial in trials)) == (0, 32)
     assert trials[0].curve == pytest.approx(trials[0].params["a"] + 1 / np.arange(1, 9))
     assert "stopped" in {trial.state for trial in trials}
+    assert len(Path("saved").read_text().split()) >= sum(trial.state == "done" for trial in trials) > 1
     assert all(gone(int(pid)) for pid in Path("pids").read_text().split())
     capsys.readouterr()
     main(["trials", "s.db", "--state", "stopped", "--json"])
@@ -100,7 +102,7 @@ def test_the_sampler_finds_the_optimum_from_pruned_trials(final):
 
 def test_what_a_wrapper_started_can_clean_up():
     Path("inner.sh").write_text(
-        "trap 'sleep 0.3; touch cleaned; exit' TERM; echo value: 1; while :; do sleep 0.05; done"
+        "trap 'sleep 0.3; touch cleaned; exit' TERM; echo value: 1; echo value: 1; while :; do sleep 0.05; done"
     )
     assert run("sh", "-c", "sh inner.sh; true", options="--budget 1 --steps 1")[0] == 0
     assert Path("cleaned").exists()

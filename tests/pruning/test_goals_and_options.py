@@ -8,6 +8,7 @@ import pytest
 
 import fbmco as fb
 from fbmco.errors import BrokenObjective, NoResult
+from fbmco.loop import intermediate_values
 from tests.problems import LIMITED, SQUARE, TRADE_OFF, bowl, metrics, params_of, train, usually
 
 SIZED = {"loss": fb.Minimize(), "size": fb.Limit(upper=20)}
@@ -61,14 +62,14 @@ def test_runs_behind_the_pareto_front_are_pruned_and_those_on_it_are_not():
 def test_the_metrics_are_those_of_the_best_feasible_step(tmp_path):
     reports = [
         {"loss": 3, "size": 5, "model": object()},
-        {"loss": 2, "rate": 0.1},
-        {"loss": 2.5},
+        {"loss": 2, "size": 5, "rate": 0.1},
+        {"loss": 1.5},
         {"loss": 1, "size": 30},
     ]
-    reported(reports, 4, goals=SIZED, storage=tmp_path / "s.db")
+    reported(reports, fb.Steps(4, keep="best"), goals=SIZED, storage=tmp_path / "s.db")
     (trial,) = fb.BOLoop.open(tmp_path / "s.db").trials
     assert (trial.metrics, trial.best_step, trial.feasible) == ({"loss": 2, "size": 5, "rate": 0.1}, 2, True)
-    assert (trial.curve, trial.curves["size"]) == ([3, 2, 2.5, 1], [5, 5, 5, 30])
+    assert (trial.curve, trial.curves["size"]) == ([3, 2, 1.5, 1], [5, 5, 5, 30])
 
 
 def test_a_metric_that_is_known_only_at_the_end_can_be_returned():
@@ -93,13 +94,11 @@ def test_a_misspelt_metric_is_named_early():
         fb.optimize(lambda params: iter([{"loss": 1.0, "sizes": 1}] * 20), SQUARE, SIZED, 9, steps=20)
 
 
-def test_the_last_fold_counts_if_it_is_kept_and_a_remark_says_so_if_not():
+def test_the_last_fold_counts():
     result = fb.minimize(folds, SQUARE, 14, steps=fb.Steps(5, keep="last"), seed=0)
     assert (result.trials[result.number].state, result.remarks) == ("done", [])
     assert result.value == pytest.approx(bowl(result.params), abs=1e-12)
     assert min(trial.value for trial in result.trials) <= result.value < 0.01
-    assert 'fbmco.Steps(5, keep="last")' in fb.minimize(folds, SQUARE, 4, steps=5, seed=0).remarks[0]
-    assert not fb.minimize(train, SQUARE, 3, steps=20, seed=0).remarks
 
 
 def test_with_the_last_step_kept_workers_start_only_runs_that_can_end():
@@ -109,13 +108,9 @@ def test_with_the_last_step_kept_workers_start_only_runs_that_can_end():
 
 
 def test_a_run_that_was_cut_short_reaches_no_target_and_is_no_answer():
-    def interrupted(params):
-        yield -1.0
-        raise KeyboardInterrupt
-
-    loop = fb.BOLoop(SQUARE, steps=fb.Steps(5, keep="last"))
-    with pytest.raises(KeyboardInterrupt):
-        loop.run(interrupted, 3)
+    loop = fb.BOLoop(SQUARE, steps=5)
+    loop.report(trial := loop.ask(), -1.0)
+    intermediate_values.end(loop._study, trial.number, "the time ran out")
     with pytest.raises(NoResult, match="all its steps"):
         loop.result()
     result = loop.run(folds, 3, stop=fb.Target(-0.5))
@@ -128,18 +123,17 @@ def test_nan_can_be_a_step_without_a_value(tmp_path, keep, value):
     loop, _ = reported(values, fb.Steps(6, keep=keep, nan="skip"), storage=tmp_path / "s.db")
     again = fb.BOLoop(SQUARE, steps=6, storage=tmp_path / "s.db")
     assert (again.result().value, again.trials, again.steps) == (value, loop.trials, 6)
-    assert again.settings["steps"] == fb.Steps(6, keep=keep, nan="skip")
+    assert again.settings["steps"] == fb.Steps(6, keep=keep).as_argument()
     np.testing.assert_equal(again.trials[0].curve, [np.nan, np.nan, 3, 1, 2, np.nan])
 
 
-def test_late_values_are_waited_for_and_a_remark_names_the_option():
+def test_late_values_are_waited_for():
     def late(params):
         return (math.nan if step < 4 and params["a"] < 0.5 else value for step, value in enumerate(train(params)))
 
     result = fb.minimize(late, SQUARE, 8, steps=fb.Steps(20, nan="skip"), seed=0)
     assert result.value < 0.05 + 0.01
     assert sum(len(trial.curve) for trial in result.trials) == 160
-    assert 'fbmco.Steps(20, nan="skip")' in fb.minimize(late, SQUARE, 3, steps=20, seed=0).remarks[0]
     assert reported([math.nan] * 3, fb.Steps(3, nan="skip"))[1].reason == "no step had a value"
 
 
@@ -151,8 +145,8 @@ def test_runs_can_be_made_longer_and_the_earlier_ones_are_then_forecast(tmp_path
     assert [(t.state, t.value) for t in trials[: earlier.nfev]] == [(t.state, t.value) for t in earlier.trials]
     assert (len(trials[earlier.nfev].curve), sum(len(trial.curve) for trial in trials)) == (16, 112)
     assert loop.predict([earlier.params])[0] == pytest.approx(bowl(earlier.params) + 1 / 16, abs=0.02)
-    with pytest.raises(ValueError, match="kept their best step"):
-        loop.update_settings(steps=fb.Steps(16, keep="last"))
+    with pytest.raises(ValueError, match="kept their last step"):
+        loop.update_settings(steps=fb.Steps(16, keep="best"))
 
 
 def test_a_limit_can_be_added_but_not_another_objective_put_first():
@@ -190,7 +184,7 @@ def test_guesses_and_earlier_studies_go_with_steps_and_goals():
 def test_the_fixture_of_format_4_opens_and_resumes(tmp_path):
     shutil.copy(Path(__file__).parents[1] / "data" / "format-4.db", tmp_path / "s.db")
     loop = fb.BOLoop.open(tmp_path / "s.db")
-    assert (loop.goals, loop.settings["steps"]) == (LIMITED, fb.Steps(20, nan="skip"))
+    assert (loop.goals, loop.settings["steps"]) == (LIMITED, fb.Steps(20, keep="best"))
     for trial in loop.trials:
         losses = [math.nan, *(report["loss"] for report in list(train_metrics(trial.params))[1 : len(trial.curve)])]
         np.testing.assert_equal(trial.curve, losses)

@@ -109,7 +109,7 @@ def test_a_run_that_diverges_fails_and_keeps_its_curve(how):
                 yield np.nan if how == "nan" else 1 / 0
             yield value
 
-    result = fb.minimize(objective, SQUARE, 8, steps=20, seed=0)
+    result = fb.minimize(objective, SQUARE, 8, steps=fb.Steps(20, nan="fail"), seed=0)
     failed = [trial for trial in result.trials if trial.state == "failed"]
     assert {(len(trial.curve), trial.value) for trial in failed} == {(11, None)}
     assert ("step 12" if how == "nan" else "ZeroDivision") in failed[0].reason
@@ -219,7 +219,7 @@ fb.minimize(objective, SQUARE, 6, steps=20, seed=0, storage="s.db")
     assert [len(trial.curve) for trial in fb.BOLoop.open("s.db").trials] == [20, 13]
     result = fb.minimize(train, SQUARE, 6, steps=20, storage="s.db")
     check_the_record(result, train, 20)
-    assert (result.trials[1].reason, steps_of(result)) == ("it was interrupted", 120)
+    assert (result.trials[1].state, steps_of(result)) == ("done", 120)
 
 
 def test_a_stored_study_keeps_its_steps_and_others_see_them_arrive(tmp_path):
@@ -257,7 +257,7 @@ def test_steps_that_were_a_mistake_can_be_dropped_or_made_true(tmp_path):
 
 
 def test_a_run_that_never_gets_past_its_first_step_gives_up():
-    with pytest.raises(BrokenObjective, match="never a finite number") as caught:
+    with pytest.raises(BrokenObjective, match="never reports a finite number") as caught:
         fb.minimize(lambda params: iter([np.nan]), SQUARE, 12, steps=1000, strategy="immediate")
     assert len(caught.value.trials) == 40
 

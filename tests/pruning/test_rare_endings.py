@@ -6,6 +6,7 @@ import os
 import pytest
 
 import fbmco as fb
+from fbmco.loop import intermediate_values
 from tests.problems import SQUARE, bowl
 
 SIZED = {"loss": fb.Minimize(), "size": fb.Limit(upper=20)}
@@ -19,15 +20,10 @@ def _in_a_temporary_folder(tmp_path, monkeypatch):
 
 
 def cut_short(loop, report):
-    """Add a trial that is interrupted after one step."""
-
-    def objective(params):
-        yield report
-        raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        loop.run(objective, 99)
-    return loop.trials[-1]
+    """Add a trial that is stopped after one step."""
+    loop.report(trial := loop.ask(), report)
+    intermediate_values.end(loop._study, trial.number, "the time ran out")
+    return trial
 
 
 def test_no_final_replicate_starts_once_the_time_has_run_out():

@@ -96,15 +96,14 @@ def test_a_returned_result_counts_unless_the_run_was_pruned():
         assert (trial.value, trial.best_step) == expected
 
 
-def test_an_exception_that_answers_false_costs_nothing(caplog):
+def test_an_exception_that_answers_pruning_costs_nothing(caplog):
     def objective(params):
         reporting(params)
-        raise StopIteration("told to")
+        if fb.current_trial().step < 20:
+            raise StopIteration("told to")
 
-    assert (
-        fb.minimize(objective, SQUARE, 4, steps=20, seed=0).trials
-        == fb.minimize(train, SQUARE, 4, steps=20, seed=0).trials
-    )
+    expected = fb.minimize(train, SQUARE, 4, steps=20, seed=0).trials
+    assert fb.minimize(objective, SQUARE, 4, steps=20, seed=0).trials == expected
     assert "told to" in caplog.text
 
 
@@ -188,7 +187,7 @@ def test_a_curve_starts_again_if_the_objective_does_not_read_its_step():
 
 
 def test_ctrl_c_without_storage_keeps_the_steps_so_far():
-    result = fb.minimize(lambda params: resuming(params, 8, interrupt), SQUARE, 1, steps=8)
+    result = fb.minimize(lambda params: resuming(params, 8, interrupt), SQUARE, 1, steps=fb.Steps(8, keep="best"))
     assert (result.stop_reason, result.trials[0].state, len(result.trials[0].curve)) == ("interrupted", "stopped", 3)
 
 
@@ -226,7 +225,7 @@ def test_the_wall_time_stops_a_run_at_its_next_step(monkeypatch):
 
     clock = [0.0]
     monkeypatch.setattr(time, "monotonic", lambda: clock[-1])
-    result = fb.minimize(slow, SQUARE, 5, steps=100, stop=fb.WallTime(25))
+    result = fb.minimize(slow, SQUARE, 5, steps=fb.Steps(100, keep="best"), stop=fb.WallTime(25))
     assert (result.stop_reason, [(t.reason, len(t.curve)) for t in result.trials]) == (
         "time",
         [("the time ran out", 3)],
@@ -252,7 +251,7 @@ __import__("time").sleep(0.2)
 def test_a_program_gets_its_trial_resumes_and_prints_metrics(command):
     Path("train.py").write_text(PROGRAM)
     Path("space.toml").write_text('[a]\ntype = "real"\nlow = 0\nhigh = 1')
-    command("init s.db --space space.toml --goal loss:minimize --goal 'size:<=3' --steps 4,nan=skip")
+    command("init s.db --space space.toml --goal loss:minimize --goal 'size:<=3' --steps 4,keep=best")
     assert "--steps 4,keep=best,nan=skip" in command("show s.db")
     line = "train.py {a} {trial.directory} {trial.step} {trial.number} {trial.other}"
     command(f"run s.db --budget 2 -- {sys.executable} {line}")
@@ -260,7 +259,7 @@ def test_a_program_gets_its_trial_resumes_and_prints_metrics(command):
     assert first.curves == {"loss": [first.params["a"] + 1 / step for step in range(1, 5)], "size": [2] * 4}
     assert sorted(os.listdir(first.directory)) == ["from 0", "from 2", "model"]
     assert sorted(os.listdir(second.directory)) == ["from 0", "model"]
-    assert "5,keep=last" in command("update s.db --steps 8,kept=last", status=1)
+    assert "5,keep=best" in command("update s.db --steps 8,kept=last", status=1)
 
 
 def test_a_program_that_keeps_no_files_leaves_no_folder(command):

@@ -8,7 +8,6 @@ from fbmco.report.shell_terms import in_shell_terms
     [
         ("Name it with `value=`, or use `skip_odd_rows=True`.", "Name it with --value, or use --skip-odd-rows."),
         ('`columns={"T (°C)": "heat"}`', '--column "T (°C)=heat"'),
-        ('`steps=fbmco.Steps(5, keep="last")`', "--steps 5,keep=last"),
         (
             "`learn_from=fbmco.Renamed(study, {'lr': 'the rate'}, choices={'base': {'TEA': 'Et3N'}})`",
             "fbmco update STUDY --learn-from EARLIER --rename 'lr=the rate' --rename base:TEA=Et3N",

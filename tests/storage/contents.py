@@ -9,7 +9,7 @@ from fbmco.storage.attachments import Attachments
 
 DATA = Path(__file__).parents[1] / "data"
 # A copy frees a running trial, and a folder's path depends on the study's.
-_UNCOMPARED = {"_runner", "_is_released", "_reruns", "_directory", "_curve", "corrections"}
+_UNCOMPARED = {"_runner", "_attempts", "_folder", "_directory", "_curve", "corrections"}
 
 
 def everything(location):

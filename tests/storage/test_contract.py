@@ -10,7 +10,7 @@ import pytest
 import fbmco as fb
 from fbmco.problem import Goals, Problem, Source
 from fbmco.provenance import GenerationRecord
-from fbmco.runner import Runner
+from fbmco.runner import Attempt, Runner
 from fbmco.state import edits
 from fbmco.state.recording import tell
 from fbmco.state.study import Study
@@ -80,7 +80,12 @@ def test_every_field_of_a_trial_comes_back(connect):
     goals = Goals({"y": fb.Match([1.0, 2.0]), "cost": fb.Limit(upper=3)})
     study = Study.create(replace(PLAIN, goals=goals), connect())
     fields = {"log_density": -0.5, "expected_gain": 0.1, "expected_cost": 0.0, "diagnostics": {"q": [1.5]}}
-    fields |= {"_role": "local", "_generation": GenerationRecord({"a": [1]}, beta=2.0), "_abandons": 0, "_reruns": 1}
+    fields |= {
+        "_role": "local",
+        "_generation": GenerationRecord({"a": [1]}, beta=2.0),
+        "_abandons": 0,
+        "_attempts": (Attempt("lost", 2),),
+    }
     fields |= {"_whole_run": 3, "note": "at first", "_runner": Runner.for_this_process(60)}
     study.update(lambda transaction: transaction.put(fb.Trial(0, POINT, "test", **fields)))
     assert Study(connect()).trials[0]._runner == fields["_runner"]

@@ -4,12 +4,14 @@ import shutil
 import sqlite3
 import sys
 from contextlib import closing
+from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import fbmco as fb
+from fbmco.state.attempts import is_waiting
 from tests.problems import SQUARE, bowl
 from tests.storage.contents import DATA, everything
 
@@ -41,7 +43,7 @@ def test_a_copy_keeps_checkpoints_earlier_spaces_and_old_costs_and_frees_running
     copy = fb.BOLoop.open("two.db")
     assert copy.trials[0].metrics == loop.trials[0].metrics
     assert copy.trials[0].directory.joinpath("model").exists()
-    assert [(trial.state, trial._is_released) for trial in copy.trials] == [("done", False), ("pending", True)]
+    assert [(trial.state, is_waiting(trial)) for trial in copy.trials] == [("done", False), ("pending", True)]
     with closing(sqlite3.connect("two.db")) as connection:
         assert connection.execute("SELECT until_trial FROM earlier_spaces").fetchall() == [(1,)]
 
@@ -63,3 +65,29 @@ def test_choices_that_are_objects_survive_a_change_of_the_space(location):
     loop = fb.BOLoop.open(location)
     loop.update_space({"f": fb.Categorical([min, max, sum])})
     assert loop.result().params == {"f": max}
+
+
+def test_a_copy_and_its_original_keep_their_own_checkpoints(command):
+    def writing(text):
+        return lambda params: (fb.current_trial().directory / "model").write_text(text)
+
+    loop = fb.BOLoop(SQUARE, storage="s.db")
+    loop.run(writing("before"), 1)
+    (loop.ask().directory / "checkpoint").touch()
+    command("copy s.db copy/")
+    loop.run(writing("original"), 2)
+    first, pending, last = fb.BOLoop.open("copy").run(writing("copy"), 2).trials
+    texts = [(trial.directory / "model").read_text() for trial in (first, last, loop.trials[2])]
+    assert texts == ["before", "copy", "original"]
+    assert (pending.directory / "checkpoint").exists()
+    assert pending.directory != loop.trials[1].directory
+
+
+def test_a_deep_copy_lives_in_memory(location):
+    loop = fb.BOLoop(SQUARE, storage=location, steps=2, seed=0)
+    loop.run(lambda params: iter([2, 1 + params["a"]]), 2)
+    what_if = deepcopy(loop)
+    assert what_if.trials == loop.trials
+    assert what_if.ask().params == loop.ask().params
+    what_if.tell([0, 0], -1)
+    assert (what_if.result().value, fb.BOLoop.open(location).result().value > 1) == (-1, True)

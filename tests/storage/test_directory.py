@@ -4,7 +4,10 @@ import errno
 import json
 import os
 import shutil
+import stat
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -137,3 +140,57 @@ def test_snapshots_stand_in_for_entries_and_are_made_again_if_damaged(loop, monk
     assert entry(8, "snapshots").read_bytes() == whole
     entry(2).write_text(""), entry(6).write_text("")
     assert values() == [9, 1, 2, 3, 4, 5]
+
+
+@pytest.mark.parametrize("code", [errno.EIO, errno.ESTALE])
+@pytest.mark.parametrize(
+    "call", ["os.link", "os.listdir", "os.fsync", "os.mkdir", "os.open", "os.stat", "builtins.open"]
+)
+def test_a_temporary_fault_in_any_call_is_waited_out(tmp_path, monkeypatch, call, code):
+    module, name = call.split(".")
+    real, seen = getattr(sys.modules[module], name), set()
+
+    def faulty(*arguments, **options):
+        caller = sys._getframe(1)
+        if (caller.f_code, caller.f_lineno) in seen or not (name == "fsync" or str(tmp_path) in str(arguments)):
+            return real(*arguments, **options)
+        seen.add((caller.f_code, caller.f_lineno))
+        raise OSError(code, os.strerror(code))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(call, faulty)
+        result = fb.minimize(lambda p: fb.current_trial().directory and p["a"], SQUARE, 2, storage=f"{tmp_path}/s/")
+    assert [trial.state for trial in fb.BOLoop.open(tmp_path / "s").trials] == ["done"] * result.nfev == ["done"] * 2
+    assert seen
+
+
+def test_what_ask_returns_is_on_disk(loop, monkeypatch):
+    flushed = []
+    monkeypatch.setattr(
+        directory, "flush", lambda descriptor: flushed.append(stat.S_ISDIR(os.fstat(descriptor).st_mode))
+    )
+    loop.ask()
+    assert flushed == [False, True]
+
+
+def test_macos_is_asked_for_a_full_flush(monkeypatch):
+    calls = []
+    monkeypatch.setattr(sys, "platform", "darwin")
+    monkeypatch.setitem(sys.modules, "fcntl", SimpleNamespace(F_FULLFSYNC=51, fcntl=lambda *each: calls.append(each)))
+    directory.flush(7)
+    assert calls == [(7, 51)]
+
+
+def test_files_take_the_folders_permissions_whatever_the_umask(tmp_path):
+    def objective(params):
+        assert fb.current_trial().directory
+        modes.update((path.is_dir(), stat.S_IMODE(path.stat().st_mode) & 0o755) for path in tmp_path.rglob("*"))
+        return 1.0
+
+    tmp_path.chmod(0o770)
+    modes, umask = set(), os.umask(0o077)
+    try:
+        fb.minimize(objective, SQUARE, 1, storage=tmp_path)
+    finally:
+        os.umask(umask)
+    assert modes == {(True, 0o750), (False, 0o640)}

@@ -74,13 +74,13 @@ def test_what_texts_and_diagnostics_once_said_is_in_fields(name, path):
     guess, diverged, broken, _, _, told, running, released, without_lease = loop.trials
     assert [trial._role for trial in loop.trials[:7]] == ["guess", "design", "design", None, None, "told", "global"]
     assert (guess._earlier_notes, guess.note, guess._whole_run) == (["first"], "second", 2)
-    assert (diverged._fault, broken._fault, told._fault) == ("nan at a step", "broken objective", None)
+    assert (broken._fault, told._fault) == ("broken objective", None)
     assert (guess.expected_cost, diverged.expected_cost) == (None, 2.0001)
     assert [trial.diagnostics for trial in loop.trials] == [{}] * 9
     assert running._runner == Runner(12, 3.5, "abc123", "node 7", 60.0, "boot-1", "1000")
-    assert [(t._runner, t._is_released, t._reruns) for t in (released, without_lease)] == [
-        (None, True, 0),
-        (None, True, 1),
+    assert [(t._runner, [each.ending for each in t._attempts]) for t in (released, without_lease)] == [
+        (None, ["given back"]),
+        (None, ["lost"]),
     ]
     assert loop._study.problem.steps == fb.Steps(4, keep="best", nan="fail")
     assert (told.metrics["profile"].tolist(), told.stderr) == ([1, 2], 0.5)

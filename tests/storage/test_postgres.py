@@ -9,13 +9,17 @@ from urllib.parse import quote
 
 import psycopg
 import pytest
+from sklearn.base import clone
+from sklearn.linear_model import Ridge
 
 import fbmco as fb
-from fbmco._utils.urls import without_password
+from fbmco._utils.urls import Url, without_password
 from fbmco.cli.main import main
 from fbmco.errors import StorageError
+from fbmco.sklearn import BOSearchCV
 from fbmco.storage import postgres
 from fbmco.storage.postgres_connection import Connection, read_url
+from tests.postgres import Server
 from tests.problems import SQUARE, bowl
 
 POINT = {"a": 0.25, "b": 0.5}
@@ -106,7 +110,7 @@ def test_a_log_that_was_cut_back_or_has_a_gap_is_refused(url, sql, monkeypatch):
     for value in range(5):
         loop.tell(POINT, value)
     assert len(fb.BOLoop.open(url).trials) == 5
-    sql("DELETE FROM fbmco_log WHERE study = %s AND number IN (3, 6)", read_url(url)[1])
+    sql("DELETE FROM fbmco_log WHERE study = %s AND number IN (3, 6)", read_url(Url(url))[1])
     with pytest.raises(StorageError, match="cut back"):
         loop.tell(POINT, 5)
     with pytest.raises(StorageError, match="before 4 is missing"):
@@ -168,7 +172,7 @@ def test_a_password_is_read_whole_or_refused_but_never_shown():
             url = f"postgresql://me:{text}@host:5432/db?study=one"
             assert "QZ" not in without_password(url)
             try:
-                options, _ = read_url(url)
+                options, _ = read_url(Url(url))
             except fb.FbmcoError as error:
                 assert "QZ" not in str(error)
                 assert text != quote(password, safe="")
@@ -193,3 +197,68 @@ def test_a_url_that_cannot_be_used_is_explained(storage, message):
     with pytest.raises(fb.FbmcoError, match=message) as raised:
         fb.BOLoop(SQUARE, storage=storage)
     assert "s3cr3t" not in str(raised.value)
+
+
+def test_a_run_goes_on_behind_pgbouncer_and_through_lock_timeouts(server, url, sql):
+    def objective(params):
+        if fb.current_trial().number == 8:
+            holder = psycopg.connect(server.url())
+            holder.execute("LOCK TABLE fbmco_log")
+            threading.Timer(0.3, holder.close).start()
+        return bowl(params)
+
+    sql("ALTER ROLE fbmco SET lock_timeout = '20ms'")
+    try:
+        with server.pooler() as folder, ThreadPoolExecutor(3) as pool:
+            pooled = url.replace(str(server.folder), str(folder))
+            urls = [f"{pooled}&application_name=job{place}" for place in range(3)]
+            results = list(pool.map(lambda each: fb.minimize(objective, SQUARE, 15, storage=each), urls))
+    finally:
+        sql("ALTER ROLE fbmco RESET lock_timeout")
+    assert [result.nfev for result in results] == [15] * 3
+
+
+def test_a_run_waits_for_the_primary_and_does_not_settle_for_a_standby(server, url):
+    restart = threading.Timer(0.3, server.start)
+
+    def objective(params):
+        if fb.current_trial().number == 1:
+            server.stop()
+            restart.start()
+        return bowl(params)
+
+    with Server("default_transaction_read_only = on") as standby:
+        both = url.replace(str(server.folder), f"{server.folder},{standby.folder}")
+        assert fb.minimize(objective, SQUARE, 3, storage=both).nfev == 3
+    restart.join()
+
+
+def test_words_in_a_name_do_not_pass_for_a_busy_server(server):
+    with pytest.raises(StorageError, match="does not exist"):
+        fb.BOLoop.open(server.url("one", "too%20many%20slots%20in%20recovery"))
+
+
+def test_an_unknown_option_beside_a_password_is_named():
+    with pytest.raises(fb.FbmcoError, match=r'option "ssl_mode".*sslmode') as caught:
+        fb.BOLoop.open("postgresql://me:secret@/db?study=one&ssl_mode=require")
+    assert "secret" not in str(caught.value)
+
+
+def test_no_study_breaks_or_garbles_the_view(url, sql):
+    texts = ["\\u0000", "C:\\ud800\\\\", '"\U0001f600\\']
+    loop = fb.BOLoop({"text": fb.Categorical(texts)}, goals={"loss": fb.Minimize()}, storage=url)
+    for text in texts:
+        loop.tell({"text": text}, {"loss": 1, "value": [1, 2]})
+    query = "SELECT params ->> 'text', value FROM fbmco_trials WHERE study = %s ORDER BY number"
+    assert sql(query, read_url(Url(url))[1]) == [(text, None) for text in texts]
+
+
+def test_no_repr_page_or_pickle_has_the_password(url):
+    loop = fb.BOLoop(SQUARE, storage=url)
+    loop.run(bowl, 3)
+    holders = [loop, fb.Renamed([url], {}), BOSearchCV(Ridge(), {}).set_params(learn_from={"earlier": url})]
+    holders += [BOSearchCV(Ridge(), {}, learn_from=url), clone(BOSearchCV(Ridge(), {}, learn_from=[url]))]
+    for holder in holders:
+        assert "s3cr" not in repr(holder) + getattr(holder, "_repr_html_", str)()
+        assert b"s3cr" not in pickle.dumps(holder)
+    assert len(fb.BOLoop(SQUARE, learn_from=holders[-1].learn_from).trust) == 1

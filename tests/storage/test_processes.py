@@ -116,7 +116,7 @@ def test_a_wait_for_a_lock_is_announced_and_can_be_interrupted(stop, lock, pytho
         assert select.select([process.stderr], [], [], 60)[0]
         assert "Waiting for" in process.stderr.readline()
         process.send_signal(stop)
-        assert process.wait(60) == 130
+        assert process.wait(60) == 128 + stop
     assert fb.BOLoop.open("s.db").ask().number == 0
 
 

@@ -15,7 +15,6 @@ _DIAGNOSTICS = {
     "earlier notes": "earlier_notes",
     "left trial": "abandons",
 }
-_NAN_AT_A_STEP = re.compile(r" at step \d+ is not finite$")
 _RUNNER = re.compile(r"(\d+) (\S+) (\w+) (.*?) lease=(\S+) processes=(\S*) user=(\S*)", re.DOTALL)
 
 
@@ -27,6 +26,7 @@ def to_format_5(entry: Memory) -> Memory:
             trial["fault"] = _fault(trial["state"], trial["reason"])
         if trial["diagnostics"]:
             _convert_diagnostics(trial, trial["diagnostics"])
+        trial["attempts"] = [{"ending": "lost"}] * trial.pop("reruns", 0)
         if (runner := trial.pop("runner", None)) is not None:
             _convert_runner(trial, runner)
     return entry | {"format": 5}
@@ -43,8 +43,6 @@ def _convert_settings(settings: Memory) -> None:
 
 
 def _fault(state: str, reason: str) -> str | None:
-    if state == "failed" and _NAN_AT_A_STEP.search(reason):
-        return "nan at a step"
     if state == "excluded" and reason.startswith("broken objective"):
         return "broken objective"
     return "missing metric" if state == "done" else None
@@ -66,4 +64,4 @@ def _convert_runner(trial: Memory, text: str) -> None:
         trial["runner"] |= {"processes": processes, "user": user}
     else:
         # An empty text is a trial that was given up. Any other run had no lease, and may yet bring a late result.
-        trial |= {"is_released": True, "reruns": trial["reruns"] + bool(text)}
+        trial["attempts"].append({"ending": "lost" if text else "given back"})
