@@ -23,6 +23,7 @@ from fbmco._utils.types import Params
 Training = Callable[[Params], Iterator[float]]
 BUDGET = 12
 STEPS = 32
+BEST = fb.Steps(STEPS, keep="best")
 
 
 def log(low: float, high: float) -> fb.Real:
@@ -82,7 +83,7 @@ PROBLEMS: dict[str, tuple[fb.Space, Training]] = {
 
 
 def fbmco(space: fb.Space, train: Training, seed: int) -> None:
-    fb.minimize(train, space, BUDGET, steps=STEPS, seed=seed, progress=False)
+    fb.minimize(train, space, BUDGET, steps=BEST, seed=seed, progress=False)
 
 
 def whole_runs(space: fb.Space, train: Training, seed: int) -> None:
@@ -99,7 +100,7 @@ def best_three(space: fb.Space, train: Training, seed: int) -> None:
         list(runs[row])
 
 
-def optuna_study(own_pruner: bool, space: fb.Space, train: Training, seed: int) -> None:
+def optuna_study(own_pruner: bool, space: fb.Space, train: Training, seed: int, keeps_best: bool = True) -> None:
     import optuna
 
     from fbmco.optuna import Pruner, Sampler
@@ -108,7 +109,7 @@ def optuna_study(own_pruner: bool, space: fb.Space, train: Training, seed: int) 
         best = np.inf
         for step, value in enumerate(train(suggest(space, trial)), 1):
             trial.report(value, step)
-            best = min(best, value)
+            best = min(best, value) if keeps_best else value
             if step < STEPS and trial.should_prune():
                 raise optuna.TrialPruned
         return best
@@ -159,6 +160,35 @@ def peers(options: argparse.Namespace) -> None:
     harness.write_table(options.out / "steps.md", header, rows)
 
 
+def last_run(name: str, seed: int, is_ours: bool) -> harness.Row:
+    """Score a search by the last value of its best whole run."""
+    space, training = PROBLEMS[name]
+    ends, taken = [np.inf], []
+
+    def train(params: Params) -> Iterator[float]:
+        for step, value in enumerate(islice(training(params), STEPS), 1):
+            if len(taken) == BUDGET * STEPS:
+                raise Spent
+            taken.append(value)
+            ends.extend([float(value)] * (step == STEPS))
+            yield float(value)
+
+    with contextlib.suppress(Spent), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if is_ours:
+            fb.minimize(train, space, BUDGET, steps=STEPS, seed=seed, progress=False)
+        else:
+            optuna_study(False, space, train, seed, keeps_best=False)
+    return {"last": float(np.nanmin(ends))}
+
+
+def last(options: argparse.Namespace) -> None:
+    cases = list(product(PROBLEMS, range(options.runs or 10)))
+    runs = harness.run_all("steps-last", last_run, [(*case, who) for case in cases for who in (True, False)], options)
+    wins = np.mean([0.5 + np.sign(runs[*case, False]["last"] - runs[*case, True]["last"]) / 2 for case in cases])
+    harness.write_table(options.out / "steps-last.md", ["Runs", "Won against TPE"], [[len(cases), f"{wins:.2f}"]])
+
+
 def limited_run(name: str, seed: int, pruned: bool) -> harness.Row:
     """The limit is on a model's size: at most the median of random params, which rules out the largest and best."""
     space, training = PROBLEMS[name]
@@ -180,7 +210,7 @@ def limited_run(name: str, seed: int, pruned: bool) -> harness.Row:
     goals = {"loss": fb.Minimize(), "size": fb.Limit(upper=limit)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        options: Any = {"steps": STEPS} if pruned else {"noisy": False}
+        options: Any = {"steps": BEST} if pruned else {"noisy": False}
         fb.optimize(train if pruned else whole, space, goals, 30, seed=seed, progress=False, **options)
     return {"curve": np.fmin.accumulate(losses).tolist()}
 
@@ -244,4 +274,4 @@ def workers(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    harness.main(__doc__, [peers, limited, reports, workers])
+    harness.main(__doc__, [peers, last, limited, reports, workers])
