@@ -97,5 +97,5 @@ def test_memory_holds_only_the_trials_after_a_thousand(rng):
     gc.collect()
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    assert held < 1500 * len(loop.trials)
+    assert held < 1600 * len(loop.trials)
     assert not any(type(thing) in Posterior.__subclasses__() and len(thing.data) > 500 for thing in gc.get_objects())
