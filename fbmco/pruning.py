@@ -26,13 +26,16 @@ _SHORT_GAP = 3  # steps without a value, which no run is pruned for
 def has_diverged(curve: LearningCurve, finished: Iterable[LearningCurve]) -> bool:
     """Return whether a run has had no value for twice as long as it, or any `finished` run, has ever had to wait.
 
-    One that has never had a value gets half a run at least, as a good agent's first episode is long.
+    Until one has finished, a run must have had values at a quarter of all steps, as validations may thin out. One
+    that has never had a value gets half a run at least, as a good agent's first episode is long.
     """
-    if curve.gap <= max(_SHORT_GAP, 2 * curve.longest_gap):
+    if curve.gap <= max(_SHORT_GAP, 2 * curve.longest_gap + 1):
         return False
-    known = [each for each in finished if each.kept] + [curve] * (curve.steps_with_values >= _SHORT_GAP)
-    patience = 2 * max((each.longest_gap for each in known), default=curve.steps.count)
-    return curve.gap > max(patience, curve.steps.count / 2 if not curve.steps_with_values else 0)
+    count = curve.steps.count
+    known = [each for each in finished if each.kept] + [curve] * (curve.steps_with_values >= count / 4)
+    if not curve.steps_with_values:
+        return curve.gap > max(2 * max((each.first_gap for each in known), default=count), count / 2)
+    return curve.gap > 2 * max((each.longest_gap for each in known), default=count)
 
 
 class Pruner:

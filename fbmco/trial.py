@@ -23,7 +23,7 @@ State = Literal["pending", "done", "stopped", "failed", "excluded"]
 WITH_RESULT = ("done", "stopped")
 FINISHED = (*WITH_RESULT, "failed")
 # The kinds of `reason` that the code acts on. A trial is excluded for a "broken objective" when no call worked.
-Fault = Literal["missing metric", "broken objective"]
+Fault = Literal["missing metric", "broken objective", "error after pruning"]
 _NO_CURVE = LearningCurve(Steps(1), Goals.of(None))
 
 
@@ -94,7 +94,7 @@ class Trial:
     _role: Role | None = None
     _generation: GenerationRecord | None = None  # if it is the first of one
     _abandons: int | None = None  # if it starts a new search, the number of the last one's best trial
-    _fault: Fault | None = None
+    _fault: Fault | None = field(default=None, compare=False)
     _earlier_notes: list[str] | None = None
     _whole_run: int | None = None  # the steps of one when it was completed, if runs have since been made longer
     _runner: Runner | None = field(default=None, compare=False)  # the run that is evaluating it
@@ -163,6 +163,11 @@ class Trial:
     def suggested(self) -> Params:
         """The proposed params, which differ from `params` if others were really used."""
         return copied(self.corrections[0].params if self.corrections else self._params)
+
+    @property
+    def _has_failed(self) -> bool:
+        """Also if it had been pruned by then. Its steps still teach the model, but it may not have saved its own."""
+        return self.state == "failed" or self._fault == "error after pruning"
 
     @property
     def short_reason(self) -> str | None:

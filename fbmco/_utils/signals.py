@@ -6,6 +6,7 @@ returns a half-trained model. Python writes each signal's number to its wakeup f
 
 from __future__ import annotations
 
+import _thread
 import os
 import signal
 import socket
@@ -14,6 +15,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 _TERMINATING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_LONGEST_DEFERRAL = 3.0  # seconds, as the storage may be down
 
 
 class _Watch:
@@ -35,9 +37,11 @@ class _Watch:
             signal.signal(number, self._on_terminate)
 
     def received(self) -> int | None:
-        with suppress(BlockingIOError):
-            while self._received is None:
-                self._received = next((n for n in self._reader.recv(4096) if n in self._handlers), None)
+        with suppress(OSError):  # there are no more
+            while numbers := self._reader.recv(4096):
+                self._received = self._received or next((n for n in numbers if n in self._handlers), None)
+                if self._earlier_wakeup >= 0:  # asyncio's handlers learn of their signals only so
+                    os.write(self._earlier_wakeup, numbers)
         return self._received
 
     def close(self) -> None:
@@ -52,6 +56,15 @@ class _Watch:
         is_first, self._received, self._has_raised = not self._has_raised, self._received or number, True
         if is_first and not self.is_deferring:
             raise SystemExit(128 + number)
+        if is_first:
+            timer = threading.Timer(_LONGEST_DEFERRAL, self._stop_deferring, [number])
+            timer.daemon = True
+            timer.start()
+
+    def _stop_deferring(self, number: signal.Signals) -> None:
+        if self.is_deferring:
+            self.is_deferring = self._has_raised = False
+            _thread.interrupt_main(number)
 
 
 _watches: list[_Watch] = []  # none or one
@@ -67,6 +80,7 @@ def watching_signals(should_handle: bool = True) -> Iterator[None]:
     try:
         yield
     finally:
+        received_signal()  # to pass on the last ones
         _stop_watching()
 
 
@@ -82,7 +96,7 @@ def raise_if_signalled() -> None:
 
 @contextmanager
 def deferring_termination() -> Iterator[None]:
-    """Let the block finish before SIGTERM or SIGHUP takes effect."""
+    """Give the block a moment to finish before SIGTERM or SIGHUP takes effect."""
     watches = _watches[:1] if threading.current_thread() is threading.main_thread() else []
     for watch in watches:
         watch.is_deferring = True

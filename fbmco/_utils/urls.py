@@ -11,7 +11,7 @@ from typing import Any, Self
 _URL = re.compile(r"://|(?:postgres|mysql)[\w+]*:/|(?:^|\s)password\s*=")
 # People forget to escape a password, so each pattern hides all that may belong to it.
 _BEFORE_HOST = re.compile(r"(:/+[^:/]*):.*@", re.DOTALL)
-_AS_OPTION = re.compile(r"((?:^|[?&\s])(?:ssl)?password\s*=).*?(?=&study=|$)", re.DOTALL | re.IGNORECASE)
+_AS_OPTION = re.compile(r"((?:^|[?&\s])(?:ssl)?password\s*=).*?(?=&[a-z_]+=|$)", re.DOTALL | re.IGNORECASE)
 
 
 def is_url(location: object) -> bool:

@@ -215,7 +215,7 @@ def _evaluation(future: Future[Evaluation]) -> Evaluation:
             "The executor broke down or was closed: a worker crashed, or could not import the objective. The trials "
             "are kept, and the next run takes up the unfinished ones. With workers= and no executor, a crash costs "
             "only its own trial."
-        )
+        ) from (None if future.cancelled() else future.exception())
     error = future.exception()
     if error is None:
         return future.result()

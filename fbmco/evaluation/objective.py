@@ -79,7 +79,6 @@ class Evaluator:
     goals: Goals
     steps: int | None
     generators: dict[int, Any] = field(default_factory=dict)  # pickled with the objective, they remain its own
-    yields_on: bool = False  # past its last step, as has been seen
 
     def __call__(self, task: Task, link: Link | None) -> Evaluation:
         """Evaluate a trial. After steps, a success without metrics means that they are the result."""
@@ -116,9 +115,8 @@ class Evaluator:
         try:
             while trial.report(next(values)):
                 pass
-            if trial._step == self.steps and not self.yields_on:
+            if trial._step == self.steps:
                 next(values)
-                self.yields_on = True  # so later runs are spared that step
             return None
         except StopIteration as end:
             return end.value

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from fbmco._utils.files import make_folder
+from fbmco._utils.signals import raise_if_signalled
 from fbmco.errors import InvalidValue
 from fbmco.problem import SECONDS, Goals
 from fbmco.state.outcome import read_report
@@ -141,6 +142,7 @@ class RunningTrial:
             raise InvalidValue("This study has no steps to report. Give the length of a whole run, such as steps=50.")
         with self._lock:
             if not self._has_ended:
+                raise_if_signalled()  # a framework may have swallowed Ctrl-C, and cut this step short
                 metrics = read_report(value, self._goals)
                 self._named.update(metrics)
                 self._step += 1

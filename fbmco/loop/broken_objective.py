@@ -96,7 +96,7 @@ class BrokenObjectiveDetector:
 
 
 def exclude_failures(study: Study, trials: list[Trial]) -> None:
-    study.update(lambda transaction: [transaction.put(_excluded(each)) for each in trials if each.state == "failed"])
+    study.update(lambda transaction: [transaction.put(_excluded(each)) for each in trials if each._has_failed])
 
 
 def _without_failure(trial: Trial) -> Trial:

@@ -35,13 +35,18 @@ class Claims:
         """Return whether this run's last attempt at a trial still counts. It does after the trial has been pruned."""
         return not attempts.is_superseded(self._study.trials[number], self._attempts[number])
 
+    @property
+    def allows_another(self) -> bool:
+        """Whether a further trial may start beside those that are being evaluated."""
+        trials = [*self._unattended(), *(self._study.trials[number] for number in self._evaluating)]
+        return not (self._evaluating and any(map(attempts.must_run_alone, trials)))
+
     def take_up(self, budget: Budget, can_start: bool = True) -> Trial | None:
         """End the waiting trials that cannot go on, and if it `can_start` claim the first that there is room for."""
         study = self._study
 
         def choose(transaction: Transaction) -> Trial | None:
             for trial in self._unattended():
-                trial = attempts.interrupted(trial, "lost") if trial._runner else trial
                 if self._end_unless_it_goes_on(transaction, trial, budget.is_spent):
                     return trial
                 if can_start and (budget.has_room() or trial._curve.is_complete):  # that one has only to be saved
@@ -94,7 +99,7 @@ class Claims:
     def _unattended(self) -> list[Trial]:
         # After a suspension, this run may still be evaluating a trial that another has taken and given up.
         return [
-            trial
+            attempts.interrupted(trial, "lost") if trial._runner else trial
             for trial in self._study.pending.values()
             if trial.number not in self._evaluating
             and (attempts.is_waiting(trial) or (trial._runner and not self._is_running(trial)))

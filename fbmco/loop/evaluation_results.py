@@ -21,6 +21,9 @@ def record_evaluation(study: Study, number: int, evaluation: Evaluation) -> Tria
     cost, returned = study.problem.cost, evaluation.returned or frozenset()
     if cost and cost.name in returned and returned.isdisjoint(study.goals):  # the reports have the result
         outcome = replace(outcome, state="done") if trial._curve else outcome
+    if trial.state == "stopped" and outcome.state == "failed" and evaluation.returned is None:
+        study.update(lambda new: new.put(replace(trial, _fault="error after pruning")))
+        return trial
     if not trial._curve or outcome.state == "failed":
         is_late = study.problem.steps and outcome.state == "done"  # its first step has already failed
         return trial if is_late else tell(study, number, outcome, from_worker=True)

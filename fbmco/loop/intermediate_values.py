@@ -101,7 +101,7 @@ def _has_diverged(study: Study, curve: LearningCurve) -> bool:
 def _reason_to_prune(study: Study, trial: Trial) -> str | None:
     if not trial._curve.is_complete and _has_diverged(study, trial._curve):
         return _DIVERGED
-    if len(trial._curve) not in trial._curve.steps.rungs[1:-1] or trial._role == "final replicate":
+    if len(trial._curve) not in trial._curve.steps.rungs[1:-1] or trial._role in ("final replicate", "outage check"):
         return None
     with study.lock, isolated_numerics():
         return pruner_of(study).reason_to_prune(trial.number)

@@ -8,6 +8,7 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Iterable
+from concurrent.futures import BrokenExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -30,6 +31,7 @@ from fbmco.loop.leases import Leases
 from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule, WallTime
 from fbmco.problem import SECONDS, VALUE, Problem
+from fbmco.runner import Ending
 from fbmco.state.study import Study
 from fbmco.strategies.history import allowing_only_answers, observed_history
 from fbmco.strategies.screening import Screening
@@ -192,7 +194,8 @@ class Run:
 
     def _next_trial(self, reason: str | None, pool: Pool) -> Trial | None:
         """Claim a trial that is waiting, or else ask for a new one."""
-        can_start = pool.has_room() and not self.detector.suspected if reason in (None, "budget") else False
+        has_room = pool.has_room() and self.claims.allows_another
+        can_start = has_room and not self.detector.suspected and reason in (None, "budget")
         is_check_due = self.failures.is_suspicious
         if trial := self.claims.take_up(self.budget, can_start and not is_check_due):
             return trial
@@ -254,6 +257,7 @@ class Run:
 
     def _shut_down(self, pool: Pool) -> None:
         """Save what has finished, end the workers, and leave the other trials for the next run."""
+        ending = _ending_by(sys.exception())
         try:
             with contextlib.suppress(FbmcoError):  # the error that ended the run says more
                 self.unsaved.update(pool.collect(0))
@@ -266,7 +270,7 @@ class Run:
                 pool.close()  # it may wait for the objective's threads, and be interrupted
             finally:
                 with contextlib.suppress(FbmcoError):
-                    self.claims.give_back("given back" if received_signal() in (None, signal.SIGINT) else "signal")
+                    self.claims.give_back(ending)
                 self.leases.end()
 
     def _save_or_log(self, number: int, evaluation: Evaluation) -> None:
@@ -278,6 +282,14 @@ class Run:
                 number,
                 evaluation.outcome.metrics.get(VALUE, evaluation.outcome.metrics),
             )
+
+
+def _ending_by(error: BaseException | None) -> Ending:
+    """Tell how a run's unfinished attempts end, from the exception that ends the run."""
+    if number := received_signal():
+        return "given back" if number == signal.SIGINT else "signal"
+    is_crash = isinstance(error, SystemExit) or (error and isinstance(error.__cause__, BrokenExecutor))
+    return "crash" if is_crash else "given back"
 
 
 def _progress_text(study: Study) -> str:

@@ -75,7 +75,7 @@ class Steps:
 class LearningCurve:
     """The metrics that one trial has reported, step by step, and the step among them that is its result so far.
 
-    `varying` has the metrics that have changed within some run. A study's curves share it.
+    `varying` has the metrics that have changed within some run, or came late in one. A study's curves share it.
     """
 
     def __init__(self, steps: Steps, goals: Goals, varying: set[str] | None = None) -> None:
@@ -93,7 +93,8 @@ class LearningCurve:
         self.at_rungs: list[Array] = []
         self.steps_with_values = 0
         self.gap = 0  # steps since the first objective last had a value
-        self.longest_gap = 0  # of those that a value has followed
+        self.first_gap = 0  # before its first value
+        self.longest_gap = 0  # between two values; until there are two, the first gap
 
     def __len__(self) -> int:
         return len(self.reports)
@@ -119,7 +120,8 @@ class LearningCurve:
         return {name: v for name, v in (self.latest if is_another_step else self.kept).items() if name not in returned}
 
     def add(self, report: Mapping[str, float]) -> None:
-        self._varying.update(name for name, v in report.items() if abs(v - self._latest.get(name, v)) > 0)
+        if self.reports:
+            self._varying.update(name for name, v in report.items() if abs(v - self._latest.get(name, math.inf)) > 0)
         self.reports.append(report)
         self._latest |= report
         metrics = self.latest
@@ -127,7 +129,9 @@ class LearningCurve:
             self.kept, self.kept_step, self._kept_rank = metrics, len(self), rank
         if self._goals.columns[0] in metrics:
             self.steps_with_values += 1
-            self.gap, self.longest_gap = 0, max(self.gap, self.longest_gap)
+            self.first_gap = self.gap if self.steps_with_values == 1 else self.first_gap
+            self.longest_gap = self.gap if self.steps_with_values <= 2 else max(self.gap, self.longest_gap)
+            self.gap = 0
         else:
             self.gap += 1
         if len(self) in self.steps.rungs:

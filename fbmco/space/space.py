@@ -12,6 +12,7 @@ import numpy as np
 
 from fbmco._utils.checks import check_count, hint
 from fbmco._utils.types import Array, Mask, Params
+from fbmco._utils.urls import guarded
 from fbmco.errors import InfeasibleSpace, InvalidValue
 from fbmco.space.conditions import Conditions
 from fbmco.space.constraints import Linear, LinearSystem
@@ -457,7 +458,8 @@ def _from_pairs(pairs: Any) -> dict[str, Dimension]:
             pairs = np.column_stack(np.broadcast_arrays(pairs.lb, pairs.ub))
         return {f"x{i}": Real(low, high) for i, (low, high) in enumerate(pairs)}
     except (TypeError, ValueError):
-        raise InvalidValue(f"A space is a dict of parameters or a list of (low, high) pairs, not {pairs!r}.") from None
+        advice = "A space is a dict of parameters or a list of (low, high) pairs"
+        raise InvalidValue(f"{advice}, not {guarded(pairs)!r}.") from None
 
 
 def _as_constraints(constraints: Any) -> tuple[Constraint, ...]:

@@ -27,6 +27,11 @@ def is_waiting(trial: Trial) -> bool:
     return trial.state == "pending" and trial._runner is None and (trial._is_queued or bool(trial._attempts))
 
 
+def must_run_alone(trial: Trial) -> bool:
+    """Return whether one more death would fail a trial, which must then not be the doing of another in its job."""
+    return _fruitless(trial._attempts) == _MAX_FRUITLESS - 1 and trial._attempts[-1].ending != "signal"
+
+
 def started(trial: Trial, runner: Runner | None) -> Trial:
     return replace(trial, _runner=runner, _is_queued=False)
 

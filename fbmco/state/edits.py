@@ -221,7 +221,7 @@ def _set_problem(study: Study, transaction: Transaction, **parts: Any) -> None:
 def _under_goals(trial: Trial, goals: Goals) -> Trial | None:
     """Return a changed copy of the trial, if new goals give its metrics another shape or make it a success."""
     # Such a trial may have been excluded only for a name that the old goals had wrong.
-    has_failed = trial.state == "failed" or trial._fault == "broken objective"
+    has_failed = trial._has_failed or trial._fault == "broken objective"
     try:
         outcome = Outcome.of(trial.metrics, trial.stderrs, goals)
     except InvalidValue as error:

@@ -146,7 +146,7 @@ class Study:
     def has_final_result(self, trial: Trial) -> bool:
         """Return whether a trial's result is one of the real thing: at the target fidelity, and whole if need be."""
         has_result = trial.state == "done" or (trial.state == "stopped" and not self.needs_whole_run(trial))
-        return has_result and trial._at_target_fidelity
+        return has_result and trial._at_target_fidelity and not trial._has_failed
 
     def needs_whole_run(self, trial: Trial) -> bool:
         """Return whether a trial counts only if it is completed."""

@@ -168,10 +168,81 @@ print(fb.minimize(objective, SQUARE, 2, storage="s.db").nfev)
     assert python(code).communicate(timeout=120)[0] == "2\n"
 
 
-def test_a_setting_that_kills_its_jobs_fails_and_the_study_goes_on(python):
-    code = "objective = lambda p: bowl(p) if fb.current_trial().number != 1 else os.kill(os.getpid(), 9)\n"
-    code += "fb.minimize(objective, SQUARE, 4, storage='s.db')"
+def test_a_step_that_swallowed_ctrl_c_is_not_recorded(python):
+    code = """
+def objective(params):
+    yield 0.1
+    try:
+        signal.raise_signal(signal.SIGINT)
+    except KeyboardInterrupt:
+        yield 9.0
+fb.minimize(objective, SQUARE, 1, steps=2, storage="s.db")
+"""
+    python(code, stderr=subprocess.DEVNULL).wait()
+    assert fb.BOLoop.open("s.db").trials[0].curve == [0.1]
+
+
+def test_asyncio_still_hears_its_signals(python):
+    code = """
+import asyncio
+async def main():
+    heard = asyncio.Event()
+    asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, heard.set)
+    fb.minimize(lambda p: signal.raise_signal(signal.SIGTERM) or bowl(p), SQUARE, 2)
+    await heard.wait()
+asyncio.run(main())
+"""
+    assert python(code).wait(timeout=120) == 0
+
+
+def test_a_deferred_signal_does_not_wait_for_a_storage_that_is_down(python):
+    code = """
+from fbmco._utils import signals
+signals._LONGEST_DEFERRAL = 0.1
+with signals.watching_signals(), signals.deferring_termination():
+    signal.raise_signal(signal.SIGTERM)
+    while True:
+        time.sleep(0.01)
+"""
+    assert python(code).wait(timeout=120) == 128 + signal.SIGTERM
+
+
+def test_other_jobs_failures_do_not_hide_an_outage(tmp_path):
+    def objective(params):
+        if fb.current_trial().number >= 12:
+            for x in np.random.default_rng(fb.current_trial().number).random((3, 2)):
+                other.tell(dict(zip(SQUARE, x, strict=True)), math.nan)
+            no_space()
+        return bowl(params)
+
+    other = fb.BOLoop(SQUARE, storage=tmp_path / "s.db")
+    with pytest.raises(Outage):
+        fb.minimize(objective, SQUARE, 60, storage=tmp_path / "s.db")
+
+
+def test_trials_do_not_fail_with_one_that_kills_their_job(python):
+    code = """
+import threading
+from concurrent.futures import ThreadPoolExecutor
+both = threading.Barrier(2)
+def objective(params):
+    trial = fb.current_trial()
+    if len(fb.BOLoop.open("s.db").trials[trial.number]._attempts) < 2:
+        both.wait()
+        time.sleep(600 * trial.number)
+    return bowl(params) if trial.number else os.kill(os.getpid(), 9)
+fb.minimize(objective, SQUARE, 2, storage="s.db", executor=ThreadPoolExecutor(2), workers=2)
+"""
     assert [python(code).wait() for _ in range(4)] == [-9, -9, -9, 0]
+    trials = fb.BOLoop.open("s.db").trials
+    assert [(trial.state, len(trial._attempts)) for trial in trials] == [("failed", 3), ("done", 2)]
+
+
+@pytest.mark.parametrize(("ending", "status"), [("os.kill(os.getpid(), 9)", -9), ("sys.exit(1)", 1)])
+def test_a_setting_that_kills_its_jobs_fails_and_the_study_goes_on(python, ending, status):
+    code = f"objective = lambda p: bowl(p) if fb.current_trial().number != 1 else {ending}\n"
+    code += "fb.minimize(objective, SQUARE, 4, storage='s.db')"
+    assert [python(code).wait() for _ in range(4)] == [status] * 3 + [0]
     trials = fb.BOLoop.open("s.db").trials
     assert [trial.state for trial in trials] == ["done", "failed", "done", "done"]
     assert "may be what kills its jobs" in trials[1].reason

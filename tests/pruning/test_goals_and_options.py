@@ -119,12 +119,12 @@ def test_a_run_that_was_cut_short_reaches_no_target_and_is_no_answer():
 
 @pytest.mark.parametrize(("keep", "value"), [("best", 1), ("last", 2)])
 def test_nan_can_be_a_step_without_a_value(tmp_path, keep, value):
-    values = [math.nan, None, 3, 1, 2, math.inf]
+    values = [math.nan, 3, None, 1, 2, math.inf]
     loop, _ = reported(values, fb.Steps(6, keep=keep, nan="skip"), storage=tmp_path / "s.db")
     again = fb.BOLoop(SQUARE, steps=6, storage=tmp_path / "s.db")
     assert (again.result().value, again.trials, again.steps) == (value, loop.trials, 6)
     assert again.settings["steps"] == fb.Steps(6, keep=keep).as_argument()
-    np.testing.assert_equal(again.trials[0].curve, [np.nan, np.nan, 3, 1, 2, np.nan])
+    np.testing.assert_equal(again.trials[0].curve, [np.nan, 3, np.nan, 1, 2, np.nan])
 
 
 def test_late_values_are_waited_for():

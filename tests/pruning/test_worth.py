@@ -65,6 +65,8 @@ def with_gaps(is_blank):
         (lambda step: step < 8, 20),
         (lambda step: step % 6, 20),
         (lambda step: step < 20, 20),
+        (lambda step: step & (step - 1), 16),
+        (lambda step: step > 3 and step % 10, 20),
         (lambda step: step > 17, BEST),
     ],
 )
@@ -107,7 +109,7 @@ def test_the_budget_holds_when_runs_report_less_often_than_was_said(keep):
     assert sum(len(trial.curve) for trial in result.trials) == 40
 
 
-def test_a_generator_saves_after_its_last_yield_and_an_endless_one_overruns_once():
+def test_a_generator_saves_after_its_last_yield_and_an_endless_one_is_closed_a_step_later():
     def saving(params):
         yield from train(params)
         (fb.current_trial().directory / "model").touch()
@@ -117,7 +119,45 @@ def test_a_generator_saves_after_its_last_yield_and_an_endless_one_overruns_once
 
     taken = []
     fb.minimize(lambda params: (taken.append(1) or 1.0 for _ in range(99)), SQUARE, 3, steps=5)
-    assert len(taken) == 3 * 5 + 1
+    assert len(taken) == 3 * (5 + 1)
+
+
+def test_a_run_that_yields_too_often_does_not_cost_later_ones_their_end():
+    def objective(params):
+        yield from train(params, 5 if fb.current_trial().number == 0 else 4)
+        return 7.0
+
+    assert fb.minimize(objective, SQUARE, 2, steps=4).trials[1].value == 7
+
+
+def test_a_warm_up_does_not_excuse_a_divergence():
+    def objective(params):
+        return with_gaps(lambda step: step <= 5 or (step >= 14 and fb.current_trial().number == 0))(params)
+
+    assert "diverged" in fb.minimize(objective, SQUARE, 2, steps=20).trials[0].reason
+
+
+def test_a_metric_that_comes_once_in_a_run_counts_only_there():
+    def objective(params):
+        for step, loss in enumerate(train(params, 9), 1):
+            yield {"loss": loss} | ({"megabytes": 15} if step == 5 else {})
+
+    result = fb.optimize(objective, SQUARE, {"loss": fb.Minimize(), "megabytes": fb.Limit(upper=20)}, 2, steps=9)
+    assert result.trials[result.number].best_step == 5
+
+
+def test_a_pruned_run_that_cannot_save_is_no_answer_and_counts_toward_an_outage():
+    def objective(params):
+        trial = fb.current_trial()
+        for value in train(params):
+            if not trial.report(value):
+                break
+        if trial.number >= 3:
+            raise OSError("the disk is full")
+
+    result = fb.minimize(objective, SQUARE, 30, steps=BEST, seed=0)
+    assert result.stop_reason == "outage"
+    assert result.number < 3
 
 
 def test_runs_that_cannot_save_fail_and_stop_the_study():

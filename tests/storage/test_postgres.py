@@ -185,7 +185,7 @@ def test_a_password_is_read_whole_or_refused_but_never_shown():
     ("storage", "message"),
     [
         ("postgresql://me:s3cr3t@host/db", "must name one study"),
-        ("postgresql://host/db?study=a&password=s3cr3t&colour=red", "Cannot read the URL"),
+        ("postgresql://host/db?study=a&password=s3cr3t&colour=red", 'option "colour"'),
         ("postgresql://host/db?password=a&s3cr3t&study=a", "Cannot read the URL"),
         ("host=db user=me password=s3cr3t", "storage must be"),
         ("'postgresql://me:s3cr3t@host/db?study=a'", "storage must be"),
