@@ -15,6 +15,7 @@ from fbmco._utils.global_state import optional_import
 from fbmco._utils.text import width_of
 from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
+from fbmco.plots.scales import log_scale
 from fbmco.plots.text import add_fonts, plain
 from fbmco.tables.layout import labels
 
@@ -26,6 +27,7 @@ FAILED = {"marker": "x", "color": "tab:red", "linestyle": "none", "label": "fail
 ANSWER = {"marker": "*", "color": "tab:orange", "markersize": 14, "mec": "black"}
 INFEASIBLE = {"marker": "o", "color": "tab:red", "fillstyle": "none", "markersize": 5, "alpha": 0.6}
 SUSPECT = {"marker": "D", "color": "tab:purple", "fillstyle": "none", "markersize": 6}
+FORECAST = {"marker": "v", "color": "grey", "fillstyle": "none", "markersize": 5}
 LEGEND = {"loc": "outside upper center", "frameon": False}
 
 
@@ -98,38 +100,6 @@ def mark(axes: Any, x: Any, y: Any, numbers: Any, **style: Any) -> Any:
     return line
 
 
-def spans_decades(values: Array) -> bool:
-    return bool(np.min(values) > 0 and np.max(values) > 100 * np.min(values)) and not _are_percentages(values)
-
-
-def value_scale(axes: Any, values: Array, which: str = "y", others: Array | None = None) -> None:
-    """Use a log scale where values span decades, as after convergence or with a penalty.
-
-    `others` must be visible too, but do not choose the scale.
-    """
-    typical = np.median(np.abs(values))
-    if spans_decades(values):
-        log_scale(axes, values if others is None else np.r_[values, others[others <= 0]], which)
-    elif typical and np.abs(values).max() > 1000 * typical and not _are_percentages(values):
-        getattr(axes, f"set_{which}scale")("symlog", linthresh=typical)
-
-
-def log_scale(axes: Any, values: Array, which: str = "y") -> None:
-    """Use a log scale, which is linear around 0 if it would otherwise hide a value."""
-    scale = getattr(axes, f"set_{which}scale")
-    if np.min(values) > 0:
-        scale("log")
-    else:
-        scale("symlog", linthresh=max(np.min(values[values > 0]), -np.min(values) / 10))
-
-
-def _are_percentages(values: Array) -> bool:
-    """Guess from the range, allowing for noise. A loss in that range differs by having many values very near 0."""
-    if not (np.min(values) > -5 and 10 < np.max(values) < 105):
-        return False
-    return bool(np.quantile(np.abs(values[values != 0]), 0.25) >= 0.01)
-
-
 class Parameter:
     """One parameter as an axis of a plot. Choices stand at whole positions."""
 
@@ -178,7 +148,7 @@ class Parameter:
             axis.set_ticks(self.named, [plain(self.names[at]) for at in self.named], **tilt)
             getattr(axes, f"set_{which}lim")(-0.5, len(self.names) - 0.5)
         elif self.scale.log:
-            getattr(axes, f"set_{which}scale")("log")
+            log_scale(axes, np.array([self.scale.low, self.scale.high]), which)
         elif isinstance(self.dimension, fb.Integer):
             axis.get_major_locator().set_params(integer=True)
 

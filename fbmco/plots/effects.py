@@ -7,15 +7,17 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 import fbmco as fb
 from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
+from fbmco.noise.variances import evenly
+from fbmco.plots.averages import dependence, sobol_shares
 from fbmco.plots.canvas import ANSWER, Parameter, Source, as_result, chosen, mark, panels, parameter_panels
 from fbmco.plots.fitted import Fitted
 from fbmco.plots.text import plain
-from fbmco.space import sample
+
+_MAX_CHOICES = 100
 
 
 def parameter_importance(source: Source, *, metric: str | None = None) -> dict[str, float]:
@@ -34,11 +36,11 @@ def parameter_importance(source: Source, *, metric: str | None = None) -> dict[s
         InvalidValue: If the metric is unknown.
         NoResult: If there are not yet two different values to fit a model to.
     """
-    return _importance(Fitted(as_result(source), metric))
+    return {name: float(shares[0]) for name, shares in sobol_shares(Fitted(as_result(source), metric)).items()}
 
 
 def importance(source: Source, *, metric: str | None = None) -> Any:
-    """Plot the twenty greatest shares of `parameter_importance` as bars.
+    """Plot the twenty greatest shares of `parameter_importance` as bars, each with its 95% interval.
 
     Args:
         source: A `Result`, or a `BOLoop` whose result so far is used.
@@ -53,10 +55,15 @@ def importance(source: Source, *, metric: str | None = None) -> Any:
         MissingExtra: If matplotlib is not installed.
     """
     model = Fitted(as_result(source), metric)
-    shares = dict(list(_importance(model).items())[:20])
-    names = list(map(plain, shares))
+    shares = dict(list(sobol_shares(model, with_draws=20).items())[:20])
+    names, table = list(map(plain, shares)), np.array(list(shares.values()))
     figure, (axes,) = panels(1, size=(6.4, 1 + len(names) * (0.14 + 0.16 * max(len(n.splitlines()) for n in names))))
-    axes.bar_label(axes.barh(range(len(names)), list(shares.values()), tick_label=names), fmt="%.2f", padding=3)
+    axes.barh(range(len(names)), table[:, 0], tick_label=names)
+    low, high = np.quantile(table[:, 1:], [0.025, 0.975], axis=1)
+    low, high = np.minimum(low, table[:, 0]), np.maximum(high, table[:, 0])
+    axes.hlines(range(len(names)), low, high, color="black", linewidth=1)
+    for place, (share, end) in enumerate(zip(table[:, 0], high, strict=True)):
+        axes.annotate(f"{share:.2f}", (end, place), (4, 0), textcoords="offset points", va="center")
     axes.invert_yaxis()
     axes.set_xlabel("share of the variance" + ("" if model.label == "value" else f" of {model.label}"))
     return figure
@@ -65,8 +72,7 @@ def importance(source: Source, *, metric: str | None = None) -> Any:
 def partial_dependence(source: Source, names: str | Sequence[str] | None = None, *, metric: str | None = None) -> Any:
     """Plot the model's prediction along each parameter, averaged over the others.
 
-    The band is the interquartile range of the predictions as the others vary, and not the model's uncertainty. The
-    dashed line marks the best params.
+    Only feasible points count. The band is the 95% interval of that average, and the dashed line marks the answer.
 
     Args:
         source: A `Result`, or a `BOLoop` whose result so far is used.
@@ -84,22 +90,18 @@ def partial_dependence(source: Source, names: str | Sequence[str] | None = None,
     result = as_result(source)
     model = Fitted(result, metric)
     space = model.space
-    shown = chosen(space, names, [] if names else list(_importance(model))[:9])
+    shown = chosen(space, names, [] if names else list(sobol_shares(model))[:9])
     figure, grid = parameter_panels(shown, model.label)
-    others = sample(space, 1024, np.random.default_rng(0))
     for axes, parameter in zip(grid, shown, strict=True):
-        rows = others[space.active(others)[:, parameter.column]][:64]
-        if not len(rows):
-            continue
-        units = parameter.grid(40)
-        values = _predict_grid(model, rows, [parameter], units[:, None])
+        units = _grid(model, parameter, 40)
+        centre, *draws = dependence(model, [parameter.column], units[:, None], with_draws=True)
         at = parameter.positions(units)
-        low, high = np.quantile(values, [0.25, 0.75], axis=0)
+        low, high = np.quantile(draws, [0.025, 0.975], axis=0)
         if parameter.is_choice:
             (axes.hlines if parameter.is_long else axes.vlines)(at, low, high, alpha=0.2, linewidth=10)
         else:
             axes.fill_between(at, low, high, alpha=0.2, linewidth=0)
-        axes.plot(*parameter.pair(at, values.mean(axis=0)), "o" if parameter.is_choice else "-")
+        axes.plot(*parameter.pair(at, centre), "o" if parameter.is_choice else "-")
         if parameter.name in result.params:
             line = axes.axhline if parameter.is_long else axes.axvline
             line(parameter.positions(model.answer[parameter.column]), color="grey", linestyle="--", linewidth=1)
@@ -127,23 +129,14 @@ def surface(source: Source, names: Sequence[str] | None = None, *, metric: str |
     result = as_result(source)
     model = Fitted(result, metric)
     space = model.space
-    varying = [] if names else [name for name in _importance(model) if space.sizes[space.names.index(name)] > 1]
+    varying = [] if names else [name for name in sobol_shares(model) if space.sizes[space.names.index(name)] > 1]
     shown = sorted(chosen(space, names, varying[:2]), key=lambda each: 0 if names else sum(map(len, each.names)))
     if len(shown) != 2 or shown[0].name == shown[1].name:
         raise InvalidValue("A surface needs two different parameters that vary. Name them in a list.")
     columns = [parameter.column for parameter in shown]
-    grids = [parameter.grid(32) for parameter in shown]
+    grids = [_grid(model, parameter, 32) for parameter in shown]
     cells = np.array(list(product(*grids)))
-    others = sample(space, 4096, np.random.default_rng(0))
-    together = others[space.active(others)[:, columns].all(axis=1)]
-    rows = (together if len(together) else others)[: np.clip(32_768 // len(cells), 1, 64)]
-    values = _predict_grid(model, rows, shown, cells).mean(axis=0)
-    if space.constraints or isinstance(space, fb.Candidates):
-        allowed = np.vstack([others, model.history.x[model.history.allowed]])[:, columns]
-        radius = [
-            0.5 / len(p.names) if p.is_choice else _radius(units) for p, units in zip(shown, allowed.T, strict=True)
-        ]
-        values[KDTree(allowed / radius).query(cells / radius, p=np.inf)[0] > 1] = np.nan
+    values = dependence(model, columns, cells)[0]
     across, down = shown
     height = max(4.4, 1 + down.labels_height if down.is_choice else 0) + 1.2 * across.is_long
     figure, (axes,) = panels(1, size=(6.4 + 2.4 * down.is_long, height))
@@ -160,34 +153,12 @@ def surface(source: Source, names: Sequence[str] | None = None, *, metric: str |
     return figure
 
 
-def _radius(units: Array) -> float:
-    """Return half the widest gap between feasible values, with a floor."""
-    return max(float(np.diff(np.unique(units)).max(initial=0)) / 2 + 1e-9, 0.04)
-
-
-def _predict_grid(model: Fitted, rows: Array, parameters: list[Parameter], units: Array) -> Array:
-    """Predict at each of the `rows` with the parameters set to each of the `units`, (rows, units)."""
-    x = np.repeat(rows, len(units), axis=0)
-    x[:, [parameter.column for parameter in parameters]] = np.tile(units, (len(rows), 1))
-    values = model.predict(x)[1].reshape(len(rows), -1)
-    # Under a logarithmic warp a small overshoot is a huge value, and would dominate the mean.
-    every = model.all_levels.y
-    ceiling = np.nanmax(every) + np.nanmin(model.history.y) - np.nanmin(every)  # cheap levels may all be lower
-    return model.sign * np.minimum(model.sign * values, ceiling)
-
-
-def _importance(model: Fitted) -> dict[str, float]:
-    """Apply Jansen's estimator: half the mean squared change when one parameter alone is redrawn."""
-    space = model.space
-    rng = np.random.default_rng(0)
-    x = sample(space, 1024, rng)
-    other = sample(space, 1024, rng)
-    # An inactive parameter sits at its centre, but needs a random value if a change of parent activates it.
-    x, other = (np.where(space.active(points), points, rng.random(points.shape)) for points in (x, other))
-    before = model.posterior.predict(x)[0]
-    changes = np.zeros(len(space))
-    for column in np.flatnonzero(space.sizes > 1):
-        after = model.posterior.predict(np.where(np.arange(len(space)) == column, other, x))[0]
-        changes[column] = np.mean((after - before) ** 2)
-    order = np.argsort(-changes, kind="stable")
-    return {space.names[i]: float(changes[i] / (changes.sum() or 1)) for i in order if i not in space.fixed}
+def _grid(model: Fitted, parameter: Parameter, count: int) -> Array:
+    """Return coordinates across a range. Among candidates they are real values, and of many choices tried ones."""
+    if len(parameter.names) > _MAX_CHOICES:
+        units, count = np.unique(model.history.x[model.history.done, parameter.column]), _MAX_CHOICES
+    elif isinstance(model.space, fb.Candidates) and not parameter.is_choice:
+        units = np.unique(model.space.some(4096, np.random.default_rng(0))[:, parameter.column])
+    else:
+        return parameter.grid(count)
+    return units[evenly(len(units), count)]

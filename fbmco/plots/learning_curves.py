@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from fbmco.errors import InvalidValue
-from fbmco.plots.canvas import LEGEND, Source, as_result, panels, value_scale
+from fbmco.plots.canvas import LEGEND, Source, as_result, panels
+from fbmco.plots.scales import value_scale
 from fbmco.plots.text import plain
 
 _MAX_POINTS = 300  # of one curve

@@ -10,13 +10,18 @@ from typing import Any
 import numpy as np
 
 from fbmco._utils.global_state import optional_import
-from fbmco._utils.types import Array
+from fbmco._utils.types import Array, Indices, Mask
 from fbmco.acquisition import Acquisition, ExpectedImprovement
 from fbmco.errors import InvalidValue, NoResult
 from fbmco.mco.validation import folds
-from fbmco.plots.canvas import FAILED, LEGEND, Parameter, Source, as_result, chosen, mark, panels, value_scale
-from fbmco.plots.fitted import Fitted, Model
+from fbmco.noise.variances import evenly
+from fbmco.plots.canvas import FAILED, FORECAST, LEGEND, Parameter, Source, as_result, chosen, mark, panels
+from fbmco.plots.fitted import MAX_TRIALS, Fitted, Model
+from fbmco.plots.scales import value_scale
 from fbmco.space import Candidates
+from fbmco.surrogates import Data
+
+_SAME_SETTING = 0.005  # of each range
 
 
 def posterior(
@@ -118,6 +123,8 @@ def _plot_2d(model: Fitted, shown: list[Parameter], grids: list[Array], curves: 
 def held_out(source: Source, *, metric: str | None = None) -> Any:
     """Plot each value against its prediction under five-fold cross-validation, to check the model.
 
+    Replicates stay in one fold. Pruned runs are marked, and left out of the rank correlation.
+
     Args:
         source: A `Result`, or a `BOLoop` whose result so far is used.
         metric: The metric to show, by default the first objective.
@@ -127,25 +134,51 @@ def held_out(source: Source, *, metric: str | None = None) -> Any:
 
     Raises:
         InvalidValue: If the metric is unknown.
-        NoResult: If there are fewer than five results, or all are equal.
+        NoResult: If there are results at fewer than five settings, or all are equal.
         MissingExtra: If matplotlib is not installed.
     """
     model = Fitted(as_result(source), metric)
-    data = model.all_levels.data()
-    if len(data) < 5:
-        raise NoResult("Held-out predictions need at least five results. Run more trials.")
+    numbers = np.flatnonzero(model.all_levels.usable)
+    kept = evenly(len(numbers), MAX_TRIALS)
+    data, numbers = model.all_levels.data().take(kept), numbers[kept]
+    settings = _settings(data)
+    if (count := settings.max() + 1) < 5:
+        raise NoResult("Held-out predictions need results at five different settings at least. Run more trials.")
     predicted = np.empty((3, len(data)))
-    observed = model.sign * data.y
-    for rows in folds(len(data), 5, np.random.default_rng(0)):
+    observed, is_forecast = model.sign * data.y, model.is_forecast[numbers]
+    parts = folds(count, min(count // 2, 5), np.random.default_rng(0))[:, settings]
+    for rows in parts:
         predicted[:, rows] = Model(data.take(~rows), model.sign).predict(data.x[rows])
     figure, (axes,) = panels(1, size=(4.6, 4.2))
-    mark(axes, observed, predicted[1], np.flatnonzero(model.all_levels.usable), marker=".")
+    mark(axes, observed[~is_forecast], predicted[1, ~is_forecast], numbers[~is_forecast], marker=".")
     axes.plot(ends := [observed.min(), observed.max()], ends, color="grey", linewidth=1)
+    if is_forecast.any():
+        label = "pruned, at its forecast"
+        mark(axes, observed[is_forecast], predicted[1, is_forecast], numbers[is_forecast], label=label, **FORECAST)
+        figure.legend(loc="outside lower center", frameon=False)
     for which in "xy":
         value_scale(axes, observed, which, others=predicted[1])
     axes.set_ylim(axes.get_ylim())  # the widest intervals should not set the scale
     axes.vlines(observed, *predicted[[0, 2]], alpha=0.25 if len(data) < 300 else 0.05, rasterized=len(data) > 300)
-    agreement = optional_import("scipy.stats", "plots").spearmanr(observed, predicted[1]).statistic
     axes.set(xlabel=f"observed {model.label}", ylabel="predicted, with 95% interval")
-    axes.set_title(f"rank correlation {agreement:.2f}")
+    agreement = _rank_correlation(observed[~is_forecast], predicted[1, ~is_forecast], parts[:, ~is_forecast])
+    axes.set_title("too few whole runs to compare" if agreement is None else f"rank correlation {agreement:.2f}")
     return figure
+
+
+def _settings(data: Data) -> Indices:
+    """Give the trials at one setting one number, whatever their fidelity. Under noise, near replicates count too."""
+    x = data.x[:, [name not in data.space.target_fidelity for name in data.space.names]]
+    if not data.noisy:
+        return np.unique(x, axis=0, return_inverse=True)[1].ravel()
+    hierarchy = optional_import("scipy.cluster.hierarchy", "plots")
+    return hierarchy.fclusterdata(x, _SAME_SETTING, "distance", "chebyshev", method="complete") - 1
+
+
+def _rank_correlation(observed: Array, predicted: Array, parts: Mask) -> float | None:
+    """Correlate ranks within folds. Across them, a model that predicts its data's mean would seem to be backwards."""
+    ranks = optional_import("scipy.stats", "plots").rankdata([observed, predicted], axis=1)
+    ranks -= ranks @ parts.T / np.maximum(parts.sum(axis=1), 1) @ parts
+    if len(observed) - parts.any(axis=1).sum() < 2:
+        return None
+    return float(ranks[0] @ ranks[1] / (np.linalg.norm(ranks, axis=1).prod() or 1))

@@ -12,6 +12,7 @@ from fbmco._utils.types import Array
 from fbmco.plots.canvas import (
     ANSWER,
     FAILED,
+    FORECAST,
     INFEASIBLE,
     SUSPECT,
     Parameter,
@@ -21,20 +22,22 @@ from fbmco.plots.canvas import (
     mark,
     panels,
     parameter_panels,
-    spans_decades,
-    value_scale,
 )
 from fbmco.plots.fitted import Observed
+from fbmco.plots.scales import BrokenScale, value_scale
 from fbmco.plots.text import plain
 from fbmco.space import Space
 
 _MAX_PANELS = 60
 _MAX_AXES = 10
+_INACTIVE = -0.12  # its height, where an axis runs from 0 to 1
 _MAX_NAMES = 16  # along one of those
 
 
 def slices(source: Source, names: str | Sequence[str] | None = None, *, metric: str | None = None) -> Any:
     """Plot the observed values against each parameter. Failed trials lie along an edge.
+
+    A pruned run is a triangle, at the value that it was forecast to reach.
 
     Args:
         source: A `Result`, or a `BOLoop` whose result so far is used.
@@ -60,7 +63,8 @@ def slices(source: Source, names: str | Sequence[str] | None = None, *, metric: 
     is_answer = np.arange(len(history)) == result.number
     dots = {"marker": ".", "alpha": 0.6, "markeredgewidth": 0, "markersize": 8 if is_done.sum() < 300 else 4}
     kinds = [(is_done & is_feasible, dots), (is_done & ~is_feasible, INFEASIBLE), (is_answer, ANSWER)]
-    kinds += [(measured.is_discounted, SUSPECT)] if measured.is_discounted.any() else []
+    rarer = [(measured.is_discounted, SUSPECT), (measured.is_forecast & history.done & ~is_answer, FORECAST)]
+    kinds += [kind for kind in rarer if kind[0].any()]
     exists = result.space.active(history.x)
     for axes, parameter in zip(grid, shown, strict=True):
         active = exists[:, parameter.column]
@@ -77,6 +81,8 @@ def slices(source: Source, names: str | Sequence[str] | None = None, *, metric: 
 
 def parallel_coordinates(source: Source, names: Sequence[str] | None = None, *, metric: str | None = None) -> Any:
     """Plot a line for each trial, across its parameters to its value. Darker is better.
+
+    A pruned run is dashed, and ends at its forecast. An inactive parameter is drawn below its axis.
 
     Args:
         source: A `Result`, or a `BOLoop` whose result so far is used.
@@ -99,10 +105,11 @@ def parallel_coordinates(source: Source, names: Sequence[str] | None = None, *, 
     rows = rows[np.argsort(-history.y[rows], kind="stable")]  # the best are drawn last
     columns = [parameter.column for parameter in shown]
     values = measured.sign * history.y[rows]
-    is_log = spans_decades(values)
-    heights = np.log(values) if is_log else values
-    units = np.where(result.space.active(history.x[rows])[:, columns], history.x[rows][:, columns], np.nan)
-    table = np.column_stack([units.clip(-0.05, 1.05), (heights - heights.min()) / (np.ptp(heights) or 1)])
+    scale = BrokenScale(values)
+    heights, marks = scale.forward(values), scale.ticks() if np.ptp(values) else values[:1]
+    is_active = result.space.active(history.x[rows])[:, columns]
+    units = np.where(is_active, history.x[rows][:, columns].clip(-0.05, 1.05), _INACTIVE)
+    table = np.column_stack([units, (heights - heights.min()) / (np.ptp(heights) or 1)])
     places = np.arange(table.shape[1])
     figure, (axes,) = panels(1, size=(min(1.7 * len(places), 11.0), 5.2))
     letters = int(min(1.7, 11.0 / len(places)) * 13)
@@ -111,20 +118,24 @@ def parallel_coordinates(source: Source, names: Sequence[str] | None = None, *, 
     colours[:, 3] = min(0.6, 60 / len(rows)) + 0.4 * (np.arange(len(rows)) >= len(rows) - 10)
     lines = optional_import("matplotlib.collections", "plots").LineCollection
     segments = np.stack(np.broadcast_arrays(places, table), axis=2)
-    axes.add_collection(lines(segments, colors=colours, linewidths=1, rasterized=len(rows) > 100))
+    dashes = ["dashed" if is_pruned else "solid" for is_pruned in measured.is_forecast[rows]]
+    axes.add_collection(lines(segments, colors=colours, linewidths=1, linestyles=dashes, rasterized=len(rows) > 100))
     axes.plot(places, table[rows == result.number].T, color=ANSWER["color"], linewidth=2)
     mark(axes, np.tile(places, len(rows)), table.ravel(), np.repeat(rows, len(places)), visible=False)
-    middle = np.exp(np.mean([heights.min(), heights.max()])) if is_log else values.min() / 2 + values.max() / 2
-    ends = {0.0: f"{values.min():.4g}", 0.5: f"{middle:.4g}", 1.0: f"{values.max():.4g}"}
+    labels = [
+        _ticks(parameter) | ({} if is_always else {_INACTIVE: "inactive"})
+        for parameter, is_always in zip(shown, map(all, is_active.T), strict=True)
+    ]
+    labels.append({(scale.forward(v) - heights.min()) / (np.ptp(heights) or 1): f"{v:.4g}" for v in marks})
     backing = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
-    for place, ticks in enumerate([*map(_ticks, shown), ends if np.ptp(values) else {0.0: ends[0.0]}]):
+    for place, ticks in enumerate(labels):
         axes.axvline(place, color="black", linewidth=0.8)
         for height, text in ticks.items():
             label = plain(text, letters, 3 if len(ticks) <= 8 else 2 if len(ticks) <= 12 else 1)
             axes.text(place + 0.03, height, label, va="center", fontsize="x-small", bbox=backing)
     headings = [*(plain(parameter.name, letters - 2) for parameter in shown), measured.label.replace("\n", " ")]
     axes.set_xticks(places, headings, fontsize="small")
-    axes.set(xlim=(-0.1, places[-1] + 0.5), ylim=(-0.06, 1.06), yticks=[])
+    axes.set(xlim=(-0.1, places[-1] + 0.5), ylim=(min(table.min(), 0) - 0.06, 1.06), yticks=[])
     axes.spines[["left", "bottom"]].set_visible(False)
     return figure
 

@@ -13,16 +13,18 @@ import fbmco as fb
 from fbmco._utils.checks import check_option
 from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
-from fbmco.plots.canvas import ANSWER, INFEASIBLE, LEGEND, Source, as_result, mark, panels, value_scale
+from fbmco.plots.canvas import ANSWER, INFEASIBLE, LEGEND, Source, as_result, mark, panels
+from fbmco.plots.scales import value_scale
 from fbmco.plots.text import plain
 from fbmco.problem import Goals
-from fbmco.problem.pareto import hypervolume, pareto_ranks, reference_point
+from fbmco.problem.pareto import hypervolume, pareto_ranks, reference_point, running_hypervolume
 from fbmco.tables.metric_columns import as_numbers, number_names
 from fbmco.trial import FINISHED
 
 _DOMINATED = {"marker": ".", "color": "grey", "alpha": 0.7}
 _MAX_METRICS = 4  # which make six panels
-_MAX_VOLUMES = 200  # for one curve, as each takes exponential time in the number of objectives
+_MAX_VOLUMES = 200  # for one curve
+_MAX_EXACT = 5  # objectives, in whose number an exact volume takes exponential time
 
 
 def front(source: Source, metrics: Sequence[str] | None = None) -> Any:
@@ -97,6 +99,8 @@ def hypervolumes(results: list[fb.Result]) -> Callable[[fb.Result], Array]:
 
     def curve(result: fb.Result) -> Array:
         points = losses(result)
+        if len(reference) > _MAX_EXACT:
+            return running_hypervolume(points, reference, np.random.default_rng(0))
         volumes = np.zeros(len(points))
         for count in np.unique(np.linspace(1, len(points), _MAX_VOLUMES).round().astype(int)):
             volumes[count - 1 :] = hypervolume(points[:count], reference)

@@ -17,12 +17,11 @@ from fbmco.plots.canvas import (
     SUSPECT,
     Source,
     as_result,
-    log_scale,
     mark,
     panels,
-    value_scale,
 )
 from fbmco.plots.pareto import hypervolumes
+from fbmco.plots.scales import log_scale, value_scale
 from fbmco.plots.text import plain
 from fbmco.trial import FINISHED
 

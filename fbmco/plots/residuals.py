@@ -75,6 +75,8 @@ def _draw(above: Any, below: Any, match: Match, values: Any, x: Any, style: str 
     at = np.arange(len(targets)) if x is None else aligned("x", np.asarray(x), labels_of(x), labels)
     if at.shape != (len(targets),):
         raise InvalidValue(f"x must have one entry for each of the {len(targets)} values, but has shape {at.shape}.")
+    if at.dtype.kind in "OUS":  # texts, which matplotlib would read as mathematics
+        at = np.array([plain(each) if isinstance(each, str) else each for each in at])
     is_sparse = targets.size <= _MAX_ERROR_BARS
     for column, (target, scale, own) in enumerate(zip(targets.T, scales.T, simulated.T, strict=True)):
         colour = f"C{column % 10}"

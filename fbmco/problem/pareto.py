@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from fbmco._utils.global_state import isolated_imports
 from fbmco._utils.types import Array, Indices, Rng
 
 _MAX_MEMBERS = {2: 200, 3: 100, 4: 30}  # by the number of objectives; each allows several hundred boxes
+_RAYS = 20_000
 
 
 class Boxes(NamedTuple):
@@ -43,6 +45,23 @@ def hypervolume(points: Array, reference: Array) -> float:
     """Return the volume that the points dominate, up to the reference point."""
     inside = points[np.all(points < reference, axis=1)]
     return float(_moocore().hypervolume(inside, ref=reference)) if len(inside) else 0.0
+
+
+def running_hypervolume(points: Array, reference: Array, rng: Rng) -> Array:
+    """Estimate the hypervolume of the first 1, 2, ... n points, to about 1%, in time linear in the objectives.
+
+    It is an integral over rays from the reference point (Deng and Zhang, 2019).
+    """
+    count = len(reference)
+    heights = np.maximum(reference - points, 0)
+    sides = np.maximum(heights.max(axis=0), 1e-300)
+    rays = np.abs(rng.standard_normal((_RAYS, count)))
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    lengths, means = np.zeros(_RAYS), np.zeros(len(points))
+    for row, height in enumerate(heights / sides):
+        lengths = np.maximum(lengths, np.min(height / rays, axis=1))
+        means[row] = np.mean(lengths**count)
+    return means * sides.prod() * (math.pi / 4) ** (count / 2) / math.gamma(count / 2 + 1)
 
 
 def chebyshev_distance(points: Array, front: Array) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from fbmco._utils.global_state import optional_import
 
 _RESOLUTION = 2000  # along each side of a figure, as in page.js
+_WIDE = 7  # inches; a phone scrolls such a figure, whose text would otherwise shrink past reading
 
 
 class Picture(NamedTuple):
@@ -28,6 +29,7 @@ def picture_of(figure: Any, title: str, is_joined: bool) -> Picture:
         figure.savefig(text := io.StringIO(), format="svg", dpi=120)
     svg = re.sub(r"<metadata>.*?</metadata>|<style.*?</style>", "", text.getvalue(), flags=re.DOTALL)
     svg = re.sub(r'(?<=<g) id="[^"]*"| xmlns(:xlink)?="[^"]*"', "", svg[svg.index("<svg") :])
+    svg = svg.replace("<svg", '<svg class="wide"', 1) if figure.get_figwidth() > _WIDE else svg
     return Picture(svg, json.dumps(_points(figure), separators=(",", ":")), is_joined)
 
 

@@ -32,17 +32,19 @@ _CAPTIONS = {
     "Progress": "The line is the best that the feasible trials had reached. Point at a trial in any plot to see its "
     "settings.",
     "Results by parameter": "Each trial as measured, with no model. The star is the answer, a ring an infeasible "
-    "trial, a diamond a suspect reading, and a cross on the edge a failure. The other parameters vary from point to "
-    "point.",
+    "trial, a diamond a suspect reading, a triangle a pruned run's forecast, and a cross on the edge a failure. The "
+    "other parameters vary from point to point. A grey band breaks an axis.",
     "Parallel coordinates": "Each line is a trial, across its settings to its result. Darker is better, and orange is "
-    "the answer. At most the ten most important parameters are shown.",
-    "Parameter importance": "Each parameter's share of the variance, according to a model of the trials.",
-    "Partial dependence": "The prediction, averaged over the other parameters. The band is its interquartile range as "
-    "those vary, not the model's uncertainty: a wide band means that they matter too. Dashes mark the answer.",
+    "the answer. A dashed one was pruned, and ends at its forecast. At most the ten most important parameters are "
+    "shown.",
+    "Parameter importance": "Each parameter's share of the variance, according to a model of the trials, with its "
+    "95% interval.",
+    "Partial dependence": "The prediction, averaged over feasible values of the other parameters. The band is the "
+    "model's 95% interval for that average. Dashes mark the answer.",
     "Response surface": "The prediction over the two most important parameters, averaged over the others. Yellow is "
     "better. Dots are trials, and far from them the colour is uncertain.",
-    "Cross-validation": "Each trial predicted by a model that has not seen it. If the points lie along the "
-    "diagonal, the model's plots above are reliable. A bar is the model's 95% interval for the true value, to "
+    "Cross-validation": "Each trial predicted by a model that has not seen its settings. If the points lie along "
+    "the diagonal, the model's plots above are reliable. A bar is the model's 95% interval for the true value, to "
     "which any noise in the measurements adds.",
     "The search distribution": "How its fit changed over the run.",
 }
