@@ -13,12 +13,12 @@ from scipy import stats
 
 import fbmco as fb
 from benchmarks import harness
-from benchmarks.integrands import DEVELOPMENT, HELD_OUT
+from benchmarks.integrands import DEVELOPMENT, HELD_OUT, UNTIDY
 from fbmco._utils.types import Array
 from fbmco.errors import NoHitsWarning
 
-INTEGRANDS = DEVELOPMENT | HELD_OUT
-HALVES = {"Development": DEVELOPMENT, "Held out": HELD_OUT}
+INTEGRANDS = DEVELOPMENT | HELD_OUT | UNTIDY
+GROUPS = {"Development": DEVELOPMENT, "Held out": HELD_OUT, "Untidy": UNTIDY}
 SIZES = (50, 200, 800)
 WAYS: dict[str, dict[str, Any]] = {
     "default": {},
@@ -64,14 +64,14 @@ def width_ratio(runs: Runs, *case: Any) -> float:
 
 def smooth_width(runs: Runs, way: str, names: Iterable[str], sizes: Iterable[int]) -> str:
     ratios = [width_ratio(runs, way, name, n) for name in names for n in sizes if INTEGRANDS[name].smooth]
-    return f"{np.median(ratios):.2g}"
+    return f"{np.median(ratios):.2g}" if ratios else ""
 
 
 def default(options: argparse.Namespace) -> None:
     # Seeds are the outer loop, so that an unfinished benchmark has some runs of everything.
     cases = [("default", name, n, seed) for seed in range(options.runs or 200) for name in INTEGRANDS for n in SIZES]
     runs = harness.run_all("intervals", interval_run, cases, options)
-    for half, names in HALVES.items():
+    for half, names in GROUPS.items():
         rows = []
         for name in names:
             covered = percents(runs, "default", [name], SIZES)[0]
@@ -83,7 +83,7 @@ def default(options: argparse.Namespace) -> None:
         path = options.out / f"coverage-{half.lower().replace(' ', '-')}.md"
         harness.write_table(path, [half, *map(str, SIZES), "Widths"], rows)
     rows = []
-    for half, names in HALVES.items():
+    for half, names in GROUPS.items():
         covered = percents(runs, "default", names, SIZES)
         plain = percents(runs, "default", names, SIZES, "plain covered")
         shares = [f"{share:.1f}%" for share in (covered.mean(), covered.min(), plain.mean())]
@@ -98,10 +98,10 @@ def others(options: argparse.Namespace) -> None:
     for way, full_count in OTHER_RUNS.items():
         count = options.runs or full_count
         runs = harness.run_all("intervals", interval_run, product([way], INTEGRANDS, sizes, range(count)), options)
-        means = [f"{percents(runs, way, names, sizes).mean():.1f}%" for names in HALVES.values()]
+        means = [f"{percents(runs, way, names, sizes).mean():.1f}%" for names in GROUPS.values()]
         lowest = percents(runs, way, INTEGRANDS, sizes).mean(axis=1).min()
         rows.append([way, count, *means, f"{lowest:.0f}%", smooth_width(runs, way, INTEGRANDS, sizes)])
-    header = ["Way", "Runs", *HALVES, "Lowest integrand", "Median width if smooth"]
+    header = ["Way", "Runs", *GROUPS, "Lowest integrand", "Median width if smooth"]
     harness.write_table(options.out / "coverage-others.md", header, rows)
 
 

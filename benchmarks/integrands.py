@@ -44,8 +44,8 @@ DEVELOPMENT = {
     "exp(Z / 2) U": Integrand(
         lambda z, u: np.exp(z) * u, [stats.norm(0, 0.5), stats.uniform(0, 2)], exp(1 / 8), smooth=True
     ),
-    "P(Z > 3)": Integrand(lambda z: 1.0 * (z > 3), [NORMAL], NORMAL.sf(3)),
-    "P(Z > 3), shifted proposal": Integrand(lambda z: 1.0 * (z > 3), [NORMAL], NORMAL.sf(3), proposal=[stats.norm(3)]),
+    "P(Z > 3)": Integrand(lambda z: z > 3, [NORMAL], NORMAL.sf(3)),
+    "P(Z > 3), shifted proposal": Integrand(lambda z: z > 3, [NORMAL], NORMAL.sf(3), proposal=[stats.norm(3)]),
     "exp(Z), wide proposal": Integrand(np.exp, [NORMAL], exp(0.5), smooth=True, proposal=[stats.norm(0.5, 1.3)]),
     "Stop-loss on a Pareto(3)": Integrand(lambda x: np.maximum(x - 1.5, 0), [stats.pareto(3)], 1 / (2 * 1.5**2)),
     "Log of a squared Cauchy": Integrand(lambda x: np.log1p(x**2), [stats.cauchy()], log(4), smooth=True),
@@ -75,7 +75,7 @@ HELD_OUT = {
     "Power 1.5 of a Weibull(0.8)": Integrand(lambda x: x**1.5, [stats.weibull_min(0.8)], gamma(1 + 1.5 / 0.8)),
     "Largest of three normals": Integrand(lambda *z: np.max(z, axis=0), [NORMAL] * 3, 1.5 / sqrt(pi)),
     "Cosine of a logistic": Integrand(np.cos, [stats.logistic()], pi / sinh(pi), smooth=True),
-    "A Rayleigh exceeds 2.8": Integrand(lambda r: 1.0 * (r > 2.8), [stats.rayleigh()], exp(-(2.8**2) / 2)),
+    "A Rayleigh exceeds 2.8": Integrand(lambda r: r > 2.8, [stats.rayleigh()], exp(-(2.8**2) / 2)),
     "Student's tail, Cauchy proposal": Integrand(
         lambda t: t * (t > 2), [stats.t(4)], 8 / 3 * stats.t(4).pdf(2), proposal=[stats.cauchy(2)]
     ),
@@ -96,5 +96,23 @@ HELD_OUT = {
         lambda k: np.maximum(k - 4, 0) ** 2,
         [stats.binom(12, 0.3)],
         stats.binom(12, 0.3).expect(lambda k: np.maximum(k - 4, 0) ** 2),
+    ),
+}
+
+_HUMPS = stats.rv_histogram(([3, 9, 4, 0, 0, 1, 6, 2], np.arange(9.0)))
+_HUMPS_SQUARE = np.array([3, 9, 4, 0, 0, 1, 6, 2]) / 25 @ (np.arange(8) + 0.5) ** 2 + 1 / 12
+UNTIDY = {
+    "Square over a histogram": Integrand(np.square, [_HUMPS], _HUMPS_SQUARE),
+    "Cube over a triangle": Integrand(lambda x: x**3, [stats.triang(0.2)], stats.triang(0.2).moment(3)),
+    "Square with a jump at 2.5": Integrand(lambda z: z**2 + 2 * (z > 2.5), [NORMAL], 1 + 2 * NORMAL.sf(2.5)),
+    "Sine with a step in a corner": Integrand(
+        lambda u, v: np.sin(u + v) + 0.2 * (u + v > 1.85), [UNIFORM] * 2, 2 * np.sin(1) - np.sin(2) + 0.1 * 0.15**2
+    ),
+    "Line with a kink at 2.2": Integrand(
+        lambda z: z + 2 * np.maximum(z - 2.2, 0), [NORMAL], 2 * (NORMAL.pdf(2.2) - 2.2 * NORMAL.sf(2.2))
+    ),
+    "A loss of a million": Integrand(lambda z: 1e6 * (z > 3), [NORMAL], 1e6 * NORMAL.sf(3)),
+    "Square over a mixture": Integrand(
+        np.square, [stats.Mixture([stats.Normal(mu=-3, sigma=0.5), stats.Normal(mu=2)], weights=[0.3, 0.7])], 6.275
     ),
 }

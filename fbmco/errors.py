@@ -76,4 +76,4 @@ class NoEffectWarning(UserWarning):
 
 
 class NoHitsWarning(UserWarning):
-    """An integrand was 0 at every sample, or 1 at every sample, so its mean can only be bounded."""
+    """An integrand had one value at every sample, so its mean can at best be bounded."""

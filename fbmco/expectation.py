@@ -156,7 +156,7 @@ class _Table:
         self.calls += len(self.w)
         try:
             call = partial(_call, self.f, self.space.argument(params))
-            self.rows.append(evaluate_all(call, self.w, points_of(self.inputs, self.w), self.executor))
+            self.rows.append(evaluate_all(call, self.w, points_of(self.inputs, self.w), self.executor)[0])
         except EvaluationFailed as error:
             self.error = error
             if not self.rows and number >= _MAX_FAILURES:

@@ -26,6 +26,7 @@ class Estimate(Observation):
         y: The function's values there, shape (n,).
         degrees_of_freedom: Those of `stderr`, for the interval's t distribution.
         skewness: The skewness of `value` over repeated samples, which lengthens one side of the interval.
+        unseen: How far a region that no sample has touched may move the mean. The interval reaches at least so far.
     """
 
     value: float
@@ -37,6 +38,7 @@ class Estimate(Observation):
     y: Array = field(repr=False, compare=False)
     degrees_of_freedom: float = field(default=math.inf, repr=False)
     skewness: float = field(default=0.0, repr=False)
+    unseen: float = field(default=0.0, repr=False)
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -63,4 +65,6 @@ class Estimate(Observation):
         skew_term = self.skewness * (2 * float(special.ndtri(quantile)) ** 2 + 1) / 6 if self.skewness else 0.0
         below = half_width + max(-skew_term, 0.0)
         above = half_width + max(skew_term, 0.0)
-        return self.value - below * self.stderr, self.value + above * self.stderr
+        # Such a region is missed with probability exp(-n · its chance), so the chance grows with the level's logarithm.
+        least = self.unseen * math.log(max(1 - level, 1e-300)) / math.log(0.05)
+        return self.value - max(below * self.stderr, least), self.value + max(above * self.stderr, least)

@@ -14,6 +14,7 @@ from fbmco.errors import InvalidValue
 
 MAX_DEGREE = 12
 _MAX_LEVELS = 1_000_000
+_SAFETY = 5.0  # by which a polynomial of high degree may be further off than the functions that probe a rule
 _MAX_KURTOSIS = 1e5  # a term beyond this has its mass where no sample of a usual size goes
 
 
@@ -48,26 +49,56 @@ class Marginal:
         """Map to a surrogate's input: the quantile if uniform or discrete, and otherwise N(0.5, 0.25²)."""
         return self.quantile_of(x) if self.uniform or self.discrete else 0.5 + self.score_of(x) / 4
 
-    @cached_property
+    @property
     def quadrature(self) -> tuple[Array, Array]:
-        """Nodes and weights that give expectations to nearly full precision."""
+        """Nodes and weights that give expectations, to nearly full precision unless there is a `quadrature_error`."""
+        return self._rule[:2]
+
+    @property
+    def quadrature_error(self) -> float:
+        """How far off an expectation may be, in standard deviations of its function."""
+        return self._rule[2]
+
+    @cached_property
+    def _rule(self) -> tuple[Array, Array, float]:
+        nodes, weights, error = self._all_levels() if self.discrete else self._tanh_sinh()
+        kept = np.isfinite(nodes) & (weights > 0)
+        return nodes[kept].astype(float), weights[kept] / weights[kept].sum(), error
+
+    def _tanh_sinh(self) -> tuple[Array, Array, float]:
+        """Integrate in the quantile, on each side of the median. A kink or a gap elsewhere takes far more nodes."""
         distribution = self.distribution
-        if not self.discrete:
-            # Tanh-sinh in the quantile, on each side of the median, where a density may have a kink.
-            steps = np.arange(-3.5, 3.5, 1 / 32)
+        # SciPy finds each quantile of a distribution that has only a density by a search, which takes milliseconds.
+        is_slow = getattr(getattr(distribution, "dist", distribution), "_ppf", len).__qualname__ == "rv_generic._ppf"
+        for step in (2**-5,) if is_slow else (2**-5, 2**-8, 2**-11):
+            steps = np.arange(-3.5, 3.5, step)
             stretched = math.pi * np.sinh(steps)
             tails, weights = special.expit(stretched) / 2, np.cosh(steps) / (1 + np.cosh(stretched))
             nodes, weights = np.r_[distribution.ppf(tails), distribution.isf(tails)], np.r_[weights, weights]
-        elif (listed := getattr(getattr(distribution, "dist", distribution), "xk", None)) is not None:
+            low, middle, high = distribution.ppf([0.25, 0.5, 0.75])
+            probes = np.arctan(np.nan_to_num((nodes - middle) / ((high - low) or 1))) ** np.arange(1, 4)[:, None]
+            means = [probes[:, ::every] @ weights[::every] / weights[::every].sum() for every in (1, 2)]
+            coarser = probes[:, 1::4] @ weights[1::4] / weights[1::4].sum()
+            error = float(np.abs(means[0] - means[1]).max())
+            if error < 1e-11:
+                return nodes, weights, 0.0
+        return nodes, weights, _SAFETY * max(error, float(np.abs(means[0] - coarser).max()) / 2)
+
+    def _all_levels(self) -> tuple[Array, Array, float]:
+        distribution = self.distribution
+        if (listed := getattr(getattr(distribution, "dist", distribution), "xk", None)) is not None:
             nodes = listed + (distribution.support()[0] - listed.min())
-            weights = distribution.pmf(nodes)
-        else:
-            low, high = distribution.ppf([1e-15, 1 - 1e-15])
-            if not high - low < _MAX_LEVELS:
-                raise InvalidValue(f"A discrete input has over {_MAX_LEVELS:,} likely values. Use a continuous one.")
-            weights = distribution.pmf(nodes := np.arange(low, high + 1))
-        kept = np.isfinite(nodes) & (weights > 0)
-        return nodes[kept].astype(float), weights[kept] / weights[kept].sum()
+            return nodes, distribution.pmf(nodes), 0.0
+        # Not up to a quantile, which SciPy may look for by summing over billions of values.
+        low = distribution.ppf(1e-15)
+        for count in (2**10, 2**15, _MAX_LEVELS):
+            weights = distribution.pmf(nodes := low + np.arange(count))
+            if weights.sum() > 1 - 1e-6 and weights[-1] * count < 1e-13:
+                is_likely = np.cumsum(weights[::-1])[::-1] > 1e-15
+                return nodes[is_likely], weights[is_likely], 0.0
+        raise InvalidValue(
+            f"A discrete input has over {_MAX_LEVELS:,} likely values. Use a continuous one, or cut off its tail."
+        )
 
     @property
     def levels(self) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -11,6 +12,7 @@ from fbmco._utils.global_state import isolated_imports
 from fbmco._utils.types import Array, Rng
 from fbmco.errors import InvalidValue
 from fbmco.integration.input_marginal import Marginal
+from fbmco.integration.scipy_distributions import AsFrozen, is_new_style
 
 Sampling = Literal["independent", "latin-hypercube", "halton", "sobol"]
 SAMPLINGS = ("independent", "latin-hypercube", "halton", "sobol")
@@ -38,7 +40,7 @@ class Inputs:
             parts = [part for each in distribution for part in _univariate_parts(each)]
         else:
             parts = _univariate_parts(distribution)
-            self.scalar = parts[0] is distribution
+            self.scalar = not np.ndim(distribution.support()[0])
         if not parts:
             raise InvalidValue("The list of distributions is empty. Give one for each input.")
         shared = {id(part): Marginal(part) for part in parts}
@@ -74,6 +76,12 @@ class Inputs:
         columns = zip(self.marginals, self.coordinates(x).T, strict=True)
         return np.sum([marginal.log_density(column) for marginal, column in columns], axis=0) - jacobian
 
+    def are_exhausted_by(self, x: Array) -> bool:
+        """Return whether the samples have every value that the inputs can take."""
+        is_finite = all(each.discrete and np.isfinite(each.distribution.support()).all() for each in self.marginals)
+        sizes = (each.levels if np.ptp(each.distribution.support()) < 1e6 else math.inf for each in self.marginals)
+        return is_finite and math.prod(sizes) <= len(np.unique(x[np.isfinite(self.log_density(x))], axis=0))
+
     def check_contains(self, x: Array, name: str) -> None:
         for column, (marginal, values) in enumerate(zip(self.marginals, self.coordinates(x).T, strict=True)):
             if len(outside := np.flatnonzero(~marginal.contains(values))):
@@ -94,10 +102,12 @@ class Inputs:
 
 
 def _univariate_parts(distribution: Any) -> list[Any]:
+    if is_new_style(distribution):
+        return [AsFrozen(distribution, index) for index in np.ndindex(np.shape(distribution.support()[0]))]
     frozen = hasattr(distribution, "dist") or getattr(distribution, "numargs", None) == 0
     if not (frozen and hasattr(distribution, "ppf")):
         raise InvalidValue(
-            "A distribution is a frozen one from scipy.stats, such as norm(0, 1), a list of those, or a "
+            "A distribution is one from scipy.stats, such as norm(0, 1) or Normal(), a list of those, or a "
             f"multivariate_normal, but got {distribution!r}. Write other dependent inputs in terms of independent ones."
         )
     if not (shape := np.shape(distribution.support()[0])):  # otherwise its parameters are vectors

@@ -39,7 +39,7 @@ def integrate(
     Args:
         f: A function of one sample that returns a number. It gets an array of shape (d,), or a number if the
             distribution is a single one of one variable.
-        distribution: A frozen `scipy.stats` distribution, a list of independent ones, or a `multivariate_normal`.
+        distribution: A `scipy.stats` distribution, a list of independent ones, or a `multivariate_normal`.
         n: The number of evaluations, at least 4.
         method: "stacked" is `stackmc`, "plain" the Monte Carlo average, and "bayesian" Bayesian quadrature with a
             Gaussian process, for up to 4,000 samples.
@@ -78,7 +78,7 @@ def integrate(
         inputs.check_covered_by(source)
     chosen = as_fitters(fitters, inputs, n) if method == "stacked" else []
     x = source.sample(n, sampling, np.random.default_rng(seed))
-    y = evaluate_all(f, x, points_of(inputs, x), executor)
+    y, is_event = evaluate_all(f, x, points_of(inputs, x), executor)
     try:
         ratios = importance_ratios(x, inputs, proposal)
         estimate = stacked_estimate(inputs, x, y, ratios, chosen, sampling)
@@ -86,7 +86,7 @@ def integrate(
             estimate = bayesian_estimate(estimate, inputs, ratios)
     except Exception as error:
         raise EvaluationFailed(f"The samples were evaluated, but the estimate failed: {error}", x, y) from error
-    return bounded_if_constant(estimate, ratios)
+    return estimate if inputs.are_exhausted_by(x) else bounded_if_constant(estimate, ratios, is_event)
 
 
 def points_of(inputs: Inputs, x: Array) -> list[Any]:
@@ -96,17 +96,20 @@ def points_of(inputs: Inputs, x: Array) -> list[Any]:
     return points[:, 0].tolist() if inputs.scalar else list(points)
 
 
-def evaluate_all(f: Callable[[Any], Any], x: Array, points: Sequence[Any], executor: Executor | None) -> Array:
-    """Evaluate every point. A mean needs every value, so a failure raises, with the values so far in the error."""
+def evaluate_all(
+    f: Callable[[Any], Any], x: Array, points: Sequence[Any], executor: Executor | None
+) -> tuple[Array, bool]:
+    """Evaluate every point, and say whether all values are bools. A failure raises, with the values so far."""
     if not callable(f):
         raise InvalidValue(f"f must be a function, but is {f!r}.")
     if executor is not None:
         check_kind("executor", executor, Executor, "ThreadPoolExecutor()")
     futures = [submit(executor, partial(_call, f, point, uuid.uuid4().hex)) for point in points] if executor else []
-    y = np.full(len(points), np.nan)
+    y, are_bools = np.full(len(points), np.nan), True
     try:
         for row, point in enumerate(points):
-            y[row] = as_value(futures[row].result() if futures else f(point))
+            y[row] = as_value(value := futures[row].result() if futures else f(point))
+            are_bools &= isinstance(value, bool) or str(getattr(value, "dtype", "")).endswith("bool")
             if not math.isfinite(y[row]):
                 raise InvalidValue(f"its value is {y[row]}, which is not finite")
     except Exception as error:
@@ -117,7 +120,7 @@ def evaluate_all(f: Callable[[Any], Any], x: Array, points: Sequence[Any], execu
     finally:
         for future in futures:
             future.cancel()
-    return y
+    return y, are_bools
 
 
 def _call(f: Callable[[Any], Any], point: Any, call_id: str) -> Any:

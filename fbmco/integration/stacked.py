@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,13 @@ from fbmco.integration.control_variates import Controls, learn_controls
 from fbmco.integration.estimate import Estimate
 from fbmco.integration.expansions import default_fitters
 from fbmco.integration.fitters import Fitter, Regressor
+from fbmco.integration.goodness_of_fit import check_drawn_from
 from fbmco.integration.inputs import SAMPLINGS, Inputs, Sampling
 from fbmco.integration.uncertainty import error_shape, extrapolation_error, unsupported_shift
 from fbmco.integration.zero_variance import bounded_if_constant
 
 MIN_SAMPLES = 4
+_UNSEEN = 1.25  # standard deviations of the values, by which they may differ in a region of chance 1 / n
 
 
 def stackmc(
@@ -43,7 +46,7 @@ def stackmc(
     Args:
         x: The samples, shape (n, d), or (n,) for one input. At least 4 are needed.
         y: The function's values there, shape (n,).
-        distribution: The distribution to average over: a frozen one from `scipy.stats`, a list with one for each column
+        distribution: The distribution to average over: one from `scipy.stats`, a list with one for each column
             of `x`, or a `multivariate_normal`.
         fitters: One model or a list: those in `fbmco.integration`, surrogates, or scikit-learn regressors. By default
             they are polynomial, Fourier or Walsh expansions that suit the inputs.
@@ -58,8 +61,8 @@ def stackmc(
         The estimate, with its `value`, `stderr` and 95% `interval`.
 
     Raises:
-        InvalidValue: If an argument cannot be used, as when the shapes disagree, a value is not finite, or a sample
-            lies outside the distribution's support.
+        InvalidValue: If an argument cannot be used, as when the shapes disagree, a value is not finite, or the
+            samples are plainly not from the distribution.
 
     Examples:
         >>> import fbmco as fb
@@ -74,11 +77,14 @@ def stackmc(
     if seed is not None:
         check_count("seed", seed, least=0, most=math.inf)
     inputs = Inputs(distribution)
+    is_event = _are_bools(y)
     x, y = _checked_samples(x, y, len(inputs))
     ratios = importance_ratios(x, inputs, proposal)
+    source, name = (inputs, "distribution") if proposal is None else (Inputs(proposal), "proposal")
+    check_drawn_from(source, x, name, is_independent=sampling == "independent")
     chosen = as_fitters(fitters, inputs, len(y))
     estimate = stacked_estimate(inputs, x, y, ratios, chosen, sampling, folds, alpha, seed)
-    return bounded_if_constant(estimate, ratios)
+    return estimate if inputs.are_exhausted_by(x) else bounded_if_constant(estimate, ratios, is_event)
 
 
 def stacked_estimate(
@@ -112,6 +118,7 @@ def stacked_estimate(
             residuals = values - alpha @ controls.held_out
             variance = _variance(controls, alpha, values, residuals)
             variance += unsupported_shift(value - values.mean(), plain_stderr, ratios) ** 2
+            variance += (values.std() * max(marginal.quadrature_error for marginal in inputs.marginals)) ** 2
         rounding = 1e-14 * np.abs(values).mean()
         stderr = math.sqrt(variance + rounding**2)
         freedom, skewness = error_shape(residuals, stderr)
@@ -125,6 +132,7 @@ def stacked_estimate(
         y=y,
         degrees_of_freedom=freedom,
         skewness=skewness,
+        unseen=0.0 if inputs.are_exhausted_by(x) else scale * _UNSEEN * plain_stderr / math.sqrt(count),
     )
 
 
@@ -167,6 +175,12 @@ def importance_ratios(x: Array, inputs: Inputs, proposal: Any) -> Array:
     if not np.isfinite(ratios).all():
         raise InvalidValue(f"The proposal has no density at x[{np.isfinite(ratios).argmin()}], so x is not from it.")
     return ratios
+
+
+def _are_bools(y: Any) -> bool:
+    with suppress(ValueError):  # it is ragged, which is refused later
+        return bool(np.asarray(y).dtype == bool)
+    return False
 
 
 def _checked_samples(x: Any, y: Any, dim: int) -> tuple[Array, Array]:

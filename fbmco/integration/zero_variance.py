@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import dataclass, field, replace
 
@@ -15,18 +16,10 @@ from fbmco.integration.estimate import Estimate
 
 @dataclass(frozen=True, kw_only=True)
 class Bound(Estimate):
-    """An estimate whose interval bounds the chance of any other value, which is taken to lie within `limits`."""
+    """An estimate of a probability, whose interval bounds the chance of the outcome that no sample had."""
 
     common: float  # the value of every sample
     ratios: Array = field(repr=False, compare=False)  # the samples' importance ratios
-
-    @property
-    def is_event(self) -> bool:
-        return self.common in (0, 1)
-
-    @property
-    def limits(self) -> tuple[float, float]:
-        return (0.0, 1.0) if self.is_event else (self.common - abs(self.common), self.common + abs(self.common))
 
     def interval_at(self, level: float) -> tuple[float, float]:
         check_number("level", level, low=0, high=1)
@@ -35,22 +28,25 @@ class Bound(Estimate):
         # A proposal's chances count for more where it is thin, and it may have left much of the distribution out.
         left_out = max(1 - self.ratios.mean(), 0.0)
         chance = float(min(chance * self.ratios.max() + left_out, 1.0))
-        low, high = (self.common + chance * (limit - self.common) for limit in self.limits)
+        low, high = (self.common + chance * (limit - self.common) for limit in (0, 1))
         return min(low, self.value), max(high, self.value)
 
 
-def bounded_if_constant(estimate: Estimate, ratios: Array) -> Estimate:
+def bounded_if_constant(estimate: Estimate, ratios: Array, is_event: bool) -> Estimate:
     """Return the estimate as it is, unless its samples have no variance to take an error from."""
     counted = estimate.y[ratios > 0]
     if len(counted) and np.ptp(counted):
         return estimate
-    bound = Bound(**vars(estimate), common=float(counted[0]) if len(counted) else 0.0, ratios=ratios)
-    if bound.is_event:
-        warnings.warn(
-            f"f is {bound.common:g} at all {len(counted)} samples, so the interval is only a bound, and holds only if "
-            "f stays between 0 and 1. Use more samples, or a proposal= under which other values are common.",
-            NoHitsWarning,
-            stacklevel=3,
-        )
+    common = float(counted[0]) if len(counted) else 0.0
+    consequence = "only a bound" if is_event else "unbounded, as nothing shows how large another value could be"
+    warnings.warn(
+        f"f is {common:g} at all {len(counted)} samples, so the interval is {consequence}. Use more samples, or a "
+        "proposal= under which other values are common." + " For a probability, return bools." * (not is_event),
+        NoHitsWarning,
+        stacklevel=3,
+    )
+    if not is_event:
+        return replace(estimate, stderr=math.inf)
+    bound = Bound(**vars(estimate), common=common, ratios=ratios)
     low, high = bound.interval
     return replace(bound, stderr=max(high - bound.value, bound.value - low) / 1.96)

@@ -67,7 +67,8 @@ def test_terms_have_mean_zero_and_polynomials_variance_one(distribution):
         (stats.multivariate_normal([1, 2], [[1, 0.5], [0.5, 2]]), lambda x: x[0] * x[1], 2.5),
         ([stats.bernoulli(0.3)] * 6, lambda x: x[0] * x[1] * x[2] + x[5], 0.327),
         ([stats.randint(0, 4), stats.randint(0, 3)], lambda x: [3, 9, 1, 7][x[0]] * (x[1] == 1), 5 / 3),
-        (stats.uniform(), lambda x: 7, 7),
+        (stats.Normal(mu=1, sigma=2), lambda x: x**4, 73),
+        ([stats.Uniform(a=0, b=2), stats.Binomial(n=4, p=0.5)], lambda x: x[0] * x[1] ** 2, 5),
     ],
 )
 def test_what_the_default_can_fit_it_integrates_exactly(distribution, f, truth):
@@ -216,6 +217,7 @@ def test_a_large_sample_is_fitted_in_pieces(rng):
 
 
 X, Y = np.linspace(0.1, 0.9, 30).reshape(10, 3), np.arange(10.0)
+SPREAD = stats.qmc.Halton(3, scramble=False).random(11)[1:]
 
 
 @pytest.mark.parametrize(
@@ -228,12 +230,13 @@ X, Y = np.linspace(0.1, 0.9, 30).reshape(10, 3), np.arange(10.0)
         ((X + 0.2, Y, CUBE), {}, r"x\[9, 0\].*outside the support"),
         ((X, Y, [stats.bernoulli(0.5)] * 3), {}, "outside the support"),
         (([["a"]] * 10, Y, CUBE), {}, "integer codes"),
-        ((X, Y, stats.gamma), {}, "frozen"),
+        ((X, Y, stats.gamma), {}, r"such as norm\(0, 1\)"),
         ((X, Y, stats.dirichlet([1, 1, 1])), {}, "independent"),
         ((X, Y, [stats.norm(0, -1)] * 3), {}, "invalid parameters"),
         ((X, Y, [stats.norm()] * 3), {"proposal": CUBE}, "never draws"),
-        ((X, Y, CUBE), {"fitters": Walsh()}, "discrete"),
-        ((X, Y, CUBE), {"fitters": "cubic"}, "Polynomial"),
+        ((SPREAD, Y, CUBE), {"fitters": Walsh()}, "discrete"),
+        ((SPREAD, Y, CUBE), {"fitters": "cubic"}, "Polynomial"),
+        ((X, Y, CUBE), {}, "correlated"),
     ],
 )
 def test_bad_input_is_explained(arguments, options, words):

@@ -52,11 +52,37 @@ def test_a_proposal_that_only_hits_does_not_make_an_event_certain(rng):
         assert holds(fb.stackmc(x, x > 3, NORMAL, proposal=stats.norm(7)), NORMAL.sf(3))
 
 
-def test_any_other_constant_leaves_room_for_a_rare_change():
-    estimate = fb.integrate(lambda z: 7 - 5 * (z > 4), NORMAL, 100, seed=0)
-    assert estimate.value == pytest.approx(7)
-    assert holds(estimate, 7 - 5 * NORMAL.sf(4))
-    assert np.ptp(estimate.interval) < 1
+@pytest.mark.parametrize("usual", [0, 7])
+def test_a_constant_that_is_no_bool_says_nothing_of_a_rare_loss(usual):
+    with pytest.warns(NoHitsWarning, match="unbounded"):
+        estimate = fb.integrate(lambda z: usual + 1e6 * (z > 5), NORMAL, 100, seed=0)
+    assert (estimate.value, estimate.interval) == (usual, (-math.inf, math.inf))
+
+
+def test_a_control_variates_mean_is_right_on_a_rough_density():
+    heights, edges = np.array([1, 9, 2, 0, 0, 3, 8, 1]), np.arange(2.0, 11)
+    histogram = stats.rv_histogram((heights, edges), density=False)()
+    estimate = fb.integrate(lambda x: x**2, histogram, 200, seed=0)
+    assert estimate.value == pytest.approx(truth := heights @ np.diff(edges**3) / 3 / heights.sum(), rel=1e-3)
+    assert holds(estimate, truth)
+
+
+def test_an_exact_fit_leaves_room_for_a_jump_that_no_sample_saw():
+    estimates = [fb.integrate(lambda z: z**2 + 2 * (z > 2.5), NORMAL, 50, seed=seed) for seed in range(20)]
+    assert np.mean([holds(each, 1 + 2 * NORMAL.sf(2.5)) for each in estimates]) >= 0.85
+    assert np.median([np.ptp(each.interval) for each in estimates]) < 0.2  # plain Monte Carlo's is 0.8
+
+
+@pytest.mark.parametrize("shape", [lambda z: 2 * z, lambda z: z + 1, np.abs])
+def test_samples_of_another_distribution_are_refused(shape, rng):
+    x = shape(rng.normal(size=100))
+    with pytest.raises(fb.FbmcoError, match="proposal"):
+        fb.stackmc(x, x**2, NORMAL)
+
+
+def test_a_tail_too_long_to_sum_is_refused_at_once():
+    with pytest.raises(fb.FbmcoError, match="tail"):
+        fb.integrate(lambda n: 1 / n, stats.zipf(2), 50, seed=0)
 
 
 def test_a_fit_is_not_trusted_where_the_proposal_never_goes():
