@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, signal
 
 import fbmco as fb
 from benchmarks.harness import Row, main, run_all, write_table
-from fbmco._utils.types import Array
+from fbmco._utils.types import Array, Rng
 
-T = np.linspace(0.05, 1, 20)
+_FIELDS = ("covered", "widths", "exactly covered")
 
 
 class Regression(NamedTuple):
@@ -27,68 +28,68 @@ class Regression(NamedTuple):
 
 REGRESSIONS = {
     "Michaelis-Menten, far from saturation": Regression(
-        lambda v, k: v * T / (k + T), [(1, 30), (0.5, 20)], [10, 5], 0.005, 30
+        lambda t, v, k: v * t / (k + t), [(1, 30), (0.5, 20)], [10, 5], 0.005, 30
     ),
     "Arrhenius, over 20 K": Regression(
-        lambda a, e: a * np.exp(-e / (300 + 20 * T)), [(1e3, 1e7), (2000, 5000)], [1e5, 3500], 0.01, 40
+        lambda t, a, e: a * np.exp(-e / (300 + 20 * t)), [(1e3, 1e7), (2000, 5000)], [1e5, 3500], 0.01, 40
     ),
     "power law with an offset": Regression(
-        lambda a, b, c: a * (1 + T) ** b + c, [(0.5, 6), (0.2, 2), (-4, 4)], [2, 0.7, 1], 0.002, 50
+        lambda t, a, b, c: a * (1 + t) ** b + c, [(0.5, 6), (0.2, 2), (-4, 4)], [2, 0.7, 1], 0.002, 50
     ),
     "Gompertz, before its plateau": Regression(
-        lambda a, b, c: a * np.exp(-b * np.exp(-c * T)), [(2, 30), (1, 8), (0.3, 4)], [10, 4, 1.3], 0.01, 50
+        lambda t, a, b, c: a * np.exp(-b * np.exp(-c * t)), [(2, 30), (1, 8), (0.3, 4)], [10, 4, 1.3], 0.01, 50
     ),
     "Hill": Regression(
-        lambda low, high, k, n: low + (high - low) / (1 + (k / T) ** n),
+        lambda t, low, high, k, n: low + (high - low) / (1 + (k / t) ** n),
         [(0, 30), (50, 200), (0.02, 5), (0.5, 5)],
         [10, 100, 0.6, 2],
         1.5,
         50,
     ),
     "absorption and elimination": Regression(
-        lambda a, up, down: a * (np.exp(-down * T) - np.exp(-up * T)),
+        lambda t, a, up, down: a * (np.exp(-down * t) - np.exp(-up * t)),
         [(1, 12), (4, 15), (0.5, 4)],
         [5, 7, 2.5],
         0.02,
         40,
     ),
     "stretched exponential": Regression(
-        lambda a, tau, b, c: a * np.exp(-((T / tau) ** b)) + c,
+        lambda t, a, tau, b, c: a * np.exp(-((t / tau) ** b)) + c,
         [(0.5, 5), (0.1, 2), (0.3, 1.5), (-1, 1)],
         [2, 0.5, 0.7, 0.3],
         0.002,
         60,
     ),
     "damped oscillation": Regression(
-        lambda a, d, w, p: a * np.exp(-d * T) * np.cos(w * T + p),
+        lambda t, a, d, w, p: a * np.exp(-d * t) * np.cos(w * t + p),
         [(0.5, 4), (0.2, 5), (5, 15), (-1.5, 1.5)],
         [2, 2, 10, 0.5],
         0.05,
         50,
     ),
     "rational": Regression(
-        lambda a, b, c, d: (a + b * T) / (1 + c * T + d * T**2),
+        lambda t, a, b, c, d: (a + b * t) / (1 + c * t + d * t**2),
         [(0, 3), (0, 10), (0, 5), (0.5, 10)],
         [1, 5, 1.5, 4],
         0.003,
         60,
     ),
     "two close decays": Regression(
-        lambda a, slow, b, fast: a * np.exp(-slow * T) + b * np.exp(-fast * T),
+        lambda t, a, slow, b, fast: a * np.exp(-slow * t) + b * np.exp(-fast * t),
         [(0, 3), (1, 4), (0, 3), (4, 12)],
         [1, 2.5, 1.5, 6],
         0.001,
         80,
     ),
     "Antoine, over 40 K": Regression(
-        lambda a, b, c: a * np.exp(-b / (c + 60 + 40 * T)),
+        lambda t, a, b, c: a * np.exp(-b / (c + 60 + 40 * t)),
         [(1e4, 1e7), (2000, 5000), (150, 320)],
         [3e5, 3500, 230],
         0.001,
         80,
     ),
     "Lorentzian on a slope": Regression(
-        lambda a, m, w, b, c: a / (1 + ((T - m) / w) ** 2) + b + c * T,
+        lambda t, a, m, w, b, c: a / (1 + ((t - m) / w) ** 2) + b + c * t,
         [(0.5, 5), (0.2, 0.8), (0.05, 0.8), (-2, 2), (-2, 2)],
         [2, 0.5, 0.3, 0.5, 0.6],
         0.02,
@@ -97,61 +98,77 @@ REGRESSIONS = {
 }
 
 
-def calibrate(name: str, divisor: int, seed: int) -> Row:
-    """Fit noisy measurements. Odd seeds give the noise as `scale`, and even ones leave it to be estimated."""
-    curve, bounds, typical, noise, budget = REGRESSIONS[name]
-    rng = np.random.default_rng([seed, list(REGRESSIONS).index(name)])
-    true = typical * rng.uniform(0.85, 1.15, len(typical))
-    measured = rng.normal(curve(*true), noise)
-    space = {f"p{i}": fb.Real(low, high, log=0 < 100 * low <= high) for i, (low, high) in enumerate(bounds)}
-    goals = {"curve": fb.Match(measured, noise if seed % 2 else None)}
-    result = fb.optimize(lambda params: curve(*params.values()), space, goals, budget // divisor, seed=seed)
+def correlated(rng: Rng, count: int, correlation: float) -> Array:
+    shocks = rng.normal(size=count) * np.r_[1, np.full(count - 1, np.sqrt(1 - correlation**2))]
+    return signal.lfilter([1], [1, -correlation], shocks)
 
-    # Complex steps give the Jacobian to rounding. It is taken at the true least squares, wherever the search ended.
+
+class Family(NamedTuple):
+    readings: int = 20
+    errors: Callable[[Rng, Array], Array] = lambda rng, curve: rng.normal(size=len(curve))  # in units of the noise
+    scale: float = 1.0  # that is given with odd seeds, likewise
+    budget: float = 1.0  # as a share of the regression's
+    units: float | None = None  # of a second match, which has every other reading and a fifth of the noise
+
+
+FAMILIES = {
+    "tidy": Family(),
+    "8 readings": Family(8),
+    "autocorrelation 0.9": Family(200, lambda rng, curve: correlated(rng, 200, 0.9)),
+    "autocorrelation 0.6": Family(60, lambda rng, curve: correlated(rng, 60, 0.6)),
+    "drift and noise": Family(100, lambda rng, curve: 0.7 * (correlated(rng, 100, 0.9) + rng.normal(size=100))),
+    "proportional errors": Family(40, lambda rng, curve: rng.normal(size=40) * curve / np.sqrt(np.mean(curve**2))),
+    "heavy tails": Family(30, lambda rng, curve: rng.standard_t(3, 30) / np.sqrt(3)),
+    "scale ten times too small": Family(scale=0.1),
+    "two matches in other units": Family(40, units=1e5),
+    "half the budget": Family(budget=0.5),
+    "a quarter of the budget": Family(budget=0.25),
+}
+
+
+def calibrate(family: str, name: str, seed: int) -> Row:
+    """Fit noisy measurements, and compare with the exact Jacobian's errors at the true least squares."""
+    function, bounds, typical, noise, budget = REGRESSIONS[name]
+    kind, rng = FAMILIES[family], np.random.default_rng([seed, list(REGRESSIONS).index(name)])
+    curve = partial(function, np.linspace(0.05, 1, kind.readings))
+    true = typical * rng.uniform(0.85, 1.15, len(typical))
+    noises = noise * np.where(np.arange(kind.readings) % 2 * bool(kind.units), 0.2, 1)
+    draws = np.array([noises * kind.errors(rng, curve(*true)) for _ in range(2000)])
+    measured = curve(*true) + draws[0]
+    space = {f"p{i}": fb.Real(low, high, log=0 < 100 * low <= high) for i, (low, high) in enumerate(bounds)}
+
+    def as_metrics(values: Array) -> dict[str, Array]:
+        return {"first": values[::2], "second": kind.units * values[1::2]} if kind.units else {"curve": values}
+
+    scale = kind.scale * noise if seed % 2 and not kind.units else None
+    goals = {metric: fb.Match(target, scale) for metric, target in as_metrics(measured).items()}
+    result = fb.optimize(lambda p: as_metrics(curve(*p.values())), space, goals, int(kind.budget * budget), seed=seed)
+
+    # Complex steps give the Jacobian to rounding. The exact method knows the errors' distribution too.
     exact = optimize.least_squares(
-        lambda x: curve(*x) - measured, true, "cs", np.transpose(bounds), x_scale=np.abs(true), xtol=1e-12, ftol=1e-12
+        lambda x: (curve(*x) - measured) / noises, true, "cs", np.transpose(bounds), x_scale=true
     )
-    root = np.linalg.pinv(exact.jac * true) * true[:, None]
-    scatter = noise if seed % 2 else np.sqrt(2 * exact.cost / (len(T) - len(true)))
-    reference = scatter * np.linalg.norm(root, axis=1)
-    spreads = np.array([result.q.spread[each] for each in space])
+    reference = np.std(draws / noises @ (np.linalg.pinv(exact.jac * true) * true[:, None]).T, axis=0)
+    errors = np.array(list(result.param_stderrs.values()))
     return {
-        "factor": float(np.max([spreads / reference, reference / spreads])),
-        "remarked": bool(result.remarks),
-        "errors": (np.abs(result.x - true) / spreads).tolist(),
-        "exact errors": (np.abs(exact.x - true) / reference).tolist(),
-        "correlation": float(np.abs(np.triu(np.corrcoef(np.c_[root, -root]), 1)).max()),
+        "covered": (np.abs(result.x - true) < 1.96 * errors).tolist() if len(errors) else [],
+        "widths": (errors / reference).tolist() if len(errors) else [],
+        "exactly covered": (np.abs(exact.x - true) < 1.96 * reference).tolist(),
     }
 
 
-def spreads(options: argparse.Namespace) -> None:
-    budgets = {"All": 1, "All, on half the budget": 2, "All, on a quarter": 4}  # short runs test the remarks
-    cases = product(REGRESSIONS, budgets.values(), range(options.runs or 10))
-    runs = run_all("error_bars", calibrate, cases, options)
-    groups = {name: [run for case, run in runs.items() if case[:2] == (name, 1)] for name in REGRESSIONS}
-    groups |= {name: [run for case, run in runs.items() if case[1] == divisor] for name, divisor in budgets.items()}
-
-    def covered(group: list[Row], field: str) -> str:
-        errors = np.concatenate([run[field] for run in group])
-        return f"{np.mean(errors < 1):.0%}, {np.mean(errors < 1.96):.0%}"
-
-    header = ["Regression", "Strongest correlation", "Within a factor of 2", "Worst factor", "With a remark"]
-    header += ["Outside, with no remark", "Coverage", "Of the exact fit"]
-    rows = [
-        [
-            name,
-            f"{np.median([run['correlation'] for run in group]):.4f}",
-            f"{sum(run['factor'] <= 2 for run in group)} of {len(group)}",
-            f"{max(run['factor'] for run in group):.2f}",
-            sum(run["remarked"] for run in group),
-            sum(run["factor"] > 2 and not run["remarked"] for run in group),
-            covered(group, "errors"),
-            covered(group, "exact errors"),
-        ]
-        for name, group in groups.items()
-    ]
+def coverage(options: argparse.Namespace) -> None:
+    rows = []
+    for family in FAMILIES:
+        runs = run_all("error_bars", calibrate, product([family], REGRESSIONS, range(options.runs or 17)), options)
+        covered, widths, exactly = (np.concatenate([run[field] for run in runs.values()]) for field in _FIELDS)
+        withheld = sum(not run["covered"] for run in runs.values())
+        rows.append(
+            [family, len(runs), withheld, f"{covered.mean():.1%}", f"{exactly.mean():.1%}", f"{np.median(widths):.2f}"]
+        )
+    header = ["Family", "Runs", "With no ±", "Coverage", "Of the exact method", "Median width over its"]
     write_table(options.out / "error_bars.md", header, rows)
 
 
 if __name__ == "__main__":
-    main(__doc__, [spreads])
+    main(__doc__, [coverage])

@@ -32,6 +32,7 @@ from fbmco.strategies.cost_model import CostModel
 from fbmco.strategies.failure_model import MIN_DISTANCE, nearest_distances
 from fbmco.strategies.history import allowing_only_answers, at_target_fidelity, build_history, observed_history
 from fbmco.strategies.initial_design import design_point
+from fbmco.strategies.match_scales import with_estimated_scales
 from fbmco.strategies.multi_fidelity import FidelityPlan, check_target_is_dearest
 from fbmco.strategies.screening import is_noise_negligible, lone_best, with_pooled_errors
 from fbmco.trial import Trial
@@ -95,6 +96,7 @@ class Asker:
                 problem.check_has_cost()
                 with isolated_numerics():
                     history = build_history(study, self._settings.noise, budget.trials)
+                    history = with_estimated_scales(history, study.goals)
                     history = replace(history, space=problem.space.fix(fixed)) if fixed else history
                     history, check, stored_screening = self._checked(history, is_running=runner is not None)
                     cost = _cost_model(study)

@@ -39,6 +39,9 @@ def result_of(
     answer = meeting_equalities(answer, study.goals, study.space)
     best_observed = meeting_equalities(best_of(observed.table, observed.best), study.goals, study.space)
     trial = study.trials[answer.row]
+    if study.goals.matches and answer.table and trial.value:  # the matches may have been weighed, but a value is not
+        ratio = np.r_[trial.value / (history.table.values[answer.row, 0] or math.inf), np.ones(len(answer.values) - 1)]
+        answer = answer._replace(values=ratio * answer.values, stderr=ratio * answer.stderr)
     metrics, stderrs = answer.named(trial, study.goals)
     value, stderr = study.goals.first(metrics), study.goals.first(stderrs)
     recent = study.trials[study.space_since :]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from fbmco.surrogates.gp.jacobian import fit_jacobian
 from fbmco.surrogates.gp.residuals import LengthWarp
 
 UNIFORM_STD = 1 / math.sqrt(12)  # of a coordinate about which nothing is known
+UNDETERMINED = 0.2  # a standard error, as a share of the range
 _MIN_LEVELS = 12  # with fewer, a stepped parameter is a choice
 _DRAWS = 100
 _MAX_CONDITION = 1e6  # of the trials' offsets, beyond which they lie in a plane but for rounding
@@ -25,12 +27,12 @@ class Linearization:
 
     centre: Array
     free: Mask
-    residuals: Array  # (k,), the part that the params can change, in units of the measurements' errors
-    jacobian: Array  # (k, free)
-    rest: float  # the sum of squares that they cannot change
-    covariance: Array  # of the free coordinates
+    directions: Array  # (free, moves), an orthonormal basis of the moves that the space allows
+    residuals: Array  # (n,), in units of the measurements' errors
+    jacobian: Array  # (n, free)
+    covariance: Array  # of the free coordinates, if the errors are independent and of that size
     doubt: float  # the factor by which the Jacobian's own uncertainty may change a standard error
-    shortfall: float  # how far the least squares lie from the centre, in standard errors
+    steps: Array  # (draws, free), from the centre to the least squares within the bounds
 
     @classmethod
     def at(cls, data: Data, row: int) -> Linearization | None:
@@ -41,26 +43,39 @@ class Linearization:
         usable = np.all((data.x == centre)[:, ~free], axis=1) & (np.arange(len(data)) != row)
         usable &= np.sqrt(data.y) <= max(LengthWarp.of(data).scale, 2 * math.sqrt(data.y[row]))  # not exploded
         offsets, changes = (data.x[usable] - centre)[:, free], data.residuals[usable] - own
-        directions = _directions(data.space, free)
+        directions = allowed_directions(data.space, free)
         if len(offsets) <= free.sum() or not (changes.any() and _spans(offsets @ directions)):
             return None
         size = float(np.abs(changes).max())
         posterior = fit_jacobian(offsets, changes / size, own / size)
         residuals, jacobian = size * posterior.residuals, size * posterior.mean
         covariance = _covariance(jacobian, directions)
-        drawn = _covariance(size * posterior.draw(_DRAWS, np.random.default_rng(0)), directions)
-        ratios = _stds(drawn) / _stds(covariance)
-        gradient = jacobian.T @ residuals
+        jacobians = size * posterior.draw(_DRAWS, np.random.default_rng(0))
+        ratios = _stds(_covariance(jacobians, directions)) / _stds(covariance)
+        # A coordinate at a bound stays there if the least squares lie beyond it.
+        is_held = (np.abs(centre[free] - 0.5) > 0.5 - 1e-6) & ((centre[free] - 0.5) * (jacobian.T @ residuals) < 0)
+        jacobians[..., is_held] = 0
         return cls(
             centre=centre,
             free=free,
-            residuals=residuals,
-            jacobian=jacobian,
-            rest=max(float(data.y[row] - residuals @ residuals), 0.0),
+            directions=directions,
+            residuals=own + (residuals - posterior.basis @ own) @ posterior.basis,
+            jacobian=posterior.basis.T @ jacobian,
             covariance=covariance,
             doubt=float(np.quantile(np.maximum(ratios, 1 / ratios).max(axis=1), 0.9)),
-            shortfall=math.sqrt(max(float(gradient @ covariance @ gradient), 0.0)),
+            steps=-np.einsum("sij,sj->si", _covariance(jacobians, directions), residuals @ jacobians),
         )
+
+    @property
+    def shortfall(self) -> float:
+        """How far the least squares lie from the centre, in standard errors."""
+        return float(np.linalg.norm(self.jacobian @ np.median(self.steps, axis=0)))
+
+    @cached_property
+    def determined(self) -> Array:
+        """An orthonormal basis, (n, k), of the combinations of residuals by which the data pin the params down."""
+        axes, sizes, _ = np.linalg.svd(self.jacobian @ self.directions, full_matrices=False)
+        return axes[:, sizes > 1 / UNDETERMINED]
 
     @property
     def stds(self) -> Array:
@@ -69,7 +84,9 @@ class Linearization:
 
     def squares(self, x: Array) -> Array:
         """Predict the sum of squares, which is infinite where a choice differs from the centre's."""
-        squares = self.rest + np.sum((self.residuals + (x - self.centre)[:, self.free] @ self.jacobian.T) ** 2, axis=1)
+        moves, root = (x - self.centre)[:, self.free], np.linalg.qr(self.jacobian).R
+        squares = self.residuals @ self.residuals + 2 * moves @ (self.residuals @ self.jacobian)
+        squares += np.sum((moves @ root.T) ** 2, axis=1)
         return np.where(np.all((x == self.centre)[:, ~self.free], axis=1), squares, np.inf)
 
     def distances(self, x: Array) -> Array:
@@ -83,7 +100,7 @@ def numeric_axes(space: Space, point: Array) -> Mask:
     return space.active(point[None])[0] & space.movable & (space.sizes >= _MIN_LEVELS) & is_number
 
 
-def _directions(space: Space, free: Mask) -> Array:
+def allowed_directions(space: Space, free: Mask) -> Array:
     """Return an orthonormal basis of the moves that the space's equalities allow, such as a mixture's total."""
     if not space.linear.equalities.any():
         return np.eye(free.sum())

@@ -19,6 +19,7 @@ from fbmco.state.study import Study
 from fbmco.strategies import History, Strategy
 from fbmco.strategies.failure_model import nearest_distances
 from fbmco.strategies.history import at_target_fidelity, build_history
+from fbmco.strategies.match_scales import with_estimated_scales
 from fbmco.strategies.screening import (
     NOISE_GP,
     Screening,
@@ -41,7 +42,7 @@ class NoModel(FbmcoError):
 
 def believed_history(study: Study, noisy: bool | None, is_screened: bool = True) -> tuple[History, Screening]:
     """Return the history without what is suspect or stale, and with `noisy` decided."""
-    history = build_history(study, noisy)
+    history = with_estimated_scales(build_history(study, noisy), study.goals)
     if noisy is False or study.problem.steps:
         return history, Screening()
     if history.noisy is False:

@@ -295,9 +295,7 @@ def notes_on_errors(result: Result) -> list[str]:
     """Say what the parameters' ± is, and which of them are most strongly correlated."""
     if not result.param_stderrs:
         return []
-    is_given = all(match.has_scale for match in result._goals.matches.values())
-    source = "scale as the measurements' error" if is_given else "the measurements' error estimated from the residuals"
-    notes = [f"Each ± is one standard error, with {source}."]
+    notes = ["Each ± is one standard error, which allows for the size and the pattern of the residuals."]
     if fixed := ", ".join(name for name in result.params if name not in result.param_stderrs):
         notes.append(f"It holds {fixed} fixed.")
     if strongest := _strongest_correlations(result):

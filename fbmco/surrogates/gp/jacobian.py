@@ -27,6 +27,7 @@ _MAX_EVALUATIONS = 400
 class JacobianPosterior:
     """The matrix normal posterior of a Jacobian, in an orthonormal basis of the residuals' changes."""
 
+    basis: Array  # (k, length)
     residuals: Array  # (k,) at the trial, less any noise
     mean: Array  # (k, d)
     output_root: Array  # (k, k), a root of the covariance between rows
@@ -51,6 +52,7 @@ def fit_jacobian(offsets: Array, changes: Array, residuals: Array) -> JacobianPo
     with_own_noise = linalg.solve_triangular(lower, np.full(count, -noise), lower=True)
     variances, axes = np.linalg.eigh(np.diag(lengths**-2) - with_slopes.T @ with_slopes)
     return JacobianPosterior(
+        basis=basis,
         residuals=basis @ residuals - with_own_noise @ whitened,
         mean=whitened.T @ with_slopes,
         output_root=np.linalg.qr(whitened).R.T / math.sqrt(count),
