@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,14 +11,15 @@ import numpy as np
 
 from fbmco._utils.backoff import Backoff
 from fbmco._utils.global_state import isolated_numerics, warn_at_caller
-from fbmco._utils.types import Memory, Params, Rng
+from fbmco._utils.types import Memory, Params
 from fbmco.errors import FallbackWarning, InfeasibleSpace, InvalidValue, ObjectiveChanged, SpaceExhausted
+from fbmco.loop import stages
 from fbmco.loop.budget import Budget
 from fbmco.loop.checking import row_to_repeat, screened_again
 from fbmco.loop.rounding import rounded
 from fbmco.loop.settings import Settings
+from fbmco.loop.stages import Request
 from fbmco.results.answer import answer_of
-from fbmco.results.equalities import as_limits
 from fbmco.results.noise_remarks import describe_change
 from fbmco.runner import Runner
 from fbmco.space.sampling import is_new, keys
@@ -27,16 +27,14 @@ from fbmco.state import edits
 from fbmco.state.study import Study
 from fbmco.storage import Transaction
 from fbmco.storage.serialization import check_available
-from fbmco.strategies import History, Proposal
+from fbmco.strategies import Proposal
 from fbmco.strategies.cost_model import CostModel
 from fbmco.strategies.failure_model import MIN_DISTANCE, nearest_distances
-from fbmco.strategies.history import allowing_only_answers, at_target_fidelity, build_history, observed_history
-from fbmco.strategies.initial_design import design_point
+from fbmco.strategies.history import build_history, observed_history
 from fbmco.strategies.match_scales import with_estimated_scales
-from fbmco.strategies.multi_fidelity import FidelityPlan, check_target_is_dearest
 from fbmco.strategies.screening import is_noise_negligible, lone_best, with_pooled_errors
 from fbmco.trial import Trial
-from fbmco.warm_start.warm_start import DESIGN_SIZE, WarmStart
+from fbmco.warm_start.warm_start import WarmStart
 
 # Seconds for which an ask starts again whenever another process adds a trial. Or else a slow host would starve.
 _PATIENCE = 5.0
@@ -81,10 +79,10 @@ class Asker:
         def add_trials(transaction: Transaction) -> list[Trial] | None:
             if not wanted():
                 return []
-            if study.problem is not problem or self._conflicts(proposal, len(history), backoff):
+            if study.problem is not problem or self._conflicts(proposal, len(request.history), backoff):
                 return None
             transaction.memory, transaction.screening = proposal.memory, stored_screening
-            trials = self._trials(proposal, exact | dict(fixed), should_round)
+            trials = self._trials(proposal, proposal.exact | dict(fixed), should_round)
             return [transaction.put(replace(trial, expected_cost=expected_cost, _runner=runner)) for trial in trials]
 
         backoff = Backoff()
@@ -95,16 +93,8 @@ class Asker:
                 check_available(problem.space)
                 problem.check_has_cost()
                 with isolated_numerics():
-                    history = build_history(study, self._settings.noise, budget.trials)
-                    history = with_estimated_scales(history, study.goals)
-                    history = replace(history, space=problem.space.fix(fixed)) if fixed else history
-                    history, check, stored_screening = self._checked(history, is_running=runner is not None)
-                    cost = _cost_model(study)
-                    proposal, exact = (
-                        self._replicate(history, budget)
-                        or check
-                        or self._plan(as_limits(history, study.goals), count, budget, cost, fixed)
-                    )
+                    request, stored_screening = self._request(count, budget, fixed, is_running=runner is not None)
+                    proposal, cost = stages.propose(request), request.cost
                     expected_cost = float(cost(proposal.points)[0]) if cost else None  # under a cost there is one point
                 self._check(proposal)
                 if (trials := study.update(add_trials)) is not None:
@@ -136,119 +126,26 @@ class Asker:
         """A training run is not repeated, as its value is that of the model that it saved."""
         return self._checks and self._settings.noise is not False and self._study.problem.steps is None
 
-    def _checked(
-        self, history: History, is_running: bool
-    ) -> tuple[History, tuple[Proposal, Params] | None, Memory | None]:
-        """Return the history as the search should believe it, a repeat if one is due, and what to store of this."""
+    def _request(
+        self, count: int, budget: Budget, fixed: Mapping[str, Any], is_running: bool
+    ) -> tuple[Request, Memory | None]:
+        """Return a request with the history as the search should believe it, and what to store of its screening."""
         study, is_inferred = self._study, self._settings.noise is None
+        history = with_estimated_scales(build_history(study, self._settings.noise, budget.trials), study.goals)
+        history = replace(history, space=study.space.fix(fixed)) if fixed else history
+        request = Request(study, self._settings, self.warm_start, history, count, budget, _cost_model(study))
         if not self._can_check:
-            return history, None, None
+            return request, None
         screening, stored = screened_again(history, study, self.resumed_at * is_running)
         if is_running and (change := screening.change) and change.is_ongoing and change.is_confirmed:
             edits.update_fields(study, screening=stored)
             raise ObjectiveChanged(f"The run was stopped. {describe_change(change, study.trials)}")
         screening = screening if is_running else screening.doubting_last_batch(study.trials)
         row = row_to_repeat(history, study, screening, is_inferred, self._is_check_urgent)
-        check = None if row is None else Proposal(history.x[[row]], "noise check", study.memory, role="noise check")
         if history.noisy:
             history = with_pooled_errors(screening.trusted(history))
             history = replace(history, noisy=not (is_inferred and is_noise_negligible(history)))
-        return history, (check, {}) if check else None, stored
-
-    def _replicate(self, history: History, budget: Budget) -> tuple[Proposal, Params] | None:
-        study, settings = self._study, self._settings
-        memory = study.memory
-        if settings.replicate is None or history.space.fixed:
-            return None
-
-        def answer() -> int:
-            return answer_of(study, settings.chosen_strategy, settings.noise, settings.answer, with_finals=False)[0].row
-
-        whole_runs = history.y.copy()
-        whole_runs[study.stopped] = np.nan  # a pruned run, like a failure, is not worth repeating
-        hidden = int(history.ignored.sum() - study.arrays["ignored"].sum())  # they have still used the budget
-        left = budget.whole_runs_left() if history.left is None else history.left - hidden
-        repeat = settings.replicate.next_replicate(replace(history, y=whole_runs), left, answer)
-        if repeat is None:
-            return None
-        row, role = repeat
-        return Proposal(history.x[[row]], role, memory, role=role), {}
-
-    def _plan(
-        self, history: History, count: int, budget: Budget, cost: CostModel | None, fixed: Mapping[str, Any]
-    ) -> tuple[Proposal, Params]:
-        """Propose new points. Also return the values that must not be rounded: those of a guess, or a fidelity."""
-        study, space = self._study, history.space
-        count = 1 if study.problem.cost else count
-        if not space.target_fidelity or fixed.keys() & space.target_fidelity:
-            return self._guess(history) or (self._propose(history, count, cost, budget), {})
-        assert budget.total is not None
-        if cost:
-            check_target_is_dearest(history, cost, study.arrays["cost"])
-        costs = study.arrays["cost"].copy()
-        for number, trial in study.pending.items():
-            costs[number] = math.nan if trial.expected_cost is None else trial.expected_cost
-        is_own = np.array([role not in ("guess", "told") for role in history.roles], dtype=bool)
-        plan = FidelityPlan(history, costs, is_own, budget.total, budget.left)
-        at_target = replace(allowing_only_answers(history, study), space=space.at_target_fidelity())
-        if found := self._guess(history):
-            exact = space.target_fidelity | found[1]
-            return replace(found[0], points=space.fix(exact).snap(found[0].points)), exact
-        if level := plan.opening_level():
-            with contextlib.suppress(SpaceExhausted, InfeasibleSpace):
-                proposal = self._propose(replace(history, space=space.fix(level)), 1, cost, budget)
-                return replace(proposal, expected_gain=None), level  # a gain at this level is none for the answer
-        if (point := plan.promotion()) is not None:
-            return Proposal(point, "promoted", study.memory), space.target_fidelity
-        strategy = self._settings.chosen_strategy
-        is_alone, memory = plan.ignores_cheap_results(strategy, study.memory)
-        proposal = self._propose(at_target_fidelity(at_target) if is_alone else at_target, 1, cost, budget)
-        proposal = replace(proposal, memory=proposal.memory | memory)
-        if cost and not is_alone and (level := plan.level_for(proposal, strategy, cost)):
-            return replace(proposal, points=space.fix(level).snap(proposal.points), expected_gain=None), level
-        return proposal, space.target_fidelity
-
-    def _guess(self, history: History) -> tuple[Proposal, Params] | None:
-        """Propose the next guess. Each is proposed once, even if its trial was later excluded or corrected."""
-        study = self._study
-        if not study.problem.guesses:
-            return None
-        tried = history.x.copy()
-        tried[history.ignored] = -1
-        for row in (row for row, role in enumerate(history.roles) if role == "guess"):
-            if study.trials[row].corrections or history.ignored[row]:
-                with contextlib.suppress(InvalidValue):  # the space has lost one of its choices
-                    first = study.trials[row].suggested
-                    tried[row] = study.space.encode([{n: first[n] for n in study.space.names if n in first}])
-        found = self.warm_start.next_guess(tried, history, self._rng(history))
-        return found and (replace(found[0], memory=study.memory), found[1])
-
-    def _rng(self, history: History) -> Rng:
-        return np.random.default_rng([self._settings.seed, 1, len(history)])
-
-    def _propose(self, history: History, count: int, cost: CostModel | None, budget: Budget) -> Proposal:
-        settings = self._settings
-        memory = self._study.memory
-        strategy = settings.chosen_strategy
-        design = settings.chosen_design
-        warm_start = self.warm_start
-        rng = self._rng(history)
-        size = strategy.design_size(history.space.whole, history.budget) if design.size is None else design.size
-        if warm_start and design.size is None:
-            size = min(size, DESIGN_SIZE)
-        tried = int(np.sum(~history.ignored & (np.array(history.roles) != "noise check")))
-        if settings.replicate is not None:
-            # Replicates would use up the design, and must not stretch it over a finite space for ever.
-            designed = sum(role == "design" and not history.ignored[row] for row, role in enumerate(history.roles))
-            tried = max(len(history.seen), designed)
-            count = 1
-        if transferred := warm_start.next_transferred(history):
-            return replace(transferred, memory=memory)
-        if tried < size:
-            design_rng = np.random.default_rng([settings.seed, 0])
-            return replace(design_point(design, size, history, design_rng, rng), memory=memory)
-        history = warm_start.with_prior(history)
-        return strategy.propose(cost.weighing(history, budget.left) if cost else history, count, memory, rng)
+        return replace(request, history=history, doubted=row), stored
 
     def _check(self, proposal: Proposal) -> None:
         if not len(proposal.points):

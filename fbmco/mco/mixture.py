@@ -44,20 +44,20 @@ class Mixture:
     choices: Array
 
     @classmethod
-    def around(cls, chart: Chart, x: Array, width: float | Array, loyalty: float = 0.7) -> Mixture:
+    def around(cls, chart: Chart, x: Array, width: float | Array, retention: float = 0.7) -> Mixture:
         """Put an isotropic component at each of some points.
 
         Args:
             chart: The coordinates of the space.
             x: The centres, shape (K, d).
             width: The standard deviation in the unit cube: a number, or one for each centre.
-            loyalty: The least probability with which a component keeps its centre's choices.
+            retention: The least probability with which a component keeps its centre's choices.
 
         Returns:
             A mixture with equal weights.
         """
         at = chart.read(x)
-        choices = loyalty * at.choices + chart.even * (1 - loyalty * at.choices @ chart.same_factor)
+        choices = retention * at.choices + chart.even * (1 - retention * at.choices @ chart.same_factor)
         variances = np.where(at.free, np.square(width).reshape(-1, 1) + (at.below + at.above) ** 2 / 12, 1 / 12)
         covariances = variances[:, :, None] * np.eye(len(chart.ordered))
         return cls(chart, np.full(len(x), 1 / len(x)), np.clip(at.values, 0, 1), covariances, choices)

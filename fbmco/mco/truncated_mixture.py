@@ -149,7 +149,7 @@ def uniform_like(chart: Chart) -> Mixture:
     """Return the Gaussian with the moments of the feasible set."""
     rng = np.random.default_rng(0)
     if not (chart.space.constraints or isinstance(chart.space, Candidates)):
-        return Mixture.around(chart, np.full((1, len(chart.space)), 0.5), math.sqrt(1 / 12), loyalty=0)
+        return Mixture.around(chart, np.full((1, len(chart.space)), 0.5), math.sqrt(1 / 12), retention=0)
     return fit_mixture(chart, sample(chart.space, _POOL, rng), np.ones(_POOL), rng)
 
 

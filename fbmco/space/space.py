@@ -107,6 +107,11 @@ class Space:
         return not np.any(self.continuous & self.movable)
 
     @property
+    def is_restricted(self) -> bool:
+        """Whether this is a part of a space, as from `fix`."""
+        return self._whole is not None
+
+    @property
     def whole(self) -> Space:
         """This space with nothing fixed."""
         return self._whole or self

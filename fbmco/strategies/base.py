@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fbmco._utils.types import Array, Memory, Rng
+from fbmco._utils.types import Array, Memory, Params, Rng
 from fbmco.errors import InvalidValue
 from fbmco.problem import Goals
 from fbmco.provenance import GenerationRecord, Role
@@ -31,6 +31,7 @@ class Proposal:
         role: What the built-in strategies and the loop take these points for. Leave it out in a strategy of your own.
         generation: Likewise, the search distribution of a new generation.
         abandons: Likewise, for a restart, the row of the best trial of the search that it ends.
+        exact: Values that every trial gets as they are, such as a guess's, which coordinates would round.
     """
 
     points: Array
@@ -43,6 +44,7 @@ class Proposal:
     role: Role | None = None
     generation: GenerationRecord | None = None
     abandons: int | None = None
+    exact: Params = field(default_factory=dict)
 
 
 class Strategy(ABC):

@@ -53,7 +53,7 @@ class CostModel:
         std = np.sqrt(np.einsum("ij,ij->i", basis @ self._covariance, basis) + self._noise**2)
         return special.log_ndtr((np.log(amount) - self._centre - basis @ self._weights) / std)
 
-    def weighing(self, history: History, left: float) -> History:
+    def with_prior(self, history: History, left: float) -> History:
         """Add to a history's prior: improvement per cost at first, and ever less so as the allowance goes."""
         exponent = max(left, 0.0) / self.allowance
         earlier = history.prior

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fbmco._utils.types import Array, Params, Rng
+from fbmco._utils.types import Array, Rng
 from fbmco.problem import Problem
 from fbmco.space.sampling import is_new, nearest
 from fbmco.strategies import History, Proposal
@@ -37,8 +37,8 @@ class WarmStart:
     def is_valid_for(self, problem: Problem) -> bool:
         return all(getattr(problem, part) is getattr(self.problem, part) for part in ("space", "guesses", "sources"))
 
-    def next_guess(self, tried: Array, history: History, rng: Rng) -> tuple[Proposal, Params] | None:
-        """Propose the first guess that is not `tried` and agrees with any fixed values. Also return the guess."""
+    def next_guess(self, tried: Array, history: History, rng: Rng) -> Proposal | None:
+        """Propose the first guess that is not `tried` and agrees with any fixed values."""
         space = history.space
         for guess in self._user_prior.untried(tried):
             given = space.coordinates([guess])[0]
@@ -51,7 +51,7 @@ class WarmStart:
                 except ValueError:  # the fixed values rule it out
                     break
                 if is_new(point, history.seen)[0]:
-                    return Proposal(point, "guess", role="guess"), guess
+                    return Proposal(point, "guess", role="guess", exact=guess)
         return None
 
     def next_transferred(self, history: History) -> Proposal | None:

@@ -45,7 +45,7 @@ class ExploringImprovement(Acquisition):
         # A Pareto front often ends on a bound, and has no plateau to leave.
         is_mixed = history.objectives == 1 and has_choices_and_numbers(space, settings)
         return cls(
-            std_factor=1 + settings.boldness * reasons,
+            std_factor=1 + settings.exploration_weight * reasons,
             margin=settings.improvement_margin * is_mixed,
             interior_weight=settings.interior_weight * is_mixed,
             axes=number_axes(space, settings),

@@ -22,7 +22,7 @@ class AutoSettings:
     incumbent_share: float = 0.3  # for an incumbent that a restart left behind, or that noise leaves uncertain
 
     # Exploration
-    boldness: float = 1.0  # the exploration weight: scales every inflation of the posterior standard deviation
+    exploration_weight: float = 1.0  # scales every inflation of the posterior standard deviation
     pruning_exploration: float = 3.0  # where poor trials are pruned, a risky one costs little
 
     # Choices beside numbers, where one choice often has a plateau on which a search could spend all its trials

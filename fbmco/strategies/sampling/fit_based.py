@@ -203,7 +203,7 @@ def _local_fit(generations: Generations, memory: Memory, rng: Rng) -> Fit | None
     if step is None or step.trouble:
         return None
     length = np.linalg.norm(step.points[0] - history.x[history.best])
-    q = Mixture.around(generations.chart, step.points, _LOCAL_WIDTH * float(length), loyalty=1.0)
+    q = Mixture.around(generations.chart, step.points, _LOCAL_WIDTH * float(length), retention=1.0)
     return Fit(q, {"local": True}, step.memory, record=GenerationRecord(is_local=True))
 
 
