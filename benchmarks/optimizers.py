@@ -20,7 +20,7 @@ import fbmco as fb
 from benchmarks.suites import SUITES, Problem
 from fbmco._utils.types import Params
 from fbmco.strategies import Auto, Strategy
-from fbmco.strategies.auto.models import GlobalModel
+from fbmco.surrogates.gp.default_models import GlobalModel
 
 Objective = Callable[[Params], float]
 
@@ -60,8 +60,8 @@ def fbmco(problem: Problem, objective: Objective, seed: int, strategy: Strategy 
 
 def ablated(**changes: Any) -> Callable[..., Params]:
     settings = replace(Auto.auto_settings, **changes)
-    variant = type("Ablated", (Auto,), {"auto_settings": settings, "surrogate": GlobalModel(settings)})
-    return partial(fbmco, strategy=variant())
+    variant = type("Ablated", (Auto,), {"auto_settings": settings})
+    return partial(fbmco, strategy=variant(GlobalModel(settings)))
 
 
 def suggest(space: fb.Space, trial: Any) -> Params:

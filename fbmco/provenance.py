@@ -18,6 +18,7 @@ Role = Literal[
     "outage check",  # a repeat of a point that worked, after many failures in a row
     "retry",
     "global",
+    "predicted best",
     "local",
     "polish",  # a local proposal at the study's best trial, after a restart has left its basin
 ]

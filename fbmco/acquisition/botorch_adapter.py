@@ -12,7 +12,7 @@ import numpy as np
 from fbmco._utils.checks import check_count
 from fbmco._utils.global_state import isolated_imports
 from fbmco._utils.types import Array, Rng
-from fbmco.acquisition.functions import Acquisition
+from fbmco.acquisition.functions import Acquisition, log_gain
 from fbmco.errors import InvalidValue
 from fbmco.space import sample
 from fbmco.surrogates import Posterior
@@ -33,6 +33,13 @@ class Adapter(Acquisition):
         return isinstance(posterior, ForBoTorch)
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
+        return self._score(posterior, rng)[0]
+
+    def log_scorer(self, posterior: Posterior, rng: Rng) -> Score:
+        score, is_logarithmic = self._score(posterior, rng)
+        return score if is_logarithmic else log_gain(score, posterior)
+
+    def _score(self, posterior: Posterior, rng: Rng) -> tuple[Score, bool]:
         if not isinstance(posterior, ForBoTorch):
             raise InvalidValue(NEEDS_A_GP)
         with isolated_imports():
@@ -55,7 +62,7 @@ class Adapter(Acquisition):
                 batches = torch.tensor(posterior.inputs(x))[:, None].split(_BATCH)
                 return torch.cat([_one_shot(function, b, best) if one_shot else function(b) for b in batches]).numpy()
 
-        return score
+        return score, getattr(function, "_log", False)
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,15 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
 from scipy import special
 
 from fbmco._utils.checks import check_number
 from fbmco._utils.types import Rng
 from fbmco.surrogates import Posterior
 from fbmco.surrogates.base import Score, score_of_moments
+
+_NEGLIGIBLE = 1e-4  # of the range of the scores at the trials
 
 
 class Acquisition(ABC):
@@ -30,6 +33,18 @@ class Acquisition(ABC):
             A function from points of shape (n, d) to scores of shape (n,). Higher is better.
         """
 
+    def log_scorer(self, posterior: Posterior, rng: Rng) -> Score:
+        """Build the logarithm of a gain, to which a log prior can be added. Override it if `scorer` is one already.
+
+        Args:
+            posterior: The fitted model.
+            rng: The random generator.
+
+        Returns:
+            By default, the logarithm of how far a point's score exceeds the incumbent's.
+        """
+        return log_gain(self.scorer(posterior, rng), posterior)
+
     def can_score(self, posterior: Posterior) -> bool:
         """Say whether `scorer` takes a posterior. If not, as after a fallback, expected improvement stands in.
 
@@ -40,6 +55,13 @@ class Acquisition(ABC):
             True, unless a subclass needs a certain kind of model.
         """
         return True
+
+
+def log_gain(score: Score, posterior: Posterior) -> Score:
+    scores = score(np.vstack([posterior.incumbent_points()[:1], posterior.data.x]))
+    unit = _NEGLIGIBLE * float(np.ptp(scores)) or 1e-12
+    # The logarithm above the incumbent's score, and a straight line below it.
+    return lambda x: np.log1p(np.maximum(gain := (score(x) - scores[0]) / unit, 0)) + np.minimum(gain, 0)
 
 
 @dataclass(frozen=True)
@@ -96,6 +118,8 @@ class ProbabilityOfImprovement(Acquisition):
         threshold = posterior.data.y[posterior.data.best] - self.margin
         return score_of_moments(posterior, lambda mean, std: special.log_ndtr((threshold - mean) / std))
 
+    log_scorer = scorer
+
 
 @dataclass(frozen=True)
 class ExpectedImprovement(Acquisition):
@@ -104,12 +128,15 @@ class ExpectedImprovement(Acquisition):
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
         return posterior.improvement_score()
 
+    log_scorer = scorer
+
 
 @dataclass(frozen=True)
 class AugmentedExpectedImprovement(Acquisition):
-    """Log expected improvement under noise (Huang et al., 2006).
+    """Log expected improvement under noise: a variant of the augmented one of Huang et al. (2006).
 
-    The score is discounted where one more observation would say little beside the noise.
+    The score is discounted where one more observation would say little beside the noise. The value to beat keeps its
+    penalty for uncertainty, where they use that only to choose the incumbent.
 
     Args:
         risk_aversion: The value to beat is the least `mean + risk_aversion * std` over the evaluated points.
@@ -125,6 +152,8 @@ class AugmentedExpectedImprovement(Acquisition):
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
         return posterior.noisy_improvement_score(self.risk_aversion)
+
+    log_scorer = scorer
 
 
 @dataclass(frozen=True)

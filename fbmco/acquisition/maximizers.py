@@ -119,7 +119,7 @@ class MultiStart(Maximizer):
             return self._search_candidates(space, score, hints, rng)
         half = self.candidates // 2
         uniform = sample(space, half, rng)
-        near = _neighbours(space, rng.choice(hints, half), rng)
+        near = neighbours(space, rng.choice(hints, half), rng)
         near = near[space.feasible(near)]
         found = [(x, score(x)) for x in (uniform, near) if len(x)]
         # Starts from both kinds, since those near a hint score higher but share one peak.
@@ -157,7 +157,7 @@ def add_candidates(found: tuple[Array, Array], x: Array, score: Score, space: Sp
     return _joined([found, (x, score(x))]) if len(x) else found
 
 
-def _neighbours(space: Space, x: Array, rng: Rng) -> Array:
+def neighbours(space: Space, x: Array, rng: Rng) -> Array:
     return perturb(space, x, 10 ** rng.uniform(-2.5, -0.5, (len(x), 1)), rng)
 
 
@@ -168,7 +168,7 @@ def _local_search(score: Score, space: Space, x: Array, scores: Array, rng: Rng)
     rows = np.arange(len(x))
     tries = 32 + 2 * len(space)
     for _ in range(4 + len(space) // 2):
-        moved = _neighbours(space, np.repeat(x, tries, axis=0), rng)
+        moved = neighbours(space, np.repeat(x, tries, axis=0), rng)
         feasible = space.feasible(moved)
         found = np.full(len(moved), -np.inf)
         if feasible.any():

@@ -18,23 +18,52 @@ from fbmco.tables.cells import ChoiceReader, NumberReader
 from fbmco.tables.layout import folded
 
 
-def read_assignments(space: fb.Space, texts: Iterable[str]) -> Params:
+def read_assignments(space: fb.Space, texts: Iterable[str], if_repeated: str = "Give one.") -> Params:
     values: Params = {}
-    for assignment in texts:
-        name, text = _split(assignment, space.names)
-        if name is None:
-            typed = assignment.partition("=")[0].strip()
-            raise InvalidValue(f"Expected NAME=VALUE for a parameter, but got {typed!r}. {hint(typed, space.names)}")
-        dimension = space.dimensions[name]
-        numbers = NumberReader(set(), ".", ".")
-        try:
-            if isinstance(dimension, fb.Categorical):
-                values[name] = ChoiceReader(dimension)(text, False)
-            else:
-                values[name] = numbers.whole(text) if isinstance(dimension, fb.Integer) else numbers(text)
-        except InvalidValue as error:
-            raise InvalidValue(f'For "{name}", {error}') from None
+    for name, text in (_assignment(space, each) for each in texts):
+        value = _read_value(space, name, text)
+        if values.setdefault(name, value) != value:
+            raise InvalidValue(f'"{name}" is given both {values[name]!r} and {value!r}. {if_repeated}')
     return values
+
+
+def read_among(space: fb.Space, texts: Iterable[str]) -> dict[str, list[Any]]:
+    """Read lists of values. Where a choice has commas itself, as 1,4-dioxane does, the longest one is meant."""
+    among: dict[str, list[Any]] = {}
+    for name, text in (_assignment(space, each) for each in texts):
+        choices = getattr(space.dimensions[name], "choices", ())
+        with_commas = sorted((re.escape(str(each)) for each in choices if "," in str(each)), key=len, reverse=True)
+        parts = re.findall(rf"\s*({'|'.join([*with_commas, '[^,]*'])})\s*,", f"{text},")
+        among.setdefault(name, []).extend(_read_value(space, name, part) for part in parts)
+    return among
+
+
+def read_shared(space: fb.Space, texts: Iterable[str]) -> dict[str, int]:
+    counts = {}
+    for text in texts:
+        name, count = _split(text, space.names)
+        if name and not re.fullmatch(r"\s*\d{1,9}\s*", count):
+            raise InvalidValue(f"--shared takes a number of values, as in {name}=2. To set the value, use --fix.")
+        counts[name or text.strip()] = int(count) if name else 1
+    return counts
+
+
+def _assignment(space: fb.Space, assignment: str) -> tuple[str, str]:
+    name, text = _split(assignment, space.names)
+    if name is None:
+        typed = assignment.partition("=")[0].strip()
+        raise InvalidValue(f"Expected NAME=VALUE for a parameter, but got {typed!r}. {hint(typed, space.names)}")
+    return name, text
+
+
+def _read_value(space: fb.Space, name: str, text: str) -> Any:
+    dimension, numbers = space.dimensions[name], NumberReader(set(), ".", ".")
+    try:
+        if isinstance(dimension, fb.Categorical):
+            return ChoiceReader(dimension)(text, False)
+        return numbers.whole(text) if isinstance(dimension, fb.Integer) else numbers(text)
+    except InvalidValue as error:
+        raise InvalidValue(f'For "{name}", {error}') from None
 
 
 def read_guess(space: fb.Space, text: str) -> Params:

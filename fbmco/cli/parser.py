@@ -57,6 +57,8 @@ def parser() -> ArgumentParser:
     sub = add(trial_commands.ask)
     sub.add_argument("-n", dest="count", type=int, default=1, help="how many (default: 1)")
     _add_list(sub, "--fix", "NAME=VALUE", "hold a parameter")
+    _add_list(sub, "--among", "NAME=A,B", "allow a parameter only these values")
+    _add_list(sub, "--shared", "NAME[=COUNT]", "give a parameter one value, or so many, for the whole batch")
     add(trial_commands.tell)
     add(trial_commands.fail)
     sub = add(trial_commands.run)

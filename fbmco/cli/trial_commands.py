@@ -13,7 +13,7 @@ from typing import Any
 
 import fbmco as fb
 from fbmco._utils.checks import check_number
-from fbmco.cli.assignments import read_assignments, read_columns, read_cost, read_steps
+from fbmco.cli.assignments import read_among, read_assignments, read_columns, read_cost, read_shared, read_steps
 from fbmco.cli.goal_arguments import Entry, read_result
 from fbmco.cli.output import as_object, print_lines, print_result, print_trials
 from fbmco.cli.program import Program
@@ -26,13 +26,15 @@ from fbmco.space.summary import in_words
 from fbmco.trial import brief
 
 
-def ask(study: str, count: int, fix: list[str], as_json: bool) -> None:
+def ask(study: str, count: int, fix: list[str], among: list[str], shared: list[str], as_json: bool) -> None:
     """Propose trials to evaluate.
 
     Their numbers have no more digits than matter. With --json, which is for programs, they are not rounded.
     """
     loop = fb.BOLoop.open(study)
-    asked = loop.ask_batch(count, fixed=read_assignments(loop.space, fix), rounded=not as_json)
+    fixed = read_assignments(loop.space, fix, "To allow several values, write --among NAME=A,B.")
+    listed, counts = read_among(loop.space, among), read_shared(loop.space, shared)
+    asked = loop.ask_batch(count, fixed=fixed, among=listed, shared=counts, rounded=not as_json)
     print_trials(loop, asked, as_json, brief=True)
     if len(asked) < count:
         print(f"fbmco: only {len(asked)} untried points were left.", file=sys.stderr)

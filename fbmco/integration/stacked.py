@@ -24,7 +24,9 @@ from fbmco.integration.uncertainty import error_shape, extrapolation_error, unsu
 from fbmco.integration.zero_variance import bounded_if_constant
 
 MIN_SAMPLES = 4
-_UNSEEN = 1.25  # standard deviations of the values, by which they may differ in a region of chance 1 / n
+# An interval reaches this many plain standard errors at least. With many samples the rule of three asks for less: a
+# region of chance 3 / n, in which the values are off by a standard deviation.
+_UNSEEN = 0.175
 
 
 def stackmc(
@@ -132,7 +134,7 @@ def stacked_estimate(
         y=y,
         degrees_of_freedom=freedom,
         skewness=skewness,
-        unseen=0.0 if inputs.are_exhausted_by(x) else scale * _UNSEEN * plain_stderr / math.sqrt(count),
+        unseen=0.0 if inputs.are_exhausted_by(x) else scale * plain_stderr * min(_UNSEEN, 3 / math.sqrt(count)),
     )
 
 

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from fbmco._utils.backoff import Backoff
 from fbmco._utils.global_state import isolated_numerics, warn_at_caller
-from fbmco._utils.types import Memory, Params
-from fbmco.errors import FallbackWarning, InfeasibleSpace, InvalidValue, ObjectiveChanged, SpaceExhausted
+from fbmco._utils.types import Memory
+from fbmco.errors import FallbackWarning, InvalidValue, ObjectiveChanged
 from fbmco.loop import stages
 from fbmco.loop.budget import Budget
 from fbmco.loop.checking import row_to_repeat, screened_again
+from fbmco.loop.holding import Held
 from fbmco.loop.rounding import rounded
 from fbmco.loop.settings import Settings
 from fbmco.loop.stages import Request
@@ -68,7 +67,7 @@ class Asker:
         self,
         count: int,
         current_budget: Callable[[], Budget],
-        fixed: Mapping[str, Any],
+        held: Held,
         runner: Runner | None = None,
         wanted: Callable[[], bool] = lambda: True,
         should_round: bool = False,
@@ -82,24 +81,30 @@ class Asker:
             if study.problem is not problem or self._conflicts(proposal, len(request.history), backoff):
                 return None
             transaction.memory, transaction.screening = proposal.memory, stored_screening
-            trials = self._trials(proposal, proposal.exact | dict(fixed), should_round)
+            trials = self._trials(proposal, held, should_round)
             return [transaction.put(replace(trial, expected_cost=expected_cost, _runner=runner)) for trial in trials]
 
         backoff = Backoff()
         while True:
-            with study.lock, _explaining_fixed(fixed):
+            with study.lock, held.explaining():
                 study.refresh()
                 problem, budget = study.problem, current_budget()  # another process may have changed the allowance
                 check_available(problem.space)
                 problem.check_has_cost()
                 with isolated_numerics():
-                    request, stored_screening = self._request(count, budget, fixed, is_running=runner is not None)
+                    request, stored_screening = self._request(count, budget, held, is_running=runner is not None)
                     proposal, cost = stages.propose(request), request.cost
                     expected_cost = float(cost(proposal.points)[0]) if cost else None  # under a cost there is one point
                 self._check(proposal)
                 if (trials := study.update(add_trials)) is not None:
                     return trials
             backoff.pause()
+
+    def with_shared_values(self, held: Held, count: int, budget: Budget, should_round: bool) -> Held:
+        with self._study.lock, isolated_numerics():
+            self._study.refresh()
+            check_available(self._study.space)
+            return held.with_shared_values(self._request(count, budget, held, is_running=False)[0], should_round)
 
     def settled_value(self) -> float | None:
         """Return a value that the best point can be trusted to have, or None until a repeat has checked it."""
@@ -126,13 +131,11 @@ class Asker:
         """A training run is not repeated, as its value is that of the model that it saved."""
         return self._checks and self._settings.noise is not False and self._study.problem.steps is None
 
-    def _request(
-        self, count: int, budget: Budget, fixed: Mapping[str, Any], is_running: bool
-    ) -> tuple[Request, Memory | None]:
+    def _request(self, count: int, budget: Budget, held: Held, is_running: bool) -> tuple[Request, Memory | None]:
         """Return a request with the history as the search should believe it, and what to store of its screening."""
         study, is_inferred = self._study, self._settings.noise is None
         history = with_estimated_scales(build_history(study, self._settings.noise, budget.trials), study.goals)
-        history = replace(history, space=study.space.fix(fixed)) if fixed else history
+        history = replace(history, space=held.part_of(study.space))
         request = Request(study, self._settings, self.warm_start, history, count, budget, _cost_model(study))
         if not self._can_check:
             return request, None
@@ -171,18 +174,19 @@ class Asker:
             nearest_distances(history, proposal.points, history.x[count_before:]).min() < MIN_DISTANCE
         )
 
-    def _trials(self, proposal: Proposal, fixed: Params, should_round: bool) -> Iterator[Trial]:
+    def _trials(self, proposal: Proposal, held: Held, should_round: bool) -> Iterator[Trial]:
         study = self._study
-        densities = None if fixed else proposal.log_density
+        densities = None if held or proposal.exact else proposal.log_density
         decoded = study.space.decode(proposal.points)
         for row, (params, key) in enumerate(zip(decoded, keys(proposal.points), strict=True)):
             if rows := study.arrays.seen.get(key):  # a replicate gets the exact params of the first, free of rounding
                 earlier = study.trials[rows[0]].params
                 params = {name: earlier[name] for name in params}
-            if fixed:
-                params = study.space.clean(params | fixed)
+            if exact := proposal.exact | held.exact(params, study.space):
+                params = study.space.clean(params | exact)
             if should_round:
-                params = rounded(params, replace(observed_history(study), space=study.space.fix(fixed)))
+                space = replace(held, fixed=exact).part_of(study.space)
+                params = rounded(params, replace(observed_history(study), space=space))
             yield Trial(
                 len(study.trials) + row,
                 params,
@@ -209,19 +213,3 @@ def _cost_model(study: Study) -> CostModel | None:
     if cost.metric is None and np.sum(~np.isnan(costs)) > 2:
         costs[0] = np.nan  # the first trial pays for compiling, and for filling caches
     return CostModel(study.space, arrays["x"], costs, cost.allowance)
-
-
-@contextlib.contextmanager
-def _explaining_fixed(fixed: Mapping[str, Any]) -> Iterator[None]:
-    """Name the fixed values in an error that says there is no point left."""
-    try:
-        yield
-    except (SpaceExhausted, InfeasibleSpace) as error:
-        if not fixed:
-            raise
-        held = ", ".join(f"{name}={value!r}" for name, value in fixed.items())
-        if isinstance(error, SpaceExhausted):
-            advice = "Fix other values, or allow repeats with `noisy=True`."
-            raise SpaceExhausted(f"Every point with {held} has been tried. {advice}") from None
-        cause = "satisfies the constraints and the conditions. Fix other values, or fewer"
-        raise InfeasibleSpace(f"With {held} fixed, no point was found that {cause}.") from error

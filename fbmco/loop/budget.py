@@ -83,8 +83,10 @@ class Budget:
         return list(filter(self.is_running, self.study.pending.values()))
 
     def has_room(self) -> bool:
-        """Return whether another trial can start."""
-        return self.total is None or self.spent + self._reserved(self.in_progress) < self.total
+        """Return whether another trial can start. Final replicates wait for the others, which may change the answer."""
+        running = self.in_progress
+        kept = self._finals_left * self.whole_run * any(trial._role != "final replicate" for trial in running)
+        return self.total is None or self.spent + self._reserved(running) + kept < self.total
 
     def has_room_for_step(self, trial: Trial) -> bool:
         """Return whether a trial can take another step. Older trials, and final replicates, come first."""

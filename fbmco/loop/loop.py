@@ -18,6 +18,7 @@ from fbmco.evaluation import Objective, make_pool
 from fbmco.loop import intermediate_values
 from fbmco.loop.asking import Asker
 from fbmco.loop.budget import Budget
+from fbmco.loop.holding import Held, Shared
 from fbmco.loop.leases import DEFAULT_LEASE
 from fbmco.loop.replication import Replicate
 from fbmco.loop.running import Callback, Run
@@ -263,11 +264,18 @@ class BOLoop:
         self._study.refresh()
         return list(self._study.trials)
 
-    def ask(self, *, fixed: Mapping[str, Any] | None = None, rounded: bool = False) -> Trial:
+    def ask(
+        self,
+        *,
+        fixed: Mapping[str, Any] | None = None,
+        among: Mapping[str, Iterable[Any]] | None = None,
+        rounded: bool = False,
+    ) -> Trial:
         """Propose the next trial to evaluate. It stays pending until you `tell` its result.
 
         Args:
             fixed: Values at which to hold some parameters in this trial, by name.
+            among: The only values that some parameters may take, by name.
             rounded: Whether to round numbers to the digits that matter, for someone who has to set them by hand.
 
         Returns:
@@ -276,25 +284,36 @@ class BOLoop:
         Raises:
             SpaceExhausted: If every point of a finite space has been tried, and there is no noise.
             InfeasibleSpace: If no point is found that satisfies the constraints.
-            InvalidValue: If `fixed` has a name or a value that is not in the space.
+            InvalidValue: If `fixed` or `among` has a name or a value that is not in the space.
         """
-        return self.ask_batch(1, fixed=fixed, rounded=rounded)[0]
+        return self.ask_batch(1, fixed=fixed, among=among, rounded=rounded)[0]
 
-    def ask_batch(self, count: int, *, fixed: Mapping[str, Any] | None = None, rounded: bool = False) -> list[Trial]:
+    def ask_batch(
+        self,
+        count: int,
+        *,
+        fixed: Mapping[str, Any] | None = None,
+        among: Mapping[str, Iterable[Any]] | None = None,
+        shared: Shared = None,
+        rounded: bool = False,
+    ) -> list[Trial]:
         """Propose trials to evaluate in parallel. They keep away from each other, and from all pending ones.
 
         Args:
             count: The number of trials, at least 1.
             fixed: Values at which to hold some parameters in these trials, by name.
+            among: The only values that some parameters may take, such as the ligands in stock, by name.
+            shared: The names of parameters that have one value for the whole batch, such as a plate's temperature,
+                which the search chooses. Or a dict of the greatest number of values that each may have.
             rounded: Whether to round numbers to the digits that matter, for someone who has to set them by hand.
 
         Returns:
             `count` pending trials, or fewer if a finite space runs out.
 
         Raises:
-            SpaceExhausted: If not even one point is left to try.
+            SpaceExhausted: If not even one point is left to try, or no `shared` values leave a full batch.
             InfeasibleSpace: If no point is found that satisfies the constraints.
-            InvalidValue: If `count` is not a positive integer, or `fixed` is not in the space.
+            InvalidValue: If `count` is not a positive integer, or a held name or value is not in the space.
 
         Examples:
             >>> import fbmco as fb
@@ -302,9 +321,10 @@ class BOLoop:
             ['pending', 'pending']
         """
         check_count("The size of a batch", count, most=100_000)
-        held = {} if fixed is None else as_params(self.space, fixed)
+        held = Held.of(self.space, fixed, among, shared)
         asked = [] if held else edits.take_queued(self._study, count)
         budget = partial(Budget.of, self._study, self._trial_budget)
+        held = self._asker.with_shared_values(held, count, budget(), rounded) if held.shared else held
         try:
             while len(asked) < count:
                 asked += self._asker.ask(count - len(asked), budget, held, should_round=rounded)

@@ -77,6 +77,13 @@ def searched_in(space: Space) -> Searched:
     }
 
 
+def check_names(source: Source, searched: Searched) -> None:
+    """Refuse a source with a parameter that may have been renamed, as all that it knows of that would go unused."""
+    used = dict.fromkeys(name for params in source.params for name in params)
+    if (old := _lacking(used, searched)) and _lacking(searched, used):
+        raise InvalidValue(f"{describe_mismatch(source, searched)}. If {old[0]!r} is gone, rename it to `None`.")
+
+
 def describe_mismatch(source: Source, searched: Searched) -> str:
     """Say what may have been renamed since a source was made, and how to map it. Return "" if nothing was.
 

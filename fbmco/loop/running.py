@@ -27,6 +27,7 @@ from fbmco.loop.budget import Budget
 from fbmco.loop.claims import Claims
 from fbmco.loop.evaluation_results import check_cost, record_evaluation, seconds_so_far, without_bad_cost
 from fbmco.loop.failures import Failures
+from fbmco.loop.holding import Held
 from fbmco.loop.leases import Leases
 from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule, WallTime
@@ -207,7 +208,7 @@ class Run:
         def is_wanted() -> bool:
             return self.budget.has_room() and not self._is_updated
 
-        return next(iter(self.asker.ask(1, lambda: self.budget, {}, self.runner, is_wanted)), None)
+        return next(iter(self.asker.ask(1, lambda: self.budget, Held(), self.runner, is_wanted)), None)
 
     def _finish(self, number: int, evaluation: Evaluation) -> bool:
         """Record an evaluation, and return whether the callback ends the run."""

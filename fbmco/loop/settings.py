@@ -18,7 +18,7 @@ from fbmco.results.answer import AnswerRule
 from fbmco.space import Design
 from fbmco.space.designs import DESIGNS
 from fbmco.storage.serialization import Unavailable, describe, from_plain, to_plain
-from fbmco.strategies import History, Proposal, Strategy
+from fbmco.strategies import Auto, History, Proposal, Strategy
 from fbmco.strategies.presets import PRESETS
 
 # The only classes that a file can name. Their arguments are public, so stored ones stay valid.
@@ -113,7 +113,8 @@ class _AbsentStrategy(Strategy):
 def _part_to_plain(part: Any) -> Any:
     if _PARTS.get(type(part).__name__) is not type(part):
         return to_plain(list(part) if isinstance(part, range) else part)
-    arguments = {field.name: _part_to_plain(getattr(part, field.name)) for field in fields(part)}
+    given = {field.name: getattr(part, field.name) for field in fields(part)}
+    arguments = {name: _part_to_plain(value) for name, value in given.items() if value is not Auto.surrogate}
     if '{"object": ' in json.dumps(arguments):  # at any depth; inside a string the quotes would be escaped
         return {"object": describe(type(part))}
     return {"part": type(part).__name__, "arguments": arguments}

@@ -13,7 +13,7 @@ import numpy as np
 from fbmco._utils.global_state import isolated_numerics, warn_at_caller
 from fbmco._utils.urls import without_password
 from fbmco.errors import InvalidValue, NoEffectWarning, StorageError
-from fbmco.loop.renaming import Renamed, describe_mismatch, searched_in
+from fbmco.loop.renaming import Renamed, check_names, describe_mismatch, searched_in
 from fbmco.problem import VALUE, Goals, Problem, Source
 from fbmco.results.result import Result
 from fbmco.space import Categorical, Space
@@ -60,6 +60,7 @@ def _read_sources(named: dict[str, Renamed], problem: Problem, own: Storage | No
             source = renamed.apply(source_of(name, earlier, problem.goals))
             if isinstance(each, str | os.PathLike):
                 source = _with_own_choices(source, problem.space)
+            check_names(source, searched_in(problem.space))
             warn_of_unused(source, problem.space)
         sources.append(source)
     return sources

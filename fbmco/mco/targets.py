@@ -17,6 +17,7 @@ from fbmco._utils.checks import check_count, check_kind, check_number, check_opt
 from fbmco._utils.types import Array, Indices, Rng
 from fbmco.acquisition import Acquisition
 from fbmco.mco.annealing import natural_beta
+from fbmco.mco.elite import raised_cap
 from fbmco.mco.fitting import refitted
 from fbmco.mco.mixture import Mixture
 from fbmco.mco.weights import log_sum_exp, normalized
@@ -99,7 +100,8 @@ class Boltzmann(Target):
 class Elite(Target):
     """The default target of `FitBasedSampling`: the least expected best of several draws and the trials so far.
 
-    This is Eq. 49 of Wolpert and Rajnarayan (2007). It needs no annealing.
+    This is a variant of Eq. 49 of Wolpert and Rajnarayan (2007), in which the best trial so far caps every value. It
+    needs no annealing.
 
     Args:
         best_of: The number of draws, or "remaining" for the number of evaluations left; more explores more. It is never
@@ -122,10 +124,8 @@ class Elite(Target):
         """
         best_of = max((samples.left or 1) if self.best_of == "remaining" else self.best_of, samples.asked)
         values = samples.posterior.draw(_ORACLES, rng)(samples.x)
-        # Where hardly any oracle improves on the trials, the best few of its points set the threshold instead.
         data = samples.posterior.data
-        threshold = np.maximum(data.y[data.best], np.quantile(values, 0.01, axis=1, keepdims=True))
-        values = np.minimum(values, threshold)
+        values = np.minimum(values, raised_cap(values, data.y[data.best])[:, None])
         order = np.argsort(values, axis=1)
 
         def reweighted(log_ratios: Array) -> Array:

@@ -18,6 +18,7 @@ from fbmco._utils.types import Array, Memory, Params
 from fbmco.errors import InvalidValue
 from fbmco.loop.asking import Asker
 from fbmco.loop.budget import Budget
+from fbmco.loop.holding import Held
 from fbmco.loop.settings import Settings
 from fbmco.optuna.report_direction import report_sign
 from fbmco.optuna.translation import Record, constraint_values, goals_of
@@ -110,7 +111,7 @@ class Mirror:
         # Optuna allows fixed values that are out of range or contradict a condition. We then plan without them.
         for held in [{name: value for name, value in fixed.items() if name in study.space.dimensions}, {}]:
             with contextlib.suppress(InvalidValue, fb.SpaceExhausted):
-                (trial,) = asker.ask(1, lambda: Budget(study, None), held)
+                (trial,) = asker.ask(1, lambda: Budget(study, None), Held(held))
                 repeats = len(study.trials_at(trial.params)) > 1  # which is proposed only to measure noise
                 return Plan(trial.params, trial._role, repeats), study.memory
         return Plan(), memory

@@ -16,10 +16,10 @@ from fbmco.plots.scales import BrokenScale
 from fbmco.plots.text import plain
 from fbmco.results.predictions import NoModel, levels_that_help, metric_history
 from fbmco.state.study import Study
-from fbmco.strategies.auto.models import GlobalModel
 from fbmco.strategies.history import at_target_fidelity, build_history, without
 from fbmco.surrogates import Data, GPPosterior, Posterior, Surrogate
 from fbmco.surrogates.fitting import with_fallback
+from fbmco.surrogates.gp.default_models import GlobalModel
 from fbmco.surrogates.gp.kernels import Stationary
 from fbmco.surrogates.gp.lengthscales import Lengthscales
 from fbmco.surrogates.gp.model import fit_gp

@@ -20,8 +20,8 @@ from fbmco.results.measurement_errors import covariance_draws, covering_errors
 from fbmco.results.parameter_posterior import ParameterPosterior
 from fbmco.results.valley import along_valley
 from fbmco.strategies import History
-from fbmco.strategies.auto.models import GlobalModel
 from fbmco.surrogates import Data
+from fbmco.surrogates.gp.default_models import GlobalModel
 from fbmco.surrogates.gp.residuals import ResidualPosterior
 
 _MAX_DOUBT = 1.5  # a factor on a standard error
@@ -90,10 +90,9 @@ class CalibrationPosterior(ParameterPosterior):
         """The correlation of each pair of the answer's numbers, the strongest first."""
         if not self.stderrs or self._has_rival:
             return {}
-        covariance = np.median(self._covariances, axis=0)
-        stds = np.maximum(np.sqrt(covariance.diagonal()), 1e-150)
-        matrix = np.clip(covariance / np.outer(stds, stds), -1, 1)
-        pairs = sorted(combinations(range(len(stds)), 2), key=lambda pair: -abs(matrix[pair]))
+        stds = np.maximum(np.sqrt(np.diagonal(self._covariances, axis1=1, axis2=2)), 1e-150)
+        matrix = np.clip(np.median(self._covariances / (stds[:, :, None] * stds[:, None, :]), axis=0), -1, 1)
+        pairs = sorted(combinations(range(len(matrix)), 2), key=lambda pair: -abs(matrix[pair]))
         return {(self._names[i], self._names[j]): float(matrix[i, j]) for i, j in pairs}
 
     @property

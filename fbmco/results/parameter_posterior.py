@@ -16,8 +16,8 @@ from fbmco.mco.truncated_mixture import uniform_like, weighted_sample
 from fbmco.mco.weights import effective_size, normalized
 from fbmco.results.search_distribution import SearchDistribution
 from fbmco.strategies import History
-from fbmco.strategies.auto.models import GlobalModel
 from fbmco.surrogates import Data
+from fbmco.surrogates.gp.default_models import GlobalModel
 from fbmco.trial import Trial
 
 _SAMPLES = 2000

@@ -10,7 +10,7 @@ import numpy as np
 
 from fbmco._utils.global_state import warn_at_caller
 from fbmco.errors import InvalidValue, NoEffectWarning
-from fbmco.loop.renaming import describe_mismatch
+from fbmco.loop.renaming import check_names, describe_mismatch
 from fbmco.loop.warm_start_inputs import by_name, source_of, study_of
 from fbmco.problem import Source
 from fbmco.sklearn.translation import Translation
@@ -32,6 +32,7 @@ def sources_of(given: Any, translation: Translation, scores_of: Callable[[Any], 
         else:
             source = source_of(name, study_of(each))
         source = renamed.apply(source)
+        check_names(source, translation.searched())
         if mismatch := describe_mismatch(source, translation.searched()):
             warn_at_caller(mismatch, NoEffectWarning)
         sources[name] = replace(source, params=list(map(translation.params_of, source.params)))

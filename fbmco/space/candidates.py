@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -134,6 +135,10 @@ class Candidates(Space):
     def finite(self) -> bool:
         return True
 
+    @cached_property
+    def levels(self) -> Array:
+        return np.array([len(np.unique(column)) for column in self.table.T], dtype=float)
+
     def keeping(self, values: Mapping[str, Iterable[Any]], earlier: Space | None = None) -> Candidates:
         """Add choices that no row has, so that trials which had them still count.
 
@@ -156,11 +161,16 @@ class Candidates(Space):
         return self if dimensions == self.dimensions else Candidates.of_numbers(dimensions, self.table)
 
     def fix(self, values: Mapping[str, Any]) -> Candidates:
-        part = super().fix(values)
+        return self._selecting(super().fix(values), values)
+
+    def limit(self, values: Mapping[str, Sequence[Any]]) -> Candidates:
+        return self._selecting(super().limit(values), values)
+
+    def _selecting(self, part: Space, values: Mapping[str, Any]) -> Candidates:
         assert isinstance(part, Candidates)
-        for column, unit in part.fixed.items():
+        for column, held in [*((c, np.array([unit])) for c, unit in part.fixed.items()), *part.among.items()]:
             units = self.scales[column].to_unit(self.table[part._selected, column])
-            part._selected = part._selected[np.abs(units - unit) < 1e-9]
+            part._selected = part._selected[np.abs(units[:, None] - held).min(axis=1, initial=1) < 1e-9]
         if not part.count:
             raise InfeasibleSpace(f"No candidate has {dict(values)}.")
         part._embedding = None
@@ -168,7 +178,7 @@ class Candidates(Space):
 
     def feasible(self, x: Array) -> Mask:
         rows = self._rows(x)
-        return (rows >= 0) & (np.isin(rows, self._selected) if self.fixed else True)
+        return (rows >= 0) & (np.isin(rows, self._selected) if self.is_restricted else True)
 
     def numbers(self, x: Array) -> Array:
         """Return each row's exact numbers, which a round trip through the cube would blur."""

@@ -116,12 +116,14 @@ def _grid(space: Space) -> Array:
     if isinstance(space, Candidates):
         return space.points()
     sizes = np.where(space.movable, space.sizes, 1)
+    sizes[list(space.among)] = list(map(len, space.among.values()))
     if np.log(sizes).sum() > math.log(_LARGEST_LISTED_GRID):
         return np.empty((0, len(space)))
     x = np.zeros((1, len(space)))
-    for column in np.flatnonzero(space.movable):
+    for column in np.flatnonzero(space.movable).tolist():
         scale = space.scales[column]
-        levels = scale.to_unit(scale.low + scale.step * np.arange(scale.size, dtype=float))
+        steps = np.arange(sizes[column])
+        levels = space.among[column] if column in space.among else scale.to_unit(scale.low + scale.step * steps)
         x = np.repeat(x, len(levels), axis=0)
         x[:, column] = np.resize(levels, len(x))
     x = np.unique(space.snap(x), axis=0)

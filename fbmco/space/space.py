@@ -84,6 +84,7 @@ class Space:
         self.predicates = [c for c in self.constraints if not isinstance(c, Linear)]
         self.linear = LinearSystem([c for c in self.constraints if isinstance(c, Linear)], self.dimensions, self.scales)
         self.fixed: dict[int, float] = {}
+        self.among: dict[int, Array] = {}  # by column, the sorted coordinates to which it is limited
         self._whole: Space | None = None
         self._check_not_empty()
 
@@ -107,8 +108,13 @@ class Space:
         return not np.any(self.continuous & self.movable)
 
     @property
+    def levels(self) -> Array:
+        """The number of values that each parameter takes, shape (d,)."""
+        return self.sizes
+
+    @property
     def is_restricted(self) -> bool:
-        """Whether this is a part of a space, as from `fix`."""
+        """Whether this is a part of a space, from `fix` or `limit`."""
         return self._whole is not None
 
     @property
@@ -153,15 +159,54 @@ class Space:
         part._whole = self.whole
         units = self.coordinates([values])[0].tolist()
         part.fixed = self.fixed | {column: units[column] for name, column in self._columns.items() if name in values}
-        for column, unit in part.fixed.items():
-            name = self.names[column]
-            scale = self.scales[column]
-            nearest = scale.to_unit(scale.from_unit(np.array(unit)))
-            if abs(nearest - unit) > 1e-9:
-                allowed = range_in_words(self.dimensions[name])
-                raise InvalidValue(f'"{name}" cannot be fixed at {values[name]!r}: it is {allowed}.')
+        for name, value in values.items():
+            self._check_is_value(name, value, "fixed at")
         part._check_not_empty()
         return part
+
+    def limit(self, values: Mapping[str, Sequence[Any]]) -> Space:
+        """Limit some parameters to a few values each, wherever they are active.
+
+        Args:
+            values: Their lists of values, by name.
+
+        Returns:
+            That part of the space, with the same coordinates.
+
+        Raises:
+            InvalidValue: If a list is empty, or a name or a value is not in the space.
+        """
+        part = copy.copy(self)
+        part._whole, part.among, part.continuous = self.whole, dict(self.among), self.continuous.copy()
+        for name, listed in values.items():
+            if not len(listed):
+                raise InvalidValue(f'"{name}" is limited to no value at all. List at least one.')
+            units = self.coordinates([{name: value} for value in listed])[:, self._columns.get(name, 0)]
+            for value in listed:
+                self._check_is_value(name, value, "limited to")
+            part.among[self._columns[name]] = np.unique(units)
+            part.continuous[self._columns[name]] = False
+        return part
+
+    def has_held_values(self, x: Array) -> Mask:
+        """Find the points that agree with `fix` and `limit`.
+
+        Args:
+            x: Points in the unit cube, shape (n, d).
+
+        Returns:
+            A mask of shape (n,).
+        """
+        agrees = np.sum(~np.isclose(x[:, list(self.fixed)], list(self.fixed.values())), axis=1) == 0
+        for column, units in self.among.items():
+            agrees &= (np.abs(x[:, [column]] - units).min(axis=1) < 1e-9) | ~self.active(x)[:, column]
+        return agrees
+
+    def _check_is_value(self, name: str, value: Any, verb: str) -> None:
+        scale = self.scales[column := self._columns[name]]
+        unit = self.coordinates([{name: value}])[0, column]
+        if abs(scale.to_unit(scale.from_unit(unit)) - unit) > 1e-9:
+            raise InvalidValue(f'"{name}" cannot be {verb} {value!r}: it is {range_in_words(self.dimensions[name])}.')
 
     def clean(self, params: Mapping[str, Any] | Sequence[Any]) -> Params:
         """Check told params. Bounds and constraints are not enforced.
@@ -309,6 +354,8 @@ class Space:
             InvalidValue: If a predicate raises.
         """
         feasible = np.all(self.active(x)[:, list(self.fixed)], axis=1)
+        if self.among:
+            feasible &= self.has_held_values(x)
         if self.linear.involved.any():
             feasible &= self.linear.holds(self.numbers(x))
         if self.predicates:
@@ -342,6 +389,7 @@ class Space:
         """Solve the equalities for some of the `free` coordinates, by default any."""
         numbers = self.numbers(x)
         candidates = self.movable & self.linear.involved
+        candidates[list(self.among)] = False
         for pattern in [candidates] if free is None else np.unique(free & candidates, axis=0):
             rows = slice(None) if free is None else np.all(free & candidates == pattern, axis=1)
             columns = self.linear.dependent(pattern, solve_for)
@@ -366,7 +414,13 @@ class Space:
         return x
 
     def _round(self, x: Array) -> Array:
-        x = self._scales.rounded(x)
+        given, x = x, self._scales.rounded(x)
+        for column, units in self.among.items():
+            distances = np.abs(x[:, [column]] - units)
+            places = distances.argmin(axis=1)
+            if self.unordered[column]:  # another choice is near none, and goes to each of them equally often
+                places = np.where(distances.min(axis=1) < 1e-9, places, given[:, column] * 1e9 % len(units)).astype(int)
+            x[:, column] = units[places]
         if self.fixed:
             x[:, list(self.fixed)] = list(self.fixed.values())
         return x

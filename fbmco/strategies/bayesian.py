@@ -4,20 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from fbmco._utils.checks import check_kind
 from fbmco._utils.types import Memory, Rng
 from fbmco.acquisition import Acquisition, AugmentedExpectedImprovement, ExpectedImprovement, Maximizer, MultiStart
 from fbmco.acquisition.botorch_adapter import NEEDS_A_GP, Adapter
-from fbmco.acquisition.maximizers import add_candidates
 from fbmco.errors import InvalidValue
 from fbmco.problem import Goals
 from fbmco.strategies.base import Proposal, Strategy
-from fbmco.strategies.failure_model import FailureModel, emptiest_point
+from fbmco.strategies.choosing import Chooser, Everywhere
+from fbmco.strategies.failure_model import emptiest_point
 from fbmco.strategies.history import History
 from fbmco.surrogates import Forest, Posterior, Surrogate
-from fbmco.surrogates.base import Score
 from fbmco.surrogates.fitting import with_fallback
 
 
@@ -25,7 +22,7 @@ from fbmco.surrogates.fitting import with_fallback
 class BayesianOptimization(Strategy):
     """Classic Bayesian optimisation: fit a surrogate, and evaluate the maximum of an acquisition function.
 
-    A batch is chosen one point at a time, each given the pending ones. The presets "gp" and "forest" are this class.
+    A batch is chosen from one fit, each point given the earlier ones. The presets "gp" and "forest" are this class.
 
     Args:
         surrogate: The model. By default it is a `GP`, or a `Forest` for very many values or categories.
@@ -70,19 +67,15 @@ class BayesianOptimization(Strategy):
         if not history.informative:
             flat = history.done.sum() > 10  # by then a constant objective promises nothing more
             return Proposal(emptiest_point(history, rng), "exploration", expected_gain=0.0 if flat else None)
-        failures = FailureModel(history, memory)
+        chooser, region = Chooser(history, memory), Everywhere(history.space, self.maximizer)
 
         def maximize_acquisition(posterior: Posterior) -> Proposal:
-            incumbents = posterior.incumbent_points()
-            fantasized = posterior.believing(history.pending_or_failed_near(incumbents[0], most=256))
-            score = failures.penalize(_with_prior(self._acquisition(posterior).scorer(fantasized, rng), history.prior))
-            x, scores = self.maximizer.search(score, history.space, incumbents, rng)
-            extra = fantasized.extra_candidates(np.array([x[scores.argmax()], incumbents[0]]))
-            point = failures.best_candidate(*add_candidates((x, scores), extra, score, history.space), rng)
-            new_memory = {"model": posterior.memory, **failures.memory}
-            return Proposal(point, "", new_memory, expected_gain=posterior.expected_gain_at(point))
+            points = chooser.choose(posterior, self._acquisition(posterior), region, count, rng)
+            points = points if len(points) else history.random_points(1, rng)
+            new_memory = {"model": posterior.memory, **chooser.memory}
+            return Proposal(points, "", new_memory, expected_gain=posterior.expected_gain_at(points[:1]))
 
-        data = history.data(memory.get("model"))
+        data = replace(history.data(memory.get("model")), is_for_batch=count > 1)
         if isinstance(self.acquisition, Adapter):  # BoTorch's need a plain model of the values
             data = replace(data, residuals=None)
         chosen, origin, trouble = with_fallback(self.surrogate, data, maximize_acquisition)
@@ -92,7 +85,3 @@ class BayesianOptimization(Strategy):
         if self.acquisition is not None and self.acquisition.can_score(posterior):
             return self.acquisition
         return ExpectedImprovement() if posterior.data.noisy is False else AugmentedExpectedImprovement()
-
-
-def _with_prior(score: Score, prior: Score | None) -> Score:
-    return score if prior is None else lambda x: score(x) + prior(x)

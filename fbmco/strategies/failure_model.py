@@ -1,4 +1,4 @@
-"""The failure model, and the choice of a candidate away from failures, pending points and duplicates."""
+"""The failure model, and distances from other trials."""
 
 from __future__ import annotations
 
@@ -19,7 +19,6 @@ class FailureModel:
     """A model of the probability of success, by a regression of success (1) and failure (0)."""
 
     def __init__(self, history: History, memory: Memory) -> None:
-        self._history = history
         self._success = None
         self.memory: Memory = {}
         succeeded = history.usable & ~history.failed
@@ -41,18 +40,6 @@ class FailureModel:
     def penalize(self, score: Score) -> Score:
         """Add a steep penalty to the score where failure is likely."""
         return score if self._success is None else lambda x: score(x) - 200 * self.shortfall(x)
-
-    def best_candidate(self, x: Array, scores: Array, rng: Rng) -> Array:
-        """Return the highest-scoring candidate, (1, d), that is new, clear of pending points and likely to work."""
-        history = self._history
-        if np.isnan(scores).all():
-            raise FloatingPointError("every score is NaN")
-        crowded = nearest_distances(history, x, history.x[history.pending]) < MIN_DISTANCE
-        order = np.lexsort((-np.nan_to_num(scores, nan=-np.inf), self.shortfall(x) > 0.02, crowded))
-        for chunk in (order[:8], order[8:]):
-            if (wanted := history.worth_trying(x[chunk])).any():
-                return x[chunk[wanted][:1]]
-        return history.random_points(1, rng)
 
     def _probability(self, x: Array) -> Array:
         assert self._success is not None

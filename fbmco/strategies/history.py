@@ -18,6 +18,8 @@ from fbmco.space.sampling import is_new, sample_new
 from fbmco.state.study import Study
 from fbmco.surrogates import Data
 
+_OVERTAKEN = 32
+
 
 @dataclass(frozen=True)
 class History:
@@ -50,6 +52,7 @@ class History:
         residuals: A calibration's residuals, shape (n, length). The first objective is their sum of squares.
         saved: The share of the trials' cost that pruning has saved.
         prior: The log prior of the warm start and the cost, if any: a function of points, to add to a log acquisition.
+        regressors: What earlier studies predict, as in `Data`.
     """
 
     space: Space
@@ -75,6 +78,7 @@ class History:
     residuals: Array | None = None
     saved: float = 0.0
     prior: Callable[[Array], Array] | None = None
+    regressors: Callable[[Array], Array] | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -98,6 +102,11 @@ class History:
         if self.metrics and self._learnable:
             failed |= self.usable & np.any(np.isnan(self._learnable.values) != np.isnan(self.metrics.values), axis=1)
         return failed if self.incomplete is None else failed | (self.incomplete & self.usable)
+
+    @cached_property
+    def in_flight(self) -> Mask:
+        """The pending trials, without those that so many results have overtaken that they may never be told."""
+        return self.pending & (np.cumsum(self.done[::-1])[::-1] < max(_OVERTAKEN, 3 * self.pending.sum()))
 
     @property
     def objectives(self) -> int:
@@ -148,8 +157,8 @@ class History:
         """
         rows = self.usable
         hint = warm_start if isinstance(warm_start, dict) else {}
-        every = Data(self.space, self.x, self.y, self.stderr, self.noisy, hint, self._attainable, self._learnable)
-        data = replace(every, residuals=self.residuals).take(rows)
+        every = Data(self.space, self.x, self.y, self.stderr, self.noisy, hint, self.attainable, self._learnable)
+        data = replace(every, residuals=self.residuals, regressors=self.regressors).take(rows)
         if self.space.target_fidelity and len(data):  # or values at a flattering level would compress the target's
             return replace(data, resolution=float(data.y[data.best] - data.y.min()))
         return data
@@ -168,12 +177,10 @@ class History:
         return replace(table, values=values)
 
     @property
-    def _attainable(self) -> Mask:
+    def attainable(self) -> Mask:
         """Trials whose points could be proposed now. A better value elsewhere must not be the one to beat."""
         attainable = self.allowed & np.all(np.abs(self.x - 0.5) <= 0.5 + 1e-9, axis=1)
-        for column, unit in self.space.fixed.items():
-            attainable &= np.isclose(self.x[:, column], unit)
-        return attainable
+        return attainable & self.space.has_held_values(self.x)
 
     def each_metric(self) -> list[History]:
         """Split the history by metric.

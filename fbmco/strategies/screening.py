@@ -19,10 +19,10 @@ from fbmco.noise.model import NoiseModel, stands_out
 from fbmco.noise.variances import pooled_errors
 from fbmco.space.sampling import keys
 from fbmco.state.study import Study
-from fbmco.strategies.auto.models import GlobalModel
 from fbmco.strategies.failure_model import nearest_distances
 from fbmco.strategies.history import History, at_target_fidelity, without
 from fbmco.surrogates import Data, features
+from fbmco.surrogates.gp.default_models import GlobalModel
 from fbmco.surrogates.warp import typical_height
 from fbmco.trial import Trial
 

@@ -41,6 +41,8 @@ class Data:
         pivot: The threshold of the outcome constraint, if the values are those of one.
         residuals: The terms of a first objective that is a sum of squares, shape (n, length).
         resolution: The distance from the best value within which a warp should magnify no difference.
+        is_for_batch: Whether many points will be chosen from this one fit, which should then take no shortcuts.
+        regressors: A function from `features` (n, f) to what earlier studies predict there, (studies, n), or None.
     """
 
     space: Space
@@ -54,6 +56,8 @@ class Data:
     pivot: float | None = None
     residuals: Array | None = None
     resolution: float = 0.0
+    is_for_batch: bool = False
+    regressors: Callable[[Array], Array] | None = None
 
     def __post_init__(self) -> None:
         if not len(self.stderr):
@@ -92,6 +96,19 @@ class Data:
             metrics=self.metrics and self.metrics.take(rows),
             residuals=None if self.residuals is None else self.residuals[rows],
         )
+
+    def with_incumbent(self, point: Array, value: Array) -> Data:
+        """Add a point that is the only feasible one, and whose value is too uncertain to teach anything.
+
+        Args:
+            point: The point, shape (1, d).
+            value: Its value, shape (1,).
+
+        Returns:
+            The longer data.
+        """
+        x, y, is_last = np.vstack([self.x, point]), np.r_[self.y, value], np.arange(len(self) + 1) == len(self)
+        return replace(self, x=x, y=y, stderr=np.r_[self.stderr, 1e3], feasible=is_last)
 
     def warped(self, warp: Warp) -> Data:
         """Convert from the objective's units to a model's.
@@ -200,6 +217,17 @@ class Posterior(ABC):
             feasible=np.r_[self.data.feasible, np.ones(len(x), dtype=bool)],
         )
         return self.given(data)
+
+    def with_incumbent(self, point: Array) -> Posterior:
+        """Take the prediction at a point for the value to beat, and learn nothing from it.
+
+        Args:
+            point: The point, shape (1, d).
+
+        Returns:
+            A posterior with that point as its only feasible one.
+        """
+        return self.given(self.data.with_incumbent(point, self.predict(point)[0]))
 
     def variance_explained(self, point: Array, x: Array) -> Array:
         """Measure how much observations elsewhere would tell about one point.

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from fbmco._utils.types import Array, Rng
+from fbmco._utils.types import Array, Mask, Rng
 from fbmco.problem import MetricTable
 from fbmco.problem.pareto import Boxes, floors, reference_point, undominated_region
 from fbmco.surrogates.base import Data, Oracles, Posterior, Score, Surrogate, fit_one
@@ -57,6 +57,7 @@ def column_of(data: Data, table: MetricTable, column: int) -> Data:
         pivot=float(np.mean(bounds)) if column >= table.objectives else None,
         residuals=None if column or data.residuals is None else data.residuals[known],
         resolution=float(np.ptp(front)) if len(front) else 0.0,
+        is_for_batch=data.is_for_batch,
     )
 
 
@@ -112,12 +113,18 @@ class MultiOutputPosterior(Posterior):
         """Condition on fantasies at `x`. They join the Pareto front too, so that a batch spreads along it."""
         if not len(x):
             return self
-        parts = [part.believing(x) for part in self.parts]
+        return self._with_predictions([part.believing(x) for part in self.parts], x, self.table.allowed)
+
+    def with_incumbent(self, point: Array) -> MultiOutputPosterior:
+        parts = [part.with_incumbent(point) for part in self.parts]
+        return self._with_predictions(parts, point, np.zeros_like(self.table.allowed))
+
+    def _with_predictions(self, parts: Sequence[Posterior], x: Array, allowed: Mask) -> MultiOutputPosterior:
         table = replace(
             self.table,
             values=np.vstack([self.table.values, np.column_stack([part.predict_values(x)[0] for part in parts])]),
             stderr=np.pad(self.table.stderr, [(0, len(x)), (0, 0)]),
-            allowed=np.r_[self.table.allowed, np.ones(len(x), dtype=bool)],
+            allowed=np.r_[allowed, np.ones(len(x), dtype=bool)],
         )
         data = Data(self.data.space, np.vstack([self.data.x, x]), table.merit, noisy=self.data.noisy, metrics=table)
         return MultiOutputPosterior(parts, data, self._is_composite)

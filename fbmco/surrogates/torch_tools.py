@@ -11,6 +11,7 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 
 from fbmco._utils.global_state import isolated_imports
+from fbmco.errors import InvalidValue
 
 
 def tensor(values: Any) -> torch.Tensor:
@@ -24,3 +25,9 @@ def isolated_torch_state(seed: int) -> Iterator[None]:
         warnings.simplefilter("ignore", NumericalWarning)
         torch.default_generator.manual_seed(seed)
         yield
+
+
+def check_steady(module: torch.nn.Module) -> None:
+    """Refuse a kernel that moves its grid to suit each call, so that a prediction depends on the other points."""
+    if any(getattr(part, "grid_is_dynamic", False) for part in module.modules()):
+        raise InvalidValue("A GridInterpolationKernel needs a fixed grid. Give it grid_bounds=[(0, 1)] * num_dims.")

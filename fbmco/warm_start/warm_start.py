@@ -42,7 +42,7 @@ class WarmStart:
         space = history.space
         for guess in self._user_prior.untried(tried):
             given = space.coordinates([guess])[0]
-            if any(abs(given[column] - unit) > 1e-9 for column, unit in space.fixed.items()):
+            if np.any(np.abs(space.snap(np.nan_to_num(given)[None])[0] - given)[[*space.fixed, *space.among]] > 1e-9):
                 continue
             middle = np.where(space.unordered, rng.random((1, len(space))), 0.5)
             for around in (self._incumbents[:1] if len(self._incumbents) else middle, *rng.random((4, 1, len(space)))):
@@ -59,7 +59,7 @@ class WarmStart:
         x = self._incumbents
         if history.roles.count("transfer") >= min(len(self._models), _MAX_TRANSFERRED):
             return None
-        if history.space.fixed:
+        if history.space.is_restricted:
             x = np.vstack([nearest(history.space, point[None]) for point in x])
         tried = history.x[~history.ignored]
         is_far = nearest_distances(history, x, tried) > _MIN_DISTANCE
@@ -85,7 +85,7 @@ class WarmStart:
                 total -= _TRANSFER_WEIGHT * weights @ self._predicted(x) / len(weights)
             return total / count
 
-        return replace(history, prior=prior)
+        return replace(history, prior=prior, regressors=self._at_features if self._models else None)
 
     def trust(self, history: History) -> dict[str, float]:
         """Return each source's weight in the prior, from 0 to 1."""
@@ -121,5 +121,7 @@ class WarmStart:
 
     def _predicted(self, x: Array) -> Array:
         """Return each source's predicted scores, (sources, n)."""
-        a = features(self.space, x)
+        return self._at_features(features(self.space, x))
+
+    def _at_features(self, a: Array) -> Array:
         return np.array([model(a) for model in self._models.values()])

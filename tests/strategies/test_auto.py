@@ -3,9 +3,9 @@ import pytest
 
 import fbmco as fb
 from fbmco.strategies import Auto
-from fbmco.strategies.auto.models import GlobalModel, LocalModel
 from fbmco.strategies.auto.trust_region import TrustRegion
 from fbmco.surrogates import GP, Data
+from fbmco.surrogates.gp.default_models import GlobalModel, LocalModel
 from tests.problems import SQUARE, bowl, data_of, noisy, usually
 
 
@@ -18,7 +18,7 @@ def test_fictitious_samples_turn_q_along_a_valley(rng):
     posterior = LocalModel(np.full(2, 0.5), np.eye(2)).fit(data)
     q = TrustRegion(data.space, np.full(2, 0.5), np.eye(2), 0.1)
     for _ in range(60):
-        q = q.reshaped(posterior, Auto.auto_settings, rng)
+        q = q.reshaped(posterior, rng)
     hessian = np.array([[101, 99], [99, 101]])
     np.testing.assert_allclose(q.shape @ hessian / np.sqrt(np.linalg.det(hessian)), np.eye(2), atol=0.5)
 

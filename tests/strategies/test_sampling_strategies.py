@@ -8,12 +8,12 @@ from fbmco.acquisition import AugmentedExpectedImprovement, ExpectedImprovement,
 from fbmco.mco import Boltzmann, Chart, CrossValidated, Elite, Geometric
 from fbmco.mco.truncated_mixture import uniform_like
 from fbmco.strategies import CrossEntropy, FitBasedSampling, ImmediateSampling
-from fbmco.strategies.auto.models import GlobalModel, LocalModel
 from fbmco.strategies.history import build_history
 from fbmco.strategies.sampling import cross_entropy, fit_based
 from fbmco.strategies.sampling.generations import Generations
 from fbmco.strategies.sampling.immediate import _Training
 from fbmco.surrogates import GP, Forest, Surrogate
+from fbmco.surrogates.gp.default_models import GlobalModel, LocalModel
 from tests.problems import MIXED, SQUARE, bowl, mixed, noisy, params_of, usually
 
 PRESETS = ["immediate", "cross-entropy", "fit-based"]

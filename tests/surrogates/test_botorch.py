@@ -1,3 +1,4 @@
+import pickle
 from dataclasses import replace
 from functools import partial
 
@@ -5,18 +6,23 @@ import numpy as np
 import pytest
 import torch
 from botorch.acquisition import qLogNoisyExpectedImprovement
-from botorch.models import ModelListGP, SingleTaskGP
+from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
+from botorch.models import ModelListGP, SingleTaskGP, SingleTaskVariationalGP
 from botorch.models.deterministic import GenericDeterministicModel
 from botorch.models.ensemble import EnsembleModel
 from botorch.models.robust_relevance_pursuit_model import RobustRelevancePursuitSingleTaskGP
-from gpytorch.kernels import PeriodicKernel, ScaleKernel
+from botorch.sampling.pathwise import draw_matheron_paths
+from gpytorch.kernels import GridInterpolationKernel, PeriodicKernel, RBFKernel, ScaleKernel
+from gpytorch.likelihoods import StudentTLikelihood
 from scipy import stats
 
 import fbmco as fb
 from fbmco import acquisition
+from fbmco.errors import InvalidValue
 from fbmco.integration import Regressor
-from fbmco.strategies import BayesianOptimization, FitBasedSampling
+from fbmco.strategies import Auto, BayesianOptimization, FitBasedSampling
 from fbmco.surrogates import GP, BoTorchModel, Reinterpolated
+from fbmco.surrogates.gp.default_models import GlobalModel, LocalModel
 from tests.problems import SQUARE, bowl, data_of, noisy, usually
 from tests.surrogates.models import OwnGP, deep, rational, variational
 
@@ -217,3 +223,48 @@ def test_lists_ensembles_and_fitted_models_are_taken(data, rng):
 def test_a_wrong_build_is_explained(build, words):
     with pytest.raises(ValueError, match=words):
         fb.minimize(bowl, SQUARE, 6, strategy=BayesianOptimization(BoTorchModel(build())))
+
+
+def test_a_student_t_likelihood_supplies_the_defaults_oracles():
+    def build(x, y):
+        return SingleTaskVariationalGP(x, y, likelihood=StudentTLikelihood(), inducing_points=len(x))
+
+    loop = fb.BOLoop(SQUARE, strategy=Auto(BoTorchModel(build)), noisy=True, seed=0)
+    for trial in loop.ask_batch(6):
+        loop.tell(trial, bowl(trial.params))
+    assert [trial.origin for trial in loop.ask_batch(2)] == ["global"] * 2
+
+
+def test_botorchs_sample_paths_pass_through_the_fantasies(data):
+    pending = np.array([[0.1, 0.9], [0.95, 0.05]])
+    believer = BoTorchModel().fit(data).believing(pending)
+    x = np.vstack([pending, [[0.5, 0.5], [0.05, 0.7]]])
+    torch.manual_seed(0)
+    drawn = draw_matheron_paths(believer.to_botorch(negate=True), torch.Size([512]))(torch.tensor(x)).detach().numpy()
+    mean, variance = believer.predict(x)
+    assert drawn[:, :2] == pytest.approx(np.tile(-mean[:2], (512, 1)), abs=1e-3)
+    assert np.all(np.abs(drawn.mean(axis=0) + mean)[2:] < 0.3 * np.sqrt(variance[2:]))
+
+
+def test_pathwise_thompson_sampling_needs_no_fallback():
+    thompson = acquisition.BoTorchAcquisition(lambda model, _: PathwiseThompsonSampling(model))
+    loop = fb.BOLoop(SQUARE, strategy=BayesianOptimization(BoTorchModel(), thompson, FEW), seed=0)
+    loop.run(bowl, 6)
+    assert [trial.origin for trial in loop.ask_batch(2)] == ["botorch"] * 2
+
+
+def test_a_kernel_whose_grid_follows_the_points_is_refused(data):
+    kernel = GridInterpolationKernel(RBFKernel(), grid_size=12, num_dims=2)
+    for surrogate in (GP(kernel), BoTorchModel(lambda x, y: OwnGP(x, y, kernel))):
+        with pytest.raises(InvalidValue, match="grid_bounds"):
+            surrogate.fit(data)
+    posterior = GP(GridInterpolationKernel(RBFKernel(), grid_size=12, grid_bounds=[(0, 1)] * 2)).fit(data)
+    x = np.array([[0.5, 0.5], [0, 0], [1, 1]])
+    assert posterior.predict(x)[0][0] == pytest.approx(posterior.predict(x[:1])[0][0])
+
+
+@pytest.mark.parametrize("surrogate", [GP(), GlobalModel(), LocalModel(np.full(2, 0.5), np.eye(2)), BoTorchModel()])
+def test_an_exported_model_can_be_pickled(surrogate, data):
+    posterior = surrogate.fit(data)
+    model = pickle.loads(pickle.dumps(posterior.to_botorch(negate=True)))
+    assert -moments(model, posterior.inputs(data.x))[0] == pytest.approx(posterior.predict(data.x)[0], abs=1e-5)

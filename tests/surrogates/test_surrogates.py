@@ -10,9 +10,9 @@ from scipy.spatial.distance import pdist
 
 import fbmco as fb
 from fbmco.space import sample
-from fbmco.strategies.auto.models import GlobalModel, LocalModel
 from fbmco.surrogates import GP, BoTorchModel, Forest, GPPosterior, Reinterpolated, Warp, features
 from fbmco.surrogates.fitting import choose_surrogate
+from fbmco.surrogates.gp.default_models import GlobalModel, LocalModel
 from fbmco.surrogates.gp.likelihood import Hyperparameters, Likelihood
 from tests.problems import MIXED, bowl, data_of, mixed, noisy
 from tests.surrogates.models import rational, variational

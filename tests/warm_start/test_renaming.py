@@ -10,6 +10,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 import fbmco as fb
+from fbmco.errors import InvalidValue
 from fbmco.optuna import Sampler
 from fbmco.sklearn import BOSearchCV
 
@@ -35,10 +36,10 @@ def earlier(storage=None):
 
 
 def test_other_names_are_listed_with_a_way_to_map_them():
-    with pytest.warns(fb.NoEffectWarning, match="'lr' where this space has 'LR'.*'TEA', 'C=O' where") as caught:
-        fb.BOLoop(NEW, learn_from=earlier())
-    assert len(caught) == 1
-    assert "Renamed(study, {'lr': 'LR'}, choices={'base': {" in str(caught[0].message)
+    with pytest.raises(InvalidValue, match=r"'lr' where this space has 'LR'.*'TEA', 'C=O' where") as caught:
+        fb.BOLoop(NEW, learn_from=earlier(), storage="new.db")
+    assert "Renamed(study, {'lr': 'LR'}, choices={'base': {" in str(caught.value)
+    assert not Path("new.db").exists()
 
 
 @pytest.mark.parametrize(
@@ -106,7 +107,7 @@ def test_the_sampler_names_and_maps_them():
         )
         return study.trials[0].params
 
-    with pytest.warns(fb.NoEffectWarning, match="'lr' where this space has 'LR'.*'TEA'"):
+    with pytest.warns(fb.NoEffectWarning, match=r"'lr' where this space has 'LR'.*'TEA'"):
         first_trial(earlier())
     assert first_trial(fb.Renamed(earlier(), NAMES, CHOICES)) == BEST
 
@@ -117,8 +118,7 @@ def test_a_search_names_and_maps_them():
     old = GridSearchCV(Ridge(), grid, cv=2).fit(*data)
     names = {name: f"ridge__{name}" for name in grid}
     search = BOSearchCV(make_pipeline(Ridge()), {names[name]: grid[name] for name in grid}, n_iter=1, cv=2)
-    with pytest.warns(fb.NoEffectWarning) as caught:
+    with pytest.raises(InvalidValue, match="'alpha': 'ridge__alpha'"):
         search.set_params(learn_from=old).fit(*data)
-    assert "'alpha': 'ridge__alpha'" in str(caught[0].message)
     search = clone(search.set_params(learn_from=fb.Renamed(old.cv_results_, names))).fit(*data)
     assert search.best_params_ == {names[name]: value for name, value in old.best_params_.items()}

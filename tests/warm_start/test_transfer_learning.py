@@ -86,7 +86,10 @@ def test_only_the_trials_of_a_shared_choice_count():
     assert bowl(fb.BOLoop(SQUARE | {"c": fb.Categorical([0, 99])}, learn_from=source).ask().params) < 0.1
 
 
-@pytest.mark.parametrize("source", [lambda: fb.BOLoop(SQUARE), lambda: earlier(lambda p: p["c"], {"c": fb.Real(0, 1)})])
+@pytest.mark.parametrize(
+    "source",
+    [lambda: fb.BOLoop(SQUARE), lambda: fb.Renamed(earlier(lambda p: p["c"], {"c": fb.Real(0, 1)}), {"c": None})],
+)
 def test_a_source_that_is_uninformative_is_named(source):
     with pytest.warns(NoEffectWarning, match="Nothing can be learned from study 1"):
         assert fb.minimize(bowl, SQUARE, 5, learn_from=source()).trust == {"study 1": 0}

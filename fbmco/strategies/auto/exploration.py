@@ -2,62 +2,46 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from fbmco._utils.types import Array, Mask, Rng
-from fbmco.acquisition import Acquisition
-from fbmco.strategies.auto.models import has_choices_and_numbers, number_axes
+from fbmco._utils.types import Array, Mask
 from fbmco.strategies.auto.settings import AutoSettings
+from fbmco.strategies.choosing import EliteImprovement
 from fbmco.strategies.history import History
-from fbmco.surrogates import Data, Posterior
-from fbmco.surrogates.base import Score
+from fbmco.surrogates import Data
 from fbmco.surrogates.features import share_of_choices
+from fbmco.surrogates.gp.default_models import has_choices_and_numbers, number_axes
 
 _DENSITY_AT_ENDS = 0.05  # relative to the middle of a range, so that an optimum on a bound is still found
 _INCUMBENT_WIDTH = 0.25  # of a range
 _FULL_AXES = 3
 
 
-@dataclass(frozen=True, eq=False)
-class ExploringImprovement(Acquisition):
-    """Log expected improvement beyond a `margin`, with the standard deviation multiplied by `std_factor`.
+def exploring_improvement(history: History, settings: AutoSettings) -> EliteImprovement:
+    """Explore more than the model alone would, for three reasons.
 
-    A log prior against the ends of the `axes`, times `interior_weight`, is added.
+    One category often stands far out from the others, which a Gaussian prior all but rules out. The probability of
+    feasibility holds a search close to the first feasible region. And pruning makes a poor trial cheap.
     """
+    is_constrained = history.objectives == 1 and bool(history.table.limited.any())
+    reasons = share_of_choices(history.space) + is_constrained + settings.pruning_exploration * history.saved**2
+    margin = settings.improvement_margin * _may_have_plateau(history, settings)
+    return EliteImprovement(1 + settings.exploration_weight * reasons, margin)
 
-    std_factor: float
-    margin: float
-    interior_weight: float
-    axes: Mask
 
-    @classmethod
-    def for_history(cls, history: History, settings: AutoSettings) -> ExploringImprovement:
-        """Explore more than the model alone would, for three reasons.
+def with_interior_prior(history: History, settings: AutoSettings) -> History:
+    if not (settings.interior_weight and history.informative and _may_have_plateau(history, settings)):
+        return history
+    prior, earlier = _InteriorPrior(history.data(), number_axes(history.space, settings)), history.prior
+    weight = settings.interior_weight * prior.trust()
+    return replace(history, prior=lambda x: weight * prior.log_density(x) + (earlier(x) if earlier else 0.0))
 
-        One category often stands far out from the others, which a Gaussian prior all but rules out. The probability
-        of feasibility holds a search close to the first feasible region. And pruning makes a poor trial cheap.
-        """
-        space = history.space
-        is_constrained = history.objectives == 1 and bool(history.table.limited.any())
-        reasons = share_of_choices(space) + is_constrained + settings.pruning_exploration * history.saved**2
-        # A Pareto front often ends on a bound, and has no plateau to leave.
-        is_mixed = history.objectives == 1 and has_choices_and_numbers(space, settings)
-        return cls(
-            std_factor=1 + settings.exploration_weight * reasons,
-            margin=settings.improvement_margin * is_mixed,
-            interior_weight=settings.interior_weight * is_mixed,
-            axes=number_axes(space, settings),
-        )
 
-    def scorer(self, posterior: Posterior, rng: Rng) -> Score:
-        improvement = posterior.improvement_score(self.std_factor, self.margin)
-        if not self.interior_weight:
-            return improvement
-        prior = _InteriorPrior(posterior.data, self.axes)
-        weight = self.interior_weight * prior.trust()
-        return lambda x: improvement(x) + weight * prior.log_density(x)
+def _may_have_plateau(history: History, settings: AutoSettings) -> bool:
+    """A Pareto front often ends on a bound, and has no plateau to leave."""
+    return history.objectives == 1 and has_choices_and_numbers(history.space, settings)
 
 
 class _InteriorPrior:

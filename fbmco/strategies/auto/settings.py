@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from fbmco.strategies.history import History
+from fbmco.surrogates.gp.default_settings import ModelSettings
 
 
 @dataclass(frozen=True, kw_only=True)
-class AutoSettings:
-    """Lengths are in the unit cube, and prior lengthscales in units of sqrt(d)."""
+class AutoSettings(ModelSettings):
+    """Lengths are in the unit cube."""
 
     # Schedule
     design_size: int = 5  # from then on the model's proposals beat more of a design, in any dimension
@@ -27,26 +28,7 @@ class AutoSettings:
 
     # Choices beside numbers, where one choice often has a plateau on which a search could spend all its trials
     improvement_margin: float = 0.03  # in model units; a global proposal seeks no smaller gain
-    plateau_resolution: float = 0.3  # of the first trials' median height; the warp magnifies no smaller difference
     interior_weight: float = 0.5  # of a prior against corners, where the variance under an untried choice is greatest
-    fine_levels: int = 16  # an ordered parameter with more values than this counts as a number
-
-    # The global model
-    max_training_points: int = 240  # that a GP is fitted to, which bounds the time of an ask
-    with_trends: bool = True  # main effects carry what a trial showed about one value to all other combinations
-    always_nugget: bool = True  # exact values get a nugget too, for the roughness that no model could follow
-    number_lengthscale: float = 0.33  # a loss has an optimum to curve around
-    choice_lengthscale: float = 1.5  # longer, as two choices are as far apart as the ends of a range
-    constraint_lengthscale: float = 0.5  # longer, as constraints and residuals are nearly linear
-    residual_variance: float = 0.25  # variance adds to an expected sum of squares, so all of it stifles exploration
-    smooth_lengthscale: float = 1.0  # of the RBF model that competes for predictions; it is meant for planes and bowls
-    smooth_penalty: float = 4.0  # in nats, against that model: it is overconfident where it is wrong
-    smooth_overconfidence: float = 3.0  # its errors are about this much larger than it says
-
-    # The local model
-    local_lengthscale: float = 0.12  # short, as the neighbours are scaled to fill the cube
-    rotation_std: float = 2.0  # the prior on the kernel's rotation, over sqrt(d) so that it suits any dimension
-    warp_selection_every: int = 4  # fits; in between only the winning warp is refitted, which halves the time
 
     # The trust region
     radius_factor: float = 0.8  # below 1, so that failures crowd the centre and the radius shrinks
@@ -57,6 +39,14 @@ class AutoSettings:
     sample_radius: float = 2.0  # in radii; further out, curvature stands out from the slope
     elite_share: float = 0.15  # a fictitious sample's weight falls by e over this share of the ranks
     shape_rate: float = 0.3  # how far the shape moves in one update; a faster rate chases the model's errors
+
+    # Batches
+    success_share: float = 0.5  # of the trials in flight, at least, that are local after a local one has succeeded
+    batch_neighbours: float = (
+        2.7  # times the root of their number; so many more lie in the region, or it would collapse
+    )
+    local_spacing: float = 0.1  # in radii; closer trials would tell the same thing
+    max_reshapes: int = 8  # updates of the shape from one fit; more would chase its errors
 
     # Restarts
     restarts: bool = True  # or a long study spends itself on the first basin

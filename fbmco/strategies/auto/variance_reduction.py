@@ -10,7 +10,7 @@ from fbmco._utils.types import Array, Rng
 from fbmco.acquisition import Acquisition
 from fbmco.space import sample
 from fbmco.space.sampling import perturb
-from fbmco.strategies.auto.exploration import ExploringImprovement
+from fbmco.strategies.choosing import Improvement
 from fbmco.surrogates import GPPosterior, Posterior
 from fbmco.surrogates.base import Score
 from fbmco.surrogates.normal import log_expected_improvement
@@ -28,7 +28,7 @@ class VarianceReduction(Acquisition):
     scored by `improvement`.
     """
 
-    improvement: ExploringImprovement
+    improvement: Improvement
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
         if not isinstance(posterior, GPPosterior):
@@ -45,6 +45,8 @@ class VarianceReduction(Acquisition):
             return np.log(np.mean(reductions / spreads, axis=1) + 1e-12)
 
         return score
+
+    log_scorer = scorer
 
     def _best_and_minima(self, posterior: GPPosterior, rng: Rng) -> Array:
         """Return the predicted best point, followed by each oracle's minimum among promising other points."""

@@ -87,7 +87,7 @@ class Collective:
                 return mode, "most probable"
         for count in (1, 64):
             x = self.agents.sample(self.q, count, self.rng)
-            if (feasible := space.feasible(x := space.snap(x) if space.fixed else x)).any():
+            if (feasible := space.feasible(x := space.snap(x) if space.is_restricted else x)).any():
                 return x[feasible][:1], None
         x = sample(space, 256, self.rng)  # q hardly meets the constraints, so the likeliest point that does
         moves = np.abs(self.agents.positions - x[:, :, None]).argmin(axis=2)

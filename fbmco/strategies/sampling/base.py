@@ -131,7 +131,7 @@ class SamplingStrategy(Strategy):
         # In a discrete space q's likeliest points get used up, and the search goes on further out.
         for widening in (1.0, 1.0, 2.0, 4.0):
             x = replace(q, mixture=q.mixture.widened(widening)).sample(count + 8, rng)
-            if history.space.fixed:
+            if history.space.is_restricted:
                 x = history.space.snap(x)
                 x = x[history.space.feasible(x)]
             x = x[history.worth_trying(x)]

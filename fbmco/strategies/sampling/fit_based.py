@@ -20,18 +20,19 @@ from fbmco.mco.validation import stacking_weights
 from fbmco.mco.weights import clipped, effective_size, normalized
 from fbmco.problem import Goals
 from fbmco.provenance import GenerationRecord
-from fbmco.strategies.auto.models import GlobalModel
-from fbmco.strategies.auto.schedule import is_local_due
+from fbmco.strategies.auto.schedule import local_share, phase
 from fbmco.strategies.auto.settings import DEFAULTS
 from fbmco.strategies.auto.trust_region import propose_locally, suits_trust_region
 from fbmco.strategies.base import Proposal
 from fbmco.strategies.bayesian import BayesianOptimization
-from fbmco.strategies.failure_model import MIN_DISTANCE, FailureModel, nearest_distances
+from fbmco.strategies.choosing import Chooser
+from fbmco.strategies.failure_model import MIN_DISTANCE, nearest_distances
 from fbmco.strategies.history import History
 from fbmco.strategies.sampling.base import Fit, SamplingStrategy
 from fbmco.strategies.sampling.generations import Generations, masked_to_plain, own_log_densities
 from fbmco.surrogates import GP, Data, Posterior, Surrogate
 from fbmco.surrogates.fitting import choose_surrogate, with_fallback
+from fbmco.surrogates.gp.default_models import GlobalModel
 
 _PARTS = ("fit-based", "factual")
 _VALIDATION_TRIALS = 40  # recent trials; which estimate is better changes as a run goes on
@@ -120,12 +121,12 @@ class FitBasedSampling(SamplingStrategy):
         parts = next((each.parts for each in latest_first if not each.is_local), None) or {}
         earlier = {name: Mixture.from_plain(generations.chart, plain) for name, plain in parts.items()}
         trials = generations.factual("mixture", generations.finished)
-        failures = FailureModel(history, memory)
+        chooser = Chooser(history, memory)
         data = history.data(memory.get("model")).take(np.flatnonzero(history.usable) >= generations.first_row)
 
         def train(posterior: Posterior) -> Fit:
-            fit = self._train(posterior, history, failures, trials, earlier.get("fit-based", previous), count, rng)
-            return replace(fit, memory=memory | {"model": posterior.memory, **failures.memory})
+            fit = self._train(posterior, history, chooser, trials, earlier.get("fit-based", previous), count, rng)
+            return replace(fit, memory=memory | {"model": posterior.memory, **chooser.memory})
 
         fit, model, trouble = with_fallback(self.surrogate or _default_surrogate(data), data, train)
         factual = _factual_q(trials, earlier.get("factual", previous), rng)
@@ -148,14 +149,15 @@ class FitBasedSampling(SamplingStrategy):
             return False
         has_incumbent = history.best >= generations.first_row
         settings = DEFAULTS.for_history(history)
-        due = is_local_due(history, len(generations.finished), generations.latest.is_local, settings)
+        has_succeeded = generations.latest.is_local and history.best == len(history) - 1
+        due = has_succeeded or phase(len(history)) < local_share(history, len(generations.finished), settings)
         return suits_trust_region(history) and not history.space.finite and has_incumbent and due
 
     def _train(
         self,
         posterior: Posterior,
         history: History,
-        failures: FailureModel,
+        chooser: Chooser,
         trials: Factual,
         q: Mixture,
         count: int,
@@ -165,16 +167,17 @@ class FitBasedSampling(SamplingStrategy):
         target = AcquisitionTarget(self.target) if isinstance(self.target, Acquisition) else self.target
         chart = q.chart
         left = history.left
+        posterior = chooser.with_value_to_beat(posterior, rng)
         best = posterior.incumbent_points()[:4]
         near = Mixture.around(chart, best, np.array([0.003, 0.03, 0.1, 0.1]))
         if posterior.data.noisy is not False:
             posterior = posterior.reinterpolated()
-        posterior = posterior.believing(history.pending_or_failed_near(best[0], most=256))
+        posterior = chooser.believing(posterior)
         proposal = Mixture.average([q.widened(1.5), near, uniform_like(chart).widened(1.5)])
         for _ in range(_ROUNDS):
             source = Masked.of(proposal, rng)
             x = source.sample(self.samples, rng)
-            if (safe := failures.shortfall(x) == 0).sum() > 10:
+            if (safe := chooser.failures.shortfall(x) == 0).sum() > 10:
                 x = x[safe]
             log_density = source.log_density(x)
             if self.combine == "pool":  # the posterior passes through the trials, so it gives their own values
@@ -199,7 +202,7 @@ class FitBasedSampling(SamplingStrategy):
 def _local_fit(generations: Generations, memory: Memory, rng: Rng) -> Fit | None:
     """Centre q on a trust-region proposal, as a model of the whole space is too coarse for the last digits."""
     history = generations.history
-    step = propose_locally(history, "local", DEFAULTS, memory, rng)
+    step = propose_locally(history, "local", DEFAULTS, 1, memory, rng)
     if step is None or step.trouble:
         return None
     length = np.linalg.norm(step.points[0] - history.x[history.best])

@@ -14,11 +14,14 @@ import numpy as np
 from fbmco._utils.types import Array, Indices, Memory
 from fbmco.mco import Chart, Masked, Mixture
 from fbmco.mco.importance_sample import Factual, Pooling
+from fbmco.mco.truncated_mixture import log_volume
 from fbmco.mco.weights import log_sum_exp
 from fbmco.provenance import GenerationRecord
+from fbmco.space import Candidates
 from fbmco.strategies.history import History
 
 _POOLED = 40  # generations in the mixture density; it bounds the cost, and older trials carry little weight
+_LEAST_ACCEPTANCE = 0.05  # below this, a draw soon comes from a widened q
 
 
 def masked_to_plain(q: Masked) -> Memory:
@@ -77,7 +80,7 @@ class Generations:
         history = self.history
         log_density = history.log_density[rows]
         generation = np.searchsorted(self.starts, rows, side="right")
-        pooled = np.isnan(log_density)
+        pooled = np.isnan(log_density) | self._is_without_replacement
         if pooling == "mixture":
             pooled |= (generation == 0) | (generation > len(self.starts) - _POOLED)
         if pooled.any():
@@ -92,7 +95,37 @@ class Generations:
         terms = [np.full(len(x), math.log(max(counts[0], 0.01)))]  # generation 0 is uniform
         if recent := [index for index in range(1, len(counts))[-_POOLED:] if counts[index]]:
             qs = [self.q(self.starts[index - 1]) for index in recent]
-            log_shares = np.log(counts[recent]) - [q.log_mass for q in qs]
+            log_draws = np.log(counts[recent])
+            if self._is_without_replacement:
+                log_draws -= [
+                    self._log_acceptance(index, q, counts[index]) for index, q in zip(recent, qs, strict=True)
+                ]
+            log_shares = log_draws - [q.log_mass for q in qs]
             together = Mixture.average([q.mixture for q in qs], np.exp(log_shares - log_shares.max()))
             terms.append(together.log_density(x) + log_sum_exp(log_shares))
-        return log_sum_exp(np.array(terms), axis=0) - math.log(len(members))
+        log_total = log_sum_exp(np.array(terms), axis=0)
+        if self._is_without_replacement:  # the chance of being drawn at all (Horvitz and Thompson, 1952)
+            log_cells = self._log_cells(x)
+            log_total = np.log(-np.expm1(-np.exp(log_total + log_cells))) - log_cells
+        return log_total - math.log(len(members))
+
+    @property
+    def _is_without_replacement(self) -> bool:
+        """Whether a draw can fall on a tried point, and is then rejected."""
+        return self.chart.space.finite and not self.history.noisy
+
+    def _log_acceptance(self, generation: int, q: Masked, count: int) -> float:
+        """Return the log of the share of q's draws that were new, halfway through its generation."""
+        tried = self.history.x[: self.starts[generation - 1] + count // 2]
+        return math.log(max(1 - np.exp(q.log_density(tried) + self._log_cells(tried)).sum(), _LEAST_ACCEPTANCE))
+
+    def _log_cells(self, x: Array) -> Array:
+        """Return the log of each point's share of a finite space."""
+        space, at = self.chart.space, self.chart.read(x)
+        if isinstance(space, Candidates):
+            return np.full(len(x), -math.log(space.count))
+        widths = np.tile(1 / space.sizes, (len(x), 1))
+        widths[:, self.chart.ordered] = at.below + at.above
+        return np.log(widths, where=space.active(x) & space.movable, out=np.zeros_like(x)).sum(axis=1) - log_volume(
+            self.chart
+        )

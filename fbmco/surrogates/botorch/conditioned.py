@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from botorch.models.model import FantasizeMixin, Model
 from botorch.posteriors import GPyTorchPosterior
+from botorch.sampling.pathwise import SamplePath
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from gpytorch.distributions import MultivariateNormal
 from linear_operator import to_linear_operator
 from linear_operator.utils.cholesky import psd_safe_cholesky
@@ -81,6 +83,30 @@ class Conditioned(Model, FantasizeMixin):  # type: ignore[misc]
         return Conditioned(self.base, self._sign, self._noise, self.train_inputs[0], x, y, variances)
 
 
+class _ConditionedPaths(SamplePath):  # type: ignore[misc]
+    """The base model's sample paths, moved through the further observations by Matheron's rule."""
+
+    def __init__(self, model: Conditioned, paths: SamplePath) -> None:
+        super().__init__()
+        self.model, self.paths = model, paths
+        gram = _gaussian(model.base.posterior(model._x), model._x)[1] if len(model._x) else torch.eye(0).double()
+        drawn = model._sign * paths(model._x) if len(model._x) else model._y
+        self.weights = torch.linalg.solve(gram + torch.diag(model._variances), (model._y - drawn)[..., None])
+
+    def forward(self, x: Tensor) -> Tensor:
+        count, joint = len(self.model._x), _joined(self.model._x, x, trailing=2)
+        cross = _gaussian(self.model.base.posterior(joint), joint)[1][..., count:, :count]
+        return self.model._sign * self.paths(x) + (cross @ self.weights)[..., 0]
+
+    def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
+        self.paths.set_ensemble_as_batch(ensemble_as_batch)
+
+
+@DrawMatheronPaths.register(Conditioned)  # type: ignore[untyped-decorator]
+def _draw_paths(model: Conditioned, **options: Any) -> SamplePath:
+    return _ConditionedPaths(model, DrawMatheronPaths(model.base, **options))
+
+
 def _joined(first: Tensor, second: Tensor, trailing: int) -> Tensor:
     """Concatenate along the axis of points, broadcasting the batch axes."""
     batch = torch.broadcast_shapes(first.shape[:-trailing], second.shape[:-trailing])
@@ -89,7 +115,7 @@ def _joined(first: Tensor, second: Tensor, trailing: int) -> Tensor:
 
 def _gaussian(posterior: Any, at: Tensor) -> tuple[Tensor, Tensor]:
     """Return a posterior's mean and covariance: for an ensemble, by the law of total variance."""
-    if hasattr(posterior, "distribution"):
+    if isinstance(getattr(posterior, "distribution", None), MultivariateNormal):
         means = posterior.distribution.mean
         within = posterior.distribution.covariance_matrix
         if means.dim() < at.dim():

@@ -11,7 +11,7 @@ import torch
 from botorch.exceptions import InputDataWarning
 from botorch.models.likelihoods.sparse_outlier_noise import SparseOutlierNoise
 from botorch.sampling.pathwise import draw_matheron_paths
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, _OneDimensionalLikelihood
 from gpytorch.models import ExactGP
 
 from fbmco._utils.types import Array, Rng
@@ -141,6 +141,8 @@ def _noise(model: Any, trained_on: Data) -> float:
     at = tensor(features(trained_on.space, trained_on.x[: None if is_robust else 16]) + 1e-9 * is_robust)
     with isolated_torch_state(0), torch.no_grad():
         warnings.simplefilter("ignore", InputDataWarning)  # that the outliers are left out
+        if isinstance(likelihood := getattr(model, "likelihood", None), _OneDimensionalLikelihood):  # not Gaussian
+            return float(likelihood(model.posterior(at).mean[..., 0]).variance.mean())
         try:
             observed = model.posterior(at, observation_noise=True).variance
         except NotImplementedError:  # a model without a likelihood

@@ -21,7 +21,7 @@ from fbmco.errors import InvalidValue
 from fbmco.surrogates.base import Data
 from fbmco.surrogates.features import features
 from fbmco.surrogates.prior_support import allowed_ends, move_into_priors
-from fbmco.surrogates.torch_tools import isolated_torch_state, tensor
+from fbmco.surrogates.torch_tools import check_steady, isolated_torch_state, tensor
 
 Build = Callable[[Any, Any], Any] | None
 _ITERATIONS = 150  # exact GPs converge long before; a variational one would creep on for thousands
@@ -69,6 +69,7 @@ def _build_model(build: Build, data: Data) -> Any:
         raise InvalidValue(f"build(x, y) must return a model with one output, not {model.num_outputs}.")
     if model.training and getattr(model, "_is_fully_bayesian", False):
         raise InvalidValue("A fully Bayesian model has no likelihood to maximise. Fit it inside build(x, y).")
+    check_steady(model)
     for part in model.modules():
         # A robust model expects a fifth of the points to be outliers, rounds that down, and takes its logarithm.
         if getattr(part, "prior_mean_of_support", None) == 0:

@@ -53,14 +53,14 @@ def _stationary_module(kernel: Stationary, theta: Array) -> ScaleKernel:
     metric = kernel.metric
     prior = NormalPrior(tensor(metric_centres), tensor(metric_widths))
     if isinstance(metric, RotatedLengthscales):
-        base = _Mapped(kernel_class(), torch.linalg.matrix_exp(tensor(metric.logarithm(metric_theta)))).double()
+        base = _Mapped(kernel_class(), tensor(metric.scale(metric_theta, np.eye(len(metric.owners))))).double()
         base.base.lengthscale = tensor(1.0)
-        base.register_prior("metric_prior", prior, lambda _: tensor(metric_theta))
+        base.register_prior("metric_prior", prior, partial(_constant, tensor(metric_theta)))
     else:
         base = kernel_class(ard_num_dims=len(metric.owners), active_dims=range(len(metric.owners))).double()
         base.lengthscale = tensor(np.exp(metric_theta[metric.owners]))
         first_columns = np.unique(metric.owners, return_index=True)[1].tolist()
-        base.register_prior("log_lengthscale_prior", prior, lambda m: m.lengthscale[..., first_columns].log())
+        base.register_prior("log_lengthscale_prior", prior, partial(_log_of, "lengthscale", (..., first_columns)))
     module = ScaleKernel(base).double()
     module.outputscale = tensor(np.exp(log_variance))
     return _with_variance_prior(module, variance_centre, variance_width)
@@ -81,8 +81,17 @@ def _trend_module(kernel: WithTrends, theta: Array) -> Any:
 
 def _with_variance_prior(module: ScaleKernel, centre: float, width: float) -> ScaleKernel:
     prior = NormalPrior(tensor(centre), tensor(width))
-    module.register_prior("log_outputscale_prior", prior, lambda m: m.outputscale.log())
+    module.register_prior("log_outputscale_prior", prior, partial(_log_of, "outputscale", ...))
     return module
+
+
+# The priors' closures are not lambdas, so that a model can be pickled.
+def _log_of(name: str, index: Any, module: Any) -> torch.Tensor:
+    return getattr(module, name)[index].log()
+
+
+def _constant(value: torch.Tensor, module: Any) -> torch.Tensor:
+    return value
 
 
 def botorch_model(x: Array, y: Array, noise: Array, mean: float, kernel: Any) -> SingleTaskGP:

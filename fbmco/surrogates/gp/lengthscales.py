@@ -43,31 +43,35 @@ class RotatedLengthscales(Lengthscales):
     def __init__(self, space: Space, length: float, rotated: Mask, rotation_std: float) -> None:
         super().__init__(space, length)
         self._rotation_std = rotation_std
-        self._pairs = np.nonzero(np.triu(np.outer(rotated, rotated), 1))
+        self._rotated = np.flatnonzero(rotated)
+        self._pairs = np.triu_indices(len(self._rotated), 1)
         self.start = np.r_[self.start, np.zeros(len(self._pairs[0]))]
         self._latest: tuple[bytes, tuple[Array, Array, Array]] | None = None
 
     def scale(self, theta: Array, a: Array) -> Array:
-        return a @ self._exponential(theta)[0]
+        if a.shape[1] == len(self._rotated):
+            return a @ self._exponential(theta)[0]
+        scaled = super().scale(theta, a)  # one-hot features can be thousands, and must stay out of any matrix
+        scaled[:, self._rotated] = a[:, self._rotated] @ self._exponential(theta)[0]
+        return scaled
 
     def gradient(self, theta: Array, a: Array, by_scaled: Array) -> Array:
         """Differentiate the matrix exponential in its eigenbasis, by divided differences of `exp`."""
         _, values, vectors = self._exponential(theta)
         half_gaps = np.abs(values[:, None] - values) / 2 + 1e-12
         differences = np.exp((values[:, None] + values) / 2) * np.sinh(half_gaps) / half_gaps
-        by_logarithm = vectors @ (vectors.T @ (a.T @ by_scaled) @ vectors * differences) @ vectors.T
+        by_map = a.take(self._rotated, axis=1).T @ by_scaled.take(self._rotated, axis=1)
+        by_logarithm = vectors @ (vectors.T @ by_map @ vectors * differences) @ vectors.T
+        by_diagonal = np.exp(-theta[self.owners]) * np.einsum("ij,ij->j", a, by_scaled)
+        by_diagonal[self._rotated] = by_logarithm.diagonal()
         by_rotations = self._rotation_std * (by_logarithm + by_logarithm.T)[self._pairs]
-        return np.concatenate([-np.bincount(self.owners, by_logarithm.diagonal()), by_rotations])
-
-    def logarithm(self, theta: Array) -> Array:
-        """Return the symmetric matrix whose exponential is the map."""
-        matrix = np.diag(-theta[self.owners])
-        matrix[self._pairs] = matrix.T[self._pairs] = self._rotation_std * theta[self.dim :]
-        return matrix
+        return np.concatenate([-np.bincount(self.owners, by_diagonal), by_rotations])
 
     def _exponential(self, theta: Array) -> tuple[Array, Array, Array]:
-        """Return the map, and the eigenpairs of its logarithm. The last is cached, as a search repeats `theta`."""
+        """Return the rotated features' map, and its logarithm's eigenpairs. A search repeats `theta`, so it is kept."""
         if self._latest is None or self._latest[0] != theta.tobytes():
-            values, vectors = np.linalg.eigh(self.logarithm(theta))
+            logarithm = np.diag(-theta[self.owners[self._rotated]])
+            logarithm[self._pairs] = logarithm.T[self._pairs] = self._rotation_std * theta[self.dim :]
+            values, vectors = np.linalg.eigh(logarithm)
             self._latest = theta.tobytes(), ((vectors * np.exp(values)) @ vectors.T, values, vectors)
         return self._latest[1]

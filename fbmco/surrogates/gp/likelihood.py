@@ -142,8 +142,9 @@ class Likelihood:
         age = warm_start.get("age", 0) + 1 if is_warm else 1
         # A few steps are enough, as the next fit goes on from there. A warm start alone can stay in a poor
         # optimum for good, so the search also starts afresh whenever its age has doubled.
-        fits = [self.minimize(np.clip(np.array(previous, dtype=float), *self.bounds.T), 12)] if is_warm else []
-        if not is_warm or (age >= 8 and age.bit_count() == 1):
+        steps = 50 if self.data.is_for_batch else 12
+        fits = [self.minimize(np.clip(np.array(previous, dtype=float), *self.bounds.T), steps)] if is_warm else []
+        if not is_warm or self.data.is_for_batch or (age >= 8 and age.bit_count() == 1):
             fits.append(self.minimize(self.start, 50))
         loss, vector = min(fits, key=lambda fit: fit[0])
         return Hyperparameters.unpack(vector), {"hyperparameters": vector.tolist(), "loss": loss, "age": age}

@@ -180,6 +180,10 @@ class ResidualPosterior(Posterior):
         joined: dict[str, Any] = {n: np.concatenate([getattr(data, n), getattr(fantasies, n)]) for n in names}
         return self.given(replace(data, **joined))
 
+    def with_incumbent(self, point: Array) -> ResidualPosterior:
+        data = self.believing(point).data
+        return self.given(replace(data, feasible=np.arange(len(data)) == len(self.data)))
+
     def variance_explained(self, point: Array, x: Array) -> Array:
         return self._error.variance_explained(point, x)
 

@@ -16,7 +16,7 @@ from fbmco.errors import InvalidValue
 from fbmco.surrogates.base import Oracles
 from fbmco.surrogates.gp.kernels import Gram
 from fbmco.surrogates.prior_support import allowed_ends, move_into_priors
-from fbmco.surrogates.torch_tools import tensor
+from fbmco.surrogates.torch_tools import check_steady, tensor
 
 # Under softplus these raw values give 3e-4 and 100, beyond any use on the unit cube.
 _MIN_RAW, _MAX_RAW = -8.0, 100.0
@@ -32,6 +32,7 @@ class UserKernel:
 
     def __init__(self, module: gpytorch.kernels.Kernel, width: int) -> None:
         _check_width(module, width)
+        check_steady(module)
         self._module = copy.deepcopy(module).double()
         learned = [(p, c) for _, p, c in self._module.named_parameters_and_constraints() if p.requires_grad]
         self._parameters = [parameter for parameter, _ in learned]

@@ -11,9 +11,9 @@ from numpy.polynomial.chebyshev import chebvander
 
 from fbmco._utils.types import Array, Mask
 from fbmco.space import Space
-from fbmco.strategies.auto.settings import DEFAULTS, AutoSettings
 from fbmco.surrogates.base import Data, Surrogate
 from fbmco.surrogates.features import arc_positions, of_descriptors, owners
+from fbmco.surrogates.gp.default_settings import DEFAULTS, ModelSettings
 from fbmco.surrogates.gp.kernels import Stationary
 from fbmco.surrogates.gp.lengthscales import Lengthscales, RotatedLengthscales
 from fbmco.surrogates.gp.model import fit_gp
@@ -34,12 +34,12 @@ def ordered_axes(space: Space) -> Mask:
     return (space.sizes > 1) & space.modelled & ~space.unordered & ~space.conditions.children
 
 
-def number_axes(space: Space, settings: AutoSettings) -> Mask:
+def number_axes(space: Space, settings: ModelSettings) -> Mask:
     """Return the axes that are real, or have so many levels that they might as well be."""
-    return space.movable & ~space.unordered & (space.sizes > settings.fine_levels)
+    return space.movable & ~space.unordered & (space.levels > settings.fine_levels)
 
 
-def has_choices_and_numbers(space: Space, settings: AutoSettings) -> bool:
+def has_choices_and_numbers(space: Space, settings: ModelSettings) -> bool:
     return bool((space.unordered & space.movable).any() and number_axes(space, settings).any())
 
 
@@ -58,7 +58,7 @@ class GlobalModel(_NamedGP):
     With few trials, the main effects carry what one showed about a choice or a level to all other combinations.
     """
 
-    settings: AutoSettings = DEFAULTS
+    settings: ModelSettings = DEFAULTS
 
     def fit(self, data: Data) -> GPPosterior:
         space, settings = data.space, self.settings
@@ -70,7 +70,7 @@ class GlobalModel(_NamedGP):
             return _fit_constraint(data, _with_linear_trend(space, _unwhitened, settings), nugget)
         lengths = np.where(space.unordered, settings.choice_lengthscale, settings.number_lengthscale)
         base = Stationary(2.5, Lengthscales(space, lengths), metric_width=0.7, variance_width=1.5)
-        kernel = WithTrends(base, _features_and_trends(space)) if settings.with_trends else base
+        kernel = WithTrends(base, _features_and_trends(space, data.regressors)) if settings.with_trends else base
         return fit_gp(data, kernel, nugget, bend="log")
 
     def fit_residuals(self, data: Data) -> ResidualPosterior:
@@ -125,7 +125,7 @@ class LocalModel(_NamedGP):
 
     centre: Array
     whitening: Array
-    settings: AutoSettings = DEFAULTS
+    settings: ModelSettings = DEFAULTS
 
     def fit(self, data: Data) -> GPPosterior:
         ordered = _ordered_columns(data.space)
@@ -137,7 +137,7 @@ class LocalModel(_NamedGP):
         kernel = WithTrends(Stationary(2.5, metric, variance_width=3.0), lambda a: [self._whitened(ordered, a)])
         winner = data.warm_start.get("bend")
         is_settled = winner in _BENDS and data.warm_start.get("age", 0) % self.settings.warp_selection_every
-        bends = [bend for bend in _BENDS if bend == winner or not is_settled]
+        bends = [bend for bend in _BENDS if bend == winner or not is_settled or data.is_for_batch]
         fits = [fit_gp(data, kernel, nugget=data.noisy is not False, bend=bend) for bend in bends]
         likeliest = min(fits, key=lambda fit: fit.memory["loss"])
         likeliest.memory["bend"] = likeliest.warp.bend
@@ -161,7 +161,7 @@ def _fit_constraint(data: Data, kernel: WithTrends, nugget: bool) -> GPPosterior
     return fit_probit(data, kernel) if is_binary(data) else fit_gp(data, kernel, nugget, bend="log")
 
 
-def _with_linear_trend(space: Space, blocks: Callable[[Array], list[Array]], settings: AutoSettings) -> WithTrends:
+def _with_linear_trend(space: Space, blocks: Callable[[Array], list[Array]], settings: ModelSettings) -> WithTrends:
     """Build a kernel for constraints and residuals. Unlike a loss they have no optimum, and are locally linear."""
     lengths = np.where(space.unordered, settings.choice_lengthscale, settings.constraint_lengthscale)
     return WithTrends(Stationary(2.5, Lengthscales(space, lengths)), blocks)
@@ -171,7 +171,7 @@ def _unwhitened(a: Array) -> list[Array]:
     return [a, 2 * a - 1]
 
 
-def _features_and_trends(space: Space) -> Callable[[Array], list[Array]]:
+def _features_and_trends(space: Space, regressors: Callable[[Array], Array] | None) -> Callable[[Array], list[Array]]:
     """Map features to themselves and three trend bases: main effects, their high frequencies, and a quadratic."""
     owner = owners(space)
     ordered = _ordered_columns(space)
@@ -191,7 +191,17 @@ def _features_and_trends(space: Space) -> Callable[[Array], list[Array]]:
         high = (_HIGH * cosines[:, :, len(_LOW) :]).reshape(len(a), -1)
         quadratic = scale * np.sum(weights * (12 * centred**2 - 1), axis=1, keepdims=True)
         main_effects = np.concatenate([low, math.sqrt(2) * scale * a[:, choices]], axis=1)
-        return [a, main_effects, high, quadratic]
+        if regressors is None:
+            return [a, main_effects, high, quadratic]
+        earlier = regressors(a).T
+        return [
+            a,
+            main_effects,
+            high,
+            quadratic,
+            earlier.mean(axis=1, keepdims=True),
+            earlier / math.sqrt(earlier.shape[1]),
+        ]
 
     return blocks
 
