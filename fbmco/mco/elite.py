@@ -27,19 +27,20 @@ def elite_gain(
     gain has a closed form. That is never zero, as a sampled gain is near convergence, and it can be ascended.
     """
     covariances = posterior.covariances_with(taken)
-    variances, axes = np.linalg.eigh(covariances(taken)[1])
+    means, _, gram = covariances(taken)
+    variances, axes = np.linalg.eigh(gram)
     kept = variances > max(1e-10 * variances[-1], -variances[0], 1e-14)  # the others are rounding
     stds, axes = np.sqrt(variances[kept]), axes[:, kept]
     normals = std_factor * rng.standard_normal((len(stds), pairs))
     normals = np.hstack([normals, -normals])
-    oracles = posterior.predict(taken)[0][:, None] + (axes * stds) @ normals
+    oracles = means[:, None] + (axes * stds) @ normals
     bests = np.minimum(posterior.data.y[posterior.data.best], oracles.min(axis=0)) - margin
 
     def score(x: Array) -> Array:
-        variance, cross = covariances(x)
+        mean, variance, cross = covariances(x)
         loadings = cross @ (axes / stds)
         std = std_factor * np.sqrt(np.maximum(variance - np.sum(loadings**2, axis=1), 1e-14))
-        gaps = bests - posterior.predict(x)[0][:, None] - loadings @ normals
+        gaps = bests - mean[:, None] - loadings @ normals
         logs = log_expected_improvement(gaps, np.broadcast_to(std[:, None], gaps.shape))
         top = logs.max(axis=1)
         return top + np.log(np.exp(logs - top[:, None]).mean(axis=1))

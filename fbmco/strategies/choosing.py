@@ -20,7 +20,7 @@ from fbmco.surrogates.base import Score
 
 MAX_BATCH = 128  # points from one fit; a larger batch takes several
 _MAX_FANTASIES = 256
-_FULL_SEARCHES = 8  # so many points of a batch get a search of their own, and then one in so many
+_SMALL_BATCH = 8  # each of whose points gets a search of its own; in a larger one, ever fewer do
 _POOL = 150  # the candidates of the last search that the others start from
 _LIKELY_FAILURE = 0.02  # a shortfall in the chance of success
 
@@ -93,7 +93,7 @@ class Chooser:
             else:
                 believer = believer.believing(points[-1:])
                 score = self._weighted(scorer(believer, rng))
-            if len(points) < _FULL_SEARCHES or len(points) % _FULL_SEARCHES == 0 or len(ranked) < 2:
+            if len(points) * count < _SMALL_BATCH**2 or len(points) % (2 * _SMALL_BATCH) == 0 or len(ranked) < 2:
                 x, scores = region.search(score, believer, hints, rng)
             else:
                 x, scores = _refined(ranked[1:], score, region, history.space, rng)

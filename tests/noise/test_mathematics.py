@@ -37,7 +37,7 @@ def test_the_regression_is_the_gp_and_holds_out_as_a_refit_would(gp, rng):
 
 def test_posterior_covariances_are_those_of_botorch(gp, rng):
     x = rng.uniform(1, 1.5, (4, 2))
-    variances, covariances = gp.covariances_with(x)(x)
+    _, variances, covariances = gp.covariances_with(x)(x)
     np.testing.assert_allclose(variances, gp.predict(x)[1], rtol=1e-6)
     expected = gp.to_botorch().posterior(torch.tensor(gp.inputs(x))).distribution.covariance_matrix
     np.testing.assert_allclose(covariances, expected.detach(), atol=1e-6)

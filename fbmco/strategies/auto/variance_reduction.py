@@ -35,11 +35,11 @@ class VarianceReduction(Acquisition):
             return self.improvement.scorer(posterior, rng)
         points = self._best_and_minima(posterior, rng)
         covariances = posterior.covariances_with(points)
-        variances, between = covariances(points)
+        _, variances, between = covariances(points)
         spreads = np.sqrt(np.maximum(variances[0] + variances[1:] - 2 * between[0, 1:], 1e-12))
 
         def score(x: Array) -> Array:
-            variance, with_points = covariances(x)
+            _, variance, with_points = covariances(x)
             reductions = (with_points[:, 1:] - with_points[:, :1]) ** 2 / (variance + posterior.noise)[:, None]
             # Regret goes with a difference's standard deviation, which falls by about half of this ratio.
             return np.log(np.mean(reductions / spreads, axis=1) + 1e-12)

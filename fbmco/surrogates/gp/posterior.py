@@ -76,25 +76,26 @@ class GPPosterior(Posterior):
         variance = self.kernel.diagonal(self.theta, a) - np.einsum("ij,ij->i", explained, explained)
         return cross, np.maximum(variance, 1e-4 * JITTER)
 
-    def covariances_with(self, points: Array) -> Callable[[Array], tuple[Array, Array]]:
+    def covariances_with(self, points: Array) -> Callable[[Array], tuple[Array, Array, Array]]:
         """Prepare to compute posterior covariances with some points.
 
         Args:
             points: Points in the unit cube, shape (m, d).
 
         Returns:
-            A function from other points, shape (n, d), to their variances, shape (n,), and their covariances with
-                `points`, shape (n, m).
+            A function from other points, shape (n, d), to their means and variances, each of shape (n,), and their
+                covariances with `points`, shape (n, m).
         """
         count, inputs = len(self.data), np.vstack([self._inputs, self.inputs(points)])
         explained_there = self._root @ self.covariances(points)[0].T
 
-        def covariances(x: Array) -> tuple[Array, Array]:
+        def covariances(x: Array) -> tuple[Array, Array, Array]:
             a = self.inputs(x)
             cross = self.kernel.cross(self.theta, a, inputs)
             explained = cross[:, :count] @ self._root.T
             variance = self.kernel.diagonal(self.theta, a) - np.einsum("ij,ij->i", explained, explained)
-            return np.maximum(variance, 0), cross[:, count:] - explained @ explained_there
+            mean = self.factor.mean + cross[:, :count] @ self.factor.weights
+            return mean, np.maximum(variance, 0), cross[:, count:] - explained @ explained_there
 
         return covariances
 
