@@ -56,6 +56,7 @@ nav:
           - guides/multi-objective.md
           - guides/noise.md
           - guides/calibration.md
+          - guides/uncertainty.md
           - guides/expectations.md
       - Spend less:
           - guides/pruning.md
@@ -86,6 +87,7 @@ nav:
           - methods/mco.md
           - methods/collectives.md
           - methods/goals.md
+          - methods/uncertainty.md
           - methods/pruning-and-cost.md
           - methods/warm-start.md
           - methods/stackmc.md
@@ -94,6 +96,7 @@ nav:
           - measured/default.md
           - measured/noise.md
           - measured/goals.md
+          - measured/uncertainty.md
           - measured/early-stopping.md
           - measured/cost.md
           - measured/knowledge.md

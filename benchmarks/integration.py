@@ -242,7 +242,7 @@ def expectation_run(method: str, sampling: str, seed: int) -> harness.Row:
 
 
 def expectation(options: argparse.Namespace) -> None:
-    methods, samplings = ("naive", "bagged", "fit-based", "stacked"), ("independent", "latin-hypercube")
+    methods, samplings = ("naive", "bagged", "stacked"), ("independent", "latin-hypercube")
     runs = harness.run_all(
         "expectation", expectation_run, product(methods, samplings, range(options.runs or 20)), options
     )

@@ -17,7 +17,7 @@ with _isolated_imports():
     from fbmco.loop.stopping import AcquisitionBelow, Stagnation, Target, WallTime
     from fbmco.problem import Cost, Limit, Match, Maximize, Minimize, Observation, Steps
     from fbmco.results.result import Result
-    from fbmco.space import Candidates, Categorical, Fidelity, Integer, Linear, Real, Space
+    from fbmco.space import Candidates, Categorical, Fidelity, Integer, Linear, Real, Space, Uncertain
     from fbmco.trial import Trial
 
 __version__ = "0.1.0"
@@ -50,6 +50,7 @@ __all__ = [
     "Steps",
     "Target",
     "Trial",
+    "Uncertain",
     "WallTime",
     "current_trial",
     "from_table",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -12,18 +13,16 @@ from typing import Any, Literal
 import numpy as np
 
 from fbmco._utils.checks import check_count, check_option
-from fbmco._utils.global_state import isolated_numerics
 from fbmco._utils.types import Array, Params, Rng
-from fbmco.errors import EvaluationFailed, InvalidValue, NoResult, SpaceExhausted
+from fbmco.errors import BrokenObjective, EvaluationFailed, InvalidValue, NoResult, SpaceExhausted
 from fbmco.integration.inputs import SAMPLINGS, Inputs, Sampling
 from fbmco.integration.integrate import evaluate_all, points_of
-from fbmco.integration.sample_average_error import Correction, fit_correction
 from fbmco.loop.loop import BOLoop
+from fbmco.loop.replication import Replicate
 from fbmco.mco.validation import bootstrap_counts
-from fbmco.space import Space
+from fbmco.space import Space, Uncertain
 from fbmco.space.space import SpaceLike, as_space
 
-_REFIT_AT = (0.4, 0.65, 0.85)  # shares of the budget
 _MAX_FAILURES = 5
 
 
@@ -34,10 +33,9 @@ class ExpectationResult:
     Attributes:
         params: The best params, by name.
         value: The estimated expectation there.
-        stderr: The standard error of the plain average over the common samples, which bounds that of `value`.
+        stderr: Its standard error.
         nfev: The number of calls of the function.
-        weight: The weight of the model's correction: 0 for "naive" and "bagged", 1 for "fit-based", and learned for
-            "stacked".
+        weight: The weight of a model as the estimate's control variate: 0 for "naive" and "bagged", and otherwise 1.
     """
 
     params: Params
@@ -61,19 +59,20 @@ def minimize_expectation(
 ) -> ExpectationResult:
     """Find the params that minimise the mean of `f(params, w)` over uncertain inputs `w`.
 
-    Every candidate is evaluated at the same samples of `w` (common random numbers), and fails if any of them does.
+    For a quantile, a limit or a stored study, put `Uncertain` inputs in the space of `optimize` instead.
 
     Args:
         f: A function of params, as for `minimize`, and of one sample `w`, as for `integrate`. It returns a number.
         space: The search space of the params, in any form that `minimize` takes.
         distribution: The distribution of `w`, as for `integrate`.
         budget: The greatest number of calls of `f`, at least 16.
-        method: "naive" minimises the sample average, and "bagged" averages its minimisers over bootstrap resamples.
-            "fit-based" corrects the average by a Gaussian process of params and `w` together, and "stacked" by as much
-            of that correction as held-out samples bear out.
-        samples: The number of samples of `w`, at least 4. By default it is about √budget / 2.
-        sampling: How they are drawn: "independent", "latin-hypercube", "halton" or "sobol".
-        executor: A `concurrent.futures.Executor` on which a candidate's samples are evaluated in parallel.
+        method: "stacked", also called "fit-based", searches a model of params and `w` together, and checks its answer
+            by fresh draws, as for `Uncertain` inputs. The baselines evaluate every candidate at the same samples of
+            `w`: "naive" minimises their average, and "bagged" averages its minimisers over bootstrap resamples.
+        samples: The number of fresh draws or of common samples, at least 4. By default there are about budget / 5 of
+            the former, or √budget / 2 of the latter.
+        sampling: How common samples are drawn: "independent", "latin-hypercube", "halton" or "sobol".
+        executor: A `concurrent.futures.Executor` on which calls are made in parallel.
         seed: A seed for the samples and the search, by default random.
 
     Returns:
@@ -81,8 +80,8 @@ def minimize_expectation(
 
     Raises:
         InvalidValue: If an argument cannot be used, or the budget pays for fewer than 4 candidates.
-        EvaluationFailed: If the first six candidates all fail.
-        NoResult: If there are fewer candidates, and all fail.
+        EvaluationFailed: If the first calls all fail.
+        NoResult: If all the few that the budget pays for do.
 
     Examples:
         >>> import fbmco as fb
@@ -95,41 +94,49 @@ def minimize_expectation(
     check_option("method", method, ["stacked", "fit-based", "bagged", "naive"])
     check_option("sampling", sampling, SAMPLINGS)
     check_count("budget", budget, least=16, most=10_000_000)
-    samples = max(round(math.sqrt(budget) / 2), 4) if samples is None else samples
-    check_count("samples", samples, least=4)
-    if (candidates := budget // samples) < 4:
+    common = max(round(math.sqrt(budget) / 2), 4) if samples is None else samples
+    check_count("samples", common, least=4)
+    if (candidates := budget // common) < 4:
         raise InvalidValue(f"budget={budget} pays for only {candidates} candidates. Raise it, or lower samples.")
     space, inputs = as_space(space), Inputs(distribution)
+    if space.is_uncertain:
+        raise InvalidValue("The space has uncertain inputs or scatter of its own. Use `fbmco.minimize` for it.")
+    if method in ("stacked", "fit-based"):
+        return _by_joint_model(f, space, inputs, budget, samples, executor, seed)
     loop = BOLoop(space, seed=seed, noisy=False, budget=candidates)
     rng = np.random.default_rng([loop.seed, 2])
-    table = _Table(f, space, inputs, inputs.sample(samples, sampling, rng), executor)
-    correction, refits = Correction(), {round(share * candidates) for share in _REFIT_AT}
-
-    def refit() -> Correction:
-        if method in ("naive", "bagged") or len(table.rows) < 2:
-            return Correction()
-        with isolated_numerics():
-            return fit_correction(space, table.x, inputs, table.w, np.array(table.rows), method == "stacked", rng)
-
-    for index in range(candidates - (method == "bagged")):
-        if index in refits and (correction := refit()).weight:
-            for number, value in zip(table.numbers, table.means + correction(table.x), strict=True):
-                loop.correct(number, value)
-        try:
+    table = _Table(f, space, inputs, inputs.sample(common, sampling, rng), executor)
+    with contextlib.suppress(SpaceExhausted):
+        for _ in range(candidates - (method == "bagged")):
             trial = loop.ask()
-        except SpaceExhausted:
-            break
-        mean = table.add(trial.number, trial.params)
-        loop.tell(trial, mean + correction(space.encode([trial.params]))[0])
+            loop.tell(trial, table.add(trial.number, trial.params))
     if not table.rows:
         raise NoResult("f failed for every candidate.") from table.error
-    correction = refit()
-    best = int(np.argmin(table.means + correction(table.x)))
+    best = int(np.argmin(np.mean(table.rows, axis=1)))
     if method == "bagged" and (params := _bagged(table, rng)) and math.isfinite(table.add(candidates, params)):
         best = len(table.rows) - 1
-    value = table.means[best] + correction(table.x[[best]])[0]
-    stderr = table.rows[best].std(ddof=1) / math.sqrt(samples)
-    return ExpectationResult(table.params[best], float(value), float(stderr), table.calls, correction.weight)
+    stderr = table.rows[best].std(ddof=1) / math.sqrt(common)
+    return ExpectationResult(table.params[best], float(table.rows[best].mean()), float(stderr), table.calls, 0.0)
+
+
+def _by_joint_model(
+    f: Any, space: Space, inputs: Inputs, budget: int, draws: int | None, executor: Executor | None, seed: int | None
+) -> ExpectationResult:
+    uncertain = {f"w[{column}]": Uncertain(each.distribution) for column, each in enumerate(inputs.marginals)}
+    joint = Space(space.parameters | uncertain)
+    joint.design = space  # which may be a list of candidates, or have constraints that take an array
+    loop = BOLoop(joint, seed=seed, replicate=Replicate(final=draws) if draws else None)
+    try:
+        result = loop.run(partial(_call_apart, f, space, inputs), budget, progress=False, executor=executor)
+    except BrokenObjective as error:
+        raise EvaluationFailed(f"f failed: {loop.trials[0].short_reason}.") from error
+    return ExpectationResult(result.params, result.value, result.stderr or 0.0, result.nfev, 1.0)
+
+
+def _call_apart(f: Any, space: Space, inputs: Inputs, params: Params) -> Any:
+    coordinates = np.array([[params[f"w[{column}]"] for column in range(len(inputs))]], dtype=float)
+    design = {name: value for name, value in params.items() if name in space.dimensions}
+    return f(space.argument(design), points_of(inputs, inputs.from_coordinates(coordinates))[0])
 
 
 class _Table:
@@ -139,17 +146,8 @@ class _Table:
         self.f, self.space, self.inputs, self.w, self.executor = f, space, inputs, w, executor
         self.rows: list[Array] = []
         self.params: list[Params] = []
-        self.numbers: list[int] = []
         self.calls = 0
         self.error: Exception | None = None
-
-    @property
-    def x(self) -> Array:
-        return self.space.encode(self.params)
-
-    @property
-    def means(self) -> Array:
-        return np.mean(self.rows, axis=1)
 
     def add(self, number: int, params: Params) -> float:
         """Evaluate a candidate. It fails, and its mean is NaN, if any of its samples does."""
@@ -163,7 +161,6 @@ class _Table:
                 raise
             return math.nan
         self.params.append(params)
-        self.numbers.append(number)
         return float(self.rows[-1].mean())
 
 
@@ -173,7 +170,7 @@ def _call(f: Any, params: Any, w: Any) -> Any:
 
 def _bagged(table: _Table, rng: Rng) -> Params | None:
     """Return the average of the resamples' minimisers, among those in the basin of the most frequent."""
-    space, x = table.space, table.x
+    space, x = table.space, table.space.encode(table.params)
     minimisers = (np.array(table.rows) @ bootstrap_counts(len(table.w), 200, rng).T).argmin(axis=0)
     mode = x[np.bincount(minimisers).argmax()]
     apart = np.abs(x[minimisers] - mode)

@@ -19,12 +19,14 @@ _DIRECTIONS: dict[str, type[Goal]] = {
     **dict.fromkeys(["maximize", "maximise", "max"], fb.Maximize),
 }
 _SIDES = {"<=": "upper", "≤": "upper", ">=": "lower", "≥": "lower"}
+_SIDES |= {f"{name}=": name for name in ("probability", "quantile", "worst")}
 _FLAGS = {"true": 1.0, "false": 0.0, "none": None}
 _ARGUMENT = re.compile(r"(match|scale)\s*=\s*(.+)")
 _MATCH = re.compile(r"(.*?):\s*((?:match|scale)\s*=.+)")  # a path may have colons and commas of its own
 _COLUMN = re.compile(r"(.+?\.\w+)\[(.+)\]")
 _EXAMPLES = (
-    'Write "yield:maximize", "cost:minimize,<=40", "pH:>=6.5,<=7.5" or "curve:match=data.csv[signal],scale=0.1".'
+    'Write "yield:maximize", "cost:minimize,<=40", "pH:>=6.5,<=7.5", "stress:<=4e4,probability=0.99" or '
+    '"curve:match=data.csv[signal],scale=0.1".'
 )
 
 
@@ -96,7 +98,7 @@ def _goal(name: str, parts: list[str]) -> Goal:
 
 
 def _limit(name: str, part: str) -> tuple[str, float]:
-    if found := re.fullmatch(f"({'|'.join(_SIDES)})(.+)", part):
+    if found := re.fullmatch(f"({'|'.join(_SIDES)})(.+)", part.replace(" ", "")):
         with suppress(ValueError):
             return _SIDES[found[1]], float(found[2])
     raise InvalidValue(f'The goal for "{name}" cannot have {part!r}. {_EXAMPLES}')

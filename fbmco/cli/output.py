@@ -49,6 +49,8 @@ def print_result(result: fb.Result, as_json: bool) -> None:
             "total_cost": result.cost,
         }
         pairs = [{"params": pair, "correlation": value} for pair, value in result.correlations.items()]
+        own |= {"probabilities": result.probabilities, "probability_stderrs": result.probability_stderrs}
+        own |= {"params": {name: _for_json(value) for name, value in result.params.items()}}
         own |= {"param_stderrs": result.param_stderrs, "correlations": pairs}
         for member in own["front"] if result.front_estimates else []:
             metrics, stderrs = result.front_estimates[member["number"]]

@@ -56,6 +56,7 @@ def parser() -> ArgumentParser:
     _add_reading(group)
     sub = add(trial_commands.ask)
     sub.add_argument("-n", dest="count", type=int, default=1, help="how many (default: 1)")
+    sub.add_argument("--budget", type=int, help="trials that the study is planned to have, so that the last check it")
     _add_list(sub, "--fix", "NAME=VALUE", "hold a parameter")
     _add_list(sub, "--among", "NAME=A,B", "allow a parameter only these values")
     _add_list(sub, "--shared", "NAME[=COUNT]", "give a parameter one value, or so many, for the whole batch")

@@ -26,12 +26,15 @@ from fbmco.space.summary import in_words
 from fbmco.trial import brief
 
 
-def ask(study: str, count: int, fix: list[str], among: list[str], shared: list[str], as_json: bool) -> None:
+def ask(
+    study: str, count: int, budget: int | None, fix: list[str], among: list[str], shared: list[str], as_json: bool
+) -> None:
     """Propose trials to evaluate.
 
     Their numbers have no more digits than matter. With --json, which is for programs, they are not rounded.
     """
     loop = fb.BOLoop.open(study)
+    loop.budget = budget
     fixed = read_assignments(loop.space, fix, "To allow several values, write --among NAME=A,B.")
     listed, counts = read_among(loop.space, among), read_shared(loop.space, shared)
     asked = loop.ask_batch(count, fixed=fixed, among=listed, shared=counts, rounded=not as_json)

@@ -8,11 +8,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from fbmco._utils.global_state import isolated_imports
 from fbmco._utils.types import Array, Rng
 from fbmco.errors import InvalidValue
 from fbmco.integration.input_marginal import Marginal
 from fbmco.integration.scipy_distributions import AsFrozen, is_new_style
+from fbmco.space.distribution import scipy_stats
 
 Sampling = Literal["independent", "latin-hypercube", "halton", "sobol"]
 SAMPLINGS = ("independent", "latin-hypercube", "halton", "sobol")
@@ -25,10 +25,7 @@ class Inputs:
     """
 
     def __init__(self, distribution: Any) -> None:
-        with isolated_imports():
-            from scipy import stats
-
-        self._stats, self._normal = stats, None
+        stats, self._normal = scipy_stats(), None
         self.scalar = False  # whether a point is one number
         if isinstance(distribution, type(stats.multivariate_normal())):
             try:
@@ -51,11 +48,13 @@ class Inputs:
 
     def sample(self, count: int, sampling: Sampling, rng: Rng) -> Array:
         """Draw points in the user's units, (count, d)."""
-        coordinates = self.sample_coordinates(count, sampling, rng)
+        return self.from_coordinates(self.sample_coordinates(count, sampling, rng))
+
+    def from_coordinates(self, coordinates: Array) -> Array:
         return coordinates if self._normal is None else self._normal[0] + coordinates @ self._normal[1].T
 
     def sample_coordinates(self, count: int, sampling: Sampling, rng: Rng) -> Array:
-        qmc = self._stats.qmc
+        qmc = scipy_stats().qmc
         if sampling == "sobol":
             quantiles = qmc.Sobol(len(self), rng=rng).random_base2((count - 1).bit_length())[:count]
         elif sampling == "independent":

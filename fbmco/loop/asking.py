@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ import numpy as np
 from fbmco._utils.backoff import Backoff
 from fbmco._utils.global_state import isolated_numerics, warn_at_caller
 from fbmco._utils.types import Memory
-from fbmco.errors import FallbackWarning, InvalidValue, ObjectiveChanged
+from fbmco.errors import FallbackWarning, InvalidValue, NoResult, ObjectiveChanged
 from fbmco.loop import stages
 from fbmco.loop.budget import Budget
 from fbmco.loop.checking import row_to_repeat, screened_again
@@ -20,6 +21,7 @@ from fbmco.loop.settings import Settings
 from fbmco.loop.stages import Request
 from fbmco.results.answer import answer_of
 from fbmco.results.noise_remarks import describe_change
+from fbmco.results.under_uncertainty import result_under_uncertainty, search_of
 from fbmco.runner import Runner
 from fbmco.space.sampling import is_new, keys
 from fbmco.state import edits
@@ -33,6 +35,8 @@ from fbmco.strategies.history import build_history, observed_history
 from fbmco.strategies.match_scales import with_estimated_scales
 from fbmco.strategies.screening import is_noise_negligible, lone_best, with_pooled_errors
 from fbmco.trial import Trial
+from fbmco.uncertainty.scenarios import design_columns
+from fbmco.uncertainty.search import Search
 from fbmco.warm_start.warm_start import WarmStart
 
 # Seconds for which an ask starts again whenever another process adds a trial. Or else a slow host would starve.
@@ -94,7 +98,9 @@ class Asker:
                 with isolated_numerics():
                     request, stored_screening = self._request(count, budget, held, is_running=runner is not None)
                     proposal, cost = stages.propose(request), request.cost
-                    expected_cost = float(cost(proposal.points)[0]) if cost else None  # under a cost there is one point
+                    expected_cost = None
+                    if cost:  # then there is one point
+                        expected_cost = float(cost(proposal.points[:, design_columns(study.space)])[0])
                 self._check(proposal)
                 if (trials := study.update(add_trials)) is not None:
                     return trials
@@ -110,6 +116,11 @@ class Asker:
         """Return a value that the best point can be trusted to have, or None until a repeat has checked it."""
         study, settings = self._study, self._settings
         assert study.best is not None
+        if study.space.is_uncertain:
+            with study.lock, isolated_numerics(), contextlib.suppress(NoResult):
+                result = result_under_uncertainty(search_of(study, settings.chosen_strategy, settings.noisy), None, {})
+                return result.value + 2 * study.goals.sign * (result.stderr or 0) if result.feasible else None
+            return None
         history = observed_history(study, settings.noise)
         if not self._can_check or settings.answer == "observed":
             return study.best.value
@@ -134,6 +145,15 @@ class Asker:
     def _request(self, count: int, budget: Budget, held: Held, is_running: bool) -> tuple[Request, Memory | None]:
         """Return a request with the history as the search should believe it, and what to store of its screening."""
         study, is_inferred = self._study, self._settings.noise is None
+        if study.space.is_uncertain:
+            settings, rng = self._settings, np.random.default_rng([self._settings.seed, 2, len(study.trials)])
+            search = Search(
+                study, settings.chosen_strategy, settings.noisy, held.part_of(study.space.design), rng, budget.trials
+            )
+            cost = _cost_model(study)
+            return Request(
+                study, settings, self.warm_start, search.designs, count, budget, cost, uncertain=search
+            ), None
         history = with_estimated_scales(build_history(study, self._settings.noise, budget.trials), study.goals)
         history = replace(history, space=held.part_of(study.space))
         request = Request(study, self._settings, self.warm_start, history, count, budget, _cost_model(study))
@@ -176,7 +196,7 @@ class Asker:
 
     def _trials(self, proposal: Proposal, held: Held, should_round: bool) -> Iterator[Trial]:
         study = self._study
-        densities = None if held or proposal.exact else proposal.log_density
+        densities = None if held or study.space.target_fidelity else proposal.log_density
         decoded = study.space.decode(proposal.points)
         for row, (params, key) in enumerate(zip(decoded, keys(proposal.points), strict=True)):
             if rows := study.arrays.seen.get(key):  # a replicate gets the exact params of the first, free of rounding
@@ -184,7 +204,7 @@ class Asker:
                 params = {name: earlier[name] for name in params}
             if exact := proposal.exact | held.exact(params, study.space):
                 params = study.space.clean(params | exact)
-            if should_round:
+            if should_round and not study.space.is_uncertain:  # or the draws would not be at one design
                 space = replace(held, fixed=exact).part_of(study.space)
                 params = rounded(params, replace(observed_history(study), space=space))
             yield Trial(
@@ -212,4 +232,4 @@ def _cost_model(study: Study) -> CostModel | None:
         return None
     if cost.metric is None and np.sum(~np.isnan(costs)) > 2:
         costs[0] = np.nan  # the first trial pays for compiling, and for filling caches
-    return CostModel(study.space, arrays["x"], costs, cost.allowance)
+    return CostModel(study.space.design, arrays["x"][:, design_columns(study.space)], costs, cost.allowance)

@@ -10,6 +10,7 @@ import numpy as np
 
 from fbmco.state.study import Study
 from fbmco.trial import Trial
+from fbmco.uncertainty.search import check_size
 
 # So many trials in a row that together cost this share of the allowance would take a million trials to spend it.
 _FREE_TRIALS = 100
@@ -31,6 +32,7 @@ class Budget:
 
     @staticmethod
     def of(study: Study, whole_runs: int | None, final: int = 0, is_running: Callable[[Trial], bool] = bool) -> Budget:
+        final = final or (check_size(whole_runs) if study.space.is_uncertain else 0)
         return (CostBudget if study.problem.cost else Budget)(study, whole_runs, final, is_running)
 
     @property

@@ -43,6 +43,8 @@ class Held:
             raise InvalidValue(f'shared must list names, as in ["temperature"], but is {shared!r}.')
         counts = dict(shared) if isinstance(shared, Mapping) else dict.fromkeys(shared, 1)
         held = {} if fixed is None else as_params(space, fixed)
+        for name in space.uncertain.keys() & [*held, *among, *counts]:
+            raise InvalidValue(f'"{name}" is uncertain, so the search sets it. To record a value of your own, tell it.')
         for name in [*among, *counts]:
             if name not in space.dimensions:
                 raise InvalidValue(f"There is no parameter {name!r}. {hint(name, space.names)}")

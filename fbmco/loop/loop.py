@@ -27,8 +27,9 @@ from fbmco.loop.stopping import StopRule
 from fbmco.loop.warm_start_inputs import EarlierStudies, read_prior_knowledge, warn_of_unused
 from fbmco.problem import VALUE, Cost, Direction, Goal, Goals, Problem, Steps
 from fbmco.results.answer import AnswerRule
-from fbmco.results.building import prediction_of, result_of
+from fbmco.results.building import check_for_results, prediction_of, result_of
 from fbmco.results.result import Result
+from fbmco.results.under_uncertainty import prediction_under_uncertainty, result_under_uncertainty, search_of
 from fbmco.space import Design, Space
 from fbmco.space.params_conversion import as_params, as_rows
 from fbmco.space.space import SpaceLike, as_space
@@ -43,6 +44,7 @@ from fbmco.tables import exporting, importing
 from fbmco.tables.column_roles import Options
 from fbmco.tables.import_report import ImportReport
 from fbmco.trial import Trial
+from fbmco.uncertainty.design_posterior import of_designs
 
 FilePath = str | os.PathLike[str]
 
@@ -125,6 +127,7 @@ class BOLoop:
         problem = Problem(as_space(space), Goals.of(goals, direction), Steps.of(steps), cost=_cost_of(budget))
         if budget is not None:
             problem.check_has_cost()
+            problem.check_budget(budget if isinstance(budget, int) else None)
         settings.check(problem)
         folder = _given(trial_directories=edits.read_folder(trial_directories))
         store = MemoryStorage() if storage is None else open_storage(storage, problem.space)
@@ -195,6 +198,7 @@ class BOLoop:
     def budget(self, budget: int | Cost | None) -> None:
         if budget is not None:
             replace(self._study.problem, cost=_cost_of(budget)).check_has_cost()
+            self._study.problem.check_budget(budget if isinstance(budget, int) else None)
             edits.update_problem(self._study, cost=_cost_of(budget))
         self._trial_budget: int | None = None if isinstance(budget, Cost) else budget
 
@@ -256,7 +260,10 @@ class BOLoop:
         """Each earlier study's transfer-learning weight, from 0 to 1: how well it has predicted this one."""
         with self._study.lock, isolated_numerics():
             self._study.refresh()
-            return self._asker.warm_start.trust(build_history(self._study))
+            history = build_history(self._study)
+            return self._asker.warm_start.trust(
+                of_designs(history, self.space.design) if self.space.uncertain else history
+            )
 
     @property
     def trials(self) -> list[Trial]:
@@ -323,7 +330,8 @@ class BOLoop:
         check_count("The size of a batch", count, most=100_000)
         held = Held.of(self.space, fixed, among, shared)
         asked = [] if held else edits.take_queued(self._study, count)
-        budget = partial(Budget.of, self._study, self._trial_budget)
+        replicate = self._settings.replicate
+        budget = partial(Budget.of, self._study, self._trial_budget, replicate.final if replicate else 0)
         held = self._asker.with_shared_values(held, count, budget(), rounded) if held.shared else held
         try:
             while len(asked) < count:
@@ -486,7 +494,8 @@ class BOLoop:
         Raises:
             InvalidValue: If the space is invalid, or `fill` lacks a new parameter or names an unknown one.
         """
-        edits.update_space(self._study, as_space(space), fill or {})
+        self._settings.check(replace(self._study.problem, space=(space := as_space(space))))
+        edits.update_space(self._study, space, fill or {})
         for source in self._study.problem.sources:
             warn_of_unused(source, self.space)
 
@@ -629,6 +638,11 @@ class BOLoop:
         with study.lock, isolated_numerics():
             study.refresh()
             stop_reason = self._stopped[0] if self._stopped[1] == study.finished else None
+            if study.space.is_uncertain:
+                check_for_results(study)
+                return result_under_uncertainty(
+                    search_of(study, self.strategy, settings.noisy), stop_reason, self.trust
+                )
             return result_of(study, self.strategy, settings.noise, settings.answer, self._asker.warm_start, stop_reason)
 
     def predict(self, params: Iterable[ParamsLike], *, metric: str | None = None) -> tuple[Array, Array]:
@@ -649,7 +663,10 @@ class BOLoop:
         """
         with self._study.lock, isolated_numerics():
             self._study.refresh()
-            rows = (self.space.target_fidelity | as_params(self.space, row) for row in as_rows(self.space, params))
+            rows = [self.space.target_fidelity | as_params(self.space, row) for row in as_rows(self.space, params)]
+            if self.space.is_uncertain and not any(row.keys() & self.space.uncertain for row in rows):
+                search, space = search_of(self._study, self.strategy, self._settings.noisy), self.space.design
+                return prediction_under_uncertainty(search, metric, space.encode(map(space.clean, rows)))
             x = self.space.encode(map(self.space.clean, rows))
             return prediction_of(self._study, self.strategy, self._settings.noise, metric, x)
 

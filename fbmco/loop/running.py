@@ -69,7 +69,7 @@ class Run:
             study.problem.cost
             or self.rules
             or callback
-            or (study.space.finite and not observed_history(study, settings.noise).noisy)
+            or (study.space.finite and not (study.space.is_uncertain or observed_history(study, settings.noise).noisy))
         ):
             raise InvalidValue("Nothing would end this run. Give it a budget, such as budget=50, or stop=.")
         final = settings.replicate.final if settings.replicate else 0
@@ -294,6 +294,8 @@ def _ending_by(error: BaseException | None) -> Ending:
 
 
 def _progress_text(study: Study) -> str:
+    if study.space.is_uncertain:  # the best trial is only a lucky scenario
+        return ""
     if not (study.best and study.best.feasible):
         return "nothing feasible yet" if study.best else ""
     history = Screening.stored_in(study).trusted(allowing_only_answers(observed_history(study), study))

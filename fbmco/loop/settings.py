@@ -72,6 +72,17 @@ class Settings:
 
     def check(self, problem: Problem) -> None:
         problem.check_search(self.chosen_strategy.check_goals)
+        if not problem.space.is_uncertain:
+            return
+        strategy = self.chosen_strategy
+        has_surrogate = is_dataclass(strategy) and any(each.name == "surrogate" for each in fields(strategy))
+        if not (has_surrogate or self.lacks_strategy):
+            raise InvalidValue('Design under uncertainty needs a model. Use the strategy "auto", "gp" or "fit-based".')
+        if self.answer == "observed" or (self.replicate and self.replicate != Replicate(final=self.replicate.final)):
+            raise InvalidValue(
+                "Under uncertainty a trial is only one scenario of a design, so it is neither repeated nor the answer. "
+                'Drop answer="observed", and give `replicate=` only its final count.'
+            )
 
     def to_plain(self) -> Memory:
         plain = {name: _part_to_plain(value) for name, value in vars(self).items()}

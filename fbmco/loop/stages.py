@@ -2,7 +2,8 @@
 
     replicate ▸ check ▸ guess ▸ transfer ▸ design ▸ strategy
 
-A fidelity wraps the last three, and tells them at which level to search.
+A fidelity wraps the last three, and tells them at which level to search. Under uncertainty all but the first two
+see a history of designs, and their proposal is then given a scenario; fresh draws take the place of those two.
 """
 
 from __future__ import annotations
@@ -25,6 +26,7 @@ from fbmco.strategies.cost_model import CostModel
 from fbmco.strategies.history import allowing_only_answers, at_target_fidelity
 from fbmco.strategies.initial_design import design_point
 from fbmco.strategies.multi_fidelity import FidelityPlan, check_target_is_dearest
+from fbmco.uncertainty.search import Search
 from fbmco.warm_start.warm_start import DESIGN_SIZE, WarmStart
 
 
@@ -40,6 +42,7 @@ class Request:
     budget: Budget
     cost: CostModel | None
     doubted: int | None = None
+    uncertain: Search | None = None
 
     def rng(self) -> Rng:
         return np.random.default_rng([self.settings.seed, 1, len(self.history)])
@@ -49,10 +52,16 @@ Stage = Callable[[Request], Proposal | None]
 
 
 def propose(request: Request) -> Proposal:
+    if search := request.uncertain:
+        draw = search.checking(request.budget.whole_runs_left(), request.budget.final, request.settings.seed)
+        return draw or search.in_scenario(propose_new(replace(request, count=1)), request.settings.seed)
     return _first(request, _replicate, _check) or propose_new(request)
 
 
 def propose_new(request: Request) -> Proposal:
+    if search := request.uncertain:
+        settings = replace(request.settings, strategy=search.strategy, replicate=None)
+        request = replace(request, history=search.history, settings=settings)
     request = replace(request, history=as_limits(request.history, request.study.goals))
     space = request.history.space
     if not any(space.movable[space.names.index(name)] for name in space.target_fidelity):
@@ -107,7 +116,7 @@ def _guess(request: Request) -> Proposal | None:
         if study.trials[row].corrections or history.ignored[row]:
             with contextlib.suppress(InvalidValue):  # the space has lost one of its choices
                 first = study.trials[row].suggested
-                tried[row] = study.space.encode([{n: first[n] for n in study.space.names if n in first}])
+                tried[row] = history.space.encode([{n: first[n] for n in history.space.names if n in first}])
     return request.warm_start.next_guess(tried, history, request.rng())
 
 
@@ -121,6 +130,7 @@ def _design(request: Request) -> Proposal | None:
     if (size := design.size) is None:
         size = settings.chosen_strategy.design_size(history.space.whole, history.budget)
         size = min(size, DESIGN_SIZE) if request.warm_start else size
+        size += 2 * len(request.study.space.uncertain)
     tried = int(np.sum(~history.ignored & (np.array(history.roles) != "noise check")))
     if settings.replicate is not None:
         # Replicates would use up the design, and must not stretch it over a finite space for ever.

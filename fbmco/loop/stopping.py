@@ -104,7 +104,8 @@ class Target(StopRule):
         def meets_it(value: float | None) -> bool:
             return value is not None and study.goals.sign * value <= study.goals.sign * self.value
 
-        return bool(study.best and study.best.feasible and meets_it(study.best.value) and meets_it(settled_value()))
+        is_in_reach = study.best and (study.space.is_uncertain or (study.best.feasible and meets_it(study.best.value)))
+        return bool(is_in_reach and meets_it(settled_value()))
 
 
 @dataclass(frozen=True)
@@ -129,6 +130,12 @@ class Stagnation(StopRule):
     def __post_init__(self) -> None:
         check_count("trials", self.trials, most=math.inf)
         check_number("tolerance", self.tolerance, low=0)
+
+    def check(self, study: Study) -> None:
+        if study.space.is_uncertain:
+            raise InvalidValue(
+                "Under uncertainty the best trial is only a lucky one. Use AcquisitionBelow, or a budget."
+            )
 
     def reached(self, study: Study, seconds: float, settled_value: SettledValue) -> bool:
         history = Screening.stored_in(study).trusted(allowing_only_answers(observed_history(study), study))

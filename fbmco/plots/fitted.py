@@ -14,6 +14,7 @@ from fbmco.noise.model import training_rows
 from fbmco.noise.variances import evenly
 from fbmco.plots.scales import BrokenScale
 from fbmco.plots.text import plain
+from fbmco.plots.under_uncertainty import statistic_of
 from fbmco.results.predictions import NoModel, levels_that_help, metric_history
 from fbmco.state.study import Study
 from fbmco.strategies.history import at_target_fidelity, build_history, without
@@ -44,35 +45,37 @@ class Observed:
 
 
 class Fitted(Observed):
-    """A metric with a model of it, whichever strategy made the trials."""
+    """A metric with a model of it, whichever strategy made the trials. Under uncertainty it is a design's statistic."""
 
     def __init__(self, result: fb.Result, metric: str | None = None) -> None:
         super().__init__(result, metric)
         if not self.all_levels.informative:
             raise NoResult("A model needs at least two different values. Run more trials.")
-        model = Model(levels_that_help(self.all_levels).data(), self.sign)
-        self.posterior, self.predict = model.posterior, model.predict
+        if result.space.is_uncertain:
+            self.history, self.posterior, self.sign = statistic_of(result, metric)
+            self.all_levels, self.space = self.history, self.history.space
+            self.answer = self.history.x[result.number]
+        else:
+            self.posterior = fit(levels_that_help(self.all_levels).data())
 
 
-class Model:
-    """The posterior that all plots show. `sign` gives its values back their direction."""
+def fit(data: Data) -> Posterior:
+    """Fit the model that all plots show."""
+    if data.residuals is None:  # a diverged run counts as a poor one, or it would decide what matters
+        data = replace(data, y=np.minimum(data.y, BrokenScale(data.y).bulk[1]))
+    with isolated_numerics():
+        posterior, _, trouble = with_fallback(_RelevanceGP(), data, lambda fitted: fitted)
+    if posterior is None:
+        raise NoModel(f"No model could predict: {trouble}.")
+    return posterior
 
-    def __init__(self, data: Data, sign: float) -> None:
-        self._sign = sign
-        if data.residuals is None:  # a diverged run counts as a poor one, or it would decide what matters
-            data = replace(data, y=np.minimum(data.y, BrokenScale(data.y).bulk[1]))
-        with isolated_numerics():
-            posterior, _, trouble = with_fallback(_RelevanceGP(), data, lambda fitted: fitted)
-        if posterior is None:
-            raise NoModel(f"No model could predict: {trouble}.")
-        self.posterior: Posterior = posterior
 
-    def predict(self, x: Array) -> Array:
-        """Return the 2.5%, 50% and 97.5% quantiles, in the user's units and direction, (3, n)."""
-        chunks, scores = np.array_split(x, len(x) // 4096 + 1), self._sign * np.array([-1.96, 0, 1.96])
-        with isolated_numerics():
-            mean, variance = np.hstack(list(map(self.posterior.predict, chunks)))
-        return self._sign * self.posterior.warp.inverse(mean + np.outer(scores, np.sqrt(variance)))
+def interval(posterior: Posterior, sign: float, x: Array) -> Array:
+    """Return the 2.5%, 50% and 97.5% quantiles, in the user's units and direction, (3, n)."""
+    chunks, scores = np.array_split(x, len(x) // 4096 + 1), sign * np.array([-1.96, 0, 1.96])
+    with isolated_numerics():
+        mean, variance = np.hstack(list(map(posterior.predict, chunks)))
+    return sign * posterior.warp.inverse(mean + np.outer(scores, np.sqrt(variance)))
 
 
 class _RelevanceGP(Surrogate):

@@ -16,7 +16,7 @@ from fbmco.errors import InvalidValue, NoResult
 from fbmco.mco.validation import folds
 from fbmco.noise.variances import evenly
 from fbmco.plots.canvas import FAILED, FORECAST, LEGEND, Parameter, Source, as_result, chosen, mark, panels
-from fbmco.plots.fitted import MAX_TRIALS, Fitted, Model
+from fbmco.plots.fitted import MAX_TRIALS, Fitted, Observed, fit, interval
 from fbmco.plots.scales import value_scale
 from fbmco.space import Candidates
 from fbmco.surrogates import Data
@@ -50,8 +50,8 @@ def posterior(
         MissingExtra: If matplotlib is not installed.
     """
     result = as_result(source)
-    space = result.space
     model = Fitted(result, metric)
+    space = model.space
     varying = [name for name, size in zip(space.names, space.sizes, strict=True) if size > 1 and name in result.params]
     shown = chosen(space, names, varying[:2])
     if len({parameter.name for parameter in shown}) not in (1, 2) or len(shown) > 2:
@@ -65,7 +65,7 @@ def posterior(
     scores = (acquisition or ExpectedImprovement()).scorer(model.posterior, np.random.default_rng(0))(x)
     if acquisition is None:
         scores = np.exp(scores - scores.max())
-    curves = np.vstack([model.predict(x), scores])
+    curves = np.vstack([interval(model.posterior, model.sign, x), scores])
     # Under an equality or among candidates a slice is infeasible almost everywhere, and is still worth seeing.
     if not (space.linear.equalities.any() or isinstance(space, Candidates)):
         curves[:, ~space.feasible(x)] = np.nan
@@ -137,7 +137,9 @@ def held_out(source: Source, *, metric: str | None = None) -> Any:
         NoResult: If there are results at fewer than five settings, or all are equal.
         MissingExtra: If matplotlib is not installed.
     """
-    model = Fitted(as_result(source), metric)
+    model = Observed(as_result(source), metric)
+    if not model.all_levels.informative:
+        raise NoResult("A model needs at least two different values. Run more trials.")
     numbers = np.flatnonzero(model.all_levels.usable)
     kept = evenly(len(numbers), MAX_TRIALS)
     data, numbers = model.all_levels.data().take(kept), numbers[kept]
@@ -148,7 +150,7 @@ def held_out(source: Source, *, metric: str | None = None) -> Any:
     observed, is_forecast = model.sign * data.y, model.is_forecast[numbers]
     parts = folds(count, min(count // 2, 5), np.random.default_rng(0))[:, settings]
     for rows in parts:
-        predicted[:, rows] = Model(data.take(~rows), model.sign).predict(data.x[rows])
+        predicted[:, rows] = interval(fit(data.take(~rows)), model.sign, data.x[rows])
     figure, (axes,) = panels(1, size=(4.6, 4.2))
     mark(axes, observed[~is_forecast], predicted[1, ~is_forecast], numbers[~is_forecast], marker=".")
     axes.plot(ends := [observed.min(), observed.max()], ends, color="grey", linewidth=1)

@@ -16,6 +16,7 @@ from fbmco.errors import InvalidValue
 from fbmco.plots.canvas import ANSWER, INFEASIBLE, LEGEND, Source, as_result, mark, panels
 from fbmco.plots.scales import value_scale
 from fbmco.plots.text import plain
+from fbmco.plots.under_uncertainty import with_statistics
 from fbmco.problem import Goals
 from fbmco.problem.pareto import hypervolume, pareto_ranks, reference_point, running_hypervolume
 from fbmco.tables.metric_columns import as_numbers, number_names
@@ -43,7 +44,7 @@ def front(source: Source, metrics: Sequence[str] | None = None) -> Any:
         NoResult: If no trial has succeeded.
         MissingExtra: If matplotlib is not installed.
     """
-    result = as_result(source)
+    result = with_statistics(as_result(source))
     pairs = _pairs(result, metrics)
     figure, grid = panels(len(pairs), size=(5.5, 4.2) if len(pairs) == 1 else (4.0, 3.4))
     done = [trial for trial in result.trials if trial.state == "done" and trial._at_target_fidelity]

@@ -23,6 +23,7 @@ from fbmco.plots.canvas import (
 from fbmco.plots.pareto import hypervolumes
 from fbmco.plots.scales import log_scale, value_scale
 from fbmco.plots.text import plain
+from fbmco.plots.under_uncertainty import with_statistics
 from fbmco.trial import FINISHED
 
 Runs = Source | Sequence[Source]
@@ -99,7 +100,7 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
             suspect = np.isin(numbers, list(results[0]._discounted))
             plain_ones = feasible & ~suspect
             handles.append(mark(axes, count[plain_ones], shown[-1][plain_ones], numbers[plain_ones], **dots))
-            names.append("trial")
+            names.append("design, by the model" if first.space.is_uncertain else "trial")
             if suspect.any():
                 handles.append(mark(axes, count[suspect], shown[-1][suspect], numbers[suspect], **SUSPECT))
                 names.append("suspect")
@@ -131,7 +132,7 @@ def convergence(runs: Runs | Mapping[str, Runs], *, optimum: float | None = None
 
 
 def _results(label: str, group: Runs) -> list[fb.Result]:
-    results = [as_result(run) for run in (group if isinstance(group, Sequence) else [group])]
+    results = [with_statistics(as_result(run)) for run in (group if isinstance(group, Sequence) else [group])]
     if not results:
         raise InvalidValue(f"There are no runs for {label!r}.")
     return results

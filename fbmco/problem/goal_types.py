@@ -6,9 +6,11 @@ import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-from fbmco._utils.checks import check_number
+from fbmco._utils.checks import check_number, is_number
 from fbmco._utils.types import Memory
 from fbmco.errors import InvalidValue
+
+_OF_UNCERTAINTY = ("probability", "quantile", "worst")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -17,6 +19,9 @@ class Goal:
 
     lower: float | None = None
     upper: float | None = None
+    probability: float | None = None
+    quantile: float | None = None
+    worst: float | None = None
     _verbs: ClassVar[tuple[str, ...]] = ()
 
     def __new__(cls, *bounds: Any, **_: Any) -> Self:
@@ -32,6 +37,25 @@ class Goal:
                 object.__setattr__(self, side, float(bound))
         if self.bounds[0] > self.bounds[1]:
             raise InvalidValue(f"{self!r} can never hold, as lower is above upper. Swap them.")
+        for name in _OF_UNCERTAINTY:
+            if (share := getattr(self, name)) is not None:
+                if not (is_number(share) and 0 < share < 1):
+                    raise InvalidValue(f"{name} must lie between 0 and 1, as 0.9 does, but is {share!r}.")
+                object.__setattr__(self, name, float(share))
+        if (self.quantile and self.worst) or ((self.quantile or self.worst) and not self._verbs):
+            raise InvalidValue(f"{self!r}: an objective takes quantile= or worst=, and a limit takes probability=.")
+        if self.probability and not self.is_limited:
+            raise InvalidValue(f"{self!r} has no limit to hold with that probability. Add one, or use quantile=.")
+
+    @property
+    def is_of_uncertainty(self) -> bool:
+        """Whether it has a setting that means nothing unless something is uncertain."""
+        return any(getattr(self, name) for name in _OF_UNCERTAINTY)
+
+    @property
+    def required_probability(self) -> float:
+        """The probability with which its limits must hold, where something is uncertain."""
+        return self.probability or 0.95
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -55,7 +79,11 @@ class Goal:
             A phrase such as "minimize, at most 40".
         """
         sides = {"at least": self.lower, "at most": self.upper}
-        return ", ".join([*self._verbs, *(f"{side} {b:.15g}" for side, b in sides.items() if b is not None)])
+        statistic = f" the {self.quantile:g} quantile" if self.quantile else ""
+        statistic += f" the mean of the worst {100 * self.worst:g}%" if self.worst else ""
+        limits = [f"{side} {bound:.15g}" for side, bound in sides.items() if bound is not None]
+        chance = f" with probability {self.probability:.15g}" if self.probability else ""
+        return ", ".join([*(verb + statistic for verb in self._verbs), *limits]) + chance
 
     def arguments(self) -> Memory:
         """Serialise the goal.
@@ -63,7 +91,7 @@ class Goal:
         Returns:
             The arguments that make it again, as JSON data.
         """
-        return dict(vars(self))
+        return {name: value for name, value in vars(self).items() if value or name not in _OF_UNCERTAINTY}
 
     def __repr__(self) -> str:
         given = ", ".join(f"{side}={bound:.15g}" for side, bound in vars(self).items() if bound is not None)
@@ -76,6 +104,9 @@ class Minimize(Goal):
     Args:
         lower: An outcome constraint on the same metric: a feasible trial has at least this.
         upper: Likewise, at most this.
+        probability: Under uncertainty, the chance with which those must hold, as in `Limit`.
+        quantile: There, the quantile of the metric that counts, in place of its mean.
+        worst: Or the share of the worst outcomes whose mean counts: the conditional value at risk (CVaR).
 
     Raises:
         InvalidValue: If a bound is not finite or not given by keyword, or `lower` is above `upper`.
@@ -90,6 +121,9 @@ class Maximize(Goal):
     Args:
         lower: An outcome constraint on the same metric: a feasible trial has at least this.
         upper: Likewise, at most this.
+        probability: Under uncertainty, the chance with which those must hold, as in `Limit`.
+        quantile: There, the quantile of the metric that counts, in place of its mean.
+        worst: Or the share of the worst outcomes whose mean counts: the conditional value at risk (CVaR).
 
     Raises:
         InvalidValue: If a bound is not finite or not given by keyword, or `lower` is above `upper`.
@@ -111,6 +145,8 @@ class Limit(Goal):
     Args:
         lower: The least feasible value, in the metric's units.
         upper: The greatest.
+        probability: Where something is `Uncertain` or has a `scatter`, the chance with which it must hold. By default
+            that is 0.95. A trial that fails counts as breaking it.
 
     Raises:
         InvalidValue: If there is no bound, one is not finite or not given by keyword, or `lower` is above `upper`.

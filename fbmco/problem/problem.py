@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from fbmco._utils.checks import is_number
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
 from fbmco.problem.cost import Cost
 from fbmco.problem.goals import Goals, PlainValue
 from fbmco.problem.steps import Steps
-from fbmco.space import Space
+from fbmco.space import Space, Uncertain
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,39 @@ class Problem:
         if self.cost and self.cost.metric and isinstance(self.goals, PlainValue) and self.cost.metric not in self.goals:
             how = '`fbmco.optimize(objective, space, {"loss": fbmco.Minimize()}, budget)`'
             raise InvalidValue(f'To give "{self.cost.metric}" beside the value, results need names. Use {how}.')
+        if self.space.is_uncertain:
+            self._check_suits_uncertainty()
+        elif names := [name for name, goal in self.goals.items() if goal.is_of_uncertainty]:
+            advice = "Add an Uncertain input or a scatter, or drop its quantile, worst or probability."
+            raise InvalidValue(f'The goal for "{names[0]}" is a statistic, but nothing is uncertain. {advice}')
+
+    def _check_suits_uncertainty(self) -> None:
+        others = {"Steps": self.steps, "A Match": self.goals.matches, "A fidelity": self.space.target_fidelity}
+        for name in (name for name, is_used in others.items() if is_used):
+            raise InvalidValue(f"{name} cannot go with an Uncertain input or a scatter. Drop one or the other.")
+        random = self.space.uncertain | {
+            name: Uncertain(each.scatter) for name, each in self.space.scattered.items() if not is_number(each.scatter)
+        }
+        means = [name for name in self.goals.objectives if not self.goals[name].quantile]
+        for name in (name for name, each in random.items() if means and not each.has_mean):
+            raise InvalidValue(
+                f'The distribution of "{name}" has no mean, so "{means[0]}" may have none. Truncate it, or give the '
+                "goal a quantile, such as quantile=0.5."
+            )
+
+    @property
+    def least_trials(self) -> int:
+        """The fewest trials that can vouch for the rarest outcome that the goals ask about: 10 for one in 100."""
+        goals = self.goals.values() if self.space.is_uncertain else ()
+        tails = (min(1 - (g.probability or 0), g.worst or 1, g.quantile or 1, 1 - (g.quantile or 0)) for g in goals)
+        return math.ceil(min(tails, default=1) ** -0.5 - 1e-6)
+
+    def check_budget(self, trials: int | None) -> None:
+        if trials is not None and trials < self.least_trials:
+            raise InvalidValue(
+                f"{trials} trials cannot vouch for so rare an outcome as the goals ask about. That takes "
+                f"`budget={self.least_trials}` at least. Raise it, or ask for a less extreme probability."
+            )
 
     def check_has_cost(self) -> None:
         """Refuse to search a space with a fidelity, unless there is a cost to weigh its levels by."""

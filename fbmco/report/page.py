@@ -48,6 +48,12 @@ _CAPTIONS = {
     "which any noise in the measurements adds.",
     "The search distribution": "How its fit changed over the run.",
 }
+_CAPTIONS_UNDER_UNCERTAINTY = _CAPTIONS | {
+    "Trade-offs": "Each trial's design, at the model's estimate of its statistics. Dashes mark limits.",
+    "Progress": "Each trial's design, at today's estimate of its statistic. The line is the best feasible one so far.",
+    "Partial dependence": _CAPTIONS["Partial dependence"].replace("The prediction", "A design's predicted statistic"),
+    "Response surface": _CAPTIONS["Response surface"].replace("The prediction", "A design's predicted statistic"),
+}
 
 
 def write_report(study: str, page: str) -> None:
@@ -85,21 +91,28 @@ def _answer(loop: fb.BOLoop) -> dict[str, Any]:
         result = loop.result()
     except NoResult as error:
         return {"answer": None, "no_result": in_shell_terms(str(error))}
+    heading, caption, best = _best_trials(result)
     return {
         "answer": result.number,
         "result": as_html(result, in_shell_terms),
-        "front": describe_front(result) if result.objectives > 1 else None,
-        "best": _best_trials(result),
+        "best_heading": heading,
+        "best_caption": caption,
+        "best": best,
         "plots": filter(None, _plots(result)),
     }
 
 
-def _best_trials(result: fb.Result) -> tables.TrialTable:
+def _best_trials(result: fb.Result) -> tuple[str, str, tables.TrialTable]:
     if result.objectives > 1:
-        return tables.of_trials(result, result.front[:_MAX_ROWS], result.front_estimates)
+        front = tables.of_trials(result, result.front[:_MAX_ROWS], result.front_estimates)
+        return "The Pareto front", describe_front(result), front
+    if result.space.is_uncertain:  # the lowest values are only lucky scenarios
+        draws = [result.trials[number] for number in result.replicates or [result.number]]
+        return "Trials at the answer", "Each is in a scenario of its own.", tables.of_trials(result, draws)
     sign = 1 if result.direction == "minimize" else -1
     counted = (trial for trial in result.trials if trial.state == "done" and result._can_be_answer(trial))
-    return tables.of_trials(result, sorted(counted, key=lambda trial: sign * (trial.value or 0))[:_TOP])
+    top = sorted(counted, key=lambda trial: sign * (trial.value or 0))[:_TOP]
+    return "Top trials", "The best feasible results, as measured.", tables.of_trials(result, top)
 
 
 def _plots(result: fb.Result) -> Iterator[_Section | None]:
@@ -113,7 +126,7 @@ def _plots(result: fb.Result) -> Iterator[_Section | None]:
             ranked = list(plots.parameter_importance(result, metric=metric))
         except FbmcoError:
             ranked = list(result.space.names)
-        shown = [name for name in result.space.names if name in ranked[:10]]
+        shown = [name for name in result.space.names if name in [*ranked, *result.space.uncertain][:10]]
         yield _section("Results by parameter", plots.slices, result, metric=metric)
         yield _section("Parallel coordinates", plots.parallel_coordinates, result, names=shown, metric=metric)
         yield _section("Parameter importance", plots.importance, result, metric=metric)
@@ -132,4 +145,5 @@ def _section(name: str, plot: Callable[..., Any], result: fb.Result, **options: 
     except FbmcoError:
         return None
     title = f"{name} ({options['metric']})" if options.get("metric") else name
-    return title, _CAPTIONS[name], figures.picture_of(figure, title, is_joined=plot is plots.parallel_coordinates)
+    caption = (_CAPTIONS_UNDER_UNCERTAINTY if result.space.is_uncertain else _CAPTIONS)[name]
+    return title, caption, figures.picture_of(figure, title, is_joined=plot is plots.parallel_coordinates)

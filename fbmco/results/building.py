@@ -33,7 +33,7 @@ def result_of(
     warm_start: WarmStart,
     stop_reason: str | None,
 ) -> Result:
-    _check_for_results(study)
+    check_for_results(study)
     answer, history, screening = answer_of(study, strategy, noisy, rule)
     observed = allowing_only(observed_history(study, noisy), np.array(list(map(study.has_final_result, study.trials))))
     answer = meeting_equalities(answer, study.goals, study.space)
@@ -87,7 +87,7 @@ def prediction_of(
 ) -> tuple[Array, Array]:
     """Predict a metric's centre and spread in the user's units, by default for the first objective."""
     if not study.recorded:
-        _check_for_results(study)
+        check_for_results(study)
     told = [trial.metrics.get(metric or "") for trial in study.trials]
     if any(isinstance(each, np.ndarray) for each in told):
         return predict_arrays(observed_history(study, noisy), told, x)
@@ -96,7 +96,7 @@ def prediction_of(
     return sign * centre, spread
 
 
-def _check_for_results(study: Study) -> None:
+def check_for_results(study: Study) -> None:
     if study.best is None:
         failed = [trial for trial in study.trials if trial.state == "failed"]
         cause = "none has finished with a value in this space"

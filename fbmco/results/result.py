@@ -40,6 +40,7 @@ class Result:
     Without noise the answer is the best trial. With noise it is the evaluated point that the model predicts to be best.
     With several objectives it is a balanced member of the Pareto front: the one whose worst objective, as a share of
     the front's range, is the least bad. With an equality, it is chosen among the members that meet it.
+    Under uncertainty it is a design, without the `Uncertain` inputs, and its value and metrics are statistics.
 
     Attributes:
         params: The answer's params, by name.
@@ -62,7 +63,7 @@ class Result:
         feasible: False if no trial meets every constraint and equality. The answer is then the nearest miss.
         front: The Pareto front: the feasible trials that no other dominates, best in the first objective first.
         estimated: Whether the value, the metrics, feasibility and the front are the model's, as under noise.
-        replicates: The numbers of all trials that have a result at `params`.
+        replicates: The numbers of all trials that have a result at `params`; under uncertainty, the fresh draws there.
         trust: Each earlier study's transfer-learning weight, from 0 to 1, by its name.
         label: The name of the value in tables and plots.
         steps: The study's `Steps`, if trials report learning curves.
@@ -71,6 +72,8 @@ class Result:
         front_estimates: If `estimated`, the model's metrics and standard errors for each member of the front, by its
             trial's number.
         suspects: The numbers of the trials whose readings the others contradict, and which the model discounts.
+        probabilities: Under uncertainty, the chance with which each limit holds at the answer, by its metric's name.
+        probability_stderrs: Their standard errors.
     """
 
     params: Params
@@ -98,13 +101,15 @@ class Result:
     cost: float | None = None
     front_estimates: Estimates = field(default_factory=dict)
     suspects: list[int] = field(default_factory=list)
+    probabilities: dict[str, float] = field(default_factory=dict)
+    probability_stderrs: dict[str, float] = field(default_factory=dict)
     _discounted: frozenset[int] = frozenset()  # those, and the trials on the other side of a change
     _findings: list[str] = field(default_factory=list)  # remarks that took a model to make
 
     @property
     def x(self) -> Any:
         """`params` as an array of shape (d,), in the order of the space, with NaN where inactive."""
-        return self.space.as_array(self.params)
+        return self.space.design.as_array(self.params)
 
     @property
     def fun(self) -> float:
@@ -169,7 +174,15 @@ class Result:
             remarks += remarks_on_misses(self._goals, self.space, self.metrics)
         if self._calibration:
             remarks += self._calibration.remarks
-        if self.estimated:
+        if self.space.is_uncertain:
+            remarks.append(
+                f"The figures are statistics of the design, from the model and {len(self.replicates)} fresh draws "
+                "there."
+                if self.replicates
+                else "The figures are statistics of the design, from the model and its errors at held-out trials. "
+                "Give a `budget=`, whose last trials check the answer."
+            )
+        elif self.estimated:
             subject = "The value is" if len(self._goals) == 1 else "The metrics, feasibility and the front are"
             remarks.append(f"{subject} the model's estimate. {self._describe_measurements()}")
         if failures := self.failures:
@@ -223,7 +236,9 @@ class Result:
             parts = [f"value={self.value:.6g}"]
         else:
             parts = ["value={}, stderr={}".format(*rounded(self.value, self.stderr))]
-        if self.goals and self.estimated:
+        if self.probabilities:
+            parts.append(f"probabilities={{{', '.join(f'{n!r}: {_chance(self, n)}' for n in self.probabilities)}}}")
+        elif self.goals and self.estimated:
             parts.append("estimated=True")
         if self.cost is not None:
             parts.append(f"cost={self.cost:.4g}")
@@ -282,7 +297,19 @@ def metric_rows(result: Result) -> list[list[str]]:
     for name in {**goals, **result.metrics}:
         value = with_error(result.metrics[name], result.stderrs.get(name)) if name in result.metrics else "missing"
         rows.append([name, value, goals[name].in_words() if name in goals else ""])
+        if name in result.probabilities:
+            rows.append(
+                [
+                    f"chance that {name} holds",
+                    _chance(result, name),
+                    f"at least {goals[name].required_probability:.15g}",
+                ]
+            )
     return rows
+
+
+def _chance(result: Result, name: str) -> str:
+    return with_error(result.probabilities[name], result.probability_stderrs[name])
 
 
 def param_rows(result: Result) -> list[list[Any]]:

@@ -59,6 +59,8 @@ class Translation:
     def __init__(self, space: Any, random_state: np.random.RandomState) -> None:
         self._mappings: list[dict[str, tuple[str, _Parameter]]] = []  # for each alternative, by the estimator's names
         self.space = space if isinstance(space, fb.Space) else self._read(space, random_state)
+        if self.space.is_uncertain:
+            raise InvalidValue("An estimator's settings are exact. Drop the scatter or the Uncertain input.")
 
     def _read(self, space: Any, random_state: np.random.RandomState) -> fb.Space:
         alternatives = list(space) if isinstance(space, list | tuple) else [space]

@@ -7,6 +7,7 @@ from fbmco.space.dimensions import Categorical, Integer, Real
 from fbmco.space.fidelity import Fidelity
 from fbmco.space.sampling import sample
 from fbmco.space.space import Space
+from fbmco.space.uncertain import Uncertain
 
 __all__ = [
     "Candidates",
@@ -20,5 +21,6 @@ __all__ = [
     "Real",
     "Sobol",
     "Space",
+    "Uncertain",
     "sample",
 ]

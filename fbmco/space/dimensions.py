@@ -13,8 +13,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from decimal import Decimal
 from functools import cached_property
-from numbers import Integral
-from typing import Any
+from numbers import Integral, Number
+from typing import Any, Self
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from fbmco._utils.checks import hint, is_number
 from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
 from fbmco.space.descriptors import as_table, in_order, is_hashable
+from fbmco.space.distribution import Distribution
 
 _MAX_GENERATED = 2_000_000  # choices
 EXACT_FLOATS = 2**52  # up to here floats hold every integer, and the edges of its cell
@@ -178,6 +179,8 @@ class Real(_Range):
         step: The spacing of the allowed values, counted from `low`. By default any value is allowed.
         when: A condition, `{"parent": value}` or with a list of values, on discrete parameters. Unless they all match,
             this parameter is inactive, and absent from the params.
+        scatter: How far the value that is made will be from the one that is chosen: a standard deviation, or the
+            error's distribution from `scipy.stats`, in the parameter's own units. The answer is judged over that error.
 
     Examples:
         >>> import fbmco as fb
@@ -185,6 +188,34 @@ class Real(_Range):
         >>> fb.BOLoop(space).ask(fixed={"optimiser": "adam"}).params
         {'optimiser': 'adam'}
     """
+
+    _: KW_ONLY
+    scatter: Any = None
+
+    def scale(self) -> Scale:
+        if self.scatter is not None:
+            self.errors(np.zeros(1))
+            if self.step is not None:
+                raise InvalidValue("a parameter with steps cannot scatter, as no trial could lie between them.")
+        return super().scale()
+
+    def errors(self, scores: Array) -> Array:
+        """Turn standard normal draws into draws of the `scatter`.
+
+        Args:
+            scores: The draws, of any shape.
+
+        Returns:
+            The errors, of the same shape.
+
+        Raises:
+            InvalidValue: If the scatter is neither a positive number nor a distribution.
+        """
+        if not isinstance(self.scatter, Number):
+            return Distribution(self.scatter).at(scores)
+        if not (is_number(self.scatter) and self.scatter > 0):  # type: ignore[operator]
+            raise InvalidValue(f"scatter must be a positive standard deviation, but is {self.scatter!r}.")
+        return self.scatter * scores  # type: ignore[operator]
 
     def value(self, number: float) -> float:
         """Convert a number to a value of the parameter.
@@ -219,6 +250,11 @@ class Integer(_Range):
     high: int
     _: KW_ONLY
     step: int = 1
+
+    def __new__(cls, *_: Any, **options: Any) -> Self:
+        if "scatter" in options:
+            raise InvalidValue("An Integer cannot scatter. Use a Real, or add an Uncertain error in the objective.")
+        return super().__new__(cls)
 
     def scale(self) -> Scale:
         for name, number in (("low", self.low), ("high", self.high), ("step", self.step)):

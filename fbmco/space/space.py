@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
 from itertools import compress
 from typing import Any
 
@@ -20,8 +21,10 @@ from fbmco.space.descriptors import embedded
 from fbmco.space.dimensions import EXACT_FLOATS, Categorical, Dimension, Integer, Real, Scale, Scales, range_in_words
 from fbmco.space.fidelity import Fidelity
 from fbmco.space.params_conversion import as_params
+from fbmco.space.uncertain import Uncertain
 
 _MAX_PARAMETERS = 2000
+Parameter = Dimension | Fidelity | Uncertain
 Constraint = Linear | Callable[[Any], bool]
 _INACTIVE = 0.5  # the coordinate of a parameter that does not exist at a point
 
@@ -33,14 +36,17 @@ class Space:
     models, which work on *points*: rows with a coordinate in [0, 1] for each of the d parameters.
 
     Args:
-        parameters: A dict of `Real`, `Integer`, `Categorical` and at most one `Fidelity`, by name. Or `(low, high)`
-            pairs or SciPy's `Bounds`, whose parameters are named "x0", "x1" and so on, and passed as an array.
+        parameters: A dict of `Real`, `Integer`, `Categorical`, `Uncertain` and at most one `Fidelity`, by name. Or
+            `(low, high)` pairs or SciPy's `Bounds`, whose parameters are named "x0", "x1" and so on, and passed as an
+            array.
         constraints: `Linear` constraints, and predicates: functions that take what the objective takes, and return
             whether it is allowed. Prefer `Linear`, as a predicate can only be tried at random points.
 
     Attributes:
         names: The parameters' names, in the order of a point's coordinates.
-        dimensions: The parameters by name, with a `Fidelity` unwrapped.
+        dimensions: The parameters by name, with a `Fidelity` or an `Uncertain` unwrapped.
+        uncertain: The `Uncertain` inputs, by name.
+        scattered: The parameters that have a `scatter`, by name.
         target_fidelity: The fidelity's target level by its name, or an empty dict.
 
     Raises:
@@ -57,12 +63,14 @@ class Space:
 
     def __init__(
         self,
-        parameters: Mapping[str, Dimension | Fidelity] | Sequence[tuple[float, float]],
+        parameters: Mapping[str, Parameter] | Sequence[tuple[float, float]],
         constraints: Iterable[Constraint] = (),
     ) -> None:
         self.takes_array = not isinstance(parameters, Mapping)
         self.parameters = dict(parameters if isinstance(parameters, Mapping) else _from_pairs(parameters))
-        self.dimensions = {n: p.dimension if isinstance(p, Fidelity) else p for n, p in self.parameters.items()}
+        self.dimensions = {name: _unwrapped(name, each) for name, each in self.parameters.items()}
+        self.uncertain = {name: each for name, each in self.parameters.items() if isinstance(each, Uncertain)}
+        self.scattered = {n: d for n, d in self.dimensions.items() if isinstance(d, Real) and d.scatter is not None}
         if not self.dimensions:
             raise InvalidValue("The space has no parameters. Give at least one, with a name and a range.")
         self.names = tuple(self.dimensions)
@@ -86,6 +94,7 @@ class Space:
         self.fixed: dict[int, float] = {}
         self.among: dict[int, Array] = {}  # by column, the sorted coordinates to which it is limited
         self._whole: Space | None = None
+        self._check_uncertainty()
         self._check_not_empty()
 
     def __len__(self) -> int:
@@ -106,6 +115,17 @@ class Space:
     def finite(self) -> bool:
         """Whether the space has finitely many points."""
         return not np.any(self.continuous & self.movable)
+
+    @property
+    def is_uncertain(self) -> bool:
+        """Whether an input is `Uncertain`, or a parameter has a `scatter`."""
+        return bool(self.uncertain or self.scattered)
+
+    @cached_property
+    def design(self) -> Space:
+        """The whole space without its `Uncertain` inputs, in which an answer lies."""
+        chosen = {name: each for name, each in self.parameters.items() if name not in self.uncertain}
+        return Space(chosen, self.constraints) if self.uncertain else self.whole
 
     @property
     def levels(self) -> Array:
@@ -448,6 +468,17 @@ class Space:
             advice = " Inactive parameters are absent: use params.get()." if isinstance(error, KeyError) else ""
             raise InvalidValue(f"A constraint raised {error!r} on {params}.{advice}") from error
 
+    def _check_uncertainty(self) -> None:
+        if self.uncertain.keys() == self.dimensions.keys():
+            raise InvalidValue("Every input is uncertain. Add a parameter to choose, or use fbmco.integrate.")
+        parents = {parent for wanted in self.conditions.wanted.values() for parent in wanted}
+        for column, name in enumerate(self.names):
+            if name in self.uncertain and (name in parents or self.linear.involved[column]):
+                raise InvalidValue(f'"{name}" is uncertain, so no condition or constraint can have it. Use a Limit.')
+            if name in self.scattered and self.linear.in_equality[column]:
+                advice = "Give its error as an Uncertain input, and add that in the objective."
+                raise InvalidValue(f'"{name}" is in an equality, which its scatter would break. {advice}')
+
     def _check_not_empty(self) -> None:
         possible = self.linear.each_satisfiable(self.conditions.children)
         # With conditional terms the system differs from point to point, and sampling has to decide.
@@ -461,7 +492,7 @@ class Space:
             )
 
 
-SpaceLike = Space | Mapping[str, Dimension | Fidelity] | Sequence[tuple[float, float]]
+SpaceLike = Space | Mapping[str, Parameter] | Sequence[tuple[float, float]]
 
 
 def copied(params: Params) -> Params:
@@ -488,6 +519,13 @@ def as_space(space: SpaceLike) -> Space:
     return space
 
 
+def _unwrapped(name: str, parameter: Parameter) -> Dimension:
+    try:
+        return parameter.dimension if isinstance(parameter, Fidelity | Uncertain) else parameter
+    except InvalidValue as error:
+        raise InvalidValue(f'"{name}": {error}') from None
+
+
 def _scale(name: object, dimension: object) -> Scale:
     if not isinstance(name, str):
         raise InvalidValue(f'Parameter names must be strings, but one is {name!r}. Try "{name}".')
@@ -499,7 +537,7 @@ def _scale(name: object, dimension: object) -> Scale:
         raise InvalidValue(f'"{name}": {error}') from None
 
 
-def _target_fidelity(parameters: Mapping[str, Dimension | Fidelity]) -> Params:
+def _target_fidelity(parameters: Mapping[str, Parameter]) -> Params:
     fidelities = {name: each for name, each in parameters.items() if isinstance(each, Fidelity)}
     if len(fidelities) > 1:
         raise InvalidValue(f"A space can have one fidelity, but has {list(fidelities)}. Derive the others from one.")

@@ -305,6 +305,8 @@ class Study:
         self.recorded: dict[str, None] = {}  # the names of the metrics, in order of appearance
         ends = np.array([scale.to_unit(np.array([scale.low, scale.high])) for scale in self.space.scales])
         self._bounds = np.minimum(ends[:, 0], 0.5), np.maximum(ends[:, 1], 0.5)  # an inactive parameter is at 0.5
+        is_uncertain = np.isin(self.space.names, list(self.space.uncertain))  # such an input may have any value
+        self._bounds[0][is_uncertain], self._bounds[1][is_uncertain] = -1e9, 1e9
         self.arrays = TrialArrays(self.space, self.goals)
         self._index(self.trials, score(self.trials, self.problem, self.violation))
 

@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._utils.checks import hint
+from fbmco._utils.checks import hint, is_number
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
-from fbmco.space import Categorical, Fidelity, Integer, Linear, Real, Space
+from fbmco.space import Categorical, Fidelity, Integer, Linear, Real, Space, Uncertain, distribution
 from fbmco.space.conditions import AnyOf
 
 _HOW_TO_RESUME = "To ask for trials, resume it with `BOLoop(space, storage=...)`."
+_OWN_FORMAT = ("descriptors", "scatter")
 _TYPES: dict[str, Any] = {"real": Real, "integer": Integer, "categorical": Categorical}
 
 
@@ -134,8 +135,18 @@ def space_to_plain(space: Space) -> dict[str, Any]:
     """Convert a space to JSON, without descriptors or rows of candidates."""
     parameters: dict[str, Any] = {}
     for name, dimension in space.dimensions.items():
-        entry = {"type": next(kind for kind, cls in _TYPES.items() if isinstance(dimension, cls))}
-        entry |= {f.name: to_plain(getattr(dimension, f.name)) for f in fields(dimension) if f.name != "descriptors"}
+        if name in space.uncertain:
+            parameters[name] = {
+                "type": "uncertain",
+                **_random_to_plain(space.uncertain[name].distribution),
+                "when": None,
+            }
+            continue
+        entry: dict[str, Any] = {"type": next(kind for kind, cls in _TYPES.items() if isinstance(dimension, cls))}
+        entry |= {f.name: to_plain(getattr(dimension, f.name)) for f in fields(dimension) if f.name not in _OWN_FORMAT}
+        if name in space.scattered:
+            scatter = space.scattered[name].scatter
+            entry["scatter"] = float(scatter) if is_number(scatter) else _random_to_plain(scatter)
         if isinstance(dimension, Categorical):
             entry["choices"] = to_plain(list(dimension.choices))
         when = {parent: to_plain(values) for parent, values in space.conditions.wanted[name].items()}
@@ -153,6 +164,19 @@ def space_to_plain(space: Space) -> dict[str, Any]:
     return {"parameters": parameters, "linear": linear, "predicates": predicates, "takes_array": space.takes_array}
 
 
+def _random_to_plain(given: Any) -> dict[str, Any]:
+    return (
+        {"values": to_plain(list(given))} if isinstance(given, tuple) else distribution.Distribution(given).to_plain()
+    )
+
+
+def _random_from_plain(name: str, plain: dict[str, Any]) -> Any:
+    try:
+        return plain["values"] if plain.keys() == {"values"} else distribution.from_plain(plain)
+    except InvalidValue as error:
+        raise InvalidValue(f'"{name}": {error}') from None
+
+
 def space_from_plain(plain: Mapping[str, Any]) -> Space:
     parameters = {}
     for name, entry in plain["parameters"].items():
@@ -165,15 +189,22 @@ def space_from_plain(plain: Mapping[str, Any]) -> Space:
 
 def build_space(parameters: Mapping[str, Any], linear: list[Any], predicates: list[Unavailable]) -> Space:
     """Build a space from tables of constructor arguments."""
-    dimensions = {}
+    dimensions: dict[str, Any] = {}
     for name, entry in parameters.items():
         if not isinstance(entry, dict):
             raise InvalidValue(f'"{name}" must be a table with a type, such as [{name}] and type = "real".')
         arguments = dict(entry)
         kind = str(arguments.pop("type", None)).strip().lower()
+        if kind == "uncertain":
+            dimensions[name] = Uncertain(
+                _random_from_plain(name, {k: v for k, v in arguments.items() if v is not None})
+            )
+            continue
+        if isinstance(arguments.get("scatter"), dict):
+            arguments["scatter"] = _random_from_plain(name, arguments["scatter"])
         if kind not in _TYPES:
             fault = f"type cannot be {entry['type']!r}" if "type" in entry else "it needs a type"
-            raise InvalidValue(f'"{name}": {fault}. {hint(kind, _TYPES)}')
+            raise InvalidValue(f'"{name}": {fault}. ' + hint(kind, [*_TYPES, "uncertain"]))
         is_fidelity, target = arguments.pop("fidelity", False), arguments.pop("target", None)
         if is_fidelity is not True and (is_fidelity is not False or target is not None):
             raise InvalidValue(f'"{name}": to make it a fidelity, write fidelity = true, without quotes.')

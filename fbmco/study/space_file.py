@@ -66,7 +66,7 @@ def space_as_toml(space: Space) -> str:
     plain = space_to_plain(space)
     tables: dict[str, Any] = {}
     for (name, entry), dimension in zip(plain["parameters"].items(), space.dimensions.values(), strict=True):
-        if any(choice is None or isinstance(choice, dict) for choice in entry.get("choices", ())):
+        if any(choice is None or isinstance(choice, dict) for choice in entry.get("choices", entry.get("values", ()))):
             raise InvalidValue(f'"{name}" has choices that no space file holds. Change the space in Python.')
         tables[name] = {key: value for key, value in entry.items() if value is not None and value is not False}
         if isinstance(dimension, Categorical) and dimension.descriptors is not None:
@@ -104,7 +104,9 @@ def _parse(text: str) -> dict[str, Any]:
     for name, entry in tables.items():
         path = [name]
         while isinstance(entry, dict) and (
-            inner := [key for key in entry if key not in ("when", "descriptors") and isinstance(entry[key], dict)]
+            inner := [
+                key for key in entry if key not in ("when", "descriptors", "scatter") and isinstance(entry[key], dict)
+            ]
         ):
             path.append(inner[0])
             entry = entry[inner[0]]

@@ -43,6 +43,7 @@ class Data:
         resolution: The distance from the best value within which a warp should magnify no difference.
         is_for_batch: Whether many points will be chosen from this one fit, which should then take no shortcuts.
         regressors: A function from `features` (n, f) to what earlier studies predict there, (studies, n), or None.
+        column: Which column of a study's `metrics` the values are.
     """
 
     space: Space
@@ -58,6 +59,7 @@ class Data:
     resolution: float = 0.0
     is_for_batch: bool = False
     regressors: Callable[[Array], Array] | None = None
+    column: int = 0
 
     def __post_init__(self) -> None:
         if not len(self.stderr):

@@ -53,6 +53,15 @@ def constrained_minima(terms: Callable[[Array, float], Array], space: Space, sta
     return _along_real_axes(solve, space, start, scale)
 
 
+def constrained_minimum(terms: Terms, space: Space, start: Array, scale: float) -> Array:
+    """Minimise the first of the terms with the others at least 0. Return (1, d), or nothing if no axis is real."""
+
+    def solve(points: Terms, box: optimize.Bounds) -> Array:
+        return _constrained_minimum(lambda offsets: terms(points(offsets)), np.zeros(len(box.lb)), box)[None]
+
+    return _along_real_axes(solve, space, start, scale)
+
+
 def _along_real_axes(
     solve: Callable[[Terms, optimize.Bounds], Array], space: Space, start: Array, scale: float
 ) -> Array:

@@ -34,7 +34,10 @@ def fit_outputs(surrogate: Surrogate, data: Data) -> MultiOutputPosterior:
     data = data if varies[0] else replace(data, residuals=None)
     hints = data.warm_start.get("metrics", [])
     hints = hints if len(hints) == varies.sum() else [{}] * varies.sum()
-    parts = [fit_one(surrogate, replace(column_of(data, table, j), warm_start=hint)) for j, hint in enumerate(hints)]
+    parts = [
+        fit_one(surrogate, replace(column_of(data, table, place), warm_start=hint, column=column))
+        for place, (hint, column) in enumerate(zip(hints, np.flatnonzero(varies).tolist(), strict=True))
+    ]
     if data.noisy:
         predicted = np.column_stack([part.predict_values(data.x)[0] for part in parts])
         table = replace(table, values=np.where(np.isnan(table.values), np.nan, predicted))

@@ -29,7 +29,7 @@ class WarmStart:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.space = problem.space
+        self.space = problem.space.design
 
     def __bool__(self) -> bool:
         return bool(self.problem.guesses or self.problem.sources)

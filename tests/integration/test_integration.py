@@ -253,7 +253,7 @@ def test_an_executor_gives_the_same_estimate_and_a_failure_keeps_the_values():
     assert caught.value.y[:3].tolist() == [1, 2, 3]
 
 
-@pytest.mark.parametrize("method", ["naive", "bagged", "fit-based", "stacked"])
+@pytest.mark.parametrize("method", ["naive", "bagged", "stacked"])
 def test_the_least_expectation_is_found(method):
     calls = []
 
@@ -262,9 +262,11 @@ def test_the_least_expectation_is_found(method):
         return (params["x"] - w) ** 2 + (params["c"] == "dear")
 
     space = {"x": fb.Real(-2, 4), "c": fb.Categorical(["cheap", "dear"])}
-    result = fb.minimize_expectation(loss, space, stats.norm(1, 0.5), 120, method=method, samples=6, seed=0)
+    budget = 30 if method == "stacked" else 120
+    result = fb.minimize_expectation(loss, space, stats.norm(1, 0.5), budget, method=method, samples=6, seed=0)
     assert result.params == {"x": pytest.approx(1, abs=0.2), "c": "cheap"}
     assert result.value == pytest.approx(0.25, abs=0.2)
-    assert (result.nfev, len(set(calls))) == (len(calls), 6)
-    assert result.nfev <= 120
+    assert result.nfev == len(calls)
+    assert (len(set(calls)) == 6) == (method in ("naive", "bagged"))
+    assert result.nfev <= budget
     assert (result.weight > 0.5) == (method in ("fit-based", "stacked"))

@@ -1,4 +1,4 @@
-"""The default's two Gaussian processes: one of the whole space, and one of the trust region."""
+"""The default's Gaussian processes: of the whole space, of the trust region, and of a design under uncertainty."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from fbmco.surrogates.features import arc_positions, of_descriptors, owners
 from fbmco.surrogates.gp.default_settings import DEFAULTS, ModelSettings
 from fbmco.surrogates.gp.kernels import Stationary
 from fbmco.surrogates.gp.lengthscales import Lengthscales, RotatedLengthscales
+from fbmco.surrogates.gp.likelihood import Hyperparameters
 from fbmco.surrogates.gp.model import fit_gp
 from fbmco.surrogates.gp.posterior import GPPosterior
 from fbmco.surrogates.gp.probit import fit_probit, is_binary
@@ -26,6 +27,7 @@ from fbmco.surrogates.warp import Bend, typical_height
 # Amplitudes of an axis's low and high frequencies, from the spectra of Matérn-3/2 functions.
 _LOW = 1.5 / (1 + (np.arange(1, 5) / 1.5) ** 2)
 _HIGH = 0.6 / (1 + (np.arange(5, 15) / 4) ** 2)
+_MAX_JOINT_POINTS = 500
 _BENDS: tuple[Bend, ...] = ("log", "square")
 
 
@@ -114,6 +116,32 @@ class _Predictor(_NamedGP):
 
     def fit_residuals(self, data: Data) -> ResidualPosterior:
         return self.base.fit_residuals(data)
+
+
+class JointModel(_NamedGP):
+    """A Matérn GP of a design and its uncertain inputs, with a linear and a quadratic trend.
+
+    Its lengthscales are freer than a search's, as many a metric hardly depends on some input.
+    """
+
+    def fit(self, data: Data) -> GPPosterior:
+        space, ordered = data.space, _ordered_columns(data.space)
+        lengths = np.where(space.unordered, DEFAULTS.choice_lengthscale, DEFAULTS.constraint_lengthscale)
+
+        def blocks(a: Array) -> list[Array]:
+            centred = 2 * a[:, ordered] - 1
+            return [a, (2 * a - 1) / math.sqrt(len(space)), centred**2 / math.sqrt(len(space))]
+
+        kernel = WithTrends(Stationary(2.5, Lengthscales(space, lengths), metric_width=1.5), blocks)
+        data = _subset(data, _MAX_JOINT_POINTS)
+        first = _fit_constraint(data, kernel, nugget=True)
+        if (age := first.memory.get("age", 0)).bit_count() != 1:
+            return first
+        # Trials that share a design favour a false optimum with a short lengthscale, so try long ones too.
+        theta = kernel.start + 2.0 * (np.arange(len(kernel.start)) < kernel.split)
+        smooth = {"hyperparameters": Hyperparameters(theta, math.log(1e-6), 3.0).packed().tolist(), "age": age - 1}
+        second = _fit_constraint(replace(data, warm_start=smooth, is_for_batch=True), kernel, nugget=True)
+        return min(first, second, key=lambda fit: fit.memory["loss"])
 
 
 @dataclass(frozen=True, eq=False)
