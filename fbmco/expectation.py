@@ -109,14 +109,14 @@ def minimize_expectation(
     with contextlib.suppress(SpaceExhausted):
         for _ in range(candidates - (method == "bagged")):
             trial = loop.ask()
-            loop.tell(trial, table.add(trial.number, trial.params))
+            loop.tell(trial, table.add(trial.number, trial._params))
     if not table.rows:
         raise NoResult("f failed for every candidate.") from table.error
     best = int(np.argmin(np.mean(table.rows, axis=1)))
     if method == "bagged" and (params := _bagged(table, rng)) and math.isfinite(table.add(candidates, params)):
         best = len(table.rows) - 1
-    stderr = table.rows[best].std(ddof=1) / math.sqrt(common)
-    return ExpectationResult(table.params[best], float(table.rows[best].mean()), float(stderr), table.calls, 0.0)
+    found, stderr = space.nesting.nested(table.params[best]), table.rows[best].std(ddof=1) / math.sqrt(common)
+    return ExpectationResult(found, float(table.rows[best].mean()), float(stderr), table.calls, 0.0)
 
 
 def _by_joint_model(

@@ -16,6 +16,7 @@ Role = Literal[
     "final replicate",  # a repeat of the answer, with which a study ends
     "noise check",
     "outage check",  # a repeat of a point that worked, after many failures in a row
+    "enqueued",
     "retry",
     "global",
     "predicted best",

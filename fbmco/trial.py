@@ -12,11 +12,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from fbmco._utils.files import make_folder, retrying
+from fbmco._utils.files import make_folder, retrying, temporary_folder
 from fbmco._utils.types import Memory, Params
+from fbmco.errors import InvalidValue
 from fbmco.problem import SECONDS, VALUE, Cost, Goals, LearningCurve, Steps
 from fbmco.provenance import GenerationRecord, Role
 from fbmco.runner import Attempt, Runner
+from fbmco.space.nesting import Nesting
 from fbmco.space.space import copied
 
 State = Literal["pending", "done", "stopped", "failed", "excluded"]
@@ -25,6 +27,19 @@ FINISHED = (*WITH_RESULT, "failed")
 # The kinds of `reason` that the code acts on. A trial is excluded for a "broken objective" when no call worked.
 Fault = Literal["missing metric", "broken objective", "error after pruning"]
 _NO_CURVE = LearningCurve(Steps(1), Goals.of(None))
+_FLAT = Nesting()
+
+
+class _ReadOnly(dict[str, Any]):
+    """A copy that refuses changes, which would otherwise vanish."""
+
+    def _refuse(self, *_: Any, **__: Any) -> Any:
+        raise InvalidValue("A trial's attrs are a copy. Change them with loop.annotate(trial, attrs={...}).")
+
+    __setitem__ = __delitem__ = update = setdefault = _refuse
+
+    def __reduce__(self) -> Any:
+        return dict, (dict(self),)
 
 
 @dataclass(frozen=True)
@@ -74,6 +89,8 @@ class Trial:
         feasible: False if its params break a constraint, or it has ended without meeting every outcome constraint.
         metrics: Every recorded metric by name, as a number or an array. Without goals the one metric is "value".
         stderrs: The metrics' standard errors, by name, where they were told.
+        traceback: Where the objective raised an exception, as text, or None.
+        seconds: How long the objective took in its last attempt, or None if no run has evaluated it.
     """
 
     number: int
@@ -99,7 +116,7 @@ class Trial:
     _whole_run: int | None = None  # the steps of one when it was completed, if runs have since been made longer
     _runner: Runner | None = field(default=None, compare=False)  # the run that is evaluating it
     _attempts: tuple[Attempt, ...] = field(default=(), compare=False)  # the earlier ones
-    _is_queued: bool = False  # by `retry`, and not yet started
+    _is_queued: bool = False  # by `enqueue` or `retry`, and not yet started
     _folder: str | None = field(default=None, compare=False)  # its directory's name, if it was copied from a study
     feasible: bool = True
     metrics: dict[str, Any] = field(default_factory=dict, compare=False)
@@ -113,11 +130,32 @@ class Trial:
     _has_todays_parameters: bool = True  # False if it had one that the space has dropped
     _can_answer: bool = False  # if it is feasible too; `Study` decides it
     _directory: str = field(default="", compare=False)
+    _is_on_disk: bool = field(default=False, compare=False)  # whether its study has a place for files
+    _nesting: Nesting = field(default=_FLAT, compare=False)
+    _attrs: Memory | None = None
+    traceback: str | None = field(default=None, compare=False)
+    seconds: float | None = field(default=None, compare=False)
 
     @property
     def params(self) -> Params:
-        """A copy of the params, so that an objective cannot change the record."""
-        return copied(self._params)
+        """A copy of the params, nested as the space is, with its constants."""
+        return self._nesting.nested(copied(self._params))
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """What was attached to it, such as a run's URL. Change them with `BOLoop.annotate`."""
+        return _ReadOnly(copied(self._attrs or {}))
+
+    @property
+    def log(self) -> Path | None:
+        """The file with what its evaluation has printed, or None if there is none."""
+        return Path(self._log) if os.path.isfile(self._log) else None
+
+    @property
+    def _log(self) -> str:
+        """Beside its directory, in which any file is taken for a checkpoint. A study in memory leaves none behind."""
+        folder, name = os.path.split(self._directory)
+        return os.path.join(folder if self._is_on_disk else temporary_folder(), f"{name}.log")
 
     @property
     def curve(self) -> list[float]:
@@ -162,7 +200,11 @@ class Trial:
     @property
     def suggested(self) -> Params:
         """The proposed params, which differ from `params` if others were really used."""
-        return copied(self.corrections[0].params if self.corrections else self._params)
+        return self._nesting.nested(copied(self._suggested))
+
+    @property
+    def _suggested(self) -> Params:
+        return self.corrections[0].params if self.corrections else self._params
 
     @property
     def _has_failed(self) -> bool:

@@ -24,7 +24,7 @@ def run_python(code):
 def test_torch_is_not_loaded_until_a_torch_part_is_used():
     run_python("""
 import sys, fbmco as fb
-fb.minimize(lambda p: p["a"], fb.Space({"a": fb.Real(0, 1)}), 7)
+fb.minimize(lambda p: p["a"], fb.Space({"a": fb.Real(0, 1)}), 7, progress=False)
 assert not {"torch", "sklearn"} & sys.modules.keys()
 """)
 
@@ -54,7 +54,7 @@ def objective(x):
     return x.sum()
 
 for strategy in ("auto", "forest", BayesianOptimization(acquisition=MaxValueEntropySearch())):
-    assert all(t.state == "done" for t in fb.minimize(objective, [(0, 1)], 7, strategy=strategy).trials)
+    assert not fb.minimize(objective, [(0, 1)], 7, strategy=strategy, progress=False).failures
 assert state() == before
 """)
 

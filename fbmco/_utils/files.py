@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import atexit
 import errno
+import functools
 import os
 import stat
 import sys
@@ -32,6 +34,21 @@ def make_folder(path: str | os.PathLike[str]) -> None:
     with suppress(FileExistsError):
         retrying(lambda: os.makedirs(path))
         inherit_permissions(path, 0o2777)
+
+
+@functools.cache
+def temporary_folder() -> str:
+    """Make a private folder that is removed when this process ends."""
+    import shutil  # here, as `tee` must start quickly
+    import tempfile
+
+    try:
+        path = tempfile.mkdtemp(prefix="fbmco-logs-")
+    except OSError:  # nowhere is writable
+        return os.devnull
+    owner = os.getpid()
+    atexit.register(lambda: shutil.rmtree(path, ignore_errors=True) if os.getpid() == owner else None)
+    return path
 
 
 def inherit_permissions(path: str | os.PathLike[str], mask: int = 0o666) -> None:

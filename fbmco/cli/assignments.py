@@ -159,3 +159,9 @@ def read_cost(text: str) -> fb.Cost:
     except ValueError:
         raise InvalidValue(f"--cost must be seconds, as in 3600, or like 500,metric=euros, but is {text!r}.") from None
     return fb.Cost(allowance, metric=found[2].strip() if found and found[2] else None)
+
+
+def read_devices(text: str | None) -> list[int] | None:
+    if text is not None and not re.fullmatch(r"\d{1,6}(,\d{1,6})*", text := text.replace(" ", "")):
+        raise InvalidValue(f"--devices must list a GPU for each worker, as in 0,1, but is {text!r}.")
+    return None if text is None else list(map(int, text.split(",")))

@@ -94,6 +94,8 @@ def _goal(name: str, parts: list[str]) -> Goal:
     limits = [_limit(name, part) for part in parts if part.lower() not in _DIRECTIONS]
     if len(kinds) > 1 or len(dict(limits)) < len(limits):
         raise InvalidValue(f'The goal for "{name}" has two directions, or two limits on one side. Keep one.')
+    if not kinds and dict(limits).keys() & {"quantile", "worst"}:
+        raise InvalidValue(f'The goal for "{name}" needs minimize or maximize. A limit takes probability=.')
     return (kinds[0] if kinds else fb.Limit)(**dict(limits))
 
 

@@ -24,6 +24,10 @@ def as_object(trial: fb.Trial) -> dict[str, Any]:
         "params": {name: _for_json(value) for name, value in trial.params.items()},
         **{field: getattr(trial, field) for field in fields},
         **_measured(trial.metrics, trial.stderrs),
+        "attrs": {name: _for_json(value) for name, value in trial.attrs.items()},
+        "seconds": trial.seconds,
+        "traceback": trial.traceback,
+        "log": trial.log and str(trial.log),
         "curve": [None if math.isnan(value) else value for value in trial.curve],
         "suggested": {name: _for_json(value) for name, value in trial.suggested.items()},
     }

@@ -68,6 +68,8 @@ def parser() -> ArgumentParser:
     budgets.add_argument("--cost", **_COST)
     sub.add_argument("--steps", metavar="N[,keep=best][,nan=fail]", help="the length of a whole run, for pruning")
     sub.add_argument("--workers", type=int, help="evaluations at a time (default: 1)")
+    sub.add_argument("--devices", metavar="0,1", help="a GPU for each worker, which sees only that one")
+    sub.add_argument("--quiet", action="store_true", help="show no progress")
     sub.add_argument("--trial-timeout", type=float, metavar="SECONDS", help="kill an evaluation after this long")
     text = "after this long without a sign of life, other hosts take over its trials (default: %(default)g)"
     sub.add_argument("--lease", type=float, default=DEFAULT_LEASE, metavar="SECONDS", help=text)
@@ -86,6 +88,8 @@ def parser() -> ArgumentParser:
     add(trial_commands.report).add_argument("page", help="an .html file")
     add(trial_commands.correct)
     add(trial_commands.exclude)
+    add(trial_commands.logs)
+    add(trial_commands.enqueue).add_argument("settings", nargs="+", metavar="NAME=VALUE", help="some or all parameters")
     sub = add(trial_commands.retry)
     sub.add_argument("numbers", nargs="*", type=int, metavar="NUMBER", help="the trials' numbers")
     sub.add_argument("--failed", action="store_true", help="every trial that has failed")

@@ -28,7 +28,7 @@ _NUMBER = r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|nan|inf)"
 _STEP = re.compile(rf"value\s*[:=]\s*{_NUMBER}$", re.IGNORECASE)
 _STEP_WITH_GOALS = re.compile(rf"value\s*[:=]\s*(?:{_NUMBER}$|\{{)", re.IGNORECASE)
 _TOO_LONG = f"a line with a result is past the limit of {LONGEST_LINE:,} bytes. Print fewer values, or fewer digits"
-_OF_TRIAL = {f"trial.{name}": f"FBMCO_TRIAL_{name.upper()}" for name in ("number", "step", "directory")}
+_OF_TRIAL = {f"trial.{name}": f"FBMCO_TRIAL_{name.upper()}" for name in ("number", "step", "directory", "worker")}
 
 
 class Program:
@@ -40,9 +40,10 @@ class Program:
         self._steps = steps
         self._goals = goals
         self._command = command
-        self._names = space.names
+        self._names, self._nesting = space.names, space.nesting
         self._timeout = check_timeout(timeout)
-        self._placeholder = re.compile(r"\{(" + "|".join(map(re.escape, [*space.names, *_OF_TRIAL])) + r")\}")
+        known = [*space.names, *space.nesting.constants, *_OF_TRIAL]
+        self._placeholder = re.compile(r"\{(" + "|".join(map(re.escape, known)) + r")\}")
         self._used = {name for argument in command for name in self._placeholder.findall(argument)}
         if not command:
             raise InvalidValue("There is no program to run. Put it after --, as in: -- python train.py --rate {rate}")
@@ -95,15 +96,15 @@ class Program:
         trial = current_trial()
         assert trial is not None
         step = trial.step if "trial.step" in self._used else 0  # nothing else shows that a program can resume
-        facts = dict(zip(_OF_TRIAL, (trial.number, step, trial._directory), strict=True))
+        facts = dict(zip(_OF_TRIAL, (trial.number, step, trial._directory, trial.worker), strict=True))
         environment = os.environ | variables | {"FBMCO_PARAMS": json.dumps(params, default=str)}
         environment |= {_OF_TRIAL[name]: str(value) for name, value in facts.items()}
-        arguments = self._arguments(facts | dict(params))
+        arguments = self._arguments(facts | self._nesting.constants | self._nesting.flat(params))
         step_line = _STEP_WITH_GOALS if self._goals.as_argument() else _STEP
         with (
             _temporary_if_empty(trial._directory),
-            closing(Stream(step_line, most=self._steps + 1 if self._steps else 0)) as output,
-            closing(Stream()) as errors,
+            closing(Stream(step_line, self._steps + 1 if self._steps else 0, trial._log)) as output,
+            closing(Stream(log=trial._log)) as errors,
             subprocess.Popen(
                 arguments, stdin=subprocess.DEVNULL, stdout=output.pipe, stderr=errors.pipe, env=environment
             ) as child,

@@ -9,6 +9,8 @@ import secrets
 import threading
 from typing import NamedTuple
 
+from fbmco._utils.tee import append
+
 LONGEST_LINE = 1_000_000  # bytes of a result or a step, which may hold arrays
 _CHUNK = 65_536  # bytes
 _ESCAPES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f-\x9f\ufeff]")
@@ -20,15 +22,16 @@ class Line(NamedTuple):
 
 
 class Stream:
-    """A pipe that a thread empties, so that the program never waits. Only its end is kept.
+    """A pipe that a thread empties, so that the program never waits. It goes to a log, and only its end is kept here.
 
     The first `most` lines that start like `wanted`, with the word "value", also go to `lines`, as they come.
     """
 
-    def __init__(self, wanted: re.Pattern[str] | None = None, most: int = 0) -> None:
+    def __init__(self, wanted: re.Pattern[str] | None = None, most: int = 0, log: str = "") -> None:
         reading, self.pipe = os.pipe()
         self.lines: queue.SimpleQueue[Line] = queue.SimpleQueue()
         self._wanted, self._room = wanted, most
+        self._log = log
         self._end = bytearray()
         self._unfinished_line = b""
         self._last_mark = f"\n{secrets.token_hex(16)}\n".encode()
@@ -60,6 +63,7 @@ class Stream:
                 del self._end[: -LONGEST_LINE - _CHUNK]
                 self._end += chunk
                 self._select_lines(chunk)
+                append(self._log, chunk.partition(self._last_mark)[0])
                 if (at := self._end.find(self._last_mark, -len(chunk) - len(self._last_mark))) >= 0:
                     del self._end[at:]
                     self._is_read.set()
@@ -78,5 +82,10 @@ class Stream:
                 self.lines.put(Line(text, len(line) > LONGEST_LINE))
 
 
+def readable(text: str) -> str:
+    """Drop colours and control characters, so that a program's output cannot drive the terminal."""
+    return _ESCAPES.sub("", text)
+
+
 def _readable(printed: bytes) -> str:
-    return _ESCAPES.sub("", printed.decode(errors="replace")).strip()
+    return readable(printed.decode(errors="replace")).strip()

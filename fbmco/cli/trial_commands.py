@@ -7,22 +7,31 @@ import math
 import os
 import sys
 import time
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import fbmco as fb
 from fbmco._utils.checks import check_number
-from fbmco.cli.assignments import read_among, read_assignments, read_columns, read_cost, read_shared, read_steps
+from fbmco.cli.assignments import (
+    read_among,
+    read_assignments,
+    read_columns,
+    read_cost,
+    read_devices,
+    read_shared,
+    read_steps,
+)
 from fbmco.cli.goal_arguments import Entry, read_result
 from fbmco.cli.output import as_object, print_lines, print_result, print_trials
 from fbmco.cli.program import Program
+from fbmco.cli.streams import readable
 from fbmco.errors import InvalidValue
 from fbmco.problem import SECONDS, VALUE, Goals
 from fbmco.report.page import write_report
 from fbmco.report.shell_terms import in_shell_terms
 from fbmco.report.summary import describe_goals
 from fbmco.space.summary import in_words
+from fbmco.state.recording import find
 from fbmco.trial import brief
 
 
@@ -75,6 +84,8 @@ def run(
     cost: str | None,
     steps: str | None,
     workers: int | None,
+    devices: str | None,
+    quiet: bool,
     trial_timeout: float | None,
     lease: float,
     program: list[str],
@@ -102,14 +113,9 @@ def run(
     objective = Program(program, loop.space, Goals.of(loop.goals), count, trial_timeout)
     if given is not None:  # only now, so that a mistyped program leaves the study as it was
         loop = fb.BOLoop.open(study, steps=given)
-    had_folder = os.path.exists(loop._study._directories)
-    try:
-        # Always in workers, which end the program and all that it starts, however this process ends.
-        print_result(loop.run(objective, allowance, workers=workers, trial_timeout=math.inf, lease=lease), as_json)
-    finally:
-        if not (had_folder or loop._study.trial_directories):  # a folder that the user has named is theirs
-            with suppress(OSError):  # unless the program has used it
-                os.rmdir(loop._study._directories)
+    options: dict[str, Any] = {"workers": workers, "devices": read_devices(devices), "progress": not quiet}
+    # Always in workers, which end the program and all that it starts, however this process ends.
+    print_result(loop.run(objective, allowance, trial_timeout=math.inf, lease=lease, **options), as_json)
 
 
 def best(study: str, as_json: bool) -> None:
@@ -173,6 +179,25 @@ def exclude(study: str, number: int, reason: str, as_json: bool) -> None:
     _confirm(fb.BOLoop.open(study).exclude(number, reason), as_json)
 
 
+def logs(study: str, number: int) -> None:
+    """Show what a trial has printed, and where it raised an exception."""
+    trial = find(fb.BOLoop.open(study)._study, number)
+    try:
+        printed = trial.log.read_bytes().decode(errors="replace") if trial.log else ""
+    except OSError as error:
+        raise fb.FbmcoError(f"Cannot read {trial.log}: {error.strerror}.") from error
+    if not (printed or trial.traceback):
+        print(f"fbmco: trial {number} is {trial.state}, and has no log or traceback here.", file=sys.stderr)
+    for text in filter(None, (printed, trial.traceback)):
+        print(readable(text.replace("\r\n", "\n").replace("\r", "\n")).removesuffix("\n"))
+
+
+def enqueue(study: str, settings: list[str], as_json: bool) -> None:
+    """Have some settings evaluated next, also in a study that is running. The search chooses any others."""
+    loop = fb.BOLoop.open(study)
+    print_trials(loop, [loop.enqueue(read_assignments(loop.space, settings))], as_json, brief=True)
+
+
 def retry(study: str, numbers: list[int], failed: bool, as_json: bool) -> None:
     """Queue trials to be evaluated again, as after mending the program. Those that had failed are excluded."""
     loop = fb.BOLoop.open(study)
@@ -220,7 +245,7 @@ def _used(loop: fb.BOLoop, number: int, texts: list[str]) -> dict[str, Any] | No
     """Return the trial's params with the --set values, if any."""
     if not texts:
         return None
-    own = next((trial.params for trial in loop.trials if trial.number == number), {})
+    own = next((trial._params for trial in loop.trials if trial.number == number), {})
     kept = {name: value for name, value in own.items() if name in loop.space.dimensions}
     return kept | read_assignments(loop.space, texts) if own else None
 

@@ -3,30 +3,35 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from concurrent.futures import Executor, ThreadPoolExecutor
 
 from fbmco._utils.checks import check_count, check_kind, check_number
 from fbmco.errors import InvalidValue
+from fbmco.evaluation.devices import environments
 from fbmco.evaluation.executor_pool import ExecutorPool
 from fbmco.evaluation.local_pool import LocalPool
 from fbmco.evaluation.main_guard import check_not_importing_main
-from fbmco.evaluation.objective import Evaluation, Evaluator, Objective, Task, check_does_not_yield
+from fbmco.evaluation.objective import Evaluation, Evaluator, Objective, check_does_not_yield
 from fbmco.evaluation.pool import InProcess, Pool
-from fbmco.evaluation.random_generators import generators_in
-from fbmco.evaluation.running_trial import Listener, Report
-from fbmco.problem import Problem
+from fbmco.evaluation.random_generators import Generators
+from fbmco.evaluation.running_trial import Listener, Message, Task
+from fbmco.evaluation.script_settings import LibrarySettings
+from fbmco.state.study import Study
 
-__all__ = ["Evaluation", "Objective", "Pool", "Report", "Task", "check_timeout", "make_pool"]
+__all__ = ["Evaluation", "Message", "Objective", "Pool", "Task", "check_timeout", "make_pool"]
 
 
 def make_pool(
     objective: Objective,
-    problem: Problem,
+    study: Study,
     listener: Listener,
     workers: int | None,
     executor: Executor | None,
     timeout: float | None,
+    devices: Iterable[int] | None,
 ) -> Pool:
+    problem = study.problem
     check_not_importing_main()
     if not callable(objective):
         raise InvalidValue(f"The objective must be a function of params, but is {objective!r}.")
@@ -35,15 +40,19 @@ def make_pool(
     if workers is not None:
         check_count("workers", workers)
     seconds = check_timeout(timeout)
-    makes_copies = (workers or 1) > 1 if executor is None else not isinstance(executor, ThreadPoolExecutor)
-    generators = generators_in(objective) if makes_copies else {}
-    evaluator = Evaluator(objective, problem.goals, problem.steps.count if problem.steps else None, generators)
-    if executor is not None:
-        check_kind("executor", executor, Executor, "ThreadPoolExecutor() or Dask's client.get_executor()")
-        return ExecutorPool(evaluator, listener, executor, workers, seconds)
-    if (workers or 1) > 1 or timeout is not None:
-        return LocalPool(evaluator, listener, problem.space, workers or 1, seconds)
-    return InProcess(evaluator, listener)
+    slots = [{}] * (workers or 1) if devices is None else environments(devices, workers)
+    evaluator = Evaluator(objective, problem.goals, problem.steps.count if problem.steps else None)
+    if executor is None and len(slots) == 1 and timeout is None and devices is None:
+        return InProcess(evaluator, listener, study.is_on_disk)
+    evaluator.libraries = LibrarySettings.of_script()
+    if len(slots) > 1 if executor is None else not isinstance(executor, ThreadPoolExecutor):
+        evaluator.generators = Generators.of(objective)
+    if executor is None:
+        return LocalPool(evaluator, listener, problem.space, slots, seconds)
+    check_kind("executor", executor, Executor, "ThreadPoolExecutor() or Dask's client.get_executor()")
+    if devices is not None:
+        raise InvalidValue("An executor's workers have their GPUs already. Drop devices=, or executor=.")
+    return ExecutorPool(evaluator, listener, executor, workers, seconds)
 
 
 def check_timeout(timeout: float | None) -> float:

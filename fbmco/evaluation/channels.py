@@ -12,14 +12,14 @@ from typing import Any
 
 from fbmco._utils.global_state import optional_import
 from fbmco.errors import InvalidValue
-from fbmco.evaluation.running_trial import Link, Report
+from fbmco.evaluation.running_trial import Link, Message
 
-Message = tuple[str, str, Report | None]  # a task's name, where to send the answer, and the report
+Envelope = tuple[str, str, Message]  # a task's name, where to send the answer, and the message
 _ANSWER_TIMEOUT = 1800  # seconds after which a task on a cluster assumes that the run has died
 
 
 class ThreadChannel:
-    def __init__(self, deliver: Callable[[Message], None]) -> None:
+    def __init__(self, deliver: Callable[[Envelope], None]) -> None:
         self._deliver = deliver
         self._answers: dict[str, Any] = {}
 
@@ -27,7 +27,7 @@ class ThreadChannel:
         """Return a function for the task to call as it starts, which gives it a link to the run."""
         answers = self._answers[name] = queue.SimpleQueue[int | None]()
 
-        def link(report: Report | None) -> int | None:
+        def link(report: Message) -> int | None:
             self._deliver((name, name, report))
             return answers.get()
 
@@ -48,7 +48,7 @@ class ThreadChannel:
 class DaskChannel(ThreadChannel):
     """A channel that receives reports as events, and answers through a queue on the scheduler."""
 
-    def __init__(self, deliver: Callable[[Message], None], client: Any) -> None:
+    def __init__(self, deliver: Callable[[Envelope], None], client: Any) -> None:
         super().__init__(deliver)
         self._client = client
         self._topic = f"fbmco-{uuid.uuid4().hex}"
@@ -79,7 +79,7 @@ def _connect_from_dask(topic: str, name: str) -> Link:
     # Dask starts a task again if its worker dies, and an answer to the first attempt must not reach the second.
     address = uuid.uuid4().hex
 
-    def link(report: Report | None) -> int | None:
+    def link(report: Message) -> int | None:
         answers = distributed.Queue(address, client)
         worker.log_event(topic, (name, address, report))
         try:
@@ -92,7 +92,7 @@ def _connect_from_dask(topic: str, name: str) -> Link:
     return link
 
 
-def channel_to(executor: Executor, dask_client: Any, deliver: Callable[[Message], None]) -> ThreadChannel:
+def channel_to(executor: Executor, dask_client: Any, deliver: Callable[[Envelope], None]) -> ThreadChannel:
     if dask_client is not None:
         return DaskChannel(deliver, dask_client)
     if isinstance(executor, ThreadPoolExecutor):

@@ -22,10 +22,10 @@ from typing import Any
 
 from fbmco._utils.executors import dask_client_of, submit
 from fbmco.errors import FbmcoError, InvalidValue
-from fbmco.evaluation.channels import Message, channel_to
-from fbmco.evaluation.objective import Evaluation, Evaluator, Task, evaluate_remotely
+from fbmco.evaluation.channels import Envelope, channel_to
+from fbmco.evaluation.objective import Evaluation, Evaluator, evaluate_remotely
 from fbmco.evaluation.pool import Pool
-from fbmco.evaluation.running_trial import Link, Listener
+from fbmco.evaluation.running_trial import Link, Listener, Task
 
 _HANG_TIMEOUTS = 10  # timeouts after which a task that keeps all others from starting counts as hung
 
@@ -34,6 +34,7 @@ _HANG_TIMEOUTS = 10  # timeouts after which a task that keeps all others from st
 class _Job:
     future: Future[Evaluation]
     name: str
+    slot: int
     submitted: float = field(default_factory=time.monotonic)
     started: float | None = None
     waited: float = 0.0  # seconds for answers to its steps, which are not the trial's time
@@ -51,7 +52,7 @@ class ExecutorPool(Pool):
         self._timeout = timeout
         self._client = dask_client_of(executor)
         self._listener = listener
-        self._steps: deque[tuple[Message, float]] = deque()
+        self._steps: deque[tuple[Envelope, float]] = deque()
         self._channel = channel_to(executor, self._client, self._deliver) if evaluator.steps else None
         self._starts = _StartTimes(executor, self._client) if math.isfinite(timeout) else None
         self._jobs: dict[int, _Job] = {}
@@ -76,13 +77,15 @@ class ExecutorPool(Pool):
         name = uuid.uuid4().hex
         folder = self._starts.folder.name if self._starts else None
         connect = self._channel.open(name) if self._channel else None
-        call = partial(_task, self._evaluator, task, name, folder, connect)
+        busy = {job.slot for job in (self._jobs | self._timed_out).values()}
+        slot = min(set(range(len(busy) + 1)) - busy)
+        call = partial(_task, self._evaluator, task._replace(worker=slot), name, folder, connect)
         try:
             future = submit(self._executor, call)
         except Exception as error:
             _check_pickling(error)
             raise FbmcoError(f"The executor takes no more work: {error}. The trials are kept.") from error
-        self._jobs[task.number] = _Job(future, name)
+        self._jobs[task.number] = _Job(future, name, slot)
         future.add_done_callback(self._wake.put)
 
     def collect(self, wait: float) -> Iterator[tuple[int, Evaluation]]:
@@ -94,9 +97,7 @@ class ExecutorPool(Pool):
             if job.future.done():
                 if self._channel:
                     self._channel.forget(job.name)
-                evaluation = _evaluation(self._jobs.pop(number).future)
-                yield number, evaluation
-                self._warn_of_repeated_numbers(evaluation)
+                yield number, _evaluation(self._jobs.pop(number).future)
             elif self._is_overdue(job):
                 self._timed_out[number] = self._jobs.pop(number)
                 self._last_progress = time.monotonic()
@@ -122,7 +123,7 @@ class ExecutorPool(Pool):
         waiting = sum(time.monotonic() - came_at for (name, _, _), came_at in self._steps.copy() if name == job.name)
         return self._starts is not None and self._starts.elapsed(job) - job.waited - waiting > self._timeout
 
-    def _deliver(self, step: Message) -> None:
+    def _deliver(self, step: Envelope) -> None:
         """Queue a step, from any thread."""
         self._steps.append((step, time.monotonic()))
         self._wake.put(None)

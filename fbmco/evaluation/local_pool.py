@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import math
 import multiprocessing.connection
 import os
 import pickle
@@ -18,11 +19,13 @@ from typing import Any
 
 from fbmco._utils.global_state import isolated_imports
 from fbmco.errors import FbmcoError, InvalidValue
+from fbmco.evaluation.capture import Capture
 from fbmco.evaluation.main_guard import MARK_PREFIX, NEEDS_GUARD, flag_path
-from fbmco.evaluation.objective import Evaluation, Evaluator, RemoteError, Task, describe_exit, ending_of
+from fbmco.evaluation.objective import Evaluation, Evaluator, RemoteError, describe_exit, ending_of
 from fbmco.evaluation.pool import Pool
 from fbmco.evaluation.process_tree import kill_process_trees, start_watchdog
-from fbmco.evaluation.running_trial import Link, Listener
+from fbmco.evaluation.running_trial import Link, Listener, Task
+from fbmco.evaluation.script_settings import Logged
 from fbmco.evaluation.serialization import objects_in, pack
 from fbmco.evaluation.worker import BOOTSTRAP, Parent
 from fbmco.space import Space
@@ -35,7 +38,10 @@ _GRACE_PERIOD = 120.0  # further seconds for which the result waits for the obje
 class LocalPool(Pool):
     """A pool whose workers, and any state in them, last for the whole run unless they crash or time out."""
 
-    def __init__(self, evaluator: Evaluator, listener: Listener, space: Space, size: int, timeout: float) -> None:
+    def __init__(
+        self, evaluator: Evaluator, listener: Listener, space: Space, devices: list[dict[str, str]], timeout: float
+    ) -> None:
+        """`devices` has the environment variables of each worker's GPU, if any."""
         with isolated_imports():
             from joblib import cpu_count  # it respects a container's and a scheduler's limits
 
@@ -43,7 +49,8 @@ class LocalPool(Pool):
         self._choices = objects_in(getattr(dimension, "choices", ()) for dimension in space.dimensions.values())
         self._objective = _packed((evaluator, self._choices))
         self._listener = listener
-        self._size = size
+        self._devices = devices
+        self._size = size = len(devices)
         self._timeout = timeout
         # OpenBLAS and MKL fall back on this variable. Setting their own would override the user's value of it.
         self._limits = {"OMP_NUM_THREADS": str(max(cpu_count() // size, 1))} if size > 1 else {}
@@ -58,7 +65,14 @@ class LocalPool(Pool):
         return self.busy < self._size
 
     def submit(self, task: Task) -> None:
-        self._assign(task.number, _packed(task, self._choices))
+        busy = {worker.slot for worker in self._working.values()}
+        slot = self._idle[-1].slot if self._idle else min(set(range(self._size)) - busy)
+        argument = _packed(task._replace(worker=slot), self._choices)
+        worker = self._idle.pop() if self._idle else _Worker(self._objective, slot, self._limits, self._devices[slot])
+        self._working[task.number] = worker
+        worker.task, worker.started = task, None
+        worker.capture.switch_to(task.log)
+        worker.send(argument)
 
     def collect(self, wait: float) -> Iterator[tuple[int, Evaluation]]:
         if channels := [worker.channel for worker in self._working.values()]:
@@ -71,13 +85,13 @@ class LocalPool(Pool):
             if os.path.exists(worker.guard_flag):  # after receiving, so that the failure it explains is not recorded
                 raise FbmcoError(NEEDS_GUARD)
             if evaluation:
+                worker.capture.switch_to("")
                 self._idle.append(self._working.pop(number))
                 yield number, evaluation
-                self._warn_of_repeated_numbers(evaluation)
             elif status is not None:
                 _kill([self._working.pop(number)])
                 if worker.started is None and worker.has_served:  # it died while idle, which is no trial's fault
-                    self._assign(number, worker.argument)
+                    self.submit(worker.task)
                 else:
                     outcome = Outcome("failed", reason=f"the worker crashed: {describe_exit(status)}")
                     advice = "Try the objective without workers, or with fewer."
@@ -101,19 +115,14 @@ class LocalPool(Pool):
         finally:
             _kill(self._idle)
 
-    def _assign(self, number: int, argument: bytes) -> None:
-        worker = self._idle.pop() if self._idle else _Worker(self._objective, self._limits)
-        self._working[number] = worker
-        worker.argument = argument
-        worker.started = None
-        worker.send(argument)
-
 
 class _Worker:
-    def __init__(self, objective: bytes, limits: dict[str, str]) -> None:
+    def __init__(self, objective: bytes, slot: int, limits: dict[str, str], device: dict[str, str]) -> None:
+        self.slot = slot
+        self.capture = Capture()
         self.mark = MARK_PREFIX + uuid.uuid4().hex  # an environment variable, which its descendants inherit
         self.guard_flag = flag_path(self.mark)
-        self.argument = b""
+        self.task = Task(0, None, "")
         self.started: float | None = None  # starting Python and importing libraries is not the trial's time
         self.has_served = False
         self.channel, far_end = multiprocessing.Pipe()
@@ -121,7 +130,9 @@ class _Worker:
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-c", BOOTSTRAP, str(far_end.fileno())],
                 stdin=subprocess.DEVNULL,
-                env={**limits, **os.environ, self.mark: str(self.guard_flag)},
+                stdout=self.capture.descriptors.get(1),
+                stderr=self.capture.descriptors.get(2),
+                env={**limits, **os.environ, **device, self.mark: str(self.guard_flag)},
                 **_popen_options(far_end.fileno()),
             )
         self.watchdog = start_watchdog(self.process.pid, self.mark)
@@ -134,12 +145,18 @@ class _Worker:
 
     def receive(self, link: Link) -> Evaluation | None:
         """Return the evaluation if it has come. Handle at most one step, so that other workers are not starved."""
+        deadline = time.monotonic() + (0.1 if self.process.poll() is None else math.inf)  # for a flood of records
         while (message := self._next_message()) is not None:
             if isinstance(message, RemoteError):
                 cause = str(message).strip().splitlines()[-1]
                 raise FbmcoError(
                     f"A worker could not load the objective: {cause}. Make what it uses importable."
                 ) from message
+            if isinstance(message, Logged):
+                message.deliver(self.task.log)
+                if time.monotonic() > deadline:
+                    return None
+                continue
             if isinstance(message, Evaluation):
                 self.has_served = True
                 return message
@@ -189,6 +206,8 @@ def _kill(workers: list[_Worker]) -> None:
         worker.watchdog.wait()
         worker.process.wait()
         worker.channel.close()
+        worker.capture.switch_to("")
+        worker.capture.close()
         with contextlib.suppress(OSError):
             worker.guard_flag.unlink()
 

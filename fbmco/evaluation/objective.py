@@ -6,15 +6,17 @@ import functools
 import inspect
 import math
 import signal
+import time
 import traceback
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from fbmco._utils.signals import raise_if_signalled, received_signal
 from fbmco.errors import InvalidValue
-from fbmco.evaluation.random_generators import states_of_copies
-from fbmco.evaluation.running_trial import Link, RunningTrial
+from fbmco.evaluation.random_generators import Generators
+from fbmco.evaluation.running_trial import Link, RunningTrial, Task
+from fbmco.evaluation.script_settings import LibrarySettings
 from fbmco.problem import Goals
 from fbmco.runner import Ending
 from fbmco.state.outcome import Outcome
@@ -26,16 +28,12 @@ _NEEDS_REPORTS = (
     "With steps=, it must yield a value after each step, or pass one to fbmco.current_trial().report. Do that, or "
     "drop steps=."
 )
+_NO_CHILDREN = (
+    "The executor's workers cannot start processes. On Dask, call "
+    'dask.config.set({"distributed.worker.daemon": False}) before you make the cluster.'
+)
 _SIGKILL = 9  # Windows has no name for it
 _TYPOS = (NameError, AttributeError, ImportError, KeyError, TypeError, InvalidValue)
-
-
-class Task(NamedTuple):
-    """What a worker needs to know of one trial."""
-
-    number: int
-    argument: Any
-    directory: str
 
 
 class RemoteError(Exception):
@@ -56,14 +54,17 @@ class Evaluation:
     returned: frozenset[str] | None = None  # the metrics in a result that followed the steps, if there was one
     ending: Ending | None = None  # if its process was killed
     seconds: float | None = None  # since its start or its last report; None if the objective never came back
-    drew_from_copy: bool = False  # of a random generator
 
     @classmethod
     def of_error(cls, error: BaseException, verb: str = "return") -> Evaluation:
-        outcome = Outcome("failed", reason=f"{type(error).__name__}: {error}")
+        # The first frame is that of the `Evaluator`.
+        lines = traceback.format_exception(type(error), error, error.__traceback__ and error.__traceback__.tb_next)
+        outcome = Outcome("failed", reason=f"{type(error).__name__}: {error}", traceback="".join(lines))
         frames = traceback.extract_tb(error.__traceback__, limit=-1)
         place = "".join(f" ({frame.filename}, line {frame.lineno})" for frame in frames)
         advice = f"If it fails only in places, {verb} NaN there."
+        if "daemonic processes are not allowed" in str(error):
+            return cls(outcome, _NO_CHILDREN, _without_references(error), place, is_surely_broken=True)
         return cls(outcome, advice, _without_references(error), place, isinstance(error, _TYPOS))
 
     @classmethod
@@ -78,11 +79,12 @@ class Evaluator:
     objective: Objective
     goals: Goals
     steps: int | None
-    generators: dict[int, Any] = field(default_factory=dict)  # pickled with the objective, they remain its own
+    generators: Generators = field(default_factory=Generators)  # pickled with the objective, they remain its own
+    libraries: LibrarySettings = field(default_factory=LibrarySettings)
 
     def __call__(self, task: Task, link: Link | None) -> Evaluation:
         """Evaluate a trial. After steps, a success without metrics means that they are the result."""
-        trial = RunningTrial(task.number, task.directory, self.goals, link, self.steps)
+        trial = RunningTrial(task, self.goals, link, self.steps)
         with trial._running():
             try:
                 returned = self.objective(task.argument)
@@ -91,7 +93,8 @@ class Evaluator:
                 evaluation = Evaluation.of_error(error, "report" if self.steps else "return")
             finally:
                 raise_if_signalled()  # whatever the objective has made of it, its result is not whole
-        return replace(evaluation, seconds=trial._seconds())
+        details: Any = {"attrs": trial.attrs.unsent(), "seconds": time.perf_counter() - trial._started}
+        return replace(evaluation, outcome=replace(evaluation.outcome, **details), seconds=trial._seconds())
 
     def _after_steps(self, returned: Any, trial: RunningTrial) -> Evaluation:
         if isinstance(returned, Evaluation):
@@ -147,12 +150,12 @@ def check_does_not_yield(objective: Objective) -> None:
 
 def evaluate_remotely(evaluator: Evaluator, task: Task, link: Link | None) -> Evaluation:
     """Evaluate in a worker, so that the result can be pickled and `sys.exit` ends only the trial."""
-    states = states_of_copies(evaluator.generators)
+    evaluator.generators.branch(task.number)
     try:
-        evaluation = evaluator(task, link)
+        with evaluator.libraries.applied():
+            evaluation = evaluator(task, link)
     except SystemExit as error:
         evaluation = replace(Evaluation.of_error(error), ending="signal" if received_signal() else None)
-    evaluation = replace(evaluation, drew_from_copy=states_of_copies(evaluator.generators) != states)
     return evaluation if evaluation.error is None else replace(evaluation, error=remote_error(evaluation.error))
 
 

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
+import sys
+import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from functools import partial
 
-from fbmco._utils.global_state import warn_at_caller
-from fbmco.evaluation.objective import Evaluation, Evaluator, Task
-from fbmco.evaluation.random_generators import REPEATED_NUMBERS
-from fbmco.evaluation.running_trial import Listener
+from fbmco.evaluation.capture import Capture, copying_python_streams, redirected
+from fbmco.evaluation.objective import Evaluation, Evaluator
+from fbmco.evaluation.running_trial import Listener, Message, Task
 
 
 class Pool(ABC):
     """A pool that evaluates trials, identified by number. It calls its `Listener` only from `submit` or `collect`."""
-
-    _has_warned = False
 
     @property
     @abstractmethod
@@ -37,17 +36,16 @@ class Pool(ABC):
     def close(self) -> None:
         """End what is still running, as far as that can be done."""
 
-    def _warn_of_repeated_numbers(self, evaluation: Evaluation) -> None:
-        """Warn once. Call it after yielding the evaluation, which a warning that is raised would otherwise lose."""
-        if evaluation.drew_from_copy and not self._has_warned:
-            self._has_warned = True
-            warn_at_caller(REPEATED_NUMBERS, UserWarning)
-
 
 class InProcess(Pool):
     """A pool that evaluates one trial at a time, in the caller's thread."""
 
-    def __init__(self, evaluator: Evaluator, listener: Listener) -> None:
+    def __init__(self, evaluator: Evaluator, listener: Listener, is_on_disk: bool) -> None:
+        """Only a study that `is_on_disk` is worth the processes that copy what C libraries and children print."""
+        # Streams belong to the whole process, and a Windows console breaks if its descriptor is replaced.
+        self._owns_streams = threading.current_thread() is threading.main_thread()
+        self._wants_capture = is_on_disk and self._owns_streams and sys.platform != "win32"
+        self._capture: Capture | None = None
         self._listener = listener
         self._evaluator = evaluator
         self._ended: dict[int, Evaluation] = {}
@@ -60,7 +58,21 @@ class InProcess(Pool):
         return not self._ended
 
     def submit(self, task: Task) -> None:
-        self._ended[task.number] = self._evaluator(task, partial(self._listener, task.number))
+        capture = self._capture = self._capture or (Capture() if self._wants_capture else None)
+        stand_ins, real = capture.descriptors if capture else {}, dict[int, int]()
+
+        def link(message: Message) -> int | None:
+            with redirected(real, stand_ins) if capture else contextlib.nullcontext():  # the run's output is no trial's
+                return self._listener(task.number, message)
+
+        with contextlib.ExitStack() as stack:
+            if capture:
+                capture.switch_to(task.log)
+                stack.callback(capture.switch_to, "")
+                real = stack.enter_context(capture.standing_in())
+            if self._owns_streams:
+                stack.enter_context(copying_python_streams(task.log, stand_ins))
+            self._ended[task.number] = self._evaluator(task, link)
 
     def collect(self, wait: float) -> Iterator[tuple[int, Evaluation]]:
         if self._ended:
@@ -70,3 +82,5 @@ class InProcess(Pool):
 
     def close(self) -> None:
         self._ended.clear()
+        if self._capture:
+            self._capture.close()

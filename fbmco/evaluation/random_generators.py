@@ -1,56 +1,76 @@
-"""Notice an objective that draws from a copy of a random generator, and so repeats the numbers of other copies.
-
-The copies are not reseeded. That would change an objective which only clones its generator, as scikit-learn does.
-"""
+"""Give each trial in a worker its own random numbers. A copy of the script's generator would repeat other copies'."""
 
 from __future__ import annotations
 
 import contextlib
 import io
-import pickle
+import os
 import random
+import socket
 import sys
+import types
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from fbmco.evaluation.serialization import Packer, script_by_value
 
-REPEATED_NUMBERS = (
-    "The objective draws from a random generator that was created outside it. Workers get copies of that generator, "
-    "so trials repeat each other's random numbers. Create it inside the objective, as with "
-    "np.random.default_rng(fbmco.current_trial().number)."
-)
+
+@dataclass
+class Generators:
+    """The generators that are pickled with an objective, by their `id`, and the modules that a worker imports anew."""
+
+    pickled: dict[int, Any] = field(default_factory=dict)
+    modules: set[str] = field(default_factory=set)
+    process: object = None  # the run's, in which nothing is a copy
+
+    @classmethod
+    def of(cls, objective: Any) -> Generators:
+        found = cls(process=_this_process())
+
+        class Discard(io.BytesIO):
+            def write(self, data: Any) -> int:
+                return 0
+
+        class Finder(Packer):
+            def reducer_override(self, thing: Any) -> Any:
+                # scikit-learn clones an estimator's generator, so that every fit has the same numbers.
+                if not isinstance(thing, type) and hasattr(type(thing), "get_params"):
+                    return int, ()
+                if isinstance(thing, types.FunctionType | type | types.ModuleType):
+                    found.modules.add(getattr(thing, "__module__", thing.__name__))
+                if generator := _generator(thing):
+                    found.pickled[id(generator)] = generator
+                return super().reducer_override(thing)
+
+        with contextlib.suppress(Exception), script_by_value():  # the pool reports what it cannot pickle
+            Finder(Discard(), ()).dump(objective)
+        return found
+
+    def branch(self, number: int) -> None:
+        """Seed each copy anew, from its own next number and the trial's."""
+        if self.process in (None, _this_process()) and all(id(each) == key for key, each in self.pickled.items()):
+            return
+        modules = (vars(sys.modules[name]) for name in self.modules & sys.modules.keys())
+        imported = (_generator(value) for names in modules for value in list(names.values()))
+        copies = [*self.pickled.values(), *filter(None, imported if self.process != _this_process() else ())]
+        for each in {id(each): each for each in copies}.values():
+            if isinstance(each, np.random.BitGenerator):
+                each.__init__([each.random_raw(), number])  # type: ignore[misc]  # so that its children differ too
+            elif isinstance(each, random.Random):
+                each.seed(f"{each.random()} {number}")
+            else:
+                each.manual_seed(hash((each.initial_seed(), number)) % 2**63)
 
 
-def generators_in(objective: Any) -> dict[int, Any]:
-    """Return the generators that would be pickled with the objective, by their `id`."""
+def _generator(thing: Any) -> Any:
+    if issubclass(type(thing), np.random.Generator | np.random.RandomState):
+        return thing._bit_generator
     torch = sys.modules.get("torch")
     kinds = (np.random.BitGenerator, random.Random, *([torch.Generator] if torch else []))
-    found = {}
-
-    class Discard(io.BytesIO):
-        def write(self, data: Any) -> int:
-            return 0
-
-    class Finder(Packer):
-        def reducer_override(self, thing: Any) -> Any:
-            if isinstance(thing, kinds):
-                found[id(thing)] = thing
-            return super().reducer_override(thing)
-
-    with contextlib.suppress(Exception), script_by_value():  # the pool reports what it cannot pickle
-        Finder(Discard(), ()).dump(objective)
-        return found
-    return {}
+    return thing if issubclass(type(thing), kinds) else None
 
 
-def states_of_copies(generators: dict[int, Any]) -> list[bytes]:
-    """Return the states of those generators that have been copied since `generators_in` found them."""
-    return [pickle.dumps(_state(each)) for original, each in generators.items() if id(each) != original]
-
-
-def _state(generator: Any) -> Any:
-    if isinstance(generator, np.random.BitGenerator):
-        return generator.state, getattr(generator.seed_seq, "n_children_spawned", 0)
-    return generator.getstate() if isinstance(generator, random.Random) else generator.get_state().tolist()
+def _this_process() -> object:
+    return socket.gethostname(), os.getpid()

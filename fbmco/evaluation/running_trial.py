@@ -6,29 +6,35 @@ import math
 import os
 import threading
 import time
+from collections import UserDict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from fbmco._utils.files import make_folder
 from fbmco._utils.signals import raise_if_signalled
+from fbmco._utils.types import Memory
 from fbmco.errors import InvalidValue
 from fbmco.problem import SECONDS, Goals
-from fbmco.state.outcome import read_report
+from fbmco.space.space import copied
+from fbmco.state.outcome import read_attrs, read_report
 from fbmco.trial import has_files
 
 Report = tuple[int, dict[str, float]]
 """A step's number, from 1, and its metrics. `SECONDS` among them is the time since the last report was answered."""
 
-Link = Callable[[Report | None], int | None]
-"""Sends a report, if any, to the run. Returns the number of steps on record, or None if the trial is to stop.
+Message = Report | Memory | None
+"""A report, attributes that have changed, or nothing."""
+
+Link = Callable[[Message], int | None]
+"""Sends a message to the run. Returns the number of steps on record, or None if the trial is to stop.
 
 Without a report, None means that another run has taken the trial over.
 """
 
-Listener = Callable[[int, Report | None], int | None]
+Listener = Callable[[int, Message], int | None]
 """The run's end of a `Link`, which also gets the trial's number."""
 
 _SHORTEST_LEASE = 0.1  # seconds
@@ -57,16 +63,73 @@ def current_trial() -> RunningTrial | None:
     return _current.get()
 
 
+class Task(NamedTuple):
+    """What a worker needs to know of one trial."""
+
+    number: int
+    argument: Any
+    directory: str
+    log: str = ""
+    attrs: Memory | None = None
+    worker: int = 0
+
+
+class _Attrs(UserDict[str, Any]):
+    """Each change goes to the run at once, so that a trial that hangs or crashes still has its run's URL."""
+
+    def __init__(self, trial: RunningTrial, earlier: Memory) -> None:
+        self.data, self._sent, self._trial = copied(earlier), copied(earlier), trial
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        self.update({name: value})
+
+    def __delitem__(self, name: str) -> None:
+        raise InvalidValue("An attribute cannot be deleted. Set it to None.")
+
+    def update(self, given: Any = (), /, **more: Any) -> None:
+        if self._trial._pid != os.getpid():
+            raise InvalidValue("Only the process that called the objective can set its trial's attrs.")
+        self.data |= (changed := read_attrs(dict(given, **more), self.data))
+        with self._trial._lock:
+            if self._trial._link:
+                self._trial._ask(changed)
+                self._sent |= copied(changed)
+
+    def setdefault(self, name: str, default: Any = None) -> Any:
+        if name not in self:
+            self[name] = default
+        return self[name]
+
+    def __ior__(self, given: Any) -> Any:  # type: ignore[misc]
+        self.update(given)
+        return self
+
+    def unsent(self) -> Memory:
+        """Return what no link has taken, such as a list that has since grown. A bad value must not cost the result."""
+        changed: Memory = {}
+        for name, value in self.data.items():
+            with suppress(InvalidValue):
+                changed |= read_attrs({name: value}, self._sent | changed)
+        return {name: value for name, value in changed.items() if (name, value) not in self._sent.items()}
+
+
 class RunningTrial:
     """The trial that an objective is evaluating. Get it from `current_trial()`, and pass it to callbacks and threads.
 
     Attributes:
         number: The trial's number in its study, from 0.
+        worker: Its slot among the run's evaluations, from 0. A worker that is restarted keeps its slot.
+        attrs: A dict of JSON values to keep with the trial, such as a run's URL. They are stored as they are set.
     """
 
-    def __init__(self, number: int, directory: str, goals: Goals, link: Link | None, steps: int | None) -> None:
-        self.number = number
-        self._directory = directory
+    number: int
+    worker: int
+    attrs: _Attrs
+
+    def __init__(self, task: Task, goals: Goals, link: Link | None, steps: int | None) -> None:
+        vars(self).update(number=task.number, worker=task.worker, attrs=_Attrs(self, task.attrs or {}))
+        self._directory = directory = task.directory
+        self._log = task.log
         self._goals = goals
         self._link = link
         self._steps = steps
@@ -77,7 +140,12 @@ class RunningTrial:
         self._has_ended = False
         self._link_error: Exception | None = None
         self._named: set[str] = set()
-        self._clock = self._heard_at = time.perf_counter()
+        self._started = self._clock = self._heard_at = time.perf_counter()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not (name.startswith("_") or (name == "attrs" and value is self.attrs)):  # as after `attrs |= ...`
+            raise InvalidValue(f'A running trial would not keep "{name}". Write current_trial().attrs["name"] = value.')
+        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         return f"RunningTrial({self.number})"
@@ -88,10 +156,11 @@ class RunningTrial:
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle a trial that cannot report, so that a model can be saved with its callbacks."""
-        return {"number": self.number, "_directory": self._directory, "_step": self._step}
+        kept = {name: getattr(self, name) for name in ("number", "worker", "_directory", "_step")}
+        return kept | {"attrs": dict(self.attrs)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _pid=None)
+        vars(self).update(state, _pid=None, attrs=_Attrs(self, state.get("attrs", {})))
 
     @property
     def directory(self) -> Path:
@@ -166,10 +235,10 @@ class RunningTrial:
             self._has_ended, self._heard_at = True, -math.inf  # it may have been pruned, or taken over
         return on_record
 
-    def _ask(self, report: Report | None) -> int | None:
+    def _ask(self, message: Message) -> int | None:
         assert self._link is not None
         try:
-            return self._link(report)
+            return self._link(message)
         except Exception as error:  # such as a full disk, which the objective must not take for its own fault
             self._link_error = error
             return None

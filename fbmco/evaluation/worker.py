@@ -8,15 +8,18 @@ import multiprocessing
 import os
 import signal
 import sys
+import threading
 import time
 from dataclasses import dataclass, field
 from importlib.machinery import ModuleSpec
 from typing import IO, Any
 
 from fbmco._utils.signals import watching_signals
+from fbmco.evaluation.capture import flush_output
 from fbmco.evaluation.objective import evaluate_remotely, remote_error
 from fbmco.evaluation.process_tree import kill_process_trees
-from fbmco.evaluation.running_trial import Report
+from fbmco.evaluation.running_trial import Message
+from fbmco.evaluation.script_settings import LoggingSettings
 from fbmco.evaluation.serialization import unpack
 
 # It reads all that it is sent before any slow import, so that the parent is not kept waiting.
@@ -37,6 +40,8 @@ class Parent:
     """The state that a worker inherits from its parent process."""
 
     mark: str
+    logging: LoggingSettings = field(default_factory=LoggingSettings)
+    authkey: bytes = field(default_factory=lambda: bytes(multiprocessing.current_process().authkey), repr=False)
     start_method: str | None = field(default_factory=lambda: multiprocessing.get_start_method(allow_none=True))
     script: str | None = field(default_factory=lambda: getattr(sys.modules["__main__"], "__file__", None))
     module: str | None = field(
@@ -52,23 +57,30 @@ def serve(channel: Any, parent: Parent, packed: IO[bytes]) -> None:
     """
     _initialize(channel, parent)
 
-    def link(report: Report | None) -> int | None:
-        channel.send((report, time.monotonic()))
+    lock = threading.Lock()  # any thread may log
+
+    def send(message: object) -> None:
+        with lock:
+            channel.send(message)
+
+    def link(message: Message) -> int | None:
+        send((message, time.monotonic()))
         return channel.recv()
 
     try:
         with packed:
             evaluator, choices = unpack(packed)
+        parent.logging.apply(send)
         while message := channel.recv_bytes():
             task = unpack(io.BytesIO(message), choices)
-            channel.send(time.monotonic())
+            send(time.monotonic())
             with watching_signals(should_handle=False):  # SIGTERM ends it at once, unless a framework handles that
                 evaluation = evaluate_remotely(evaluator, task, link)
-            _flush_output()
-            channel.send(evaluation)
+            flush_output()
+            send(evaluation)
     except Exception as error:
         with contextlib.suppress(OSError):  # the parent is gone
-            channel.send(remote_error(error))
+            send(remote_error(error))
 
 
 def kill_own_process_tree() -> None:
@@ -83,6 +95,9 @@ def _initialize(channel: Any, parent: Parent) -> None:
         signal.signal(signal.SIGINT, lambda *_: None)
     else:
         os.set_inheritable(channel.fileno(), False)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(line_buffering=True)  # or a trial that is killed would lose its last lines
+    multiprocessing.current_process().authkey = parent.authkey  # for the script's managers
     # Processes that the objective starts then come up as they would in the parent.
     if parent.start_method in multiprocessing.get_all_start_methods():
         multiprocessing.set_start_method(parent.start_method, force=True)
@@ -91,9 +106,3 @@ def _initialize(channel: Any, parent: Parent) -> None:
         main.__file__ = parent.script
     if parent.module:
         main.__spec__ = ModuleSpec(parent.module, None)
-
-
-def _flush_output() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        with contextlib.suppress(AttributeError, OSError, ValueError):  # absent, broken or closed
-            stream.flush()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from fbmco._utils.types import Memory
 from fbmco.errors import FallbackWarning, InvalidValue, NoResult, ObjectiveChanged
 from fbmco.loop import stages
 from fbmco.loop.budget import Budget
-from fbmco.loop.checking import row_to_repeat, screened_again
+from fbmco.loop.checking import room_before_check, row_to_repeat, screened_again
 from fbmco.loop.holding import Held
 from fbmco.loop.rounding import rounded
 from fbmco.loop.settings import Settings
@@ -75,8 +76,12 @@ class Asker:
         runner: Runner | None = None,
         wanted: Callable[[], bool] = lambda: True,
         should_round: bool = False,
+        **fields: Any,
     ) -> list[Trial]:
-        """Return from 1 to `count` new trials, or none if they are no longer `wanted` once they are ready."""
+        """Return from 1 to `count` new trials, or none if they are no longer `wanted` once they are ready.
+
+        They get the `fields` that are given.
+        """
         study = self._study
 
         def add_trials(transaction: Transaction) -> list[Trial] | None:
@@ -86,7 +91,7 @@ class Asker:
                 return None
             transaction.memory, transaction.screening = proposal.memory, stored_screening
             trials = self._trials(proposal, held, should_round)
-            return [transaction.put(replace(trial, expected_cost=expected_cost, _runner=runner)) for trial in trials]
+            return [transaction.put(replace(t, expected_cost=expected_cost, _runner=runner, **fields)) for t in trials]
 
         backoff = Backoff()
         while True:
@@ -126,7 +131,7 @@ class Asker:
             return study.best.value
         if not history.noisy:  # a check that has failed, or was told at other settings, is not asked for again
             checks = [trial for trial in study.trials if trial._role == "noise check" and trial.state != "pending"]
-            is_lone = lone_best(history) is not None and all(study.best.params != each.suggested for each in checks)
+            is_lone = lone_best(history) is not None and all(study.best._params != each._suggested for each in checks)
             self._is_check_urgent = is_lone or (history.noisy is None and not checks)
             return None if self._is_check_urgent else study.best.value
         (finished, corrections), state = self._settled[0], (study.finished, study.corrections)
@@ -165,6 +170,8 @@ class Asker:
             raise ObjectiveChanged(f"The run was stopped. {describe_change(change, study.trials)}")
         screening = screening if is_running else screening.doubting_last_batch(study.trials)
         row = row_to_repeat(history, study, screening, is_inferred, self._is_check_urgent)
+        if history.done.any():  # otherwise there is no point to repeat
+            request = replace(request, count=room_before_check(history, count))
         if history.noisy:
             history = with_pooled_errors(screening.trusted(history))
             history = replace(history, noisy=not (is_inferred and is_noise_negligible(history)))
@@ -200,7 +207,7 @@ class Asker:
         decoded = study.space.decode(proposal.points)
         for row, (params, key) in enumerate(zip(decoded, keys(proposal.points), strict=True)):
             if rows := study.arrays.seen.get(key):  # a replicate gets the exact params of the first, free of rounding
-                earlier = study.trials[rows[0]].params
+                earlier = study.trials[rows[0]]._params
                 params = {name: earlier[name] for name in params}
             if exact := proposal.exact | held.exact(params, study.space):
                 params = study.space.clean(params | exact)

@@ -69,14 +69,20 @@ def row_to_repeat(
         if lone is not None and (is_urgent or history.done[lone + 1 :].sum() >= _LONELY_FOR):
             doubted.append(lone)
         # A check counts even if it was told with the settings that were really used.
-        asked = [study.trials[row].suggested for row in checks] if doubted else []
+        asked = [study.trials[row]._suggested for row in checks] if doubted else []
         is_single = (len(history.seen.get(keys(history.x[[row]])[0], ())) == 1 for row in doubted)
-        candidates = [row for row in compress(doubted, is_single) if study.trials[row].params not in asked]
+        candidates = [row for row in compress(doubted, is_single) if study.trials[row]._params not in asked]
         wanted = _CHECKS if history.noisy and is_inferred else _CHECKS[:1]
         due = max(sum(count <= np.sum(~history.ignored) + 1 for count in wanted), is_urgent)
         repeats = 0 if history.noisy is None else sum(len(rows) - 1 for rows in history.seen.values())
         candidates += ranked[:5].tolist() if max(repeats, len(checks)) < due else []
     return next((row for row in candidates if contains(history.space, history.x[[row]])), None)
+
+
+def room_before_check(history: History, count: int) -> int:
+    """Cut a batch short at the next trial that may be a check. The loop then asks again for the rest."""
+    tried = int(np.sum(~history.ignored))
+    return min([count, *(check - 1 - tried for check in _CHECKS[: None if history.noisy else 1] if check - 1 > tried)])
 
 
 def _across(history: History, change: Change) -> list[int]:

@@ -66,7 +66,7 @@ class Claims:
         def edit(transaction: Transaction) -> Trial | None:
             if not (study.best and budget.has_room()):
                 return None
-            check = Trial(len(study.trials), study.best.params, "outage check", _role="outage check")
+            check = Trial(len(study.trials), study.best._params, "outage check", _role="outage check")
             return transaction.put(attempts.started(check, self._runner))
 
         return study.trials[trial.number] if (trial := study.update(edit)) else None

@@ -152,7 +152,7 @@ def start(table: Any, found: Inference, reading: Options, loop_options: Mapping[
 
 
 def _is_exhausted(loop: BOLoop) -> bool:
-    tried = set(keys(loop.space.encode(trial.params for trial in loop.trials)))
+    tried = set(keys(loop.space.encode(trial._params for trial in loop.trials)))
     try:
         sample_new(loop.space, 1, tried, np.random.default_rng(0))
     except SpaceExhausted:

@@ -6,8 +6,9 @@ import math
 import os
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from itertools import compress
 from typing import Any
 
 from fbmco._utils.checks import check_count, check_option
@@ -45,6 +46,7 @@ from fbmco.tables.column_roles import Options
 from fbmco.tables.import_report import ImportReport
 from fbmco.trial import Trial
 from fbmco.uncertainty.design_posterior import of_designs
+from fbmco.warm_start.user_priors import complete_guess, read_partial
 
 FilePath = str | os.PathLike[str]
 
@@ -62,8 +64,8 @@ class BOLoop:
             are then told as dicts.
         seed: The same seed and values give the same trials. By default it is random, and kept in `seed`.
         noisy: Whether the same params can give different values. By default it is inferred from the trials.
-        strategy: "auto" (the default), "gp", "forest", "fit-based", "immediate", "cross-entropy", "collectives", or an
-            object from `fbmco.strategies`.
+        strategy: "auto" (the default), "gp", "forest", "fit-based", "immediate", "cross-entropy", "collectives",
+            "random", or an object from `fbmco.strategies`.
         design: The initial design: "sobol" (the default), "latin-hypercube", "random", or one from `fbmco.space`.
         budget: The number of trials that you plan, if known, or a `Cost`, which is stored. It guides the search and
             ends a `run`, but does not stop `ask`.
@@ -330,16 +332,41 @@ class BOLoop:
         check_count("The size of a batch", count, most=100_000)
         held = Held.of(self.space, fixed, among, shared)
         asked = [] if held else edits.take_queued(self._study, count)
-        replicate = self._settings.replicate
-        budget = partial(Budget.of, self._study, self._trial_budget, replicate.final if replicate else 0)
-        held = self._asker.with_shared_values(held, count, budget(), rounded) if held.shared else held
+        held = self._asker.with_shared_values(held, count, self._budget(), rounded) if held.shared else held
         try:
             while len(asked) < count:
-                asked += self._asker.ask(count - len(asked), budget, held, should_round=rounded)
+                asked += self._asker.ask(count - len(asked), self._budget, held, should_round=rounded)
         except SpaceExhausted:
             if not asked:
                 raise
         return asked
+
+    def _budget(self) -> Budget:
+        replicate = self._settings.replicate
+        return Budget.of(self._study, self._trial_budget, replicate.final if replicate else 0)
+
+    def enqueue(self, params: ParamsLike) -> Trial:
+        """Have some params evaluated next, by whichever run or `ask` comes first, even if they have been tried.
+
+        Args:
+            params: The params, whole or in part. The search chooses the others now.
+
+        Returns:
+            The pending trial.
+
+        Raises:
+            InvalidValue: If a name or a value is not in the space, or the params break a constraint.
+        """
+        self._study.refresh()
+        space = self.space
+        given = space.target_fidelity | read_partial(space, params)
+        if given.keys() < set(compress(space.names, space.active(space.encode([given]))[0])):
+            fields: Any = {"origin": "enqueued", "_role": "enqueued", "_is_queued": True}
+            with suppress(SpaceExhausted):
+                return self._asker.ask(1, self._budget, Held.of(space, given, None, None), **fields)[0]
+            best = space.encode([self._study.best._params if self._study.best else given])
+            given = space.decode(complete_guess(space, given, best))[0] | given
+        return edits.enqueue(self._study, space.clean(given))
 
     def tell(
         self,
@@ -350,6 +377,7 @@ class BOLoop:
         params: ParamsLike | None = None,
         note: str | None = None,
         cost: float | None = None,
+        attrs: Mapping[str, Any] | None = None,
     ) -> Trial:
         """Record the result of an evaluation. With `storage`, it is saved when this returns.
 
@@ -362,6 +390,7 @@ class BOLoop:
             params: The params that were really used, if they differ. The trial keeps the proposed ones in `suggested`.
             note: Any text to keep with the trial.
             cost: What the evaluation cost, in the units of the study's `Cost`.
+            attrs: JSON values to keep with the trial, by name.
 
         Returns:
             The trial, with its result.
@@ -371,7 +400,7 @@ class BOLoop:
                 a cost is missing. Nothing is recorded then.
             StorageError: If the study's storage cannot be written.
         """
-        return recording.tell(self._study, trial, value, stderr, params, note, cost=cost)
+        return recording.tell(self._study, trial, value, stderr, params, note, cost=cost, attrs=attrs)
 
     def report(self, trial: Trial | int, value: Any, *, cost: float | None = None) -> bool:
         """Record a training run's next step, and decide whether to prune it.
@@ -451,6 +480,22 @@ class BOLoop:
         """
         return edits.correct(self._study, trial, value, stderr, params, note, cost)
 
+    def annotate(self, trial: Trial | int, *, note: str | None = None, attrs: Mapping[str, Any] | None = None) -> Trial:
+        """Attach a note or attributes to a trial, in any state. They do not affect the search.
+
+        Args:
+            trial: A trial, or its number.
+            note: Text that replaces its note.
+            attrs: JSON values by name, which join those that it has.
+
+        Returns:
+            The trial.
+
+        Raises:
+            InvalidValue: If the trial is unknown, or an attribute is no JSON value or too long.
+        """
+        return edits.annotate(self._study, trial, note, attrs)
+
     def exclude(self, trial: Trial | int, reason: str = "no reason given") -> Trial:
         """Take a trial out of the search, the result and the budget. `correct` brings it back.
 
@@ -495,7 +540,7 @@ class BOLoop:
             InvalidValue: If the space is invalid, or `fill` lacks a new parameter or names an unknown one.
         """
         self._settings.check(replace(self._study.problem, space=(space := as_space(space))))
-        edits.update_space(self._study, space, fill or {})
+        edits.update_space(self._study, space, space.nesting.flat(fill or {}))
         for source in self._study.problem.sources:
             warn_of_unused(source, self.space)
 
@@ -569,6 +614,7 @@ class BOLoop:
         progress: bool | None = None,
         callback: Callback | None = None,
         workers: int | None = None,
+        devices: Iterable[int] | None = None,
         executor: Executor | None = None,
         trial_timeout: float | None = None,
         lease: float = DEFAULT_LEASE,
@@ -583,10 +629,11 @@ class BOLoop:
             budget: The number of finished trials at which to stop, earlier ones included, or a `Cost`. By default it is
                 the loop's `budget`.
             stop: Rules that end the run sooner: `WallTime`, `Target`, `Stagnation` or `AcquisitionBelow`.
-            progress: Whether to show a progress bar. By default it shows on a terminal or in a notebook.
+            progress: False silences the progress bar, or off a terminal the line for each trial on standard error.
             callback: Called with each finished trial. Returning True stops the run.
             workers: How many evaluations run at once, in local processes unless there is an `executor`. By default one
                 runs at a time, in this process, or as many as the executor has workers.
+            devices: A GPU for each worker, which sees only that one. They count among those that this process sees.
             executor: A `concurrent.futures.Executor` to evaluate on, such as Dask's. It is left open.
             trial_timeout: Seconds after which an evaluation counts as failed; a local one is killed. With `math.inf`
                 there is no limit, but even one worker is a process of its own.
@@ -607,7 +654,7 @@ class BOLoop:
         self._study.refresh()  # another process may have changed the allowance
         self.budget = self._trial_budget if budget is None else budget
         run = Run(self._study, self._settings, self._asker, self._trial_budget, stop, callback, lease)
-        pool = make_pool(objective, self._study.problem, run.on_report, workers, executor, trial_timeout)
+        pool = make_pool(objective, self._study, run.on_report, workers, executor, trial_timeout, devices)
         try:
             self._stopped = (run.complete(pool, progress), self._study.finished)
         except BrokenObjective:

@@ -26,6 +26,22 @@ from fbmco.state.attempts import INTERRUPTED
 from fbmco.state.recording import ParamsLike
 from fbmco.strategies import Strategy
 
+# What the options of Optuna, scikit-optimize and scikit-learn are called here.
+_ELSEWHERE = {
+    "goals": "fbmco.optimize(objective, space, goals)",
+    "timeout": "stop=fbmco.WallTime(seconds) for the whole run",
+    "n_jobs": "workers=",
+    "show_progress_bar": "progress=",
+    "verbose": "progress=",
+    "n_trials": "budget=",
+    "n_calls": "budget=",
+    "sampler": "strategy=, or nothing",
+    "pruner": "steps=",
+    "random_state": "seed=",
+    "x0": "guesses=",
+    "load_if_exists": "storage= alone, which always resumes",
+}
+
 
 class _LoopOptions(TypedDict, total=False):
     seed: int | None
@@ -46,6 +62,7 @@ class _RunOptions(TypedDict, total=False):
     progress: bool | None
     callback: Callback | None
     workers: int | None
+    devices: Iterable[int] | None
     executor: Executor | None
     trial_timeout: float | None
     lease: float
@@ -77,7 +94,7 @@ def minimize(
         seed (int): The same seed and values give the same trials, with one worker. By default it is random.
         noisy (bool): Whether the same params can give different values. By default it is inferred from the trials.
         strategy (str | Strategy): "auto" (the default), "gp", "forest", "fit-based", "immediate", "cross-entropy",
-            "collectives", or an object from `fbmco.strategies`.
+            "collectives", "random", or an object from `fbmco.strategies`.
         design (str | Design): The initial design: "sobol" (the default), "latin-hypercube", "random", or an object such
             as `fbmco.space.Sobol(20)`.
         replicate (Replicate): When to evaluate a point again, to average out noise. It implies `noisy=True`.
@@ -97,10 +114,11 @@ def minimize(
             `BOLoop`, a `Renamed`, or a file, directory or URL as for `storage`. Their values may have other units.
         stop (StopRule | list): Rules that end the run before its budget: `WallTime`, `Target`, `Stagnation` or
             `AcquisitionBelow`.
-        progress (bool): Whether to show a progress bar. By default it shows on a terminal or in a notebook.
+        progress (bool): False silences the progress bar, or off a terminal the line for each trial on standard error.
         callback (Callable): Called with each finished `Trial`. Returning True stops the run.
         workers (int): How many evaluations run at once, in local processes unless there is an `executor`. By default
             one runs at a time, in this process, or as many as the executor has workers.
+        devices (list): A GPU for each worker, which sees only that one. They count among those that this process sees.
         executor (Executor): A `concurrent.futures.Executor` to evaluate on, such as Dask's. It is left open.
         trial_timeout (float): Seconds after which an evaluation counts as failed; a local one is killed. By default
             there is no limit.
@@ -149,7 +167,7 @@ def maximize(
         **options: As described in `minimize`. For the search, `seed`, `strategy` and `design`; for noise, `noisy`,
             `replicate` and `answer`; for a warm start, `guesses` and `learn_from`; for pruning, `steps`; for saving and
             resuming, `storage` and `trial_directories`; for stopping and watching, `stop`, `callback` and `progress`;
-            for parallel evaluation, `workers`, `executor`, `trial_timeout` and `lease`.
+            for parallel evaluation, `workers`, `devices`, `executor`, `trial_timeout` and `lease`.
 
     Returns:
         The `Result`, with the best `params`, their `value` and all `trials`.
@@ -189,7 +207,7 @@ def optimize(
         **options: As described in `minimize`. For the search, `seed`, `strategy` and `design`; for noise, `noisy`,
             `replicate` and `answer`; for a warm start, `guesses` and `learn_from`; for pruning, `steps`; for saving and
             resuming, `storage` and `trial_directories`; for stopping and watching, `stop`, `callback` and `progress`;
-            for parallel evaluation, `workers`, `executor`, `trial_timeout` and `lease`.
+            for parallel evaluation, `workers`, `devices`, `executor`, `trial_timeout` and `lease`.
 
     Returns:
         The `Result`. Its `front` is the Pareto front, and its `params` and `metrics` are those of the best feasible
@@ -219,7 +237,7 @@ def _optimize(
 ) -> Result:
     known = ["budget", *Options.__annotations__]
     for name in options.keys() - known:
-        advice = "Use fbmco.optimize(objective, space, goals)." if name == "goals" else hint(name, known)
+        advice = f"Use {_ELSEWHERE[name]}." if name in _ELSEWHERE else hint(name, known)
         raise InvalidValue(f"{caller}() has no option {name!r}. {advice}")
     for_loop: dict[str, Any] = dict(options)
     for_run = {name: for_loop.pop(name) for name in _RunOptions.__annotations__ if name in options}

@@ -13,12 +13,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from fbmco._utils.checks import check_kind
 from fbmco._utils.signals import deferring_termination, raise_if_signalled, received_signal, watching_signals
 from fbmco.errors import FbmcoError, InvalidValue, ObjectiveChanged, SpaceExhausted
-from fbmco.evaluation import Evaluation, Pool, Report, Task
+from fbmco.evaluation import Evaluation, Message, Pool, Task
 from fbmco.evaluation.main_guard import marking_run
 from fbmco.loop import intermediate_values
 from fbmco.loop.asking import Asker
@@ -29,19 +28,20 @@ from fbmco.loop.evaluation_results import check_cost, record_evaluation, seconds
 from fbmco.loop.failures import Failures
 from fbmco.loop.holding import Held
 from fbmco.loop.leases import Leases
+from fbmco.loop.progress import Progress
 from fbmco.loop.settings import Settings
 from fbmco.loop.stopping import StopRule, WallTime
 from fbmco.problem import SECONDS, VALUE, Problem
 from fbmco.runner import Ending
+from fbmco.state import edits
+from fbmco.state.outcome import Outcome
 from fbmco.state.study import Study
-from fbmco.strategies.history import allowing_only_answers, observed_history
-from fbmco.strategies.screening import Screening
+from fbmco.strategies.history import observed_history
 from fbmco.trial import Trial
 
 Callback = Callable[[Trial], Any]
 
 _EXIT_TIMEOUT = 2.0  # seconds to wait for the storage on the way out, which may be Ctrl-C during just that wait
-_COST_BAR = "{l_bar}{bar}| {n:.4g}/{total:.4g} {unit} [{elapsed}<{remaining}{postfix}]"
 _POLL = 0.1  # seconds between checks of timeouts and of other processes
 
 
@@ -82,23 +82,26 @@ class Run:
         self.claims = Claims(study, self.runner, self.leases.is_running)
         self.budget = Budget.of(study, budget, final, self.leases.is_running)
         self.problem = study.problem  # as the objective knows it
-        self.bar: Any = None
+        self.progress: Progress
         self.callback = callback
         self.started = time.monotonic()
         self.detector = BrokenObjectiveDetector(study)
         self.failures = Failures(study)
         self.unsaved: dict[int, Evaluation] = {}
+        self.begun: dict[int, float] = {}
         self.last_heard: dict[int, float] = {}  # when each trial started or last reported
 
-    def on_report(self, number: int, report: Report | None) -> int | None:
-        """Record a trial's step, if there is one. Return its steps on record, or None if it is to stop.
+    def on_report(self, number: int, report: Message) -> int | None:
+        """Record a trial's step or attributes. Return its steps on record, or None if it is to stop.
 
         Without a step, None means that the trial is no longer this evaluation's.
         """
         study = self.study
         trial = study.trials[number]
-        if report is None:
+        if not isinstance(report, tuple):
             study.refresh()
+            if report and self.claims.holds(number):
+                edits.add_details(study, number, Outcome(trial.state, attrs=report))
             return len(trial._curve) if self.claims.holds(number) else None
         step, metrics = report
         seconds = seconds_so_far(study, trial, metrics.pop(SECONDS))
@@ -107,7 +110,7 @@ class Run:
         # The step has its checkpoint by now, and must not be paid for again.
         with deferring_termination(), contextlib.suppress(intermediate_values.AlreadyEnded):
             intermediate_values.report(study, number, metrics, step, self.runner)
-        self._update_bar()
+        self.progress.update(self.budget)
         if trial._runner != self.runner or trial._curve.is_complete:  # the objective may yet return a result
             return None
         if cause := self._reason_to_cut_short(trial):
@@ -124,18 +127,14 @@ class Run:
     def complete(self, pool: Pool, progress: bool | None) -> str:
         """Run to the end, and return the reason for it."""
         study = self.study
-        if progress is None:
-            progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         with watching_signals(), marking_run():
             try:
                 study.refresh()
                 if not self.budget.is_spent or any(t._runner or t._attempts for t in study.pending.values()):
                     self.leases.start()  # otherwise a finished study can be read-only
                 self.asker.resumed_at = len(study.trials)
-                budget = self.budget
-                style: Any = {"bar_format": _COST_BAR} if study.problem.cost else {}
-                style |= {"total": budget.total, "initial": budget.spent, "unit": budget.unit}
-                with tqdm(disable=not progress, **style) as self.bar:
+                self.progress = Progress(self.budget, progress is None or progress)
+                with contextlib.closing(self.progress):
                     reason = self._evaluate_until(self.rules, pool)
                     self._wind_down(reason, pool)
                 return reason
@@ -177,8 +176,9 @@ class Run:
                 reason, change = "change", error
             if trial:
                 self.claims.begin(trial)
-                self.last_heard[trial.number] = time.monotonic()
-                pool.submit(Task(trial.number, self.study.space.argument(trial.params), trial._directory))
+                self.last_heard[trial.number] = self.begun[trial.number] = time.monotonic()
+                argument = self.study.space.argument(trial._params)
+                pool.submit(Task(trial.number, argument, trial._directory, trial._log, trial._attrs))
             elif reason and not pool.busy:
                 if change:
                     raise change
@@ -218,9 +218,7 @@ class Run:
         del self.unsaved[number]
         self.detector.observe(trial, evaluation, self.budget.is_spent)
         self.failures.observe(trial, evaluation)
-        if not self.bar.disable:
-            self.bar.set_postfix_str(_progress_text(study), refresh=False)
-        self._update_bar()
+        self.progress.update(self.budget, trial)
         check_cost(study, trial, evaluation)
         if not self.callback:
             return False
@@ -246,15 +244,14 @@ class Run:
                 return rule.reason
         return self.budget.reason_to_stop()
 
-    def _update_bar(self) -> None:
-        if not self.bar.disable:
-            self.bar.total = self.budget.total and max(self.budget.total, self.budget.spent)  # a trial may overrun
-            self.bar.update(self.budget.spent - self.bar.n)
-
     def _record(self, number: int, evaluation: Evaluation) -> Trial:
         if evaluation.seconds is None:  # it timed out or crashed
-            evaluation = replace(evaluation, seconds=time.monotonic() - self.last_heard[number])
-        return record_evaluation(self.study, number, evaluation)
+            outcome = replace(evaluation.outcome, seconds=time.monotonic() - self.begun[number])
+            evaluation = replace(evaluation, outcome=outcome, seconds=time.monotonic() - self.last_heard[number])
+        trial = record_evaluation(self.study, number, evaluation)
+        if trial.seconds is None:  # its steps had ended it
+            edits.add_details(self.study, trial.number, evaluation.outcome)
+        return trial
 
     def _shut_down(self, pool: Pool) -> None:
         """Save what has finished, end the workers, and leave the other trials for the next run."""
@@ -291,15 +288,3 @@ def _ending_by(error: BaseException | None) -> Ending:
         return "given back" if number == signal.SIGINT else "signal"
     is_crash = isinstance(error, SystemExit) or (error and isinstance(error.__cause__, BrokenExecutor))
     return "crash" if is_crash else "given back"
-
-
-def _progress_text(study: Study) -> str:
-    if study.space.is_uncertain:  # the best trial is only a lucky scenario
-        return ""
-    if not (study.best and study.best.feasible):
-        return "nothing feasible yet" if study.best else ""
-    history = Screening.stored_in(study).trusted(allowing_only_answers(observed_history(study), study))
-    if history.metrics and history.objectives != 1:
-        return f"{len(history.metrics.front)} {'on the front' if history.objectives else 'feasible'}"
-    value = study.trials[history.best].value
-    return "" if value is None else f"best {value:.6g}"

@@ -115,7 +115,7 @@ def _guess(request: Request) -> Proposal | None:
     for row in (row for row, role in enumerate(history.roles) if role == "guess"):
         if study.trials[row].corrections or history.ignored[row]:
             with contextlib.suppress(InvalidValue):  # the space has lost one of its choices
-                first = study.trials[row].suggested
+                first = study.trials[row]._suggested
                 tried[row] = history.space.encode([{n: first[n] for n in history.space.names if n in first}])
     return request.warm_start.next_guess(tried, history, request.rng())
 
@@ -155,7 +155,7 @@ def _search_over_fidelities(request: Request) -> Proposal:
     costs = study.arrays["cost"].copy()
     for number, trial in study.pending.items():
         costs[number] = np.nan if trial.expected_cost is None else trial.expected_cost
-    is_own = np.array([role not in ("guess", "told") for role in history.roles], dtype=bool)
+    is_own = np.array([role not in ("guess", "told", "enqueued") for role in history.roles], dtype=bool)
     plan = FidelityPlan(history, costs, is_own, budget.total, budget.left)
     if level := plan.opening_level():
         with contextlib.suppress(SpaceExhausted, InfeasibleSpace):

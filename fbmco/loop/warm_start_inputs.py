@@ -142,7 +142,7 @@ def source_of(name: str, study: Study, goals: Goals | None = None) -> Source:
         history = build_history(study)
         rows = np.flatnonzero(history.done | history.failed).tolist()
         losses = np.where(history.usable, history.y, np.inf)[rows]
-        return ranked_source(name, [study.trials[row].params for row in rows], losses)
+        return ranked_source(name, [study.trials[row]._params for row in rows], losses)
 
 
 def _have_the_shapes(study: Study, goals: Goals) -> bool:

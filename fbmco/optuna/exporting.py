@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from datetime import datetime
 from typing import Any
 
@@ -22,17 +23,21 @@ from fbmco.problem import VALUE, Goals
 from fbmco.space.dimensions import identity
 from fbmco.state.study import Study
 from fbmco.storage.serialization import describe
+from fbmco.tables.layout import details_of
 from fbmco.tables.metric_columns import as_numbers
 
 _MARK = "copy of the fbmco study"
 ORIGIN = "fbmco origin"
+_OWN = "fbmco attributes"
+_TRIAL_ID = re.compile(r"(?<=^dashboard:)\d+(?=:)")
 _STATES = {"pending": TrialState.RUNNING, "done": TrialState.COMPLETE, "stopped": TrialState.PRUNED}
 
 
 def to_optuna(study: Any, storage: Any = None, name: str | None = None) -> optuna.Study:
     """Copy a study to Optuna, as for its dashboard. Trials keep their numbers.
 
-    Outcome constraints carry over, and metrics become user attributes.
+    Outcome constraints carry over, and metrics and `attrs` become user attributes. What others have added to the copy,
+    such as notes in the dashboard, is kept.
 
     Args:
         study: A `BOLoop`, a `Result`, or the path of a stored study.
@@ -64,8 +69,10 @@ def to_optuna(study: Any, storage: Any = None, name: str | None = None) -> optun
             raise InvalidValue(
                 f'{without_password(storage)} has a study "{name}" with other trials. Choose another `name=`.'
             )
+        added = None
         if copy and not (_accepts(copy, distributions) and _update_copy(copy, own, trials)):
             # Optuna lets nobody change a finished trial, as a correction would, nor a parameter's choices.
+            added = _Additions(copy, trials)
             optuna.delete_study(study_name=name, storage=target)
             copy = None
         if copy is None:
@@ -74,7 +81,37 @@ def to_optuna(study: Any, storage: Any = None, name: str | None = None) -> optun
             copy.set_user_attr(_MARK, own.name)
             copy.set_metric_names(list(names))
         copy.add_trials(trials[len(copy.get_trials(deepcopy=False)) :])
+        if added:
+            added.restore(copy)
     return copy
+
+
+class _Additions:
+    """What others have put into a copy. Those on its trials go straight to the `trials` that will replace them."""
+
+    def __init__(self, copy: optuna.Study, trials: list[FrozenTrial]) -> None:
+        earlier = copy.get_trials(deepcopy=False)
+        self._numbers = {str(trial._trial_id): trial.number for trial in earlier}
+        self._user, self._system = copy.user_attrs, copy._storage.get_study_system_attrs(copy._study_id)
+        for old, new in zip(earlier, trials, strict=False):
+            new.user_attrs |= {key: value for key, value in old.user_attrs.items() if key not in _own_attributes(old)}
+            new.system_attrs |= {key: v for key, v in old.system_attrs.items() if key not in (_OWN, "constraints")}
+
+    def restore(self, copy: optuna.Study) -> None:
+        """The dashboard keeps a trial's note in the study, under the trial's id in the storage."""
+        ids = {trial.number: trial._trial_id for trial in copy.get_trials(deepcopy=False)}
+        for key, value in self._user.items():
+            copy.set_user_attr(key, value)
+        for key in self._system.keys() - copy._storage.get_study_system_attrs(copy._study_id).keys():
+            moved = re.sub(
+                r"(?<=^dashboard:)\d+(?=:)", lambda old: str(ids.get(self._numbers.get(old[0], -1), "")), key
+            )
+            copy._storage.set_study_system_attr(copy._study_id, moved, self._system[key])
+
+
+def _own_attributes(trial: FrozenTrial) -> dict[str, Any]:
+    keys = trial.system_attrs.get(_OWN, trial.user_attrs)
+    return {key: value for key, value in trial.user_attrs.items() if key in keys}
 
 
 def _is_a_copy(copy: optuna.Study, study: Study) -> bool:
@@ -122,7 +159,7 @@ def _update_copy(copy: optuna.Study, study: Study, trials: list[FrozenTrial]) ->
 
 def _content(trial: FrozenTrial) -> tuple[Any, ...]:
     constraints = trial.system_attrs.get("constraints")
-    return trial.state, trial.values, trial.params, trial.intermediate_values, trial.user_attrs, constraints
+    return trial.state, trial.values, trial.params, trial.intermediate_values, _own_attributes(trial), constraints
 
 
 def _used(study: Study, name: str) -> list[Any]:
@@ -172,6 +209,8 @@ def _frozen_trial(
     remarks = {ORIGIN: trial.origin, "note": trial.note, "reason": trial.reason}
     remarks |= {"excluded": "yes"} if trial.state == "excluded" else {}
     attributes = (numbers if list(numbers) != [VALUE] or trial.state == "excluded" else {}) | remarks
+    details = {name: cell for name, cell in details_of(trial).items() if not name.startswith("attrs.")}
+    attributes = details | trial.attrs | {key: value for key, value in attributes.items() if value is not None}
     params = {
         name: choices[name][identity(value)] if choices[name] else _plain(value)
         for name, value in trial._params.items()
@@ -182,9 +221,10 @@ def _frozen_trial(
         values=values if has_values else None,  # type: ignore[arg-type]
         params=params,
         distributions={name: distributions[name] for name in params},
-        user_attrs={key: value for key, value in attributes.items() if value is not None},
+        user_attrs=attributes,
         intermediate_values=dict(enumerate(trial.curve, 1)),
-        system_attrs={"constraints": _violations(goals, numbers)} if goals.limited and is_complete else {},
+        system_attrs={_OWN: list(attributes)}
+        | ({"constraints": _violations(goals, numbers)} if goals.limited and is_complete else {}),
     )
     frozen.datetime_start = datetime.fromtimestamp(trial.created_at)
     if state.is_finished():

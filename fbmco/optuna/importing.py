@@ -6,59 +6,68 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import optuna
 from optuna.distributions import CategoricalDistribution
 from optuna.trial import FrozenTrial, TrialState
 
 import fbmco as fb
 from fbmco._utils.global_state import warn_at_caller
-from fbmco.errors import InvalidValue, NoEffectWarning
+from fbmco.errors import InfeasibleSpace, InvalidValue, NoEffectWarning
 from fbmco.optuna.exporting import ORIGIN
 from fbmco.optuna.ranges import Ranges
 from fbmco.optuna.space_inference import infer_space
 from fbmco.optuna.translation import Record, constraint_values, curve_of, goals_of, params_to_ours
 from fbmco.problem import VALUE, Goals
 from fbmco.space.conditions import AnyOf
+from fbmco.space.space import SpaceLike, as_space
 from fbmco.state import recording
-from fbmco.state.outcome import Outcome
+from fbmco.state.outcome import Outcome, read_attrs
 from fbmco.storage import Transaction, check_no_study
 from fbmco.trial import told_trial
+from fbmco.warm_start.user_priors import complete_guess
 
 
-def from_optuna(study: optuna.Study, *, fill: Mapping[str, Any] | None = None, **options: Any) -> fb.BOLoop:
+def from_optuna(
+    study: optuna.Study, *, fill: Mapping[str, Any] | None = None, space: SpaceLike | None = None, **options: Any
+) -> fb.BOLoop:
     """Make a loop from an Optuna study's space, directions, constraints and trials. Trials keep their numbers.
 
-    Pruned trials stay on record as excluded.
+    Pruned trials stay on record as excluded, enqueued ones stay enqueued, and user attributes become `attrs`.
 
     Args:
         study: The Optuna study.
         fill: The value that a parameter had before it was added, by name. Trials that lack one are otherwise excluded.
+        space: The search space, in place of the one that the trials imply.
         **options: The keyword arguments of `BOLoop`, such as `storage`, except `direction` and `goals`.
 
     Returns:
         A loop with those trials.
 
     Raises:
-        InvalidValue: If `study` is not an Optuna study or has no parameter that varies, or `storage` exists already.
+        InvalidValue: If `study` is not an Optuna study or has no parameter that varies, a range follows another
+            parameter in a way that no linear constraint describes, or `storage` exists already.
     """
     if not isinstance(study, optuna.Study):
         raise InvalidValue(f"from_optuna takes an Optuna study, as from optuna.load_study, but got {study!r}.")
     for name in options.keys() & {"direction", "goals"}:
         raise InvalidValue(f"The directions come from the Optuna study. Drop {name}=, and use update_goals afterwards.")
-    loop = loop_of(study, fill or {}, **options)
-    ranges = Ranges(study.get_trials(deepcopy=False))
-    dropped = [next(iter(each.weights)) for each in ranges.constraints if each not in loop.space.constraints]
-    for name in dict.fromkeys(ranges.unexplained + dropped):
-        message = f'The range of "{name}" varies between trials, and is taken at its widest. '
-        message += "If need be, add a constraint with `update_space`."
-        warn_at_caller(message, NoEffectWarning)
-    return loop
+    if space is None:
+        theirs = study.get_trials(deepcopy=False)
+        space, ranges = space_of(theirs), Ranges(theirs)
+        dropped = [next(iter(each.weights)) for each in ranges.constraints if each not in space.constraints]
+        for name in ranges.unexplained + dropped:
+            raise InvalidValue(
+                f'The range of "{name}" varies between trials by a rule that only the objective knows. In Python, give '
+                "from_optuna a space= with that rule as a constraint."
+            )
+    return loop_of(study, fill or {}, as_space(space), **options)
 
 
-def loop_of(study: optuna.Study, fill: Mapping[str, Any], **options: Any) -> fb.BOLoop:
+def loop_of(study: optuna.Study, fill: Mapping[str, Any], space: fb.Space | None = None, **options: Any) -> fb.BOLoop:
     check_no_study(options.get("storage"))
     theirs = study.get_trials(deepcopy=False)
-    space = space_of(theirs)
+    space = space or space_of(theirs)
     space.encode([fill])
     # No trial is excluded for lack of a parameter that has only ever had one value.
     constants = {n: d.value(d.scale().low) for n, d in space.dimensions.items() if d.scale().size == 1}
@@ -74,6 +83,8 @@ def loop_of(study: optuna.Study, fill: Mapping[str, Any], **options: Any) -> fb.
     def add_trials(transaction: Transaction) -> None:
         for (trial, outcome, note), original in zip(pairs, theirs, strict=True):
             added = recording.record(loop._study, transaction, trial, outcome, note=note)
+            if original.state == TrialState.WAITING and outcome.state == "pending":
+                added.origin, added._role, added._is_queued = "enqueued", "enqueued", True
             added.finished_at = original.datetime_complete.timestamp() if original.datetime_complete else None
 
     loop._study.update(add_trials)
@@ -123,14 +134,26 @@ def _trial(
         outcome = Outcome("failed", reason="it failed in Optuna")
     else:
         outcome = Outcome("pending")
+    if theirs.state == TrialState.WAITING:
+        given = {n: v for n, v in theirs.system_attrs.get("fixed_params", {}).items() if n in space.dimensions}
+        around = np.random.default_rng(theirs.number).random((1, len(space)))
+        try:
+            params = space.decode(complete_guess(space, given, around))[0] | given
+        except (InvalidValue, InfeasibleSpace) as error:
+            raise InvalidValue(f"Trial {theirs.number} is enqueued outside the space: {error} Give a space=.") from None
     try:
         params = space.clean(params)
     except InvalidValue:
         active = zip(space.names, space.active(space.encode([params]))[0], strict=True)
         lacking = next(name for name, is_active in active if is_active and name not in params)
         outcome = replace(outcome, state="excluded", reason=f'it lacks "{lacking}"')
-    attributes = "; ".join(f"{key}: {value}" for key, value in theirs.user_attrs.items())
-    note = theirs.user_attrs.get("note") if ORIGIN in theirs.user_attrs else attributes or None
-    trial = told_trial(theirs.number, params)
+    is_ours = ORIGIN in theirs.user_attrs
+    note, trial = theirs.user_attrs.get("note") if is_ours else None, told_trial(theirs.number, params)
+    for name, value in theirs.user_attrs.items():
+        if not (is_ours and name in (ORIGIN, "note", "reason", "excluded", *goals.columns)):
+            try:
+                trial._attrs = {**(trial._attrs or {}), **read_attrs({name: value}, trial._attrs)}
+            except InvalidValue:  # an in-memory study can hold any object
+                trial._attrs = {**(trial._attrs or {}), name: repr(value)[:200]}
     trial.created_at = theirs.datetime_start.timestamp() if theirs.datetime_start else trial.created_at
     return trial, outcome, note

@@ -102,7 +102,7 @@ def partial_dependence(source: Source, names: str | Sequence[str] | None = None,
         else:
             axes.fill_between(at, low, high, alpha=0.2, linewidth=0)
         axes.plot(*parameter.pair(at, centre), "o" if parameter.is_choice else "-")
-        if parameter.name in result.params:
+        if parameter.name in result._flat_params:
             line = axes.axhline if parameter.is_long else axes.axvline
             line(parameter.positions(model.answer[parameter.column]), color="grey", linestyle="--", linewidth=1)
     return figure

@@ -52,7 +52,7 @@ def posterior(
     result = as_result(source)
     model = Fitted(result, metric)
     space = model.space
-    varying = [name for name, size in zip(space.names, space.sizes, strict=True) if size > 1 and name in result.params]
+    varying = [n for n, size in zip(space.names, space.sizes, strict=True) if size > 1 and n in result._flat_params]
     shown = chosen(space, names, varying[:2])
     if len({parameter.name for parameter in shown}) not in (1, 2) or len(shown) > 2:
         raise InvalidValue(f"Name one or two parameters, not {names!r}.")

@@ -45,7 +45,7 @@ def ellipses(source: Source, names: Sequence[str] | None = None) -> Any:
     colours.set_clim(0, len(result.trials))
     dots = {"marker": ".", "color": "lightgrey", "linestyle": "none"}
     for states, style in ((WITH_RESULT, dots), (["failed"], FAILED)):
-        tried = [t.params for t in result.trials if t.state in states and all(p.name in t.params for p in shown)]
+        tried = [t._params for t in result.trials if t.state in states and all(p.name in t._params for p in shown)]
         axes.plot(*([p.dimension.number(params[p.name]) for params in tried] for p in shown), **style)
     pair = [ordered.index(p.column) for p in shown]
     angles = np.linspace(0, 2 * np.pi, 100)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 from fbmco._utils.checks import check_number, is_number
@@ -19,9 +19,9 @@ class Goal:
 
     lower: float | None = None
     upper: float | None = None
-    probability: float | None = None
-    quantile: float | None = None
-    worst: float | None = None
+    probability: float | None = field(default=None, init=False)
+    quantile: float | None = field(default=None, init=False)
+    worst: float | None = field(default=None, init=False)
     _verbs: ClassVar[tuple[str, ...]] = ()
 
     def __new__(cls, *bounds: Any, **_: Any) -> Self:
@@ -42,8 +42,8 @@ class Goal:
                 if not (is_number(share) and 0 < share < 1):
                     raise InvalidValue(f"{name} must lie between 0 and 1, as 0.9 does, but is {share!r}.")
                 object.__setattr__(self, name, float(share))
-        if (self.quantile and self.worst) or ((self.quantile or self.worst) and not self._verbs):
-            raise InvalidValue(f"{self!r}: an objective takes quantile= or worst=, and a limit takes probability=.")
+        if self.quantile and self.worst:
+            raise InvalidValue(f"{self!r} has two statistics. Keep quantile= or worst=.")
         if self.probability and not self.is_limited:
             raise InvalidValue(f"{self!r} has no limit to hold with that probability. Add one, or use quantile=.")
 
@@ -98,7 +98,14 @@ class Goal:
         return f"{type(self).__name__}({given})"
 
 
-class Minimize(Goal):
+@dataclass(frozen=True, kw_only=True, repr=False)
+class _Objective(Goal):
+    probability: float | None = None
+    quantile: float | None = None
+    worst: float | None = None
+
+
+class Minimize(_Objective):
     """The goal of a metric that is an objective to minimise.
 
     Args:
@@ -115,7 +122,7 @@ class Minimize(Goal):
     _verbs = ("minimize",)
 
 
-class Maximize(Goal):
+class Maximize(_Objective):
     """The goal of a metric that is an objective to maximise.
 
     Args:
@@ -136,6 +143,7 @@ class Maximize(Goal):
         return -1.0
 
 
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Limit(Goal):
     """An outcome (black-box) constraint: a metric that only has to lie within bounds, ends included.
 
@@ -157,6 +165,8 @@ class Limit(Goal):
         >>> loop.tell(loop.ask(), {"yield": 71, "purity": 0.9}).feasible
         False
     """
+
+    probability: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

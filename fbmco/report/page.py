@@ -24,6 +24,7 @@ _Section = tuple[str, str, figures.Picture]  # with its heading and caption
 
 _MAX_ROWS = 5000
 _TOP = 10
+_MAX_TRACEBACKS = 50
 _MAX_OBJECTIVES = 3
 _CAPTIONS = {
     "Calibration": "The answer's values on the measurements, and below them the residuals.",
@@ -81,6 +82,7 @@ def _document(loop: fb.BOLoop) -> str:
         counts=", ".join(f"{count:,} {state}" for state, count in Counter(trial.state for trial in trials).items()),
         parameters=in_words(loop.space),
         latest=tables.of_trials(loop, trials[-_MAX_ROWS:]),
+        failures=[trial for trial in trials if trial.traceback][-_MAX_TRACEBACKS:],
         is_cut=len(trials) > _MAX_ROWS,
         **_answer(loop),
     )

@@ -12,7 +12,7 @@ import shlex
 from collections.abc import Callable
 from contextlib import suppress
 
-_SAME_NAME = "budget|cost|decimal|encoding|fill|ignore|keep|mixture|name|replicate|sheet|steps|value"
+_SAME_NAME = "budget|cost|decimal|devices|encoding|fill|ignore|keep|mixture|name|replicate|sheet|steps|value|workers"
 _RENAMED = r"learn_from=fbmco\.Renamed\(study(?:, (\{.*?\}))?(?:, choices=(\{.*\}))?\)"
 _TERMS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"mixture=\[\]": "--mixture none",

@@ -10,6 +10,7 @@ from fbmco.problem import VALUE, Goals
 from fbmco.results.equalities import has_equalities, tolerance
 from fbmco.results.precision import with_error
 from fbmco.results.result import Estimates
+from fbmco.tables.layout import details_of
 from fbmco.tables.metric_columns import as_numbers, number_names
 
 
@@ -56,5 +57,8 @@ def trial_table(
         "reason": [trial.short_reason or "" for trial in trials],
         "note": [trial.note or "" for trial in trials],
     }
-    columns += [(heading, cells) for heading, cells in remarks.items() if any(cells)]
+    details = [details_of(trial) if fields else {} for trial in trials]
+    for name in sorted({name for own in details for name in own} - {"traceback", "log"}):
+        remarks[name] = [own.get(name, "") for own in details]
+    columns += [(heading, cells) for heading, cells in remarks.items() if any(cell != "" for cell in cells)]
     return [list(row) for row in zip(*([heading, *cells] for heading, cells in columns), strict=True)]

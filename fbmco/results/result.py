@@ -109,7 +109,11 @@ class Result:
     @property
     def x(self) -> Any:
         """`params` as an array of shape (d,), in the order of the space, with NaN where inactive."""
-        return self.space.design.as_array(self.params)
+        return self.space.design.as_array(self._flat_params)
+
+    @property
+    def _flat_params(self) -> Params:
+        return self.space.nesting.flat(self.params)
 
     @property
     def fun(self) -> float:
@@ -247,7 +251,9 @@ class Result:
         elif self._is_balanced and self.front:
             parts.insert(0, f"a balanced member of a front of {len(self.front)}")
         errors = self.param_stderrs
-        params = (f"{n!r}: {with_error(v, errors[n]) if n in errors else repr(v)}" for n, v in self.params.items())
+        params = (
+            f"{n!r}: {with_error(v, errors[n]) if n in errors else repr(v)}" for n, v in self._flat_params.items()
+        )
         parts.append(f"params={{{', '.join(params)}}}")
         if strongest := _strongest_correlations(self):
             parts.append(f"correlations={{{', '.join(f'{pair}: {text}' for pair, text in strongest.items())}}}")
@@ -315,7 +321,7 @@ def _chance(result: Result, name: str) -> str:
 def param_rows(result: Result) -> list[list[Any]]:
     """List each parameter's name, and its value with any error."""
     errors = result.param_stderrs
-    return [[name, with_error(v, errors[name]) if name in errors else v] for name, v in result.params.items()]
+    return [[name, with_error(v, errors[name]) if name in errors else v] for name, v in result._flat_params.items()]
 
 
 def notes_on_errors(result: Result) -> list[str]:
@@ -323,7 +329,7 @@ def notes_on_errors(result: Result) -> list[str]:
     if not result.param_stderrs:
         return []
     notes = ["Each ± is one standard error, which allows for the size and the pattern of the residuals."]
-    if fixed := ", ".join(name for name in result.params if name not in result.param_stderrs):
+    if fixed := ", ".join(name for name in result._flat_params if name not in result.param_stderrs):
         notes.append(f"It holds {fixed} fixed.")
     if strongest := _strongest_correlations(result):
         pairs = "; ".join(f"{one} and {other}, {text}" for (one, other), text in strongest.items())

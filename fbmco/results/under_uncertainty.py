@@ -36,7 +36,7 @@ def result_under_uncertainty(search: Search, stop_reason: str | None, trust: dic
         row, params, model = int(check.rows[0]), check.design, search.model_without(check.rows)
     else:
         row, model, draws = history.best, search.model, draws[:0]
-        params = {name: value for name, value in study.trials[row].params.items() if name in space.dimensions}
+        params = {name: value for name, value in study.trials[row]._params.items() if name in space.dimensions}
     design = space.encode([params])
 
     def estimate(outcome: Outcome) -> Estimate:
@@ -56,7 +56,7 @@ def result_under_uncertainty(search: Search, stop_reason: str | None, trust: dic
     value = goals.first(metrics)
     assert study.best is not None
     return Result(
-        params=params,
+        params=space.nesting.nested(params),
         value=math.nan if value is None else value,
         stderr=goals.first(stderrs),
         stop_reason=stop_reason,

@@ -132,7 +132,7 @@ class BOSearchCV(RandomizedSearchCV):  # type: ignore[misc]
                 asked = loop.ask_batch(min(batch, left))
             except fb.SpaceExhausted:
                 break
-            candidates = [translation.settings_of(trial.params) for trial in asked]
+            candidates = [translation.settings_of(trial._params) for trial in asked]
             try:
                 results = evaluate(candidates)
                 scores = self._scores(results)[-len(asked) :]

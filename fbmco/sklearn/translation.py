@@ -204,7 +204,7 @@ def _is_copy(a: Any, b: Any) -> bool:
         return len(a) == len(b) and all(map(_is_copy, a, b))
     if isinstance(a, float):
         return a == b or (math.isnan(a) and math.isnan(b))
-    if hasattr(a, "get_params") and not isinstance(a, type):
+    if hasattr(a, "get_params") and not isinstance(a, type) and not _is_frozen(a):
         return _is_copy(a.get_params(deep=False), b.get_params(deep=False))
     if isinstance(a, np.ndarray) or np.isscalar(a):
         return np.array_equal(a, b)
@@ -212,3 +212,8 @@ def _is_copy(a: Any, b: Any) -> bool:
         return pickle.dumps(a) == pickle.dumps(b)
     except Exception:  # such as a lambda, which a copy shares
         return False
+
+
+def _is_frozen(estimator: Any) -> bool:
+    """Detect an estimator that is its own clone, and so keeps what it was fitted to."""
+    return hasattr(estimator, "__sklearn_clone__") and estimator.__sklearn_clone__() is estimator

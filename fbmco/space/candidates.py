@@ -257,8 +257,7 @@ def with_descriptors(space: Space, descriptors: Mapping[str, Any]) -> Space:
         dimensions[name] = replace(dimension, descriptors=table)
     if isinstance(space, Candidates):
         return Candidates.of_numbers(dimensions, space.table)
-    fidelities = {name: space.parameters[name] for name in space.target_fidelity}
-    return Space(dimensions | fidelities, space.constraints)
+    return space.with_parameters(space.parameters | {name: dimensions[name] for name in descriptors})
 
 
 def _more_descriptors(dimension: Categorical, more: list[Any], earlier: Dimension | None) -> list[Any] | None:

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
 from fbmco.space.dimensions import Categorical, Dimension
+from fbmco.space.nesting import Nesting
 
 
 class Named(Protocol):
@@ -17,6 +18,7 @@ class Named(Protocol):
     names: tuple[str, ...]
     dimensions: dict[str, Dimension]
     takes_array: bool
+    nesting: Nesting
 
 
 def as_params(space: Named, given: Any) -> Params:
@@ -48,7 +50,7 @@ def as_rows(space: Named, given: Any) -> Iterable[Any]:
 
 def _by_name(space: Named, given: Any) -> Mapping[str, Any]:
     if isinstance(given, Mapping):
-        return given
+        return space.nesting.flat(given)
     if hasattr(given, "columns") and len(given) == 1:
         (only,) = as_rows(space, given)
         return only

@@ -17,9 +17,11 @@ from fbmco._utils.urls import guarded
 from fbmco.errors import InfeasibleSpace, InvalidValue
 from fbmco.space.conditions import Conditions
 from fbmco.space.constraints import Linear, LinearSystem
+from fbmco.space.description import read_description
 from fbmco.space.descriptors import embedded
 from fbmco.space.dimensions import EXACT_FLOATS, Categorical, Dimension, Integer, Real, Scale, Scales, range_in_words
 from fbmco.space.fidelity import Fidelity
+from fbmco.space.nesting import Nesting
 from fbmco.space.params_conversion import as_params
 from fbmco.space.uncertain import Uncertain
 
@@ -36,14 +38,14 @@ class Space:
     models, which work on *points*: rows with a coordinate in [0, 1] for each of the d parameters.
 
     Args:
-        parameters: A dict of `Real`, `Integer`, `Categorical`, `Uncertain` and at most one `Fidelity`, by name. Or
-            `(low, high)` pairs or SciPy's `Bounds`, whose parameters are named "x0", "x1" and so on, and passed as an
-            array.
+        parameters: A dict of `Real`, `Integer`, `Categorical`, `Uncertain` and at most one `Fidelity`, by name. It may
+            be nested, and hold constants: numbers, text, bools and None. Or `(low, high)` pairs or SciPy's `Bounds`,
+            whose parameters are named "x0", "x1" and so on, and passed as an array.
         constraints: `Linear` constraints, and predicates: functions that take what the objective takes, and return
             whether it is allowed. Prefer `Linear`, as a predicate can only be tried at random points.
 
     Attributes:
-        names: The parameters' names, in the order of a point's coordinates.
+        names: The parameters' names, with dots where they are nested, in the order of a point's coordinates.
         dimensions: The parameters by name, with a `Fidelity` or an `Uncertain` unwrapped.
         uncertain: The `Uncertain` inputs, by name.
         scattered: The parameters that have a `scatter`, by name.
@@ -63,11 +65,13 @@ class Space:
 
     def __init__(
         self,
-        parameters: Mapping[str, Parameter] | Sequence[tuple[float, float]],
+        parameters: Mapping[str, Any] | Sequence[tuple[float, float]],
         constraints: Iterable[Constraint] = (),
     ) -> None:
         self.takes_array = not isinstance(parameters, Mapping)
-        self.parameters = dict(parameters if isinstance(parameters, Mapping) else _from_pairs(parameters))
+        self.parameters, self.nesting = Nesting.of(
+            parameters if isinstance(parameters, Mapping) else _from_pairs(parameters)
+        )
         self.dimensions = {name: _unwrapped(name, each) for name, each in self.parameters.items()}
         self.uncertain = {name: each for name, each in self.parameters.items() if isinstance(each, Uncertain)}
         self.scattered = {n: d for n, d in self.dimensions.items() if isinstance(d, Real) and d.scatter is not None}
@@ -97,12 +101,35 @@ class Space:
         self._check_uncertainty()
         self._check_not_empty()
 
+    @staticmethod
+    def from_dict(description: Mapping[str, Any]) -> Space:
+        """Build a space from plain data in the schema of the space file, such as a YAML config.
+
+        Args:
+            description: A nested mapping. An entry with a `type` such as "real", and that class's arguments, is a
+                parameter. Any other value is a constant, and a list under "constraints" has the linear constraints.
+
+        Returns:
+            The space.
+
+        Raises:
+            InvalidValue: If it does not describe a valid space.
+
+        Examples:
+            >>> import fbmco as fb
+            >>> config = {"optimizer": {"rate": {"type": "real", "low": "1e-5", "high": 1}}, "epochs": 10}
+            >>> fb.Space.from_dict(config).names
+            ('optimizer.rate',)
+        """
+        parameters, constraints = read_description(description)
+        return Space(parameters, constraints)
+
     def __len__(self) -> int:
         return len(self.names)
 
     def __repr__(self) -> str:
         constraints = f", constraints={list(self.constraints)!r}" if self.constraints else ""
-        return f"Space({self.parameters!r}{constraints})"
+        return f"Space({self.nesting.nested(self.parameters)!r}{constraints})"
 
     @property
     def movable(self) -> Mask:
@@ -125,7 +152,20 @@ class Space:
     def design(self) -> Space:
         """The whole space without its `Uncertain` inputs, in which an answer lies."""
         chosen = {name: each for name, each in self.parameters.items() if name not in self.uncertain}
-        return Space(chosen, self.constraints) if self.uncertain else self.whole
+        return self.with_parameters(chosen) if self.uncertain else self.whole
+
+    def with_parameters(self, parameters: Mapping[str, Parameter]) -> Space:
+        """Make a space with the same constraints, constants and nesting.
+
+        Args:
+            parameters: Its parameters, by their dotted names, in the order of its coordinates.
+
+        Returns:
+            The new space.
+        """
+        space = Space(parameters, self.constraints)
+        space.nesting = self.nesting
+        return space
 
     @property
     def levels(self) -> Array:
@@ -320,7 +360,9 @@ class Space:
         Returns:
             An array if the space was given as bounds, and otherwise a dict.
         """
-        return self.as_array(params) if self.takes_array else copied({n: params[n] for n in self.names if n in params})
+        if self.takes_array:
+            return self.as_array(params)
+        return self.nesting.nested(copied({name: params[name] for name in self.names if name in params}))
 
     def active(self, x: Array) -> Mask:
         """Find the parameters whose conditions hold.
@@ -492,7 +534,7 @@ class Space:
             )
 
 
-SpaceLike = Space | Mapping[str, Parameter] | Sequence[tuple[float, float]]
+SpaceLike = Space | Mapping[str, Any] | Sequence[tuple[float, float]]
 
 
 def copied(params: Params) -> Params:
@@ -530,7 +572,8 @@ def _scale(name: object, dimension: object) -> Scale:
     if not isinstance(name, str):
         raise InvalidValue(f'Parameter names must be strings, but one is {name!r}. Try "{name}".')
     if not isinstance(dimension, Dimension):
-        raise InvalidValue(f'"{name}": expected a Real, an Integer or a Categorical, but got {dimension!r}.')
+        advice = "For choices, write Categorical([a, b]). For a constant list or object, write Categorical([it])."
+        raise InvalidValue(f'"{name}": expected a Real, an Integer or a Categorical, but got {dimension!r}. {advice}')
     try:
         return dimension.scale()
     except InvalidValue as error:

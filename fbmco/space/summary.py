@@ -30,6 +30,7 @@ def in_words(space: Space) -> list[str]:
         for parent, values in space.conditions.wanted[name].items():
             details.append(f"if {parent} is {' or '.join(map(str, values))}")
         lines.append(f"{name}: {', '.join(details)}")
+    lines += [f"{name}: the constant {value!r}" for name, value in space.nesting.constants.items()]
     return lines + [_sum(constraint) for constraint in space.constraints if isinstance(constraint, Linear)]
 
 

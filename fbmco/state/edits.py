@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from fbmco._utils.checks import closest_name, hint
-from fbmco._utils.types import Memory
+from fbmco._utils.types import Memory, Params
 from fbmco._utils.urls import is_url, without_password
 from fbmco.errors import InvalidValue, StorageError
 from fbmco.problem import VALUE, Direction, Goals
 from fbmco.space import Candidates, Space
 from fbmco.space.sampling import contains
 from fbmco.state.attempts import started
-from fbmco.state.outcome import Outcome, with_outcome
+from fbmco.state.outcome import Outcome, amended, read_attrs, with_details, with_outcome
 from fbmco.state.recording import ParamsLike, find, read_outcome, with_cost
 from fbmco.state.study import Study
 from fbmco.storage import Transaction
@@ -54,6 +54,27 @@ def correct(
     return study.update(edit)
 
 
+def annotate(study: Study, which: Trial | int, note: str | None, attrs: Any) -> Trial:
+    def edit(transaction: Transaction) -> Trial:
+        trial = find(study, which)
+        details = Outcome(trial.state, attrs=read_attrs({} if attrs is None else attrs, trial._attrs))
+        transaction.put(with_details(amended(trial, None, note), details))
+        return trial
+
+    return study.update(edit)
+
+
+def add_details(study: Study, number: int, outcome: Outcome) -> None:
+    """Store what a run has learned of a trial beside its result."""
+    study.update(lambda transaction: transaction.put(with_details(study.trials[number], outcome)))
+
+
+def enqueue(study: Study, params: Params) -> Trial:
+    """Queue whole params, which the caller has checked."""
+    trial = Trial(0, params, "enqueued", _role="enqueued", _is_queued=True, _is_checked=False)
+    return study.trials[study.update(lambda new: new.put(replace(trial, number=len(study.trials)))).number]
+
+
 def retry(study: Study, which: Sequence[Trial | int]) -> list[Trial]:
     """Queue the params of some trials, and exclude those that had failed."""
 
@@ -64,11 +85,11 @@ def retry(study: Study, which: Sequence[Trial | int]) -> list[Trial]:
                 raise InvalidValue(
                     f"Trial {trial.number} has not ended. Wait for it, or `exclude({trial.number})` first."
                 )
-            if not (trial._has_todays_parameters and contains(study.space, study.space.encode([trial.params]))):
+            if not (trial._has_todays_parameters and contains(study.space, study.space.encode([trial._params]))):
                 raise InvalidValue(f"Trial {trial.number} lies outside the present space, so it cannot be run again.")
             if trial.state == "failed":
                 transaction.put(with_outcome(trial, Outcome("excluded", reason=f"retried after: {trial.reason}")))
-            transaction.put(Trial(len(study.trials) + place, trial.params, "retry", _role="retry", _is_queued=True))
+            transaction.put(Trial(len(study.trials) + place, trial._params, "retry", _role="retry", _is_queued=True))
         return range(len(study.trials), len(study.trials) + len(trials))
 
     return [study.trials[number] for number in study.update(edit)]
@@ -103,6 +124,7 @@ def update_space(study: Study, space: Space, fill: Mapping[str, Any]) -> None:
     for name in fill.keys() - space.dimensions.keys():
         raise InvalidValue(f'fill names the unknown parameter "{name}". {hint(name, space.names)}')
     space.encode([fill])
+    fill = {name: v for name, v in study.space.nesting.constants.items() if name in space.dimensions} | dict(fill)
 
     def edit(transaction: Transaction) -> None:
         new = space
@@ -110,7 +132,7 @@ def update_space(study: Study, space: Space, fill: Mapping[str, Any]) -> None:
             used = {name: [t._params[name] for t in study.trials if name in t._params] for name in new.names}
             new = new.keeping(used, study.space)
         for trial in study.trials:
-            known = {name: value for name, value in (dict(fill) | trial.params).items() if name in new.dimensions}
+            known = {name: value for name, value in (dict(fill) | trial._params).items() if name in new.dimensions}
             try:
                 active = new.active(new.encode([known]))[0]
             except InvalidValue:  # it has a choice that is gone, so it stays on record but is ignored
@@ -118,7 +140,7 @@ def update_space(study: Study, space: Space, fill: Mapping[str, Any]) -> None:
             for name in (name for name, on in zip(new.names, active, strict=True) if on and name not in known):
                 how = f'`fill={{"{name}": ...}}`'
                 raise InvalidValue(f'Trial {trial.number} has no value for "{name}". Say which it had: {how}.')
-            if (params := new.clean(known) | trial.params).keys() != trial.params.keys():
+            if (params := new.clean(known) | trial._params).keys() != trial._params.keys():
                 transaction.put(replace(trial, _params=params))
         _set_problem(study, transaction, space=new)
 

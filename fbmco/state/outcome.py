@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import json
 import math
+import os
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -12,13 +14,15 @@ from typing import Any
 import numpy as np
 
 from fbmco._utils.checks import as_array, as_value, check_number, closest_name, hint
-from fbmco._utils.types import Params
+from fbmco._utils.types import Memory, Params
 from fbmco.errors import InvalidValue
 from fbmco.problem import VALUE, Goals, Observation
 from fbmco.trial import Correction, Fault, State, Trial
 
 _LONGEST_OTHER_METRIC = 1_000_000  # values in an array that has no goal
 _LONGEST_REASON = 10_000  # characters; an exception's message can hold a whole array
+_LONGEST_TRACEBACK = 20_000
+_LONGEST_ATTRS = 100_000  # as JSON; a trial is stored whole at each change
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,9 @@ class Outcome:
     stderrs: dict[str, float] = field(default_factory=dict)
     reason: str | None = None
     fault: Fault | None = None
+    attrs: Memory | None = None
+    traceback: str | None = None
+    seconds: float | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any], stderr: Any, goals: Goals) -> Outcome:
@@ -88,14 +95,44 @@ def with_outcome(trial: Trial, outcome: Outcome, params: Params | None = None, n
     changed._runner, changed._is_queued = None, False
     changed.value = outcome.metrics.get(VALUE)
     changed.stderr = outcome.stderrs.get(VALUE)
-    moved = params is not None and params != trial.params
+    moved = params is not None and params != trial._params
     if moved or trial.state != "pending":
-        before = Correction(now, trial.state, trial.params, trial.value, trial.stderr, trial.reason)
+        before = Correction(now, trial.state, trial._params, trial.value, trial.stderr, trial.reason)
         before = replace(before, metrics=trial.metrics, stderrs=trial.stderrs)
         changed.corrections += (before,)
     if params is not None and moved:
         changed = replace(changed, _params=params, log_density=None, _allowed=True, _violation=0.0, _is_checked=False)
     _set_note(changed, note)
+    return with_details(changed, outcome)
+
+
+def with_details(trial: Trial, outcome: Outcome) -> Trial:
+    """Copy the trial with what an outcome says beside its result."""
+    traceback = _storable(outcome.traceback[-_LONGEST_TRACEBACK:]) if outcome.traceback else trial.traceback
+    attrs = {**(trial._attrs or {}), **(outcome.attrs or {})} or None
+    seconds = trial.seconds if outcome.seconds is None else outcome.seconds
+    return replace(trial, _attrs=attrs, traceback=traceback, seconds=seconds)
+
+
+def read_attrs(given: Any, earlier: Mapping[str, Any] | None = None) -> Memory:
+    """Copy attributes as JSON values, and check their size together with a trial's `earlier` ones."""
+
+    def plain(value: Any) -> Any:
+        if hasattr(value, "tolist"):
+            return value.tolist()
+        if isinstance(value, os.PathLike | Mapping):
+            return dict(value) if isinstance(value, Mapping) else os.fspath(value)
+        raise TypeError(f"{repr(value)[:80]} is none")
+
+    if not (isinstance(given, Mapping) and all(isinstance(name, str) for name in given)):
+        raise InvalidValue(f'attrs must be values by name, as in {{"lot": 12}}, but is {repr(given)[:80]}.')
+    try:
+        text = json.dumps({**(earlier or {}), **given}, default=plain, ensure_ascii=False)
+    except (TypeError, ValueError, RecursionError) as error:
+        raise InvalidValue(f"An attribute must be a JSON value, but {error}. Convert it, as with str().") from None
+    if len(text) > _LONGEST_ATTRS:
+        raise InvalidValue(f"A trial's attrs are past the limit of {_LONGEST_ATTRS:,} characters. Use its directory.")
+    changed: Memory = json.loads(json.dumps(given, default=plain, ensure_ascii=False).encode(errors="replace"))
     return changed
 
 

@@ -16,7 +16,7 @@ from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue, NoEffectWarning
 from fbmco.problem import SECONDS, VALUE
 from fbmco.state.attempts import with_late_result
-from fbmco.state.outcome import Outcome, with_outcome
+from fbmco.state.outcome import Outcome, read_attrs, with_details, with_outcome
 from fbmco.state.study import Study
 from fbmco.storage import Step, Transaction
 from fbmco.trial import Trial, brief, told_trial
@@ -42,6 +42,7 @@ def record(
         transaction.steps.append(Step(trial.number, step, outcome.metrics))
         return trial
     if trial.metrics:
+        trial = with_details(trial, outcome)
         outcome = Outcome.of(trial.metrics | outcome.metrics, trial.stderrs | outcome.stderrs, study.goals)
     return transaction.put(with_outcome(trial, outcome, params, note))
 
@@ -55,6 +56,7 @@ def tell(
     note: str | None = None,
     *,
     cost: float | None = None,
+    attrs: Any = None,
     from_worker: bool = False,
 ) -> Trial:
     """Record a trial's result, which is an `Outcome` or whatever the user gave.
@@ -66,6 +68,8 @@ def tell(
         outcome = read_outcome(study, result, stderr)  # here, where the goals are up to date
         used = None if params is None else study.space.clean(params)
         trial = find(study, which) if isinstance(which, Trial | numbers.Integral) else _trial_at(study, which, outcome)
+        if attrs is not None:
+            outcome = replace(outcome, attrs=read_attrs(attrs, trial._attrs))
         if not from_worker:
             outcome = with_cost(study, outcome, cost)
             _check_has_cost(study, trial, outcome)
@@ -82,7 +86,7 @@ def tell(
                     f"Trial {trial.number} was already told. To change its value, use `correct`. A replicate is a new "
                     "trial: in Python, tell its params."
                 )
-            trial = told_trial(len(study.trials), trial.params)  # a replicate
+            trial = told_trial(len(study.trials), trial._params)  # a replicate
         return record(study, transaction, trial, outcome, used, note)
 
     with warning_if_constant(study):
@@ -129,7 +133,7 @@ def find(study: Study, which: Any) -> Trial:
     if not (isinstance(number, numbers.Integral) and 0 <= int(number) < len(study.trials)):
         raise InvalidValue(f"There is no trial {number!r}: this study has {len(study.trials)}, numbered from 0.")
     trial = study.trials[int(number)]
-    if isinstance(which, Trial) and which.created_at != trial.created_at and which.params != trial.params:
+    if isinstance(which, Trial) and which.created_at != trial.created_at and which._params != trial._params:
         raise InvalidValue(f"{which} belongs to another study. Tell its params instead.")
     return trial
 

@@ -102,6 +102,11 @@ class Study:
         return self.problem.goals
 
     @property
+    def is_on_disk(self) -> bool:
+        """Whether the user has given it a place for files."""
+        return bool(self.storage.address or self.trial_directories)
+
+    @property
     def label(self) -> str:
         """The user's name for the metric "value": the heading under which it first came."""
         return self.headings.get("metric", {}).get(VALUE, {}).get("headings", [VALUE])[0]
@@ -321,7 +326,7 @@ class Study:
             trial._curve = self.curves.get(trial.number, trial._curve)
             # With the study's name, so that no trial finds the files of another study that was once in the same place.
             folder = trial._folder or f"{trial.number}-{self.name}{self.folder_suffix}"
-            trial._directory = os.path.join(self._directories, folder)
+            trial._directory, trial._is_on_disk = os.path.join(self._directories, folder), self.is_on_disk
             self.arrays.set_row(trial, point, in_this_space=trial.number >= self.space_since)
             if trial.state in FINISHED:
                 self._count(trial)

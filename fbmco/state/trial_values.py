@@ -28,7 +28,7 @@ def score(trials: Sequence[Trial], problem: Problem, violation: Violation | None
         trial.value, trial.stderr = (goals.first(metrics), goals.first(trial.stderrs)) if has_result else (None, None)
         limits_hold = trial.state == "pending" or goals.hold(metrics)
         trial.feasible = trial._allowed and not trial._violation and limits_hold
-        trial._costed_by = problem.cost
+        trial._costed_by, trial._nesting = problem.cost, problem.space.nesting
         trial._has_todays_parameters = trial._params.keys() <= problem.space.dimensions.keys()
         point = points[row]
         trial._at_target_fidelity = point is None or bool(problem.space.is_at_target_fidelity(point[None])[0])

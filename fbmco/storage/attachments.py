@@ -71,7 +71,7 @@ def same_space(stored: Memory, given: Space, fetch: Fetch) -> tuple[Space, list[
     found = differences(stored, Attachments().of_space(given))
     if found or given.names == tuple(stored["parameters"]):
         return given, found
-    return Space({name: given.parameters[name] for name in stored["parameters"]}, given.constraints), found
+    return given.with_parameters({name: given.parameters[name] for name in stored["parameters"]}), found
 
 
 def read_prior_knowledge(content: bytes | None, codec: ParamsCodec) -> dict[str, Any]:

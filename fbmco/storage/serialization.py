@@ -12,15 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from fbmco._utils.checks import hint, is_number
+from fbmco._utils.checks import is_number
 from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
-from fbmco.space import Categorical, Fidelity, Integer, Linear, Real, Space, Uncertain, distribution
+from fbmco.space import Categorical, Linear, Space, distribution
 from fbmco.space.conditions import AnyOf
+from fbmco.space.description import TYPES, constraints_of, parameter_of
+from fbmco.space.nesting import Nesting, dotted
 
 _HOW_TO_RESUME = "To ask for trials, resume it with `BOLoop(space, storage=...)`."
 _OWN_FORMAT = ("descriptors", "scatter")
-_TYPES: dict[str, Any] = {"real": Real, "integer": Integer, "categorical": Categorical}
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +143,7 @@ def space_to_plain(space: Space) -> dict[str, Any]:
                 "when": None,
             }
             continue
-        entry: dict[str, Any] = {"type": next(kind for kind, cls in _TYPES.items() if isinstance(dimension, cls))}
+        entry: dict[str, Any] = {"type": next(kind for kind, cls in TYPES.items() if isinstance(dimension, cls))}
         entry |= {f.name: to_plain(getattr(dimension, f.name)) for f in fields(dimension) if f.name not in _OWN_FORMAT}
         if name in space.scattered:
             scatter = space.scattered[name].scatter
@@ -161,7 +162,10 @@ def space_to_plain(space: Space) -> dict[str, Any]:
         if isinstance(c, Linear)
     ]
     predicates = [describe(predicate) for predicate in space.predicates]
-    return {"parameters": parameters, "linear": linear, "predicates": predicates, "takes_array": space.takes_array}
+    plain = {"parameters": parameters, "linear": linear, "predicates": predicates, "takes_array": space.takes_array}
+    if paths := [list(path) for path in space.nesting.paths.values()]:
+        plain |= {"paths": paths, "constants": {name: to_plain(v) for name, v in space.nesting.constants.items()}}
+    return plain
 
 
 def _random_to_plain(given: Any) -> dict[str, Any]:
@@ -170,48 +174,19 @@ def _random_to_plain(given: Any) -> dict[str, Any]:
     )
 
 
-def _random_from_plain(name: str, plain: dict[str, Any]) -> Any:
-    try:
-        return plain["values"] if plain.keys() == {"values"} else distribution.from_plain(plain)
-    except InvalidValue as error:
-        raise InvalidValue(f'"{name}": {error}') from None
-
-
 def space_from_plain(plain: Mapping[str, Any]) -> Space:
     parameters = {}
     for name, entry in plain["parameters"].items():
         when = entry["when"] and {parent: AnyOf(from_plain(values)) for parent, values in entry["when"].items()}
-        parameters[name] = {key: from_plain(value) for key, value in entry.items()} | {"when": when}
-    space = build_space(parameters, plain["linear"], [Unavailable(name) for name in plain["predicates"]])
+        parameters[name] = parameter_of(name, {key: from_plain(value) for key, value in entry.items()} | {"when": when})
+    space = Space(parameters, [*constraints_of(plain["linear"]), *map(Unavailable, plain["predicates"])])
     space.takes_array = plain["takes_array"]
+    space.nesting = Nesting({dotted(path): tuple(path) for path in plain.get("paths", ())}, _constants(plain))
     return space
 
 
-def build_space(parameters: Mapping[str, Any], linear: list[Any], predicates: list[Unavailable]) -> Space:
-    """Build a space from tables of constructor arguments."""
-    dimensions: dict[str, Any] = {}
-    for name, entry in parameters.items():
-        if not isinstance(entry, dict):
-            raise InvalidValue(f'"{name}" must be a table with a type, such as [{name}] and type = "real".')
-        arguments = dict(entry)
-        kind = str(arguments.pop("type", None)).strip().lower()
-        if kind == "uncertain":
-            dimensions[name] = Uncertain(
-                _random_from_plain(name, {k: v for k, v in arguments.items() if v is not None})
-            )
-            continue
-        if isinstance(arguments.get("scatter"), dict):
-            arguments["scatter"] = _random_from_plain(name, arguments["scatter"])
-        if kind not in _TYPES:
-            fault = f"type cannot be {entry['type']!r}" if "type" in entry else "it needs a type"
-            raise InvalidValue(f'"{name}": {fault}. ' + hint(kind, [*_TYPES, "uncertain"]))
-        is_fidelity, target = arguments.pop("fidelity", False), arguments.pop("target", None)
-        if is_fidelity is not True and (is_fidelity is not False or target is not None):
-            raise InvalidValue(f'"{name}": to make it a fidelity, write fidelity = true, without quotes.')
-        dimension = _construct(f'"{name}"', _TYPES[kind], arguments)
-        dimensions[name] = Fidelity(dimension, target=target) if is_fidelity else dimension
-    constraints = [_construct(f"Constraint {index}", Linear, entry) for index, entry in enumerate(linear, 1)]
-    return Space(dimensions, constraints + predicates)
+def _constants(plain: Mapping[str, Any]) -> Params:
+    return {name: from_plain(value) for name, value in plain.get("constants", {}).items()}
 
 
 def differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
@@ -224,25 +199,15 @@ def differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str
             found.append(f'"{name}" has {"other" if "descriptors" in new[name] else "no"} descriptors')
         keys = [key for key in old[name] | new[name] if key != "descriptors"]
         for key in ["type"] if old[name]["type"] != new[name]["type"] else keys:
-            before, after = old[name].get(key), new[name].get(key)
-            if before != after or (key == "choices" and json.dumps(before) != json.dumps(after)):
-                found.append(f'"{name}" has {key}={from_plain(after)!r} instead of {from_plain(before)!r}')
+            was, now = old[name].get(key), new[name].get(key)
+            if was != now or (key == "choices" and json.dumps(was) != json.dumps(now)):
+                found.append(f'"{name}" has {key}={from_plain(now)!r} instead of {from_plain(was)!r}')
+    before, after = _constants(stored), _constants(given)
+    for name in (name for name in before | after if repr(before.get(name, ...)) != repr(after.get(name, ...))):
+        was, now = (repr(each[name]) if name in each else "absent" for each in (before, after))
+        found.append(f'the constant "{name}" is {now} instead of {was}')
     if stored["linear"] != given["linear"]:
         found.append(f"the linear constraints are {given['linear']} instead of {stored['linear']}")
     if len(stored["predicates"]) != len(given["predicates"]):
         found.append(f"there are {len(given['predicates'])} predicates instead of {len(stored['predicates'])}")
     return found
-
-
-def _construct(label: str, cls: Any, arguments: Any) -> Any:
-    names = [field.name for field in fields(cls)]
-    if not isinstance(arguments, dict):
-        raise InvalidValue(f"{label} must be a table with the keys {names}.")
-    for key, value in arguments.items():
-        if key not in names:
-            raise InvalidValue(f"{label}: there is no setting {key!r}. {hint(key, names)}")
-        if key in ("log", "ordered") and value not in (True, False):
-            raise InvalidValue(f"{label}: {key} must be true or false, without quotes, but is {value!r}.")
-    for key in {"low", "high", "choices", "weights"} & set(names) - arguments.keys():
-        raise InvalidValue(f"{label}: {key} is missing.")
-    return cls(**arguments)

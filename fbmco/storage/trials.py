@@ -17,6 +17,7 @@ _UNLESS_DEFAULT = (
     *("reason", "note", "finished_at", "log_density", "expected_gain", "expected_cost", "diagnostics"),
     *("_role", "_generation", "_abandons", "_fault", "_earlier_notes", "_whole_run"),
     *("_runner", "_is_queued", "_folder", "_allowed", "_violation", "_is_checked"),
+    *("_attrs", "traceback", "seconds"),
 )
 _FIELDS = {name.removeprefix("_"): name for name in (*_ALWAYS, *_UNLESS_DEFAULT)}
 _DEFAULTS = {name: getattr(Trial(0, {}, ""), name) for name in _UNLESS_DEFAULT}

@@ -6,6 +6,7 @@ from fbmco.strategies.auto.strategy import Auto
 from fbmco.strategies.base import Strategy
 from fbmco.strategies.bayesian import BayesianOptimization
 from fbmco.strategies.collectives.strategy import Collectives
+from fbmco.strategies.random_search import RandomSearch
 from fbmco.strategies.sampling.cross_entropy import CrossEntropy
 from fbmco.strategies.sampling.fit_based import FitBasedSampling
 from fbmco.strategies.sampling.immediate import ImmediateSampling
@@ -19,4 +20,5 @@ PRESETS: dict[str, Strategy] = {
     "immediate": ImmediateSampling(),
     "cross-entropy": CrossEntropy(),
     "collectives": Collectives(),
+    "random": RandomSearch(),
 }

@@ -12,7 +12,10 @@ import tomli_w
 
 from fbmco.errors import InvalidValue
 from fbmco.space import Candidates, Categorical, Space
-from fbmco.storage.serialization import build_space, space_to_plain
+from fbmco.space.description import is_parameter
+from fbmco.space.nesting import Path as Keys
+from fbmco.space.nesting import leaves
+from fbmco.storage.serialization import space_to_plain
 from fbmco.study.candidate_files import read_descriptors
 from fbmco.tables.text_files import decode, read_bytes
 
@@ -38,8 +41,10 @@ def read_space(path: str | os.PathLike[str]) -> Space:
     text = decode(read_bytes(path, _LIMIT), path).text.replace("\r\n", "\n").replace("\r", "\n")
     try:
         tables = _parse(text)
-        linear = tables.pop("constraints") if isinstance(tables.get("constraints"), list) else []
-        return build_space({name: _with_descriptors(name, entry, path) for name, entry in tables.items()}, linear, [])
+        for (*_, key), entry in list(leaves(tables, is_parameter)):
+            if isinstance(entry, dict):
+                entry |= _with_descriptors(key, entry, path)
+        return Space.from_dict(tables)
     except InvalidValue as error:
         raise type(error)(f"{path}: {error}") from None
     except (ValueError, RecursionError):  # Python refuses to read or to show an integer of thousands of digits
@@ -73,7 +78,19 @@ def space_as_toml(space: Space) -> str:
             tables[name]["descriptors"] = dimension.table.tolist()
     linear = [{key: value for key, value in entry.items() if value is not None} for entry in plain["linear"]]
     constraints = "".join(f"\n[[constraints]]\n{_inline(entry)}" for entry in linear)
-    return "\n".join(tomli_w.dumps({name: {}}) + _inline(entry) for name, entry in tables.items()) + constraints
+    paths, constants = space.nesting.paths, space.nesting.constants
+    if None in constants.values():
+        raise InvalidValue("The space has a constant of None, which no space file holds. Change it in Python.")
+    groups: dict[Keys, dict[str, Any]] = {(): {}}
+    for name, value in constants.items():
+        groups.setdefault(paths[name][:-1], {})[_key(paths[name][-1])] = value
+    groups |= {paths.get(name, (name,)): entry for name, entry in tables.items()}
+    blocks = (f"[{'.'.join(map(_key, path))}]\n" * bool(path) + _inline(entry) for path, entry in groups.items())
+    return "\n".join(filter(None, blocks)) + constraints
+
+
+def _key(name: object) -> str:
+    return tomli_w.dumps({str(name): 0}).removesuffix(" = 0\n")
 
 
 def _inline(entry: dict[str, Any]) -> str:
@@ -101,17 +118,6 @@ def _parse(text: str) -> dict[str, Any]:
             raise InvalidValue(f'line {line}: such a name needs quotes. Write ["{header[1].strip()}"].') from None
         advice = "Text needs straight quotes, and numbers a decimal point, as in 0.5."
         raise InvalidValue(f"it is not valid TOML: {error}. {advice}") from None
-    for name, entry in tables.items():
-        path = [name]
-        while isinstance(entry, dict) and (
-            inner := [
-                key for key in entry if key not in ("when", "descriptors", "scatter") and isinstance(entry[key], dict)
-            ]
-        ):
-            path.append(inner[0])
-            entry = entry[inner[0]]
-        if len(path) > 1 and "type" in entry:
-            raise InvalidValue(f'a name with a dot needs quotes. Write ["{".".join(path)}"].')
     return tables
 
 

@@ -18,7 +18,7 @@ from fbmco.tables.metric_columns import number_names, wanted_names
 from fbmco.tables.table import Table, is_empty
 
 Role = tuple[str, str]
-"""A column's kind ("parameter", "metric", "error" or "field") and name."""
+"""A column's kind ("parameter", "metric", "error", "field" or "detail") and name."""
 
 SYNONYMS = {"state": ["status"], "note": ["notes", "comment", "comments", "remark", "remarks"]}
 
@@ -141,6 +141,9 @@ class Roles:
             names = [layout.folded(cell) for cell in self.cells(at) if not is_empty(cell)]
             if names and not any(map(layout.STUDY_NAME.fullmatch, names)):  # the owner's own, such as "Pilot A"
                 self._headings.release(("field", "study"))
+        for at in self._headings.spare if ("field", "study") in self._headings.columns else ():
+            if found := layout.DETAIL.fullmatch(self._table.heading(at)):
+                self._headings.columns.setdefault(("detail", found[1]), at)
         self._prefer_filled(metrics.get(VALUE))
 
     def _prefer_filled(self, plain: tuple[str, str] | None) -> None:

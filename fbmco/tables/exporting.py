@@ -37,7 +37,8 @@ def to_dataframe(space: Space, trials: Sequence[Trial], goals: Goals, study_name
     # Choices and long integers keep their own types, as pandas would turn None into NaN and 1 into 1.0.
     for (kind, name), (heading, _) in columns.items():
         if kind != "parameter" or fits_in_floats(space.dimensions[name]):
-            frame[heading] = frame[heading].infer_objects() if kind == "field" else pandas.to_numeric(frame[heading])
+            is_mixed = kind in ("field", "detail")
+            frame[heading] = frame[heading].infer_objects() if is_mixed else pandas.to_numeric(frame[heading])
     return frame if study_name else frame.iloc[:, :-1]
 
 
@@ -113,9 +114,15 @@ def _columns(
         heading = f"trial is {layout.FEASIBLE}" if is_taken else layout.FEASIBLE
         columns["field", layout.FEASIBLE] = heading, lambda trial: trial.feasible if trial.state == "done" else None
     columns |= {("field", field): (headings[field], attrgetter(field)) for field in layout.AFTER}
+    details = {trial.number: layout.details_of(trial) for trial in trials}
+    for name in sorted({name for own in details.values() for name in own}):
+        heading = name
+        while layout.folded(heading) in {layout.folded(each) for each, _ in columns.values()}:
+            heading = f"trial {heading}"
+        columns["detail", name] = heading, partial(_entry, details, name)
     columns["field", "study"] = headings["study"], lambda trial: study_name
     return columns
 
 
-def _entry(by_trial: dict[int, dict[str, float]], name: str, trial: Trial) -> float | None:
+def _entry(by_trial: dict[int, dict[str, Any]], name: str, trial: Trial) -> Any:
     return by_trial[trial.number].get(name)

@@ -64,7 +64,7 @@ class Plan:
         if any(same(version.params, row.params) for version in trial.corrections) and trial.state != "pending":
             asked = next(v.params for v in reversed(versions(trial)) if same(v.params, row.params))
         else:
-            asked = trial.params
+            asked = trial._params
         edited = {name: value for name, value in row.params.items() if not same(asked, {name: value})}
         # Without the study's name in the row, the number may be somebody else's. If it is taken, the row is a copy.
         if edited and not (may_differ and row.study and trial.number not in self._index.claimed):
@@ -96,7 +96,7 @@ class Plan:
         trial = self._index.pending_at(params)
         if trial is None and row.failed_metrics:  # it was imported before it was marked as failed
             trial = self._index.find(params, row.failed_metrics, lambda trial: _shows_value(trial, row))
-        return self._apply(row, trial, trial.params if trial else params)
+        return self._apply(row, trial, trial._params if trial else params)
 
     def _by_rounding(self, row: Row) -> bool:
         params = self._study.space.clean(row.params)
@@ -153,7 +153,7 @@ class Plan:
             has = f", with {in_words(trial.metrics)}" if trial.metrics else ""
             how = "`correct`" if same(trial._params, params) else f"`correct({trial.number}, ..., params=...)`"
             raise InvalidValue(
-                f"trial {trial.number} is already {trial.state}{has}, at {in_words(trial.params)}. Change it with "
+                f"trial {trial.number} is already {trial.state}{has}, at {in_words(trial._params)}. Change it with "
                 f"{how}, or empty the row's number to add a new trial."
             )
         self._index.claimed.add(trial.number)

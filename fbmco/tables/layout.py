@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -10,6 +11,7 @@ from typing import Any
 from fbmco.problem import VALUE
 from fbmco.space import Categorical, Space
 from fbmco.storage.serialization import describe
+from fbmco.trial import Trial
 
 BEFORE = ("number", "state")
 AFTER = ("note", "reason", "origin", "study")
@@ -19,6 +21,7 @@ FEASIBLE = "feasible"
 STEPS = "steps"
 OTHERS = (*BEFORE, *AFTER, FEASIBLE, STEPS)
 FIELD_PREFIX = "fbmco "  # goes before one of these headings in a table whose owner has a column of that name
+DETAIL = re.compile(r"(?:trial )*(seconds|traceback|log|attrs\..*)", re.DOTALL)
 STUDY_NAME = re.compile("s[0-9a-f]{8}")
 ELLIPSIS = " […]"  # ends a text that is too long for a cell
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|['\s]")
@@ -65,6 +68,18 @@ def metric_headings(space: Space, metrics: Iterable[str], label: str = VALUE) ->
         else:
             found[name] = (unique(name), unique(f"{name} stderr"))
     return found
+
+
+def details_of(trial: Trial) -> dict[str, Any]:
+    """Return what is known of a trial beside its result, as cells by heading. They are not read back."""
+    attrs = {
+        f"attrs.{name}": json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else value
+        for name, value in (trial._attrs or {}).items()
+    }
+    log = trial._is_on_disk and trial.seconds is not None and trial.log
+    seconds = trial.seconds and round(trial.seconds, 3)
+    cells = attrs | {"seconds": seconds, "traceback": trial.traceback, "log": str(log) if log else None}
+    return {heading: cell for heading, cell in cells.items() if cell is not None}
 
 
 def labels(dimension: Categorical) -> list[str]:

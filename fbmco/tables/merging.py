@@ -15,7 +15,7 @@ from fbmco.tables.cells import is_blank, is_number
 from fbmco.tables.column_roles import Options, Role
 from fbmco.tables.import_report import first_few
 from fbmco.tables.importing import Importer
-from fbmco.tables.layout import FIELD_PREFIX, folded
+from fbmco.tables.layout import FIELD_PREFIX, details_of, folded
 from fbmco.tables.row_matching import same, versions
 from fbmco.tables.rows import FLAGS, Row
 from fbmco.tables.table import is_empty
@@ -79,7 +79,8 @@ class ExistingTable:
         cells: dict[tuple[int, int], Any] = {}
         end = self._reader.width
         for role, heading in headings.items():
-            is_needed = role not in _OPTIONAL and any(current[number][role] is not None for number in places)
+            is_optional = role in _OPTIONAL or role[0] == "detail"
+            is_needed = not is_optional and any(current[number][role] is not None for number in places)
             if role not in self._columns and (is_needed or role[0] == "metric"):
                 self._columns[role] = end
                 is_taken = role[0] == "field" and heading in taken
@@ -91,7 +92,7 @@ class ExistingTable:
                 value = current[trial.number].get(role)
                 if self._is_outdated(row, trial, role, value):
                     cells[row.label, at] = self._format(at, value)
-                elif role[0] != "field" and value is not None and not self._is_recorded(row, trial, at):
+                elif role[0] not in ("field", "detail") and value is not None and not self._is_recorded(row, trial, at):
                     unwritten.append(f'row {row.label}, "{table.heading(at)}" ({value})')
         for number in lacking:
             for role, at in self._columns.items():
@@ -123,7 +124,7 @@ class ExistingTable:
         is_unfilled = is_blank if kind in ("metric", "error") else is_empty
         if at >= len(row.cells) or is_unfilled(row.cells[at]):
             return value is not None
-        if value is None or not self._is_recorded(row, trial, at):
+        if value is None or kind == "detail" or not self._is_recorded(row, trial, at):
             return False
         if kind == "field":
             return folded(row.cells[at]) != folded(value)
@@ -142,6 +143,8 @@ class ExistingTable:
             return name in row.params and any(same(v.params, {name: row.params[name]}) for v in versions(trial))
         if kind in ("metric", "error"):
             return row.outcome is not None and not is_blank(cell) and (trial.state != "failed" or not row.has_value)
+        if kind == "detail":
+            return not name.startswith("attrs.") or folded(cell) == folded(details_of(trial).get(name))
         if name == "reason":
             return any(folded(cell) == folded(version.reason) for version in versions(trial))
         words = {"state": get_args(State), "origin": [folded(trial.origin)], "feasible": list(FLAGS)}.get(name, ())

@@ -24,7 +24,7 @@ from fbmco.uncertainty.stacking import MIN_DRAWS, fresh_draw, stacked
 _SCENARIOS = 64  # of the search, or twice as many for a tail; each ask has others, so their errors do not add up
 _FINE_SCENARIOS = 2048  # of the answer
 _STARTS = 6  # tried designs, of which the answer starts from the best
-_FROM_ELSEWHERE = ("told", "retry", "outage check")
+_FROM_ELSEWHERE = ("told", "enqueued", "retry", "outage check")
 
 
 def check_size(trials: int | None) -> int:
@@ -50,14 +50,16 @@ class Check:
         first = last = places[-1]
         while first and roles[own[first - 1]] == "final replicate":
             first -= 1
-        design = {name: value for name, value in study.trials[own[first]].suggested.items() if name in space.dimensions}
+        design = {
+            name: value for name, value in study.trials[own[first]]._suggested.items() if name in space.dimensions
+        }
         return cls(design, np.array(own[first : last + 1]), last == len(own) - 1)
 
     def draws(self, study: Study) -> Indices:
         """Return the rows that were drawn at random, evaluated as they were asked, and have ended."""
         has_ended = ~(np.isnan(study.arrays["log_density"]) | study.arrays["pending"])
         trials = (study.trials[row] for row in self.rows[has_ended[self.rows]])
-        return np.array([trial.number for trial in trials if trial.params == trial.suggested], dtype=int)
+        return np.array([trial.number for trial in trials if trial._params == trial._suggested], dtype=int)
 
 
 class Search:

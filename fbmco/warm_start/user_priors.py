@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -13,6 +14,7 @@ from fbmco.errors import InfeasibleSpace, InvalidValue
 from fbmco.space import Candidates, Space, sample
 from fbmco.space.params_conversion import as_params, as_rows
 from fbmco.space.sampling import nearest
+from fbmco.storage.serialization import Unavailable
 
 _MAX_GUESSES = 10_000
 _PEAKS = 32  # the first guesses, which bounds the cost of the prior
@@ -43,6 +45,14 @@ def read_guesses(space: Space, given: Any, known: Sequence[Params] = ()) -> list
             raise InvalidValue(f"The guess {shown} cannot be used. {error}") from None
         guesses.append(guess)
     return guesses
+
+
+def read_partial(space: Space, given: Any) -> Params:
+    """Check params, whole or in part, as far as can be: a stored study lacks the code of its predicates."""
+    if any(isinstance(each, Unavailable) for each in space.predicates):
+        space = copy.copy(space)
+        space.predicates = []
+    return _validated(space, as_params(space, given))
 
 
 def listed_guesses(given: Any) -> list[Params]:

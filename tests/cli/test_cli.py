@@ -45,7 +45,7 @@ def test_the_demo_beats_the_defaults(capsys):
     defaults, tuned = (float(re.search(rf"{row} +(\S+)", printed.out)[1]) for row in ("defaults", "by fbmco"))
     assert tuned > defaults
     assert "kernel" in printed.out
-    assert "20/20" in printed.err
+    assert "20 of 20 trials" in printed.err
 
 
 def test_ask_and_tell_give_the_trials_of_python(fbmco):
@@ -123,7 +123,7 @@ def test_a_space_file_reads_in_any_encoding(fbmco, encoding):
         ("low = -2", 'low = -2\nlog = "false"', "without quotes"),
         ('"real"', '"float"', "'real'"),
         ("upper = 3", "max = 3", "Constraint 1"),
-        ("[x]", "title = 1\n[x]", '"title" must be a table'),
+        ("[x]", "sizes = [1]\n[x]", '"sizes" is a list'),
     ],
 )
 def test_a_bad_space_file_is_explained(fbmco, old, new, words):

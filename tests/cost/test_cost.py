@@ -30,7 +30,7 @@ def test_a_run_stops_once_the_allowance_is_spent_and_reruns_share_it(tmp_path, c
     costs = [trial.cost for trial in result.trials]
     assert costs == [priced(trial.params)["euros"] for trial in result.trials]
     assert sum(costs[:-1]) < 14 <= result.cost == pytest.approx(sum(costs))
-    assert " euros [" in capsys.readouterr().err
+    assert "of 14 euros" in capsys.readouterr().err
     assert fb.BOLoop.open(path).run(priced).trials == result.trials
     assert 20 <= fb.optimize(priced, SQUARE, LOSS, euros(20), storage=path).cost < 23
     assert fb.BOLoop.open(path).budget == euros(20)

@@ -14,6 +14,8 @@ import pytest
 from dask.distributed import Client, LocalCluster
 from joblib.externals import loky
 from scipy import stats
+from sklearn.base import clone
+from sklearn.linear_model import Ridge
 
 import fbmco as fb
 from tests.problems import SQUARE, bowl
@@ -182,22 +184,31 @@ def test_dask_too_names_an_objective_that_cannot_be_pickled(dask_executor):
 
 
 @pytest.mark.parametrize("draw", [np.random.default_rng(0).normal, random.Random(0).random, stats.norm().rvs])
-def test_drawing_from_copies_of_a_generator_warns_once(draw, dask_executor):
-    with pytest.warns(UserWarning, match="copies of that generator") as caught:
-        fb.minimize(lambda params: bowl(params) + draw(), SQUARE, 2, executor=dask_executor)
-    assert [warning.filename for warning in caught] == [__file__]
+def test_copies_of_a_generator_draw_different_numbers(draw, dask_executor):
+    result = fb.minimize(lambda params: draw(), SQUARE, 4, executor=dask_executor)
+    assert len({trial.value for trial in result.trials}) == 4
 
 
-def test_a_generator_that_is_shared_or_not_drawn_from_gives_no_warning(dask_executor, rng):
+def test_a_generator_that_is_shared_or_an_estimators_is_left_alone(dask_executor):
     class Immediate(Executor):
         def submit(self, function, *arguments):
             future = Future()
             future.set_result(function(*arguments))
             return future
 
-    normal = stats.norm()
-    assert fb.minimize(lambda params: normal.pdf(params["a"]), SQUARE, 2, executor=dask_executor).nfev == 2
-    assert fb.minimize(lambda params: rng.normal(), SQUARE, 2, executor=Immediate()).nfev == 2
+    rng, model = np.random.default_rng(0), Ridge(random_state=np.random.RandomState(0))
+    result = fb.minimize(lambda params: rng.normal(), SQUARE, 2, executor=Immediate())
+    assert sorted(trial.value for trial in result.trials) == sorted(np.random.default_rng(0).normal(size=2))
+    result = fb.minimize(lambda params: clone(model).random_state.rand(), SQUARE, 2, executor=dask_executor)
+    assert {trial.value for trial in result.trials} == {np.random.RandomState(0).rand()}
+
+
+def test_a_worker_that_may_have_no_children_names_dasks_setting():
+    def objective(params):
+        raise AssertionError("daemonic processes are not allowed to have children")
+
+    with pytest.raises(fb.FbmcoError, match=r"distributed\.worker\.daemon"):
+        fb.minimize(objective, SQUARE, 20)
 
 
 def test_quick_failures_beside_slow_successes_are_no_broken_objective():

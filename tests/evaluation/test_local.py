@@ -224,17 +224,16 @@ def test_a_worker_obeys_omp_num_threads_and_lets_its_threads_finish(tmp_path, mo
     assert [message[:13] for message in caplog.messages] == ["Waiting up to"]
 
 
-def test_the_user_is_told_of_a_copied_generator_and_a_slow_thread_is_left_to_save(rng, monkeypatch, caplog, tmp_path):
+def test_a_slow_thread_is_left_to_save(monkeypatch, caplog, tmp_path):
     def objective(params):
         threading.Thread(target=lambda: eventually(returned.exists) and saved.touch()).start()
-        return rng.normal()
+        return 1.0
 
     returned, saved = tmp_path / "returned", tmp_path / "saved"
 
     monkeypatch.setattr(local_pool, "_QUIET_PERIOD", 0)
     monkeypatch.setattr(local_pool, "_GRACE_PERIOD", 0)
-    with pytest.warns(UserWarning, match="copies of that generator"):
-        fb.minimize(objective, SQUARE, 1, workers=2)
+    fb.minimize(objective, SQUARE, 1, workers=2)
     assert "will wait for them" in caplog.text
     returned.touch()
     assert eventually(saved.exists)

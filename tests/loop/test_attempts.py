@@ -53,7 +53,7 @@ class Job:
         if self.trial is None:
             if trial := run._next_trial(run.budget.reason_to_stop(), self):
                 run.claims.begin(trial)
-                run.last_heard[trial.number] = 0
+                run.last_heard[trial.number] = run.begun[trial.number] = 0
                 has_checkpoint = Path(trial._directory).exists()
                 self.trial, self.step = trial, len(trial._curve) * has_checkpoint
         elif self.world.steps and self.step < STEPS:

@@ -11,7 +11,7 @@ from fbmco.strategies.presets import PRESETS
 from tests.problems import MIXED, SQUARE, bowl, mixed, noisy, params_of, usually
 
 
-@pytest.mark.parametrize("strategy", PRESETS)
+@pytest.mark.parametrize("strategy", [name for name in PRESETS if name != "random"])
 class TestStrategyContract:
     def test_it_beats_its_own_start_on_a_mixed_space(self, strategy):
         values = [trial.value for trial in fb.minimize(mixed, MIXED, 50, seed=0, strategy=strategy).trials]
@@ -238,9 +238,10 @@ def test_ctrl_c_loses_nothing():
 
 
 @pytest.mark.parametrize("progress", [True, False, None])
-def test_the_bar_shows_when_asked_for(progress, capsys):
+def test_on_a_terminal_the_bar_shows_unless_it_is_silenced(progress, capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     fb.minimize(bowl, SQUARE, 3, progress=progress)
-    assert ("3/3" in capsys.readouterr().err) == bool(progress)
+    assert ("3/3" in capsys.readouterr().err) == (progress is not False)
 
 
 def test_only_true_from_a_callback_stops():

@@ -93,8 +93,8 @@ def test_a_history_with_pruning_failures_and_a_growing_space():
         assert from_optuna(theirs).trials[0].state == "excluded"
     loop = from_optuna(theirs, fill={"late": 1})
     assert [trial.state for trial in loop.trials[:4]] == ["done", "excluded", "failed", "done"]
-    assert (loop.result().value, loop.trials[-1].state) == (theirs.best_value, "excluded")
-    assert loop.ask().number == 13
+    enqueued = loop.ask()
+    assert (loop.result().value, enqueued.number, enqueued.params["x"]) == (theirs.best_value, 12, 0.5)
 
 
 def test_new_goals_do_not_bring_back_trials_that_lack_a_parameter():
@@ -105,3 +105,18 @@ def test_new_goals_do_not_bring_back_trials_that_lack_a_parameter():
         loop = from_optuna(study)
     loop.update_goals({"value": fb.Minimize()})
     assert [trial.state for trial in loop.trials] == ["excluded", "excluded", "done", "done"]
+
+
+def test_what_was_added_to_a_copy_outlasts_an_update_and_a_correction(tmp_path):
+    loop, path = fb.BOLoop([(0, 1)]), tmp_path / "copy.db"
+    loop.run(lambda x: x[0], 3)
+    copy = to_optuna(loop, path)
+    to_optuna(loop, path, "another")  # so that new trials get other ids
+    copy.set_user_attr("owner", "B")
+    for key in ("dashboard:note_str:0", f"dashboard:{copy.trials[1]._trial_id}:note_str:0"):
+        copy._storage.set_study_system_attr(copy._study_id, key, "a note")
+    loop.correct(1, 7.0)
+    copy = to_optuna(loop, path)
+    notes = copy._storage.get_study_system_attrs(copy._study_id)
+    assert (copy.trials[1].value, copy.user_attrs["owner"], notes["dashboard:note_str:0"]) == (7, "B", "a note")
+    assert notes[f"dashboard:{copy.trials[1]._trial_id}:note_str:0"] == "a note"

@@ -49,10 +49,12 @@ def test_real_bounds_may_follow_a_parameter_on_both_sides():
     assert list(from_optuna(study_of(objective, 8)).space.constraints) == expected
 
 
-def test_a_range_that_varies_otherwise_is_taken_at_its_widest_and_named():
+def test_a_range_that_varies_otherwise_is_refused_unless_the_space_is_given():
     theirs = study_of(lambda trial: trial.suggest_int("k", 1, trial.suggest_int("n", 1, 4) ** 2), 30, {"n": 2})
-    with pytest.warns(fb.NoEffectWarning, match='"k" varies'):
-        assert from_optuna(theirs).space.dimensions["k"] == fb.Integer(1, 16)
+    with pytest.raises(fb.FbmcoError, match='"k" varies'):
+        from_optuna(theirs)
+    space = fb.Space({"n": fb.Integer(1, 4), "k": fb.Integer(1, 16)}, [lambda params: params["k"] <= params["n"] ** 2])
+    assert from_optuna(theirs, space=space).result().value == theirs.best_value
 
 
 @pytest.mark.parametrize(("later", "expected"), [((2, 3), (2, 3)), ((2, 2), (0, 9))])

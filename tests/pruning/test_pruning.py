@@ -38,7 +38,7 @@ def test_hopeless_runs_are_pruned_and_closed_and_the_steps_add_up(capsys):
         check_the_record(result, train, 20)
         assert (steps_of(result), result.stop_reason, closed) == (160, "budget", params_of(result))
         assert (result.nfev, result.value) == (len(result.trials), min(trial.value for trial in result.trials))
-        assert "160/160" in capsys.readouterr().err
+        assert "160 of 160 steps" in capsys.readouterr().err
         return result.nfev >= 12 and result.value < 0.05 + 0.005
 
     assert usually(gains_by_pruning)

@@ -262,7 +262,8 @@ def test_a_program_gets_its_trial_resumes_and_prints_metrics(command):
     assert "5,keep=best" in command("update s.db --steps 8,kept=last", status=1)
 
 
-def test_a_program_that_keeps_no_files_leaves_no_folder(command):
+def test_a_program_that_keeps_no_files_leaves_only_its_log(command):
     fb.BOLoop(SQUARE, storage="s.db")
     command("run s.db --budget 1 -- echo {trial.number}")
-    assert (os.listdir(), fb.BOLoop.open("s.db").trials[0].value) == (["s.db"], 0)
+    (trial,) = fb.BOLoop.open("s.db").trials
+    assert (os.listdir("s-trials"), trial.value) == ([trial.log.name], 0)

@@ -212,3 +212,11 @@ def test_ranks_are_right_after_failed_fits():
 def test_splits_may_come_from_a_generator():
     search = BOSearchCV(Ridge(), {"alpha": [0.1, 1]}, cv=KFold(2).split(DIABETES[0])).fit(*DIABETES)
     assert search.best_params_ == {"alpha": 0.1}
+
+
+def test_frozen_estimators_that_were_fitted_differently_are_different_choices():
+    frozen = pytest.importorskip("sklearn.frozen").FrozenEstimator
+    x = np.arange(20.0)[:, None]
+    models = [frozen(Ridge().fit(x, sign * x[:, 0])) for sign in (-1, 1)]
+    search = BOSearchCV(Pipeline([("model", Ridge())]), {"model": models}, n_iter=2, cv=2).fit(x, x[:, 0])
+    assert (len(search.cv_results_["params"]), search.best_params_["model"]) == (2, models[1])

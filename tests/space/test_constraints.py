@@ -139,7 +139,7 @@ def test_fixed_values_hold_together_with_constraints():
         assert trial.params["p0"] == 0.7
         assert sums_to_one(trial.params.values())
         loop.tell(trial, trial.params["p1"])
-    with pytest.raises(InfeasibleSpace, match="fixed"):
+    with pytest.raises(InfeasibleSpace, match=r"With p0=0\.7, p1=0\.7"):
         loop.ask(fixed={"p0": 0.7, "p1": 0.7})
 
 

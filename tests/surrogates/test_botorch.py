@@ -253,6 +253,7 @@ def test_pathwise_thompson_sampling_needs_no_fallback():
     assert [trial.origin for trial in loop.ask_batch(2)] == ["botorch"] * 2
 
 
+@pytest.mark.filterwarnings("ignore:Sparse invariant checks")
 def test_a_kernel_whose_grid_follows_the_points_is_refused(data):
     kernel = GridInterpolationKernel(RBFKernel(), grid_size=12, num_dims=2)
     for surrogate in (GP(kernel), BoTorchModel(lambda x, y: OwnGP(x, y, kernel))):

@@ -218,7 +218,7 @@ def test_whatever_is_exported_is_imported(suffix, note, loop, tmp_path):
     ("text", "words"),
     [
         ('[Print Speed]\ntype = "real"', r'\["Print Speed"\]'),
-        ('[model.lr]\ntype = "real"', r'\["model.lr"\]'),
+        ('[model.lr]\ntype = "real"', '"model.lr": .* is missing'),
         (f'[n]\ntype = "integer"\nlow = 0\nhigh = {"9" * 5000}', "too many digits"),
     ],
     ids=["space", "dot", "digits"],
