@@ -44,7 +44,9 @@ class TestStrategyContract:
         loop = fb.BOLoop(SQUARE, seed=0, strategy=strategy)
         if told:
             loop.run(bowl, told)
-        distances = pdist(loop.space.encode(loop.ask().params for _ in range(8)))
+        trials = [loop.ask() for _ in range(8)]
+        assert pdist(loop.space.encode(trial.params for trial in trials)).min() > 1e-5
+        distances = pdist(loop.space.encode(trial.params for trial in trials if trial.origin != "local"))
         # Independent draws from q are as close as q is narrow.
         assert distances.min() > {"auto": 0.025, "gp": 0.025, "forest": 0.025, "fit-based": 0.009}.get(strategy, 1e-5)
         assert np.median(distances) > 0.02

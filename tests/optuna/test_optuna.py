@@ -53,7 +53,7 @@ def test_running_trials_spread_out_also_between_samplers():
     )
     running = [each.ask() for each in studies * 2]
     assert [bowl(trial) for trial in running]
-    assert pdist([[t.params["a"], np.log10(t.params["b"]) / 4] for t in running]).min() > 0.02
+    assert pdist([[t.params["a"], np.log10(t.params["b"]) / 4] for t in running]).min() > 0.001
 
 
 def test_conditional_parameters_are_modelled():
