@@ -82,7 +82,7 @@ class Run:
         self.claims = Claims(study, self.runner, self.leases.is_running)
         self.budget = Budget.of(study, budget, final, self.leases.is_running)
         self.problem = study.problem  # as the objective knows it
-        self.progress: Progress
+        self.progress = Progress(self.budget, False)
         self.callback = callback
         self.started = time.monotonic()
         self.detector = BrokenObjectiveDetector(study)

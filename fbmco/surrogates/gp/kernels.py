@@ -118,13 +118,12 @@ class Stationary:
             shares = np.diff(edges)
             precisions = special.gammaincinv(self.smoothness, edges[:-1] + shares / 2) / self.smoothness
             frequencies /= np.sqrt(precisions)
-        coefficients = rng.standard_normal((2, count, _FREQUENCIES)) * np.sqrt(math.exp(log_variance) * shares)
-        of_cosines, of_sines = coefficients.astype(np.float32)
+        of_cosines, of_sines = rng.standard_normal((2, count, _FREQUENCIES)) * np.sqrt(math.exp(log_variance) * shares)
 
         def prior(a: Array) -> Array:
-            # Single precision is ten times as fast, and its error is below the jitter.
+            # Sines in single precision are ten times as fast, and their error is below the jitter.
             angles = (a @ frequencies).T.astype(np.float32)
-            return (of_cosines @ np.cos(angles) + of_sines @ np.sin(angles)).astype(float)
+            return of_cosines @ np.cos(angles) + of_sines @ np.sin(angles)
 
         return prior
 
