@@ -15,6 +15,7 @@ from fbmco.errors import InvalidValue
 from fbmco.loop.renaming import searched_in
 from fbmco.study.candidate_files import described_in, read_descriptors
 from fbmco.tables.cells import ChoiceReader, NumberReader
+from fbmco.tables.column_roles import Options
 from fbmco.tables.layout import folded
 
 
@@ -113,7 +114,7 @@ def read_replicate(text: str) -> fb.Replicate:
     return fb.Replicate(**{match[1] or "each": int(match[2]) for match in found if match})
 
 
-def read_all_descriptors(space: fb.Space, texts: list[str]) -> dict[str, Any]:
+def read_all_descriptors(space: fb.Space, texts: list[str], reading: Options) -> dict[str, Any]:
     """Read [NAME=]TABLE flags. Without a NAME, a table describes the parameters that it names."""
     choices = {name: d.choices for name, d in space.dimensions.items() if isinstance(d, fb.Categorical)}
     tables: dict[str, Any] = {}
@@ -122,12 +123,15 @@ def read_all_descriptors(space: fb.Space, texts: list[str]) -> dict[str, Any]:
         if not name and "=" in text and not os.path.exists(os.path.expanduser(text)):
             typed = text.partition("=")[0]
             raise InvalidValue(f"--descriptors names the unknown parameter {typed!r}. {hint(typed, space.names)}")
-        mentioned = [] if name else described_in(path)
+        mentioned = [] if name else described_in(path, reading.encoding)
         names = [name] if name else [each for each in choices if folded(each) in mentioned]
         if not (names := names or list(choices) * (len(choices) == 1)):
             advice = f"Write --descriptors NAME={path}, with one of {list(choices)}" if choices else "There are none"
             raise InvalidValue(f"{path} does not say which parameter's choices it describes. {advice}.")
-        tables |= {each: read_descriptors(path, each, choices.get(each)) for each in names}
+        for each in names:
+            tables[each] = read_descriptors(
+                path, each, choices.get(each), decimal=reading.decimal, encoding=reading.encoding
+            )
     return tables
 
 

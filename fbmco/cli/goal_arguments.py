@@ -11,6 +11,7 @@ from typing import Any
 import fbmco as fb
 from fbmco.errors import InvalidValue
 from fbmco.problem import Goal
+from fbmco.tables.column_roles import Options
 from fbmco.tables.single_column import read_column
 
 Entry = tuple[str | None, Any]
@@ -59,7 +60,7 @@ def read_result(loop: fb.BOLoop, values: list[Entry], errors: list[Entry]) -> di
     return found
 
 
-def read_goals(texts: list[str]) -> dict[str, Goal]:
+def read_goals(texts: list[str], reading: Options) -> dict[str, Goal]:
     """Parse NAME:GOAL, whose parts may be joined by commas or come in several flags."""
     parts: dict[str, list[str]] = {}
     for text in texts:
@@ -69,20 +70,23 @@ def read_goals(texts: list[str]) -> dict[str, Goal]:
             raise InvalidValue(f"--goal {text!r} needs a metric's name and a colon. {_EXAMPLES}")
         own = re.split(r",(?=\s*scale\s*=)", goal) if matched else goal.split(",")
         parts.setdefault(name.strip(), []).extend(part.strip() for part in own)
-    return {name: (_match if _ARGUMENT.match(own[0]) else _goal)(name, own) for name, own in parts.items()}
+    return {
+        name: _match(name, own, reading) if _ARGUMENT.match(own[0]) else _goal(name, own) for name, own in parts.items()
+    }
 
 
-def _match(name: str, parts: list[str]) -> Goal:
+def _match(name: str, parts: list[str], reading: Options) -> Goal:
     arguments = {found[1]: found[2] for part in parts if (found := _ARGUMENT.fullmatch(part))}
     if len(arguments) < len(parts) or "match" not in arguments:
         raise InvalidValue(f'"{name}" can have one match= and one scale=, and no other goal. {_EXAMPLES}')
-    return fb.Match(_numbers(arguments["match"]), _numbers(arguments["scale"]) if "scale" in arguments else None)
+    numbers = {key: _numbers(text, reading.decimal, reading.encoding) for key, text in arguments.items()}
+    return fb.Match(numbers["match"], numbers.get("scale"))
 
 
-def _numbers(text: str) -> Any:
+def _numbers(text: str, decimal: str | None = None, encoding: str | None = None) -> Any:
     """Parse a number, a list in brackets, or FILE[COLUMN]."""
     if not text.startswith("[") and (column := _COLUMN.fullmatch(text)):
-        return read_column(*column.groups())
+        return read_column(column[1], column[2], decimal, encoding)
     try:
         return json.loads(text) if text.startswith("[") else float(text)
     except (ValueError, RecursionError):

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 import os
 import re
+import shlex
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -18,8 +19,10 @@ from fbmco._utils.signals import watching_signals
 from fbmco._utils.urls import guarded
 from fbmco.cli import trial_commands
 from fbmco.cli.parser import parser
+from fbmco.cli.streams import readable
 from fbmco.loop.leases import check_lease
 from fbmco.report.shell_terms import in_shell_terms
+from fbmco.tables.doubts import DoubtfulColumns
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -37,6 +40,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             _check_numbers(arguments)
             command(**arguments)
             sys.stdout.flush()
+    except DoubtfulColumns as doubt:
+        _complain(doubt.question)
+        print(f"  {_command_with(argv, doubt.guess)}", file=sys.stderr)
+        return 1
     except fbmco.FbmcoError as error:
         _complain(error)
         return 1
@@ -53,6 +60,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _complain(message: object) -> None:
     print(f"fbmco: {in_shell_terms(str(message))}", file=sys.stderr)
+
+
+def _command_with(argv: list[str], guess: Mapping[str, list[str]]) -> str:
+    words = ["fbmco", *(part for argument in argv for part in _guarded(argument))]
+    for flag, entries in guess.items():
+        for text in entries if any("," in entry for entry in entries) else [",".join(entries)]:
+            words += [f"--{flag}={text}"] if text.startswith("-") else [f"--{flag}", text]
+    return readable(shlex.join(words))
 
 
 def _guarded(argument: str) -> list[str]:

@@ -21,15 +21,15 @@ def as_object(trial: fb.Trial) -> dict[str, Any]:
     fields = ("value", "stderr", "state", "origin", "reason", "note", "created_at", "finished_at", "feasible", "cost")
     return {
         "number": trial.number,
-        "params": {name: _for_json(value) for name, value in trial.params.items()},
+        "params": {name: for_json(value) for name, value in trial.params.items()},
         **{field: getattr(trial, field) for field in fields},
         **_measured(trial.metrics, trial.stderrs),
-        "attrs": {name: _for_json(value) for name, value in trial.attrs.items()},
+        "attrs": {name: for_json(value) for name, value in trial.attrs.items()},
         "seconds": trial.seconds,
         "traceback": trial.traceback,
         "log": trial.log and str(trial.log),
         "curve": [None if math.isnan(value) else value for value in trial.curve],
-        "suggested": {name: _for_json(value) for name, value in trial.suggested.items()},
+        "suggested": {name: for_json(value) for name, value in trial.suggested.items()},
     }
 
 
@@ -37,7 +37,7 @@ def print_trials(loop: fb.BOLoop, trials: list[fb.Trial], as_json: bool, brief: 
     if as_json:
         print(json.dumps([as_object(trial) for trial in trials]))
     else:
-        _print_columns(trial_table(loop, trials, [] if brief else ["state", "origin"]))
+        print_columns(trial_table(loop, trials, [] if brief else ["state", "origin"]))
 
 
 def print_result(result: fb.Result, as_json: bool) -> None:
@@ -54,7 +54,7 @@ def print_result(result: fb.Result, as_json: bool) -> None:
         }
         pairs = [{"params": pair, "correlation": value} for pair, value in result.correlations.items()]
         own |= {"probabilities": result.probabilities, "probability_stderrs": result.probability_stderrs}
-        own |= {"params": {name: _for_json(value) for name, value in result.params.items()}}
+        own |= {"params": {name: for_json(value) for name, value in result.params.items()}}
         own |= {"param_stderrs": result.param_stderrs, "correlations": pairs}
         for member in own["front"] if result.front_estimates else []:
             metrics, stderrs = result.front_estimates[member["number"]]
@@ -73,11 +73,11 @@ def print_result(result: fb.Result, as_json: bool) -> None:
         ]
     )
     rows = [*(metric_rows(result) if result.goals else []), *([*row, ""] for row in param_rows(result))]
-    _print_columns([["", *row] for row in rows])
+    print_columns([["", *row] for row in rows])
     print_lines(notes_on_errors(result))
     if has_front:
         print(f"\n{describe_front(result)}" if result.estimated else "\nThe Pareto front:")
-        _print_columns(trial_table(result, result.front, ["origin"], result.front_estimates))
+        print_columns(trial_table(result, result.front, ["origin"], result.front_estimates))
 
 
 def print_lines(lines: Iterable[str]) -> None:
@@ -89,7 +89,7 @@ def _measured(metrics: dict[str, Any], stderrs: dict[str, float]) -> dict[str, A
     return {"metrics": {name: as_plain(value) for name, value in metrics.items()}, "stderrs": stderrs}
 
 
-def _for_json(value: Any) -> Any:
+def for_json(value: Any) -> Any:
     try:
         return json.loads(json.dumps(value, allow_nan=False))
     except (TypeError, ValueError):
@@ -102,7 +102,7 @@ def _text(value: Any) -> str:
     return text if text.isprintable() else repr(text)
 
 
-def _print_columns(rows: list[list[Any]]) -> None:
+def print_columns(rows: list[list[Any]]) -> None:
     texts = [list(map(_text, row)) for row in rows]
     widths = [max(map(width_of, column)) for column in zip(*texts, strict=True)]
     for row in texts:

@@ -13,6 +13,7 @@ import fbmco
 from fbmco.cli import setup_commands, trial_commands
 from fbmco.cli.demo import demo
 from fbmco.cli.goal_arguments import entry
+from fbmco.cli.predict import predict
 from fbmco.cli.setup_commands import RESETTABLE
 from fbmco.loop.leases import DEFAULT_LEASE
 from fbmco.results.answer import AnswerRule
@@ -51,6 +52,8 @@ def parser() -> ArgumentParser:
     _add_problem(sub)
     group = sub.add_argument_group("a table of results")
     group.add_argument("--from", dest="table", metavar="TABLE", help="a CSV or xlsx file to import")
+    _add_list(group, "--parameters", "A,B,C", "the columns to search, and no others")
+    _add_list(group, "--levels", "A,B", "numeric columns that can take only the values that they have")
     _add_list(group, "--keep", "COLUMN", "a parameter, whatever it looks like")
     _add_list(group, "--mixture", "A,B,C[=TOTAL]", "columns with a fixed total, or none to infer no mixture")
     _add_reading(group)
@@ -69,6 +72,8 @@ def parser() -> ArgumentParser:
     sub.add_argument("--steps", metavar="N[,keep=best][,nan=fail]", help="the length of a whole run, for pruning")
     sub.add_argument("--workers", type=int, help="evaluations at a time (default: 1)")
     sub.add_argument("--devices", metavar="0,1", help="a GPU for each worker, which sees only that one")
+    _add_list(sub, "--template", "FILE", "an input file with {name} for each parameter")
+    _add_list(sub, "--read", "NAME=FILE:LABEL", "where the program writes a metric")
     sub.add_argument("--quiet", action="store_true", help="show no progress")
     sub.add_argument("--trial-timeout", type=float, metavar="SECONDS", help="kill an evaluation after this long")
     text = "after this long without a sign of life, other hosts take over its trials (default: %(default)g)"
@@ -76,6 +81,11 @@ def parser() -> ArgumentParser:
     sub.set_defaults(program=[])
     sub.usage = "%(prog)s study [--budget BUDGET | --cost ALLOWANCE] [options] -- PROGRAM [ARGUMENT ...]"
     add(trial_commands.best)
+    sub = add(predict)
+    sub.add_argument("settings", nargs="+", metavar="NAME=VALUE", help="every parameter, or else a CSV or xlsx file")
+    sub.add_argument("--metric", metavar="NAME", help="what to predict (default: every goal)")
+    _add_list(sub, "--column", "NAME=HEADING", "the column of a parameter")
+    _add_layout(sub)
     add(trial_commands.trials).add_argument("--state", choices=get_args(State), help="only these")
     sub = add(trial_commands.import_)
     sub.add_argument("table", help="a CSV or xlsx file")

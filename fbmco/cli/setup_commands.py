@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,7 @@ from fbmco.study.candidate_files import read_candidates
 from fbmco.study.space_file import read_space, space_as_toml
 from fbmco.tables.column_roles import Options
 from fbmco.tables.exporting import replace_file
+from fbmco.tables.space_inference import Declared
 from fbmco.warm_start.user_priors import read_guesses
 
 RESETTABLE = ["noisy", "replicate", "steps", "trial-directories", "guess", "learn-from", "descriptors"]
@@ -44,6 +46,8 @@ def init(
     space: str | None,
     candidates: str | None,
     table: str | None,
+    parameters: list[str],
+    levels: list[str],
     ignore: list[str],
     keep: list[str],
     mixture: list[str],
@@ -61,7 +65,7 @@ def init(
 
       fbmco init study.db --from results.csv --goal "Yield (%):maximize"
 
-    It shows how it has read each column. To change that, delete the study and give --ignore, --keep or --mixture.
+    It shows how it has read each column, or asks which are the --parameters if the table leaves a doubt.
 
     Or from a list of --candidates, or a --space file, which has a table for each parameter:
 
@@ -81,21 +85,23 @@ def init(
     """
     check_no_study(study, "; to change a study's space, use fbmco update")
     reading = _pop_options(flags)._replace(columns=read_columns(column))
-    if not table and (keep or mixture or column or reading.skip_odd_rows):
+    if not table and (levels or keep or mixture or column or reading.skip_odd_rows or (parameters and not candidates)):
         raise InvalidValue(
-            "--keep, --mixture, --column and --skip-odd-rows are for a table of results. Give it with --from."
+            "--parameters, --levels, --keep, --mixture, --column and --skip-odd-rows are for a table of results. "
+            "Give it with --from."
         )
-    goals = _goals(goal, flags["direction"], None if table else reading.value)
+    goals = _goals(goal, flags["direction"], None if table else reading.value, reading)
     if table and not (goals or flags["direction"]):
         raise InvalidValue('Say which column is the result and which way is better, as in --goal "Yield (%):maximize".')
-    listing = Options() if table else reading
-    given = _space(space, candidates, ignore, [*(goals or ()), reading.value or VALUE], listing, is_alone=not table)
+    listing = reading._replace(sheet=None) if table else reading
+    given = _space(space, candidates, ignore, [*(goals or ()), reading.value or VALUE], listing, parameters, not table)
     options = _settings(flags)
-    cost, mixtures = options.pop("cost", None), dict.fromkeys(mixture) or None
-    found = table_space(table, goals, reading, ignore, keep, mixtures, given, cost) if table else None
+    cost = options.pop("cost", None)
+    declared = Declared(parameters, levels, ignore, keep, dict.fromkeys(mixture) or None)
+    found = table_space(table, goals, reading, declared, given, cost) if table else None
     if (whole := found.space if found else given) is None:
         raise InvalidValue("A study needs parameters. Give --from a table of results, --space or --candidates.")
-    whole = with_descriptors(whole, read_all_descriptors(whole, descriptors))
+    whole = with_descriptors(whole, read_all_descriptors(whole, descriptors, reading))
     options.update(storage=study, budget=cost, goals=goals, learn_from=read_renames(whole, learn_from, rename))
     options["guesses"] = [read_guess(whole, text) for text in guess] or None
     if found:
@@ -180,14 +186,14 @@ def update(
     if fill and not (space or candidates):
         raise InvalidValue("--fill is for a new parameter. Give it with --space or --candidates.")
     loop = fb.BOLoop.open(study)
-    goals = _goals(goal, flags["direction"], value)
+    goals = _goals(goal, flags["direction"], value, reading)
     new = _space(space, candidates, ignore, [*(goals or loop.goals or ()), loop.label], reading) or loop.space
     if new is not loop.space and loop.space.predicates:
         raise InvalidValue(f"{study} has constraints in Python, which this would drop. Change it in Python.")
     # A list of candidates has no descriptors of its own, and keeps those of the last one.
     kept = {name: table for name, table in _descriptors(loop.space).items() if candidates and name in new.dimensions}
     kept = dict.fromkeys(_descriptors(new)) if "descriptors" in reset else kept
-    new = with_descriptors(new, kept | read_all_descriptors(new, descriptors))
+    new = with_descriptors(new, kept | read_all_descriptors(new, descriptors, reading))
     guesses = read_guesses(new, [read_guess(new, text) for text in guess])
     sources = read_renames(new, learn_from, rename)
     for path in learn_from:  # any error must come before any change
@@ -222,12 +228,12 @@ def _pop_options(flags: dict[str, Any]) -> Options:
     return Options(**{name: flags.pop(name) for name in flags.keys() & Options._fields})
 
 
-def _goals(texts: list[str], direction: str | None, label: str | None) -> Any:
+def _goals(texts: list[str], direction: str | None, label: str | None, reading: Options) -> Any:
     if texts and direction:
         raise InvalidValue(f'Each goal has its own direction. Drop --{direction}, and write --goal "NAME:{direction}".')
     if texts and label:
         raise InvalidValue("Each goal has its own name. Drop --value.")
-    return read_goals(texts) or None
+    return read_goals(texts, reading) or None
 
 
 def _space(
@@ -236,13 +242,16 @@ def _space(
     ignore: list[str],
     results: list[str],
     reading: Options,
-    is_alone: bool = True,
+    parameters: Sequence[str] = (),
+    is_only_table: bool = True,
 ) -> fb.Space | None:
     """Read the space. Unless the candidates are the only table, a column to `ignore` may be in the other."""
     if candidates:
         layout = {"sheet": reading.sheet, "decimal": reading.decimal, "encoding": reading.encoding}
-        return read_candidates(candidates, ignore=ignore * is_alone, results=results + ignore, **layout)
-    if ignore and is_alone:
+        return read_candidates(
+            candidates, parameters=parameters, ignore=ignore * is_only_table, results=results + ignore, **layout
+        )
+    if ignore and is_only_table:
         raise InvalidValue("--ignore drops a column of a table. To drop a parameter, take it out of the --space file.")
     return read_space(file) if file else None
 

@@ -7,7 +7,7 @@ import queue
 import re
 import secrets
 import threading
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from fbmco._utils.tee import append
 
@@ -24,14 +24,17 @@ class Line(NamedTuple):
 class Stream:
     """A pipe that a thread empties, so that the program never waits. It goes to a log, and only its end is kept here.
 
-    The first `most` lines that start like `wanted`, with the word "value", also go to `lines`, as they come.
+    The first `most` lines that start like `wanted`, with the word "value", also go to `lines`, as they come. All of it
+    goes to any `copy`.
     """
 
-    def __init__(self, wanted: re.Pattern[str] | None = None, most: int = 0, log: str = "") -> None:
+    def __init__(
+        self, wanted: re.Pattern[str] | None = None, most: int = 0, log: str = "", copy: IO[bytes] | None = None
+    ) -> None:
         reading, self.pipe = os.pipe()
         self.lines: queue.SimpleQueue[Line] = queue.SimpleQueue()
         self._wanted, self._room = wanted, most
-        self._log = log
+        self._log, self._copy = log, copy
         self._end = bytearray()
         self._unfinished_line = b""
         self._last_mark = f"\n{secrets.token_hex(16)}\n".encode()
@@ -63,12 +66,22 @@ class Stream:
                 del self._end[: -LONGEST_LINE - _CHUNK]
                 self._end += chunk
                 self._select_lines(chunk)
-                append(self._log, chunk.partition(self._last_mark)[0])
+                append(self._log, printed := chunk.partition(self._last_mark)[0])
+                if self._copy:
+                    self._copy_or_empty(printed)
                 if (at := self._end.find(self._last_mark, -len(chunk) - len(self._last_mark))) >= 0:
                     del self._end[at:]
                     self._is_read.set()
             while pipe.read(_CHUNK):  # or that child would die at its next line
                 pass
+
+    def _copy_or_empty(self, printed: bytes) -> None:
+        assert self._copy is not None
+        try:
+            self._copy.write(printed)
+        except OSError:  # a full disk. A part of the output could end with an intermediate result.
+            self._copy.truncate(0)
+            self._copy = None
 
     def _select_lines(self, chunk: bytes) -> None:
         if not (self._wanted and self._room):

@@ -88,6 +88,8 @@ def run(
     quiet: bool,
     trial_timeout: float | None,
     lease: float,
+    template: list[str],
+    read: list[str],
     program: list[str],
     as_json: bool,
 ) -> None:
@@ -103,6 +105,12 @@ def run(
     object after "value:", and is pruned if it is unlikely to end best. The budget is then the
     cost of so many whole runs. {trial.number} is the trial's number, {trial.directory} a folder
     for its checkpoints, and {trial.step} the step from which to resume, which is usually 0.
+
+    A solver that reads and writes files needs no script. It runs in the trial's directory, where
+    each --template is written with {name} or {name:10.4f} filled in. --read takes the first number
+    after the last occurrence of a label, in a file or in standard output (-):
+
+      fbmco run beam.db --budget 60 --template beam.inp --read "stress=beam.out:Max stress" -- solver beam.inp
     """
     loop = fb.BOLoop.open(study)
     allowance = budget if cost is None else read_cost(cost)
@@ -110,7 +118,7 @@ def run(
         raise InvalidValue("Say when to stop: --budget 50 for trials, or --cost 3600 for seconds.")
     given = read_steps(steps)
     count = given.count if isinstance(given, fb.Steps) else given or loop.steps
-    objective = Program(program, loop.space, Goals.of(loop.goals), count, trial_timeout)
+    objective = Program(program, loop.space, Goals.of(loop.goals), count, trial_timeout, template, read)
     if given is not None:  # only now, so that a mistyped program leaves the study as it was
         loop = fb.BOLoop.open(study, steps=given)
     options: dict[str, Any] = {"workers": workers, "devices": read_devices(devices), "progress": not quiet}

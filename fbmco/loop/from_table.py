@@ -22,7 +22,7 @@ from fbmco.tables.column_roles import Options
 from fbmco.tables.import_report import ImportReport
 from fbmco.tables.importing import Importer
 from fbmco.tables.layout import folded
-from fbmco.tables.space_inference import Inference, infer_space
+from fbmco.tables.space_inference import Declared, Inference, infer_space
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,9 @@ class Start:
         results = [f'"{heading}" ({what})' for heading, what in self.others.items()]
         unread = [f'"{heading}" ({why})' for heading, why in self.left_out.items() if heading not in self.others]
         sections = {
-            "Parameters (`ignore=` drops one; `mixture=` gives some a fixed total):": in_words(self.loop.space),
+            "Parameters (`parameters=` names them; `mixture=` gives some a fixed total):": in_words(self.loop.space),
             "Results and remarks (`goals=` names a result):": results,
-            "Left out (`keep=` makes one a parameter, and `goals=` a result):": unread,
+            "Left out:": unread,
         }
         lines = [line for title, own in sections.items() if own for line in (title, *(f"  {each}" for each in own))]
         return "\n".join([*lines, f"Imported {self.report.added:,} rows.", *str(self.report).split("\n")[1:]])
@@ -57,6 +57,8 @@ def from_table(
     table: Any,
     goals: Mapping[str, Goal] | None = None,
     *,
+    parameters: Iterable[str] = (),
+    levels: Iterable[str] = (),
     ignore: Iterable[str] = (),
     keep: Iterable[str] = (),
     mixture: str | Sequence[str] | Mapping[Any, float | None] | None = None,
@@ -70,7 +72,9 @@ def from_table(
         table: The path of a CSV, TSV or xlsx file, or a pandas DataFrame, with a row for each experiment.
         goals: A `Minimize`, `Maximize` or `Limit` for each column of results, by its heading. Without goals there is
             one such column, headed "value" or named by `value=`.
-        ignore: Columns that are not parameters. Row numbers, dates and free text are left out in any case.
+        parameters: The columns to search. By default they are inferred, if the table leaves no doubt.
+        levels: Numeric columns that can take only the values that they have, such as stock concentrations.
+        ignore: Columns that are not parameters. Row numbers, dates and notes are left out in any case.
         keep: Columns that are parameters, whatever they look like.
         mixture: Columns with a fixed total: `["A", "B", "C"]`, or with the total `"A,B,C=100"`, or for several
             `{("A", "B"): 100, ("C", "D"): None}`. Totals and other mixtures are inferred; with `[]`, none is.
@@ -83,8 +87,8 @@ def from_table(
         An object whose `loop` is the new study. Print it to see how each column was read.
 
     Raises:
-        InvalidValue: If the table cannot be read, no space can be inferred from it, a row is invalid, or `storage`
-            exists already.
+        InvalidValue: If the table cannot be read, a row is invalid, or `storage` exists already. Also if it is in
+            doubt which columns are parameters; the message then has the best guess.
         MissingExtra: If an xlsx file needs the `tables` extra.
 
     Examples:
@@ -97,7 +101,8 @@ def from_table(
     """
     reading = Options(**{name: options.pop(name) for name in Options._fields if name in options})
     check_no_study(options.get("storage"), ", or add to it with `BOLoop.open(path).import_table(table)`")
-    found = table_space(table, goals, reading, ignore, keep, mixture, space, options.get("budget"))
+    declared = Declared(parameters, levels, ignore, keep, mixture)
+    found = table_space(table, goals, reading, declared, space, options.get("budget"))
     described = replace(found, space=with_descriptors(found.space, descriptors or {}))
     return start(table, described, reading, options | {"goals": goals})
 
@@ -106,21 +111,21 @@ def table_space(
     table: Any,
     goals: Mapping[str, Goal] | None,
     reading: Options,
-    ignore: Iterable[str],
-    keep: Iterable[str],
-    mixture: Any,
+    declared: Declared,
     space: SpaceLike | None,
     budget: int | Cost | None,
 ) -> Inference:
     parsed = Goals.of(goals or None)
     if space is None:
-        return infer_space(table, parsed, reading, ignore, keep, mixture, budget if isinstance(budget, Cost) else None)
-    if mixture:
+        return infer_space(table, parsed, reading, declared, budget if isinstance(budget, Cost) else None)
+    if declared.levels or (declared.parameters and not isinstance(space, Candidates)):
+        raise InvalidValue("`parameters=` and `levels=` are for a space that is inferred. Drop them, or the space.")
+    if declared.mixture:
         raise InvalidValue("`mixture=` is for a space that is inferred. In a given one, make it a linear constraint.")
     if isinstance(space, Candidates):  # earlier results may be of choices that are no longer in stock
         listed = {n: set(map(folded, d.choices)) for n, d in space.dimensions.items() if isinstance(d, Categorical)}
         with suppress(InvalidValue):  # the import says what is wrong
-            used = infer_space(table, parsed, reading, (), listed, []).space.dimensions
+            used = infer_space(table, parsed, reading, Declared(listed, mixture=[])).space.dimensions
             others = {n: [c for c in getattr(used.get(n), "choices", ()) if folded(c) not in listed[n]] for n in listed}
             space = space.keeping(others)
     return Inference(as_space(space), {}, {})
@@ -136,7 +141,7 @@ def start(table: Any, found: Inference, reading: Options, loop_options: Mapping[
         importer.plan(Transaction())
     except InvalidValue as error:
         is_in_parameter = any(f'"{heading}"' in str(error) for heading in found.columns.values())
-        advice = " If that column is not a parameter, drop it with `ignore=`." * is_in_parameter
+        advice = " If that column is not a parameter, name those that are with `parameters=`." * is_in_parameter
         raise InvalidValue(f"{error}{advice}") from None
     loop = BOLoop(found.space, **loop_options)
     report = loop.import_table(table, **reading._asdict())

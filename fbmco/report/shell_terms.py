@@ -12,7 +12,10 @@ import shlex
 from collections.abc import Callable
 from contextlib import suppress
 
-_SAME_NAME = "budget|cost|decimal|devices|encoding|fill|ignore|keep|mixture|name|replicate|sheet|steps|value|workers"
+_SAME_NAME = (
+    "budget|cost|decimal|devices|encoding|fill|ignore|keep|levels|mixture|name|parameters|replicate|sheet|steps|value"
+    "|workers"
+)
 _RENAMED = r"learn_from=fbmco\.Renamed\(study(?:, (\{.*?\}))?(?:, choices=(\{.*\}))?\)"
 _TERMS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"mixture=\[\]": "--mixture none",
@@ -30,6 +33,7 @@ _TERMS: dict[str, str | Callable[[re.Match[str]], str]] = {
     "noisy=True": "fbmco update --noisy",
     "noisy=False": "--no-noisy",
     "overwrite=True": "--overwrite",
+    "pending=True": "--pending",
     "skip_odd_rows=True": "--skip-odd-rows",
     "None": "none",
     "correct": "fbmco correct",

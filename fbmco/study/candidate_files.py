@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -13,23 +14,26 @@ from fbmco._utils.global_state import warn_at_caller
 from fbmco.errors import InvalidValue, NoEffectWarning
 from fbmco.space import Candidates, Categorical
 from fbmco.space.dimensions import EXACT_FLOATS
-from fbmco.tables.cells import ChoiceReader, NumberReader, is_blank, is_number
+from fbmco.tables.body import check_not_overlong, data_rows, other_rows, padded_rows
+from fbmco.tables.cells import ChoiceReader, NumberReader, holds_codes, is_blank, is_mostly_numbers, is_number
 from fbmco.tables.column_roles import SYNONYMS
-from fbmco.tables.column_types import is_mostly_numbers, is_row_number
+from fbmco.tables.column_types import is_row_number
 from fbmco.tables.headings import Headings
+from fbmco.tables.import_report import first_few
 from fbmco.tables.layout import folded
 from fbmco.tables.reading import read_table
-from fbmco.tables.rows import has_units, padded_rows
-from fbmco.tables.table import LIST_LIMITS, Table, is_empty, width
+from fbmco.tables.table import LIST_LIMITS, Table, is_empty
 
 Descriptors = dict[Any, list[float | None]]
 _LONG = ("parameter", "choice", "descriptor", "value")  # the headings of a table that has a row for each number
+_SAMPLE = 1000  # rows that show what a column holds
 _OTHER = object()  # a choice that the parameter does not have
 
 
 def read_candidates(
     source: Any,
     *,
+    parameters: Iterable[str] = (),
     ignore: Iterable[str] = (),
     results: Iterable[str] = (),
     sheet: str | None = None,
@@ -38,10 +42,11 @@ def read_candidates(
 ) -> Candidates:
     """Read a pool of candidates from a table with a row for each candidate and a column for each parameter.
 
-    Row numbers, notes and empty columns are left out.
+    Row numbers, notes and empty columns are left out, and so are rows of units, averages and footnotes.
 
     Args:
         source: The path of a CSV, TSV or xlsx file, or a pandas DataFrame.
+        parameters: The headings of the only columns to read.
         ignore: The headings of more columns to leave out, which must exist.
         results: The names of metrics, whose columns are left out if they exist.
         sheet: The sheet of a workbook.
@@ -61,33 +66,46 @@ def read_candidates(
         headings.assign(name, name)
     headings.find({name: [name] for name in results})
     headings.find({"notes": ["note", *SYNONYMS["note"]]}, loosely=False)
-    columns = {at: _Column(table) for at in headings.spare if table.heading(at) or at == 0}
-    labels = array("q")
-    for place, (label, row) in enumerate(table.rows):
-        if table.delimiter and width(row) > len(table.header):
-            raise InvalidValue(f"{table.name}, row {label} has more cells than the header. Look for a decimal comma.")
-        labels.append(label if table.first_row else place)
-        for at, column in columns.items():
-            column.add(row[at] if at < len(row) else None)
-    is_numeric = {at: is_mostly_numbers(column.cells[:1000]) for at, column in columns.items()}
-    first = {at: column.cells[0] for at, column in columns.items() if len(column.cells)}
-    numeric = [place for place, at in enumerate(first) if is_numeric[at]]
-    top = list(first.values())
-    start = int(len(labels) > 1 and (all(map(is_blank, top)) or has_units(top, numeric, lambda *_: False)))
-    if start:
-        warn_at_caller(f"{table.name}, row {labels[0]} was skipped as a row of units.", NoEffectWarning)
+    listed = sorted(Headings(table).listed(parameters, {}))
+    rows = iter(table.rows)
+    top = list(itertools.islice(rows, _SAMPLE))
+    columns = {
+        at: _Column(table, decimal, holds_codes(table.heading(at), (row[at] for _, row in top if at < len(row))))
+        for at in listed or headings.spare
+        if table.heading(at) or at == 0
+    }
+    all_labels = array("q")
+
+    def stored() -> Iterator[list[Any]]:
+        for place, (label, row) in enumerate(itertools.chain(top, rows)):
+            check_not_overlong(table, label, row)
+            all_labels.append(label if table.first_row else place)
+            for at, column in columns.items():
+                column.add(row[at] if at < len(row) else None)
+            yield row
+
+    skipped = other_rows(stored(), len(table.header))
+    if skipped:
+        said = (f"row {all_labels[place]} was skipped as {what}" for place, what in sorted(skipped.items()))
+        warn_at_caller(f"{table.name}, {'; '.join(first_few(list(said)))}.", NoEffectWarning)
+    labels = _without(all_labels, skipped)
     read = {}
     for at, column in columns.items():
         heading = table.heading(at) or "name"
         if heading in read:
             raise InvalidValue(f'{table.name} has two columns named "{heading}". Rename one.')
-        cells = column.cells[start:]
-        if not (all(map(is_empty, cells)) or _is_index(table.heading(at), cells[:1000], at)):
-            read[heading] = _values(table, heading, cells, labels[start:], is_numeric[at], decimal)
+        cells = _without(column.cells, skipped)
+        if listed or not (all(map(is_empty, cells)) or _is_index(table.heading(at), cells[:_SAMPLE], at)):
+            read[heading] = _values(table, heading, cells, labels, decimal)
     try:
         return Candidates.of_columns(read)
     except InvalidValue as error:
         raise InvalidValue(f"{table.name}: {error}") from None
+
+
+def _without(cells: Any, places: Container[int]) -> Any:
+    kept = (cell for place, cell in enumerate(cells) if place not in places)
+    return cells if not places else array(cells.typecode, kept) if isinstance(cells, array) else list(kept)
 
 
 def _is_index(heading: str, cells: Sequence[Any], at: int) -> bool:
@@ -101,9 +119,9 @@ def _is_index(heading: str, cells: Sequence[Any], at: int) -> bool:
 class _Column:
     """A compact column: floats while its cells are plain numbers, and interned text after that."""
 
-    def __init__(self, table: Table) -> None:
-        self.cells: Any = array("d")
-        self._has_points = table.delimiter == ","  # elsewhere 1.234 may mean 1234
+    def __init__(self, table: Table, decimal: str | None, is_text: bool) -> None:
+        self.cells: Any = [] if is_text else array("d")
+        self._has_points = table.delimiter == "," and decimal != ","  # elsewhere 1.234 may mean 1234
         self._texts: dict[Any, Any] = {}
 
     def add(self, cell: Any) -> None:
@@ -119,12 +137,11 @@ class _Column:
         self.cells.append(self._texts.setdefault(cell, cell) if isinstance(cell, str) else cell)
 
 
-def _values(
-    table: Table, heading: str, cells: Any, labels: Sequence[int], is_numeric: bool, decimal: str | None
-) -> Any:
+def _values(table: Table, heading: str, cells: Any, labels: Sequence[int], decimal: str | None) -> Any:
     if isinstance(cells, array):
         numbers = np.array(cells)
     else:
+        is_numeric = is_mostly_numbers(cells[:_SAMPLE]) and not holds_codes(heading, cells)
         reader = NumberReader.of(cells, table.default_mark, decimal)
         values = []
         for label, cell in zip(labels, cells, strict=True):
@@ -141,7 +158,14 @@ def _values(
     return numbers.astype(np.int64) if is_whole else numbers
 
 
-def read_descriptors(source: Any, name: str, choices: Sequence[Any] | None = None) -> Descriptors:
+def read_descriptors(
+    source: Any,
+    name: str,
+    choices: Sequence[Any] | None = None,
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Descriptors:
     """Read the descriptors of a categorical parameter from a table.
 
     Args:
@@ -149,6 +173,8 @@ def read_descriptors(source: Any, name: str, choices: Sequence[Any] | None = Non
             each number under the headings "parameter", "choice", "descriptor" and "value".
         name: The parameter's name.
         choices: The choices to look for. By default it gives all that the table has, as text.
+        decimal: The decimal mark, "." or ",". By default it is inferred for each column.
+        encoding: The encoding of a text file, by default detected.
 
     Returns:
         A list of numbers for each choice that was found, with None for a gap, as `Categorical` takes them.
@@ -158,8 +184,8 @@ def read_descriptors(source: Any, name: str, choices: Sequence[Any] | None = Non
             number.
         MissingExtra: If an xlsx file needs the `tables` extra.
     """
-    table = read_table(source, None, limits=LIST_LIMITS)
-    rows = padded_rows(table)
+    table = read_table(source, None, None, encoding, LIST_LIMITS)
+    rows = data_rows(table)
     header = [folded(table.heading(at)) for at in range(len(table.header))]
     reader = None if choices is None else ChoiceReader(Categorical(choices))
 
@@ -178,22 +204,23 @@ def read_descriptors(source: Any, name: str, choices: Sequence[Any] | None = Non
         rows = [(label, row) for label, row in rows if folded(row[of_parameter]) == folded(name)]
         entries = [(label, row[key], folded(row[of_descriptor]), of_value, row[of_value]) for label, row in rows]
     else:
-        texts = [at for at in range(len(header)) if not is_mostly_numbers([row[at] for _, row in rows])]
+        cells = [[row[at] for _, row in rows] for at in range(len(header))]
+        texts = [at for at, own in enumerate(cells) if not is_mostly_numbers(own) or holds_codes(header[at], own)]
         # The column that names the most choices; without any to go by, the parameter's own or the first of text.
         order = [*(at for at, heading in enumerate(header) if heading == folded(name)), *texts, 0]
         key = max(order, key=count_choices)
         numeric = [at for at in range(len(header)) if at != key and at not in texts and header[at]]
-        numeric = [at for at in numeric if not is_row_number(header[at], [row[at] for _, row in rows], at)]
+        numeric = [at for at in numeric if not is_row_number(header[at], cells[at], at)]
         entries = [(label, row[key], str(at), at, row[at]) for label, row in rows for at in numeric]
     named = [(label, choice_of(cell), *rest) for label, cell, *rest in entries if not is_empty(cell)]
-    return _by_choice(table, [entry for entry in named if entry[1] is not _OTHER], name)
+    return _by_choice(table, [entry for entry in named if entry[1] is not _OTHER], name, decimal)
 
 
-def _by_choice(table: Table, entries: list[tuple[Any, ...]], name: str) -> Descriptors:
+def _by_choice(table: Table, entries: list[tuple[Any, ...]], name: str, decimal: str | None) -> Descriptors:
     cells: dict[str, list[Any]] = {}
     for _, _, descriptor, _, cell in entries:
         cells.setdefault(descriptor, []).append(cell)
-    readers = {descriptor: NumberReader.of(own, table.default_mark, None) for descriptor, own in cells.items()}
+    readers = {descriptor: NumberReader.of(own, table.default_mark, decimal) for descriptor, own in cells.items()}
     found: dict[Any, dict[str, float | None]] = {}
     for label, choice, descriptor, at, cell in entries:
         try:
@@ -208,9 +235,9 @@ def _by_choice(table: Table, entries: list[tuple[Any, ...]], name: str) -> Descr
     return {choice: [own.get(descriptor) for descriptor in sorted(cells)] for choice, own in found.items()}
 
 
-def described_in(source: Any) -> list[str]:
+def described_in(source: Any, encoding: str | None) -> list[str]:
     """Return the parameters that a table of descriptors may describe."""
-    table = read_table(source, None, limits=LIST_LIMITS)
+    table = read_table(source, None, None, encoding, LIST_LIMITS)
     header = [folded(table.heading(at)) for at in range(len(table.header))]
     if set(_LONG) <= set(header):
         return list(dict.fromkeys(folded(row[header.index("parameter")]) for _, row in padded_rows(table)))

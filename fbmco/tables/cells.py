@@ -8,7 +8,7 @@ import numbers
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from typing import Any
@@ -26,6 +26,7 @@ NOT_YET = re.compile(
     r"\W*(pending|awaiting|waiting|running|queued|planned|scheduled|ongoing|in[ _-]progress|to[ -]?do|tb[acd]"
     r"|t\.b\.[acd]|to be|not (yet|run|done|measured|started))\b(\D*|\D*\(.*\))|\?+|#div/0!"
 )
+FAILURES = {"failed", "fail", "error", "crashed", "nan", "inf", "-inf", "infinity", "-infinity"}
 UNFILLED = "(blank)"  # the choice, if there is such a one, that an empty cell stands for
 _LONGEST_NUMBER = 400  # characters
 _PLAIN = re.compile(r"-?\d+(\.\d+)?(e[+-]?\d{1,3})?", re.ASCII)
@@ -41,6 +42,7 @@ _DECORATED = re.compile(
     r"([+\-−]?)([$€£¥₹]?) ?([+\-−]?[\d.,][\d.,'’ ]*?(?:[eE][+\-−]?\d+)?)"
     r" ?((?:[%‰°$€£¥₹]|[^\W\d_])(?:%|[^\s\d]| [%CF])*[\d]?)?"
 )
+_CODE_HEADING = re.compile(r"(.*[\W_])?(id|code|cat|catalog(ue)?|sku|part|item|article|ref|version|no|nr|#)\.?")
 
 
 def is_blank(cell: Any) -> bool:
@@ -52,6 +54,24 @@ def is_blank(cell: Any) -> bool:
 
 def is_number(cell: Any) -> bool:
     return bool(_parse(cell)[0]) if isinstance(cell, str) else _is_real(cell)
+
+
+def is_mostly_numbers(cells: Sequence[Any]) -> bool:
+    """Detect a numeric column. It may have a few cells such as "n.d.", but not codes such as "1a" and "2b"."""
+    present = [cell for cell in cells if not is_blank(cell)]
+    numbers = [cell for cell in present if is_number(cell)]
+    endings = Counter(re.sub(r"[\d\s.,+\-−eE']", "", cell) if isinstance(cell, str) else "" for cell in numbers)
+    is_coded = all(re.fullmatch("[a-z]?" if len(endings) > 1 else "[abcf]", ending) for ending in endings)
+    return bool(numbers) and len(numbers) >= 0.6 * len(present) and not (is_coded and 2 * endings[""] < len(numbers))
+
+
+def holds_codes(heading: str, cells: Iterable[Any]) -> bool:
+    """Detect codes that would lose their zeros as numbers: 00417, or 1001.10 beside 1001.1."""
+    texts = {cell.strip() for cell in cells if isinstance(cell, str)}
+    padded = [text for text in texts if re.fullmatch(r"0\d[\d.]*|\d+\.\d*[1-9]0+", text)]
+    if _CODE_HEADING.fullmatch(folded(heading)):
+        return bool(padded)
+    return any(re.match(r"0\d\d", text) or (text.find(".") > 3 and text.rstrip("0") in texts) for text in padded)
 
 
 def marks_in(cells: Iterable[Any]) -> set[str]:

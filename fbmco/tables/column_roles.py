@@ -35,11 +35,11 @@ class Options(NamedTuple):
 class Roles:
     """The columns of the `params`, the `metrics`, their `errors` and the other `fields`, each by name."""
 
-    def __init__(self, study: Study, table: Table, rows: list[list[Any]], options: Options) -> None:
+    def __init__(self, study: Study, table: Table, rows: list[list[Any]], options: Options, has_results: bool) -> None:
         self._study = study
         self._table = table
         self._rows = rows
-        self._wanted = wanted_names(study.goals)
+        self._wanted = wanted_names(study.goals) if has_results else []
         self._headings = Headings(table)
         self._assign(options)
         self.columns: dict[Role, int] = self._headings.columns
@@ -47,6 +47,7 @@ class Roles:
             {name: at for (own, name), at in self.columns.items() if own == kind}
             for kind in ("parameter", "metric", "error", "field")
         )
+        self.metrics = self.metrics if has_results else {}
         self.errors = {name: at for name, at in self.errors.items() if name in self.metrics}
         self.unassigned = [at for at in self._headings.spare if not all(map(is_empty, self.cells(at)))]
         self.guesses = self._headings.guesses
@@ -176,7 +177,8 @@ class Roles:
         is_export = "study" in self.fields
         by_number = "number" in self.fields and not self.unassigned
         for name, child in zip(space.names, space.conditions.children, strict=True):
-            if name not in self.params and not by_number and (is_export or not child):
+            is_optional = not self._wanted and name in {*space.uncertain, *space.target_fidelity}
+            if name not in self.params and not (by_number or is_optional) and (is_export or not child):
                 raise InvalidValue(
                     f'{table.name} has no column for the parameter "{name}". Its others are {spare[:30]}. '
                     f"Name one with {how.format(name)}."

@@ -1,4 +1,4 @@
-"""Column type inference, from headings and cells."""
+"""What a column holds, and the parameter that its values make."""
 
 from __future__ import annotations
 
@@ -6,51 +6,68 @@ import math
 import re
 import statistics
 from collections import Counter
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fbmco._utils.text import width_of
+from fbmco._utils.types import Mask
+from fbmco.errors import InvalidValue
 from fbmco.space import Categorical, Integer, Real
 from fbmco.space.column_heuristics import is_counter, suits_log
 from fbmco.space.dimensions import identity
-from fbmco.tables.cells import is_blank, is_number
-from fbmco.tables.headings import parts
+from fbmco.tables.cells import NumberReader, holds_codes, is_blank, is_mostly_numbers
 from fbmco.tables.layout import folded
-from fbmco.tables.table import is_empty
+from fbmco.tables.mixtures import Amounts
+from fbmco.tables.table import Table, is_empty
 
-_DATE = re.compile(
-    r"([12]\d{3}([-/.])[01]?\d\2\d\d?|\d\d?([-/.])\d\d?\3(\d{4}|\d\d)|\d{4}年\d\d?月\d\d?日"
-    r"|(\d\d?[ .\-]+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[ \-]+(\d\d?,? )?(\d{4}|\d\d))"
-    r"([ t,]+\d\d?:\d\d.*)?|(\d+ days? )?\d\d?:\d\d:\d\d.*"
-)
-_DATED = re.compile(r"(.*[ _])?(date|datetime|timestamp)([ _].*)?")
-_BOOKKEEPING = re.compile(  # without spaces or punctuation
-    r"(std|standard|run|random)order|runno(in)?std.*|(center|centre|ct)pt|centerpoint|(pt|point|space|build)type"
-    r"|(run|trial|block|wholeplots?|replicate|rep|repeat|well|vial|exp|expt|experiment|entry)(no|nr|number|id)?"
-    r"|notebook(ref|page)?|who|operator|analyst|chemist|technician|experimenter|initials|(made|done|run|prepared)by"
-    r"|序号|编号|番号|실험자|実験者|实验人员?"
-)
-_COUNTED = re.compile(  # only if they hold 1, 2, 3, as a batch may also be a size
-    r"(sample|test|row|batch|lot|plate|flask|tube|specimen|reaction|formulation|mix|blend|obs|round|seq|sequence|serial"
-    r"|std)?(no|nr|number|id|index)?|s[lr]?no|blocks|blk|wp"
-)
-_SIGNS = re.compile(r"'?[+\-−0-9a]+")  # JMP's pattern of a row's levels
-_REMARKS = re.compile(r"(note|comment|remark|observation|description)s?|备注|備考|비고")
-_OUTCOME = re.compile(r"(yield|purity|conversion|selectivity|ee|mean|average|r?sd|std(ev| dev)?|stderr|sem)( \d+)?")
-_STATES = {"done", "complete", "completed", "ok", "failed", "fail", "pending"}
 _MIN_STEPS = 200  # steps in a range, at least, where a column has more digits than anyone could set
 
 
-def is_mostly_numbers(cells: Sequence[Any]) -> bool:
-    """Detect a numeric column. It may have a few cells such as "n.d.", but not codes such as "1a" and "2b"."""
-    present = [cell for cell in cells if not is_blank(cell)]
-    numbers = [cell for cell in present if is_number(cell)]
-    endings = Counter(re.sub(r"[\d\s.,+\-−eE']", "", cell) if isinstance(cell, str) else "" for cell in numbers)
-    is_coded = all(re.fullmatch("[a-z]?" if len(endings) > 1 else "[abcf]", ending) for ending in endings)
-    return bool(numbers) and len(numbers) >= 0.6 * len(present) and not (is_coded and 2 * endings[""] < len(numbers))
+class Column:
+    """A column's cells, with their `numbers` if it holds any, where None is a gap or a `fault`."""
+
+    def __init__(self, table: Table, at: int, cells: list[Any], decimal: str | None, marks: set[str]) -> None:
+        self.heading = table.heading(at)
+        self.cells = cells
+        self.is_numeric = is_mostly_numbers(cells) and not holds_codes(self.heading, cells)
+        self.reader = NumberReader.of(cells if self.is_numeric else (), table.default_mark, decimal, marks)
+        self.fault: Exception | None = None
+
+    @cached_property
+    def numbers(self) -> list[Decimal | None]:
+        numbers: list[Decimal | None] = [None] * len(self.cells)
+        for row, cell in enumerate(self.cells if self.is_numeric else ()):
+            try:
+                numbers[row] = number if abs(number := self.reader.exact(cell)) < 1e300 else None
+            except (InvalidValue, ArithmeticError) as error:  # the import names such cells
+                self.fault = self.fault or (None if is_blank(cell) else error)
+        return numbers
+
+    @cached_property
+    def gaps(self) -> Mask:
+        is_gap = is_blank if self.is_numeric else is_empty
+        return np.array([is_gap(cell) or folded(cell) == "nan" for cell in self.cells])
+
+    @cached_property
+    def values(self) -> list[Any]:
+        """What each row has, for comparing rows: a float, folded text, or None."""
+        if self.is_numeric:
+            return [None if number is None else float(f"{number:.12g}") for number in self.numbers]
+        return [None if is_gap else folded(cell) for cell, is_gap in zip(self.cells, self.gaps, strict=True)]
+
+    @cached_property
+    def levels(self) -> set[Any]:
+        return set(self.values) - {None}
+
+    @cached_property
+    def amounts(self) -> Amounts | None:
+        present = [number for number in self.numbers if number is not None]
+        if not present or max(map(abs, present)) >= 1e100:  # their squares must be finite
+            return None
+        return Amounts(np.array([float(number or 0) for number in self.numbers]), 10.0 ** min(last_digit(present), 0))
 
 
 def is_row_number(heading: str, cells: Sequence[Any], at: int) -> bool:
@@ -60,74 +77,6 @@ def is_row_number(heading: str, cells: Sequence[Any], at: int) -> bool:
         return False
     counts_up = bool(np.all(np.diff([int(text) for text in texts]) == 1))
     return is_counter(folded(heading)) or (counts_up and (folded(heading) == "batch" or (at == 0 and len(texts) >= 15)))
-
-
-def why_no_parameter(heading: str, cells: Sequence[Any], at: int) -> str | None:
-    present = [cell for cell in cells if not is_empty(cell)]
-    distinct = {folded(cell) for cell in present}
-    is_unique = len(distinct) > 0.8 * len(present)
-    if not present:
-        return "empty"
-    if is_row_number(heading, cells, at) or (heading and is_unique and is_counter(folded(heading))):
-        return "row numbers or names"
-    if not heading:
-        return "no heading"
-    if _is_bookkeeping(heading, distinct):
-        return "bookkeeping"
-    if _REMARKS.fullmatch(folded(heading)):
-        return "free text"
-    if folded(heading) in ("state", "status") and distinct & _STATES:  # as it may also be solid or liquid
-        return "the trials' states"
-    dates = sum(
-        hasattr(cell, "isoformat") or hasattr(cell, "total_seconds") or bool(_DATE.fullmatch(folded(str(cell)[:60])))
-        for cell in present
-    )
-    if dates > len(present) / 2 or _DATED.fullmatch(folded(heading)):
-        return "dates"
-    if len(distinct) == 1 and len(present) == len(cells):
-        return "always the same"
-    if is_mostly_numbers(cells):
-        return None
-    # Chinese and Japanese have no spaces, and about three characters to a word.
-    words = np.mean([max(len(text.split()), (width_of(text) - len(text)) / 3) for text in distinct])
-    # Such as JB-101 and JB-102, but not L1 and L2.
-    is_reference = len({re.sub(r"\d{3,}|0\d", "", text) for text in distinct}) == 1 and len(distinct) > 2
-    if is_unique and (words > 3 or len(distinct) > 30 or is_reference):
-        return "free text" if words > 1.5 else "row numbers or names"
-    return "free text" if words > 5 else None
-
-
-def _is_bookkeeping(heading: str, distinct: set[str]) -> bool:
-    """Detect a column that organises the runs. Its cells decide where a setting could have the same heading."""
-    word = re.sub(r"[\s_.\-#]", "", folded(heading))
-    if word == "pattern":
-        return all(map(_SIGNS.fullmatch, distinct))
-    counts_from_one = {text.removesuffix(".0") for text in distinct} == set(map(str, range(1, len(distinct) + 1)))
-    return bool(_BOOKKEEPING.fullmatch(word) or (counts_from_one and _COUNTED.fullmatch(word)))
-
-
-def other_results(
-    headings: dict[int, str], measured: dict[int, str], cells: list[list[Any]], weighed: Container[int]
-) -> list[int]:
-    """Find numeric columns that were measured rather than set: by heading, or by differing in most rows.
-
-    Those stand after both the settings and a result, or beside settings that make up a grid and tell all rows apart.
-    The parts of a mixture may be off such a grid for having been `weighed`.
-    """
-    count = len(cells[0])
-    levels = {at: len(set(map(str, cells[at]))) for at in headings}
-    grid = [at for at in headings if levels[at] <= count / 4]
-    combinations = len(set(zip(*(map(str, cells[at]) for at in grid), strict=True)))
-    is_grid = count >= 16 and combinations >= 0.9 * count and math.prod(levels[at] for at in grid) <= 4 * count
-    stems = {parts(heading)[0] for heading in measured.values()}
-
-    def is_result(at: int) -> bool:
-        stem = parts(headings[at])[0]
-        is_named = _OUTCOME.fullmatch(stem) or re.sub(r" (\d+|r?sd|std|error)$", "", stem) in stems
-        is_late = min(headings) < min(measured) < at and levels[at] > 0.8 * count
-        return bool(is_named or is_late or (is_grid and at not in grid and at not in weighed))
-
-    return [at for at in headings if is_mostly_numbers(cells[at]) and is_result(at)]
 
 
 def last_digit(numbers: Sequence[Decimal]) -> int:
@@ -182,6 +131,16 @@ def range_of(numbers: Sequence[Decimal], has_gaps: bool, total: float | None = N
         return Integer(int(low), int(high), log=log, step=int(step))
     is_stepped = math.isfinite(float(high / step)) and high / step < 1e12
     return Real(float(low), float(high), log=log, step=float(step) if is_stepped else None)
+
+
+def levels_of(column: Column) -> Categorical:
+    """Return a numeric column's values as ordered choices. Those with a unit stay text."""
+    pairs = zip(column.numbers, column.cells, strict=True)
+    typed = {number: str(cell).strip() for number, cell in pairs if number is not None}
+    numbers = _as_typed(sorted(typed))
+    kind = int if last_digit(numbers) >= 0 else float
+    choices = [typed[number] for number in sorted(typed)] if column.reader.unit else dict.fromkeys(map(kind, numbers))
+    return Categorical(list(choices), ordered=True)
 
 
 def choices_of(cells: Sequence[Any], native: bool) -> tuple[Categorical, list[list[str]]]:

@@ -5,152 +5,127 @@ from __future__ import annotations
 import itertools
 import math
 import re
-from collections import Counter
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
+from scipy import special
 
-from fbmco._utils.types import Array
+from fbmco.tables.column_types import Column
 from fbmco.tables.headings import parts
-from fbmco.tables.mixtures import Amounts, column_sets, sample_rows
 
-_MAX_CHANCE = 0.1  # that some pair of unrelated columns agrees as well
-_MAX_ROUNDING = 0.02  # of a computed column's size
+_MAX_CHANCE = 0.1  # that some unrelated columns of a table agree as well
+_MAX_UNEXPLAINED = 0.003  # of a computed column's variance, as it may be rounded
+_MAX_TERMS = 30
+_MAX_ROWS = 200
 _IDENTIFIER = re.compile(r"(.*\W)?(smiles|inchi(key)?|cas|formula|iupac)(\W.*)?")
 
 
-class Column(NamedTuple):
-    """A heading, and each row's number or text, with None for a gap."""
-
-    heading: str
-    values: Sequence[Any]
-    is_numeric: bool
-
-
 def find_dependents(
-    columns: Mapping[int, Column], mixtures: Sequence[tuple[int, ...]], kept: Collection[int]
-) -> tuple[dict[int, tuple[int, ...]], list[tuple[int, int]]]:
-    """Return the columns that each dependent one follows from, and the pairs that may agree by chance.
+    columns: Mapping[int, Column], mixtures: Sequence[Collection[int]], kept: Collection[int]
+) -> dict[int, list[int]]:
+    """Return the columns that each dependent one follows from.
 
-    Of two that determine each other, the one stays that is a part of a mixture, or a name, or else further left.
-    A mixture goes only as a whole, where it is another one in other units.
+    Of two that determine each other, the one stays that is `kept`, a part of a mixture, a name, or else further left.
     """
     # Replicates agree in every column, so they are no evidence.
     rows = dict.fromkeys(zip(*(column.values for column in columns.values()), strict=True))
-    distinct = {at: columns[at]._replace(values=own) for at, own in zip(columns, zip(*rows, strict=True), strict=True)}
-    sources: dict[tuple[int, ...], Column] = {(at,): column for at, column in distinct.items()}
-    for own in mixtures:
-        sources[own] = Column("", list(zip(*(distinct[at].values for at in own), strict=True)), False)
-    levels = {key: set(column.values) for key, column in sources.items()}
-    mixture_of = {at: own for own in mixtures for at in own}
-    order = sorted(columns, key=lambda at: (at not in mixture_of, _is_code(columns[at]), columns[at].is_numeric, at))
-    pairs = math.comb(len(columns), 2)
-    found: dict[int, tuple[int, ...]] = {}
-    doubts: dict[int, int] = {}
+    values = dict(zip(columns, zip(*rows, strict=True), strict=True))
+    partners = {at: own for own in mixtures for at in own}
+
+    def rank(at: int) -> tuple[int, ...]:
+        return at not in kept, at not in partners, _is_code(columns[at]), columns[at].is_numeric, at
+
+    order = sorted(columns, key=rank)
+    tests = max(len(columns) * (len(columns) - 1) / 2, 1)
+    found: dict[int, list[int]] = {}
     for at in (at for at in reversed(order) if at not in kept):
-        for key in [*((other,) for other in order), *mixtures]:
-            is_other_mixture = len(key) == 1 and at not in mixture_of.get(key[0], [at])
-            if at in key or key[0] in found or (at in mixture_of and not is_other_mixture):
-                continue
-            if (chance := _chance(distinct[at], sources[key])) is None:
-                continue
-            is_mutual = len(levels[key]) == len(levels[at,])
-            if is_mutual and order.index(at) < order.index(key[0]):
-                continue
-            if chance <= _max_chance(columns[at], sources[key], is_mutual and len(key) == 1, pairs):
-                found[at] = key
+        others = [other for other in order if other not in (at, *partners.get(at, ())) and other not in found]
+        for other in others:
+            is_mutual = len(columns[at].levels) == len(columns[other].levels)
+            limit = _MAX_CHANCE / (1 if is_mutual or _share_a_word(columns[at], columns[other]) else tests)
+            limit = math.inf if is_mutual and _is_code(columns[at]) else limit
+            if _chance(values[at], values[other]) < limit:
+                found[at] = [other]
                 break
-            is_of_choice = is_mutual and not sources[key].is_numeric and (chance < 1 or not columns[at].is_numeric)
-            if len(key) == 1 and (is_of_choice or chance < _MAX_CHANCE):
-                doubts.setdefault(at, key[0])
-    found = {at: key for at, key in found.items() if found.keys() >= set(mixture_of.get(at, ()))}
-    return found, [(doubts[at], at) for at in sorted(doubts) if found.keys().isdisjoint((at, doubts[at]))]
-
-
-def find_computed(
-    amounts: Mapping[int, Amounts], mixtures: Sequence[tuple[int, ...]], kept: Collection[int]
-) -> dict[int, tuple[int, ...]]:
-    """Return the columns that are a sum, a product or a ratio of others up to rounding, and the terms of each."""
-    amounts = sample_rows(amounts)
-    free = [at for at in reversed(amounts) if at not in kept and amounts[at].values.any()]
-    table, digits = np.array([amounts[at].values for at in free]), np.array([amounts[at].digit for at in free])
-    fits = []
-    for terms, values, rounding, is_sum in _formulas(amounts, mixtures) if free else ():
-        top = np.argmax(values)  # a product or a ratio may be in any unit, which its largest value shows best
-        factors = np.ones(len(free)) if is_sum else table[:, top] / values[top]
-        slack = np.minimum(digits * (0.5 if is_sum else 1) + rounding, _MAX_ROUNDING * np.abs(table[:, top]))
-        for row in np.flatnonzero(np.abs(table[:, 0] - factors * values[0]) <= slack):
-            miss = np.abs(table[row] - factors[row] * values)[table[row] != 0].max()  # later rows may leave it empty
-            if free[row] in terms or miss > slack[row]:
-                continue
-            # Every term must matter. A product with few values may be the generator of a fractional factorial design.
-            sizes = [1 if is_sum else table[row].mean() / amounts[at].values.max() for at in terms]
-            effect = min(abs(size) * np.ptp(amounts[at].values) for size, at in zip(sizes, terms, strict=True))
-            if (is_sum and terms in mixtures) or (effect > 4 * miss and len(np.unique(table[row])) > 4 - is_sum):
-                fits.append((not is_sum, row, terms))
-    found: dict[int, tuple[int, ...]] = {}
-    for _, row, terms in sorted(fits):  # of columns that each follow from the rest, the last goes
-        if found.keys().isdisjoint((free[row], *terms)):
-            found[free[row]] = terms
+        numeric = sorted((other for other in others if columns[other].amounts), key=lambda other: abs(other - at))
+        if at not in found and columns[at].amounts and (terms := _terms(at, numeric, values, tests)):
+            found[at] = terms
     return found
 
 
-def _formulas(
-    amounts: Mapping[int, Amounts], mixtures: Sequence[tuple[int, ...]]
-) -> Iterator[tuple[tuple[int, ...], Array, float, bool]]:
-    """Yield each formula's terms, its values, the rounding that the terms add to them, and whether it is a sum."""
-    for terms in itertools.chain(mixtures, *column_sets(list(amounts))):
-        own = [amounts[at] for at in terms]
-        yield terms, np.sum([each.values for each in own], axis=0), sum(each.digit for each in own) / 2, True
-        if len(own) == 2 and all(each.values.min() > 1e-100 for each in own):
-            first, second = (each.values for each in own)
-            yield from ((terms, values, 0.0, False) for values in (first * second, first / second, second / first))
+def pinning_choices(column: Column, parent: Column) -> set[str]:
+    """Find the choices under which a number always has a value of its own, as a speed is 0 when "static"."""
+    seen = defaultdict(list)
+    for choice, value in zip(parent.values, column.values, strict=True) if column.is_numeric else ():
+        seen[choice].append(value)
+    pinning = {choice for choice, own in seen.items() if len(own) > 2 and len(set(own)) == 1}
+    free = {value for choice, own in seen.items() if choice not in pinning for value in own}
+    pinned = {seen[choice][0] for choice in pinning}
+    return pinning if len(pinned) == 1 and len(free) > 2 and pinned.isdisjoint({None, *free}) else set()
 
 
-def _chance(column: Column, source: Column) -> float | None:
-    """Return the probability that an unrelated column fits the `source` as well, or None if this one does not.
+def is_monotone(column: Column, source: Column) -> bool:
+    pairs = sorted(pair for pair in zip(source.values, column.values, strict=True) if None not in pair)
+    steps = np.diff([value for _, value in pairs]) if column.is_numeric else np.zeros(0)
+    return bool(np.all(steps >= 0) or np.all(steps <= 0))
+
+
+def _chance(column: Sequence[Any], source: Sequence[Any]) -> float:
+    """Return the probability that an unrelated column fits the `source` as well, or infinity if this one does not.
 
     The evidence is that it repeats wherever the source does. Where the source has numbers, it is also that the two
     rise or fall together, or that each text belongs to one interval.
     """
     value_at: dict[Any, Any] = {}
-    for key, value in zip(source.values, column.values, strict=True):
+    for key, value in zip(source, column, strict=True):
         if value is not None and value_at.setdefault(key, value) != value:
-            return None
-    counts = Counter(value for value in column.values if value is not None)
+            return math.inf
+    counts = Counter(value for value in column if value is not None)
     chance = sum((count / counts.total()) ** 2 for count in counts.values()) ** (counts.total() - len(value_at))
     # A choice does not follow from a parameter that exists only for that choice.
     value_at.pop(None, None)
     if len(set(value_at.values())) < 2:
-        return None
-    if source.is_numeric:
+        return math.inf
+    if isinstance(next(iter(value_at)), float):
         values = [value_at[key] for key in sorted(value_at)]
         ties = Counter(values).values()
-        is_unbroken = len(list(itertools.groupby(values))) == len(ties)
-        if sorted(values) in (values, values[::-1]) if column.is_numeric else is_unbroken:
-            orders = math.log(2) if column.is_numeric else math.lgamma(len(ties) + 1)
+        is_numeric = isinstance(values[0], float)
+        if (
+            sorted(values) in (values, values[::-1])
+            if is_numeric
+            else len(list(itertools.groupby(values))) == len(ties)
+        ):
+            orders = math.log(2) if is_numeric else math.lgamma(len(ties) + 1)
             chance *= math.exp(orders + sum(math.lgamma(tie + 1) for tie in ties) - math.lgamma(len(values) + 1))
-    return chance
+    return float(chance)
 
 
-def _max_chance(column: Column, source: Column, is_mutual: bool, pairs: int) -> float:
-    """Return how likely a coincidence may be, which is more where such columns are often one setting."""
-    texts = 2 - column.is_numeric - source.is_numeric
-    if is_mutual and texts == 2 and _is_code(column):
-        return 1.0
-    if _share_a_word(column, source) or (is_mutual and (texts == 2 or _is_code(column))):
-        return 0.25
-    if is_mutual and texts:
-        return 0.07
-    # In a few rows, two settings are often raised together on purpose.
-    return _MAX_CHANCE / (10 if is_mutual else max(pairs, 10))
+def _terms(at: int, others: list[int], values: Mapping[int, Sequence[Any]], tests: float) -> list[int]:
+    """Find a sum by regression on the nearest `others`, and a product or a ratio by regression of the logarithms."""
+    filled = [row for row, value in enumerate(values[at]) if value is not None][:_MAX_ROWS]
+    others = others[: max(min(len(filled) - 3, _MAX_TERMS), 0)]
+    table = np.array([[values[each][row] or 0 for each in (at, *others)] for row in filled]).reshape(len(filled), -1)
+    is_positive = (table > 0).all(axis=0)
+    for scaled in (table, np.log(np.where(is_positive, table, 1))) if others else ():
+        spreads = scaled.std(axis=0)
+        # With three values or fewer, a product may be the generator of a fractional factorial design.
+        if len(np.unique(scaled[:, 0])) <= (1 if scaled is table else 3):
+            continue
+        standard = (scaled - scaled.mean(axis=0)) / np.where(spreads > 0, spreads, 1)
+        weights = np.linalg.lstsq(standard[:, 1:], standard[:, 0], rcond=1e-9)[0]
+        unexplained = np.mean((standard[:, 0] - standard[:, 1:] @ weights) ** 2)
+        chance = special.betainc((len(filled) - 1 - len(others)) / 2, len(others) / 2, min(unexplained, 1))  # F-test
+        if unexplained < _MAX_UNEXPLAINED and chance < _MAX_CHANCE / 5 / tests:
+            return sorted(other for other, weight in zip(others, weights, strict=True) if abs(weight) > 0.05)
+    return []
 
 
 def _is_code(column: Column) -> bool:
     """Detect another spelling of a setting: a chemical identifier, or a design's coded levels such as -1, 0 and 1."""
     if column.is_numeric:
-        return {-1, 1} <= set(column.values)
+        return {-1, 1} <= column.levels
     return bool(_IDENTIFIER.fullmatch(" ".join(parts(column.heading))))
 
 

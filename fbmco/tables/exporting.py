@@ -22,7 +22,7 @@ from fbmco.storage.serialization import describe
 from fbmco.tables import delimited, layout, workbook
 from fbmco.tables.column_roles import Role
 from fbmco.tables.merging import ExistingTable
-from fbmco.tables.metric_columns import as_numbers, number_names
+from fbmco.tables.metric_columns import as_numbers, number_names, other_arrays
 from fbmco.trial import Trial
 
 Columns = dict[Role, tuple[str, Callable[[Trial], Any]]]
@@ -57,7 +57,10 @@ def export_table(study: Study, trials: Sequence[Trial], path: str | os.PathLike[
         content, remarks = existing.merged(headings, current, [trial.number for trial in trials])
     else:
         rows = _rows(_columns(study.space, trials, study.goals, metrics, study.name, study.label), trials)
-        content = workbook.write(rows) if suffix == ".xlsx" else delimited.write(rows, ",\t"[suffix == ".tsv"])
+        try:
+            content = workbook.write(rows) if suffix == ".xlsx" else delimited.write(rows, ",\t"[suffix == ".tsv"])
+        except InvalidValue as error:
+            raise InvalidValue(f"{path} was not written: {error}.") from None
     replace_file(path, content)
     if remarks:
         warn_at_caller(" ".join([f"{path} was written.", *remarks]), UserWarning)
@@ -114,7 +117,7 @@ def _columns(
         heading = f"trial is {layout.FEASIBLE}" if is_taken else layout.FEASIBLE
         columns["field", layout.FEASIBLE] = heading, lambda trial: trial.feasible if trial.state == "done" else None
     columns |= {("field", field): (headings[field], attrgetter(field)) for field in layout.AFTER}
-    details = {trial.number: layout.details_of(trial) for trial in trials}
+    details = {trial.number: layout.details_of(trial) | other_arrays(trial.metrics, goals) for trial in trials}
     for name in sorted({name for own in details.values() for name in own}):
         heading = name
         while layout.folded(heading) in {layout.folded(each) for each, _ in columns.values()}:

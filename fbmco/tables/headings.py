@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from fbmco._utils.checks import hint
@@ -52,6 +52,26 @@ class Headings:
             advice = hint(heading, others) if others else ""
             raise InvalidValue(f'{self._table.name} has no column "{heading}". {advice}')
         return self.columns[key]
+
+    def listed(self, names: str | Iterable[str], aliases: Mapping[str, str]) -> list[int]:
+        """Find the columns that the user has named. Commas part them, except within a heading like "1,4-dioxane"."""
+        found = []
+        for text in [names] if isinstance(names, str) else map(str, names):
+            pieces = text.split(",")
+            while pieces:
+                joined = [",".join(pieces[: end + 1]).strip() for end in range(len(pieces))]
+                known = (
+                    name for name in reversed(joined) if name in aliases or parts(name)[0] in self._by_spelling[-1]
+                )
+                name = next((name for name in known if self._is_whole(name, joined[0])), joined[0])
+                found.append(self.assign(key := object(), aliases.get(name, name)))
+                self.release(key)
+                del pieces[: name.count(",") + 1]
+        return found
+
+    def _is_whole(self, name: str, first: str) -> bool:
+        """Tell the heading "Time, min" from the two headings "Time, pH"."""
+        return name == first or "," in parts(name)[0] or folded(name) in self._by_spelling[1]
 
     def find(self, wanted: Mapping[Any, Sequence[str]], loosely: bool = True) -> None:
         """Assign each key a column with one of its headings, the most exact spellings first."""

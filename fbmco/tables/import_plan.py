@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from fbmco.state.recording import accepts, record
 from fbmco.state.study import Study
 from fbmco.storage import Transaction
 from fbmco.tables.import_report import ImportReport
-from fbmco.tables.layout import ELLIPSIS, folded
+from fbmco.tables.layout import folded
 from fbmco.tables.row_matching import TrialIndex, same, shows, versions
 from fbmco.tables.rows import Row
 from fbmco.trial import Trial, brief, in_words, told_trial
@@ -44,6 +44,7 @@ class Plan:
             self._by_content,
             self._by_params,
             self._by_rounding,
+            self._refuse_correction,
             self._as_new,
         ):
             rows = [row for row in rows if not self._run_stage(stage, row)]
@@ -108,6 +109,33 @@ class Plan:
         if near:
             self._remark(row, f"was taken for the pending trial {near[0].number}, with its settings rounded.")
         return self._apply(row, near[0] if near else None, params)
+
+    def _refuse_correction(self, row: Row) -> bool:
+        """Refuse a new row, in a table that was imported before, that seems to stand in place of an old one."""
+        if not (self.report.known and row.outcome) or row.state == "excluded":
+            return False
+        params = self._study.space.clean(row.params)
+        alike = (t for t in self._unclaimed_by_result[brief(row.outcome.metrics)][:8] if _differences(t, params) == 1)
+        old = self._done_at(params) or next((t for t in alike if t.number not in self._index.claimed), None)
+        if old is None:
+            return False
+        self._index.claimed.add(old.number)
+        raise InvalidValue(
+            f"it looks like a corrected row: the table no longer has trial {old.number}, with {_result_of(old)} at "
+            f"{in_words(old._params)}. If so, first `exclude({old.number})`. If it is another experiment, import it "
+            f"from a table of its own."
+        )
+
+    @cached_property
+    def _unclaimed_by_result(self) -> dict[str, list[Trial]]:
+        found = defaultdict(list)
+        for trial in self._study.trials:
+            if trial._role == "told" and trial.state == "done" and trial.number not in self._index.claimed:
+                found[brief(trial.metrics)].append(trial)
+        return found
+
+    def _done_at(self, params: Params) -> Trial | None:
+        return self._index.find(params, {}, lambda trial: trial.state == "done" and same(trial._params, params))
 
     def _as_new(self, row: Row) -> bool:
         if row.outcome is None or row.state == "excluded":
@@ -204,11 +232,6 @@ class Plan:
         trials = [self.changed[number] for number in self._results]
         points = study.score(trials)
         is_listed = isinstance(study.space, Candidates)
-        # Results that an earlier import brought, and that this table no longer has.
-        unmatched = defaultdict(list)
-        for trial in study.trials if self.report.known else ():
-            if trial._role == "told" and trial.state == "done" and trial.number not in self._index.claimed:
-                unmatched[brief(trial.metrics)].append(trial)
         for trial, point in zip(trials, points, strict=True):
             row = self._results[trial.number]
             if point is not None and (
@@ -218,33 +241,27 @@ class Plan:
             if not trial.feasible and trial.state != "failed":
                 self.report.infeasible.append(row.label)
                 self.report.why_infeasible.setdefault(_why_infeasible(trial, study.goals), []).append(row.label)
-            if trial.number >= len(study.trials) and study.trials:
-                self._flag_correction(row, trial, unmatched[brief(trial.metrics)][:8])
-
-    def _flag_correction(self, row: Row, new: Trial, same_value: list[Trial]) -> None:
-        replicate = self._index.find(new._params, {}, lambda t: t.state == "done" and same(t._params, new._params))
-        moved = (t for t in same_value if sum(not same(t._params, {n: v}) for n, v in new._params.items()) == 1)
-        if old := replicate or next(moved, None):
-            self._index.claimed.add(old.number)
-            self.replicates += [(row, old)] * bool(replicate)
-            had = f"{old.metrics[VALUE]:g}" if list(old.metrics) == [VALUE] else in_words(old.metrics)
-            overlap = (
-                f"the settings of trial {old.number}, which has {had}"
-                if replicate
-                else f"the result of trial {old.number}, and all its settings but one"
-            )
-            both = "Both count, as replicates" if replicate else "Both count"
-            self._remark(row, f"has {overlap}. {both}. If the row was meant to correct it: `exclude({old.number})`")
+            if trial.number >= len(study.trials) and (old := self._done_at(trial._params)):
+                self._index.claimed.add(old.number)
+                self.replicates.append((row, old))
+                advice = f"Both count, as replicates. If the row was meant to correct it: `exclude({old.number})`"
+                self._remark(row, f"has the settings of trial {old.number}, which has {_result_of(old)}. {advice}")
 
     def _remark(self, row: Row, text: str) -> None:
         self.report.remarks.append(f"Row {row.label} {text}")
 
 
 def is_known_note(trial: Trial, note: str) -> bool:
-    """Detect a note that the trial has, though a spreadsheet may have respaced or truncated it."""
-    typed = " ".join(note.removesuffix(ELLIPSIS).split())
-    known = (" ".join(each.split()) for each in notes_of(trial))
-    return any(each == typed or (note.endswith(ELLIPSIS) and each.startswith(typed)) for each in known)
+    """Detect a note that the trial has, though a spreadsheet may have respaced it."""
+    return any(each.split() == note.split() for each in notes_of(trial))
+
+
+def _result_of(trial: Trial) -> str:
+    return f"{trial.metrics[VALUE]:g}" if list(trial.metrics) == [VALUE] else in_words(trial.metrics)
+
+
+def _differences(trial: Trial, params: Params) -> int:
+    return sum(not same(trial._params, {name: value}) for name, value in params.items())
 
 
 def _has_result(trial: Trial, outcome: Outcome, params: Params) -> bool:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from fbmco._utils.checks import check_option
+from fbmco._utils.types import Params
 from fbmco.errors import InvalidValue
 from fbmco.problem import VALUE
 from fbmco.state.recording import warning_if_constant
@@ -36,10 +37,27 @@ def import_table(study: Study, source: Any, options: Options, dry_run: bool = Fa
         return study.update(importer.plan).report
 
 
+def read_settings(study: Study, source: Any, options: Options) -> list[Params]:
+    """Return the params in each row of a table, whatever else it holds."""
+    importer = Importer(study, source, options, has_results=False)
+    space = study.space
+    rows = [row for row in importer.reader.rows if row.params]
+    errors = importer.reader.row_errors
+    for row in rows:
+        try:
+            (space if row.params.keys() & space.uncertain else space.design).clean(space.target_fidelity | row.params)
+        except InvalidValue as error:
+            errors.append((row.label, str(error)))
+    if errors or not rows:
+        lines = first_few([f"Row {label}: {error}" for label, error in errors], _ERRORS_SHOWN)
+        raise InvalidValue("\n".join([f"{importer.table.name} has {'invalid' if errors else 'no'} settings.", *lines]))
+    return [row.params for row in rows]
+
+
 class Importer:
     """A table, read at once without a lock, whose rows are matched with the trials on request."""
 
-    def __init__(self, study: Study, source: Any, options: Options) -> None:
+    def __init__(self, study: Study, source: Any, options: Options, has_results: bool = True) -> None:
         check_option("decimal", options.decimal, [None, ".", ","])
         if not isinstance(options.columns, Mapping | None):
             raise InvalidValue(f'columns must be a dict such as {{"heat": "T (°C)"}}, but is {options.columns!r}.')
@@ -56,7 +74,7 @@ class Importer:
         self._study = study
         self._options = options
         self.report = ImportReport()
-        self.reader = RowReader(study, self.table, options, self.report)
+        self.reader = RowReader(study, self.table, options, self.report, has_results)
 
     def plan(self, transaction: Transaction) -> Plan:
         """Put the table's changes into a transaction. Raise for invalid rows, unless they are to be skipped."""

@@ -21,9 +21,8 @@ FEASIBLE = "feasible"
 STEPS = "steps"
 OTHERS = (*BEFORE, *AFTER, FEASIBLE, STEPS)
 FIELD_PREFIX = "fbmco "  # goes before one of these headings in a table whose owner has a column of that name
-DETAIL = re.compile(r"(?:trial )*(seconds|traceback|log|attrs\..*)", re.DOTALL)
+DETAIL = re.compile(r"(?:trial )*(seconds|traceback|log|attrs\..*|.*\[\])", re.DOTALL)
 STUDY_NAME = re.compile("s[0-9a-f]{8}")
-ELLIPSIS = " […]"  # ends a text that is too long for a cell
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|['\s]")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?(e[+-]\d+)?")
 

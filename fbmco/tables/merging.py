@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, get_args
 
@@ -22,7 +22,7 @@ from fbmco.tables.table import is_empty
 from fbmco.trial import State, Trial
 
 Cells = Mapping[Role, Any]
-_INSTEAD = "export under another name, or use `overwrite=True`"
+_INSTEAD = "export under another name (with `pending=True`, the proposals alone), or use `overwrite=True`"
 # Not worth a new column in a user's table.
 _OPTIONAL = (("field", "origin"), ("field", "steps"), ("field", "feasible"))
 
@@ -40,7 +40,7 @@ class ExistingTable:
             raise InvalidValue(
                 f"{path} may hold results that the study lacks: {cause} Import it first, {_INSTEAD}."
             ) from None
-        if plan.changed:
+        if plan.changed or plan.row_errors:
             raise InvalidValue(f"{path} holds results or edits that the study lacks. Import it first, {_INSTEAD}.")
         for label in importer.reader.overlong:  # under a longer header it would look valid
             raise InvalidValue(f"{path}, row {label} has more cells than the header. Fix it, {_INSTEAD}.")
@@ -79,7 +79,7 @@ class ExistingTable:
         cells: dict[tuple[int, int], Any] = {}
         end = self._reader.width
         for role, heading in headings.items():
-            is_optional = role in _OPTIONAL or role[0] == "detail"
+            is_optional = role in _OPTIONAL or (role[0] == "detail" and not role[1].endswith("[]"))
             is_needed = not is_optional and any(current[number][role] is not None for number in places)
             if role not in self._columns and (is_needed or role[0] == "metric"):
                 self._columns[role] = end
@@ -103,10 +103,15 @@ class ExistingTable:
         try:
             if not table.sheet:
                 return delimited.patch(self._path, table, cells), remarks
-            content, losses = workbook.patch(self._path, table, cells)
+            content, losses = workbook.patch(self._path, table, cells, self._cells_of_trials())
             return content, remarks + losses
         except InvalidValue as error:
             raise InvalidValue(f"{self._path} has your additions, and {error}. To keep it, {_INSTEAD}.") from None
+
+    def _cells_of_trials(self) -> Iterator[tuple[int, int]]:
+        """Yield the row and column of each setting and result that the table has."""
+        columns = [at for at, (kind, _) in self._roles.items() if kind not in ("field", "detail")]
+        return ((row.label, at) for row, _ in self._matched for at in columns if not is_blank(row.cells[at]))
 
     def _skip_user_columns(self) -> None:
         """Leave alone a column such as "Number" or "Origin" that may be the user's own."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -13,7 +14,7 @@ from fbmco.problem import Cost, Goals
 from fbmco.problem.goals import SQUARES
 from fbmco.trial import Trial
 
-_MAX_ENTRIES = 200  # of a matched array that gets a column for each
+_MAX_ENTRIES = 10_000  # of a matched array that gets a column for each
 
 
 def number_names(goals: Goals, trials: Iterable[Trial], entries: bool = False, cost: Cost | None = None) -> list[str]:
@@ -30,7 +31,7 @@ def wanted_names(goals: Goals) -> list[str]:
     """Return the columns from which a table's results are read."""
     for name in goals.matches:
         if _is_array(goals, name) and not _entries(goals, name):
-            raise InvalidValue(f'A table holds arrays of up to {_MAX_ENTRIES} values; "{name}" has more. Use tell.')
+            raise InvalidValue(f'A table holds arrays of up to {_MAX_ENTRIES:,} values; "{name}" has more. Use tell.')
     return [name for name in number_names(goals, (), entries=True) if name != SQUARES]
 
 
@@ -40,6 +41,16 @@ def as_numbers(metrics: Mapping[str, Any], goals: Goals) -> dict[str, float]:
         if name in metrics and _is_array(goals, name):
             numbers.update(zip(_entries(goals, name), metrics[name].ravel().tolist(), strict=False))
     return {name: number for name, number in numbers.items() if isinstance(number, float) and math.isfinite(number)}
+
+
+def other_arrays(metrics: Mapping[str, Any], goals: Goals) -> dict[str, str]:
+    """Return, by heading, the JSON of each array that has no column for each entry."""
+    arrays = {name: value for name, value in metrics.items() if isinstance(value, np.ndarray)}
+    return {
+        f"{name}[]": json.dumps(array.tolist())
+        for name, array in arrays.items()
+        if name not in goals.matches or array.size > _MAX_ENTRIES
+    }
 
 
 def from_numbers(numbers: Mapping[str, float | None], goals: Goals) -> dict[str, Any]:

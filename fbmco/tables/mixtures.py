@@ -15,14 +15,13 @@ from fbmco._utils.checks import check_number
 from fbmco._utils.types import Array
 from fbmco.errors import InvalidValue
 from fbmco.tables.headings import Headings
-from fbmco.tables.headings import parts as heading_parts
-from fbmco.tables.layout import folded
 from fbmco.tables.table import Table
 
 EXAMPLE = '`mixture="A,B,C=100"`'
 _WEIGHING = 0.03  # of the total, by which a row may miss it
 _MAX_ROUNDING = 0.1  # of the total; with coarser digits than that, rounding is no excuse
 _MAX_CHANCE = 0.05  # that unrelated columns agree as well
+_MAX_DRIFT = 0.3  # of a total, relative to the range of the part that varies second most
 _MAX_PARTS = 30
 _MAX_SCATTERED = 12  # columns among which every subset is tried; among more, only neighbours
 _MAX_ROWS = 200
@@ -61,8 +60,7 @@ def declared_mixtures(given: Any, table: Table, aliases: Mapping[str, str]) -> d
         if isinstance(names, str) and (found := _TOTAL.fullmatch(names)):
             with suppress(ValueError):
                 names, total = found[1], float(found[2])
-        listed = _split(names, table) if isinstance(names, str) else map(str, names)
-        parts = [Headings(table).assign(name, aliases.get(name, name)) for name in listed]
+        parts = Headings(table).listed(names, aliases)
         if len(set(parts)) < max(len(parts), 2):
             raise InvalidValue(f"A mixture needs two or more different columns, as in {EXAMPLE}, not {names!r}.")
         if total is not None:
@@ -88,8 +86,8 @@ def declared_mixture(parts: tuple[int, ...], total: float | None, amounts: Mappi
 
 def find_mixtures(amounts: Mapping[int, Amounts]) -> list[Mixture]:
     """Find disjoint sets of columns whose total is steadier than chance would make it, the steadiest first."""
-    amounts = sample_rows(amounts)
-    neighbours, scattered = column_sets(list(amounts))
+    amounts = _sample_rows(amounts)
+    neighbours, scattered = _column_sets(list(amounts))
     ranked = []
     for sets, handicap in ((neighbours, 1), (scattered, 2)):
         for parts in sets:
@@ -106,14 +104,29 @@ def find_mixtures(amounts: Mapping[int, Amounts]) -> list[Mixture]:
     return sorted(found)
 
 
-def sample_rows(amounts: Mapping[int, Amounts]) -> dict[int, Amounts]:
+def possible_mixture(amounts: Mapping[int, Amounts]) -> Mixture | None:
+    """Find the neighbours with the steadiest total, however few the rows are that show it."""
+    amounts = _sample_rows(amounts)
+    ranked = []
+    for parts in _column_sets(list(amounts))[0]:
+        table = np.column_stack([amounts[at].values for at in parts])
+        totals = table.sum(axis=1)
+        if len(totals) > 2 and np.ptp(totals) < _MAX_DRIFT * np.sort(np.ptp(table, axis=0))[-2]:
+            total = _round_total(totals)
+            if (miss := np.abs(totals - total).max()) < _WEIGHING * total:
+                mixture = Mixture(parts, total, _tolerance(total, [amounts[at] for at in parts]))
+                ranked.append((miss * 1.25 ** len(parts) / total, mixture))
+    return min(ranked)[1] if ranked else None
+
+
+def _sample_rows(amounts: Mapping[int, Amounts]) -> dict[int, Amounts]:
     """Thin the rows out to as many as a test needs, without those that are still to be filled in."""
     filled = np.flatnonzero(np.any([part.values for part in amounts.values()], axis=0))
     rows = filled[np.linspace(0, len(filled) - 1, min(len(filled), _MAX_ROWS)).astype(int)]
     return {at: part._replace(values=part.values[rows]) for at, part in amounts.items()}
 
 
-def column_sets(columns: Sequence[int]) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
+def _column_sets(columns: Sequence[int]) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
     """List the runs of two or more neighbours and, where the columns are few, the other sets of them."""
     starts = range(len(columns))
     runs = [tuple(columns[at : end + 1]) for at in starts for end in starts[at + 1 : at + _MAX_PARTS]]
@@ -130,7 +143,7 @@ def _fit(parts: list[Amounts], tries: int, is_adjacent: bool) -> tuple[float, fl
     total = _round_total(totals)
     tolerance = _tolerance(total, parts)
     misses = np.abs(totals - total)
-    misses[misses <= 1e-6 * abs(total)] = 0
+    misses[misses <= min(1e-6 * abs(total), 1e-3 * np.ptp(table, axis=0).max())] = 0
     agrees = misses <= _usual(misses) * (1 + 1e-6)
     agreeing = np.unique(table[agrees], axis=0)
     # The total of unrelated columns would spread at least this much, as the widest could not offset the others.
@@ -171,15 +184,3 @@ def _round_total(totals: Array) -> float:
 def _tolerance(total: float, parts: Sequence[Amounts]) -> float:
     rounding = min(sum(part.digit for part in parts) / 2, _MAX_ROUNDING * abs(total))
     return float(f"{max(_WEIGHING * abs(total), rounding):.2g}")
-
-
-def _split(text: str, table: Table) -> list[str]:
-    """Split at commas, except for those within a heading such as "1,4-dioxane"."""
-    known = {spelling for cell in table.header for spelling in (folded(cell), heading_parts(cell)[0])}
-    pieces = text.split(",")
-    names = []
-    while pieces:
-        end = max(end for end in range(1, len(pieces) + 1) if end == 1 or folded(",".join(pieces[:end])) in known)
-        names.append(",".join(pieces[:end]).strip())
-        del pieces[:end]
-    return names

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-import re
-from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,7 +16,8 @@ from fbmco.problem import VALUE
 from fbmco.space import Categorical, Integer, Linear
 from fbmco.state.outcome import Outcome
 from fbmco.state.study import Study
-from fbmco.tables.cells import NOT_YET, ChoiceReader, NumberReader, is_blank, is_number, number_or_none
+from fbmco.tables.body import SUMMARY, has_units, padded_rows, summary_rows
+from fbmco.tables.cells import FAILURES, NOT_YET, ChoiceReader, NumberReader, is_blank, is_number, number_or_none
 from fbmco.tables.column_roles import Options, Roles
 from fbmco.tables.import_report import ImportReport, row_list
 from fbmco.tables.layout import folded
@@ -26,14 +26,9 @@ from fbmco.tables.table import Table, is_empty
 from fbmco.trial import WITH_RESULT
 
 FLAGS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
-FAILURES = {"failed", "fail", "error", "crashed", "nan", "inf", "-inf", "infinity", "-infinity"}
 _CANCELLED = {"cancelled", "canceled", "aborted", "abandoned"}
 _UNFINISHED = {"pruned", "running", "waiting"}
 _PLAIN_STATES = {"", "pending", "done", "stopped", "excluded", "complete", "completed", "finished", "ok", "success"}
-_SUMMARY = re.compile(
-    r"((grand |sub)?totals?|averages?|avg|mean|median|sum|std\.? ?(dev)?|stdev|sd|standard deviation|(min|max)(imum)?"
-    r"|mittelwert|summe|moyenne|promedio|平均[值値]?|合[计計]|평균)[.:]?( ?(±|\+/-|\(|of |value).*)?"
-)
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,38 +46,20 @@ class Row:
     failed_metrics: Mapping[str, Any]  # the metrics of a row that is marked as failed
 
 
-def padded_rows(table: Table) -> list[tuple[Any, list[Any]]]:
-    return [(label, row + [None] * (len(table.header) - len(row))) for label, row in table.rows]
-
-
-def summary_rows(rows: list[tuple[Any, list[Any]]], exempt: Callable[[int, Any], bool]) -> set[int]:
-    """Find the rows that begin with a word such as "Average", unless it is `exempt` there, or common."""
-    firsts = [next(((at, c) for at, c in enumerate(row) if not is_empty(c)), (0, "")) for _, row in rows]
-    words = {place: first for place, first in enumerate(firsts) if _SUMMARY.fullmatch(folded(str(first[1])[:30]))}
-    counts = Counter(words.values())
-    return {place for place, first in words.items() if counts[first] <= max(len(rows) / 10, 1) and not exempt(*first)}
-
-
-def has_units(row: list[Any], of_numbers: Collection[int], is_choice: Callable[[int, Any], bool]) -> bool:
-    """Detect a units row: no number and no choice, only words such as "°C"."""
-    has_word = any(not is_blank(row[at]) and folded(row[at]) not in FAILURES for at in of_numbers)
-    is_data = any(is_number(cell) if at in of_numbers else is_choice(at, cell) for at, cell in enumerate(row))
-    return has_word and not is_data
-
-
 class RowReader:
     """A table's parsed rows. Assumptions and skipped rows go into the report."""
 
-    def __init__(self, study: Study, table: Table, options: Options, report: ImportReport) -> None:
+    def __init__(self, study: Study, table: Table, options: Options, report: ImportReport, has_results: bool) -> None:
         self._study = study
         self._table = table
         self._wanted = set(wanted_names(study.goals))
         self._report = report
+        self._has_results = has_results
         listed = padded_rows(table)
         self.count = len(listed)
         self.width = max([len(table.header), *(len(cells) for _, cells in listed)])
         self.last_label = listed[-1][0] if listed else table.first_row - 1
-        self.roles = roles = Roles(study, table, [cells for _, cells in listed], options)
+        self.roles = roles = Roles(study, table, [cells for _, cells in listed], options, has_results)
         dimensions = {at: study.space.dimensions[name] for name, at in roles.params.items()}
         self._choices = {at: ChoiceReader(d) for at, d in dimensions.items() if isinstance(d, Categorical)}
         self._free = [*roles.unassigned, *(at for field, at in roles.fields.items() if field == "note")]
@@ -93,7 +70,8 @@ class RowReader:
         self.rows: list[Row] = []
         self.overlong: list[Any] = []
         self.row_errors: list[tuple[Any, str]] = []
-        skipped = dict.fromkeys(summary_rows(listed, self._is_trial_text), "Skipped as a summary of other rows")
+        summaries = summary_rows([cells for _, cells in listed], self._is_trial_text)
+        skipped = dict.fromkeys(summaries, "Skipped as a summary of other rows")
         if listed and has_units(listed[0][1], roles.numbers, self._is_data):
             skipped[0] = "Skipped as units"
             roles.take_units(listed[0][1])
@@ -154,7 +132,7 @@ class RowReader:
             outcome = self._outcome(results, cells)
             if state == "stopped" and outcome.state == "done":
                 outcome = replace(outcome, state="stopped", reason=text.get("reason"))
-            for word in (cells[at] for at in self._free if _SUMMARY.fullmatch(folded(str(cells[at])[:30]))):
+            for word in (cells[at] for at in self._free if SUMMARY.fullmatch(folded(str(cells[at])[:30]))):
                 self._noted[f"Taken as a result, though it says {word!r}"].append(label)
             if state not in _PLAIN_STATES and (not is_blank(state) or NOT_YET.fullmatch(state)):
                 self._noted[f"Taken as a result, though its state is {state[:40]!r}"].append(label)
@@ -162,7 +140,8 @@ class RowReader:
             beside = f", beside {', '.join(map(str, results.values()))}" if has_value else ""
             outcome = replace(outcome, reason=text.get("reason", f"marked as failed in a table{beside}"))
         is_lenient = study == self._study.name and state in WITH_RESULT
-        params = self._read_params(label, cells, is_lenient, is_result=outcome is not None and state != "excluded")
+        is_needed = (outcome is not None and state != "excluded") or not self._has_results
+        params = self._read_params(label, cells, is_lenient, is_needed)
         number = _int_or_none(cells[self.roles.fields["number"]]) if "number" in text else None
         reason, note = text.get("reason"), text.get("note")
         return Row(label, cells, number, study, params, outcome, state, reason, note, has_value, failed_metrics)
@@ -191,7 +170,7 @@ class RowReader:
                 errors[name] = self._in_column(at, partial(self._error, at), cells)
         return Outcome.of(from_numbers(metrics, goals), errors or None, goals)
 
-    def _read_params(self, label: Any, cells: list[Any], is_lenient: bool, is_result: bool) -> Params:
+    def _read_params(self, label: Any, cells: list[Any], is_lenient: bool, is_needed: bool) -> Params:
         """Parse a row's params. An export of a finished trial may hold a choice that the space has since lost."""
         params = {}
         for name, at in self.roles.params.items():
@@ -201,7 +180,7 @@ class RowReader:
                 # An empty cell is right for an inactive parameter, and is missed later for an active one.
                 if is_lenient or is_blank(cells[at]) or folded(cells[at]) == "nan":
                     continue
-                if is_result:
+                if is_needed:
                     raise
                 self._noted[f"Without a result, and not read: {str(error).partition('. ')[0]}"].append(label)
         return params | self._absent_ingredients(label, cells, params)

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,28 +16,40 @@ from fbmco.space import Categorical, Linear, Space
 from fbmco.space.conditions import AnyOf
 from fbmco.space.dimensions import Dimension, range_in_words
 from fbmco.tables import layout
-from fbmco.tables.cells import UNFILLED, NumberReader, is_blank, marks_in
+from fbmco.tables.body import data_rows
+from fbmco.tables.cells import UNFILLED, is_blank, is_mostly_numbers, marks_in
 from fbmco.tables.column_roles import SYNONYMS, Options
-from fbmco.tables.column_types import (
-    choices_of,
-    is_mostly_numbers,
-    last_digit,
-    other_results,
-    range_of,
-    why_no_parameter,
-)
-from fbmco.tables.dependent_columns import Column, find_computed, find_dependents
+from fbmco.tables.column_types import Column, choices_of, levels_of, range_of
+from fbmco.tables.doubts import DoubtfulColumns, condition_of, find_doubts, why_no_setting
 from fbmco.tables.headings import PREFIX, Headings, parts
+from fbmco.tables.import_report import first_few
 from fbmco.tables.layout import folded
 from fbmco.tables.metric_columns import wanted_names
-from fbmco.tables.mixtures import EXAMPLE, Amounts, Mixture, declared_mixture, declared_mixtures, find_mixtures
+from fbmco.tables.mixtures import (
+    EXAMPLE,
+    Mixture,
+    declared_mixture,
+    declared_mixtures,
+    find_mixtures,
+    possible_mixture,
+)
 from fbmco.tables.reading import read_table
-from fbmco.tables.rows import has_units, padded_rows, summary_rows
-from fbmco.tables.table import NoHeader, Table, is_empty, width
+from fbmco.tables.table import NoHeader, Table
 
 _MAX_PARAMETERS = 500
 _MAX_CHOICES = 1000
-_FILL_DOWN = "If they mean the value above, fill them in."
+_FEW_LEVELS = 5  # numbers in a column, which may be the only ones in stock
+_FEW_ROWS = 8  # which may be too few to prove a mixture
+
+
+class Declared(NamedTuple):
+    """What the user has said of a table's columns, as in `from_table`."""
+
+    parameters: str | Iterable[str] = ()
+    levels: str | Iterable[str] = ()
+    ignore: str | Iterable[str] = ()
+    keep: str | Iterable[str] = ()
+    mixture: Any = None
 
 
 @dataclass
@@ -51,229 +62,175 @@ class Inference:
     remarks: list[str] = field(default_factory=list)
 
 
-def infer_space(
-    source: Any,
-    goals: Goals,
-    options: Options,
-    ignore: Iterable[str],
-    keep: Iterable[str],
-    mixture: Any = None,
-    cost: Cost | None = None,
-) -> Inference:
-    """Infer a space. Columns in `keep` or in a `mixture` are always parameters, and those in `ignore` never."""
-    results = {name: (options.columns or {}).get(name, options.value or name) for name in wanted_names(goals)}
+def infer_space(source: Any, goals: Goals, options: Options, declared: Declared, cost: Cost | None = None) -> Inference:
+    """Infer a space, or raise `DoubtfulColumns`."""
+    aliases = options.columns or {}
+    results = {name: aliases.get(name, options.value or name) for name in wanted_names(goals)}
     table = _read(source, list(results.values()), options)
     headings = Headings(table)
-    for name, heading in results.items():
-        headings.assign(("metric", name), heading)
-    costs = {cost.name: (options.columns or {}).get(cost.name, cost.name)} if cost else {}
-    headings.find({("metric", name): [heading] for name, heading in costs.items()})
-    kept = [headings.assign(("keep", heading), heading) for heading in _listed(keep)]
+    measured = [headings.assign(("metric", name), heading) for name, heading in results.items()]
+    headings.find({("metric", cost.name): [aliases.get(cost.name, cost.name)]} if cost else {})
     renamed = {
-        headings.assign(("keep", h), h): name
-        for name, h in (options.columns or {}).items()
-        if name not in results | costs
+        Headings(table).assign(name, h): name for name, h in aliases.items() if ("metric", name) not in headings.columns
     }
-    declared = {} if mixture is None else declared_mixtures(mixture, table, options.columns or {})
-    kept = list(dict.fromkeys([*kept, *renamed, *(at for own in declared for at in own)]))
-    left_out = {table.heading(headings.assign(("ignore", heading), heading)): "ignored" for heading in _listed(ignore)}
+    listed, levels, ignored, kept = (Headings(table).listed(each, aliases) for each in declared[:4])
+    named_mixtures = {} if declared.mixture is None else declared_mixtures(declared.mixture, table, aliases)
+    kept += [*listed, *levels, *renamed, *(at for own in named_mixtures for at in own)]
+    for at in (at for at in kept if at in ignored or at in headings.columns.values()):
+        raise InvalidValue(f'"{table.heading(at)}" is a result or is ignored, so it cannot be a parameter too.')
     headings.find({("error", n): [f"{h} stderr", f"{n} stderr", "stderr"] for n, h in results.items()}, loosely=False)
     is_export = {"number", "state", "origin", "study"} <= {folded(heading) for heading in table.header}
     fields = [*layout.OTHERS, "sum of squares"] if is_export else ["note", "reason"]
     headings.find({("field", name): [name, *SYNONYMS.get(name, ())] for name in fields}, loosely=False)
-    measured = [headings.columns["metric", name] for name in results]
-    for at in (at for at in kept if at in measured or table.heading(at) in left_out):
-        raise InvalidValue(f'"{table.heading(at)}" is a result or is ignored. Take it out of `mixture=`.')
-    cells = _cells(table, measured)
-    has_prefixes = any(table.heading(at).startswith(("params_", "param_")) for at in headings.spare)
-    columns = list(kept)
-    for at in (at for at in headings.spare if at not in kept):
-        why = why_no_parameter(table.heading(at), cells[at], at)
-        if has_prefixes and why not in ("empty", "always the same"):
-            why = None if table.heading(at).startswith("param") else "no parameter"
-        if why is None:
-            columns.append(at)
-        elif table.heading(at):
-            left_out[table.heading(at)] = why
-    builder = _Builder(table, cells, options.decimal, left_out)
-    builder.find_mixtures(sorted(columns), declared)
-    undecided = {at: table.heading(at) for at in columns if at not in kept and not has_prefixes}
-    for at in other_results(undecided, {at: table.heading(at) for at in measured}, cells, builder.weighed):
-        columns.remove(at)
-        left_out[table.heading(at)] = "looks like another result"
+    cells = _columns(table, options.decimal)
+    others = [at for at in headings.spare if at not in {*kept, *ignored}]
+    # The user, an export and Optuna each say which columns are the parameters.
+    by_program = [at for at in others if table.heading(at).startswith(("params_", "param_"))]
+    by_program += [at for at in others if is_export and at < min(measured) and not by_program]
+    is_settled = bool(listed or by_program)
+    why_not = dict.fromkeys(ignored, "ignored")
+    for at in others:
+        is_possible = not listed and (at in by_program or not by_program)
+        if why := why_no_setting(cells[at], at) if is_possible else "no parameter":
+            why_not |= {} if at in by_program and len(cells[at].levels) > 1 else {at: why}
+    left_out = {table.heading(at): why for at, why in sorted(why_not.items()) if table.heading(at)}
+    columns = {at: cells[at] for at in sorted({*kept, *others}) if at not in why_not}
     if not 0 < len(columns) <= _MAX_PARAMETERS:
         raise InvalidValue(
-            f"{table.name} has {len(columns)} columns that look like settings, but a study takes from 1 to "
-            f"{_MAX_PARAMETERS}. Choose them with `keep=` and `ignore=`. " + left_out_in_words(left_out)
+            f"{table.name} has {len(columns)} columns that may be settings, but a study takes from 1 to "
+            f"{_MAX_PARAMETERS}. Name them with `parameters=`."
         )
-    names = {renamed.get(at) or PREFIX.sub("", " ".join(table.heading(at).split())): at for at in sorted(columns)}
-    if len(names) < len(columns):
+    mixtures, unproven = _mixtures(table, {at: columns[at] for at in columns if at not in levels}, named_mixtures)
+    if () in named_mixtures:  # such parts follow from each other, as the user knows
+        amounts = {at: column.amounts for at, column in columns.items() if column.amounts}
+        kept += [at for mixture in (find_mixtures(amounts) if amounts else ()) for at in mixture.parts]
+    if not is_settled:
+        _check_is_plain(table, columns, {at: cells[at] for at in measured}, mixtures, unproven, kept)
+    names = {at: renamed.get(at) or PREFIX.sub("", " ".join(table.heading(at).split())) for at in columns}
+    if len(set(names.values())) < len(columns):
         raise InvalidValue(f"{table.name} has two columns with one heading. Rename one.")
-    has_result = np.array([not all(map(is_blank, row)) for row in zip(*(cells[at] for at in measured), strict=True)])
-    return builder.inference(names, kept, has_result, is_listed=has_prefixes)
+    has_result = ~np.all([list(map(is_blank, cells[at].cells)) for at in measured], axis=0)
+    builder = _Builder(table, columns, names, mixtures, has_result)
+    space = builder.space(levels, named_mixtures)
+    return Inference(space, {name: table.heading(at) for at, name in names.items()}, left_out, builder.remarks)
 
 
-def left_out_in_words(left_out: dict[str, str]) -> str:
-    columns = ", ".join(f'"{name}" ({why})' for name, why in left_out.items())
-    return f"Left out: {columns}." if columns else ""
+def _mixtures(
+    table: Table, columns: dict[int, Column], named: Mapping[tuple[int, ...], float | None]
+) -> tuple[list[Mixture], Mixture | None]:
+    """Return the named and the inferred mixtures, and the one of them, if any, that the rows are too few to prove."""
+    amounts = {at: column.amounts for at, column in columns.items() if column.amounts}
+    for at in (at for own in named for at in own if at not in amounts):
+        cause = (
+            at in columns and columns[at].fault
+        ) or "a part of a mixture needs a range of amounts, but it has no numbers."
+        raise InvalidValue(f'{table.name}, column "{table.heading(at)}": {cause}')
+    mixtures = [declared_mixture(own, total, amounts) for own, total in named.items() if own]
+    free = {at: own for at, own in amounts.items() if not any(at in mixture.parts for mixture in mixtures)}
+    if () in named or not free:
+        return mixtures, None
+    found = find_mixtures(free)
+    possible = possible_mixture(free) if len(columns[min(free)].cells) < _FEW_ROWS else None
+    if possible is None or any(set(possible.parts) <= set(mixture.parts) for mixture in found):
+        return mixtures + found, None
+    return [*mixtures, *(each for each in found if set(each.parts).isdisjoint(possible.parts)), possible], possible
+
+
+def _check_is_plain(
+    table: Table,
+    columns: dict[int, Column],
+    results: dict[int, Column],
+    mixtures: list[Mixture],
+    unproven: Mixture | None,
+    kept: list[int],
+) -> None:
+    doubts = find_doubts(columns, results, [mixture.parts for mixture in mixtures], kept)
+    lines = [f'"{table.heading(at) or f"column {at + 1}"}" {doubt.why}' for at, doubt in doubts.items()]
+    settings = [at for at in columns if at not in doubts or doubts[at].is_setting] or list(columns)
+    levels = sorted({doubt.levels_of for doubt in doubts.values() if doubt.levels_of in settings})
+    guess = {"parameters": list(map(table.heading, settings)), "levels": list(map(table.heading, levels))}
+    if unproven and set(unproven.parts) <= set(settings):
+        names = list(map(table.heading, unproven.parts))
+        lines.append(f"{' + '.join(names)} is about {unproven.total:g} in these few rows, and may be a mixture")
+        guess["mixture"] = [f"{','.join(names)}={unproven.total:g}"]
+    if lines:
+        question = [f"{table.name} leaves open which columns are parameters, so nothing was created:"]
+        question += [f"  {line}" for line in first_few(lines)]
+        raise DoubtfulColumns("\n".join([*question, "Say which they are. The best guess, to check, is:"]), guess)
 
 
 class _Builder:
-    """The parameters that a table's columns become, with the conditions and the mixtures among them."""
+    """The parameters that columns become, with the conditions and the mixtures among them."""
 
-    def __init__(self, table: Table, cells: list[list[Any]], decimal: str | None, left_out: dict[str, str]) -> None:
+    def __init__(
+        self, table: Table, columns: dict[int, Column], names: dict[int, str], mixtures: list[Mixture], has_result: Mask
+    ) -> None:
         self._table = table
-        self._cells = cells
-        self._decimal = decimal
-        self._left_out = left_out
-        self._remarks: list[str] = []
-        self._notes: dict[int, list[str]] = defaultdict(list)  # on each column, should it become a parameter
-        self._marks = table.usable_marks(
-            set[str]().union(*(marks_in(own) for own in cells if is_mostly_numbers(own[:200])))
-        )
-        self._numbers: dict[int, list[Decimal | None]] = {}
-        self._faults: dict[int, Exception] = {}
-        self._amounts: dict[int, Amounts] = {}
-        self._declared: Mapping[tuple[int, ...], float | None] = {}
-        self._mixtures: list[Mixture] = []
+        self._columns = columns
+        self._names = names
+        self._mixtures = mixtures
+        self._has_result = has_result
+        self.remarks: list[str] = []
 
-    @property
-    def weighed(self) -> dict[int, float]:
-        """The total of each column that is part of a mixture."""
-        return {at: mixture.total for mixture in self._mixtures for at in mixture.parts}
-
-    def find_mixtures(self, columns: list[int], declared: Mapping[tuple[int, ...], float | None]) -> None:
-        for at in columns:
-            if is_mostly_numbers(self._cells[at]):
-                self._read_numbers(at)
-        for at in (at for own in declared for at in own if at not in self._amounts):
-            cause = self._faults.get(at, "a part of a mixture needs amounts, but it has no numbers.")
-            raise InvalidValue(f'{self._table.name}, column "{self._table.heading(at)}": {cause}')
-        self._declared = declared
-        self._mixtures = [declared_mixture(own, total, self._amounts) for own, total in declared.items() if own]
-        if () not in declared and len(columns) <= _MAX_PARAMETERS:
-            self._mixtures += find_mixtures({at: own for at, own in self._amounts.items() if at not in self.weighed})
-
-    def inference(self, names: dict[str, int], kept: list[int], has_result: Mask, is_listed: bool) -> Inference:
-        """Build the space. Where a program has `is_listed` the parameters, none is dropped for following another."""
-        table = self._table
-        self._mixtures = [mixture for mixture in self._mixtures if set(mixture.parts) <= set(names.values())]
-        dimensions = {name: self._dimension(name, at) for name, at in names.items()}
-        gaps = {name: self._gaps(at) for name, at in names.items()}
-        for name, at in names.items():
-            if at in self.weighed:  # a gap is an amount of 0
+    def space(self, levels: list[int], named_mixtures: Mapping[tuple[int, ...], float | None]) -> Space:
+        columns = self._columns
+        weighed = {at: mixture for mixture in self._mixtures for at in mixture.parts}
+        dimensions = {at: self._dimension(at, at in levels, weighed.get(at)) for at in columns}
+        for at, column in columns.items():
+            if at in weighed:  # a gap is an amount of 0
                 continue
-            if gaps[name].any() and (when := self._condition(name, dimensions, names, gaps)):
-                dimensions[name] = replace(dimensions[name], when=when)
-            elif gaps[name].mean() >= 0.5 and at not in kept:
-                self._left_out[table.heading(at)] = "mostly empty"
-                del dimensions[name]
-                if at not in self._numbers and not gaps[name][0]:  # as merged cells are, once saved as CSV
-                    self._remarks.append(f'"{name}" is left out for its empty cells. {_FILL_DOWN}')
-            elif at not in self._numbers and (gaps[name] & has_result).sum() > 1:  # one is likely an omission
-                dimensions[name] = Categorical([*getattr(dimensions[name], "choices", ()), UNFILLED])
-                self._notes[at].append(f"empty cells are the choice {UNFILLED}. {_FILL_DOWN}")
-        if not dimensions:
-            raise InvalidValue(f"{table.name} has no filled column of settings. {left_out_in_words(self._left_out)}")
-        if not is_listed:
-            parents = [names[parent] for dimension in dimensions.values() for parent in dimension.when or ()]
-            dropped = self._drop_dependents({names[n]: d for n, d in dimensions.items()}, [*kept, *parents])
-            dimensions = {name: dimension for name, dimension in dimensions.items() if names[name] not in dropped}
-        self._remarks += [f'In "{name}", {note}' for name in dimensions for note in self._notes[names[name]]]
-        name_of = {at: name for name, at in names.items()}
-        constraints = [self._constraint(mixture, name_of, dimensions) for mixture in self._mixtures]
-        headings = {name: table.heading(names[name]) for name in dimensions}
-        return Inference(Space(dimensions, constraints), headings, self._left_out, self._remarks)
+            if when := condition_of(column, columns):
+                choices = (each for each in getattr(dimensions[when[0]], "choices", ()) if folded(each) in when[1])
+                dimensions[at] = replace(dimensions[at], when={self._names[when[0]]: AnyOf(choices)})
+            elif (column.gaps & self._has_result).sum() > 1 and (not column.is_numeric or len(column.levels) == 1):
+                own = levels_of(column) if column.is_numeric else dimensions[at]
+                dimensions[at] = Categorical([*getattr(own, "choices", ()), UNFILLED])
+                self._remark(at, f"empty cells are the choice {UNFILLED}. If they mean the value above, fill them in.")
+        few = [
+            f'"{self._names[at]}"'
+            for at, dimension in dimensions.items()
+            if not isinstance(dimension, Categorical) and at not in weighed
+            if 1 < len(columns[at].levels) <= min(_FEW_LEVELS, len(self._has_result) / 2, dimension.scale().size - 1)
+        ]
+        if few:
+            advice = "If only those can be set, give `levels=`."
+            self.remarks.append(f"Proposals will lie between the few values of {', '.join(few)}. {advice}")
+        constraints = [self._constraint(mixture, dimensions, named_mixtures) for mixture in self._mixtures]
+        return Space({self._names[at]: dimension for at, dimension in dimensions.items()}, constraints)
 
-    def _read_numbers(self, at: int) -> None:
-        cells = self._cells[at]
-        reader = NumberReader.of(cells, self._table.default_mark, self._decimal, self._marks)
-        numbers: list[Decimal | None] = [None] * len(cells)
-        self._numbers[at] = numbers
-        for row, cell in enumerate(cells):
-            try:
-                numbers[row] = number if abs(number := reader.exact(cell)) < 1e300 else None
-            except (InvalidValue, ArithmeticError) as error:  # the import names such cells
-                if not is_blank(cell):
-                    self._faults.setdefault(at, error)
-        present = [number for number in numbers if number is not None]
-        if present and max(map(abs, present)) < 1e100:  # their squares must be finite
-            values = np.array([float(number or 0) for number in numbers])
-            self._amounts[at] = Amounts(values, 10.0 ** min(last_digit(present), 0))
-
-    def _gaps(self, at: int) -> np.ndarray:
-        is_gap = is_blank if at in self._numbers else is_empty
-        return np.array([is_gap(cell) or folded(cell) == "nan" for cell in self._cells[at]])
-
-    def _dimension(self, name: str, at: int) -> Dimension:
-        if at in self._numbers:
-            present = [number for number in self._numbers[at] if number is not None]
-            if not present:
-                cause = self._faults.get(at, "its numbers are too large.")
-                raise InvalidValue(f'{self._table.name}, column "{name}": {cause}')
-            has_gaps = len(present) < len(self._cells[at])
-            if at in self.weighed and has_gaps and self._is_absent(at):
+    def _dimension(self, at: int, has_levels: bool, mixture: Mixture | None) -> Dimension:
+        column = self._columns[at]
+        present = [number for number in column.numbers if number is not None]
+        if not (present if column.is_numeric else column.levels):
+            cause = column.fault or "it has no usable value. Fill it in, or leave it out."
+            raise InvalidValue(f'{self._table.name}, column "{column.heading}": {cause}')
+        if column.is_numeric and not has_levels:
+            has_gaps = len(present) < len(column.cells)
+            if mixture and has_gaps and self._is_absent(column, mixture):
                 present.append(Decimal(0))
-            return range_of(present, has_gaps, self.weighed.get(at))
-        dimension, apart = choices_of(self._cells[at], self._table.native)
+            return range_of(present, has_gaps, mixture and mixture.total)
+        dimension, apart = (
+            (levels_of(column), []) if column.is_numeric else choices_of(column.cells, self._table.native)
+        )
         if len(dimension.choices) > _MAX_CHOICES:
-            raise InvalidValue(f'"{name}" has more than {_MAX_CHOICES:,} choices. Drop it with `ignore=`.')
-        self._notes[at] += [f"{group} differ only by case, and are separate choices." for group in apart]
+            raise InvalidValue(f'"{column.heading}" has more than {_MAX_CHOICES:,} choices. Leave it out.')
+        for group in apart:
+            self._remark(at, f"{group} differ only by case, and are separate choices.")
         texts = {choice for choice in dimension.choices if isinstance(choice, str)}
         for text in sorted(text for text in texts if text[-1] in ".,;" and text[:-1] in texts):
-            self._notes[at].append(f"{text!r} and {text[:-1]!r} are separate choices. Is one misspelt?")
+            self._remark(at, f"{text!r} and {text[:-1]!r} are separate choices. Is one misspelt?")
         return dimension
 
-    def _is_absent(self, at: int) -> bool:
+    def _is_absent(self, column: Column, mixture: Mixture) -> bool:
         """Detect an ingredient that has a gap in a row where the others make up the total."""
-        mixture = next(mixture for mixture in self._mixtures if at in mixture.parts)
-        totals = np.sum([self._amounts[each].values for each in mixture.parts], axis=0)
-        return bool(np.any(self._gaps(at) & (np.abs(totals - mixture.total) <= mixture.tolerance)))
+        totals = np.sum([[value or 0 for value in self._columns[at].values] for at in mixture.parts], axis=0)
+        return bool(np.any(column.gaps & (np.abs(totals - mixture.total) <= mixture.tolerance)))
 
-    def _drop_dependents(self, columns: dict[int, Dimension], kept: list[int]) -> set[int]:
-        """Leave out the columns that follow from others, as proposals would vary them apart."""
-        heading = self._table.heading
-        mixtures = [mixture.parts for mixture in self._mixtures]
-        amounts = {at: self._amounts[at] for at in columns if at in self._amounts}
-        computed = find_computed(amounts, mixtures, [*kept, *self.weighed])
-        rest = {at: self._column(at, dimension) for at, dimension in columns.items() if at not in computed}
-        dependents, doubts = find_dependents(rest, mixtures, kept)
-        for at, sources in sorted((computed | dependents).items()):
-            self._left_out[heading(at)] = "follows from " + ", ".join(f'"{heading(each)}"' for each in sources)
-        self._mixtures = [mixture for mixture in self._mixtures if mixture.parts[0] not in dependents]
-        self._remarks += [
-            f'"{heading(second)}" follows "{heading(first)}" in these few rows, but proposals will vary them '
-            f"apart. If they are one setting, drop the former with `ignore=`."
-            for first, second in doubts[:3]
-        ]
-        return {*computed, *dependents}
-
-    def _column(self, at: int, dimension: Dimension) -> Column:
-        values: list[Any]
-        if isinstance(dimension, Categorical):  # whose choices may differ only by case, as SMILES do
-            exact = {str(choice) for choice in dimension.choices}
-            usual = {folded(choice): choice for choice in sorted(exact)}
-            texts = (str(cell).strip() for cell in self._cells[at])
-            values = [text if text in exact else usual.get(folded(text)) for text in texts]
-        else:
-            values = [None if number is None else float(f"{number:.12g}") for number in self._numbers[at]]
-        return Column(self._table.heading(at), values, at in self._numbers)
-
-    def _condition(
-        self, name: str, dimensions: dict[str, Dimension], columns: dict[str, int], gaps: dict[str, np.ndarray]
-    ) -> dict[str, Any] | None:
-        """Find a choice that decides whether this column is filled. One gap is more likely an omission."""
-        for parent, dimension in dimensions.items():
-            if isinstance(dimension, Categorical) and not gaps[parent].any() and gaps[name].sum() > 1:
-                words = np.array([folded(cell) for cell in self._cells[columns[parent]]])
-                having = set(words[~gaps[name]])
-                if having and having.isdisjoint(words[gaps[name]]) and len(set(words)) <= len(words) / 2:
-                    return {parent: AnyOf(choice for choice in dimension.choices if folded(choice) in having)}
-        return None
-
-    def _constraint(self, mixture: Mixture, name_of: dict[int, str], dimensions: dict[str, Dimension]) -> Linear:
+    def _constraint(
+        self, mixture: Mixture, dimensions: dict[int, Dimension], named: Mapping[tuple[int, ...], float | None]
+    ) -> Linear:
         """Return a mixture's constraint, and remark on whatever was inferred about it."""
-        own = {name_of[at]: dimensions[name_of[at]] for at in mixture.parts}
+        own = {self._names[at]: dimensions[at] for at in mixture.parts}
         constraint = Linear(dict.fromkeys(own, 1), equals=mixture.total, tolerance=mixture.tolerance)
         try:
             Space(own, [constraint])
@@ -283,16 +240,19 @@ class _Builder:
                 f"{self._table.name}: a mixture cannot total {mixture.total:g}, as {ranges}. Give its columns and "
                 f"their total in the table's units, as in {EXAMPLE}, or `mixture=[]`."
             ) from None
-        if self._declared.get(mixture.parts) is None:
-            what, advice = ("mixture and its total were", ", or `mixture=[]`")
-            if mixture.parts in self._declared:
-                what, advice = "total was", ""
-            self._remarks.insert(
+        if named.get(mixture.parts) is None:
+            what, advice = (
+                ("total was", "") if mixture.parts in named else ("mixture and its total were", ", or `mixture=[]`")
+            )
+            self.remarks.insert(
                 0,
                 f"{' + '.join(own)} = {mixture.total:g}: this {what} inferred from the rows. To change that, use the "
                 f"form {EXAMPLE}{advice}.",
             )
         return constraint
+
+    def _remark(self, at: int, text: str) -> None:
+        self.remarks.append(f'In "{self._names[at]}", {text}')
 
 
 def _read(source: Any, results: list[str], options: Options) -> Table:
@@ -305,26 +265,10 @@ def _read(source: Any, results: list[str], options: Options) -> Table:
         return read_table(source, None, options.sheet, options.encoding)
 
 
-def _cells(table: Table, measured: list[int]) -> list[list[Any]]:
-    """Return the cells by column, without units rows, summary rows or footnotes."""
-    rows = [(label, row[: len(table.header)]) for label, row in padded_rows(table)]
-    skipped = summary_rows(rows, lambda *_: False)
-    # In the midst of a table, "min" and "max" are choices.
-    last = max(set(range(len(rows))) - skipped, default=0)
-    skipped -= {
-        place for place in skipped if place < last and folded(next(filter(None, rows[place][1])))[:3] in ("min", "max")
-    }
-    body = [row for place, (_, row) in enumerate(rows) if place not in skipped]
-    body = [row for row in body if width(row) > 1 or 0 in measured or len(row) < 3]
-    body = [row for row in body if not all(map(is_blank, row))]
+def _columns(table: Table, decimal: str | None) -> list[Column]:
+    body = [row[: len(table.header)] for _, row in data_rows(table) if not all(map(is_blank, row))]
     if len(body) < 2:
         raise InvalidValue(f"{table.name} has too few rows below its header. A space comes from at least two.")
-    numeric = [at for at, column in enumerate(zip(*body[1:200], strict=True)) if is_mostly_numbers(column)]
-    recurs = [set(map(str, column)) for column in zip(*body[1:], strict=True)]
-    if has_units(body[0], numeric, lambda at, cell: not is_blank(cell) and str(cell) in recurs[at]):
-        del body[0]
-    return [list(column) for column in zip(*body, strict=True)]
-
-
-def _listed(headings: Iterable[str]) -> Sequence[str]:
-    return [headings] if isinstance(headings, str) else list(headings)
+    cells = [list(column) for column in zip(*body, strict=True)]
+    marks = table.usable_marks(set[str]().union(*(marks_in(own) for own in cells if is_mostly_numbers(own[:200]))))
+    return [Column(table, at, own, decimal, marks) for at, own in enumerate(cells)]

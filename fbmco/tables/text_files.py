@@ -33,11 +33,15 @@ def read_bytes(path: Path, limit: int) -> bytes:
         raise InvalidValue(f"Cannot read {path}: {error.strerror}.") from error
 
 
+def encoding_of(content: bytes) -> str:
+    return chardet.detect(content, include_encodings=_ENCODINGS, max_bytes=len(content) + 1)["encoding"] or "utf-8"
+
+
 def decode(content: bytes, path: Path, encoding: str | None = None) -> Decoded:
-    name = encoding or chardet.detect(content, include_encodings=_ENCODINGS, max_bytes=len(content) + 1)["encoding"]
+    name = encoding or encoding_of(content)
     advice = "Save it as UTF-8, or give its `encoding=`, such as cp1251 for Russian or cp932 for Japanese."
     try:
-        name = codecs.lookup(name or "utf-8").name
+        name = codecs.lookup(name).name
         text = content.decode(name).lstrip("\ufeff")
     except (ValueError, LookupError) as error:
         raise InvalidValue(f"{path} cannot be read as {name}: {error}. {advice}") from None

@@ -9,7 +9,7 @@ import math
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
@@ -21,7 +21,6 @@ from fbmco._utils.global_state import optional_import
 from fbmco.errors import InvalidValue
 from fbmco.tables import merged_cells
 from fbmco.tables.import_report import first_few
-from fbmco.tables.layout import ELLIPSIS
 from fbmco.tables.table import (
     HEADER_WITHIN,
     HeaderScore,
@@ -34,7 +33,7 @@ from fbmco.tables.table import (
 
 _MAX_UNPACKED_BYTES = 500 * 10**6
 _MAX_LOADED_BYTES = 100 * 10**6  # of any part but the sheets, which alone are read a row at a time
-_SHEET_ROWS = 2**20
+_SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
 _MAX_FORMATTED = 500_000  # empty rows and cells in a sheet that is added to, each of which takes about a kilobyte
 _LONGEST_TEXT = 32_767  # in a cell
 _UNSAFE = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
@@ -120,14 +119,18 @@ def _survey(sheet: IO[bytes]) -> _Survey:
 
 def write(rows: list[list[Any]]) -> bytes:
     openpyxl = optional_import("openpyxl", "tables")
+    if len(rows[0]) > _SHEET_COLUMNS:
+        raise InvalidValue(f"a workbook holds {_SHEET_COLUMNS:,} columns, and a .csv file all {len(rows[0]):,}")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("trials")
     sheet.freeze_panes = "A2"
     for column, heading in enumerate(rows[0], 1):
         sheet.column_dimensions[openpyxl.utils.get_column_letter(column)].width = min(max(len(heading) + 2, 12), 60)
-    for row in rows:
-        sheet.append([_set_cell(openpyxl.cell.WriteOnlyCell(sheet), value) for value in row])
-    book.save(file := io.BytesIO())
+    try:
+        for row in rows:
+            sheet.append([_set_cell(openpyxl.cell.WriteOnlyCell(sheet), value) for value in row])
+    finally:  # saving also removes its temporary file
+        book.save(file := io.BytesIO())
     return file.getvalue()
 
 
@@ -142,10 +145,13 @@ def has_more_than_values(path: Path) -> bool:
         return bool(_EXTRAS.search(content) or _DROPPED.search(content) or _losses(archive))
 
 
-def patch(path: Path, table: Table, cells: Mapping[tuple[int, int], Any]) -> tuple[bytes, list[str]]:
+def patch(
+    path: Path, table: Table, cells: Mapping[tuple[int, int], Any], needed: Iterable[tuple[int, int]]
+) -> tuple[bytes, list[str]]:
     """Return the workbook with `cells` replaced, and a sentence for whatever it could not keep or write.
 
-    The keys are the row (from 1) and the column (from 0). Formulas stay.
+    The keys are the row (from 1) and the column (from 0). Formulas stay, but lose their values, so none may be
+    among the `needed` cells.
     """
     openpyxl = optional_import("openpyxl", "tables")
     with _reading(path), zipfile.ZipFile(path) as archive:
@@ -153,6 +159,9 @@ def patch(path: Path, table: Table, cells: Mapping[tuple[int, int], Any]) -> tup
         remarks = _losses(archive)
         book = openpyxl.load_workbook(path, rich_text=True)
     sheet = book[table.sheet]
+    for cell in (sheet.cell(row, column + 1) for row, column in needed):
+        if cell.data_type == "f":
+            raise InvalidValue(f"formulas, as in {cell.coordinate}, whose values would be lost")
     formulas = []
     # Rows that look empty may hold formulas that have no result yet, and new trials go into those.
     for (row, column), value in cells.items():
@@ -201,10 +210,13 @@ def _set_cell(cell: Any, value: Any) -> Any:
     if not isinstance(value, str):
         cell.value = value
         return cell
-    text = value
     # The format's own escapes, for the characters that XML cannot hold.
-    while len(escaped := _UNSAFE.sub(lambda m: f"_x{ord(m[0]):04X}_", text)) > _LONGEST_TEXT:
-        text = value[: min(len(text), _LONGEST_TEXT) * 9 // 10] + ELLIPSIS
+    escaped = _UNSAFE.sub(lambda m: f"_x{ord(m[0]):04X}_", value)
+    if len(escaped) > _LONGEST_TEXT:
+        raise InvalidValue(
+            f"the text that begins {value[:30]!r} has {len(escaped):,} characters, but a cell of a workbook holds "
+            f"{_LONGEST_TEXT:,} (one of a .csv file holds it all)"
+        )
     cell.value = escaped
     cell.data_type = "s"  # openpyxl would take text that begins with = for a formula
     return cell
@@ -254,6 +266,8 @@ def _shown(cell: Any) -> Any:
         return re.sub("_x([0-9A-Fa-f]{4})_", lambda m: chr(int(m[1], 16)), value) if "_x" in value else value
     if type(value) not in (int, float) or not math.isfinite(value):
         return value
+    if type(value) is int and re.fullmatch("00+", cell.number_format or ""):  # a code, such as 00417
+        return f"{value:0{len(cell.number_format)}}"
     before, after, factor = _decoration(cell.number_format)
     if not (before or after):
         return value

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import fbmco as fb
+from tests.tables.test_related_columns import read_or_guessed
 
 RESULTS = """Run,Date,Temperature (°C),Catalyst (mol%),Minutes,Solvent,Comments,Yield (%)
 1,2026-03-02,60.5,0.01,30,THF,cloudy at first and then it cleared up,41.2
@@ -112,7 +113,7 @@ def test_a_small_table_keeps_its_settings_and_drops_the_rest(tmp_path):
         "103,Al,L3,3a,6.0,low,KI,50,91,1.5,black tar\n104,Bo,L4,1a,7.0,low,,70,92,2.2,\n"
         "105,Al,L5,2a,8.0,low,KI,20,80,0.6,\n106,Al,L6,3a,7.0,low,KI,33,85,1.1,\nMean ± SD,,,,7.2,,,46,88,1.4,\n"
     )
-    loop = fb.from_table(tmp_path / "t.csv", {"Yield": fb.Maximize()}, columns={"acidity": "pH"}).loop
+    loop = read_or_guessed(tmp_path / "t.csv", columns={"acidity": "pH"}).loop
     assert loop.space.dimensions == {
         "Ligand": fb.Categorical([f"L{number}" for number in range(1, 7)]),
         "Substrate": fb.Categorical(["1a", "2a", "3a"]),

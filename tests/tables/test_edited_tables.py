@@ -184,8 +184,8 @@ def test_replicates_take_a_linear_number_of_comparisons(import_csv, monkeypatch)
     calls = []
     shows = row_matching.shows
     monkeypatch.setattr(row_matching, "shows", lambda *pair: calls.append(pair) or shows(*pair))
-    assert import_csv("\n".join(f"50,épeautre,{value}" for value in range(400, 1200))).added == 400
-    assert 0 < len(calls) < 20 * 800
+    assert import_csv("\n".join(f"50,épeautre,{value}" for value in range(1200))).added == 400
+    assert 0 < len(calls) < 20 * 1200
 
 
 def test_rounded_settings_complete_their_trial(loop, import_csv):
@@ -210,6 +210,11 @@ def test_rounded_proposals_satisfy_the_constraints_and_converge():
 @pytest.mark.parametrize("note", ["a\uffffb\x00", "long " * 28_000], ids=["odd", "long"])
 def test_whatever_is_exported_is_imported(suffix, note, loop, tmp_path):
     loop.tell(loop.ask(), 1, note=note)
+    if suffix == "xlsx" and len(note) > 32_767:
+        with pytest.raises(InvalidValue, match=r"holds 32,767 .*\.csv"):
+            loop.export_table(tmp_path / "t.xlsx")
+        assert not (tmp_path / "t.xlsx").exists()
+        return
     loop.export_table(path := tmp_path / f"t.{suffix}")
     assert (loop.import_table(path).known, loop.trials[0].note) == (1, note)
 

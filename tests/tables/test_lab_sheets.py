@@ -11,7 +11,7 @@ import pytest
 import fbmco as fb
 from fbmco.errors import InvalidValue
 from fbmco.tables.column_types import mean_as_typed
-from tests.tables.test_related_columns import screen, start_from
+from tests.tables.test_related_columns import read_or_guessed, screen, start_from
 
 
 @pytest.mark.parametrize(
@@ -32,7 +32,7 @@ from tests.tables.test_related_columns import screen, start_from
 def test_the_bookkeeping_of_a_design_is_no_setting(heading, cells, is_setting):
     table = screen()
     table.insert(0, heading, cells)
-    assert (heading in start_from(table).loop.space.names) == is_setting
+    assert (heading in read_or_guessed(table).loop.space.names) == is_setting
 
 
 @pytest.mark.parametrize(
@@ -86,7 +86,7 @@ def test_a_header_with_merged_cells_keeps_every_column(tmp_path):
 def test_merged_cells_that_were_saved_as_csv_get_a_remark(filled):
     table = screen()
     table.loc[table.index % 4 >= filled, "Solvent"] = None
-    assert "If they mean the value above, fill them in" in str(start_from(table))
+    assert "If they mean the value above, fill them in" in str(read_or_guessed(table))
 
 
 def with_xml(path, old, new):

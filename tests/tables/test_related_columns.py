@@ -10,8 +10,7 @@ import pytest
 import fbmco as fb
 from fbmco.errors import InvalidValue
 from fbmco.space import sample
-from fbmco.tables.dependent_columns import Column, find_dependents
-from fbmco.tables.mixtures import Amounts, find_mixtures
+from fbmco.tables.doubts import DoubtfulColumns
 
 GOAL = {"Yield": fb.Maximize()}
 BLENDS = [(50, 20, 30), (10, 60, 30), (25, 25, 50), (70, 15, 15), (35, 45, 20), (15, 10, 75), (33, 33, 34)]
@@ -30,6 +29,20 @@ def screen():
 
 def start_from(table, **options):
     return fb.from_table(table, GOAL, **options)
+
+
+def as_guessed(table):
+    """Start as the question suggests, which there must be."""
+    with pytest.raises(DoubtfulColumns) as caught:
+        start_from(table)
+    return start_from(table, **caught.value.guess)
+
+
+def read_or_guessed(table, **options):
+    try:
+        return start_from(table, **options)
+    except DoubtfulColumns as doubt:
+        return start_from(table, **options, **doubt.guess)
 
 
 def mixtures_of(start):
@@ -51,7 +64,7 @@ def test_a_total_that_is_a_little_off_changes_neither_the_columns_nor_the_answer
     amounts = np.array(BLENDS) + np.c_[np.zeros((7, 2)), misses]
     table = blends((amounts * scale).round(4))[["A", "Heat", "B", "C", "Yield"]]
     table.insert(4, "Total", table[list("ABC")].sum(axis=1))
-    start = start_from(table)
+    start = as_guessed(table) if table.Total.nunique() > 1 else start_from(table)
     space = start.loop.space
     assert (space.names, mixtures_of(start)) == (("A", "Heat", "B", "C"), [(list("ABC"), 100 * scale)])
     assert (start.report.infeasible, start.loop.result().number) == ([], 6)
@@ -76,7 +89,7 @@ def test_ingredients_that_are_often_absent_make_one_mixture(rng):
 
 def test_one_of_several_flags_is_set_at_a_time():
     table = pd.get_dummies(screen(), dtype=int)
-    assert mixtures_of(start_from(table)) == [([f"Solvent_{name}" for name in sorted(SOLVENTS)], 1)]
+    assert mixtures_of(as_guessed(table)) == [([f"Solvent_{name}" for name in sorted(SOLVENTS)], 1)]
 
 
 def test_a_trace_is_a_part_and_two_mixtures_stay_apart():
@@ -131,7 +144,7 @@ def test_init_shows_every_column_and_later_results_may_be_weighed(command):
     table = blends().rename(columns={"B": "1,4-dioxane"}).assign(Run=range(7), Notes="fine")
     table.to_csv("t.csv", index=False)
     printed = command("init s.db --from t.csv --goal Yield:max --mixture A,1,4-dioxane,C=100")
-    assert all(words in printed for words in (*table, "--ignore", "--keep", "--mixture", "--goal"))
+    assert all(words in printed for words in (*table, "--parameters", "--mixture", "--goal"))
     command("space s.db space.toml")
     command("update s.db --space space.toml")
     Path("more.csv").write_text('A,"1,4-dioxane",C,Heat,Yield\n40,30,31,50,99\n40,30,40,50,100\n')
@@ -143,10 +156,11 @@ def test_init_shows_every_column_and_later_results_may_be_weighed(command):
 def test_unrelated_columns_are_seldom_taken_for_related_ones(rng):
     mistakes = 0
     for rows in [6, 8, 12, 20] * 10:
-        table = [10.0 * rng.integers(1, levels + 1, rows) for levels in (2, 3, 4, 6, 9)]
-        columns = {at: Column(f"x{at}", values.tolist(), True) for at, values in enumerate(table)}
-        mixtures = find_mixtures({at: Amounts(values, 1.0) for at, values in enumerate(table)})
-        mistakes += bool(mixtures or find_dependents(columns, [], [])[0])
+        table = pd.DataFrame({f"x{levels}": 10.0 * rng.integers(1, levels + 1, rows) for levels in (2, 3, 4, 6, 9)})
+        try:
+            mistakes += bool(mixtures_of(start_from(table.assign(Yield=rng.normal(size=rows)))))
+        except DoubtfulColumns:
+            mistakes += 1
     assert mistakes <= 4
 
 
@@ -155,24 +169,20 @@ def test_a_column_that_another_determines_is_not_searched():
     for place, heading in enumerate(["Solvent_SMILES", "bp", "Family"]):
         table.insert(0, heading, [SOLVENTS[name][place] for name in table.Solvent])
     table.insert(5, "Kelvin", table.Heat + 273.15)
-    start = start_from(table)
-    assert start.loop.space.names == ("Solvent", "Heat")
-    assert (start.left_out["Solvent_SMILES"], start.left_out["Kelvin"]) == (
-        'follows from "Solvent"',
-        'follows from "Heat"',
-    )
-    assert start_from(table, keep="bp").loop.space.names == ("bp", "Solvent", "Heat")
+    with pytest.raises(DoubtfulColumns, match='"Kelvin" follows from "Heat"'):
+        start_from(table)
+    assert as_guessed(table).loop.space.names == ("Solvent", "Heat")
+    assert start_from(table, parameters=["bp", "Heat"]).loop.space.names == ("bp", "Heat")
 
 
 def test_twins_are_found_without_repeats_and_replicates_are_no_evidence():
     table = pd.DataFrame({"Solvent": list(SOLVENTS), "SMILES": [each[0] for each in SOLVENTS.values()]})
     table = table.assign(Base=["KOH", "DBU", "TEA"], Heat=[20, 80, 45])
-    start = start_from(pd.concat([table] * 4).assign(Yield=range(12)))
+    start = as_guessed(pd.concat([table] * 4).assign(Yield=range(12)))
     assert start.loop.space.names == ("Solvent", "Base", "Heat")
-    assert '"Base" follows "Solvent" in these few rows' in str(start)
     table = blends()[["A", "Heat", "Yield"]]
     table.insert(2, "1000/T", (1000 / (table.Heat + 273.15)).round(3))
-    assert start_from(table).loop.space.names == ("A", "Heat")
+    assert as_guessed(table).loop.space.names == ("A", "Heat")
 
 
 @pytest.mark.parametrize(
@@ -187,22 +197,21 @@ def test_twins_are_found_without_repeats_and_replicates_are_no_evidence():
 def test_a_sum_a_ratio_or_a_product_is_not_searched(heading, formula):
     table = blends().drop(columns="C")
     table.insert(3, heading, formula(table))
-    assert start_from(table).loop.space.names == ("A", "B", "Heat")
+    assert as_guessed(table).loop.space.names == ("A", "B", "Heat")
 
 
-def test_a_generated_factor_and_a_short_ramp_are_settings():
+def test_a_generated_factor_is_a_setting_and_a_short_ramp_is_asked_about():
     table = pd.DataFrame(itertools.product([1, 2], [1, 2], [5, 9]), columns=list("ABC"))
     table = table.assign(D=np.where(table.A == table.B, 4, 2), Yield=range(8))
     assert start_from(table).loop.space.names == tuple("ABCD")
-    start = start_from(pd.DataFrame({"Heat": [20, 30, 40, 50], "Time": [1, 2, 4, 5], "Yield": range(4)}))
-    assert start.loop.space.names == ("Heat", "Time")
-    assert '"Time" follows "Heat" in these few rows' in str(start)
+    with pytest.raises(DoubtfulColumns, match='"Time" follows from "Heat"'):
+        start_from(pd.DataFrame({"Heat": [20, 30, 40, 50], "Time": [1, 2, 4, 5], "Yield": range(4)}))
 
 
 def test_of_two_spellings_the_plain_one_stays():
     table = pd.DataFrame({"x1": [-1, 1, 0] * 2, "SMILES": ["c1ccccc1"] * 3 + ["C1CCCCC1"] * 3})
     table = table.assign(Heat=40 + 10 * table.x1, Solvent=["benzene"] * 3 + ["cyclohexane"] * 3)
-    start = start_from(table.assign(Short=["PhH"] * 3 + ["CyH"] * 3, Yield=range(6)))
+    start = as_guessed(table.assign(Short=["PhH"] * 3 + ["CyH"] * 3, Yield=range(6)))
     assert start.loop.space.names == ("Heat", "Solvent")
     assert "differ only by case" not in str(start)
 
@@ -210,11 +219,11 @@ def test_of_two_spellings_the_plain_one_stays():
 def test_a_label_for_an_interval_is_not_searched():
     table = pd.DataFrame({"Heat": [20, 85, 31, 70, 44, 95, 52, 66, 38, 77, 25, 90]})
     table = table.assign(Regime=np.where(table.Heat > 60, "reflux", "mild"), Yield=range(12))
-    assert start_from(table).left_out == {"Regime": 'follows from "Heat"'}
+    assert as_guessed(table).loop.space.names == ("Heat",)
 
 
 def test_a_mixture_in_two_units_is_one():
     table = blends()
     for name in "CBA":
         table.insert(3, f"{name} grams", table[name] / 5)
-    assert start_from(table).loop.space.names == (*"ABC", "Heat")
+    assert as_guessed(table).loop.space.names == (*"ABC", "Heat")
