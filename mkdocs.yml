@@ -70,6 +70,7 @@ nav:
           - guides/storage.md
           - guides/parallel.md
           - guides/distributed.md
+          - guides/team.md
           - guides/plots.md
       - Work with other tools:
           - guides/spreadsheets.md
@@ -105,6 +106,7 @@ nav:
           - measured/collectives.md
           - measured/expectations.md
           - measured/studies.md
+          - measured/sheets.md
   - Reference:
       - api.md
       - reference/results.md

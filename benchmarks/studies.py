@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import math
 import multiprocessing
+import os
 import random
 import tempfile
 import time
@@ -12,6 +14,7 @@ from contextlib import ExitStack
 from itertools import product
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -20,6 +23,7 @@ from benchmarks import harness
 from benchmarks.storage import KINDS, SPACE, locations
 from benchmarks.suites import SUITES
 from fbmco._utils.types import Params
+from fbmco.evaluation.capture import Capture, redirected
 
 WORKERS = 16
 MEAN_SECONDS = 1.0  # of an evaluation. Asks collide more often than with evaluations of a minute.
@@ -58,6 +62,32 @@ def utilisation(options: argparse.Namespace) -> None:
     harness.write_table(
         options.out / "utilisation.md", ["Engine", "Whole call", "Between start-up and wind-down"], rows
     )
+
+
+def logs(options: argparse.Namespace) -> None:
+    """The time of a trial that only prints, in one worker, with its log and with the copying switched off."""
+    trials, rows = options.runs or 500, []
+
+    def milliseconds(lines: int) -> float:
+        def objective(x: np.ndarray) -> float:
+            print("epoch 1, loss 0.123456\n" * lines, end="")
+            return float(x[0])
+
+        ends: list[float] = []
+        with open(os.devnull, "w") as nowhere:
+            real = os.dup(1)
+            with redirected({1: nowhere.fileno()}, {1: real}):
+                timing = {"callback": lambda _: ends.append(time.perf_counter()), "trial_timeout": math.inf}
+                fb.minimize(objective, SPACE, trials, strategy="random", progress=False, **timing)
+            os.close(real)
+        return 1000 * float(np.median(np.diff(ends)))
+
+    for lines in (0, 10, 1000):
+        with_log = milliseconds(lines)
+        with mock.patch.object(Capture, "_start", side_effect=OSError):
+            without = milliseconds(lines)
+        rows.append([lines, f"{with_log - without:.2f}", f"{with_log / without:.2f}"])
+    harness.write_table(options.out / "logs.md", ["Lines printed", "Added to a trial, ms", "Ratio"], rows)
 
 
 def shared_run(name: str, seed: int, kind: str | None) -> harness.Row:
@@ -117,4 +147,4 @@ def quality(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    harness.main(__doc__, [utilisation, quality])
+    harness.main(__doc__, [utilisation, logs, quality])

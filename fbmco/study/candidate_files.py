@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from array import array
+from collections import Counter
 from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
@@ -17,7 +18,7 @@ from fbmco.space.dimensions import EXACT_FLOATS
 from fbmco.tables.body import check_not_overlong, data_rows, other_rows, padded_rows
 from fbmco.tables.cells import ChoiceReader, NumberReader, holds_codes, is_blank, is_mostly_numbers, is_number
 from fbmco.tables.column_roles import SYNONYMS
-from fbmco.tables.column_types import is_row_number
+from fbmco.tables.column_types import choices_of, is_row_number
 from fbmco.tables.headings import Headings
 from fbmco.tables.import_report import first_few
 from fbmco.tables.layout import folded
@@ -152,10 +153,21 @@ def _values(table: Table, heading: str, cells: Any, labels: Sequence[int], decim
             except InvalidValue as error:
                 raise InvalidValue(f'{table.name}, row {label}, column "{heading}": {error}') from None
         if not is_numeric:
-            return values
+            return _spelled_alike(values)
         numbers = np.array(values)
     is_whole = np.all((numbers == np.rint(numbers)) & (np.abs(numbers) < EXACT_FLOATS))
     return numbers.astype(np.int64) if is_whole else numbers
+
+
+def _spelled_alike(values: list[Any]) -> list[Any]:
+    """Give "THF" and "thf" the commoner spelling, as in a table of results."""
+    texts = {value for value in values if isinstance(value, str)}
+    keys = Counter(map(folded, texts))
+    variants = {text for text in texts if keys[folded(text)] > 1}
+    choices = choices_of([value for value in values if value in variants], False)[0].choices if variants else ()
+    usual = {folded(choice): choice for choice in choices}
+    respelled = {text: usual[folded(text)] for text in variants.difference(choices)}
+    return [respelled.get(value, value) for value in values]
 
 
 def read_descriptors(

@@ -124,3 +124,13 @@ def test_log_format_1_opens_and_goes_on(kind, new_location, server):
     assert [list(space["parameters"]) for *_, space in everything(location)["earlier spaces"]] == [["rate", "shape"]]
     loop.tell(loop.ask(), {"loss": 0.125, "memory": 1}, cost=1)
     assert fb.BOLoop.open(location).result().value == 0.125
+
+
+def test_format_5_keeps_records_a_queue_nesting_and_uncertainty(path):
+    shutil.copy(DATA / "format-5-record.db", path)
+    loop = fb.BOLoop.open(path)
+    done, failed, queued = loop.trials
+    assert (done.params["beam"]["steel"], done.attrs, done.seconds > 0) == ("S355", {"lot": [1, 2]}, True)
+    assert (failed.state, "ZeroDivisionError" in failed.traceback) == ("failed", True)
+    assert (list(loop.space.uncertain), loop.goals["stress"].probability) == (["load"], 0.9)
+    assert (loop.ask().number, queued.params["beam"]["width"]) == (2, 3)

@@ -14,6 +14,7 @@ import fbmco as fb
 from benchmarks import sheets
 from fbmco.errors import InvalidValue
 from fbmco.space import sample
+from fbmco.study import read_candidates
 from fbmco.tables.doubts import DoubtfulColumns
 from tests.tables.test_lab_sheets import with_xml
 from tests.tables.test_related_columns import read_or_guessed, screen, start_from
@@ -140,3 +141,8 @@ def test_the_data_of_a_match_are_read_as_any_other_table(command):
     Path("d.csv").write_text("Decay of 3 May\n\ntime;signal\ns;mV\n1;1,250\n2;1,125\nMean;1,188\nSD;0,088\n")
     command("init s.db --space space.toml --goal signal:match=d.csv[signal] --decimal ,")
     assert np.asarray(fb.BOLoop.open("s.db").goals["signal"].target).tolist() == [1.25, 1.125]
+
+
+def test_candidates_are_spelled_as_results_are():
+    table = pd.DataFrame({"Solvent": ["THF", "thf", "THF", "Co", "CO"], "Heat": [20, 30, 50, 20, 20]})
+    assert set(read_candidates(table).dimensions["Solvent"].choices) == {"THF", "Co", "CO"}
