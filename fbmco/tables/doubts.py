@@ -34,7 +34,7 @@ _LABEL = re.compile(
     r"(.* )?(id|no|nr|uid|uuid|ref|label|barcode|file(name)?|priority|rank|owner|user|author|instrument|status|outcome)"
     r"|(sample|test|row|col(umn)?|batch|lot|plate|flask|tube|specimen|reaction|recipe|formulation|mix|blend|obs|round"
     r"|repeat|iter(ation)?|seq(uence)?|serial|std|day|week|campaign|position|reactor|name|code|seed|index|number|blocks"
-    r"|blk|wp|rack|tray)( (number|index|name|code))?"
+    r"|blk|wp|rack)( (number|index|name|code))?"
 )
 _MEASURED = re.compile(
     r"(.* )?(yield|purity|conv(ersion)?|selectivity|recovery|impurity|ee|area|mean|average|r?sd|std(ev)?|stderr|sem"

@@ -9,6 +9,7 @@ import fbmco as fb
 from fbmco import plots
 from fbmco.cli.goal_arguments import read_goals
 from fbmco.optuna import Sampler
+from fbmco.tables.column_roles import Options
 from tests.problems import LIMITED, SQUARE, TRADE_OFF, metrics
 
 
@@ -21,7 +22,7 @@ def fbmco(command):
 
 def test_goals_are_read_as_they_are_typed():
     texts = ["Yield (%): Maximise", "a:b:minimize, <= 4e1", "pH:≥6.5", "pH:<=7.5", "t:>=-3"]
-    assert read_goals(texts) == {
+    assert read_goals(texts, Options()) == {
         "Yield (%)": fb.Maximize(),
         "a:b": fb.Minimize(upper=40),
         "pH": fb.Limit(lower=6.5, upper=7.5),
