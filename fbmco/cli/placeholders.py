@@ -13,7 +13,7 @@ from fbmco.errors import InvalidValue
 from fbmco.space import Categorical, Space
 
 OF_TRIAL = ("trial.number", "trial.step", "trial.directory", "trial.worker")
-_WIDTH = re.compile(r"(?:.?[<>=^])?[+\-]?z?#?0?(\d*)")
+_WIDTH = re.compile(r"(?:.?[<>=^])?[+\- ]?z?#?0?(\d*)")
 _MAX_WIDTH = 1000
 _MAX_ROUNDING = 0.05  # of a range, beyond which the program would evaluate another point than the study records
 
@@ -24,7 +24,7 @@ class Placeholders:
     def __init__(self, space: Space) -> None:
         self._dimensions = space.dimensions
         names = "|".join(map(re.escape, [*space.names, *space.nesting.constants, *OF_TRIAL]))
-        self._pattern = re.compile(rf"\{{({names})(?::([^\s{{}}]+))?\}}")
+        self._pattern = re.compile(rf"\{{({names})(?::([^\s{{}}]+| [\d.]+[deEfgG]))?\}}")
 
     def names_in(self, text: str) -> set[str]:
         return {name for name, _ in self._pattern.findall(text)}
@@ -60,8 +60,8 @@ class Placeholders:
         used = self.names_in(whole)
         unused = [name for name in self._dimensions if name not in used]
         for word in set(re.findall(r"\{ ?([^{}:\n]{1,100}?) ?[:}]", whole)) - used if unused else ():
-            is_alone = f"{{{word}}}" in whole and re.fullmatch(r"[\w.-]+", word)
-            if (must_use_all or is_alone) and (meant := difflib.get_close_matches(word, unused, n=1)):
+            is_plain = f"{{{word}}}" in whole and re.fullmatch(r"[\w.-]+", word)
+            if (must_use_all or is_plain) and (meant := difflib.get_close_matches(word, unused, n=1)):
                 raise InvalidValue(f"The study has no parameter {{{word}}}. Did you mean {{{meant[0]}}}?")
         if unused and must_use_all:
             raise InvalidValue(f"No template or argument has {{{unused[0]}}}, so that parameter would have no effect.")

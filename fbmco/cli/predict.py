@@ -9,7 +9,6 @@ from typing import Any
 import fbmco as fb
 from fbmco.cli.assignments import read_assignments, read_columns
 from fbmco.cli.output import for_json, print_columns
-from fbmco.errors import InvalidValue
 from fbmco.problem import VALUE, Goals
 from fbmco.problem.calibration import as_plain
 from fbmco.results.precision import with_error
@@ -38,15 +37,17 @@ def predict(
     if as_json:
         print(json.dumps([_as_object(at, row, predicted) for at, row in enumerate(rows)]))
         return
-    for name in (name for name, (values, _) in predicted.items() if values.ndim > 1):
-        raise InvalidValue(f'"{name}" is an array. Add --json, or choose another --metric.')
     names = [name for name in loop.space.names if any(name in row for row in rows)]
     header = [*names, *(loop._study.label if name == VALUE else name for name in predicted)]
     cells = [
-        [*(row.get(name, "") for name in names), *(with_error(v[at], e[at]) for v, e in predicted.values())]
+        [*(row.get(name, "") for name in names), *(_in_words(v[at], e[at]) for v, e in predicted.values())]
         for at, row in enumerate(rows)
     ]
     print_columns([header, *cells])
+
+
+def _in_words(values: Any, errors: Any) -> str:
+    return ", ".join(map(with_error, values.ravel().tolist(), errors.ravel().tolist()))
 
 
 def _as_object(at: int, params: dict[str, Any], predicted: dict[str, Any]) -> dict[str, Any]:

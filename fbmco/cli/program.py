@@ -18,7 +18,7 @@ from fbmco.cli.placeholders import OF_TRIAL, Placeholders
 from fbmco.cli.process import Process, failed, last_line_of
 from fbmco.cli.solver_output import NUMBER, STANDARD_OUTPUT, as_float, parse_readings, read_metrics
 from fbmco.cli.streams import LONGEST_LINE, Line, Stream
-from fbmco.cli.templates import Template, as_seen_from_trial
+from fbmco.cli.templates import Template, moved_to_trial
 from fbmco.errors import InvalidValue
 from fbmco.evaluation import Evaluation, check_timeout
 from fbmco.evaluation.objective import read
@@ -71,10 +71,9 @@ class Program:
         texts = [*command, *(template.text for template in self._templates)]
         placeholders.check_spelling(texts, must_use_all=bool(templates))
         self._can_resume = any("trial.step" in placeholders.names_in(text) for text in texts)
+        self._copies: dict[str, str] = {}
         if self._templates or self._outputs:
-            self._command = [as_seen_from_trial(each, self._templates, self._outputs) for each in command]
-            found = shutil.which(command[0]) if not placeholders.names_in(command[0]) else None
-            self._command[0] = os.path.abspath(found) if found else self._command[0]
+            self._command, self._copies = moved_to_trial(command, self._templates, self._outputs)
 
     def __call__(self, params: Any) -> Evaluation | None:
         if self._readings:
@@ -90,7 +89,8 @@ class Program:
                     return failure
                 tails = run.tails()
             try:
-                return read(read_metrics(self._readings, Path(trial._directory), printed), self._goals)
+                metrics = read_metrics(self._readings, Path(trial._directory), printed)
+                return read(metrics if self._goals.as_argument() else metrics[VALUE], self._goals)
             except InvalidValue as error:
                 advice = "Compare --read with the files in the trial's directory."
                 return Evaluation(Outcome("failed", reason=f"{error}{tails}"), advice)
@@ -168,6 +168,9 @@ class Program:
         make_folder(str(directory))
         for name in self._outputs:  # an earlier attempt's would pass for this one's
             (directory / name).unlink(missing_ok=True)
+        for name, source in self._copies.items():
+            make_folder(str((directory / name).parent))
+            shutil.copyfile(source, directory / name)
         for template in self._templates:
             template.write(directory, values)
 

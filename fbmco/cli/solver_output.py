@@ -15,11 +15,12 @@ from fbmco.tables.text_files import encoding_of
 STANDARD_OUTPUT = "-"
 _MAX_BYTES = 100 * 10**6  # from the end of a file
 _REACH = 10_000  # characters after a label
+_COLOURS = re.compile(r"\x1b\[[0-9;]*m")
 # Fortran writes D for E, and leaves the letter out of an exponent of three digits.
 NUMBER = r"[+-]?(?:(?:\d+\.\d*|\.\d+)[+-]\d{3}(?![\d.])|(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][+-]?\d+)?)"
 # Words are matched so that their digits, as in S11 or N/mm^2, are passed over. Stars fill a field that overflowed.
 _TOKEN = re.compile(
-    rf"(?P<none>\*{{3,}}|\b(?:nan[qs]?|inf|infinity|n/a)\b|\d\.#\w+)|(?P<number>{NUMBER})"
+    rf"(?P<none>\*{{3,}}|\b(?:nan[qs]?|inf|infinity|n/?a|null|none|failed|diverged|not)\b|\d\.#\w+)|(?P<number>{NUMBER})"
     r"|\.{2,}|-{3,}|[^\W\d]\w*(?:(?:\^|\*\*)?-?\d+(?![\d.]))?",
     re.IGNORECASE,
 )
@@ -46,7 +47,7 @@ class Reading(NamedTuple):
             after = text[start + len(self.label) : start + len(self.label) + _REACH].replace("−", "-")
             if not (self.label[-1].isdigit() and after[:1].isdigit()):  # "node 1" is not in "node 12"
                 try:
-                    return _first_number(after)
+                    return _first_number(after, self.label.rstrip().endswith("="))
                 except InvalidValue as error:
                     raise InvalidValue(f"in {where}, {self.label!r} is followed by {error}") from None
             end = start + len(self.label) - 1
@@ -61,10 +62,12 @@ def parse_readings(texts: list[str], goals: Goals) -> list[Reading]:
         name, file = (found[1] or VALUE).strip(), os.path.normpath(found[2].removeprefix("{trial.directory}/"))
         if os.path.isabs(file) or os.pardir in Path(file).parts:
             raise InvalidValue(f"--read takes a file in the trial's directory, where the program runs, not {file}.")
-        readings.append(Reading(VALUE if list(goals) == [VALUE] and len(texts) == 1 else name, file, found[3]))
+        readings.append(Reading(name if goals.as_argument() else VALUE, file, found[3]))
     names = [reading.metric for reading in readings]
     for name in (name for name in goals if readings and name not in names):
         raise InvalidValue(f'Nothing reads "{name}". Add --read "{name}=FILE:LABEL". {hint(name, names)}')
+    if len(readings) > 1 and not goals.as_argument():
+        raise InvalidValue("The study has one value. To --read several metrics, give it a --goal with fbmco update.")
     for name in (name for name in names if names.count(name) > 1):
         raise InvalidValue(f'--read is given twice for "{name}". Give each metric its own name.')
     return readings
@@ -87,20 +90,22 @@ def read_metrics(readings: list[Reading], directory: Path, printed: IO[bytes]) -
 def _end_of(file: IO[bytes]) -> str:
     file.seek(max(file.seek(0, os.SEEK_END) - _MAX_BYTES, 0))
     content = file.read(_MAX_BYTES)
-    return content.decode(encoding_of(content), "replace")
+    return _COLOURS.sub("", content.decode(encoding_of(content), "replace"))
 
 
-def _first_number(text: str) -> float:
+def _first_number(text: str, follows_equals: bool) -> float:
+    """Find it, unless it is plainly about something else, as in "= unknown, after 50 iterations"."""
     rest_of_line = re.split(r"[\r\n]", text, maxsplit=1)[0]
-    for token in (token for token in _TOKEN.finditer(text) if token.lastgroup):
-        before, after = text[: token.start()], text[token.end() :]
-        # After "Max stress: not converged", a number in the midst of a later line is something else.
-        is_elsewhere = len(before) > len(rest_of_line) and re.split(r"[\r\n]", before)[-1].strip()
-        if is_elsewhere and re.search(r"[^\W\d]", re.sub(r"[(\[].*[)\]]", "", rest_of_line)):
-            break
-        if token.lastgroup == "none":
-            raise InvalidValue(f"{token[0][:20]}, which is no number")
-        if re.fullmatch(r"[+-]?(\d+|[1-9]\d{0,2}\.\d{3})", token[0]) and (more := re.match(r",\d[\d.]*", after)):
-            raise InvalidValue(f"{token[0]}{more[0]}, whose comma is ambiguous. Have the program write plain numbers")
-        return as_float(token[0])
-    raise InvalidValue(f"{rest_of_line.strip()[:80]!r}, and no number")
+    token = next((token for token in _TOKEN.finditer(text) if token.lastgroup), None)
+    before = text[: token.start()] if token else ""
+    is_amid_later_line = len(before) > len(rest_of_line) and re.search(r"\w", re.split(r"[\r\n]", before)[-1])
+    _, equals, between = ("=" * follows_equals + before).partition("=")
+    is_displaced = equals and re.search(r"[\w*+-]", between)
+    if not token or is_amid_later_line or is_displaced or re.search(r"\bfailed\W*$", rest_of_line, re.IGNORECASE):
+        raise InvalidValue(f"{rest_of_line.strip()[:80]!r}, and no number of its own")
+    if token.lastgroup == "none":
+        raise InvalidValue(f"{token[0][:20]!r}, which is no number")
+    more = re.match(r",\d[\d.]*", text[token.end() :])
+    if more and re.fullmatch(r"[+-]?(\d+|[1-9]\d{0,2}\.\d{3})", token[0]):
+        raise InvalidValue(f"{token[0]}{more[0]}, whose comma is ambiguous. Have the program write plain numbers")
+    return as_float(token[0])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import os
 import re
+import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from fbmco.errors import InvalidValue
 from fbmco.tables.text_files import encoding_of, read_bytes
 
 _MAX_BYTES = 100 * 10**6
+_SCRIPTS = {".py", ".sh", ".bash", ".pl", ".rb", ".r", ".jl", ".js", ".m", ".jar", ".tcl", ".lua"}
 _LINE_WITH_BRACE = re.compile(r"(?<![^\r\n])[^\r\n{]*+\{[^\r\n]*(?:\r\n?|\n)?")
 
 
@@ -24,6 +26,7 @@ class Template:
         self.path = Path(path).expanduser()
         self._placeholders = placeholders
         content = read_bytes(self.path, _MAX_BYTES)
+        self._may_run = self.path.stat().st_mode & 0o111
         # These codecs treat a byte order mark as any other character.
         order = "be" if content.startswith((codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)) else "le"
         plain = {"utf-8-sig": "utf-8", "utf-16": f"utf-16-{order}", "utf-32": f"utf-32-{order}"}
@@ -44,15 +47,30 @@ class Template:
             raise InvalidValue(
                 f"{self.path} is in {self._encoding}, which has no {text[error.start]!r}. Save it as UTF-8."
             ) from None
-        (directory / self.path.name).write_bytes(content)
+        (copy := directory / self.path.name).write_bytes(content)
+        copy.chmod(copy.stat().st_mode | self._may_run)
 
 
-def as_seen_from_trial(argument: str, templates: list[Template], outputs: set[str]) -> str:
-    """Keep an argument's meaning in a trial's directory. A template means its copy, and any other file itself."""
-    flag, path = found.groups() if (found := re.fullmatch(r"(-[\w-]+=|\w+=)(.+)", argument)) else ("", argument)
-    if not os.path.isfile(path) or os.path.normpath(path) in outputs:
-        return argument
-    for template in templates:
-        if os.path.normpath(path) == template.path.name or template.path.samefile(path):
-            return flag + template.path.name
-    return flag + os.path.abspath(path)
+def moved_to_trial(
+    command: list[str], templates: list[Template], outputs: set[str]
+) -> tuple[list[str], dict[str, str]]:
+    """Return a command as it reads in a trial's directory, and the source of each file to copy there.
+
+    A template means its filled-in copy. A script stays beside the files that it imports. Any other file that an
+    argument names is copied, since the program may write to it.
+    """
+    moved, copies = [], {}
+    for at, argument in enumerate(command):
+        flag, path = found.groups() if (found := re.fullmatch(r"([\w-]+=)(.+)", argument)) else ("", argument)
+        path = shutil.which(path) or path if at == 0 else path
+        plain = os.path.normpath(path)
+        if not os.path.isfile(path) or plain in outputs:
+            moved.append(argument)
+        elif own := [each.path.name for each in templates if plain == each.path.name or each.path.samefile(path)]:
+            moved.append(flag + (os.path.join(os.curdir, own[0]) if at == 0 else own[0]))
+        elif at == 0 or Path(path).suffix.lower() in _SCRIPTS or os.path.isabs(path) or plain.startswith(os.pardir):
+            moved.append(flag + os.path.abspath(path))
+        else:
+            moved.append(argument)
+            copies[plain] = os.path.abspath(path)
+    return moved, copies

@@ -52,7 +52,7 @@ class LibrarySettings:
 
 
 class Logged(NamedTuple):
-    """A record for the handlers of one logger in the run, but for the kinds that the worker has of its own."""
+    """A record for the handlers of one logger in the run, but for those that the worker has of its own too."""
 
     logger: str
     record: logging.LogRecord
@@ -60,11 +60,15 @@ class Logged(NamedTuple):
 
     def deliver(self, log: str) -> None:
         for handler in logging.getLogger(self.logger).handlers:
-            if type(handler).__name__ not in self.handled and self.record.levelno >= handler.level:
+            if _destination(handler) not in self.handled and self.record.levelno >= handler.level:
                 handler.handle(self.record)
         if "logged" not in self.handled and "StreamHandler" not in self.handled:
             line = f"{self.record.levelname}:{self.record.name}:{self.record.getMessage()}\n"
             append(log, line.encode(errors="backslashreplace"))
+
+
+def _destination(handler: logging.Handler) -> str:
+    return getattr(handler, "baseFilename", type(handler).__name__)
 
 
 class LoggingSettings:
@@ -97,7 +101,7 @@ class _Forwarding(logging.handlers.QueueHandler):
         if os.getpid() != self._pid:  # a forked child would garble the worker's messages
             print(self.format(record), file=sys.stderr)
             return
-        handled = {type(each).__name__ for each in self._logger.handlers} | set(getattr(record, "_fbmco", ()))
+        handled = set(map(_destination, self._logger.handlers)) | set(getattr(record, "_fbmco", ()))
         try:
             copy = self.prepare(record)
             for name, value in vars(copy).items():  # an `extra` may be anything

@@ -10,6 +10,7 @@ from fbmco.errors import BrokenObjective
 from fbmco.evaluation import Evaluation
 from fbmco.state.outcome import Outcome, with_outcome
 from fbmco.state.study import Study
+from fbmco.storage import Transaction
 from fbmco.trial import WITH_RESULT, Trial
 
 # So many failures before any success mean a bug, not a bad region.
@@ -96,7 +97,14 @@ class BrokenObjectiveDetector:
 
 
 def exclude_failures(study: Study, trials: list[Trial]) -> None:
-    study.update(lambda transaction: [transaction.put(_excluded(each)) for each in trials if each._has_failed])
+    """Those that the user had enqueued wait again, for the mended objective."""
+
+    def edit(transaction: Transaction) -> None:
+        failed = [transaction.put(_excluded(trial)) for trial in trials if trial._has_failed]
+        for number, old in enumerate((trial for trial in failed if trial._role == "enqueued"), len(study.trials)):
+            transaction.put(Trial(number, old._params, old.origin, _role=old._role, _is_queued=True))
+
+    study.update(edit)
 
 
 def _without_failure(trial: Trial) -> Trial:

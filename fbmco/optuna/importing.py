@@ -150,7 +150,9 @@ def _trial(
     is_ours = ORIGIN in theirs.user_attrs
     note, trial = theirs.user_attrs.get("note") if is_ours else None, told_trial(theirs.number, params)
     for name, value in theirs.user_attrs.items():
-        if not (is_ours and name in (ORIGIN, "note", "reason", "excluded", *goals.columns)):
+        if not (
+            is_ours and name in (ORIGIN, "note", "reason", "excluded", "log", "seconds", "traceback", *goals.columns)
+        ):
             try:
                 trial._attrs = {**(trial._attrs or {}), **read_attrs({name: value}, trial._attrs)}
             except InvalidValue:  # an in-memory study can hold any object

@@ -51,6 +51,8 @@ def result_of(
     findings = [describe_change(screening.change, study.trials)] if screening.change else []
     findings += [describe_suspects([study.trials[row] for row in screening.suspects])] if screening.suspects else []
     findings += [] if calibrated else remarks_on_bounds(at_target_fidelity(history), answer.row)
+    if stop_reason == "budget" and (queued := sum(each._is_queued for each in study.pending.values())):
+        findings.append(f"The budget is spent, with {queued} left in the queue. Raise it to have them evaluated.")
     return Result(
         params=trial.params,
         value=math.nan if value is None else value,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
@@ -18,10 +19,11 @@ from fbmco.space.uncertain import Uncertain
 
 TYPES: dict[str, Any] = {"real": Real, "integer": Integer, "categorical": Categorical}
 _KINDS = [*TYPES, "uncertain"]
+_EXPONENT = re.compile(r"-?(\d(\.\d*)?e[+-]?|\d+e[+-])\d\d?")
 _NUMBERS = ("low", "high", "step", "scatter", "lower", "upper", "equals", "tolerance", "loc", "scale")
 
 
-def read_description(description: Any) -> tuple[dict[str, Any], list[Linear]]:
+def read_description(description: Any, may_be_yaml: bool) -> tuple[dict[str, Any], list[Linear]]:
     """Return nested parameters and constants, and the linear constraints."""
     if not isinstance(description, Mapping):
         raise InvalidValue(f"A space is described by a mapping of names, not by {repr(description)[:80]}.")
@@ -37,6 +39,9 @@ def read_description(description: Any) -> tuple[dict[str, Any], list[Linear]]:
         if isinstance(entry, list):
             advice = 'Give it the type "categorical", and as its choices this list, or a list of only this list.'
             raise InvalidValue(f'"{dotted(path)}" is a list, which could be choices or a constant. {advice}')
+        if may_be_yaml and isinstance(entry, Mapping) and isinstance(entry.get("choices"), list):
+            entry = {**entry, "choices": list(map(_as_meant, entry["choices"]))}
+        entry = _as_meant(entry) if may_be_yaml else entry
         node[path[-1]] = parameter_of(dotted(path), entry) if isinstance(entry, Mapping) and entry else entry
     return tree, constraints_of(linear)
 
@@ -70,6 +75,11 @@ def constraints_of(entries: list[Any]) -> list[Linear]:
         _construct(f"Constraint {index}", Linear, _with_numbers(entry) if isinstance(entry, Mapping) else entry)
         for index, entry in enumerate(entries, 1)
     ]
+
+
+def _as_meant(value: Any) -> Any:
+    """Read 1e-4, which YAML 1.1 takes for text, but not a hash such as 12e45."""
+    return float(value) if isinstance(value, str) and _EXPONENT.fullmatch(value) else value
 
 
 def _with_numbers(entry: Mapping[str, Any]) -> dict[str, Any]:

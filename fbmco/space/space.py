@@ -121,8 +121,7 @@ class Space:
             >>> fb.Space.from_dict(config).names
             ('optimizer.rate',)
         """
-        parameters, constraints = read_description(description)
-        return Space(parameters, constraints)
+        return Space(*read_description(description, may_be_yaml=True))
 
     def __len__(self) -> int:
         return len(self.names)

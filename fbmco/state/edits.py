@@ -125,6 +125,15 @@ def update_space(study: Study, space: Space, fill: Mapping[str, Any]) -> None:
         raise InvalidValue(f'fill names the unknown parameter "{name}". {hint(name, space.names)}')
     space.encode([fill])
     fill = {name: v for name, v in study.space.nesting.constants.items() if name in space.dimensions} | dict(fill)
+    constants = space.nesting.constants
+    # A trial keeps among its params any constant that it had at another value, and so cannot be the answer.
+    earlier = {name: old for name, old in study.space.nesting.constants.items() if name in constants}
+
+    def with_constants(trial: Trial, params: Params) -> Params:
+        own = params if trial._is_queued else earlier | params
+        return {
+            name: value for name, value in own.items() if name not in constants or repr(value) != repr(constants[name])
+        }
 
     def edit(transaction: Transaction) -> None:
         new = space
@@ -140,7 +149,7 @@ def update_space(study: Study, space: Space, fill: Mapping[str, Any]) -> None:
             for name in (name for name, on in zip(new.names, active, strict=True) if on and name not in known):
                 how = f'`fill={{"{name}": ...}}`'
                 raise InvalidValue(f'Trial {trial.number} has no value for "{name}". Say which it had: {how}.')
-            if (params := new.clean(known) | trial._params).keys() != trial._params.keys():
+            if (params := with_constants(trial, new.clean(known) | trial._params)).keys() != trial._params.keys():
                 transaction.put(replace(trial, _params=params))
         _set_problem(study, transaction, space=new)
 

@@ -12,7 +12,7 @@ import tomli_w
 
 from fbmco.errors import InvalidValue
 from fbmco.space import Candidates, Categorical, Space
-from fbmco.space.description import is_parameter
+from fbmco.space.description import is_parameter, read_description
 from fbmco.space.nesting import Path as Keys
 from fbmco.space.nesting import leaves
 from fbmco.storage.serialization import space_to_plain
@@ -44,7 +44,7 @@ def read_space(path: str | os.PathLike[str]) -> Space:
         for (*_, key), entry in list(leaves(tables, is_parameter)):
             if isinstance(entry, dict):
                 entry |= _with_descriptors(key, entry, path)
-        return Space.from_dict(tables)
+        return Space(*read_description(tables, may_be_yaml=False))
     except InvalidValue as error:
         raise type(error)(f"{path}: {error}") from None
     except (ValueError, RecursionError):  # Python refuses to read or to show an integer of thousands of digits

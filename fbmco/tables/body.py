@@ -17,6 +17,11 @@ SUMMARY = re.compile(
     r"((grand |sub)?totals?|averages?|avg|mean|median|sum|std\.? ?(dev)?|stdev|sd|standard deviation|(min|max)(imum)?"
     r"|mittelwert|summe|moyenne|promedio|平均[值値]?|合[计計]|평균)[.:]?( ?(±|\+/-|\(|of |value).*)?"
 )
+# These are summaries only below another, as N and Se are elements too.
+_FURTHER = re.compile(
+    r"%? ?(sem?|s\.e\.(m\.)?|std\.? ?err(or)?|standard error|cv|rsd|n|count|var(iance)?|range) ?(\(?%\)?)?"
+)
+_AGGREGATION = re.compile(r"(?i:m(in|ax)(imum)?)|mean|sum|median|avg|average")  # which may be a choice, as of pooling
 _SAMPLE = 200  # rows that show what a column holds
 
 IsValue = Callable[[int, Any], bool]
@@ -54,15 +59,19 @@ def other_rows(rows: Iterable[list[Any]], columns: int) -> dict[int, str]:
     last_of_data = -1
     for place, row in enumerate(itertools.chain(top, rows)):
         at, cell = _first_filled(row)
-        if _is_summary_word(cell):
+        if _is_summary_word(cell, place - 1 in words):
             words[place] = at, cell
         elif width(row) == 1 and columns > 2 - (0 in numeric) and not (_is_reading(cell) or recurs(0, cell)):
             found[place] = "a footnote"
         else:
             last_of_data = place
+    # In the midst of a column of text, "mean" and "max" are choices. They are then so at its end too.
+    possible = {
+        place for place, (at, cell) in words.items() if at not in numeric and _AGGREGATION.fullmatch(cell.strip())
+    }
+    has_choices = {words[place][0] for place in possible if place < last_of_data}
     for place, (at, cell) in _rare(words, max([last_of_data, *words]) + 1).items():
-        # In the midst of a column of text, "min" and "max" are choices.
-        if place > last_of_data or at in numeric or folded(cell)[:3] not in ("min", "max"):
+        if not (place in possible and at in has_choices and (place < last_of_data or cell.islower())):
             found[place] = "a summary of other rows"
     if columns > 1 and len(top) > 1 and (has_units(top[0], numeric, recurs) or all(map(is_blank, top[0]))):
         found[0] = "units"
@@ -71,7 +80,10 @@ def other_rows(rows: Iterable[list[Any]], columns: int) -> dict[int, str]:
 
 def summary_rows(rows: list[list[Any]], is_value: IsValue) -> set[int]:
     """Find the rows that begin with a word such as "Average"."""
-    words = {place: first for place, first in enumerate(map(_first_filled, rows)) if _is_summary_word(first[1])}
+    words: dict[int, tuple[int, Any]] = {}
+    for place, first in enumerate(map(_first_filled, rows)):
+        if _is_summary_word(first[1], place - 1 in words and not is_value(*words[place - 1])):
+            words[place] = first
     return {place for place, first in _rare(words, len(rows)).items() if not is_value(*first)}
 
 
@@ -86,8 +98,9 @@ def _first_filled(row: list[Any]) -> tuple[int, Any]:
     return next(((at, cell) for at, cell in enumerate(row) if not is_empty(cell)), (0, ""))
 
 
-def _is_summary_word(cell: Any) -> bool:
-    return isinstance(cell, str) and not cell[:1].isdigit() and bool(SUMMARY.fullmatch(folded(cell[:30])))
+def _is_summary_word(cell: Any, is_below_one: bool) -> bool:
+    text = folded(cell[:30]) if isinstance(cell, str) and not cell[:1].isdigit() else ""
+    return bool(SUMMARY.fullmatch(text) or (is_below_one and _FURTHER.fullmatch(text)))
 
 
 def _is_reading(cell: Any) -> bool:

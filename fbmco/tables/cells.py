@@ -182,8 +182,8 @@ class ChoiceReader:
         if len(found) == 1 and isinstance(self._exact[found[0]], str) and self._exact[found[0]] != text:
             self.guesses[text.strip()] = found[0]
         readings, unit = _parse(text)
-        if not found and not unit:
-            found = [label for number in set(readings.values()) for label in self._aliases.get(number, [])]
+        if not found:
+            found = [label for number in set(readings.values()) for label in self._aliases.get((number, unit), [])]
         if len(found) == 1:
             return self._exact[found[0]]
         if found:
@@ -201,8 +201,8 @@ class ChoiceReader:
             readings, unit = _parse(label)
             if isinstance(choice, str):
                 aliases[choice,].append(label)
-            if "." in readings and not unit:
-                aliases[readings["."]].append(label)
+            if "." in readings:
+                aliases[readings["."], unit].append(label)
         return aliases
 
 

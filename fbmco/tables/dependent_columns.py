@@ -83,7 +83,8 @@ def _chance(column: Sequence[Any], source: Sequence[Any]) -> float:
         if value is not None and value_at.setdefault(key, value) != value:
             return math.inf
     counts = Counter(value for value in column if value is not None)
-    chance = sum((count / counts.total()) ** 2 for count in counts.values()) ** (counts.total() - len(value_at))
+    repeats = counts.total() - len(value_at)
+    chance = sum((count / counts.total()) ** 2 for count in counts.values()) ** (repeats if repeats > 1 else 0)
     # A choice does not follow from a parameter that exists only for that choice.
     value_at.pop(None, None)
     if len(set(value_at.values())) < 2:

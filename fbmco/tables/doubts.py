@@ -22,10 +22,13 @@ _DATE = re.compile(
     r"|(\d\d?[ .\-]+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[ \-]+(\d\d?,? )?(\d{4}|\d\d))"
     r"([ t,]+\d\d?:\d\d.*)?|(\d+ days? )?\d\d?:\d\d:\d\d.*"
 )
-# The next three are matched with a heading's words, joined by spaces.
+# The next four are matched with a heading's words, joined by spaces.
+_NUMBERED = re.compile(
+    r"(run|trial|block|whole ?plots?|replicate|rep|well|vial|exp|expt|experiment|entry|rxn) ?(no|nr|number|id)?"
+)
 _BOOKKEEPING = re.compile(
     r"(std|standard|run|random) ?order|run no (in )?std.*|(cent(er|re)|ct) ?(pt|point)|(pt|point|space|build) ?type"
-    r"|((run|trial|block|whole ?plots?|replicate|rep|well|vial|exp|expt|experiment|entry|rxn) ?(no|nr|number|id)?)"
+    rf"|{_NUMBERED.pattern}"
     r"|notebook( ref| page)?|who|operator|analyst|chemist|technician|experimenter|initials|\w+ by"
     r"|(.* )?(date|timestamp)( .*)?|datetime.*|(note|comment|remark|observation|description)s?"
     r"|序号|编号|番号|실험자|実験者|实验人员?|备注|備考|비고"
@@ -71,15 +74,16 @@ def why_no_setting(column: Column, at: int) -> str | None:
         return "empty"
     if len(column.levels) == 1 and None not in column.values:
         return "always the same"
-    if sum(hasattr(c, "isoformat") or bool(_DATE.fullmatch(folded(str(c)[:60]))) for c in present) > len(present) / 2:
+    if _is_dated(column) and (_BOOKKEEPING.fullmatch(words) or re.search(r"\d{4}|[a-z]{3} ?\d", str(present[0]))):
         return "dates"
     # Such as JB-101 and JB-102, but not L1 and L2.
     is_reference = not column.is_numeric and len({re.sub(r"\d{3,}|0\d", "", str(cell)) for cell in present}) == 1
     if is_row_number(column.heading, column.cells, at) or (at == 0 and is_reference and _is_unique(column)):
         return "row numbers or names"
     is_pattern = words == "pattern" and all(re.fullmatch(r"'?[+\-−0-9a]+", str(cell)) for cell in present)  # JMP's
-    # Names and labels have capitals or digits. An "operator" that is "swap" or "shift" is a setting.
-    if is_pattern or (_BOOKKEEPING.fullmatch(words) and not all(re.fullmatch("[a-z_]{3,}", str(c)) for c in present)):
+    # Names have capitals, and labels digits. An "operator" that is "swap", or a "block" that is PMMA, is a setting.
+    word = "[A-Za-z_]{2,}" if _NUMBERED.fullmatch(words) else "[a-z_]{3,}"
+    if is_pattern or (_BOOKKEEPING.fullmatch(words) and not all(re.fullmatch(word, str(c)) for c in present)):
         return "bookkeeping"
     return None
 
@@ -132,6 +136,8 @@ def _doubt_of(at: int, columns: Mapping[int, Column], results: Mapping[int, Colu
     ]
     if not words:
         return Doubt("has no heading")
+    if _is_dated(column):  # or durations, or ratios such as 10/20/70
+        return Doubt("looks like dates or times", is_setting=len(column.levels) <= 5 and not _LABEL.fullmatch(words))
     if _LABEL.fullmatch(words) or _BOOKKEEPING.fullmatch(words):
         is_named = not column.is_numeric and not any(re.search(r"\d|^.$", level) for level in column.levels)
         is_size = column.is_numeric and not counts and not is_unique
@@ -166,14 +172,14 @@ def _doubt_of(at: int, columns: Mapping[int, Column], results: Mapping[int, Colu
 
 
 def _off_the_grid(columns: Mapping[int, Column]) -> set[int]:
-    """Find the numbers that vary freely beside a grid of settings, or after several settings at a few levels."""
+    """Find numbers that vary freely beside a grid of settings, or alone after several settings at a few levels."""
     count = max((len(column.cells) for column in columns.values()), default=0)
     grid = [column for column in columns.values() if len(column.levels) <= count / 3]
     combinations = len(set(zip(*(column.values for column in grid), strict=True)))
     is_grid = count >= 9 and combinations >= 0.9 * count and math.prod(len(each.levels) for each in grid) <= 2 * count
     free = {at for at, column in columns.items() if column.is_numeric and column not in grid}
     stepped = [at for at, column in columns.items() if column.is_numeric and column in grid]
-    is_last = len(stepped) > 1 and all(at > max(stepped) and _is_unique(columns[at]) for at in free)
+    is_last = len(stepped) > 1 == len(free) and all(at > max(stepped) and _is_unique(columns[at]) for at in free)
     return free if is_grid or is_last else set()
 
 
@@ -183,6 +189,13 @@ def _correlation(first: Column, second: Column) -> float:
     if not (first.amounts and second.amounts) or len(pairs) < 8 or not np.ptp(pairs, axis=0).all():
         return 0.0
     return abs(float(np.corrcoef(pairs.T)[0, 1]))
+
+
+def _is_dated(column: Column) -> bool:
+    present = [cell for cell, is_gap in zip(column.cells[:1000], column.gaps, strict=False) if not is_gap]
+    return (
+        sum(hasattr(c, "isoformat") or bool(_DATE.fullmatch(folded(str(c)[:60]))) for c in present) > len(present) / 2
+    )
 
 
 def _is_unique(column: Column) -> bool:

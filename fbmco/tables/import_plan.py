@@ -17,7 +17,7 @@ from fbmco.state.outcome import Outcome, amended, notes_of, with_outcome
 from fbmco.state.recording import accepts, record
 from fbmco.state.study import Study
 from fbmco.storage import Transaction
-from fbmco.tables.import_report import ImportReport
+from fbmco.tables.import_report import ImportReport, first_few
 from fbmco.tables.layout import folded
 from fbmco.tables.row_matching import TrialIndex, same, shows, versions
 from fbmco.tables.rows import Row
@@ -232,6 +232,13 @@ class Plan:
         trials = [self.changed[number] for number in self._results]
         points = study.score(trials)
         is_listed = isinstance(study.space, Candidates)
+        imported = (trial for trial in study.trials if trial._role == "told" and trial.state == "done")
+        gone = [trial.number for trial in imported if trial.number not in self._index.claimed]
+        if 0 < len(gone) < self.report.known:  # so this is the table that they came from
+            self.report.remarks.append(
+                f"The table has no result for trial {', '.join(first_few(list(map(str, gone))))}, which still counts. "
+                f"If you have changed or deleted its row: `exclude({gone[0]})`"
+            )
         for trial, point in zip(trials, points, strict=True):
             row = self._results[trial.number]
             if point is not None and (

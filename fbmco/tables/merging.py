@@ -78,8 +78,9 @@ class ExistingTable:
         places |= {number: row for row, number in enumerate(lacking, self._reader.last_label + 1)}
         cells: dict[tuple[int, int], Any] = {}
         end = self._reader.width
+        has_details = any(kind == "detail" for kind, _ in self._columns)
         for role, heading in headings.items():
-            is_optional = role in _OPTIONAL or (role[0] == "detail" and not role[1].endswith("[]"))
+            is_optional = role in _OPTIONAL or (role[0] == "detail" and not (has_details or role[1].endswith("[]")))
             is_needed = not is_optional and any(current[number][role] is not None for number in places)
             if role not in self._columns and (is_needed or role[0] == "metric"):
                 self._columns[role] = end
@@ -92,7 +93,7 @@ class ExistingTable:
                 value = current[trial.number].get(role)
                 if self._is_outdated(row, trial, role, value):
                     cells[row.label, at] = self._format(at, value)
-                elif role[0] not in ("field", "detail") and value is not None and not self._is_recorded(row, trial, at):
+                elif role[0] != "field" and value is not None and not self._is_recorded(row, trial, at):
                     unwritten.append(f'row {row.label}, "{table.heading(at)}" ({value})')
         for number in lacking:
             for role, at in self._columns.items():

@@ -21,9 +21,12 @@ _MAX_KEYS = 64
 _MAX_ROUNDING = 0.05  # of a range; a setting that was rounded by more is another experiment
 
 
-def versions(trial: Trial) -> list[Trial | Correction]:
+def versions(trial: Trial) -> list[Correction]:
     """Return a trial's earlier versions too, so that a row corrected since is not imported again."""
-    return [*trial.corrections, trial]
+    now = Correction(
+        0, trial.state, trial._params, trial.value, trial.stderr, trial.reason, trial.metrics, trial.stderrs
+    )
+    return [*trial.corrections, now]
 
 
 def same(exact: Mapping[str, Any], shown: Mapping[str, Any]) -> bool:

@@ -100,7 +100,12 @@ def infer_space(source: Any, goals: Goals, options: Options, declared: Declared,
             f"{table.name} has {len(columns)} columns that may be settings, but a study takes from 1 to "
             f"{_MAX_PARAMETERS}. Name them with `parameters=`."
         )
-    mixtures, unproven = _mixtures(table, {at: columns[at] for at in columns if at not in levels}, named_mixtures)
+    mixtures, unproven = _mixtures(table, columns, named_mixtures)
+    for at in (at for mixture in mixtures for at in mixture.parts if at in levels):
+        raise InvalidValue(
+            f'"{table.heading(at)}" is part of a mixture, whose amounts need ranges. Leave it out of `levels=`, or '
+            "give `mixture=[]` if the total is free."
+        )
     if () in named_mixtures:  # such parts follow from each other, as the user knows
         amounts = {at: column.amounts for at, column in columns.items() if column.amounts}
         kept += [at for mixture in (find_mixtures(amounts) if amounts else ()) for at in mixture.parts]

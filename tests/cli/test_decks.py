@@ -104,7 +104,21 @@ def test_the_first_number_after_the_last_label(after, number):
     assert Reading("x", "a.out", "Max (stress)").number_in(f"Max (stress) 99\nMax (stress){after}") == number
 
 
-@pytest.mark.parametrize("after", [" ******** 5", " = NaN 5", " -Infinity 5", ": not converged\nTime 5", " 12,5", ""])
+@pytest.mark.parametrize(
+    "after",
+    [
+        " ******** 5",
+        " = NaN 5",
+        " -Infinity 5",
+        ": not converged after 5",
+        " 12,5",
+        "",
+        " =\nTime 5",
+        " = ? cl = 5",
+        " = - 5",
+        " when v=-3 failed!",
+    ],
+)
 def test_no_other_number_stands_in_for_a_missing_one(after):
     with pytest.raises(InvalidValue, match=r"a\.out, 'Stress'"):
         Reading("x", "a.out", "Stress").number_in(f"Stress 99\nStress{after}")
@@ -119,3 +133,14 @@ def test_numbers_round_trip_in_every_spelling(rng):
         text = f"{number:.17E}"
         fortran = text.replace("E", "" if len(text.partition("E")[2]) > 3 else "D")
         assert as_float(text) == as_float(fortran) == number
+
+
+def test_a_template_can_be_the_program_and_each_trial_has_its_own_copy_of_a_file(command):
+    fb.BOLoop({"width": fb.Real(1, 50)}, storage="s.db")
+    Path("job.sh").write_text('#!/bin/sh\nprintf "{width}" >> "$1"\ncat "$1"\n')
+    Path("job.sh").chmod(0o755)
+    Path("mesh.dat").write_text("stress = \x1b[32m")
+    command("run s.db --budget 3 --template job.sh --read=-:stress -- ./job.sh mesh.dat")
+    trials = fb.BOLoop.open("s.db").trials
+    assert [trial.value for trial in trials] == [trial.params["width"] for trial in trials]
+    assert Path("mesh.dat").read_text() == "stress = \x1b[32m"

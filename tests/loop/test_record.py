@@ -145,3 +145,11 @@ def test_an_option_of_optunas_is_translated(option, ours):
 def test_random_search_is_uniform_whatever_the_results():
     trials = fb.minimize(lambda params: params["x"], SPACE, 300, strategy="random", seed=0, progress=False).trials
     assert np.mean([trial.params["x"] for trial in trials[100:]]) == pytest.approx(0.5, abs=0.1)
+
+
+def test_an_enqueued_trial_waits_for_a_mended_objective():
+    loop = fb.BOLoop({"x": fb.Real(0, 1)})
+    loop.enqueue({"x": 0.25})
+    with pytest.raises(fb.errors.BrokenObjective):
+        loop.run(lambda params: params["y"], 9)
+    assert loop.run(lambda params: params["x"], 1).value == 0.25

@@ -86,3 +86,31 @@ def test_a_choice_that_is_a_dict_stays_whole():
 def test_a_config_that_could_be_misread_is_refused(text, message):
     with pytest.raises(InvalidValue, match=message):
         fb.Space.from_dict(yaml.safe_load(text))
+
+
+def test_trials_keep_the_constant_that_they_had():
+    def cost(params):
+        return (params["x"] - 0.3) ** 2 + params["batch"]
+
+    loop = fb.BOLoop({"x": fb.Real(0, 1), "batch": 1}, seed=0)
+    first = loop.run(cost, 12)
+    loop.update_space({"x": fb.Real(0, 1), "batch": 2})
+    second = loop.run(cost, 20)
+    assert (second.params["batch"], second.value) == (2, cost(second.params))
+    assert [cost(trial.params) for trial in loop.trials] == [trial.value for trial in loop.trials]
+    loop.update_space({"x": fb.Real(0, 1), "batch": 1})
+    assert loop.result().params == first.params
+
+
+def test_a_nested_study_knows_its_own_table(tmp_path):
+    loop = fb.BOLoop(SPACE)
+    for budget in (2, 3):
+        loop.run(train, budget)
+        loop.export_table(tmp_path / "t.csv")
+    assert loop.import_table(loop.to_dataframe().drop(columns=["number", "study"])).known == 3
+
+
+def test_yaml_has_numbers_with_exponents_among_constants_and_choices():
+    text = "{decay: 1e-4, commit: 12e45, rate: {type: categorical, choices: [1e-5, 1e3]}}"
+    trials = fb.BOLoop(fb.Space.from_dict(yaml.safe_load(text))).ask_batch(2)
+    assert {tuple(trial.params.values()) for trial in trials} == {(1e-4, "12e45", rate) for rate in (1e-5, 1e3)}

@@ -17,7 +17,7 @@ from fbmco.space import sample
 from fbmco.study import read_candidates
 from fbmco.tables.doubts import DoubtfulColumns
 from tests.tables.test_lab_sheets import with_xml
-from tests.tables.test_related_columns import read_or_guessed, screen, start_from
+from tests.tables.test_related_columns import blends, read_or_guessed, screen, start_from
 
 
 @pytest.fixture
@@ -146,3 +146,36 @@ def test_the_data_of_a_match_are_read_as_any_other_table(command):
 def test_candidates_are_spelled_as_results_are():
     table = pd.DataFrame({"Solvent": ["THF", "thf", "THF", "Co", "CO"], "Heat": [20, 30, 50, 20, 20]})
     assert set(read_candidates(table).dimensions["Solvent"].choices) == {"THF", "Co", "CO"}
+
+
+def test_levels_do_not_undo_a_mixture():
+    with pytest.raises(InvalidValue, match="part of a mixture"):
+        start_from(blends(), levels="A")
+
+
+@pytest.mark.parametrize(
+    ("heading", "levels"),
+    [("Time", ["0:30:00", "1:00:00"]), ("Ratio", ["10/20/70", "10/10/80"]), ("Block", ["PS", "PMMA"])],
+)
+def test_a_setting_that_looks_like_bookkeeping_is_not_dropped(heading, levels):
+    table = screen()
+    table.insert(0, heading, [levels[at] for at in (0, 1, 1, 0, 1, 0, 0, 1, 1, 1, 0, 0)])
+    assert heading in read_or_guessed(table).loop.space.names
+
+
+def test_all_of_a_summary_is_skipped_but_no_choice_that_is_named_like_one():
+    rows = [("max", 1, 3), ("attn", 5, 2), ("mean", 2, 9), ("attn", 4, 1), ("lstm", 1, 4), ("sum", 3, 2)]
+    rows += [("Average", 2.6, 3.5), ("SEM", 0.6, 1.2), ("CV (%)", 62, 80), ("n", 6, 6)]
+    loop = start_from(pd.DataFrame(rows, columns=["aggr", "rate", "Yield"]), parameters="aggr,rate").loop
+    assert [trial.value for trial in loop.trials] == [3, 2, 9, 1, 4, 2]
+
+
+def test_levels_with_units_read_their_own_rows():
+    table = screen().assign(Heat=["10 mM", "10mM", "20 mM", "50 mM"] * 3)
+    assert len(start_from(table, levels="Heat").loop.space.dimensions["Heat"].choices) == 3
+
+
+def test_a_row_that_is_changed_beyond_recognition_is_missed():
+    loop = start_from(table := screen()).loop
+    table.loc[5, ["Heat", "Yield"]] = 50, 52
+    assert "exclude(5)" in str(loop.import_table(table))
