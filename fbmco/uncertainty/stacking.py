@@ -85,6 +85,12 @@ def stacked(outcome: Outcome, history: History, design: Array, rows: Indices) ->
     # No draw can be made where scatter leaves the space, so there the model's doubt stands in full.
     is_beyond = np.any(np.abs(np.vstack([each.evaluable(design) for each in sets]) - points) > 1e-9, axis=1)
     variance += (influences.std(axis=0) * weights @ is_beyond / _SETS) ** 2
+    if (
+        not outcome.is_limit
+    ):  # few draws often miss a rare jump. The model's worst miss has come once in so many trials.
+        known = ~np.isnan(outcome.told)
+        misses = outcome.told[known] - outcome.of(outcome.moments(history.x[known])[0])
+        variance += (np.abs(misses).max() / len(misses)) ** 2
     value = float(np.clip(fictitious + correction, 0, 1)) if outcome.is_limit else fictitious + correction
     return Estimate(value, math.sqrt(variance), correction**2 > _CONTRADICTION**2 * believed > 0)
 
