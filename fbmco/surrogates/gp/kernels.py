@@ -19,6 +19,7 @@ from fbmco.surrogates.base import Oracles
 from fbmco.surrogates.gp.lengthscales import Lengthscales
 
 SMOOTHNESS = {"matern32": 1.5, "matern52": 2.5, "rbf": math.inf}
+_BLOCK = 128  # points whose features fit in the processor's cache
 _FREQUENCIES = 512
 Gram = Callable[[Array], tuple[Array, Callable[[Array], Array]]]
 
@@ -121,9 +122,12 @@ class Stationary:
         of_cosines, of_sines = rng.standard_normal((2, count, _FREQUENCIES)) * np.sqrt(math.exp(log_variance) * shares)
 
         def prior(a: Array) -> Array:
-            # Sines in single precision are ten times as fast, and their error is below the jitter.
-            angles = (a @ frequencies).T.astype(np.float32)
-            return of_cosines @ np.cos(angles) + of_sines @ np.sin(angles)
+            values = np.empty((count, len(a)))
+            for start in range(0, len(a), _BLOCK):
+                # Sines in single precision are ten times as fast, and their error is below the jitter.
+                angles = (a[start : start + _BLOCK] @ frequencies).T.astype(np.float32)
+                values[:, start : start + _BLOCK] = of_cosines @ np.cos(angles) + of_sines @ np.sin(angles)
+            return values
 
         return prior
 
