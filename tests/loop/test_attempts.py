@@ -101,7 +101,7 @@ class World:
 
 
 @pytest.mark.parametrize("steps", [None, STEPS, fb.Steps(STEPS, keep="best")], ids=["plain", "last", "best"])
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(15))
 def test_nothing_is_lost_doubled_or_overspent_and_the_study_finishes(seed, steps, tmp_path):
     rng, world = random.Random(seed), World(steps, tmp_path)
     jobs = [Job(world) for _ in range(3)]

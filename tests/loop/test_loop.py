@@ -1,3 +1,5 @@
+import copy
+import functools
 import json
 import time
 from collections import Counter
@@ -9,6 +11,13 @@ from scipy.spatial.distance import pdist
 import fbmco as fb
 from fbmco.strategies.presets import PRESETS
 from tests.problems import MIXED, SQUARE, bowl, mixed, noisy, params_of, usually
+
+
+@functools.cache
+def memory_of(strategy):
+    loop = fb.BOLoop(SQUARE, seed=0, strategy=strategy)
+    loop.run(bowl, 12)
+    return loop._study.memory
 
 
 @pytest.mark.parametrize("strategy", [name for name in PRESETS if name != "random"])
@@ -31,12 +40,10 @@ class TestStrategyContract:
 
     @pytest.mark.parametrize("source", PRESETS)
     def test_memory_from_elsewhere_does_no_harm(self, strategy, source):
-        other, loop = (
-            fb.BOLoop(SQUARE, seed=0, strategy=source),
-            fb.BOLoop([(0, 1)] * 3, seed=0, strategy=strategy),
-        )
-        other.run(bowl, 12), loop.run(np.sum, 12)
-        loop._study.memory = other._study.memory
+        loop = fb.BOLoop([(0, 1)] * 3, seed=0, strategy=strategy)
+        for x in np.random.default_rng(0).random((12, 3)):
+            loop.tell(x, x.sum())
+        loop._study.memory = copy.deepcopy(memory_of(source))
         assert loop.run(np.sum, 14).nfev == 14
 
     @pytest.mark.parametrize("told", [0, 15])

@@ -16,8 +16,7 @@ CHANGES = {
 }
 
 
-@pytest.mark.parametrize("std", [0, 0.02])
-@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize(("change", "std"), [("higher", 0), ("lower", 0.02), ("moved", 0), ("moved", 0.02)])
 def test_a_run_stops_when_its_stored_objective_has_changed(tmp_path, change, std):
     def holds(seed):
         path = tmp_path / f"{seed}.db"

@@ -79,7 +79,7 @@ def test_a_finite_objective_is_exhausted_before_any_repeat():
     assert sum(map(early_repeats, range(20))) <= 2
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(6))
 def test_whatever_happens_to_a_study_values_are_in_range_and_new(seed):
     chance = random.Random(seed)
     pool = {

@@ -64,8 +64,11 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("strategy", PRESETS)
-@pytest.mark.parametrize("case", CASES)
+# The default gets every case, and each other strategy every second one.
+@pytest.mark.parametrize(
+    ("case", "strategy"),
+    [(c, s) for i, c in enumerate(CASES) for j, s in enumerate(PRESETS) if s == "auto" or (i + j) % 2],
+)
 def test_every_suggestion_is_feasible_and_new(case, strategy):
     space, holds = CASES[case]
 

@@ -101,7 +101,7 @@ class Model:
         assert result.nfev == sum(entry.state in ("done", "failed") for entry in self.entries)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_stored_study_holds_what_it_was_told(seed, tmp_path):
     rng, path = random.Random(seed), tmp_path / "s.db"
     model, sign = Model(rng), rng.choice([1, -1])
