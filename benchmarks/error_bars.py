@@ -142,7 +142,8 @@ def calibrate(family: str, name: str, seed: int) -> Row:
 
     scale = kind.scale * noise if seed % 2 and not kind.units else None
     goals = {metric: fb.Match(target, scale) for metric, target in as_metrics(measured).items()}
-    result = fb.optimize(lambda p: as_metrics(curve(*p.values())), space, goals, int(kind.budget * budget), seed=seed)
+    trials = int(kind.budget * budget)
+    result = fb.optimize(lambda p: as_metrics(curve(*p.values())), space, goals, trials, seed=seed, progress=False)
 
     # Complex steps give the Jacobian to rounding. The exact method knows the errors' distribution too.
     exact = optimize.least_squares(

@@ -52,7 +52,9 @@ def utilisation(options: argparse.Namespace) -> None:
                 )
                 where = {"executor": stack.enter_context(Client(stack.enter_context(cluster))).get_executor()}
             began = time.time()
-            fb.minimize(objective, SPACE, options.runs or 320, seed=0, storage=folder / "study.db", **where)
+            fb.minimize(
+                objective, SPACE, options.runs or 320, seed=0, storage=folder / "study.db", progress=False, **where
+            )
             ended_at = time.time()
             (starts, ends) = np.loadtxt(folder / "times").T
         first = np.sort(starts)[workers - 1]
