@@ -18,9 +18,7 @@ def raised_cap(values: Array, best: float) -> Array:
     return np.maximum(best, np.quantile(values, _CAP_SHARE, axis=1))
 
 
-def elite_gain(
-    posterior: GPPosterior, taken: Array, std_factor: float, margin: float, rng: Rng, pairs: int = _ORACLE_PAIRS
-) -> Score:
+def elite_gain(posterior: GPPosterior, taken: Array, std_factor: float, rng: Rng, pairs: int = _ORACLE_PAIRS) -> Score:
     """Score a point by the log of how far it would lower the expected best of the trials and the points `taken`.
 
     Oracles are drawn jointly at `taken`, in antithetic pairs. Given one, the value at a new point is normal, so its
@@ -34,7 +32,7 @@ def elite_gain(
     normals = std_factor * rng.standard_normal((len(stds), pairs))
     normals = np.hstack([normals, -normals])
     oracles = means[:, None] + (axes * stds) @ normals
-    bests = np.minimum(posterior.data.y[posterior.data.best], oracles.min(axis=0)) - margin
+    bests = np.minimum(posterior.data.y[posterior.data.best], oracles.min(axis=0))
 
     def score(x: Array) -> Array:
         mean, variance, cross = covariances(x)

@@ -56,13 +56,12 @@ class Everywhere:
 
 @dataclass(frozen=True)
 class Improvement(Acquisition):
-    """Log expected improvement beyond a `margin`, with the standard deviation multiplied by `std_factor`."""
+    """Log expected improvement, with the standard deviation multiplied by `std_factor`."""
 
     std_factor: float = 1.0
-    margin: float = 0.0
 
     def scorer(self, posterior: Posterior, rng: Rng) -> Score:
-        return posterior.improvement_score(self.std_factor, self.margin)
+        return posterior.improvement_score(self.std_factor)
 
     log_scorer = scorer
 
@@ -89,7 +88,7 @@ class Chooser:
         scorer = acquisition.log_scorer if history.prior else acquisition.scorer
         while len(points) < count:
             if len(taken) and isinstance(acquisition, EliteImprovement) and isinstance(posterior, GPPosterior):
-                score = self._weighted(elite_gain(posterior, taken, acquisition.std_factor, acquisition.margin, rng))
+                score = self._weighted(elite_gain(posterior, taken, acquisition.std_factor, rng))
             else:
                 believer = believer.believing(points[-1:])
                 score = self._weighted(scorer(believer, rng))

@@ -273,17 +273,16 @@ class Posterior(ABC):
         low, centre, high = self.warp.inverse(mean + np.outer([-1, 0, 1], np.sqrt(variance)))
         return centre, (high - low) / 2
 
-    def improvement_score(self, std_factor: float = 1.0, margin: float = 0.0) -> Score:
+    def improvement_score(self, std_factor: float = 1.0) -> Score:
         """Build the log expected improvement on the incumbent.
 
         Args:
             std_factor: A factor on the posterior standard deviation; above 1 it explores more.
-            margin: The gain, in model units, beyond which improvement counts.
 
         Returns:
             A function from points of shape (n, d) to scores of shape (n,).
         """
-        best = self.data.y[self.data.best] - margin
+        best = self.data.y[self.data.best]
         return score_of_moments(self, lambda mean, std: log_expected_improvement(best - mean, std_factor * std))
 
     def noisy_improvement_score(self, risk_aversion: float) -> Score:

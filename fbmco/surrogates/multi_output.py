@@ -132,7 +132,7 @@ class MultiOutputPosterior(Posterior):
         data = Data(self.data.space, np.vstack([self.data.x, x]), table.merit, noisy=self.data.noisy, metrics=table)
         return MultiOutputPosterior(parts, data, self._is_composite)
 
-    def improvement_score(self, std_factor: float = 1.0, margin: float = 0.0) -> Score:
+    def improvement_score(self, std_factor: float = 1.0) -> Score:
         """Constrained log expected improvement (Gardner et al., 2014), in hypervolume if there are several objectives.
 
         While nothing is feasible, it is the probability of feasibility alone. With no objective, the improvement is
@@ -143,7 +143,7 @@ class MultiOutputPosterior(Posterior):
         has_front = len(self.front) > 0
         warps = [part.warp for part in self.parts[:count]]
         volume = HypervolumeImprovement(self.boxes, warps) if has_front and count > 1 else None
-        best = self.data.y[self.data.best] - margin
+        best = self.data.y[self.data.best]
 
         def score(x: Array) -> Array:
             mean, std = self.moments(x)

@@ -21,9 +21,9 @@ def test_the_elite_gain_agrees_with_joint_draws_from_gpytorch(rng):
     bests = np.minimum(draws[:, :3].min(axis=1), posterior.data.y.min())
     expected = np.maximum(bests[:, None] - draws[:, 3:], 0).mean(axis=0)
     assert expected.max() > 0.01
-    gains = np.exp(elite_gain(posterior, taken, 1.0, 0.0, rng, pairs=20_000)(x))
+    gains = np.exp(elite_gain(posterior, taken, 1.0, rng, pairs=20_000)(x))
     assert gains == pytest.approx(expected, rel=0.05, abs=2e-4)
-    assert np.exp(elite_gain(posterior, taken, 1.0, 0.0, rng)(taken)).max() < 1e-4
+    assert np.exp(elite_gain(posterior, taken, 1.0, rng)(taken)).max() < 1e-4
 
 
 def test_a_batch_takes_one_fit_of_each_model_and_has_local_steps_beside_pending_ones(monkeypatch):

@@ -27,8 +27,7 @@ def exploring_improvement(history: History, settings: AutoSettings) -> EliteImpr
     """
     is_constrained = history.objectives == 1 and bool(history.table.limited.any())
     reasons = share_of_choices(history.space) + is_constrained + settings.pruning_exploration * history.saved**2
-    margin = settings.improvement_margin * _may_have_plateau(history, settings)
-    return EliteImprovement(1 + settings.exploration_weight * reasons, margin)
+    return EliteImprovement(1 + settings.exploration_weight * reasons)
 
 
 def with_interior_prior(history: History, settings: AutoSettings) -> History:

@@ -27,7 +27,6 @@ class AutoSettings(ModelSettings):
     pruning_exploration: float = 3.0  # where poor trials are pruned, a risky one costs little
 
     # Choices beside numbers, where one choice often has a plateau on which a search could spend all its trials
-    improvement_margin: float = 0.03  # in model units; a global proposal seeks no smaller gain
     interior_weight: float = 0.5  # of a prior against corners, where the variance under an untried choice is greatest
 
     # The trust region
