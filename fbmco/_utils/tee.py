@@ -15,6 +15,7 @@ from fbmco._utils.files import inherit_permissions, make_folder
 
 _LONGEST = 10_000_000  # bytes of a log
 _START, _END = 1_000_000, 4_000_000  # what is kept of a longer one
+_CHUNK = 65_536  # bytes
 _GAP = b"\n[fbmco: a part of this log is left out]\n"
 _lock = threading.Lock()
 
@@ -41,24 +42,43 @@ def serve(token: str) -> None:
     """A null, the token, a path and a null in the input switch the log. An empty path is acknowledged on stderr."""
     for number in (signal.SIGINT, signal.SIGTERM):  # a scheduler signals every process, and the job may still print
         signal.signal(number, signal.SIG_IGN)
-    mark, path, waiting = b"\0" + token.encode(), b"", b""
+    mark, waiting, log = b"\0" + token.encode(), b"", _Log(b"")
     with suppress(OSError):  # which is how a terminal's input ends
-        while chunk := os.read(0, 65_536):
+        while chunk := os.read(0, _CHUNK):
             waiting += chunk
             while (at := waiting.find(mark)) >= 0 and (end := waiting.find(b"\0", at + 1)) >= 0:
-                _pass_on(waiting[:at], path)
-                path, waiting = waiting[at + len(mark) : end], waiting[end + 1 :]
-                if not path:
+                _pass_on(waiting[:at], log)
+                log.flush()
+                log, waiting = _Log(waiting[at + len(mark) : end]), waiting[end + 1 :]
+                if not log.path:
                     os.write(2, b".")
             if at < 0:  # the end may yet turn out to be the start of a mark
                 at = waiting.rfind(b"\0", -len(mark))
                 at = at if at >= 0 and mark.startswith(waiting[at:]) else len(waiting)
-            _pass_on(waiting[:at], path)
+            _pass_on(waiting[:at], log)
             waiting = waiting[at:]
+    log.flush()
 
 
-def _pass_on(text: bytes, path: bytes) -> None:
-    append(path, text)
+class _Log:
+    """It takes whole lines, so that the other stream's do not land in the midst of one."""
+
+    def __init__(self, path: bytes) -> None:
+        self.path, self._text = path, b""
+
+    def write(self, text: bytes) -> None:
+        text = self._text + text
+        end = len(text) if len(text) > 2 * _CHUNK else max(text.rfind(b"\n"), text.rfind(b"\r")) + 1
+        append(self.path, text[:end])
+        self._text = text[end:]
+
+    def flush(self) -> None:
+        append(self.path, self._text)
+        self._text = b""
+
+
+def _pass_on(text: bytes, log: _Log) -> None:
+    log.write(text)
     with suppress(OSError):
         while text:
             text = text[os.write(1, text) :]
