@@ -8,7 +8,7 @@ FEATURES := dask,optuna,plots,postgres,tables
 # Modules are compiled when first used, and the tests' many processes would otherwise each do so again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs lint test test-examples test-lowest
+.PHONY: demo docs lint test test-examples test-lowest test-slow
 
 demo: .venv/for-demo
 	$(BIN)/fbmco demo
@@ -25,7 +25,10 @@ lint: .venv/for-tests
 
 test: .venv/for-tests
 	$(MAKE) --jobs 2 --no-print-directory lint docs
-	$(BIN)/python $(PYTEST)
+	$(BIN)/python $(PYTEST) -m "not slow"
+
+test-slow: .venv/for-tests
+	$(BIN)/python $(PYTEST) -m slow
 
 test-examples: .venv-examples/for-tests
 	.venv-examples/bin/python -m pytest tests/examples.py

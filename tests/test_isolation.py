@@ -6,6 +6,7 @@ import sys
 import tracemalloc
 
 import numpy as np
+import pytest
 import torch
 from gpytorch.kernels import MaternKernel
 
@@ -86,6 +87,7 @@ def test_an_objective_may_reseed_numpy_and_change_its_params():
     assert params_of(fb.minimize(rude, SQUARE, 9, seed=0)) == params_of(fb.minimize(bowl, SQUARE, 9, seed=0))
 
 
+@pytest.mark.slow
 def test_memory_holds_only_the_trials_after_a_thousand(rng):
     loop = fb.BOLoop([(0, 1)] * 3, seed=0, noisy=False, trial_directories="/t")  # each trial holds that path
     loop.run(np.sum, 10)

@@ -22,6 +22,7 @@ def memory_of(strategy):
 
 @pytest.mark.parametrize("strategy", [name for name in PRESETS if name != "random"])
 class TestStrategyContract:
+    @pytest.mark.slow
     def test_it_beats_its_own_start_on_a_mixed_space(self, strategy):
         values = [trial.value for trial in fb.minimize(mixed, MIXED, 50, seed=0, strategy=strategy).trials]
         assert np.median(values[-15:]) < np.median(values[:10])

@@ -50,6 +50,7 @@ def test_a_steady_objective_is_resumed(tmp_path, std):
     assert (result.stop_reason, result.nfev) == ("budget", 35)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noisy", [None, True])
 @pytest.mark.parametrize("bad", [1, 3, 4])
 def test_one_batch_that_is_off_is_left_out(bad, noisy):

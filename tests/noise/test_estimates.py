@@ -81,6 +81,7 @@ def test_errors_from_two_readings_do_not_pin_the_model():
     assert usually(holds)
 
 
+@pytest.mark.slow
 def test_ten_times_the_trials_give_a_better_answer():
     def holds(seed):
         rng = np.random.default_rng(seed)

@@ -15,6 +15,7 @@ def in_batches(loop, objective, rounds, size):
     return loop.result()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("strategy", "budget", "within", "seeds"),
     [
@@ -39,6 +40,7 @@ def test_every_strategy_satisfies_an_outcome_constraint(strategy, budget, within
     assert np.median(values) < 0.045 + within
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("strategy", "size"), [("auto", 1), ("auto", 5), ("gp", 1), ("fit-based", 1), ("fit-based", 5)]
 )
@@ -103,6 +105,7 @@ def test_a_binary_constraint_that_has_always_failed_is_searched_for_everywhere()
     assert result.feasible
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("told", "goal", "seeds"),
     [
@@ -159,6 +162,7 @@ def test_with_limits_alone_it_finds_different_feasible_points():
     assert np.ptp([trial.params["b"] for trial in result.front]) > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lost", ["loss", "total"])
 @pytest.mark.parametrize("how", [np.nan, None, "absent", "penalty"])
 def test_a_region_where_one_metric_fails_is_left_and_the_rest_is_learned(lost, how):
@@ -176,6 +180,7 @@ def test_a_region_where_one_metric_fails_is_left_and_the_rest_is_learned(lost, h
     assert result.value == pytest.approx(0.045, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_mixed_space_with_workers_and_storage(tmp_path):
     def objective(params):
         return {"loss": mixed(params), "size": params["depth"] * params.get("degree", 1), "rate": params["rate"]}
@@ -187,6 +192,7 @@ def test_a_mixed_space_with_workers_and_storage(tmp_path):
     assert min(trial.value for trial in result.front) < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("declared", [True, None])
 def test_under_noise_feasibility_goes_by_the_model_and_says_so(declared, rng):
     def measured(params):
@@ -223,6 +229,7 @@ def test_final_replicates_average_every_metric_unless_they_break_a_limit(bias, r
     assert (result.metrics["total"] == np.mean([t.metrics["total"] for t in result.trials[-4:]])) == (bias > 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("limit", "goal"),
     [

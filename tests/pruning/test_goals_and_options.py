@@ -72,6 +72,7 @@ def test_the_metrics_are_those_of_the_best_feasible_step(tmp_path):
     assert (trial.curve, trial.curves["size"]) == ([3, 2, 1.5, 1], [5, 5, 5, 30])
 
 
+@pytest.mark.slow
 def test_a_metric_that_is_known_only_at_the_end_can_be_returned():
     def objective(params):
         all(fb.current_trial().report({"loss": value}) for value in train(params))

@@ -63,6 +63,7 @@ def test_any_other_answer_says_how_far_it_is_from_the_target(goals, words):
     assert words in " ".join(answer(goals, MISSES).remarks)
 
 
+@pytest.mark.slow
 def test_an_equality_is_searched_as_a_narrow_limit():
     def measure(params):
         return {"squares": sum(value**2 for value in params.values()), "sum": sum(params.values())}

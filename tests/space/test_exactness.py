@@ -67,6 +67,7 @@ def test_what_cannot_be_exact_is_refused():
         fb.Space(space, [fb.Linear({"n": 1}, upper=2**60 + 3)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "space",
     [
@@ -82,6 +83,7 @@ def test_every_pair_of_ingredients_is_sampled(space, rng):
     assert set(map(used, space.decode(x))) >= set(itertools.combinations(range(len(space)), 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pair", [(1, 4)])
 def test_the_best_pair_of_ingredients_is_found(pair):
     best = np.zeros(5)
@@ -90,6 +92,7 @@ def test_the_best_pair_of_ingredients_is_found(pair):
     assert (used(result.params), result.value < 0.01) == (pair, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["fit-based", "immediate"])
 def test_the_sampling_strategies_stay_on_the_faces(strategy):
     result = fb.minimize(lambda p: p["s0"] - p["s2"], shares(3, 1, at_most(2)), 14, seed=0, strategy=strategy)

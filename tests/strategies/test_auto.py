@@ -76,6 +76,7 @@ def test_a_corner_is_reached_exactly():
     assert result.value == 0
 
 
+@pytest.mark.slow
 def test_a_restart_refines_a_basin_whose_first_trials_are_worse():
     def two_wells(x):
         return min(np.linalg.norm(x - 0.25), np.linalg.norm(x - 0.8) - 1e-3) ** 2 - 1e-6 * (x[0] > 0.5)
@@ -86,6 +87,7 @@ def test_a_restart_refines_a_basin_whose_first_trials_are_worse():
     assert loop.run(two_wells, 110, progress=False).value < -0.9e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "least_far", "seeds"),
     [
@@ -115,6 +117,7 @@ def test_a_restart_does_not_promise_gains_that_the_study_already_has():
     assert np.median([trial.expected_gain for trial in later]) < 1e-4
 
 
+@pytest.mark.slow
 def test_restarts_go_on_alike_in_a_reopened_study(tmp_path):
     whole = fb.minimize(bowl, SQUARE, 55, seed=0, noisy=False).trials
     for budget in (47, 55):
@@ -123,6 +126,7 @@ def test_restarts_go_on_alike_in_a_reopened_study(tmp_path):
     assert [trial.params for trial in resumed] == [trial.params for trial in whole]
 
 
+@pytest.mark.slow
 def test_restarts_survive_failures_batches_and_the_exclusion_of_an_old_best():
     loop = fb.BOLoop(SQUARE, seed=0, noisy=False)
     for turn in range(30):

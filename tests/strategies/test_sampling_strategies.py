@@ -37,6 +37,7 @@ def test_q_recovers_the_boltzmann_gaussian_of_a_quadratic(pooling):
     np.testing.assert_allclose(np.cov(x.T), np.linalg.inv(20 * np.array([[2, 1], [1, 2]])), atol=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "strategy",
     [
@@ -76,6 +77,7 @@ def test_presets_are_invariant_to_the_objectives_units(strategy):
     np.testing.assert_allclose(*(plain.space.encode(params_of(r)) for r in (plain, scaled)), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["immediate", "cross-entropy"])
 def test_a_slope_is_followed_to_its_end_and_convergence_restarts(strategy):
     def converges_and_restarts(seed):
@@ -220,6 +222,7 @@ def test_bad_settings_are_refused(make):
         make()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [30, 31, 50])
 def test_after_local_proposals_q_is_still_a_distribution_around_the_answer(budget):
     result = fb.minimize(bowl, SQUARE, budget, seed=0, noisy=False, strategy="fit-based")

@@ -51,6 +51,7 @@ def test_predict_gives_the_statistic_of_a_design_or_the_value_in_a_scenario():
     assert loop.predict([{"x": 1.2, "load": 1.1}])[0] == pytest.approx([0.01], abs=0.004)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["fails", "crashes"])
 def test_a_limit_that_only_fails_or_crashes_gets_a_probability(fault):
     def objective(params):
@@ -70,6 +71,7 @@ def test_a_probability_that_no_design_meets_is_not_claimed():
     assert result.probabilities["stress"] == pytest.approx(LOAD.cdf(result.params["x"]), abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "penalty", [lambda excess: 1e4 * np.maximum(excess, 0) ** 2, lambda excess: 20.0 * (excess > 0)]
 )
@@ -93,6 +95,7 @@ def test_scatter_at_a_bound_never_takes_the_objective_beyond_it():
     assert (result.params["x"], result.value) == pytest.approx((0, 0.01), abs=0.02)
 
 
+@pytest.mark.slow
 def test_several_objectives_have_a_front_of_statistics():
     goals = {"mass": fb.Minimize(), "stress": fb.Minimize(quantile=0.9)}
     result = fb.optimize(beam, SPACE, goals, 22, seed=0)
