@@ -31,9 +31,8 @@ def predict(
     goals = Goals.of(loop.goals)
     if metric is not None and list(goals) == [VALUE] and metric == loop._study.label:
         metric = VALUE
-    first = metric or next(iter([*goals.objectives, *goals]))
-    predicted = {name: loop.predict(rows, metric=name) for name in ([metric] if metric else goals)}
-    predicted = {first: predicted.get(first) or loop.predict(rows, metric=first)} | predicted
+    metrics = [metric] if metric else dict.fromkeys([*goals.objectives[:1], *goals])  # the first one is the "value"
+    predicted = {name: loop.predict(rows, metric=name) for name in metrics}
     if as_json:
         print(json.dumps([_as_object(at, row, predicted) for at, row in enumerate(rows)]))
         return

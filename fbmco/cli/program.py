@@ -71,8 +71,9 @@ class Program:
         texts = [*command, *(template.text for template in self._templates)]
         placeholders.check_spelling(texts, must_use_all=bool(templates))
         self._can_resume = any("trial.step" in placeholders.names_in(text) for text in texts)
+        self._runs_in_directory = bool(self._templates or self._outputs)
         self._copies: dict[str, str] = {}
-        if self._templates or self._outputs:
+        if self._runs_in_directory:
             self._command, self._copies = moved_to_trial(command, self._templates, self._outputs)
 
     def __call__(self, params: Any) -> Evaluation | None:
@@ -140,8 +141,7 @@ class Program:
         environment = os.environ | variables | {"FBMCO_PARAMS": json.dumps(params, default=str)}
         environment |= {f"FBMCO_{name.upper().replace('.', '_')}": str(value) for name, value in facts.items()}
         values = facts | self._nesting.constants | self._nesting.flat(params)
-        runs_there = bool(self._templates or self._outputs)
-        if runs_there:
+        if self._runs_in_directory:
             self._prepare(directory, values)
             environment["PWD"] = str(directory)
         step_line = _STEP_WITH_GOALS if self._goals.as_argument() else _STEP
@@ -155,7 +155,7 @@ class Program:
                 stdout=output.pipe,
                 stderr=errors.pipe,
                 env=environment,
-                cwd=directory if runs_there else None,
+                cwd=directory if self._runs_in_directory else None,
             ) as child,
         ):
             run = Process(child, output, errors)

@@ -62,7 +62,7 @@ class ForestPosterior(Posterior):
         # The trees are seeded by the size of the data: repeatable, but new after every trial.
         rng = np.random.default_rng(len(data))
         count = len(data)
-        legacy = np.random.RandomState(count)
+        random_state = np.random.RandomState(count)  # scikit-learn takes no Generator
         self._settings = settings
         self._sample_counts = np.ones((settings.trees, count))
         if settings.bootstrap:
@@ -74,7 +74,7 @@ class ForestPosterior(Posterior):
                 splitter="random" if settings.random_splits else "best",
                 max_features=max(1, round(x.shape[1] * 5 / 6)),
                 min_samples_leaf=3 if data.noisy else 1,
-                random_state=legacy,
+                random_state=random_state,
             )
             .fit(x, np.ascontiguousarray(data.y), sample_weight=counts, check_input=False)
             .tree_

@@ -38,8 +38,12 @@ def data_rows(table: Table) -> list[tuple[Any, list[Any]]]:
     return [pair for place, pair in enumerate(rows) if place not in others]
 
 
+def is_overlong(table: Table, row: list[Any]) -> bool:
+    return bool(table.delimiter) and not all(map(is_blank, row[len(table.header) :]))
+
+
 def check_not_overlong(table: Table, label: Any, row: list[Any]) -> None:
-    if table.delimiter and not all(map(is_blank, row[len(table.header) :])):
+    if is_overlong(table, row):
         raise InvalidValue(f"{table.name}, row {label} has more cells than the header. Look for a decimal comma.")
 
 

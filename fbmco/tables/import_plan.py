@@ -129,10 +129,14 @@ class Plan:
     @cached_property
     def _unclaimed_by_result(self) -> dict[str, list[Trial]]:
         found = defaultdict(list)
-        for trial in self._study.trials:
-            if trial._role == "told" and trial.state == "done" and trial.number not in self._index.claimed:
-                found[brief(trial.metrics)].append(trial)
+        for trial in self._unclaimed():
+            found[brief(trial.metrics)].append(trial)
         return found
+
+    def _unclaimed(self) -> list[Trial]:
+        """Return the results that an earlier import may have brought, and that no row has matched so far."""
+        told = (trial for trial in self._study.trials if trial._role == "told" and trial.state == "done")
+        return [trial for trial in told if trial.number not in self._index.claimed]
 
     def _done_at(self, params: Params) -> Trial | None:
         return self._index.find(params, {}, lambda trial: trial.state == "done" and same(trial._params, params))
@@ -232,8 +236,7 @@ class Plan:
         trials = [self.changed[number] for number in self._results]
         points = study.score(trials)
         is_listed = isinstance(study.space, Candidates)
-        imported = (trial for trial in study.trials if trial._role == "told" and trial.state == "done")
-        gone = [trial.number for trial in imported if trial.number not in self._index.claimed]
+        gone = [trial.number for trial in self._unclaimed()]
         if 0 < len(gone) < self.report.known:  # so this is the table that they came from
             self.report.remarks.append(
                 f"The table has no result for trial {', '.join(first_few(list(map(str, gone))))}, which still counts. "

@@ -14,11 +14,9 @@ from fbmco.problem import Cost, Goals
 from fbmco.problem.goals import SQUARES
 from fbmco.trial import Trial
 
-_MAX_ENTRIES = 10_000  # of a matched array that gets a column for each
-
 
 def number_names(goals: Goals, trials: Iterable[Trial], entries: bool = False, cost: Cost | None = None) -> list[str]:
-    """Name the goals' scalars, any cost, then other recorded ones. `entries` adds those of short matched arrays."""
+    """Name the goals' scalars, any cost, then other recorded ones. `entries` adds those of matched arrays."""
     names = [SQUARES] if goals.matches else []
     for name in goals:
         names += _entries(goals, name) * entries if _is_array(goals, name) else [name]
@@ -29,9 +27,6 @@ def number_names(goals: Goals, trials: Iterable[Trial], entries: bool = False, c
 
 def wanted_names(goals: Goals) -> list[str]:
     """Return the columns from which a table's results are read."""
-    for name in goals.matches:
-        if _is_array(goals, name) and not _entries(goals, name):
-            raise InvalidValue(f'A table holds arrays of up to {_MAX_ENTRIES:,} values; "{name}" has more. Use tell.')
     return [name for name in number_names(goals, (), entries=True) if name != SQUARES]
 
 
@@ -46,11 +41,7 @@ def as_numbers(metrics: Mapping[str, Any], goals: Goals) -> dict[str, float]:
 def other_arrays(metrics: Mapping[str, Any], goals: Goals) -> dict[str, str]:
     """Return, by heading, the JSON of each array that has no column for each entry."""
     arrays = {name: value for name, value in metrics.items() if isinstance(value, np.ndarray)}
-    return {
-        f"{name}[]": json.dumps(array.tolist())
-        for name, array in arrays.items()
-        if name not in goals.matches or array.size > _MAX_ENTRIES
-    }
+    return {f"{name}[]": json.dumps(array.tolist()) for name, array in arrays.items() if name not in goals.matches}
 
 
 def from_numbers(numbers: Mapping[str, float | None], goals: Goals) -> dict[str, Any]:
@@ -72,4 +63,4 @@ def _is_array(goals: Goals, name: str) -> bool:
 
 def _entries(goals: Goals, name: str) -> list[str]:
     size = math.prod(goals.matches[name].shape)
-    return [f"{name}[{index}]" for index in range(size)] if _is_array(goals, name) and size <= _MAX_ENTRIES else []
+    return [f"{name}[{index}]" for index in range(size)] if _is_array(goals, name) else []

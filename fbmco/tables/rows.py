@@ -16,7 +16,7 @@ from fbmco.problem import VALUE
 from fbmco.space import Categorical, Integer, Linear
 from fbmco.state.outcome import Outcome
 from fbmco.state.study import Study
-from fbmco.tables.body import SUMMARY, has_units, padded_rows, summary_rows
+from fbmco.tables.body import SUMMARY, has_units, is_overlong, padded_rows, summary_rows
 from fbmco.tables.cells import FAILURES, NOT_YET, ChoiceReader, NumberReader, is_blank, is_number, number_or_none
 from fbmco.tables.column_roles import Options, Roles
 from fbmco.tables.import_report import ImportReport, row_list
@@ -107,7 +107,7 @@ class RowReader:
         return at == self.roles.fields.get("note") or self._is_data(at, cell)
 
     def _read(self, label: Any, cells: list[Any]) -> Row:
-        if self._table.delimiter and not all(map(is_blank, cells[len(self._table.header) :])):
+        if is_overlong(self._table, cells):
             self.overlong.append(label)
             raise InvalidValue("it has more cells than the header. Look for a decimal comma that needs quotes.")
         text = {field: str(cells[at]) for field, at in self.roles.fields.items() if not is_empty(cells[at])}

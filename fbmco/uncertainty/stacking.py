@@ -85,9 +85,8 @@ def stacked(outcome: Outcome, history: History, design: Array, rows: Indices) ->
     # No draw can be made where scatter leaves the space, so there the model's doubt stands in full.
     is_beyond = np.any(np.abs(np.vstack([each.evaluable(design) for each in sets]) - points) > 1e-9, axis=1)
     variance += (influences.std(axis=0) * weights @ is_beyond / _SETS) ** 2
-    if (
-        not outcome.is_limit
-    ):  # few draws often miss a rare jump. The model's worst miss has come once in so many trials.
+    # A few draws often miss a rare jump. The model's worst miss has come once in so many trials.
+    if not outcome.is_limit:
         known = ~np.isnan(outcome.told)
         misses = outcome.told[known] - outcome.of(outcome.moments(history.x[known])[0])
         variance += (np.abs(misses).max() / len(misses)) ** 2
