@@ -15,7 +15,7 @@ from fbmco._utils.global_state import warn_at_caller
 from fbmco.errors import InvalidValue, NoEffectWarning
 from fbmco.space import Candidates, Categorical
 from fbmco.space.dimensions import EXACT_FLOATS
-from fbmco.tables.body import check_not_overlong, data_rows, other_rows, padded_rows
+from fbmco.tables.body import SUMMARY_OR_CHOICE, check_not_overlong, data_rows, other_rows, padded_rows
 from fbmco.tables.cells import ChoiceReader, NumberReader, holds_codes, is_blank, is_mostly_numbers, is_number
 from fbmco.tables.column_roles import SYNONYMS
 from fbmco.tables.column_types import choices_of, is_row_number
@@ -86,6 +86,11 @@ def read_candidates(
             yield row
 
     skipped = other_rows(stored(), len(table.header))
+    for place in (place for place, what in skipped.items() if what == SUMMARY_OR_CHOICE):
+        raise InvalidValue(
+            f"{table.name}, row {all_labels[place]} may be {SUMMARY_OR_CHOICE}. Delete it if it is a summary, or else "
+            "move it above the other candidates."
+        )
     if skipped:
         said = (f"row {all_labels[place]} was skipped as {what}" for place, what in sorted(skipped.items()))
         warn_at_caller(f"{table.name}, {'; '.join(first_few(list(said)))}.", NoEffectWarning)

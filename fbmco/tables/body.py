@@ -22,6 +22,7 @@ _FURTHER = re.compile(
     r"%? ?(sem?|s\.e\.(m\.)?|std\.? ?err(or)?|standard error|cv|rsd|n|count|var(iance)?|range) ?(\(?%\)?)?"
 )
 _AGGREGATION = re.compile(r"(?i:m(in|ax)(imum)?)|mean|sum|median|avg|average")  # which may be a choice, as of pooling
+SUMMARY_OR_CHOICE = "a summary, or a choice that is named like one"
 _SAMPLE = 200  # rows that show what a column holds
 
 IsValue = Callable[[int, Any], bool]
@@ -76,7 +77,7 @@ def other_rows(rows: Iterable[list[Any]], columns: int) -> dict[int, str]:
     has_choices = {words[place][0] for place in possible if place < last_of_data}
     for place, (at, cell) in _rare(words, max([last_of_data, *words]) + 1).items():
         if not (place in possible and at in has_choices and (place < last_of_data or cell.islower())):
-            found[place] = "a summary of other rows"
+            found[place] = SUMMARY_OR_CHOICE if place in possible and cell.islower() else "a summary of other rows"
     if columns > 1 and len(top) > 1 and (has_units(top[0], numeric, recurs) or all(map(is_blank, top[0]))):
         found[0] = "units"
     return found

@@ -179,3 +179,10 @@ def test_a_row_that_is_changed_beyond_recognition_is_missed():
     loop = start_from(table := screen()).loop
     table.loc[5, ["Heat", "Yield"]] = 50, 52
     assert "exclude(5)" in str(loop.import_table(table))
+
+
+def test_a_last_candidate_that_is_named_like_a_summary_is_not_dropped():
+    table = pd.DataFrame({"pooling": ["attn", "lstm", "max"], "width": [8, 32, 16]})
+    with pytest.raises(InvalidValue, match="row 2 may be a summary, or a choice"):
+        read_candidates(table)
+    assert set(read_candidates(table[::-1]).dimensions["pooling"].choices) == {"attn", "lstm", "max"}
